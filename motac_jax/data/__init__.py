@@ -1,0 +1,1 @@
+"""Events from files and data frames, and their counts per cell and step."""

@@ -1,0 +1,186 @@
+"""Counts per cell and step, with what is known about where they came from."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from motac_jax.errors import InputError
+from motac_jax.limits import check_limit, check_memory
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.time_axis import TimeAxis
+
+
+@dataclass(frozen=True, eq=False)
+class EventLog:
+    """The events behind the counts, in order of time, for models in continuous time.
+
+    Attributes:
+        cell: Each event's cell.
+        time: Each event's time, as `datetime64[us]` on the clock of the counts.
+        magnitude: Each event's mark, NaN where unknown; `None` if the data has none.
+    """
+
+    cell: np.ndarray
+    time: np.ndarray
+    magnitude: np.ndarray | None = None
+
+    def between(self, start: np.ndarray, stop: np.ndarray) -> "EventLog":
+        """A copy of the events in `[start, stop)`."""
+        first, last = np.searchsorted(self.time, np.array([start, stop], dtype=self.time.dtype))
+        at = slice(first, last)
+        magnitude = None if self.magnitude is None else self.magnitude[at].copy()
+        return EventLog(self.cell[at].copy(), self.time[at].copy(), magnitude)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Events per cell and step. `np.asarray(counts)` gives the values.
+
+    Attributes:
+        values: `(cells, steps)`, as int16, or int32 if a count needs it.
+        substrate: The cells.
+        axis: The calendar of the steps, if known.
+        observed: `(steps,)`, false for a step that was not, or not wholly, recorded. Such a step
+            is left out of likelihoods and scores; what it holds still counts as history.
+            `None` means that all were observed.
+        log: The single events, if known.
+        dropped: The number of input rows left out, by reason.
+        notes: What was repaired or assumed on the way here, in words.
+    """
+
+    values: np.ndarray
+    substrate: Substrate
+    axis: TimeAxis | None = None
+    observed: np.ndarray | None = None
+    log: EventLog | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        values = self.values
+        if self.observed is not None:
+            observed = check_observed(self.observed, np.shape(values)[-1])
+            object.__setattr__(self, "observed", observed)
+            if np.asarray(values).dtype.kind == "f":
+                values = np.where(np.isnan(values) & ~observed, 0, values)
+        object.__setattr__(self, "values", check_counts(values, self.substrate.n_cells))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        when = f" of {self.axis.step} from {self.axis.start}" if self.axis else ""
+        return f"Counts({self.n_events:,} events, {self.n_cells:,} cells, {self.n_steps:,} steps{when})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(cells, steps)`."""
+        return self.n_cells, self.n_steps
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells."""
+        return self.values.shape[0]
+
+    @property
+    def n_steps(self) -> int:
+        """The number of steps."""
+        return self.values.shape[1]
+
+    @property
+    def n_events(self) -> int:
+        """The sum of all counts."""
+        return int(self.values.sum(dtype=np.int64))
+
+    @property
+    def mask(self) -> np.ndarray:
+        """`observed`, always as an array."""
+        return np.ones(self.n_steps, dtype=bool) if self.observed is None else self.observed
+
+    def window(self, start: int, stop: int) -> "Counts":
+        """Steps `[start, stop)` as a copy, from which no other step can be reached."""
+        if not 0 <= start <= stop <= self.n_steps:
+            raise InputError(f"steps {start} to {stop} are not within the {self.n_steps} there are")
+        log = None
+        if self.log and self.axis:
+            log = self.log.between(self.axis.times(start), self.axis.times(stop))
+        return replace(
+            self,
+            values=self.values[:, start:stop].copy(),
+            axis=self.axis and self.axis.shifted(start),
+            observed=None if self.observed is None else self.observed[start:stop].copy(),
+            log=log,
+            dropped={},
+            notes=(),
+        )
+
+
+def as_counts(y: Any, substrate: Substrate, observed: Any = None) -> Counts:
+    """`y`, an array or `Counts`, as checked `Counts` with the steps not `observed` masked."""
+    if not isinstance(y, Counts):
+        return Counts(y, substrate, observed=observed)
+    check_shape(y.shape, substrate.n_cells)
+    if observed is None:
+        return y
+    return replace(y, observed=y.mask & check_observed(observed, y.n_steps))
+
+
+def check_observed(observed: Any, n_steps: int) -> np.ndarray:
+    """A mask of steps as a boolean array."""
+    mask = np.asarray(observed)
+    if mask.shape != (n_steps,) or not np.isin(mask, (0, 1)).all():
+        raise InputError(
+            f"observed must hold one true or false for each of the {n_steps:,} steps, "
+            f"but has shape {mask.shape} and type {mask.dtype}"
+        )
+    return mask.astype(bool)
+
+
+def check_shape(shape: tuple[int, ...], n_cells: int) -> None:
+    """Refuse counts that are not `(cells, steps)`."""
+    if len(shape) != 2:
+        hint = "; for a single cell pass y[None, :]" if len(shape) == 1 else ""
+        raise InputError(f"counts must be (cells, steps), but have shape {shape}{hint}")
+    if shape[0] != n_cells:
+        hint = ", perhaps y.T" if shape[1] == n_cells else ""
+        raise InputError(
+            f"counts have {shape[0]:,} rows but the substrate has {n_cells:,} cells; "
+            f"pass (cells, steps){hint}"
+        )
+    check_limit("steps", shape[1], "use a longer step or a shorter date range")
+
+
+def check_counts(y: Any, n_cells: int) -> np.ndarray:
+    """Dense or SciPy sparse counts as a narrow integer array, or an error naming the first fault."""
+    check_shape(np.shape(y), n_cells)
+    if sparse.issparse(y):
+        check_memory("holding the counts", 2 * y.shape[0] * y.shape[1], "use fewer cells or steps")
+        y = sparse.coo_array(y, copy=True)
+        y.sum_duplicates()
+        return y.astype(_narrow_type(y.data, lambda i: (y.row[i], y.col[i]))).toarray()
+    if np.ma.is_masked(y):
+        raise InputError("counts are a masked array; fill it, and mark whole steps with observed=")
+    y = np.asarray(y)
+    return y.astype(_narrow_type(y, lambda i: np.unravel_index(i, y.shape)), copy=False)
+
+
+def _narrow_type(values: np.ndarray, position: Any) -> type:
+    def refuse(bad: np.ndarray, rule: str) -> None:
+        if bad.any():
+            first = int(bad.argmax())
+            cell, step = position(first)
+            raise InputError(f"cell {cell}, step {step} holds {values.flat[first]}, but {rule}")
+
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"counts must be numbers, not {values.dtype}; convert them first")
+    if values.dtype.kind == "f":
+        refuse(~np.isfinite(values), "counts must be finite; mark unrecorded steps with observed=")
+        refuse(values != np.rint(values), "counts must be whole numbers; pass counts, not rates")
+    if values.min(initial=0) < 0:
+        refuse(values < 0, "counts cannot be negative; mark unrecorded steps with observed=")
+    largest = int(values.max(initial=0))
+    if largest >= 2**31:
+        refuse(values >= 2**31, "counts must be below 2^31; use smaller cells or steps")
+    return np.int16 if largest < 2**15 else np.int32

@@ -1,0 +1,1 @@
+"""Backtests, scores and diagnostics, for any forecaster."""

@@ -1,0 +1,1 @@
+"""The road-constrained Hawkes model, in pure JAX."""

@@ -1,0 +1,1 @@
+"""Fitting the Hawkes model: objective, fast paths, solver, uncertainty and sweeps."""

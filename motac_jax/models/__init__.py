@@ -1,0 +1,1 @@
+"""The forecasters: the Hawkes model, its companions and the baselines."""

@@ -1,0 +1,1 @@
+"""Grids, road networks and the travel times between cells."""
