@@ -1,4 +1,4 @@
-"""The exceptions and warnings of the package. Each message gives the rule, the value and a remedy."""
+"""Exceptions and warnings. Each message gives the rule, the value and a remedy."""
 
 
 class MotacError(ValueError):

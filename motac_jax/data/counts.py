@@ -72,7 +72,8 @@ class Counts:
 
     def __repr__(self) -> str:
         when = f" of {self.axis.step} from {self.axis.start}" if self.axis else ""
-        return f"Counts({self.n_events:,} events, {self.n_cells:,} cells, {self.n_steps:,} steps{when})"
+        size = f"{self.n_cells:,} cells, {self.n_steps:,} steps"
+        return f"Counts({self.n_events:,} events, {size}{when})"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -153,7 +154,7 @@ def check_shape(shape: tuple[int, ...], n_cells: int) -> None:
 
 
 def check_counts(y: Any, n_cells: int) -> np.ndarray:
-    """Dense or SciPy sparse counts as a narrow integer array, or an error naming the first fault."""
+    """Dense or SciPy sparse counts as a narrow integer array, or an error naming the fault."""
     check_shape(np.shape(y), n_cells)
     if sparse.issparse(y):
         check_memory("holding the counts", 2 * y.shape[0] * y.shape[1], "use fewer cells or steps")
