@@ -1,0 +1,1 @@
+"""Speed and accuracy figures, each a ratio measured in one run: `python -m benchmarks`."""
