@@ -1,0 +1,93 @@
+"""Events in space and time, with an account of the rows that were left out."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from motac_jax.errors import InputError
+
+Resolution = Literal["month", "day", "time"]
+BBox = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """The usable rows of a table of events, in the table's order. See `read_events`.
+
+    Attributes:
+        time: `(n,)` `datetime64[us]` on the wall clock, with no time zone.
+        lon: `(n,)` WGS 84 longitude in degrees, from -180 to 180.
+        lat: `(n,)` WGS 84 latitude in degrees.
+        count: `(n,)` events in each row; `None` if each row is one event.
+        magnitude: `(n,)` marks, NaN where unknown; `None` if the table has none.
+        resolution: What the times tell: only the "month", only the "day", or the "time" of day.
+        period: The `[start, end)` that the rows were limited to; a side is `None` if it was not.
+        dropped: The number of input rows left out, by reason.
+        notes: Which columns were read, and what was repaired or assumed, in words.
+    """
+
+    time: np.ndarray
+    lon: np.ndarray
+    lat: np.ndarray
+    count: np.ndarray | None = None
+    magnitude: np.ndarray | None = None
+    resolution: Resolution = "time"
+    period: tuple[np.datetime64 | None, np.datetime64 | None] = (None, None)
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        types = {"time": "M8[us]", "lon": "f8", "lat": "f8", "count": "i8", "magnitude": "f8"}
+        for name, dtype in types.items():
+            if (column := getattr(self, name)) is None:
+                continue
+            column = np.asarray(column, dtype=dtype)
+            object.__setattr__(self, name, column)
+            if column.shape != (self.time.size,) or not column.size:
+                raise InputError(
+                    f"{name} must hold one value for each of one or more events, but has shape "
+                    f"{column.shape} beside {self.time.size:,} times; use read_events on a table"
+                )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        start, end = np.datetime_as_string([self.start, self.end], unit="D")
+        box = ", ".join(f"{side:.4f}" for side in self.bbox)
+        dropped = f", {self.rows - len(self):,} rows dropped" if self.dropped else ""
+        return f"Events({self.n_events:,} events, {start} to {end}, bbox ({box}){dropped})"
+
+    @property
+    def rows(self) -> int:
+        """The rows of the input: those used and those dropped."""
+        return len(self) + sum(self.dropped.values())
+
+    @property
+    def n_events(self) -> int:
+        """The number of events, which is `len(self)` unless there is a count column."""
+        return len(self) if self.count is None else int(self.count.sum())
+
+    @cached_property
+    def start(self) -> np.datetime64:
+        """The time of the first event."""
+        return self.time.view(np.int64).min().astype(self.time.dtype)
+
+    @cached_property
+    def end(self) -> np.datetime64:
+        """The time of the last event."""
+        return self.time.view(np.int64).max().astype(self.time.dtype)
+
+    @cached_property
+    def bbox(self) -> BBox:
+        """West, south, east, north. West exceeds east if the box is across the 180th meridian."""
+        west, east = self.lon.min(), self.lon.max()
+        if east - west > 180:
+            # The narrowest box leaves out the widest gap between neighbouring longitudes.
+            lon = np.unique(self.lon)
+            gap = int(np.diff(lon).argmax())
+            if lon[gap + 1] - lon[gap] > 360 - (east - west):
+                west, east = lon[gap + 1], lon[gap]
+        return float(west), float(self.lat.min()), float(east), float(self.lat.max())
