@@ -1,40 +1,199 @@
 """Cells and the travel times between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from motac_jax.errors import InputError
+from motac_jax.substrate import earth
+from motac_jax.substrate.grid import Grid
+from motac_jax.substrate.lines import UNITS_PER_DEGREE
+from motac_jax.substrate.matrices import checked_matrix, straight_line_matrix
+from motac_jax.substrate.values import ByContent, check_number, read_only
+
+_DEFAULT_SPEED_KMH = 30.0
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Substrate:
-    """Cells and directed travel times, stored by receiver in compressed rows.
+class Substrate(ByContent):
+    """Cells and directed travel times. Build one with a `from_` method.
+
+    Times are stored by receiver, in compressed rows. A substrate is immutable, and two with the
+    same content are equal, so compiled JAX code is shared between them.
 
     Attributes:
         indptr: Receiver `j`'s neighbours are entries `indptr[j]:indptr[j + 1]`.
         sources: Each entry's source cell, ascending within a receiver.
         seconds: Each entry's travel time from source to receiver.
+        cutoff_s: The longest travel time that makes a neighbour; `None` if none was set.
+        lon, lat: Each cell's centre in degrees, or `None`.
+        grid: The lattice that the cells belong to, or `None`.
+        cut_off: The cells with no route to, or none from, the main road network.
+        road_points: `(vertices, 2)` longitudes and latitudes of the roads, in 10⁻⁷ degrees.
+        road_starts: The first vertex of each road.
+        notes: What was assumed, imputed or left out, in words.
     """
 
     indptr: np.ndarray
     sources: np.ndarray
     seconds: np.ndarray
+    cutoff_s: float | None = None
+    lon: np.ndarray | None = None
+    lat: np.ndarray | None = None
+    grid: Grid | None = None
+    cut_off: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    road_points: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int32))
+    road_starts: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def from_travel_times(cls, d: Any) -> "Substrate":
-        """From SciPy sparse (stored entries are the neighbours) or dense with `inf`."""
-        if sparse.issparse(d):
-            d = d.tocoo()
-            rows, cols, seconds = d.row, d.col, d.data
-        else:
-            d = np.asarray(d)
-            rows, cols = np.nonzero(np.isfinite(d))
-            seconds = d[rows, cols]
-        own, other = np.arange(d.shape[0]), rows != cols
-        entries = np.r_[rows[other], own], np.r_[cols[other], own]
-        csr = sparse.csr_array((np.r_[seconds[other], 0.0 * own], entries), shape=d.shape)
-        return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int32), csr.data)
+    def from_roads(
+        cls,
+        source: Any,
+        *,
+        cell_size_m: float = 250,
+        cutoff_s: float = 300,
+        cell_degrees: float | None = None,
+        bbox: Any = None,
+        profile: str = "drive",
+        layer: str | None = None,
+        crs: Any = None,
+        speed_kmh: float | None = None,
+    ) -> "Substrate":
+        """The cells that a road crosses, with the fastest times between them by road.
+
+        Each cell is attached to the point nearest its centre on its best-connected road.
+
+        Args:
+            source: An OpenStreetMap (PBF, XML), GraphML, GeoJSON, GeoPackage, Shapefile or
+                GeoParquet file, a NetworkX graph, or a GeoPandas frame of lines.
+            cell_size_m: The side of a cell.
+            cutoff_s: The longest travel time that makes two cells neighbours.
+            cell_degrees: The side of a cell in degrees, in place of `cell_size_m`.
+            bbox: West, south, east and north of the grid. Routes may leave it and come back.
+            profile: "drive", or "walk", which adds paths and ignores one-way rules.
+            layer: Which layer to read, in a file with several.
+            crs: The roads' coordinate system, where the file's own is missing or wrong.
+            speed_kmh: The speed on roads that state none, or the walking speed (5). By default
+                such a road takes the median of its class in the file, or else a typical value.
+        """
+        from motac_jax.substrate.attachment import attach_cells
+        from motac_jax.substrate.network import road_network
+        from motac_jax.substrate.readers.sources import read_lines
+        from motac_jax.substrate.routing import shortest_times
+        from motac_jax.substrate.tags import check_profile
+
+        cutoff_s = _check_cutoff(cutoff_s)
+        speed_kmh = None if speed_kmh is None else _check_speed(speed_kmh)
+        check_profile(profile)
+        network = road_network(read_lines(source, layer=layer, crs=crs), profile, speed_kmh)
+        lattice = Grid.covering(
+            *network.points.T, cell_size_m=cell_size_m, cell_degrees=cell_degrees, bbox=bbox
+        )
+        cells = attach_cells(network, lattice)
+        lon, lat = cells.grid.centres()
+        road_points, road_starts = network.drawing(cells.segments)
+        return cls._from_matrix(
+            shortest_times(cells.graph, cells.anchors, lon, lat, cutoff_s),
+            cutoff_s=cutoff_s,
+            lon=lon,
+            lat=lat,
+            grid=cells.grid,
+            cut_off=cells.cut_off,
+            road_points=road_points,
+            road_starts=road_starts,
+            notes=network.notes + cells.notes,
+        )
+
+    @classmethod
+    def from_points(
+        cls,
+        lon: Any,
+        lat: Any,
+        *,
+        cell_size_m: float = 250,
+        cell_degrees: float | None = None,
+        bbox: Any = None,
+        cutoff_s: float = 300,
+        speed_kmh: float = _DEFAULT_SPEED_KMH,
+    ) -> "Substrate":
+        """The cells that hold a point, with straight-line times between centres at `speed_kmh`.
+
+        Points that are NaN or outside `bbox` make no cell. Other options are as in `from_roads`.
+        """
+        cutoff_s, speed_kmh = _check_cutoff(cutoff_s), _check_speed(speed_kmh)
+        lon, lat = (values.ravel() for values in earth.as_coordinates(lon, lat))
+        if not (known := np.isfinite(lon) & np.isfinite(lat)).all():
+            lon, lat = lon[known], lat[known]
+        if not len(lon):
+            raise InputError("there is no point to lay a grid over; give some with coordinates")
+        if bbox is None:
+            _check_degrees(lon, lat)
+        grid = Grid.covering(
+            lon, lat, cell_size_m=cell_size_m, cell_degrees=cell_degrees, bbox=bbox
+        )
+        grid = grid.keeping(grid.keys_at(lon, lat))
+        if not len(grid.keys):
+            raise InputError(
+                f"no point is inside bbox= (--bbox) {earth.describe(grid.bbox)}: they span "
+                f"{earth.describe(earth.extent(lon, lat))}; give it as west,south,east,north"
+            )
+        lon, lat = grid.centres()
+        return cls._from_matrix(
+            straight_line_matrix(lon, lat, cutoff_s=cutoff_s, speed_kmh=speed_kmh),
+            cutoff_s=cutoff_s,
+            lon=lon,
+            lat=lat,
+            grid=grid,
+            notes=(f"With no roads, travel times are straight lines at {speed_kmh:g} km/h.",),
+        )
+
+    @classmethod
+    def from_travel_times(
+        cls, d: Any, *, cutoff_s: float | None = None, lon: Any = None, lat: Any = None
+    ) -> "Substrate":
+        """From ready-made times. A cell is always its own neighbour, at 0 s.
+
+        Args:
+            d: `d[j, k]` in seconds from source `k` to receiver `j`. SciPy sparse, whose stored
+                entries (zeros too) are the neighbours, or dense with `inf` for no route.
+            cutoff_s: Leave out the times above this.
+            lon, lat: Each cell's centre, for maps and forecast tables.
+        """
+        cutoff_s = None if cutoff_s is None else _check_cutoff(cutoff_s)
+        matrix = checked_matrix(d, np.inf if cutoff_s is None else cutoff_s)
+        if lon is not None or lat is not None:
+            if not np.shape(lon) == np.shape(lat) == matrix.shape[:1]:
+                raise InputError(
+                    f"lon= and lat= each need one value for each of the {matrix.shape[0]:,} "
+                    f"cells, but have shapes {np.shape(lon)} and {np.shape(lat)}"
+                )
+            lon, lat = (values.copy() for values in earth.as_coordinates(lon, lat))
+            _check_degrees(lon, lat)
+        return cls(**_rows(matrix), cutoff_s=cutoff_s, lon=lon, lat=lat)
+
+    @classmethod
+    def _from_matrix(cls, matrix: sparse.csr_array, **fields: Any) -> "Substrate":
+        """A gridded substrate, with a note if some cells have no neighbour."""
+        substrate = cls(**_rows(matrix), **fields)
+        if not (alone := len(substrate.isolated)):
+            return substrate
+        note = (
+            f"{alone:,} of {substrate.n_cells:,} cells have no other cell within "
+            f"{substrate.cutoff_s:g} s, so only their own history affects them."
+        )
+        return replace(substrate, notes=(*substrate.notes, note))
+
+    def __repr__(self) -> str:
+        size = ""
+        if grid := self.grid:
+            size = f" of {grid.cell_size_m:g} m" if grid.cell_size_m else f" of {grid.lon_step:g}°"
+        reach = "" if self.cutoff_s is None else f" within {self.cutoff_s:g} s"
+        each = f"{len(self.sources) / self.n_cells:,.1f} neighbours each"
+        return f"Substrate({self.n_cells:,} cells{size}, {each}{reach})"
 
     @property
     def n_cells(self) -> int:
@@ -46,15 +205,133 @@ class Substrate:
         """Each entry's receiving cell."""
         return np.repeat(np.arange(self.n_cells, dtype=np.int32), np.diff(self.indptr))
 
+    @cached_property
+    def isolated(self) -> np.ndarray:
+        """The cells that neither reach nor are reached by another within the cutoff."""
+        alone = np.diff(self.indptr) == 1
+        if alone.any():
+            alone &= np.bincount(self.sources, minlength=self.n_cells) == 1
+        return read_only(np.flatnonzero(alone))
+
+    @property
+    def bbox(self) -> earth.Bbox | None:
+        """West, south, east, north of the grid or the centres; west > east across 180°."""
+        if self.grid:
+            return self.grid.bbox
+        return None if self.lon is None or self.lat is None else earth.extent(self.lon, self.lat)
+
+    @property
+    def area_km2(self) -> np.ndarray:
+        """Each cell's area."""
+        west, south, east, north = self._grid_for("areas").boxes
+        return (east - west) * earth.band_area_m2(south, north) / 1e6
+
     def travel_times(self) -> sparse.csr_array:
         """`d[j, k]` in seconds from source `k` to receiver `j`, with explicit zeros."""
         shape = (self.n_cells, self.n_cells)
         return sparse.csr_array((self.seconds, self.sources, self.indptr), shape=shape, copy=True)
 
     def adjacency(self, *, corners: bool = False) -> sparse.csr_array:
-        """Symmetric 0/1 matrix of the cells that touch, with an empty diagonal."""
+        """Symmetric 0/1 matrix of the cells that touch, with an empty diagonal.
+
+        On a grid, cells touch along an edge or, with `corners`, at a corner too. With no grid,
+        they touch if either is the other's neighbour.
+        """
+        if self.grid:
+            return self.grid.adjacency(corners=corners)
         links = self.travel_times()
         links.data = (self.receivers != self.sources).astype(np.float64)
         links = links.maximum(links.T).tocsr()
         links.eliminate_zeros()
         return links
+
+    def locate(self, lon: Any, lat: Any, *, snap_m: float = 0.0) -> np.ndarray:
+        """The cell that holds each point; -1 for a point in none, or NaN.
+
+        A point on an edge belongs to the cell to its east or north, except on the grid's own
+        east and north edges.
+
+        Args:
+            lon, lat: Degrees, in arrays of one shape.
+            snap_m: A point in no cell goes to the cell with the nearest edge, if that is within
+                this many metres. A point outside an explicit `bbox` never does.
+        """
+        grid = self._grid_for("locating points")
+        snap_m = check_number("snap_m= (--snap)", snap_m, at_least=0, finite=False)
+        lon, lat = earth.as_coordinates(lon, lat)
+        shape, lon, lat = lon.shape, lon.ravel(), lat.ravel()
+        keys = grid.keys_at(lon, lat)
+        cells = grid.cells_at(keys)
+        if snap_m and len(off := np.flatnonzero(cells < 0)):
+            from motac_jax.substrate.snapping import nearest_cells
+
+            off = off[keys[off] >= 0] if grid.bounded else off
+            cells[off] = nearest_cells(grid, lon[off], lat[off], snap_m)
+        return cells.reshape(shape)
+
+    def polygons(self) -> np.ndarray:
+        """`(cells, 4, 2)` lon/lat corners, counter-clockwise from the south-west."""
+        return self._grid_for("cell outlines").boxes.T[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
+
+    def road_lines(self) -> list[np.ndarray]:
+        """The roads on the grid as `(n, 2)` lon/lat polylines; empty with no roads."""
+        return np.split(self.road_points / UNITS_PER_DEGREE, self.road_starts)[1:]
+
+    def straight_line(self, speed_kmh: float | None = None) -> "Substrate":
+        """The same cells and cutoff with straight-line times, to see what the roads add.
+
+        The default speed is the median over neighbours of distance divided by travel time, so
+        that the two substrates differ in the shape of their neighbourhoods and not in reach.
+        """
+        if self.lon is None or self.lat is None:
+            raise InputError("straight lines need cell centres; give lon= and lat= with the times")
+        if speed_kmh is None:
+            moving = np.flatnonzero(self.seconds > 0)
+            points = earth.geocentric(self.lon, self.lat)
+            metres = earth.distance_m(points, self.receivers[moving], self.sources[moving])
+            speeds = 3.6 * metres / self.seconds[moving]
+            speed_kmh = np.median(speeds) if len(speeds) else _DEFAULT_SPEED_KMH
+        speed_kmh = _check_speed(speed_kmh)
+        cutoff_s = float(self.seconds.max()) if self.cutoff_s is None else self.cutoff_s
+        return self._from_matrix(
+            straight_line_matrix(self.lon, self.lat, cutoff_s=cutoff_s, speed_kmh=speed_kmh),
+            cutoff_s=cutoff_s,
+            lon=self.lon,
+            lat=self.lat,
+            grid=self.grid,
+            road_points=self.road_points,
+            road_starts=self.road_starts,
+            notes=(f"Travel times are straight lines at {speed_kmh:.3g} km/h.",),
+        )
+
+    def _grid_for(self, purpose: str) -> Grid:
+        if self.grid is None:
+            raise InputError(
+                f"a substrate made from travel times has no grid for {purpose}; "
+                "build it with Substrate.from_roads or Substrate.from_points"
+            )
+        return self.grid
+
+
+def _rows(matrix: sparse.csr_array) -> dict[str, Any]:
+    return {
+        "indptr": matrix.indptr.astype(np.int64),
+        "sources": matrix.indices.astype(np.int32, copy=False),
+        "seconds": matrix.data,
+    }
+
+
+def _check_cutoff(cutoff_s: Any) -> float:
+    return check_number("cutoff_s= (--cutoff)", cutoff_s, at_least=0, finite=False)
+
+
+def _check_speed(speed_kmh: Any) -> float:
+    return check_number("speed_kmh= (--speed)", speed_kmh, at_least=0.001)
+
+
+def _check_degrees(lon: np.ndarray, lat: np.ndarray) -> None:
+    if not earth.are_degrees(lon, lat):
+        raise InputError(
+            f"lon and lat must be degrees, but run from {lon.min():g} to {lon.max():g} and from "
+            f"{lat.min():g} to {lat.max():g}; check their order, or convert projected coordinates"
+        )
