@@ -1,6 +1,8 @@
 """What every road reader returns: polylines with their tags."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +19,12 @@ class Lines:
 
     Attributes:
         points: `(vertices, 2)` coordinates.
-        sizes: The number of vertices in each line.
+        sizes: The number of vertices in each line, at least 2.
         tags: Each line's tags.
         crs: The coordinate system that the source states, in any form that pyproj reads.
-        nodes: A label for each vertex. Lines meet where position and label are the same.
+        nodes: An integer for each vertex; lines meet where they share one.
             `None` if the source says nothing of junctions, which are then found from the shapes.
+        metres, seconds: Each line's stated length and travel time, NaN where it has none.
         notes: What the reader left out or assumed.
     """
 
@@ -30,4 +33,24 @@ class Lines:
     tags: list[Tags]
     crs: object = None
     nodes: np.ndarray | None = None
+    metres: np.ndarray | None = None
+    seconds: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def line_of_vertex(self) -> np.ndarray:
+        """The line that each vertex belongs to."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def end_vertices(self) -> np.ndarray:
+        """`(2, lines)`: each line's first and last vertex."""
+        stops = np.cumsum(self.sizes)
+        return np.stack([stops - self.sizes, stops - 1])
+
+
+def per_line(tags: list[Tags], function: Callable[[dict[str, str]], Any]) -> np.ndarray:
+    """`function` of each line's tags, computed once for each distinct set of them."""
+    kinds: dict[Tags, int] = {}
+    index = [kinds.setdefault(line, len(kinds)) for line in tags]
+    return np.array([function(dict(kind)) for kind in kinds])[index]

@@ -1,0 +1,148 @@
+"""Which cells the roads cross, and the point on a road that stands for each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from motac_jax import progress
+from motac_jax.errors import InputError
+from motac_jax.substrate import earth
+from motac_jax.substrate.grid import Grid
+from motac_jax.substrate.network import Network
+from motac_jax.substrate.routing import Graph
+
+_AT_NODE_M = 0.01
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """Cells tied to a road graph.
+
+    Attributes:
+        grid: The cells that a road crosses.
+        graph: The roads between junctions and anchors.
+        anchors: The node of `graph` that stands for each cell.
+        segments: The network's segments that lie on the grid.
+        cut_off: The cells whose anchor is not on the main network.
+        notes: Those cells, in words.
+    """
+
+    grid: Grid
+    graph: Graph
+    anchors: np.ndarray
+    segments: np.ndarray
+    cut_off: np.ndarray
+    notes: tuple[str, ...]
+
+
+def attach_cells(network: Network, lattice: Grid) -> Attachment:
+    """Keep the cells of `lattice` that `network` crosses, and anchor each on one of its roads.
+
+    The anchor is the point nearest the cell's centre on the best road inside the cell: the best
+    connected, so that a one-way dead end or a stray piece never cuts off a cell that has a way
+    out, and then anything but a motorway, which passes through a cell without serving it.
+    """
+    progress.advance("Laying the grid")
+    start, end = network.points[network.ends]
+    start[:, 0] = lattice.unwrap(start[:, 0])
+    end[:, 0] = earth.wrap(end[:, 0], start[:, 0])
+    segment, fractions, keys = lattice.cut(start, end)
+    if not len(keys):
+        raise InputError(
+            f"no road is inside bbox= (--bbox) {earth.describe(lattice.bbox)}: the roads span "
+            f"{earth.describe(earth.extent(*network.points.T))}; give it as west,south,east,north"
+        )
+    grid = lattice.keeping(keys)
+    cell, centres = grid.cells_at(keys), np.stack(grid.centres(), axis=1)
+    centres[:, 0] = grid.unwrap(centres[:, 0])
+
+    scale = np.stack(earth.metres_per_degree(centres[:, 1]), axis=1)[cell]
+    origin, along = (start[segment] - centres[cell]) * scale, (end - start)[segment] * scale
+    fraction = np.clip(-_dot(origin, along) / _dot(along, along), *fractions.T)
+    offset = origin + fraction[:, None] * along
+
+    metres = network.metres[segment] * (fractions[:, 1] - fractions[:, 0])
+    linked, round_trip = _connected_metres(network, segment, metres)
+    main = (round_trip == round_trip.max()) & (round_trip > 0)
+    # Millimetres, and position as the last word, make the choice independent of file order.
+    distance, (x, y) = np.sqrt(_dot(offset, offset)).round(3), offset.round(3).T
+    best = _best_of_each(
+        cell, [~main, -linked, -round_trip, network.motorway[segment], distance, y, x]
+    )
+    graph, anchors = _graph_through(network, segment[best], fraction[best])
+    cut_off = np.flatnonzero(~main[best])
+    segments = segment[np.diff(segment, prepend=-1) > 0]
+    return Attachment(grid, graph, anchors, segments, cut_off, _describe(cut_off, len(best)))
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def _connected_metres(network: Network, segment: np.ndarray, metres: np.ndarray) -> np.ndarray:
+    """For each piece, the road length that it is linked to at all, and by a round trip."""
+    allowed = np.isfinite(network.seconds)
+    arcs = network.ends[allowed], network.ends[::-1][allowed]
+    links = sparse.csr_array((np.ones(len(arcs[0])), arcs), shape=(len(network.points),) * 2)
+    totals = []
+    for connection in ("weak", "strong"):
+        first, second = connected_components(links, connection=connection)[1][
+            network.ends[:, segment]
+        ]
+        inside = first == second
+        totals.append(np.bincount(first, metres * inside)[first] * inside)
+    return np.round(totals, 3)
+
+
+def _best_of_each(group: np.ndarray, costs: list[np.ndarray]) -> np.ndarray:
+    """The member of each group with the least first cost, ties going to the next cost."""
+    members, n_groups = np.arange(len(group)), group.max() + 1
+    for cost in costs:
+        least, cost = np.full(n_groups, np.inf), cost[members].astype(np.float64)
+        np.minimum.at(least, group[members], cost)
+        members = members[cost == least[group[members]]]
+    return members[np.unique(group[members], return_index=True)[1]]
+
+
+def _graph_through(
+    network: Network, segment: np.ndarray, fraction: np.ndarray
+) -> tuple[Graph, np.ndarray]:
+    """The road graph with a node at each `fraction` of each `segment`, and those nodes."""
+    n_nodes, n_segments = len(network.points), len(network.metres)
+    nearest_end = np.rint(fraction).astype(np.int64)
+    anchors = network.ends[nearest_end, segment]
+    new = np.flatnonzero(np.abs(fraction - nearest_end) * network.metres[segment] > _AT_NODE_M)
+    new = new[np.lexsort((fraction[new], segment[new]))]
+    anchors[new] = n_nodes + np.arange(len(new))
+
+    at = segment[new]
+    first = np.insert(network.ends[0], at + 1, anchors[new])
+    second = np.insert(network.ends[1], at, anchors[new])
+    share = np.insert(np.ones(n_segments), at, fraction[new])
+    share -= np.insert(np.zeros(n_segments), at + 1, fraction[new])
+    whole = np.insert(np.arange(n_segments), at, at)
+    seconds = network.seconds[:, whole] * np.maximum(share, 1e-300)  # 0 × inf would be NaN
+
+    # Most nodes are only bends in a road: sum the times across them.
+    bend = np.bincount(np.r_[first, second]) == 2
+    bend[anchors] = False
+    starts = np.flatnonzero(np.r_[True, (first[1:] != second[:-1]) | ~bend[first[1:]]])
+    ends = np.stack([first[starts], second[np.r_[starts[1:], len(first)] - 1]])
+    seconds = np.add.reduceat(seconds, starts, axis=1)
+    allowed = np.isfinite(seconds)
+    return Graph(ends[allowed], ends[::-1][allowed], seconds[allowed], len(bend)), anchors
+
+
+def _describe(cut_off: np.ndarray, n_cells: int) -> tuple[str, ...]:
+    if not len(cut_off):
+        return ()
+    listed = ", ".join(map(str, cut_off[:8])) + " and others" * (len(cut_off) > 8)
+    note = (
+        f"{len(cut_off):,} of {n_cells:,} cells are cut off, with no route to the main road "
+        f"network or none back (cell{'s' * (len(cut_off) > 1)} {listed})."
+    )
+    if 2 * len(cut_off) > n_cells:
+        note += " Lines that cross are joined only if they share a vertex."
+    return (note,)

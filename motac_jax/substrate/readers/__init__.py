@@ -1,0 +1,1 @@
+"""Road files and graphs, read as tagged lines."""

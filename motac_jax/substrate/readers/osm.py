@@ -1,0 +1,72 @@
+"""OpenStreetMap PBF and XML."""
+
+from array import array
+from pathlib import Path
+
+import numpy as np
+
+from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, Tags
+from motac_jax.substrate.readers import text
+from motac_jax.substrate.tags import as_tags
+
+
+def read_osm(path: Path, encoding: str) -> Lines:
+    """The ways tagged `highway` in a file whose `encoding` is "pbf" or "osm"."""
+    import osmium
+
+    try:
+        vertices, sizes, tags = _read_ways(path, encoding + text.compression(path))
+    except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
+        raise text.unreadable(path, error) from None
+    nodes, points = vertices[:, 0], vertices[:, 1:] / UNITS_PER_DEGREE
+
+    # An extract cut at a border keeps ways whose outer nodes it lacks: break them at the gaps.
+    known = np.abs(points[:, 1]) <= 90
+    way = np.repeat(np.arange(len(sizes)), sizes)
+    run = np.cumsum(~known | (np.diff(way, prepend=-1) > 0))
+    keep = known & (np.bincount(run, known)[run] >= 2)
+    _, first, sizes = np.unique(run[keep], return_index=True, return_counts=True)
+    notes = []
+    if broken := len(np.unique(way[~known])):
+        if not keep.any():
+            raise text.unreadable(path, "its ways come without their nodes")
+        notes.append(f"{broken:,} ways use nodes that are not in the file, and stop short there.")
+    tags = [tags[index] for index in way[keep][first]]
+    return Lines(points[keep], sizes, tags, nodes=nodes[keep], notes=tuple(notes))
+
+
+def _read_ways(path: Path, form: str) -> tuple[np.ndarray, list[int], list[Tags]]:
+    """Each vertex's node id, x and y, and each way's size and tags."""
+    import osmium
+
+    file = osmium.io.File(str(path.resolve()), form)
+    ways = osmium.FileProcessor(file, osmium.osm.WAY)
+    ways.with_filter(osmium.filter.KeyFilter("highway"))
+    # With no nodes, the ways may carry their own positions. Otherwise the nodes get a pass of
+    # their own, because Overpass writes them after the ways.
+    if any(True for _ in osmium.FileProcessor(file, osmium.osm.NODE)):
+        index = osmium.index.create_map("flex_mem")
+        positions = osmium.NodeLocationsForWays(index)
+        positions.ignore_errors()
+        with osmium.io.Reader(file, osmium.osm.NODE) as reader:
+            osmium.apply(reader, positions)
+        ways.with_filter(positions)
+
+    flat, sizes, tags = array("q"), [], []
+    for way in ways:
+        assert isinstance(way, osmium.osm.Way)
+        for node in way.nodes:
+            flat.extend((node.ref, node.x, node.y))
+        sizes.append(len(way.nodes))
+        tags.append(as_tags(way.tags))
+    vertices = np.array(flat, dtype=np.int64).reshape(-1, 3)
+
+    if len(drawn := np.flatnonzero(vertices[:, 0] < 0)):
+        # Editors give new nodes negative ids, which the index does not hold.
+        new = {
+            node.id: (node.location.x, node.location.y)
+            for node in osmium.FileProcessor(file, osmium.osm.NODE)
+            if isinstance(node, osmium.osm.Node) and node.id < 0
+        }
+        vertices[drawn, 1:] = [new.get(ref, (x, y)) for ref, x, y in vertices[drawn].tolist()]
+    return vertices, sizes, tags

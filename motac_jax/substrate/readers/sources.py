@@ -1,0 +1,87 @@
+"""Choosing the reader for a source of roads, and bringing its lines to degrees."""
+
+import ast
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from motac_jax import progress
+from motac_jax.errors import InputError
+from motac_jax.substrate import earth
+from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
+from motac_jax.substrate.readers import graphs, junctions, osm, tables, text
+
+
+def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
+    """The lines of a file, graph or frame, in longitude and latitude, with their junctions."""
+    progress.advance("Reading roads")
+    if isinstance(source, str | os.PathLike):
+        lines = _read_file(Path(source).expanduser(), layer)
+    elif hasattr(source, "is_directed"):
+        lines = graphs.from_networkx(source)
+    elif hasattr(source, "geometry") and hasattr(source, "crs"):
+        lines = tables.from_frame(source)
+    else:
+        raise InputError(
+            "roads must be a file name, a NetworkX graph or a GeoPandas frame, "
+            f"not {type(source).__name__}"
+        )
+    if not len(lines.sizes):
+        raise InputError("the roads hold no line; give a road network, not points or areas")
+    lines = replace(lines, points=_in_degrees(lines.points, lines.crs if crs is None else crs))
+    return junctions.find_junctions(lines) if lines.nodes is None else lines
+
+
+def _read_file(path: Path, layer: str | None) -> Lines:
+    if not path.exists():
+        raise InputError(f"there is no road file {path}; check the name")
+    try:
+        head = b"" if path.is_dir() else text.first_bytes(path)
+        markup = head.replace(b"\0", b"")  # as ASCII, even if it is UTF-16
+        if b"OSMHeader" in head[:32]:
+            return osm.read_osm(path, "pbf")
+        if head.startswith(b"PAR1"):
+            return tables.read_geoparquet(path)
+        if b"<graphml" in markup:
+            return graphs.read_graphml(path)
+        if b"<osm" in markup:
+            return osm.read_osm(path, "osm")
+        return tables.read_layer(path, layer)
+    except (OSError, EOFError) as error:
+        raise text.unreadable(path, error) from None
+
+
+def _in_degrees(points: np.ndarray, crs: Any) -> np.ndarray:
+    if not np.isfinite(points).all():
+        raise InputError("some road coordinates are not numbers; repair or remove those lines")
+    lon, lat = points.T
+    if crs is not None and str(crs).lower() not in ("epsg:4326", "ogc:crs84"):
+        lon, lat = _transform(lon, lat, crs)
+    if not earth.are_degrees(lon, lat):
+        (x0, y0), (x1, y1) = points.min(axis=0), points.max(axis=0)
+        raise InputError(
+            f"road coordinates from {x0:.8g}, {y0:.8g} to {x1:.8g}, {y1:.8g} are not on the globe "
+            "as longitude and latitude; name their system with crs= (--roads-crs), like EPSG:32633"
+        )
+    return np.rint(np.stack([earth.wrap(lon), lat], axis=1) * UNITS_PER_DEGREE) / UNITS_PER_DEGREE
+
+
+def _transform(x: np.ndarray, y: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
+    import pyproj
+
+    try:
+        if isinstance(crs, str) and crs.startswith("{'"):  # how old OSMnx saved it
+            crs = ast.literal_eval(crs)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # on its "+init=epsg:4326"
+            transformer = pyproj.Transformer.from_crs(pyproj.CRS(crs), 4326, always_xy=True)
+    except (pyproj.exceptions.ProjError, ValueError, SyntaxError, TypeError):
+        raise InputError(
+            f"the roads' coordinate system {str(crs)[:60]!r} is not known; "
+            "name it with crs= (--roads-crs), like EPSG:32633"
+        ) from None
+    return transformer.transform(x, y)

@@ -1,0 +1,143 @@
+"""Tables of lines: GeoJSON, GeoPackage, Shapefile, GeoParquet and GeoPandas frames."""
+
+import functools
+import json
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from motac_jax.errors import InputError
+from motac_jax.substrate.lines import Lines, Tags
+from motac_jax.substrate.readers import text
+from motac_jax.substrate.tags import KEYS, as_tags
+
+_COLUMN_KEYS = {
+    # Shapefiles cut names to ten letters, and many tools write ":" as "_".
+    **{key.replace(":", "_")[:cut]: key for key in KEYS for cut in (10, None)},
+    **{name: name for name in ("u", "v", "fclass", "other_tags")},
+    "one_way": "oneway",
+    "max_speed": "maxspeed",
+}
+_GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
+
+
+def read_layer(path: Path, layer: str | None) -> Lines:
+    """A layer of any vector file that GDAL reads; `layer` is needed if several hold lines."""
+    import pyogrio
+    import shapely
+
+    source = path.resolve()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
+            layer = _choose_layer(path, pyogrio.list_layers(source), layer)
+            wanted = _wanted(pyogrio.read_info(source, layer=layer)["fields"])
+            meta, _, wkb, values = pyogrio.raw.read(source, layer=layer, columns=list(wanted))
+    except (RuntimeError, UnicodeError) as error:
+        raise text.unreadable(path, error) from None
+    if wkb is None:
+        raise text.unreadable(path, "it has no geometry")
+    columns = {wanted[name]: v.tolist() for name, v in zip(meta["fields"], values, strict=True)}
+    return _lines(shapely.from_wkb(wkb, on_invalid="ignore"), columns, meta["crs"])
+
+
+def read_geoparquet(path: Path) -> Lines:
+    """A GeoParquet file, its geometry as WKB or as GeoArrow lines."""
+    import polars as pl
+    import shapely
+
+    try:
+        with path.open("rb") as file:
+            geo = json.loads(pl.read_parquet_metadata(file)["geo"])
+        name = geo["primary_column"]
+        about, frame = geo["columns"][name], pl.scan_parquet(path.resolve(), glob=False)
+        wanted = _wanted(frame.collect_schema().names())
+        table = frame.select(name, *wanted).collect()
+    except (KeyError, ValueError):
+        raise text.unreadable(path, "it is Parquet with no GeoParquet metadata") from None
+    except pl.exceptions.PolarsError as error:
+        raise text.unreadable(path, error) from None
+    geometry = table[name].ext.storage().to_list()
+    encoding = about.get("encoding", "WKB").lower()
+    if encoding == "wkb":
+        shapes = shapely.from_wkb(np.array(geometry, dtype=object), on_invalid="ignore")
+    elif encoding in ("linestring", "multilinestring"):
+        shapes = [
+            shapely.MultiLineString([[(p["x"], p["y"]) for p in part] for part in parts if part])
+            for parts in ([row] if encoding == "linestring" else row or [] for row in geometry)
+        ]
+    else:
+        raise text.unreadable(path, f"it holds {encoding}s, not lines")
+    columns = {key: table[column].to_list() for column, key in wanted.items()}
+    return _lines(np.asarray(shapes), columns, about.get("crs"))
+
+
+def from_frame(frame: Any) -> Lines:
+    """A GeoPandas frame or series."""
+    wanted = _wanted(getattr(frame, "columns", ()))
+    columns = {key: frame[name].tolist() for name, key in wanted.items()}
+    return _lines(np.asarray(frame.geometry), columns, frame.crs)
+
+
+def _choose_layer(path: Path, layers: np.ndarray, layer: str | None) -> str:
+    names = [name for name, _ in layers]
+    with_lines = [name for name, kind in layers if re.search("Line|Curve|Unknown", kind or "")]
+    if layer in names:
+        return layer
+    if layer is None and len(with_lines or names) == 1:
+        return (with_lines or names)[0]
+    problem = "several layers" if layer is None else f"no layer {layer!r}"
+    raise InputError(
+        f"{path.name} has {problem}; pass layer= (--layer) with one of "
+        + ", ".join(with_lines or names)
+    )
+
+
+def _wanted(names: Iterable[Any]) -> dict[Any, str]:
+    """The columns that are read, each with the key that it stands for."""
+    plain = {name: re.sub(r"[\s:]+", "_", str(name).strip().lower()) for name in names}
+    return {name: _COLUMN_KEYS[form] for name, form in plain.items() if form in _COLUMN_KEYS}
+
+
+def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines:
+    import shapely
+
+    tags = _row_tags(columns, len(shapes))
+    parts, row = shapes, np.arange(len(shapes))
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts, whole = shapely.get_parts(parts, return_index=True)
+        row = row[whole]
+    sizes = shapely.get_num_points(parts)  # 0 for anything but a line
+    parts, row, sizes = parts[sizes >= 2], row[sizes >= 2], sizes[sizes >= 2]
+    notes = []
+    if skipped := len(shapes) - np.count_nonzero(np.bincount(row)):
+        notes.append(f"{skipped:,} features are not lines and were left out.")
+    tags = [tags[index] for index in row.tolist()]
+    return Lines(shapely.get_coordinates(parts), sizes, tags, crs, notes=tuple(notes))
+
+
+def _row_tags(columns: dict[str, list[Any]], n_rows: int) -> list[Tags]:
+    tails, heads = columns.pop("u", None), columns.pop("v", None)
+    if tails and heads and "oneway" not in columns:
+        # The edge table of a directed graph lists each two-way street once in each direction.
+        pairs = {(u, v) for u, v in zip(tails, heads, strict=True) if u != v}
+        if sum((v, u) in pairs for u, v in pairs) > len(pairs) / 10:
+            columns["oneway"] = ["yes"] * n_rows
+    if "oneway" in columns and ("fclass" in columns or "B" in map(str, columns["oneway"])):
+        columns["oneway"] = [_GEOFABRIK_ONEWAY.get(str(v).lower(), v) for v in columns["oneway"]]
+    if "fclass" in columns:
+        classes = [re.sub(r"_grade\d", "", str(value)) for value in columns.pop("fclass")]
+        columns.setdefault("highway", classes)
+
+    @functools.cache
+    def tags_of(row: tuple[str, ...]) -> Tags:
+        values = dict(zip(columns, row, strict=True))
+        packed = re.findall(r'"([^"]*)"=>"([^"]*)"', values.get("other_tags", ""))
+        return as_tags([*packed, *values.items()])
+
+    texts = [["" if value is None else str(value) for value in v] for v in columns.values()]
+    return list(map(tags_of, zip(*texts, strict=True))) if columns else [()] * n_rows
