@@ -1,0 +1,77 @@
+"""Checks and array sizes that the companion forecasters share."""
+
+import warnings
+
+import numpy as np
+
+from motac_jax.arrays import whole_number
+from motac_jax.data.counts import Counts
+from motac_jax.errors import ConvergenceWarning, InputError, UnsupportedError
+
+
+def check_counts_given(name: str, past: Counts) -> None:
+    """Refuse a bare array, which has neither cells nor calendar."""
+    if not isinstance(past, Counts):
+        raise InputError(
+            f"{name} takes Counts, not {type(past).__name__}; "
+            "use bin_events, or Counts(y, substrate)"
+        )
+
+
+def training_steps(name: str, past: Counts, *, skip: int = 0) -> np.ndarray:
+    """The observed steps after the first `skip`, which must hold an event."""
+    check_counts_given(name, past)
+    steps = skip + np.flatnonzero(past.mask[skip:])
+    if not past.values.any(axis=0)[steps].any():
+        after = f" after the first {skip}" if skip else ""
+        raise InputError(
+            f"{name} needs an event in an observed step{after}, and these {past.n_steps:,} steps "
+            "have none; give a longer history, or use cell-mean"
+        )
+    return steps
+
+
+def not_fitted(name: str) -> InputError:
+    """The error for using a model before it is fitted."""
+    return InputError(f"{name} is not fitted; call fit first, and use the model that it returns")
+
+
+def check_same_cells(name: str, past: Counts, n_cells: int) -> None:
+    """Refuse counts on another grid than the one a model has a parameter per cell for."""
+    check_counts_given(name, past)
+    if past.n_cells != n_cells:
+        raise InputError(
+            f"{name} was fitted on {n_cells:,} cells but the counts have {past.n_cells:,}; "
+            "bin the events on the same substrate"
+        )
+
+
+def check_one_step(name: str, horizon: int, because: str) -> None:
+    """Refuse any horizon but 1."""
+    if whole_number("horizon", horizon) > 1:
+        raise UnsupportedError(
+            f"{name} forecasts 1 step ahead, not {horizon}, because {because}; "
+            "pass horizon=1 (--horizon 1), use a longer step, or use hawkes or etas-em"
+        )
+
+
+def warn_unconverged(name: str, what: str) -> None:
+    """Say that a fit stopped short."""
+    warnings.warn(f"{name} did not converge: {what}", ConvergenceWarning, stacklevel=3)
+
+
+def padded(array: np.ndarray, length: int) -> np.ndarray:
+    """`array` with zeros added along its first axis, so that one compiled shape serves many."""
+    if len(array) == length:
+        return array
+    room = np.zeros((length, *array.shape[1:]), array.dtype)
+    room[: len(array)] = array
+    return room
+
+
+def next_power(n: int, base: int = 2) -> int:
+    """The least power of `base` that is at least `n`."""
+    power = 1
+    while power < n:
+        power *= base
+    return power
