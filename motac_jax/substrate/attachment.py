@@ -45,9 +45,7 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
     out, and then anything but a motorway, which passes through a cell without serving it.
     """
     progress.advance("Laying the grid")
-    start, end = network.points[network.ends]
-    start[:, 0] = lattice.unwrap(start[:, 0])
-    end[:, 0] = earth.wrap(end[:, 0], start[:, 0])
+    start, end = lattice.unwrap_segments(*network.points[network.ends])
     segment, fractions, keys = lattice.cut(start, end)
     if not len(keys):
         raise InputError(

@@ -27,6 +27,12 @@ def metres_per_degree(lat: Any) -> tuple[np.ndarray, np.ndarray]:
     return across * np.cos(phi), across * (1 - _ECCENTRICITY_2) / w
 
 
+def lengths_m(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The lengths of road segments between `(n, 2)` lon/lat points, each in its own local plane."""
+    east, north = metres_per_degree((start[:, 1] + end[:, 1]) / 2)
+    return np.hypot(east * wrap(end[:, 0] - start[:, 0]), north * (end[:, 1] - start[:, 1]))
+
+
 def geocentric(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """`(n, 3)` positions in metres from the Earth's centre."""
     lam, phi = np.radians(lon), np.radians(lat)

@@ -133,6 +133,11 @@ class Grid(ByContent):
         """Longitudes on the grid's side of the 180th meridian."""
         return earth.wrap(lon, (self.west + self.east) / 2)
 
+    def unwrap_segments(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`(n, 2)` lon/lat segments on the grid's side of the 180th meridian, the short way."""
+        lon = self.unwrap(start[:, 0])
+        return np.c_[lon, start[:, 1]], np.c_[earth.wrap(end[:, 0], lon), end[:, 1]]
+
     def keys_at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         """The place in the lattice of each point of two flat arrays; -1 beyond the bounds."""
         keys = np.empty(len(lon), dtype=np.int64)
@@ -195,9 +200,11 @@ class Grid(ByContent):
         segments, fractions = [np.arange(n)] * 2, [np.zeros(n), np.ones(n)]
         for a, b, (low, high, step, count) in zip(start.T, end.T, axes, strict=True):
             first = np.maximum(np.ceil((np.minimum(a, b) - low) / step), 0)
-            last = np.minimum(np.ceil((np.maximum(a, b) - low) / step) - (b == a), count + 1)
-            last = np.where((np.maximum(a, b) > high) & (a != b), count + 1, last)
-            crossings = np.maximum(last - first, 0).astype(np.int64)
+            first = np.where(np.minimum(a, b) < high, first, count + 1)
+            stop = np.where(
+                np.maximum(a, b) > high, count + 1, np.ceil((np.maximum(a, b) - low) / step)
+            )
+            crossings = np.maximum(stop - first, 0).astype(np.int64) * (a != b)
             # Roads share cells, so only a count well beyond the limit proves too many cells.
             check_limit("cells", crossings.sum() / 2, FEWER_CELLS)
             check_memory("cutting the roads into cells", 400 * crossings.sum(), FEWER_CELLS)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-UNITS_PER_DEGREE = 10_000_000
+DECIMALS = 7
+UNITS_PER_DEGREE = 10**DECIMALS
 """Road coordinates are rounded to OpenStreetMap's precision, about 1 cm, in every format."""
 
 Tags = tuple[tuple[str, str], ...]

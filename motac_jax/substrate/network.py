@@ -56,7 +56,7 @@ def road_network(lines: Lines, profile: str, speed_kmh: float | None) -> Network
     line = line[vertex]
     joined = np.flatnonzero((line[1:] == line[:-1]) & (node[1:] != node[:-1]))
     ends, line = np.stack([node[joined], node[joined + 1]]), line[joined]
-    metres = _lengths(points[ends[0]], points[ends[1]])
+    metres = earth.lengths_m(points[ends[0]], points[ends[1]])
     if not metres.any():
         raise InputError("the roads have no length; check the file's coordinates")
     drawn = np.bincount(line, metres, len(usable))
@@ -104,11 +104,6 @@ def _nodes(lines: Lines, vertex: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     points = np.empty((node.max() + 1, 2))
     points[node] = lines.points[vertex]
     return points, node
-
-
-def _lengths(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    east, north = earth.metres_per_degree((start[:, 1] + end[:, 1]) / 2)
-    return np.hypot(east * earth.wrap(end[:, 0] - start[:, 0]), north * (end[:, 1] - start[:, 1]))
 
 
 def _impute(

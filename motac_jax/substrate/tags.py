@@ -41,13 +41,13 @@ _OTHER_FEATURES = ("waterway", "railway", "aerialway", "barrier", "man_made", "b
 _ACCESS = {"drive": ("motorcar", "motor_vehicle", "vehicle", "access"), "walk": ("foot", "access")}
 _DENIED = {"no", "private", "agricultural", "forestry", "emergency", "psv", "bus"}
 
-KEYS = (
+KEYS = {
     *("highway", "oneway", "junction", "area", "layer", "bridge", "tunnel"),
     *("maxspeed", "maxspeed:forward", "maxspeed:backward", "speed_kph", "speed_kmh"),
     *_ACCESS["drive"],
     "foot",
     *_OTHER_FEATURES,
-)
+}
 """Every key that is read."""
 
 _DIRECTIONS = {
@@ -80,8 +80,8 @@ def check_profile(profile: str) -> None:
 
 def as_tags(items: Iterable[tuple[str, Any]]) -> Tags:
     """The keys that are read, with their values as lower-case text, less the blank ones."""
-    texts = ((key, str(value).strip().lower()) for key, value in items if value is not None)
-    return tuple((k, text) for k, text in texts if k in KEYS and text not in ("", "nan", "<na>"))
+    texts = ((k, str(v).strip().lower()) for k, v in items if k in KEYS and v is not None)
+    return tuple((key, text) for key, text in texts if text not in ("", "nan", "<na>"))
 
 
 def _values(text: str) -> list[str]:

@@ -1,6 +1,7 @@
 """OpenStreetMap PBF and XML."""
 
 from array import array
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -55,10 +56,11 @@ def _read_ways(path: Path, form: str) -> tuple[np.ndarray, list[int], list[Tags]
     flat, sizes, tags = array("q"), [], []
     for way in ways:
         assert isinstance(way, osmium.osm.Way)
-        for node in way.nodes:
+        # Stopping by count spares a C++ exception at the end of each list: half of all the time.
+        for node in islice(way.nodes, size := len(way.nodes)):
             flat.extend((node.ref, node.x, node.y))
-        sizes.append(len(way.nodes))
-        tags.append(as_tags(way.tags))
+        sizes.append(size)
+        tags.append(as_tags(islice(way.tags, len(way.tags))))
     vertices = np.array(flat, dtype=np.int64).reshape(-1, 3)
 
     if len(drawn := np.flatnonzero(vertices[:, 0] < 0)):

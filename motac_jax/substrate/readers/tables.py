@@ -17,7 +17,7 @@ from motac_jax.substrate.tags import KEYS, as_tags
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".
-    **{key.replace(":", "_")[:cut]: key for key in KEYS for cut in (10, None)},
+    **{key.replace(":", "_")[:cut]: key for key in sorted(KEYS) for cut in (10, None)},
     **{name: name for name in ("u", "v", "fclass", "other_tags")},
     "one_way": "oneway",
     "max_speed": "maxspeed",
