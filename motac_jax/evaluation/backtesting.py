@@ -1,0 +1,186 @@
+"""Replaying history to see how forecasters would have done."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from motac_jax.arrays import whole_number
+from motac_jax.data.counts import Counts
+from motac_jax.errors import InputError
+from motac_jax.evaluation.entrant import Entrant
+from motac_jax.evaluation.folds import Fold, Years, plan_folds
+from motac_jax.evaluation.result import BacktestResult
+from motac_jax.evaluation.scores import check_share
+from motac_jax.evaluation.tables import CELL_MEAN, SEASONAL_MEAN
+from motac_jax.evaluation.tally import Plan, Tally, stratify
+from motac_jax.forecaster import Forecaster
+from motac_jax.limits import check_memory
+from motac_jax.models.baselines import CellMean, SeasonalMean
+from motac_jax.progress import advance
+
+
+def backtest(
+    counts: Counts,
+    models: Mapping[str, Forecaster] | None = None,
+    *,
+    holdout: int | None = None,
+    test_years: Years | None = None,
+    refit_every: int | None = None,
+    window: int | None = None,
+    horizon: int = 1,
+    stride: int = 1,
+    key: jax.Array | None = None,
+    area_share: float = 0.05,
+    interval_level: float = 0.9,
+    alert_level: float = 0.95,
+    tail_threshold: int | None = None,
+    block_steps: int | None = None,
+) -> BacktestResult:
+    """Fit on the past, forecast what followed, and score it.
+
+    A forecaster is only ever handed a read-only copy of the steps before the one it forecasts.
+    Its warnings are not raised but gathered in the result.
+
+    Args:
+        counts: The whole history.
+        models: Forecasters by name. "cell-mean" and "seasonal-mean" are added, unless you give
+            your own under those names.
+        holdout: Test on the last `holdout` steps.
+        test_years: Or test on these years, refitting before each: `2023`, `"2018-2023"` or
+            `range(2018, 2024)`. Headline scores are then unweighted means over the years.
+        refit_every: Refit after this many steps, starting from the last fit.
+        window: Train on only the last `window` steps. By default the window expands.
+        horizon: The steps ahead that each forecast covers. All of them are scored.
+        stride: The steps from one forecast to the next; more than 1 saves time.
+        key: The JAX random key behind sampled paths, the PIT and the bootstrap.
+        area_share: The share of the area flagged for the hit rate.
+        interval_level: The level of the central interval whose coverage is measured.
+        alert_level: The quantile above which a count is an alert.
+        tail_threshold: The threshold of the weighted CRPS. By default it is the 90th percentile
+            of the non-zero counts in the first training window.
+        block_steps: The bootstrap's block length. By default it is the cube root of the number
+            of forecasts, plus their overlap.
+    """
+    if not isinstance(counts, Counts):
+        raise InputError(
+            f"a backtest takes Counts, not {type(counts).__name__}; "
+            "use bin_events(events, substrate) or Counts(y, substrate)"
+        )
+    entrants = _entrants({} if models is None else models)
+    folds = plan_folds(
+        counts, holdout=holdout, test_years=test_years, refit_every=refit_every, window=window
+    )
+    horizon = whole_number("horizon= (--horizon)", horizon)
+    stride = whole_number("stride", stride)
+    origins, fold_of = _origins(counts, folds, horizon, stride)
+    if tail_threshold is None:
+        tail_threshold = _tail_threshold(counts.window(folds[0].train_start, folds[0].test_start))
+    if block_steps is None:
+        block_steps = stride * int(np.ceil(np.cbrt(len(origins)))) + max(horizon - stride, 0)
+    key = jax.random.key(0) if key is None else key
+    plan = Plan(
+        counts=counts,
+        folds=folds,
+        origins=origins,
+        fold_of=fold_of,
+        area=_areas(counts),
+        horizon=horizon,
+        stride=stride,
+        area_share=check_share("area_share", area_share),
+        interval_level=check_share("interval_level", interval_level),
+        alert_level=check_share("alert_level", alert_level),
+        tail_threshold=whole_number("tail_threshold", tail_threshold, least=0),
+        block_steps=whole_number("block_steps", block_steps),
+        seed=_seed(key),
+    )
+    kept = 4 * len(entrants) * len(origins) * counts.n_cells
+    check_memory("this backtest", kept, "test on fewer steps or models, or raise stride=")
+    return BacktestResult(plan, entrants, _replay(plan, entrants, key))
+
+
+def _replay(plan: Plan, entrants: list[Entrant], key: jax.Array) -> dict[str, Tally]:
+    tallies = {entrant.name: Tally(plan) for entrant in entrants}
+    starts = np.array([fold.train_start for fold in plan.folds])
+    for entrant in entrants:
+        entrant.reserve(int((plan.origins - starts[plan.fold_of]).max()))
+    advance("Backtesting", 0, len(plan.origins))
+    for number, fold in enumerate(plan.folds):
+        indices = np.flatnonzero(plan.fold_of == number).tolist()
+        if not indices:
+            continue
+        train = _past(plan.counts, fold.train_start, fold.test_start)
+        strata = stratify(train)
+        for entrant in entrants:
+            entrant.fit(train, number)
+        for index in indices:
+            origin = int(plan.origins[index])
+            past = _past(plan.counts, fold.train_start, origin)
+            origin_key = jax.random.fold_in(key, origin)
+            for entrant in entrants:
+                forecast = entrant.forecast(past, plan.horizon, number, origin_key)
+                tallies[entrant.name].add(index, forecast, strata)
+            advance("Backtesting", index + 1, len(plan.origins))
+    return tallies
+
+
+def _past(counts: Counts, start: int, stop: int) -> Counts:
+    """A copy that all the models can share, since none can write to it."""
+    past = counts.window(start, stop)
+    for array in (past.values, past.observed, *(vars(past.log).values() if past.log else ())):
+        if array is not None:
+            array.flags.writeable = False
+    return past
+
+
+def _entrants(models: Mapping[str, Forecaster]) -> list[Entrant]:
+    if not isinstance(models, Mapping) or not all(isinstance(name, str) for name in models):
+        raise InputError('models must map names to forecasters, as in {"mine": forecaster}')
+    everyone = {CELL_MEAN: CellMean(), SEASONAL_MEAN: SeasonalMean(), **models}
+    return [Entrant(name, model) for name, model in everyone.items()]
+
+
+def _origins(
+    counts: Counts, folds: tuple[Fold, ...], horizon: int, stride: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps at which a forecast with something to score begins, and the fold of each."""
+    first = {fold.year: fold.test_start for fold in reversed(folds)}
+    longest = max(fold.score_stop - fold.test_start for fold in folds)
+    if horizon > longest:
+        raise InputError(
+            f"a horizon of {horizon:,} steps reaches beyond the {longest:,} that are tested; "
+            "shorten horizon= (--horizon) or lengthen the test period"
+        )
+    mask = counts.mask
+    pairs = [
+        (origin, number)
+        for number, fold in enumerate(folds)
+        for origin in range(fold.test_start, fold.test_stop)
+        if (origin - first[fold.year]) % stride == 0
+        and mask[origin : min(origin + horizon, fold.score_stop)].any()
+    ]
+    if not pairs:
+        raise InputError(f"a stride of {stride} meets no observed step; use a smaller one")
+    origins, fold_of = np.array(pairs).T
+    return origins, fold_of
+
+
+def _areas(counts: Counts) -> np.ndarray:
+    """Cells sized in metres count as equal, or their slight differences would break ties."""
+    grid = counts.substrate.grid
+    return counts.substrate.area_km2 if grid and not grid.cell_size_m else np.ones(counts.n_cells)
+
+
+def _tail_threshold(train: Counts) -> int:
+    some = train.values[(train.values > 0) & train.mask]
+    return int(np.quantile(some, 0.9, method="lower")) if len(some) else 1
+
+
+def _seed(key: jax.Array) -> int:
+    """A seed for NumPy that does not depend on JAX's float64 setting."""
+    try:
+        return int(jax.random.bits(key, dtype=np.uint32))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"key must be one JAX key such as jax.random.key(0), not {key!r}"
+        ) from None

@@ -1,0 +1,156 @@
+"""One forecaster in a backtest: calling it, checking its answers, and noting its troubles."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from motac_jax.arrays import to_host
+from motac_jax.data.counts import Counts
+from motac_jax.errors import (
+    ConvergenceWarning,
+    ExplosiveError,
+    InputError,
+    MotacError,
+    UnsupportedError,
+)
+from motac_jax.forecast import Forecast
+from motac_jax.forecaster import Forecaster
+
+
+@dataclass
+class Entrant:
+    """A named forecaster and what has happened to it so far.
+
+    Attributes:
+        name: Its name in the tables.
+        model: The latest fitted copy, from which the next fit starts.
+        is_fitted: Whether the fit of the current fold succeeded.
+        refusal: Why some or all forecasts are missing, if any are.
+        warned: The folds in which each warning arose, by message.
+        unconverged: The folds whose fit stopped short.
+    """
+
+    name: str
+    model: Forecaster
+    is_fitted: bool = False
+    refusal: str | None = None
+    warned: dict[str, set[int]] = field(default_factory=dict)
+    unconverged: set[int] = field(default_factory=set)
+    _one_step_only: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, type):
+            raise InputError(f"{self.name} is a class; pass an instance, {self.model.__name__}()")
+        if not isinstance(self.model, Forecaster):
+            raise InputError(
+                f"{self.name} is a {type(self.model).__name__}, not a forecaster; it needs the "
+                "methods fit(past) and forecast(past, horizon, *, key)"
+            )
+
+    def reserve(self, steps: int) -> None:
+        """Let a forecaster that compiles make room for the longest window."""
+        if hasattr(self.model, "reserve"):
+            self._keep(self.model.reserve(steps), "reserve")
+
+    def fit(self, past: Counts, fold: int) -> None:
+        """Refit, starting from the last fit."""
+        self.is_fitted = False
+        with self._listening(fold):
+            self._keep(self.model.fit(past), "fit")
+            self.is_fitted = True
+        if self.is_fitted and fold not in self.unconverged and not self._converged():
+            self.unconverged.add(fold)
+            self.warned.setdefault("the fit did not converge", set()).add(fold)
+
+    def forecast(self, past: Counts, horizon: int, fold: int, key: jax.Array) -> Forecast | None:
+        """A checked forecast: of `horizon` steps, of one if that is all it can do, or none."""
+        if not self.is_fitted:
+            return None
+        steps = 1 if self._one_step_only else horizon
+        with self._listening(fold):
+            try:
+                forecast = self.model.forecast(past, steps, key=key)
+            except UnsupportedError as error:
+                if steps == 1:
+                    raise
+                self.refusal, self._one_step_only, steps = str(error), True, 1
+                forecast = self.model.forecast(past, steps, key=key)
+            return _checked(forecast, (past.n_cells, steps))
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """What the fitted forecaster says of itself, if anything."""
+        return self.model.describe() if self.is_fitted and hasattr(self.model, "describe") else {}
+
+    def _converged(self) -> bool:
+        converged = self.describe().get("converged")
+        return converged is None or bool(converged)
+
+    def _keep(self, model: Any, method: str) -> None:
+        if not isinstance(model, Forecaster):
+            raise InputError(
+                f"{method}() must return a forecaster, not {type(model).__name__}; "
+                "end it by returning the new copy"
+            )
+        self.model = model
+
+    @contextmanager
+    def _listening(self, fold: int) -> Iterator[None]:
+        """Record warnings and refusals, and put the model's name on any other error."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
+            try:
+                yield
+            except (UnsupportedError, ExplosiveError) as error:
+                self.refusal = str(error)
+            except MotacError as error:
+                raise type(error)(f"{self.name}: {error}") from error
+            except Exception as error:
+                error.add_note(f"raised by the forecaster {self.name!r} in fold {fold}")
+                raise
+        for warning in caught:
+            self.warned.setdefault(str(warning.message), set()).add(fold)
+            if issubclass(warning.category, ConvergenceWarning):
+                self.unconverged.add(fold)
+
+
+def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
+    """The forecast in NumPy arrays, or an error naming its fault."""
+    if not isinstance(forecast, Forecast):
+        raise InputError(
+            f"forecast() must return a Forecast, not {type(forecast).__name__}; "
+            "wrap expected counts as Forecast.from_mean(mean)"
+        )
+    forecast = to_host(forecast)
+    if forecast.mean is None and (forecast.chance is None or forecast.rates is not None):
+        raise InputError("a Forecast needs a mean, or else only a chance; use Forecast.from_mean")
+    arrays = {}
+    for name, largest in (("mean", np.inf), ("chance", 1), ("rates", np.inf)):
+        if (given := getattr(forecast, name)) is None:
+            continue
+        values = arrays[name] = np.asarray(given)
+        wanted = (len(np.atleast_1d(values)) or 1, *shape) if name == "rates" else shape
+        if values.shape != wanted:
+            axes = "(paths, cells, horizon)" if name == "rates" else "(cells, horizon)"
+            raise InputError(
+                f"the forecast's {name} has shape {values.shape}, not {axes} = {wanted}"
+            )
+        for extreme in (values.min(), values.max()):
+            if not (np.isfinite(extreme) and 0 <= extreme <= largest):
+                rule = "between 0 and 1" if name == "chance" else "finite and not negative"
+                raise InputError(f"the forecast's {name} must be {rule}, but holds {extreme}")
+    if forecast.dispersion is not None:
+        kappa = arrays["dispersion"] = np.asarray(forecast.dispersion)
+        fits = kappa.ndim == 0 or kappa.shape in {(1,), (1, 1), (shape[0], 1), (1, shape[1]), shape}
+        if not fits or not np.all(np.isfinite(kappa) & (kappa > 0)):
+            raise InputError(
+                "the forecast's dispersion must be finite and positive, as one number, "
+                f"(cells, 1) or (cells, horizon); it has shape {kappa.shape}, minimum {kappa.min()}"
+            )
+    return Forecast(**arrays)

@@ -1,0 +1,308 @@
+"""The outcome of a backtest, as tables, as JSON and as text."""
+
+import html
+import textwrap
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from motac_jax.errors import InputError
+from motac_jax.evaluation import tables
+from motac_jax.evaluation.diagnostics import PIT_BINS, morans_i, overdispersion_test, pit_l1
+from motac_jax.evaluation.entrant import Entrant
+from motac_jax.evaluation.tally import CURVE_SHARES, Plan, Tally
+from motac_jax.evaluation.verdict import Verdict, judge
+
+_SHOWN = ("log_score", "gain_per_event", "crps", "mpd", "mae", "rmse", "brier", "hit_rate")
+_DIAGNOSTICS = (
+    *("pit_l1", "pearson_dispersion", "alert_rate", "morans_i", "morans_p_value"),
+    *("lr_statistic", "lr_log10_p_value", "lr_dispersion"),
+)
+_MOST_WARNINGS = 5  # for each model; messages that quote a value differ in every fold
+
+
+class BacktestResult:
+    """Scores, comparisons, diagnostics and a verdict. Tables are tidy polars frames.
+
+    `log_score` is the mean of `-log P(count)` over cells and steps, so lower is better, as for
+    every score but `gain_per_event`, `hit_rate` and `pai`. A score that a model cannot give is
+    null, and `unavailable` says why.
+
+    Attributes:
+        counts: The counts that were backtested.
+        fitted: The last fitted copy of each forecaster, by name.
+        descriptions: What each of those says of itself through `describe()`.
+    """
+
+    def __init__(self, plan: Plan, entrants: list[Entrant], tallies: dict[str, Tally]) -> None:
+        self._plan, self._entrants, self._tallies = plan, entrants, tallies
+        self._sums = tables.sums_frame(plan, tallies)
+        self.counts = plan.counts
+        self.fitted = {entrant.name: entrant.model for entrant in entrants if entrant.is_fitted}
+        self.descriptions = {entrant.name: entrant.describe() for entrant in entrants}
+
+    @cached_property
+    def scores(self) -> pl.DataFrame:
+        """The headline scores, one row for each model."""
+        return self.scores_by()
+
+    def scores_by(self, *groups: str) -> pl.DataFrame:
+        """Scores by any of "fold", "year", "horizon" and "stratum"."""
+        for group in groups:
+            if group not in tables.GROUPS:
+                raise InputError(f"scores come by {', '.join(tables.GROUPS)}, not by {group!r}")
+        return tables.score_table(self._sums, list(dict.fromkeys(groups)))
+
+    @cached_property
+    def comparisons(self) -> pl.DataFrame:
+        """For each pair of models and score, the improvement with its 95% bootstrap interval."""
+        return tables.comparison_table(self._tallies)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The outcome in plain words."""
+        cautions = [
+            f"Caution: {entrant.name} did not converge in {self._fits(entrant.unconverged)}."
+            for entrant in self._entrants
+            if entrant.unconverged
+        ]
+        terms = self.descriptions[tables.SEASONAL_MEAN].get("calendar")
+        return judge(self._tallies, _by_model(self.scores), terms, cautions)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The options that shaped the scores, defaults included."""
+        names = ("horizon", "stride", "area_share", "interval_level", "alert_level")
+        return {
+            name: getattr(self._plan, name) for name in (*names, "tail_threshold", "block_steps")
+        }
+
+    @cached_property
+    def folds(self) -> pl.DataFrame:
+        """The steps that each fit was trained and tested on; stops are exclusive."""
+        table = pl.DataFrame(self._plan.folds, schema_overrides={"year": pl.Int64})
+        table = table.select(pl.int_range(pl.len()).alias("fold"), pl.exclude("score_stop"))
+        return table.with_columns(time=self._times(table["test_start"].to_numpy()))
+
+    @cached_property
+    def unavailable(self) -> dict[str, dict[str, str]]:
+        """For each model, the reason for each headline score that is null or infinite."""
+        headline = _by_model(self.scores)
+        return {
+            entrant.name: {
+                score: _reason(score, headline[entrant.name], entrant.refusal)
+                for score in tables.SCORES
+                if (value := headline[entrant.name][score]) is None or np.isinf(value)
+            }
+            for entrant in self._entrants
+        }
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What the forecasters warned of, fits that did not converge included."""
+        lines = []
+        for entrant in self._entrants:
+            warned = list(entrant.warned.items())
+            for message, folds in warned[:_MOST_WARNINGS]:
+                where = f", in {self._fits(folds)}" if len(self._plan.folds) > 1 else ""
+                lines.append(f"{entrant.name}{where}: {message}")
+            if rest := warned[_MOST_WARNINGS:]:
+                lines.append(f"{entrant.name}: {len(rest)} more, the last being: {rest[-1][0]}")
+        return tuple(lines)
+
+    @cached_property
+    def diagnostics(self) -> pl.DataFrame:
+        """Checks of the one-step forecasts, one row for each model."""
+        adjacency = self.counts.substrate.adjacency(corners=True)
+        rows = []
+        for name, tally in self._tallies.items():
+            row: dict[str, Any] = {"model": name}
+            if self._y.size and np.isfinite(tally.pit).all():
+                moran = morans_i(tally.cells["residual"], adjacency, seed=self._plan.seed)
+                ratio = overdispersion_test(tally.means[self._scored], self._y)
+                values = (
+                    pit_l1(tally.pit),
+                    *(tally.cells[total].sum() / self._y.size for total in ("square", "alerts")),
+                    *(moran.statistic, moran.p_value),
+                    *(ratio.statistic, ratio.log10_p_value, ratio.dispersion),
+                )
+                row |= dict(zip(_DIAGNOSTICS, values, strict=True))
+            rows.append(row)
+        schema: dict[str, Any] = {"model": pl.String} | dict.fromkeys(_DIAGNOSTICS, pl.Float64)
+        return pl.DataFrame(rows, schema).fill_nan(None)
+
+    @cached_property
+    def pit(self) -> pl.DataFrame:
+        """The share of one-step randomised PIT values in each tenth, which begins at `low`."""
+        low = np.arange(PIT_BINS) / PIT_BINS
+        return self._stacked(
+            lambda tally: {"low": low, "share": tally.pit / (self._y.size or np.nan)}
+        )
+
+    @cached_property
+    def hit_rates(self) -> pl.DataFrame:
+        """The hit rate and predictive accuracy index at each share of the area."""
+        plan = self._plan
+        events = tables.series(self._tallies[tables.CELL_MEAN], "events")
+        weights = np.zeros(len(plan.folds))
+        weights[plan.fold_of] = tables.year_weights(plan, events)
+        weights /= weights[plan.fold_of] @ events or np.nan
+        curves = self._stacked(lambda t: {"area_share": CURVE_SHARES, "hit_rate": weights @ t.hits})
+        return curves.with_columns(pai=pl.col("hit_rate") / pl.col("area_share"))
+
+    @cached_property
+    def cells(self) -> pl.DataFrame:
+        """By cell, over the one-step forecasts: total events, expected events and alerts, and the
+        mean chance of an event and mean Pearson residual."""
+        steps = len(self._y) or np.nan
+        return self._stacked(
+            lambda tally: {
+                "cell": np.arange(self.counts.n_cells),
+                "events": self._y.sum(0),
+                "expected": tally.means[self._scored].sum(0, dtype=np.float64),
+                "alerts": tally.cells["alerts"],
+                "p_any": tally.cells["p_any"] / steps,
+                "residual": tally.cells["residual"] / steps,
+            }
+        ).cast({"alerts": pl.Int64})
+
+    @cached_property
+    def steps(self) -> pl.DataFrame:
+        """By step, the events in all cells and the number expected one step before."""
+        steps = self._plan.origins[self._scored]
+        return self._stacked(
+            lambda tally: {
+                "step": steps,
+                "time": self._times(steps),
+                "events": self._y.sum(1),
+                "expected": tally.means[self._scored].sum(1, dtype=np.float64),
+            }
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the tables by cell and step, as strict JSON: no NaN and no infinity."""
+        diagnostics = _by_model(self.diagnostics)
+        models = _by_model(self.scores)
+        for entrant in self._entrants:
+            models[entrant.name] |= {
+                "unavailable": self.unavailable[entrant.name],
+                "converged": not entrant.unconverged if entrant.is_fitted else None,
+                "diagnostics": diagnostics[entrant.name],
+                "last_fit": self.descriptions[entrant.name],
+            }
+        payload = {
+            "models": models,
+            "verdict": {"text": str(self.verdict), **asdict(self.verdict)},
+            "comparisons": self.comparisons.to_dicts(),
+            "folds": self.folds.to_dicts(),
+            **{f"by_{group}": self.scores_by(group).to_dicts() for group in tables.GROUPS},
+            "settings": self.settings,
+            "warnings": self.warnings,
+            "events": self.counts.n_events,
+            "dropped": self.counts.dropped,
+            "cells": self.counts.n_cells,
+            "steps": self.counts.n_steps,
+        }
+        return _strict(payload)
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        verdict = [
+            textwrap.fill(line, 100) for line in (self.verdict.headline, *self.verdict.details)
+        ]
+        notes = [textwrap.fill(line, 100) for line in self._notes()]
+        return "\n".join([*verdict, "", *table, "", *notes])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Any) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        head, *body = self._rows()
+        rows = [tagged("th", head), *(tagged("td", row) for row in body)]
+        return (
+            f"<p>{tagged('b', [self.verdict.headline])}</p>"
+            f"<ul>{tagged('li', self.verdict.details)}</ul>"
+            f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+            f"{tagged('p', self._notes())}"
+        )
+
+    def _rows(self) -> list[list[str]]:
+        return [["model", *_SHOWN]] + [
+            [name, *("-" if value is None else f"{value:z.4f}" for value in values)]
+            for name, *values in self.scores.select("model", *_SHOWN).iter_rows()
+        ]
+
+    def _notes(self) -> list[str]:
+        notes = ["Lower is better, except for gain_per_event and hit_rate."]
+        for name, reasons in self.unavailable.items():
+            notes += [f"{name}: {reason}" for reason in dict.fromkeys(reasons.values())]
+        return notes + [f"Warning from {line}" for line in self.warnings]
+
+    @cached_property
+    def _scored(self) -> np.ndarray:
+        """The origins whose first step was observed."""
+        return self.counts.mask[self._plan.origins]
+
+    @cached_property
+    def _y(self) -> np.ndarray:
+        """The counts of those steps, `(origins, cells)`."""
+        return self.counts.values.T[self._plan.origins[self._scored]]
+
+    def _stacked(self, columns: Any) -> pl.DataFrame:
+        frames = (
+            pl.DataFrame(columns(tally)).select(pl.lit(name).alias("model"), pl.all())
+            for name, tally in self._tallies.items()
+        )
+        return pl.concat(frames).fill_nan(None)
+
+    def _times(self, steps: np.ndarray) -> pl.Series:
+        if self.counts.axis is None:
+            return pl.Series([None] * len(steps), dtype=pl.Datetime("us"))
+        return pl.Series(self.counts.axis.times(steps).astype("datetime64[us]"))
+
+    def _fits(self, folds: set[int]) -> str:
+        fits = len(np.unique(self._plan.fold_of))
+        return "its fit" if fits == 1 else f"{len(folds)} of {fits} fits"
+
+
+def _by_model(table: pl.DataFrame) -> dict[str, dict[str, Any]]:
+    return {row.pop("model"): row for row in table.to_dicts()}
+
+
+def _reason(score: str, headline: dict[str, Any], refusal: str | None) -> str:
+    if refusal:
+        return refusal
+    if headline[score] is not None and headline["log_score"] == np.inf:
+        return "it gave no probability to a count that happened, so its log score is infinite"
+    if not headline["events"] and score in ("gain_per_event", "hit_rate", "pai"):
+        return "no event fell in the test period"
+    if headline["mae"] is None:
+        return "it gives only the chance of at least one event, not a distribution of counts"
+    if headline["log_score"] is None:
+        return "it gives a point forecast, not a distribution of counts"
+    return f"{tables.CELL_MEAN} has no finite log score to compare with"
+
+
+def _strict(value: Any) -> Any:
+    """`value` in the types of JSON, with null for NaN and infinity."""
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)

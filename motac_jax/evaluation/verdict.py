@@ -1,0 +1,258 @@
+"""What a backtest shows, in plain words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from motac_jax.evaluation.bootstrap import Estimate
+from motac_jax.evaluation.tables import (
+    BASELINES,
+    CELL_MEAN,
+    SEASONAL_MEAN,
+    difference,
+    estimate,
+    improvement,
+    series,
+)
+from motac_jax.evaluation.tally import Tally
+
+# In nats per event. A gain of TINY makes each event 1% more probable; NOTHING prints as 0.000.
+TINY, NOTHING = 0.01, 0.0005
+_NOTABLE_BIAS = 0.1
+_PATTERNS = {"weekday": "weekday", "hour": "time-of-day", "annual": "yearly"}
+_AVERAGE = "the historical average"
+_STANDINGS = {
+    "clear": f"is better than {_AVERAGE}",
+    "tiny": f"is better than {_AVERAGE}, but only just",
+    "unclear": f"is ahead of {_AVERAGE}, but that could be noise",
+    "none": f"is no better than {_AVERAGE}",
+    "worse": f"is worse than {_AVERAGE}",
+    "unknown": f"could not be compared with {_AVERAGE}",
+}
+
+
+@dataclass(frozen=True)
+class Gain(Estimate):
+    """A gain in nats per event, its 95% interval, and its size in one word.
+
+    Attributes:
+        size: "clear" (more than noise, and at least 0.01), "tiny" (more than noise, but less),
+            "unclear" (could be noise, could matter), "none", "worse" or "unknown".
+    """
+
+    size: str = "unknown"
+
+    def __str__(self) -> str:
+        interval = f" (95% interval {self.low:z.3f} to {self.high:z.3f})"
+        return f"{self.value:z.3f} nats per event{interval if np.isfinite(self.low) else ''}"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the best model beats the historical average, and why. `str` gives the text.
+
+    The three parts add up to `gain`.
+
+    Attributes:
+        model: The model judged: the best of yours, or with none of yours `seasonal-mean`.
+        headline: The answer in one sentence.
+        details: The sentences that support and qualify it.
+        gain: The model over `cell-mean`.
+        calendar: `seasonal-mean` over `cell-mean`.
+        excitation: The model's expected counts over those of `seasonal-mean`, both scored as
+            Poisson. It includes anything else that improves the expected counts.
+        overdispersion: The rest, which comes from the shape of the model's distribution.
+    """
+
+    model: str
+    headline: str
+    details: tuple[str, ...]
+    gain: Gain
+    calendar: Gain
+    excitation: Gain
+    overdispersion: Gain
+
+    def __str__(self) -> str:
+        return " ".join((self.headline, *self.details))
+
+
+def judge(
+    tallies: Mapping[str, Tally],
+    headline: Mapping[str, Mapping[str, float | None]],
+    calendar_terms: Sequence[str] | None,
+    cautions: Sequence[str],
+) -> Verdict:
+    """The verdict, from each model's sums and headline scores."""
+    base, seasonal = tallies[CELL_MEAN], tallies[SEASONAL_MEAN]
+    yours = [name for name in tallies if name not in BASELINES]
+    name, *others = sorted(yours, key=lambda name: _rank(headline[name])) or [SEASONAL_MEAN]
+    model = tallies[name]
+    plan, events = model.plan, series(model, "events")
+    # Half a difference in Poisson deviance is a difference in Poisson log-likelihood.
+    from_means = difference(seasonal, model, "mpd") / 2
+    gain = _sized(improvement(model, base, "gain_per_event"))
+    calendar = _sized(improvement(seasonal, base, "gain_per_event"))
+    excitation = _sized(estimate(plan, from_means, events))
+    shape = _sized(estimate(plan, difference(seasonal, model, "log_score") - from_means, events))
+
+    opening = f"{name} {_standing(model, base)}."
+    details = []
+    if not events.any():
+        opening = "No event fell in the test period, so the models cannot be judged."
+    elif np.isfinite(gain.value):
+        pattern = _pattern(calendar_terms)
+        if gain.size in ("clear", "tiny"):
+            parts = {pattern: calendar, "excitation": excitation, "overdispersion": shape}
+            opening += _main_source(gain, parts)
+        details += [_how_much(gain, int(events.sum())), _noise(gain, len(yours))]
+        details += [_calendar(calendar, pattern, calendar_terms)]
+        details += [_excitation(excitation, name)] if yours else []
+        if abs(shape.value) >= TINY:
+            details += [_overdispersion(shape)]
+    elif gain.value < 0:
+        details += [
+            "It called a count impossible that then happened, so its log score is infinite."
+        ]
+    else:
+        details += ["It has no log score, so there is no gain per event to report or to explain."]
+    details += _in_practice(name, headline, plan.area_share)
+    details += [f"{other} {_standing(tallies[other], base)}." for other in others]
+    return Verdict(name, opening, (*details, *cautions), gain, calendar, excitation, shape)
+
+
+def _rank(scores: Mapping[str, float | None]) -> list[float]:
+    values = (scores[name] for name in ("log_score", "brier", "mpd"))
+    gain = scores["gain_per_event"]
+    return [np.inf if gain is None else -gain, *(np.inf if v is None else v for v in values)]
+
+
+def _sized(found: Estimate) -> Gain:
+    if np.isnan(found.value):
+        size = "unknown"
+    elif abs(found.value) < NOTHING:
+        size = "none"
+    elif found.low > 0 or found.value == np.inf:
+        size = "clear" if found.value >= TINY else "tiny"
+    elif found.high < 0 or found.value == -np.inf:
+        size = "worse"
+    else:
+        size = "unclear" if found.value >= TINY else "none"
+    return Gain(found.value, found.low, found.high, size)
+
+
+def _standing(model: Tally, base: Tally) -> str:
+    """How a model stands to the average, on the best score that it can give."""
+    gain = _sized(improvement(model, base, "gain_per_event"))
+    if gain.size != "unknown":
+        return _STANDINGS[gain.size]
+    for score, words in (("brier", "the Brier score"), ("mpd", "the Poisson deviance")):
+        found = improvement(model, base, score)
+        if np.isfinite(found.value):
+            ahead = "clear" if found.low > 0 else "unclear" if found.value > 0 else "none"
+            return f"{_STANDINGS['worse' if found.high < 0 else ahead]}, going by {words}"
+    return _STANDINGS["unknown"]
+
+
+def _pattern(terms: Sequence[str] | None) -> str:
+    if not terms:
+        return "the calendar"
+    names = " and ".join(_PATTERNS.get(term, term) for term in terms)
+    return f"the {names} pattern{'s' if len(terms) > 1 else ''}"
+
+
+def _main_source(gain: Gain, parts: Mapping[str, Gain]) -> str:
+    source, part = max(parts.items(), key=lambda item: item[1].value)
+    if part.size not in ("clear", "tiny") or part.value < gain.value / 2:
+        return ""
+    if source == "excitation":
+        source = "beyond the calendar, such as excitation"
+    return (
+        f" {'Most of the' if part.value < 0.99 * gain.value else 'The'} gain comes from {source}."
+    )
+
+
+def _how_much(gain: Gain, events: int) -> str:
+    factor = np.exp(min(gain.value, 50))
+    change = f"{abs(factor - 1):.1%} {'more' if factor >= 1 else 'less'}"
+    if factor >= 2:
+        change = f"{factor:,.1f} times more"
+    return (
+        f"Over {events:,} held-out event{'s' * (events != 1)} it gains {gain}: event for event, "
+        f"it made what happened {change} probable than {_AVERAGE} did."
+    )
+
+
+def _noise(gain: Gain, compared: int) -> str:
+    if np.isnan(gain.low):
+        return "The test period is too short to tell that from noise; hold out more steps."
+    if gain.size in ("unclear", "none"):
+        return "That difference cannot be told from noise."
+    if compared > 1 and gain.size != "worse":
+        return f"That is more than noise, though being the best of {compared} flatters it a little."
+    return "That difference is more than noise."
+
+
+def _calendar(calendar: Gain, pattern: str, terms: Sequence[str] | None) -> str:
+    if terms is not None and not terms:
+        return "No calendar pattern was tested: the seasonal baseline has no terms for these steps."
+    ending = {
+        "clear": "",
+        "tiny": ", which is detectable but tiny",
+        "unclear": ", which could be noise",
+    }.get(calendar.size, ", so the calendar does not help here")
+    return f"Knowing only {pattern} is worth {calendar}{ending}."
+
+
+def _excitation(excitation: Gain, name: str) -> str:
+    meaning = "events raising the risk of further events"
+    if excitation.size == "worse":
+        return (
+            f"It shows no gain from excitation ({meaning}): its expected counts are worse than "
+            f"the seasonal baseline's, at {excitation}."
+        )
+    if excitation.size in ("none", "unknown"):
+        return (
+            f"It shows no excitation ({meaning}): beyond the calendar, its expected counts "
+            f"add {excitation}."
+        )
+    ending = {
+        "clear": "That is more than noise, though a drifting rate can pass for excitation.",
+        "tiny": "That is statistically detectable but tiny.",
+        "unclear": "That could be noise.",
+    }[excitation.size]
+    return (
+        f"Excitation ({meaning}), with anything else that {name} knows beyond the calendar, "
+        f"adds {excitation}. {ending}"
+    )
+
+
+def _overdispersion(shape: Gain) -> str:
+    doubt = "" if shape.size in ("clear", "worse") else ", which could be noise"
+    return f"Allowing for burstier counts than Poisson (overdispersion) adds {shape}{doubt}."
+
+
+def _in_practice(
+    name: str, headline: Mapping[str, Mapping[str, float | None]], area_share: float
+) -> list[str]:
+    """What the model would have done for someone who acts on its map and its totals."""
+    own, base = headline[name], headline[CELL_MEAN]
+    sentences = []
+    if own["hit_rate"] is not None and base["hit_rate"] is not None:
+        sentences.append(
+            f"The {area_share * 100:g}% of the area that it ranked highest held "
+            f"{own['hit_rate']:.1%} of the events, against {base['hit_rate']:.1%} for {_AVERAGE}."
+        )
+    expected, events = own["expected"], own["events"]
+    # A miss within three Poisson standard deviations is no news.
+    if (
+        expected
+        and events
+        and abs(expected - events) > max(_NOTABLE_BIAS * events, 3 * events**0.5)
+    ):
+        side = "high" if expected > events else "low"
+        sentences.append(
+            f"Its totals ran {abs(expected / events - 1):.0%} too {side}. If the level of events "
+            "has changed, refit more often or on a shorter window."
+        )
+    return sentences

@@ -1,0 +1,193 @@
+"""The plain forecasts that any model has to beat."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize, special
+
+from motac_jax.arrays import whole_number
+from motac_jax.data.counts import Counts, check_shape
+from motac_jax.errors import InputError
+from motac_jax.forecast import Forecast
+from motac_jax.shrinkage import gamma_prior
+
+# A weak normal prior on each log effect, so that a weekday with no event keeps a rate above zero.
+_EFFECT_PRIOR_SD = 2.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CellMean:
+    """The historical average: Poisson counts at each cell's mean rate, shrunk towards the whole.
+
+    A cell's rate is `(shape + events) / (shape / mean + steps)`, where `shape` and `mean` are
+    those of the gamma prior that best explains the training totals. No rate is zero.
+
+    Attributes:
+        rates: Events per step, `(cells,)`. This and the other fields are set by `fit`.
+        prior_shape: The shape of the gamma prior; the larger, the more alike the cells.
+        prior_mean: The mean of the gamma prior, in events per step.
+        log_likelihood: The complete log-likelihood of the training window.
+    """
+
+    rates: np.ndarray | None = field(default=None, repr=False)
+    prior_shape: float | None = None
+    prior_mean: float | None = None
+    log_likelihood: float | None = None
+
+    def fit(self, past: Counts) -> "CellMean":
+        """Return a copy fitted to the observed steps of `past`."""
+        return _shrunk_rates(past, np.ones(past.n_steps))
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
+        """The same Poisson distribution for each of the next `horizon` steps."""
+        if self.rates is None:
+            raise InputError("this baseline is not fitted yet; use the copy that fit(past) returns")
+        check_shape(past.shape, len(self.rates))
+        return Forecast.from_mean(np.outer(self.rates, np.ones(whole_number("horizon", horizon))))
+
+    def describe(self) -> dict[str, Any]:
+        """The fit in plain values."""
+        parameters = {"prior_shape": self.prior_shape, "prior_mean": self.prior_mean}
+        return {"converged": True, "log_likelihood": self.log_likelihood, "parameters": parameters}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeasonalMean:
+    """The historical average times a calendar factor that all cells share: `rate[j] · exp(x[t]·γ)`.
+
+    With no calendar terms it is the same as `CellMean`.
+
+    Attributes:
+        calendar: Terms from "weekday", "hour" and "annual". `None` takes those that suit the step.
+        terms: The terms in use. This and the fields below are set by `fit`.
+        effects: γ, by covariate name.
+        level: The rates at a calendar factor of 1.
+        converged: Whether the search for γ reached its optimum.
+    """
+
+    calendar: tuple[str, ...] | None = None
+    terms: tuple[str, ...] = ()
+    effects: dict[str, float] = field(default_factory=dict)
+    level: CellMean = field(default_factory=CellMean)
+    converged: bool = True
+
+    def __post_init__(self) -> None:
+        if self.calendar is not None:
+            terms = (self.calendar,) if isinstance(self.calendar, str) else tuple(self.calendar)
+            object.__setattr__(self, "calendar", terms)
+
+    def fit(self, past: Counts) -> "SeasonalMean":
+        """Return a copy fitted to the observed steps of `past`."""
+        terms = self.calendar
+        if terms is None:
+            terms = past.axis.default_calendar if past.axis else ()
+        names, x = _covariates(past, terms, np.arange(past.n_steps))
+        observed = _observed(past)
+        gamma, converged = _calendar_effects(x[observed], past.values.sum(0)[observed])
+        return replace(
+            self,
+            terms=terms,
+            effects=dict(zip(names, gamma.tolist(), strict=True)),
+            level=_shrunk_rates(past, np.exp(x @ gamma)),
+            converged=converged,
+        )
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
+        """Poisson counts for the `horizon` steps after `past`, each with its calendar factor."""
+        level = np.asarray(self.level.forecast(past, horizon).mean)
+        names, x = _covariates(past, self.terms, past.n_steps + np.arange(horizon))
+        if set(names) != set(self.effects):
+            raise InputError("these counts have another step than those fitted; bin them alike")
+        return Forecast.from_mean(level * np.exp(x @ [self.effects[name] for name in names]))
+
+    def describe(self) -> dict[str, Any]:
+        """The fit in plain values."""
+        level = self.level.describe()
+        return level | {
+            "converged": self.converged,
+            "parameters": level["parameters"] | self.effects,
+            "calendar": list(self.terms),
+        }
+
+
+@dataclass(frozen=True)
+class Persistence:
+    """Every step to come repeats the last observed one. A point forecast: it has no log score."""
+
+    def fit(self, past: Counts) -> "Persistence":
+        """There is nothing to learn."""
+        return self
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
+        """The counts of the last observed step, `horizon` times."""
+        last = past.values[:, _observed(past)[-1]]
+        return Forecast(mean=np.outer(last, np.ones(whole_number("horizon", horizon))))
+
+    def describe(self) -> dict[str, Any]:
+        """The fit in plain values."""
+        return {"converged": True, "log_likelihood": None, "parameters": {}}
+
+
+def _observed(past: Counts) -> np.ndarray:
+    steps = np.flatnonzero(past.mask)
+    if not len(steps):
+        raise InputError(
+            f"none of the {past.n_steps:,} past steps was wholly observed; give a longer history"
+        )
+    return steps
+
+
+def _covariates(
+    past: Counts, terms: tuple[str, ...], steps: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """The names of the calendar covariates and their values, `(steps, covariates)`."""
+    if not terms:
+        return [], np.zeros((len(steps), 0))
+    if past.axis is None:
+        raise InputError(
+            f"the {terms[0]} pattern needs dates and these counts have none; "
+            "use bin_events, or give Counts an axis="
+        )
+    columns = past.axis.calendar(terms, steps)
+    return list(columns), np.column_stack(list(columns.values()))
+
+
+def _calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
+    """γ and whether it converged. Given all events, the totals per step are multinomial."""
+    events = totals.sum()
+    if not x.shape[1] or not events:
+        return np.zeros(x.shape[1]), True
+    seen, ridge = totals @ x / events, 1 / (_EFFECT_PRIOR_SD**2 * events)
+
+    def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
+        value = special.logsumexp(x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2
+        return value, special.softmax(x @ gamma) @ x - seen + ridge * gamma
+
+    def hessian(gamma: np.ndarray) -> np.ndarray:
+        share = special.softmax(x @ gamma)
+        centred = x - share @ x
+        return (centred.T * share) @ centred + ridge * np.eye(len(gamma))
+
+    start = np.zeros(x.shape[1])
+    best = optimize.minimize(loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-7)
+    return best.x, bool(best.success)
+
+
+def _shrunk_rates(past: Counts, factor: np.ndarray) -> CellMean:
+    """Posterior mean rates when step `t` has exposure `factor[t]`."""
+    steps = _observed(past)
+    y, factor = past.values.take(steps, axis=1), factor[steps]
+    totals, exposure = y.sum(1, dtype=np.float64), factor.sum()
+    shape, mean = gamma_prior(totals, exposure)
+    rates = (shape + totals) / (shape / mean + exposure)
+    log_likelihood = (
+        totals @ np.log(rates)
+        + y.sum(0) @ np.log(factor)
+        - rates.sum() * exposure
+        - special.gammaln(y[y > 1] + 1.0).sum()
+    )
+    return CellMean(
+        rates=rates, prior_shape=shape, prior_mean=mean, log_likelihood=float(log_likelihood)
+    )
