@@ -4,6 +4,7 @@ Concrete parameters are stored as NumPy float64. JAX narrows them on use when th
 float64 off, so a model loses no digits by being built, fitted or saved in a float32 session.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -54,6 +55,15 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     if not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def with_fields(instance: T, **changes: Any) -> T:
+    """A copy of a dataclass or Equinox module with some fields changed, bypassing `__init__`."""
+    copy = object.__new__(type(instance))
+    for field in dataclasses.fields(instance):  # type: ignore[arg-type]
+        value = changes[field.name] if field.name in changes else getattr(instance, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy
 
 
 def to_host(tree: T) -> T:

@@ -35,6 +35,17 @@ def sample_counts(key: jax.Array, mean: jax.Array, dispersion: Array | None = No
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), with_large(s[1])), state)[1]
 
 
+@jax.jit
+def observe(
+    key: jax.Array, latent: jax.Array, detection_probability: Array, false_positive_rate: Array
+) -> jax.Array:
+    """Thin `latent` counts and add Poisson false positives. The marker -1 passes through."""
+    thin_key, false_key = jax.random.split(key)
+    kept = jax.random.binomial(thin_key, jnp.maximum(latent, 0), detection_probability)
+    spurious = sample_counts(false_key, jnp.full(latent.shape, false_positive_rate))
+    return jnp.where(latent < 0, latent, kept.astype(latent.dtype) + spurious)
+
+
 def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
 

@@ -1,0 +1,167 @@
+"""The factor `exposure · exp(x·γ)` that multiplies the background rate μ."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.arrays import Array, as_float, is_traced, parameter, with_fields
+from motac_jax.errors import InputError
+from motac_jax.time_axis import TimeAxis
+
+EXPOSURE = "exposure"
+
+
+class Design(eqx.Module):
+    """Covariates and exposure over one run of steps, each broadcastable to `(cells, steps)`."""
+
+    columns: dict[str, Array]
+    exposure: Array
+
+    def factor(self, coefficients: Mapping[str, Array]) -> jax.Array:
+        """`exposure · exp(x·γ)`, no larger than the covariates require."""
+        # Like shapes are summed first, so that a calendar costs `steps` exponentials in all.
+        sums: dict[tuple[int, ...], Array] = {}
+        for name, column in self.columns.items():
+            sums[column.shape] = sums.get(column.shape, 0) + coefficients[name] * as_float(column)
+        factor = as_float(self.exposure)
+        for total in sums.values():
+            factor = factor * jnp.exp(total)
+        return factor
+
+
+class Baseline(eqx.Module):
+    """What makes the background vary: `μ[j] · exposure[j, t] · exp(x[j, t]·γ)`.
+
+    Arrays over steps start at the first step of the counts, and may run on beyond them to serve
+    forecasts. A covariate that is constant in time is only told apart from μ when μ is shrunk,
+    penalised or held fixed.
+
+    Args:
+        calendar: Any of "weekday", "hour" and "annual".
+        per_cell: Named covariates of shape `(cells,)`.
+        per_step: Named covariates of shape `(steps,)`.
+        per_cell_step: Named covariates of shape `(cells, steps)`.
+        exposure: A known multiplier, of shape `(cells,)`, `(1, steps)` or `(cells, steps)`.
+        coefficients: γ by name, such as `{"rain": 0.2, "weekday.sun": -0.5}`; 0 if not given.
+        axis: When the steps fall. `fit` takes it from binned counts if it is not given.
+    """
+
+    coefficients: dict[str, Array]
+    covariates: dict[str, Array]
+    exposure: Array | None
+    calendar: tuple[str, ...] = eqx.field(static=True)
+    axis: TimeAxis | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        calendar: str | Sequence[str] = (),
+        per_cell: Mapping[str, Any] | None = None,
+        per_step: Mapping[str, Any] | None = None,
+        per_cell_step: Mapping[str, Any] | None = None,
+        exposure: Any = None,
+        coefficients: Mapping[str, Any] | None = None,
+        axis: TimeAxis | None = None,
+    ) -> None:
+        self.calendar = (calendar,) if isinstance(calendar, str) else tuple(calendar)
+        self.axis = axis
+        self.covariates = {}
+        for group, shape in (per_cell, (-1, 1)), (per_step, (1, -1)), (per_cell_step, None):
+            for name, values in (group or {}).items():
+                if name in self.covariates or name == EXPOSURE:
+                    raise InputError(f"the covariate name {name!r} is taken; choose another")
+                self.covariates[name] = _table(name, values, shape)
+        if exposure is not None:
+            exposure = _table(EXPOSURE, exposure, (-1, 1) if np.ndim(exposure) < 2 else None)
+        self.exposure = exposure
+        given = {k: parameter(k, v, sign="any") for k, v in (coefficients or {}).items()}
+        self.coefficients = {name: np.zeros(()) for name in self.covariates} | given
+        if axis or not self.calendar:
+            self.coefficients = self._all_coefficients(axis)
+
+    def _calendar_columns(self, axis: TimeAxis | None, index: np.ndarray) -> dict[str, Array]:
+        if not self.calendar:
+            return {}
+        if axis is None:
+            raise InputError(
+                "calendar terms need to know when the steps fall; pass counts from bin_events, "
+                "or Baseline(..., axis=TimeAxis('2024-01-01', '1d'))"
+            )
+        return {
+            f"{term}.{name.removeprefix(term + '_')}": column[None, :]
+            for term in self.calendar
+            for name, column in axis.calendar((term,), index).items()
+        }
+
+    def _all_coefficients(self, axis: TimeAxis | None) -> dict[str, Array]:
+        names = [*self.covariates, *self._calendar_columns(axis, np.arange(0))]
+        if unknown := set(self.coefficients) - set(names):
+            raise InputError(f"no covariate is named {min(unknown)!r}; the names are {names}")
+        return {name: self.coefficients.get(name, np.zeros(())) for name in names}
+
+    def _dated(self, axis: TimeAxis | None) -> tuple["Baseline", int]:
+        """This baseline with a calendar, and its step at which counts on `axis` begin."""
+        if axis is None:
+            return self, 0
+        if self.axis is None:
+            return with_fields(self, axis=axis, coefficients=self._all_coefficients(axis)), 0
+        return self, self.axis.offset_of(axis)
+
+    def _design(self, start: int, stop: int, future: Mapping[str, Any] | None = None) -> Design:
+        """The design for steps `[start, stop)`. Tables in `future` begin at `start`."""
+        tables = self.covariates | ({} if self.exposure is None else {EXPOSURE: self.exposure})
+        future = future or {}
+        if unknown := set(future) - set(tables):
+            raise InputError(f"the model has no covariate {min(unknown)!r}, only {sorted(tables)}")
+        columns = {}
+        for name, table in tables.items():
+            if name in future:
+                shape = (-1, 1) if table.shape[1] == 1 else (1, -1)
+                given = _table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
+                if len(given) not in (1, len(table)):
+                    raise InputError(
+                        f"{name!r} has {len(table):,} rows, but {len(given):,} were given"
+                    )
+                columns[name] = _cut(name, given, 0, stop - start, table.shape[1] == 1)
+            else:
+                columns[name] = _cut(name, table, start, stop, table.shape[1] == 1)
+        exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
+        return Design(columns | self._calendar_columns(self.axis, np.arange(start, stop)), exposure)
+
+
+def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:
+    """A covariate as a 2-D array; a vector takes `shape`. NaN is refused only where it is used."""
+    try:
+        table = as_float(values) if is_traced(values) else np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name!r} must be numeric; turn categories into 0/1 columns") from None
+    if table.ndim > 1 if shape else table.ndim != 2:
+        raise InputError(
+            f"{name!r} has shape {table.shape}; per_cell and per_step take vectors, "
+            "and per_cell_step takes (cells, steps)"
+        )
+    if name == EXPOSURE and not is_traced(table) and (table < 0).any():
+        raise InputError(f"exposure cannot be negative, but holds {np.nanmin(table)}")
+    return table.reshape(shape) if shape else table
+
+
+def _cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Array:
+    if not (constant and table.shape[1] == 1):
+        if start < 0 or stop > table.shape[1]:
+            raise InputError(
+                f"{name!r} is known for {table.shape[1]:,} steps, but steps {start:,} to "
+                f"{stop - 1:,} are needed; extend it, or give a forecast its coming values with "
+                f"future={{{name!r}: ...}} (--covariates)"
+            )
+        table = table[:, start:stop]
+    if is_traced(table):
+        return jax.lax.stop_gradient(table)  # data, even when it rides along in a model's pytree
+    if not np.isfinite(table).all():
+        cell, step = np.argwhere(~np.isfinite(table))[0]
+        where = [f"cell {cell}"] * (len(table) > 1) + [f"step {start + step}"] * (not constant)
+        raise InputError(f"{name!r} has no finite value at {', '.join(where)}; fill it in")
+    return table

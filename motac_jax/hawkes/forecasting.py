@@ -1,0 +1,97 @@
+"""Forecasts: the exact mean by recursion, and the distribution by sampled paths."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.arrays import Array, is_traced, whole_number
+from motac_jax.forecast import Forecast
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.families import dispersion_column
+from motac_jax.hawkes.intensity import RUNAWAY
+from motac_jax.hawkes.layout import neighbours_of, tiles_of
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.process import Process, explosion
+from motac_jax.limits import check_limit, check_memory
+
+
+def forecast_mean(
+    model: RoadHawkes, y: Any, horizon: int, *, future: Mapping[str, Any] | None = None
+) -> jax.Array:
+    """The expected counts of the `horizon` steps after `y`, `(cells, horizon)`, with no sampling.
+
+    The arguments are those of `forecast_probabilistic_horizon`.
+    """
+    return _mean(model, *_origin(model, y, horizon, future, n_paths=1), horizon)
+
+
+def forecast_probabilistic_horizon(
+    model: RoadHawkes,
+    y: Any,
+    horizon: int,
+    *,
+    key: jax.Array,
+    n_paths: int = 200,
+    future: Mapping[str, Any] | None = None,
+) -> Forecast:
+    """The distribution of the counts in the `horizon` steps after `y`.
+
+    Each path feeds its own sampled counts back, so intervals widen as they should. The mean is
+    exact, and so is the distribution of the first step.
+
+    Args:
+        model: The model.
+        y: The history, `(cells, steps)`.
+        horizon: How many steps ahead.
+        key: The source of randomness.
+        n_paths: How many paths to sample.
+        future: The coming values of covariates, and of "exposure", by name. They are needed only
+            where the model's own arrays end too soon. Calendar terms continue by themselves.
+
+    Raises:
+        ExplosiveError: If the counts run away. Under `jit` or `vmap`, the mean is NaN there.
+    """
+    n_paths = whole_number("n_paths", n_paths)
+    process, design, past = _origin(model, y, horizon, future, n_paths)
+    mean = _mean(model, process, design, past, horizon)
+    paths = process.sample_paths(tiles_of(model.substrate), design, past, horizon, n_paths, key)
+    # On the host a transpose is a view, not a copy.
+    rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in paths)
+    _refuse_runaway(model, rates)
+    return Forecast(mean, rates, dispersion_column(model.family), samples)
+
+
+def _origin(
+    model: RoadHawkes, y: Any, horizon: int, future: Mapping[str, Any] | None, n_paths: int
+) -> tuple[Process, Design, Array]:
+    """What a forecast starts from. The history always has `n_lags` steps, so nothing recompiles."""
+    horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
+    check_limit("steps", horizon, "forecast fewer")
+    per_path = (3 * horizon + min(n_lags, horizon) + 8) * jnp.result_type(float).itemsize
+    check_memory(
+        f"a forecast of {n_paths:,} paths",
+        per_path * n_paths * model.substrate.n_cells,
+        "lower n_paths (--paths) or the horizon",
+    )
+    values = model._values(y)
+    steps, recent = values.shape[1], values[:, -n_lags:]
+    padding = ((0, 0), (n_lags - recent.shape[1], 0))
+    past = jnp.pad(recent, padding) if is_traced(y) else np.pad(recent.astype(np.int32), padding)
+    return *model._over(y, steps, steps + horizon, future), past
+
+
+def _mean(
+    model: RoadHawkes, process: Process, design: Design, past: Array, steps: int
+) -> jax.Array:
+    mean = process.expect(neighbours_of(model.substrate), design, past, int(steps))
+    _refuse_runaway(model, mean)
+    return jnp.where(mean < RUNAWAY, mean, jnp.nan) if is_traced(mean) else mean
+
+
+def _refuse_runaway(model: RoadHawkes, rates: Array) -> None:
+    if not is_traced(rates) and not np.asarray(rates).max() < RUNAWAY:
+        calm = (np.asarray(rates) < RUNAWAY).all(axis=tuple(range(rates.ndim - 1)))
+        raise explosion("forecast", int(calm.argmin()) + 1, float(model.branching_bound()))

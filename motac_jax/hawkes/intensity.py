@@ -1,0 +1,102 @@
+"""The model's definition: one step of the intensity, and the scans over time built on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.sparse import BCOO
+
+from motac_jax.arrays import Array
+from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.lags import history
+from motac_jax.hawkes.layout import Neighbours, Tiles
+
+RUNAWAY = 1e7
+"""A rate per cell and step beyond which a process counts as exploded."""
+
+
+def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
+    """W at padded travel times, and 0 at the padding."""
+    # The barrier stops XLA from folding a captured substrate at compile time, which is slow.
+    seconds = lax.optimization_barrier(jnp.asarray(seconds))
+    return jnp.where(seconds < 0, 0, weigh(kernel, jnp.maximum(seconds, 0)))
+
+
+def kernel_matrix(kernel: Kernel, neighbours: Neighbours) -> BCOO:
+    """`W[j, k]`, batched by receiver so that a product gathers and never scatters."""
+    n_cells = len(neighbours.sources)
+    indices = jnp.asarray(neighbours.sources)[:, :, None]
+    return BCOO((weigh_padded(kernel, neighbours.seconds), indices), shape=(n_cells, n_cells))
+
+
+class TiledMatrix(eqx.Module):
+    """The same matrix as dense blocks, for multiplying many paths at once."""
+
+    blocks: jax.Array
+    sources: jax.Array
+    place: jax.Array
+
+    def __init__(self, kernel: Kernel, tiles: Tiles, n_cells: int) -> None:
+        self.blocks = weigh_padded(kernel, tiles.seconds)
+        self.sources = tiles.sources
+        slots = jnp.arange(tiles.cells.size)
+        self.place = jnp.zeros(n_cells, int).at[tiles.cells.ravel()].set(slots, mode="drop")
+
+    def __matmul__(self, h: jax.Array) -> jax.Array:
+        def product(tile: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return jnp.matmul(tile[0], h[tile[1]], precision=lax.Precision.HIGHEST)
+
+        return lax.map(product, (self.blocks, self.sources)).reshape(-1, h.shape[1])[self.place]
+
+
+def step_rate(background: jax.Array, alpha: Array, matrix: Any, h: jax.Array) -> jax.Array:
+    """`λ = background + α W h` for one step; `h` is `(cells,)` or `(cells, paths)`."""
+    return background + alpha * (matrix @ h)
+
+
+def scan_intensity(
+    background: jax.Array, alpha: Array, matrix: BCOO, g: jax.Array, y: Array
+) -> jax.Array:
+    """λ for known counts `y`. `background`, `y` and the result are `(cells, steps)`."""
+
+    # Without the checkpoint, a gradient would keep an array of edges by steps.
+    @jax.checkpoint
+    def step(_: None, now: tuple[jax.Array, jax.Array]) -> tuple[None, jax.Array]:
+        return None, step_rate(now[0], alpha, matrix, now[1])
+
+    return lax.scan(step, None, (background.T, history(y, g).T))[1].T
+
+
+def scan_forward(
+    background: jax.Array,
+    alpha: Array,
+    matrix: Any,
+    g: jax.Array,
+    past: Array,
+    draw: Callable[[jax.Array, jax.Array], jax.Array],
+    paths: tuple[int, ...] = (),
+) -> tuple[jax.Array, jax.Array]:
+    """Run on from the counts `past`, feeding back `draw(step, rate)` as each step's counts.
+
+    Returns:
+        Rates and counts, each `(steps, cells, *paths)`. Rates are capped at `RUNAWAY`.
+    """
+    n_cells, steps = background.shape
+    # What the past contributes is the same on every path, so only new counts are carried.
+    inherited = history(jnp.pad(past, ((0, 0), (0, steps))), g)[:, past.shape[1] :]
+    memory = min(len(g), max(steps - 1, 1))
+    column = (n_cells,) + (1,) * len(paths)
+
+    def step(ring: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
+        t, base, carried = now
+        weights = g[(t - 1 - jnp.arange(memory)) % memory]
+        h = carried.reshape(column) + jnp.tensordot(weights, ring, 1, precision="highest")
+        rate = jnp.minimum(step_rate(base.reshape(column), alpha, matrix, h), RUNAWAY)
+        counts = draw(t, rate)
+        return ring.at[t % memory].set(counts.astype(ring.dtype)), (rate, counts)
+
+    ring = jnp.zeros((memory, n_cells, *paths), g.dtype)
+    return lax.scan(step, ring, (jnp.arange(steps), background.T, inherited.T))[1]

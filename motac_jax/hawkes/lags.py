@@ -1,0 +1,163 @@
+"""Lag kernels g, and the history `h[t] = Σ_l g[l] y[t - l]` that they define."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.arrays import Array, as_float, is_traced, parameter, whole_number
+from motac_jax.errors import InputError
+from motac_jax.hawkes.domains import Domain, Reach
+
+_SHIFT_UP_TO = 16
+
+
+class Lags(eqx.Module):
+    """Weights over past steps; `weights[0]` is lag 1. `np.asarray(lags)` gives them too."""
+
+    n_lags: eqx.AbstractVar[int]
+
+    @property
+    @abc.abstractmethod
+    def weights(self) -> Array:
+        """g, of shape `(n_lags,)`."""
+
+    def __len__(self) -> int:
+        return self.n_lags
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.weights, dtype=dtype)
+
+
+def _check_weights(weights: Any) -> Array:
+    weights = parameter("lag weights", weights, sign="non-negative", scalar=False)
+    if weights.ndim != 1 or not weights.size:
+        raise InputError(
+            f"lag weights must be a vector with lag 1 first, such as [0.7, 0.3], "
+            f"but have shape {weights.shape}"
+        )
+    if not is_traced(weights) and not weights.any():
+        raise InputError("lag weights are all zero; for no excitation, hold alpha at 0 instead")
+    return weights
+
+
+class FixedLags(Lags):
+    """A given vector, neither fitted nor normalised. A plain vector passed as `lags` becomes one."""
+
+    values: Array
+
+    def __init__(self, values: Any) -> None:
+        self.values = _check_weights(values)
+
+    @property
+    def n_lags(self) -> int:  # type: ignore[override]
+        return self.values.shape[-1]
+
+    @property
+    def weights(self) -> Array:
+        return self.values
+
+
+class GeometricLags(Lags):
+    """`g[l] ∝ decay^(l - 1)`, summing to 1.
+
+    Args:
+        decay: The ratio of each weight to the one before, above 0 and at most 1.
+        n_lags: How many past steps count.
+    """
+
+    decay: Array
+    n_lags: int = eqx.field(static=True)
+
+    def __init__(self, decay: Any = 0.7, *, n_lags: int = 14) -> None:
+        self.decay = parameter("decay", decay)
+        if not is_traced(self.decay) and self.decay > 1:
+            raise InputError(f"decay is a ratio of at most 1, not {decay}; try exp(-1 / {decay})")
+        self.n_lags = whole_number("n_lags", n_lags)
+
+    @property
+    def weights(self) -> jax.Array:
+        return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(self.decay))
+
+    def _domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"decay": Domain(small=0.3, low=1e-6, high=1.0)}
+
+
+class PowerLawLags(Lags):
+    """`g[l] ∝ (l - 1 + offset)^-exponent`, summing to 1: Omori's law for aftershocks.
+
+    Args:
+        exponent: p, how fast the tail falls.
+        offset: c, in steps.
+        n_lags: How many past steps count.
+    """
+
+    exponent: Array
+    offset: Array
+    n_lags: int = eqx.field(static=True)
+
+    def __init__(self, exponent: Any = 1.2, offset: Any = 1.0, *, n_lags: int = 730) -> None:
+        self.exponent = parameter("exponent", exponent, sign="non-negative")
+        self.offset = parameter("offset", offset)
+        self.n_lags = whole_number("n_lags", n_lags)
+
+    @property
+    def weights(self) -> jax.Array:
+        return jax.nn.softmax(-self.exponent * jnp.log(jnp.arange(self.n_lags) + self.offset))
+
+    def _domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"exponent": Domain(0.3, high=20.0), "offset": Domain(1e-4, low=1e-6, high=1e3)}
+
+
+class FreeLags(Lags):
+    """`g = softmax(logits)`: every weight is fitted, and they sum to 1.
+
+    Args:
+        weights: Where to start; by default, falling as `1 / l`.
+        n_lags: How many past steps count, when `weights` is not given.
+    """
+
+    logits: Array
+
+    def __init__(self, weights: Any = None, *, n_lags: int = 14) -> None:
+        if weights is None:
+            weights = 1 / np.arange(1, whole_number("n_lags", n_lags) + 1)
+        weights = _check_weights(weights)
+        xp = jnp if is_traced(weights) else np
+        self.logits = xp.log(xp.maximum(weights / weights.sum(), 1e-12))
+
+    @property
+    def n_lags(self) -> int:  # type: ignore[override]
+        return self.logits.shape[-1]
+
+    @property
+    def weights(self) -> jax.Array:
+        return jax.nn.softmax(as_float(self.logits))
+
+
+def history(y: Array, g: jax.Array) -> jax.Array:
+    """`h[..., t] = Σ_l g[l - 1] y[..., t - l]`, with zeros before the first step.
+
+    Both forms are exactly causal, which an FFT would not be.
+    """
+    steps = y.shape[-1]
+    g = g[: max(steps - 1, 1)]
+    n_lags, lead = len(g), [(0, 0)] * (y.ndim - 1)
+    if n_lags <= _SHIFT_UP_TO:
+        padded = jnp.pad(y, [*lead, (n_lags, 0)])
+        terms = (g[n_lags - 1 - i] * padded[..., i : i + steps] for i in range(n_lags))
+        return sum(terms, jnp.zeros(y.shape, g.dtype))
+    # Cut time into blocks of n_lags steps. Each is a Toeplitz product of itself and the last.
+    blocks = -(-steps // n_lags)
+    padded = jnp.pad(y.astype(g.dtype), [*lead, (n_lags, blocks * n_lags - steps)])
+    padded = padded.reshape(*y.shape[:-1], blocks + 1, n_lags)
+    pairs = jnp.concatenate([padded[..., :-1, :], padded[..., 1:, :]], axis=-1)
+    # Reading rows of 2L + 1 back as rows of 2L shifts each by one more than the last.
+    rows = jnp.tile(jnp.pad(g[::-1], (0, n_lags + 1)), n_lags)
+    toeplitz = rows[: 2 * n_lags**2].reshape(n_lags, 2 * n_lags)
+    h = jnp.einsum("...i,ti->...t", pairs, toeplitz, precision=lax.Precision.HIGHEST)
+    return h.reshape(*y.shape[:-1], -1)[..., :steps]

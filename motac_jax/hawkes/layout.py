@@ -1,0 +1,126 @@
+"""A substrate's neighbours, arranged for fast products. NumPy, once per substrate."""
+
+import functools
+
+import equinox as eqx
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from motac_jax.arrays import Array
+from motac_jax.hawkes.domains import Reach
+from motac_jax.substrate.substrate import Substrate
+
+NO_ROUTE = -1.0
+"""The travel time that marks padding."""
+
+_TILE_CELLS = 16
+_ONE_TILE_UP_TO = 160
+_LANDMARKS = 4
+
+
+class Neighbours(eqx.Module):
+    """Each receiver's sources and travel times, padded to `(cells, most neighbours)`."""
+
+    sources: Array
+    seconds: Array
+
+
+class Tiles(eqx.Module):
+    """Groups of nearby receivers, each with a dense block of times from all its sources.
+
+    Nearby cells share most of their sources, so a block is about half full, and a matrix product
+    on it beats gathering single entries several times over.
+
+    Attributes:
+        cells: The receivers, `(tiles, size)`; padding is the number of cells.
+        sources: `(tiles, sources)`.
+        seconds: `(tiles, size, sources)`.
+    """
+
+    cells: Array
+    sources: Array
+    seconds: Array
+
+
+@functools.lru_cache(maxsize=4)
+def reach_of(substrate: Substrate) -> Reach:
+    """The scale of the substrate's travel times."""
+    seconds = np.where(substrate.seconds > 0, substrate.seconds, np.inf)
+    nearest = np.minimum.reduceat(seconds, substrate.indptr[:-1])
+    nearest = nearest[np.isfinite(nearest)]
+    if not len(nearest):
+        return Reach()
+    return Reach(float(nearest.min()), float(np.median(nearest)), float(substrate.seconds.max()))
+
+
+def most_neighbours(substrate: Substrate) -> int:
+    """The largest number of sources that a cell has."""
+    return int(np.diff(substrate.indptr).max())
+
+
+@functools.lru_cache(maxsize=2)
+def neighbours_of(substrate: Substrate) -> Neighbours:
+    """The substrate as padded rows."""
+    used = np.arange(most_neighbours(substrate)) < np.diff(substrate.indptr)[:, None]
+    sources = np.repeat(np.arange(substrate.n_cells, dtype=np.int32)[:, None], used.shape[1], 1)
+    seconds = np.full(used.shape, NO_ROUTE)
+    sources[used], seconds[used] = substrate.sources, substrate.seconds
+    return Neighbours(sources, seconds)
+
+
+@functools.lru_cache(maxsize=2)
+def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
+    """The substrate as dense blocks; as `at_least` that many, if it has the cells."""
+    n = substrate.n_cells
+    size = -(-n // at_least) if n <= _ONE_TILE_UP_TO else _TILE_CELLS
+    n_tiles = -(-n // size)
+    order = _nearby_order(substrate, size)
+    cells = np.append(order, np.full(n_tiles * size - n, n)).astype(np.int32).reshape(-1, size)
+    rows = substrate.travel_times()[order]
+    bounds = rows.indptr[np.minimum(np.arange(n_tiles + 1) * size, n)]
+    shared = [np.unique(rows.indices[bounds[i] : bounds[i + 1]]) for i in range(n_tiles)]
+    width = max(map(len, shared))
+    sources = np.empty((n_tiles, width), dtype=np.int32)
+    seconds = np.full((n_tiles, size, width), NO_ROUTE)
+    row = np.repeat((np.arange(n) % size).astype(np.int16), np.diff(rows.indptr))
+    column = np.empty(n, dtype=np.int32)
+    for i, own in enumerate(shared):
+        at = slice(bounds[i], bounds[i + 1])
+        sources[i, : len(own)], sources[i, len(own) :] = own, own[-1]
+        column[own] = np.arange(len(own))
+        seconds[i, row[at], column[rows.indices[at]]] = rows.data[at]
+    return Tiles(cells, sources, seconds)
+
+
+def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
+    """An order of the cells in which each run of `size` is compact.
+
+    A substrate need not have coordinates, so cells are placed by their travel times from a few
+    far-apart landmarks, and then halved again and again along the widest direction.
+    """
+    n = substrate.n_cells
+    if n <= _ONE_TILE_UP_TO:
+        return np.arange(n)
+    graph = sparse.csr_array(substrate.travel_times())
+    graph.data += 1e-3 * reach_of(substrate).near
+    _, piece = csgraph.connected_components(graph, directed=False)
+    last_of_piece = np.cumsum(np.bincount(piece)) - 1
+    places, remoteness = [], -np.arange(n, dtype=np.float64)
+    for i in range(_LANDMARKS):
+        landmarks = np.lexsort((remoteness, piece))[last_of_piece]
+        times = csgraph.dijkstra(graph, directed=False, indices=landmarks, min_only=True)
+        remoteness = np.minimum(remoteness, times) if i else times
+        places.append(times)
+    points = np.column_stack([*places, piece * 2 * np.max(places)])
+    order, spans = np.arange(n), [(0, n)]
+    while spans:
+        start, stop = spans.pop()
+        if stop - start > size:
+            group = points[order[start:stop]]
+            group -= group.mean(0)
+            widest = np.linalg.eigh(group.T @ group)[1][:, -1]
+            order[start:stop] = order[start:stop][np.argsort(group @ widest, kind="stable")]
+            middle = start + -(-(stop - start) // size) // 2 * size
+            spans += [(start, middle), (middle, stop)]
+    return order

@@ -1,0 +1,257 @@
+"""`RoadHawkes`: the public face of the model, where inputs are checked."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+from scipy.sparse import linalg
+
+from motac_jax.arrays import Array, as_float, is_traced, parameter, whole_number, with_fields
+from motac_jax.data.counts import Counts, as_counts, check_observed, check_shape
+from motac_jax.errors import InputError
+from motac_jax.hawkes import kernels
+from motac_jax.hawkes.baseline import EXPOSURE, Baseline, Design
+from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
+from motac_jax.hawkes.intensity import kernel_matrix
+from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import FixedLags, GeometricLags, Lags
+from motac_jax.hawkes.layout import most_neighbours, neighbours_of, reach_of
+from motac_jax.hawkes.process import Process, explosion
+from motac_jax.limits import check_limit, check_memory
+from motac_jax.sampling import observe
+from motac_jax.substrate.substrate import Substrate
+
+_DENSE_EIGENVALUES_UP_TO = 300
+
+
+class Simulation(NamedTuple):
+    """The events that happened and the ones that were recorded, each `(cells, steps)`."""
+
+    latent: jax.Array
+    observed: jax.Array
+
+
+class RoadHawkes(eqx.Module):
+    """The road-constrained Hawkes model.
+
+        λ[j,t] = μ[j] · exp(x[j,t]·γ) + α · Σ_k W(d[j,k]) · Σ_l g[l] · y[k,t-l]
+
+    The substrate is static, so the leaves of a model are floats and it passes through `jax.jit`,
+    `jax.grad` and `jax.vmap` as it is.
+
+    Args:
+        substrate: The cells and the travel times `d`.
+        mu: Background events per step: one number, or one per cell.
+        alpha: The strength of excitation; by default, one with a branching bound under 0.5.
+        kernel: W: a built-in kernel, your own Equinox module, or a function of travel times.
+            By default, exponential.
+        lags: g: a vector that stays fixed, lag 1 first, or a lag kernel to fit.
+            By default, `GeometricLags()`.
+        family: `Poisson()`, the default, or `NegativeBinomial()`.
+        baseline: Covariates, calendar terms and exposure.
+    """
+
+    substrate: Substrate = eqx.field(static=True)
+    mu: Array
+    alpha: Array
+    kernel: Any
+    lags: Lags
+    family: Family
+    baseline: Baseline
+
+    def __init__(
+        self,
+        substrate: Substrate,
+        *,
+        mu: Any = 0.1,
+        alpha: Any = None,
+        kernel: Kernel | None = None,
+        lags: Any = None,
+        family: Family | None = None,
+        baseline: Baseline | None = None,
+    ) -> None:
+        if not isinstance(substrate, Substrate):
+            raise InputError(
+                f"the first argument is a Substrate, not {type(substrate).__name__}; "
+                "for a matrix use Substrate.from_travel_times(d)"
+            )
+        n_cells = substrate.n_cells
+        self.substrate = substrate
+        self.mu = _per_cell("mu", parameter("mu", mu, sign="non-negative", scalar=False), n_cells)
+        alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
+        self.alpha = parameter("alpha", alpha, sign="non-negative")
+        self.kernel = _as_kernel(kernel, substrate)
+        lags = GeometricLags() if lags is None else lags
+        self.lags = lags if isinstance(lags, Lags) else FixedLags(lags)
+        family = Poisson() if family is None else family
+        if not isinstance(family, Family):
+            raise InputError(f"family is Poisson() or NegativeBinomial(...), not {family!r}")
+        if isinstance(family, NegativeBinomial) and family.per_cell:
+            family = with_fields(
+                family, dispersion=_per_cell("dispersion", family.dispersion, n_cells)
+            )
+        self.family = family
+        self.baseline = Baseline() if baseline is None else baseline
+        for name, table in (self.baseline.covariates | {EXPOSURE: self.baseline.exposure}).items():
+            if table is not None and len(table) not in (1, n_cells):
+                raise InputError(
+                    f"{name!r} has {len(table):,} rows but the substrate has {n_cells:,} cells; "
+                    "pass one row per cell, or shape (1, steps) for values per step"
+                )
+
+    def intensity(self, y: Any) -> jax.Array:
+        """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero."""
+        values = self._values(y)
+        process, design = self._over(y, 0, values.shape[1])
+        return process.intensity(neighbours_of(self.substrate), design, values)
+
+    def log_likelihood(self, y: Any, *, burn_in: int = 0, observed: Any = None) -> jax.Array:
+        """The complete log-likelihood of `y`, `-log y!` included.
+
+        Args:
+            y: Counts, `(cells, steps)`.
+            burn_in: How many first steps serve as history only.
+            observed: `(steps,)`, false for steps to leave out.
+        """
+        if is_traced(y):
+            values = self._values(y)
+            mask = check_observed(np.ones(y.shape[1]) if observed is None else observed, y.shape[1])
+        else:
+            y = as_counts(y, self.substrate, observed)
+            values, mask = y.values, y.mask
+        process, design = self._over(y, 0, len(mask))
+        scored = scored_steps(mask, burn_in)
+        return process.log_likelihood(neighbours_of(self.substrate), design, values, scored)
+
+    def kernel_matrix(self) -> BCOO:
+        """`W[j, k]`, the weight of source `k` on receiver `j`."""
+        return kernel_matrix(self.kernel, neighbours_of(self.substrate))
+
+    def branching_bound(self) -> jax.Array:
+        """`α · Σ g · max_j Σ_k W[j, k]`. Below 1, the process is certainly stable."""
+        return self._process().branching_bound(neighbours_of(self.substrate))
+
+    def spectral_radius(self) -> float:
+        """`α · Σ g · ρ(W)`, at most the bound. The process is stable exactly when it is below 1.
+
+        This runs in SciPy; inside `jit` or `grad`, use `branching_bound`.
+        """
+        matrix = self.substrate.travel_times()
+        matrix.data = np.asarray(kernels.weigh(self.kernel, matrix.data), dtype=np.float64)
+        if not matrix.data.any():
+            return 0.0
+        if len(self.mu) <= _DENSE_EIGENVALUES_UP_TO:
+            values = np.linalg.eigvals(matrix.toarray())
+        else:
+            start = np.ones(len(self.mu))
+            values = linalg.eigs(matrix, 1, which="LR", v0=start, tol=1e-7)[0]
+        return float(self.alpha * np.sum(self.lags.weights) * np.abs(values).max())
+
+    def simulate(self, steps: int, *, key: jax.Array) -> jax.Array:
+        """Counts, `(cells, steps)`, starting from no history.
+
+        Raises:
+            ExplosiveError: If the counts run away. Compiled code cannot raise, so under `jit` or
+                `vmap` the counts are -1 from that step on.
+        """
+        steps, n_cells = whole_number("steps", steps), self.substrate.n_cells
+        check_limit("steps", steps, "simulate fewer")
+        check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
+        process, design = self._over(None, 0, steps)
+        past = np.zeros((n_cells, 0), dtype=np.int32)
+        counts = process.simulate(neighbours_of(self.substrate), design, past, steps, key)
+        if not is_traced(counts) and (first := np.asarray(counts)[0])[-1] < 0:
+            raise explosion("simulation", int(np.argmax(first < 0)), float(self.branching_bound()))
+        return counts
+
+    def simulate_observed(
+        self,
+        steps: int,
+        *,
+        key: jax.Array,
+        detection_probability: Any = 1.0,
+        false_positive_rate: Any = 0.0,
+    ) -> Simulation:
+        """Simulate, then record imperfectly. Only the latent events excite others.
+
+        Args:
+            steps: How many steps.
+            key: The latent counts are those of `simulate` with the same key.
+            detection_probability: The chance that an event is recorded.
+            false_positive_rate: The mean number of spurious records per cell and step.
+        """
+        noise = check_noise(detection_probability, false_positive_rate)
+        latent = self.simulate(steps, key=key)
+        return Simulation(latent, observe(jax.random.fold_in(key, steps), latent, *noise))
+
+    def _values(self, y: Any) -> Array:
+        if is_traced(y):
+            check_shape(jnp.shape(y), self.substrate.n_cells)
+            return y
+        return as_counts(y, self.substrate).values
+
+    def _process(self, baseline: Baseline | None = None) -> Process:
+        coefficients = (baseline or self.baseline).coefficients
+        dispersion = self.family.dispersion
+        numbers = (self.mu, self.alpha, self.kernel, self.lags, coefficients, dispersion)
+        return Process(*numbers)
+
+    def _over(
+        self, y: Any, start: int, stop: int, future: Mapping[str, Any] | None = None
+    ) -> tuple[Process, Design]:
+        """The parameters, and the covariates for steps `[start, stop)` counted from `y`'s first."""
+        baseline, offset = self.baseline._dated(y.axis if isinstance(y, Counts) else None)
+        return self._process(baseline), baseline._design(offset + start, offset + stop, future)
+
+
+def scored_steps(observed: np.ndarray, burn_in: int) -> np.ndarray:
+    """The steps that enter a likelihood."""
+    scored = observed & (np.arange(len(observed)) >= whole_number("burn_in", burn_in, least=0))
+    if not scored.any():
+        raise InputError(
+            f"no step is left to score: there are {len(observed):,}, {observed.sum():,} of them "
+            f"observed, and burn_in is {burn_in}; pass more steps or a smaller burn_in"
+        )
+    return scored
+
+
+def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[Array, Array]:
+    """The two parameters of observation noise."""
+    detected = parameter("detection_probability", detection_probability, sign="non-negative")
+    if not is_traced(detected) and detected > 1:
+        raise InputError(f"detection_probability is at most 1, not {detected}; 80% is 0.8")
+    return detected, parameter("false_positive_rate", false_positive_rate, sign="non-negative")
+
+
+def _per_cell(name: str, value: Array, n_cells: int) -> Array:
+    if value.shape not in ((), (n_cells,)):
+        raise InputError(
+            f"{name} has shape {value.shape} but the substrate has {n_cells:,} cells; "
+            "pass one number, or one per cell"
+        )
+    return value + np.zeros(n_cells) if not value.ndim else value
+
+
+def _as_kernel(kernel: Kernel | None, substrate: Substrate) -> Kernel:
+    if kernel is None:
+        return kernels.ExponentialKernel(1 / reach_of(substrate).near)
+    if isinstance(kernel, kernels.NeuralKernel) and kernel.scale_s is None:
+        return with_fields(kernel, scale_s=reach_of(substrate).far)
+    if not isinstance(kernel, kernels.BUILT_IN):
+        probe = np.linspace(0, substrate.seconds.max(), 33)
+        # Inside someone's jit or grad there are no values to check.
+        if not is_traced(kernel, as_float(0) + 0) and not _closes_over_tracer(kernel, probe):
+            kernels.validate_kernel_fn(kernel, probe)
+    is_pytree = not jax.tree_util.all_leaves([kernel])
+    return kernel if is_pytree else kernels.FunctionKernel(kernel)
+
+
+def _closes_over_tracer(kernel: Kernel, probe: np.ndarray) -> bool:
+    try:
+        return is_traced(kernel(as_float(probe)))
+    except Exception:  # `validate_kernel_fn` meets the same failure and explains it
+        return False
