@@ -3,30 +3,223 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
+from motac_jax.data import names
 from motac_jax.data.counts import Counts, EventLog
+from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
-from motac_jax.time_axis import TimeAxis
+from motac_jax.data.ledger import Ledger
+from motac_jax.errors import InputError
+from motac_jax.limits import check_limit, check_memory
+from motac_jax.progress import advance
+from motac_jax.substrate import earth
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.time_axis import TimeAxis, parse_step
+
+SNAP_M = 250.0
+
+_TICK = np.timedelta64(1, "us")
+_MOST_LOGGED = 100_000_000
+_NEGLIGIBLE_SHARE = 0.02
+_SMALLER = f"use a longer {names.option('step')}, or limit the dates with start= and end="
 
 
 def bin_events(
     events: Events,
-    substrate: Any,
+    substrate: Substrate,
     step: str = "1d",
     *,
     snap_m: float | None = None,
     axis: TimeAxis | None = None,
 ) -> Counts:
-    """Count events per cell and step."""
-    axis = axis or TimeAxis.containing(events.start, step)
-    cell = substrate.locate(events.lon, events.lat, snap_m=250.0 if snap_m is None else snap_m)
-    index = axis.index(events.time)
-    rows = np.flatnonzero((cell >= 0) & (index >= 0))
-    rows = rows[np.argsort(events.time[rows], kind="stable")]
-    shape = substrate.n_cells, int(index.max()) + 1
-    values: Any = sparse.coo_array((np.ones(len(rows), int), (cell[rows], index[rows])), shape)
-    magnitude = None if events.magnitude is None else events.magnitude[rows]
-    lost = {"outside the grid": len(events) - len(rows)} if len(rows) < len(events) else {}
-    log = EventLog(cell[rows], events.time[rows], magnitude)
-    return Counts(values, substrate, axis, None, log, events.dropped | lost, events.notes)
+    """Count events per cell and step. Every row is either used or counted in `Counts.dropped`.
+
+    Steps run from the one that holds the first event to the one that holds the last, empty ones
+    included. A first or last step keeps its events but is marked unobserved if a date range cuts
+    it, or if the record starts or stops too far inside it for chance.
+
+    Args:
+        events: From `read_events`.
+        substrate: The cells, on a grid.
+        step: Hours, days, weeks from Monday, or months: "6h", "1d", "1w", "1mo".
+        snap_m: An event in no cell goes to the nearest one within this many metres of its edge,
+            unless it is outside an explicit `bbox`. By default 250, and 0 on a grid in degrees.
+        axis: The calendar to use in place of `step`. Events before its start are dropped.
+    """
+    if not isinstance(events, Events):
+        raise InputError(f"bin_events takes Events, not {type(events).__name__}; use read_events")
+    _check_step(events, axis.step if axis else step)
+    advance("Binning events")
+    ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
+    cell = _locate(events, substrate, snap_m, ledger)
+    if axis and events.start < (start := np.datetime64(axis.start)):
+        remedy = f"the steps start on {axis.start} and the last event is on {events.end}"
+        ledger.drop(events.time < start, "before the first step", fault=False, remedy=remedy)
+
+    # Events off the grid still show when the record was running.
+    ticks, cell, magnitude, count = _in_order(
+        events.time.view(np.int64), np.where(ledger.keep, cell, -1), events.magnitude, events.count
+    )
+    record = Record(ticks.view("M8[us]"), events.resolution)
+    axis, observed = _steps(record, events.period, step, axis, ledger)
+    size = substrate.n_cells * len(observed)
+    check_memory("holding the counts", 2 * size, f"{_SMALLER}, or use larger cells")
+
+    used: Any = cell >= 0 if ledger.dropped else slice(None)
+    log = EventLog(cell[used], record.time[used], None if magnitude is None else magnitude[used])
+    count = None if count is None else count[used]
+    edges = axis.times(np.arange(len(observed) + 1)).astype("M8[us]")
+    per_step = np.diff(np.searchsorted(log.time, edges))
+    _note_silence(per_step, axis, ledger)
+    values = _tally(log.cell, per_step, count, substrate.n_cells)
+    whole_log = log if count is None else _repeated(log, count, ledger)
+    ledger.warn()
+    return Counts(
+        values,
+        substrate,
+        axis,
+        observed=None if observed.all() else observed,
+        log=whole_log,
+        dropped=events.dropped | ledger.dropped,
+        notes=tuple(ledger.notes),
+    )
+
+
+def _check_step(events: Events, step: str) -> None:
+    size, unit = parse_step(step)
+    if events.resolution == "month" and unit != "mo":
+        raise InputError(
+            f"the dates tell only the month, which cannot fill steps of {step}; "
+            "use step='1mo' (--step 1mo)"
+        )
+    if events.resolution == "day" and unit == "h" and size % 24:
+        raise InputError(
+            f"the dates have no time of day, so they cannot fill steps of {step}; use step='1d' "
+            f"(--step 1d), or give {names.option('time')} a clock column too, as DATE,CLOCK"
+        )
+
+
+def _locate(
+    events: Events, substrate: Substrate, snap_m: float | None, ledger: Ledger
+) -> np.ndarray:
+    cell, grid = substrate.locate(events.lon, events.lat), substrate.grid
+    assert grid is not None  # locate has refused a substrate with none
+    if snap_m is None:
+        snap_m = SNAP_M if grid.cell_size_m else 0.0
+    off = np.flatnonzero(cell < 0)
+    cell[off] = substrate.locate(events.lon[off], events.lat[off], snap_m=snap_m)
+    if snapped := np.count_nonzero(cell[off] >= 0):
+        ledger.notes.append(f"rows snapped to a cell within {snap_m:g} m: {snapped:,}")
+    if len(off) - snapped == len(events):
+        swapped = (substrate.locate(events.lat, events.lon) >= 0).any()
+        remedy = (
+            f"they would with longitude and latitude swapped, so exchange {names.option('lon')} "
+            f"and {names.option('lat')}"
+            if swapped
+            else f"check the roads, {names.option('bbox')} and {names.option('crs')}"
+        )
+        raise InputError(
+            f"the events (W,S,E,N {earth.describe(events.bbox)}) and the cells "
+            f"({earth.describe(grid.bbox)}) do not overlap; {remedy}"
+        )
+    if len(off) and grid.bounded:
+        outside = np.zeros(len(events), dtype=bool)
+        outside[off] = grid.keys_at(events.lon[off], events.lat[off]) < 0
+        ledger.drop(outside, "outside the bbox", fault=False)
+    ledger.drop(cell < 0, "outside the grid")
+    return cell
+
+
+def _in_order(ticks: np.ndarray, *columns: np.ndarray | None) -> list[Any]:
+    """All the columns sorted by `ticks`, with ties left in the table's order."""
+    if (ticks[1:] >= ticks[:-1]).all():
+        return [ticks, *columns]
+    order = pl.Series(ticks).arg_sort().to_numpy()
+    return [None if column is None else column.take(order) for column in (ticks, *columns)]
+
+
+def _steps(
+    record: Record, period: tuple[Any, Any], step: str, axis: TimeAxis | None, ledger: Ledger
+) -> tuple[TimeAxis, np.ndarray]:
+    """The axis, and which of its steps the record covers."""
+    start, end = period
+    if start is None and axis is not None:
+        start = min(np.datetime64(axis.start, "us"), record.first)
+    # A date range says how far the record reaches, unless the events contradict it.
+    if start is not None and not record.could_be_quiet(start, record.first):
+        ledger.notes.append(
+            f"the record is taken to start at its first event, {_show(record.first)}"
+        )
+        start = None
+    if end is not None and not record.could_be_quiet(record.last, end):
+        ledger.notes.append(
+            f"the record is taken to end at its last event, {_show(record.time[-1])}"
+        )
+        end = None
+    opens = record.first if start is None else start
+    closes = record.last if end is None else end
+    axis = axis or TimeAxis.containing(min(opens, record.first), step)
+    first, last = (int(axis.index(time)) for time in (opens, max(closes, record.last) - _TICK))
+    check_limit("steps", last + 1, _SMALLER)
+
+    observed = np.arange(last + 1) >= first
+    edges = [
+        ("first", first, axis.times(first), opens, start is not None),
+        ("last", last, closes, axis.times(last + 1), end is not None),
+    ]
+    for which, index, gap_start, gap_stop, stated in edges:
+        share = (gap_stop - gap_start) / np.timedelta64(1, "D") / axis.step_days
+        if index < 0 or share <= (0 if stated else _NEGLIGIBLE_SHARE):
+            continue
+        if stated or not record.could_be_quiet(gap_start, gap_stop):
+            observed[index] = False
+            kept = "it counts as history but is not fitted or scored"
+            if not observed.any():
+                observed[index], kept = True, "it is the only one, so it is used as it is"
+            ledger.notes.append(
+                f"the {which} step, from {_show(axis.times(index))}, is only partly recorded; {kept}"
+            )
+    return axis, observed
+
+
+def _show(time: Any) -> str:
+    return str(time.astype("M8[m]")).removesuffix("T00:00").replace("T", " ")
+
+
+def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
+    """Report an empty stretch far longer than any other, which may be missing data."""
+    busy = np.flatnonzero(per_step)
+    if len(busy) < 3:
+        return
+    gaps = np.diff(busy)
+    second, longest = np.sort(gaps)[-2:]
+    if longest > 5 * second and longest * axis.step_days >= 7:
+        before = busy[gaps.argmax()]
+        ledger.notes.append(
+            f"there is no event from {_show(axis.times(before + 1))} until "
+            f"{_show(axis.times(before + longest))}; those steps count as zeros, so if they were "
+            f"not recorded, mask them with observed= or cut them off with {names.option('start')}"
+        )
+
+
+def _tally(cell: np.ndarray, per_step: np.ndarray, count: np.ndarray | None, n_cells: int) -> Any:
+    """Counts, dense or sparse, from each row's cell in order of time and the rows in each step."""
+    shape = n_cells, len(per_step)
+    index = np.repeat(np.arange(shape[1]), per_step)
+    if count is not None or 20 * len(cell) < shape[0] * shape[1]:
+        weights = np.ones(len(cell), dtype=np.int32) if count is None else count
+        return sparse.coo_array((weights, (cell, index)), shape=shape)
+    values = np.zeros(shape, dtype=np.int32)
+    index += cell * np.int64(shape[1])
+    np.add.at(values.reshape(-1), index, np.int32(1))
+    return values
+
+
+def _repeated(log: EventLog, count: np.ndarray, ledger: Ledger) -> EventLog | None:
+    if count.sum() > _MOST_LOGGED:
+        ledger.notes.append(f"over {_MOST_LOGGED:,} events, so only their counts are kept")
+        return None
+    magnitude = None if log.magnitude is None else log.magnitude.repeat(count)
+    return EventLog(log.cell.repeat(count), log.time.repeat(count), magnitude)

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from motac_jax.errors import InputError
+from motac_jax.substrate import earth
 
 Resolution = Literal["month", "day", "time"]
-BBox = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,13 +81,6 @@ class Events:
         return self.time.view(np.int64).max().astype(self.time.dtype)
 
     @cached_property
-    def bbox(self) -> BBox:
+    def bbox(self) -> earth.Bbox:
         """West, south, east, north. West exceeds east if the box is across the 180th meridian."""
-        west, east = self.lon.min(), self.lon.max()
-        if east - west > 180:
-            # The narrowest box leaves out the widest gap between neighbouring longitudes.
-            lon = np.unique(self.lon)
-            gap = int(np.diff(lon).argmax())
-            if lon[gap + 1] - lon[gap] > 360 - (east - west):
-                west, east = lon[gap + 1], lon[gap]
-        return float(west), float(self.lat.min()), float(east), float(self.lat.max())
+        return earth.extent(self.lon, self.lat)

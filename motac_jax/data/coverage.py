@@ -1,0 +1,56 @@
+"""Whether a stretch with no event was quiet or was not recorded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from motac_jax.data.events import Resolution
+
+_DAY = np.timedelta64(1, "D")
+_WEEK = np.timedelta64(7, "D")
+_MOST_WINDOWS = 60
+_LEAST_EXPECTED = 7  # a Poisson count with this mean is zero once in a thousand times
+_MOST_EMPTY = 0.05
+
+
+@dataclass(frozen=True)
+class Record:
+    """The times of a table's rows, in ascending order, and how much they tell."""
+
+    time: np.ndarray
+    resolution: Resolution = "time"
+
+    @property
+    def first(self) -> np.datetime64:
+        """When the record is known to have begun."""
+        return self._span(self.time[0])[0]
+
+    @property
+    def last(self) -> np.datetime64:
+        """How long the record is known to have run: a bare date vouches for its whole day."""
+        return self._span(self.time[-1])[1]
+
+    def _span(self, time: np.datetime64) -> tuple[np.datetime64, np.datetime64]:
+        unit = time.astype({"month": "M8[M]", "day": "M8[D]", "time": "M8[us]"}[self.resolution])
+        return unit.astype("M8[us]"), (
+            unit + np.timedelta64(1, np.datetime_data(unit.dtype))
+        ).astype("M8[us]")
+
+    def could_be_quiet(self, start: np.datetime64, stop: np.datetime64) -> bool:
+        """Whether chance could leave `[start, stop)`, just beyond the record, without an event.
+
+        The stretch is compared with the same hours of nearby weeks, or of nearby days in a short
+        record, so that neither a quiet night nor the clustering of events passes for a gap.
+        """
+        length, span = stop - start, self.last - self.first
+        if length <= np.timedelta64(0, "us"):
+            return True
+        cycle = _WEEK if span >= 5 * _WEEK else _DAY
+        shifts = np.arange(1, _MOST_WINDOWS + 1) * -(-length // cycle) * cycle
+        starts = np.concatenate([start - shifts, start + shifts]).astype("M8[us]")
+        starts = starts[(starts >= self.first) & (starts + length <= self.last)]
+        if len(starts) < 3:
+            expected = len(self.time) * (length / (span + _DAY))
+            return bool(length < _DAY or expected < 2 * _LEAST_EXPECTED)
+        found = np.searchsorted(self.time, starts + length) - np.searchsorted(self.time, starts)
+        return bool(np.median(found) < _LEAST_EXPECTED or (found == 0).mean() > _MOST_EMPTY)
