@@ -22,7 +22,7 @@ def training_steps(name: str, past: Counts, *, skip: int = 0) -> np.ndarray:
     """The observed steps after the first `skip`, which must hold an event."""
     check_counts_given(name, past)
     steps = skip + np.flatnonzero(past.mask[skip:])
-    if not past.values.any(axis=0)[steps].any():
+    if not past.values.max(axis=0)[steps].any():
         after = f" after the first {skip}" if skip else ""
         raise InputError(
             f"{name} needs an event in an observed step{after}, and these {past.n_steps:,} steps "

@@ -172,7 +172,7 @@ def audit_dispersion(
             f"holdout must leave steps to train on and cover an observed one, not {holdout:,} of "
             f"{counts.n_steps:,}; try a fifth of the steps"
         )
-    origins = split + np.flatnonzero(counts.mask[split:])
+    origins = (split + np.flatnonzero(counts.mask[split:])).tolist()
     rows = []
     for seed in seeds:
         fitted = replace(model, seed=seed).fit(counts.window(0, split))

@@ -199,7 +199,8 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         return sums, sums
 
     decay = jnp.where(events.previous > 0, jnp.exp(-omega * events.gap), 0)
-    decayed, delayed = jax.lax.scan(advance, (0.0, 0.0), (decay, events.gap, events.previous))[1]
+    sums: Array = jax.lax.scan(advance, (0.0, 0.0), (decay, events.gap, events.previous))[1]
+    decayed, delayed = sums
     own = mu[events.cell]
     intensity = jnp.maximum(own + theta * omega * decayed, _TINY)
     share = events.children / intensity
@@ -209,18 +210,19 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
     n_parents = events.parents.sum()
     seen, seen_slope = jax.jvp(functools.partial(_offspring_seen, events), (omega,), (1.0,))
     fit = events.children @ jnp.log(intensity) - mu.sum() * events.exposure
+    # Children outside the observed time are missing data too, which keeps ω in closed form.
+    unseen = theta * (n_parents - seen) if end_correction else 0.0
     if end_correction:
-        # Children outside the observed time are missing data too, so this is still exact EM.
-        unseen = n_parents - seen
-        n_children += theta * unseen
-        total_delay += theta * (unseen / omega + seen_slope)
-    new_omega = jnp.where(total_delay > _TINY, n_children / total_delay, omega)
+        total_delay += unseen / omega + theta * seen_slope
+    new_omega = jnp.where(n_children > _TINY, (n_children + unseen) / total_delay, omega)
+    new_seen = _offspring_seen(events, new_omega) if end_correction else n_parents
+    new_theta = n_children / jnp.maximum(new_seen, _TINY)
     return _State(
         point,
         fit - theta * (seen if end_correction else n_parents),
         fit - theta * seen,
         own / intensity,
-        jnp.append(n_background / events.exposure, jnp.stack([n_children / n_parents, new_omega])),
+        jnp.append(n_background / events.exposure, jnp.stack([new_theta, new_omega])),
     )
 
 
@@ -231,7 +233,8 @@ def _offspring_seen(events: _Events, omega: Array) -> Array:
         here = edge[0] + jnp.exp(-omega * edge[1]) * later
         return here, here
 
-    from_edge = jax.lax.scan(back, 0.0, (events.edge_sign, events.edge_gap), reverse=True)[1]
+    edges = events.edge_sign, events.edge_gap
+    from_edge: Array = jax.lax.scan(back, 0.0, edges, reverse=True)[1]
     ahead = jnp.exp(-omega * events.to_edge) * from_edge[events.next_edge]
     return events.parents @ (events.next_edge % 2 + ahead)
 

@@ -34,6 +34,7 @@ MIN_EVENTS = 5
 A_RANGE, C_RANGE, P_RANGE = (0.1, 3.0), (1e-5, 5.0), (1.001, 3.0)
 
 _NAME = "omori-etas"
+_LEAST_LENGTH = 128  # cells are padded to this times a power of 4, so few shapes are compiled
 # x^-p = ∫ s^p exp(-s x) d(log s) / Γ(p). The trapezoid rule on these nodes is good to 1e-6 for x
 # from 1e-5 to 1e5 days, and turns the sum over pairs of events into one recursion per node.
 _NODE_SPACING = 0.45
@@ -47,7 +48,8 @@ class OmoriForecaster:
     A cell with fewer than 5 events gets a constant rate, shrunk so that it is never 0. A forecast
     is Poisson around the integral of λ over the next step, from the events so far: it leaves out
     the aftershocks of events within that step. Without magnitudes all events are equally
-    productive. Coarse times are treated as in `ETASForecaster`.
+    productive. Coarse times are treated as in `ETASForecaster`. The search has one start, so
+    where a cell's likelihood has several peaks it may find a lower one.
 
     Attributes:
         seed: Fixes the spreading of coarse times.
@@ -180,7 +182,7 @@ def _fit_cell(
     """
     time, scored, days = line.time[members], line.scored[members], observed_time(line.edges)
     gap, centre = np.diff(time, prepend=time[0]), excess[members].mean()
-    edges = common.padded(line.edges, common.next_power(len(line.edges)))
+    edges = common.padded(line.edges, common.next_power(len(line.edges), 4))
     per_event = (
         np.exp(-np.outer(gap, np.exp(_LOG_NODES))),
         1.0 * (gap > 0),
@@ -189,7 +191,7 @@ def _fit_cell(
         1.0 * scored,
         np.maximum(edges - time[:, None], 0),
     )
-    length = 2 * common.next_power(-(-max(len(time), 32) // 2), 4)
+    length = _LEAST_LENGTH * common.next_power(-(-len(time) // _LEAST_LENGTH), 4)
     signs = common.padded(np.resize([-1.0, 1.0], len(line.edges)), len(edges))
     columns = [*(common.padded(column, length) for column in per_event), signs, days]
     cell = jax.device_put(_Cell._make(columns))
@@ -237,7 +239,7 @@ def _loss_and_gradient(x: Array, cell: _Cell) -> Array:
         return (decayed, (1 - later) * tied + own), decayed
 
     start = jnp.zeros(len(_LOG_NODES)), jnp.zeros(())
-    decayed = jax.lax.scan(advance, start, (cell.decay, cell.later, size))[1]
+    decayed: Array = jax.lax.scan(advance, start, (cell.decay, cell.later, size))[1]
     nodes = _NODE_SPACING * jnp.exp(p * _LOG_NODES - c * np.exp(_LOG_NODES) - gammaln(p))
     expected = mu * cell.days + size @ _omori_integral(cell.to_edges, c, p) @ cell.edge_sign
     return expected - cell.scored @ jnp.log(mu + decayed @ nodes)
