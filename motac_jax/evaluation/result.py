@@ -11,16 +11,12 @@ import polars as pl
 
 from motac_jax.errors import InputError
 from motac_jax.evaluation import tables
-from motac_jax.evaluation.diagnostics import PIT_BINS, morans_i, overdispersion_test, pit_l1
+from motac_jax.evaluation.diagnostics import PIT_BINS
 from motac_jax.evaluation.entrant import Entrant
-from motac_jax.evaluation.tally import CURVE_SHARES, Plan, Tally
+from motac_jax.evaluation.tally import CURVE_SHARES, DIAGNOSTICS, Plan, Tally
 from motac_jax.evaluation.verdict import Verdict, judge
 
 _SHOWN = ("log_score", "gain_per_event", "crps", "mpd", "mae", "rmse", "brier", "hit_rate")
-_DIAGNOSTICS = (
-    *("pit_l1", "pearson_dispersion", "alert_rate", "morans_i", "morans_p_value"),
-    *("lr_statistic", "lr_log10_p_value", "lr_dispersion"),
-)
 _MOST_WARNINGS = 5  # for each model; messages that quote a value differ in every fold
 
 
@@ -33,6 +29,7 @@ class BacktestResult:
 
     Attributes:
         counts: The counts that were backtested.
+        scored_steps: The steps that were scored.
         fitted: The last fitted copy of each forecaster, by name.
         descriptions: What each of those says of itself through `describe()`.
     """
@@ -40,7 +37,7 @@ class BacktestResult:
     def __init__(self, plan: Plan, entrants: list[Entrant], tallies: dict[str, Tally]) -> None:
         self._plan, self._entrants, self._tallies = plan, entrants, tallies
         self._sums = tables.sums_frame(plan, tallies)
-        self.counts = plan.counts
+        self.counts, self.scored_steps = plan.counts, plan.scored_steps
         self.fitted = {entrant.name: entrant.model for entrant in entrants if entrant.is_fitted}
         self.descriptions = {entrant.name: entrant.describe() for entrant in entrants}
 
@@ -117,30 +114,18 @@ class BacktestResult:
     def diagnostics(self) -> pl.DataFrame:
         """Checks of the one-step forecasts, one row for each model."""
         adjacency = self.counts.substrate.adjacency(corners=True)
-        rows = []
-        for name, tally in self._tallies.items():
-            row: dict[str, Any] = {"model": name}
-            if self._y.size and np.isfinite(tally.pit).all():
-                moran = morans_i(tally.cells["residual"], adjacency, seed=self._plan.seed)
-                ratio = overdispersion_test(tally.means[self._scored], self._y)
-                values = (
-                    pit_l1(tally.pit),
-                    *(tally.cells[total].sum() / self._y.size for total in ("square", "alerts")),
-                    *(moran.statistic, moran.p_value),
-                    *(ratio.statistic, ratio.log10_p_value, ratio.dispersion),
-                )
-                row |= dict(zip(_DIAGNOSTICS, values, strict=True))
-            rows.append(row)
-        schema: dict[str, Any] = {"model": pl.String} | dict.fromkeys(_DIAGNOSTICS, pl.Float64)
+        rows = [
+            {"model": name, **tally.diagnose(self._scored, self._y, adjacency)}
+            for name, tally in self._tallies.items()
+        ]
+        schema: dict[str, Any] = {"model": pl.String} | dict.fromkeys(DIAGNOSTICS, pl.Float64)
         return pl.DataFrame(rows, schema).fill_nan(None)
 
     @cached_property
     def pit(self) -> pl.DataFrame:
-        """The share of one-step randomised PIT values in each tenth, which begins at `low`."""
+        """How many one-step randomised PIT values fall in each tenth, which begins at `low`."""
         low = np.arange(PIT_BINS) / PIT_BINS
-        return self._stacked(
-            lambda tally: {"low": low, "share": tally.pit / (self._y.size or np.nan)}
-        )
+        return self._stacked(lambda t: {"low": low, "count": t.pit}).cast({"count": pl.Int64})
 
     @cached_property
     def hit_rates(self) -> pl.DataFrame:
@@ -155,8 +140,7 @@ class BacktestResult:
 
     @cached_property
     def cells(self) -> pl.DataFrame:
-        """By cell, over the one-step forecasts: total events, expected events and alerts, and the
-        mean chance of an event and mean Pearson residual."""
+        """One-step forecasts by cell: sums of events and alerts, means of chances and residuals."""
         steps = len(self._y) or np.nan
         return self._stacked(
             lambda tally: {

@@ -1,12 +1,21 @@
 """Running sums of one model's scores, so that no forecast has to be kept."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from motac_jax.data.counts import Counts
-from motac_jax.evaluation import scores
-from motac_jax.evaluation.diagnostics import PIT_BINS, pearson_residuals, pit_histogram
+from motac_jax.evaluation import mixtures, scores
+from motac_jax.evaluation.diagnostics import (
+    PIT_BINS,
+    morans_i,
+    overdispersion_test,
+    pearson_residuals,
+    pit_histogram,
+    pit_l1,
+)
 from motac_jax.evaluation.folds import Fold
 from motac_jax.evaluation.hit_rate import flagged, rank_by_area
 from motac_jax.forecast import Forecast
@@ -19,6 +28,10 @@ _OF_RANKS = ("hits", "flagged_area")
 _OF_MEANS = ("expected", "mae", "mse", "mpd")
 _OF_DISTRIBUTIONS = ("log_score", "crps", "tw_crps", "coverage", "adjusted_coverage")
 SUMS = (*_OF_DATA, *_OF_RANKS, *_OF_MEANS, "brier", *_OF_DISTRIBUTIONS)
+DIAGNOSTICS = (
+    *("pit_l1", "pearson_dispersion", "alert_rate", "morans_i", "morans_p_value"),
+    *("lr_statistic", "lr_log10_p_value", "lr_dispersion", "lr_gain_per_event"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +59,19 @@ class Plan:
     tail_threshold: int
     block_steps: int
     seed: int
+
+    @property
+    def scored_steps(self) -> np.ndarray:
+        """The steps that at least one forecast is scored on."""
+        steps = np.add.outer(self.origins, np.arange(self.horizon))
+        stops = np.array([fold.score_stop for fold in self.folds])[self.fold_of]
+        steps = np.unique(steps[steps < stops[:, None]])
+        return steps[self.counts.mask[steps]]
+
+    @property
+    def held_out_events(self) -> int:
+        """The events in those steps, each counted once however many forecasts reach it."""
+        return int(self.counts.values.sum(0)[self.scored_steps].sum())
 
 
 def stratify(train: Counts) -> np.ndarray:
@@ -80,6 +106,7 @@ class Tally:
         self.means = np.full((origins, cells), np.nan, dtype=np.float32)
         self.pit = np.zeros(PIT_BINS)
         self.cells = {name: np.zeros(cells) for name in ("p_any", "residual", "square", "alerts")}
+        self._over_poisson = 0.0
         self._rng = np.random.default_rng(plan.seed)
 
     def add(self, index: int, forecast: Forecast | None, strata: np.ndarray) -> None:
@@ -96,13 +123,30 @@ class Tally:
             else:
                 values |= self._rank(step, y[:, 0], fold) | _score(step, y, plan)
             if ahead == 0:
-                self._diagnose(index, step, y, values)
+                self._add_first_step(index, step, y, values)
             sums = np.full((len(STRATA), len(SUMS)), np.nan)
             for column, name in enumerate(SUMS):
                 if name in values:
                     sums[:, column] = np.bincount(strata, values[name].ravel(), len(STRATA))
             self.by_group[fold, ahead] += sums
             self.by_origin[index] += sums.sum(0)
+
+    def diagnose(self, scored: np.ndarray, y: np.ndarray, adjacency: Any) -> dict[str, Any]:
+        """`DIAGNOSTICS`, given the counts `y` of the `scored` origins; none with no distribution."""
+        if not y.size or np.isnan(self.pit).any():
+            return {}
+        means = self.means[scored]
+        moran = morans_i(self.cells["residual"], adjacency, seed=self.plan.seed)
+        ratio = overdispersion_test(means, y)
+        # What the best single κ gains over Poisson, less what the model's own distribution does.
+        room = ratio.statistic / 2 - self._over_poisson
+        values = (
+            pit_l1(self.pit),
+            *(self.cells[total].sum() / y.size for total in ("square", "alerts")),
+            *(moran.statistic, moran.p_value),
+            *(ratio.statistic, ratio.log10_p_value, ratio.dispersion, room / max(y.sum(), 1)),
+        )
+        return dict(zip(DIAGNOSTICS, values, strict=True))
 
     def _rank(self, step: Forecast, y: np.ndarray, fold: int) -> dict[str, np.ndarray]:
         area = self.plan.area
@@ -112,7 +156,7 @@ class Tally:
         fraction = flagged(above, tied, self.plan.area_share)
         return {"hits": fraction * y, "flagged_area": fraction * area}
 
-    def _diagnose(
+    def _add_first_step(
         self, index: int, step: Forecast | None, y: np.ndarray, values: dict[str, np.ndarray]
     ) -> None:
         if "expected" in values:
@@ -122,6 +166,9 @@ class Tally:
             alerts = values["below"] >= self.plan.alert_level
             values = values | {"residual": residual, "square": residual**2, "alerts": alerts}
             self.pit += pit_histogram(self._rng.uniform(values["below"], values["upto"]))
+            some = y[y > 0]
+            saturated = np.sum(some * np.log(some) - some - special.gammaln(some + 1))
+            self._over_poisson += values["mpd"].sum() / 2 - saturated - values["log_score"].sum()
         else:
             self.pit[:] = np.nan
         for name, total in self.cells.items():
@@ -129,26 +176,42 @@ class Tally:
 
 
 def _step(forecast: Forecast | None, ahead: int) -> Forecast | None:
-    """One step of a forecast, laid out compactly, if the forecast reaches that far."""
+    """One step of a forecast, if the forecast reaches that far."""
     if forecast is None or ahead >= forecast.shape[1]:
         return None
-    where = np.zeros(forecast.shape, dtype=bool)
-    where[:, ahead] = True
-    return forecast if forecast.shape[1] == 1 else scores.select(forecast, where)
+    if forecast.shape[1] == 1 and (forecast.rates is None or len(forecast.rates) == 1):
+        return forecast
+
+    def column(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, values.shape[:-2] + forecast.shape)[..., ahead, None]
+
+    parts = {name: column(values) for name, values in vars(forecast).items() if values is not None}
+    # The first step's paths are usually all alike, and then one will do.
+    if ahead == 0 and "rates" in parts and (parts["rates"] == parts["rates"][:1]).all():
+        parts["rates"] = parts["rates"][:1]
+    return Forecast(**parts)
 
 
 def _score(step: Forecast, y: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
-    """Every score that this kind of forecast allows, by cell."""
-    values = {}
+    """Every score that this kind of forecast allows, by cell, in one pass over its paths."""
+
+    def together(y: np.ndarray, rates: np.ndarray, kappa: Any, zero: np.ndarray) -> np.ndarray:
+        run = y, rates, kappa, zero
+        crps = mixtures.crps(*run, (0, plan.tail_threshold))
+        return np.concatenate([mixtures.probabilities(*run), crps])
+
+    values: dict[str, np.ndarray] = {}
     if step.mean is not None:
         mean = np.asarray(step.mean, dtype=np.float64)
         values |= {"expected": mean, "mae": np.abs(y - mean), "mse": (y - mean) ** 2}
         values["mpd"] = scores.poisson_deviance(mean, y)
-    if step.chance is not None or step.rates is not None:
-        values |= {"p_any": step.p_any, "brier": scores.brier_score(step, y)}
     if step.rates is not None:
-        values["log_score"] = scores.log_score(step, y)
-        values["crps"], values["tw_crps"] = scores.crps(step, y, threshold=(0, plan.tail_threshold))
-        values["below"], values["upto"] = jump = scores.cdf_jump(step, y)
-        values["coverage"], values["adjusted_coverage"] = scores.covered(*jump, plan.interval_level)
+        names = ("below", "upto", "log_score", "p_any", "crps", "tw_crps")
+        values |= dict(zip(names, mixtures.evaluate(together, step, y), strict=True))
+        coverage = scores.covered(values["below"], values["upto"], plan.interval_level)
+        values["coverage"], values["adjusted_coverage"] = coverage
+    if step.chance is not None:
+        values["p_any"] = np.asarray(step.chance, dtype=np.float64)
+    if "p_any" in values:
+        values["brier"] = (values["p_any"] - (y > 0)) ** 2
     return values

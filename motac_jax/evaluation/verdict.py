@@ -96,26 +96,23 @@ def judge(
     excitation = _sized(estimate(plan, from_means, events))
     shape = _sized(estimate(plan, difference(seasonal, model, "log_score") - from_means, events))
 
-    opening = f"{name} {_standing(model, base)}."
-    details = []
+    opening, pattern = f"{name} {_standing(model, base)}.", _pattern(calendar_terms)
+    about_calendar = _calendar(calendar, pattern, calendar_terms)
     if not events.any():
-        opening = "No event fell in the test period, so the models cannot be judged."
+        opening, details = "No event fell in the test period, so the models cannot be judged.", []
+    elif not yours and calendar_terms == [] and gain.size == "none":
+        opening, details = f"Only {_AVERAGE} was tested; add a model to compare with it.", []
     elif np.isfinite(gain.value):
-        pattern = _pattern(calendar_terms)
         if gain.size in ("clear", "tiny"):
             parts = {pattern: calendar, "excitation": excitation, "overdispersion": shape}
             opening += _main_source(gain, parts)
-        details += [_how_much(gain, int(events.sum())), _noise(gain, len(yours))]
-        details += [_calendar(calendar, pattern, calendar_terms)]
-        details += [_excitation(excitation, name)] if yours else []
-        if abs(shape.value) >= TINY:
-            details += [_overdispersion(shape)]
-    elif gain.value < 0:
-        details += [
-            "It called a count impossible that then happened, so its log score is infinite."
-        ]
+        details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, len(yours))}"]
+        details += [about_calendar, _excitation(excitation, name)] if yours else []
+        details += [_overdispersion(shape)] if abs(shape.value) >= TINY else []
+    elif headline[name]["log_score"] == np.inf:
+        details = ["It ruled out a count that then happened, so its log score is infinite."]
     else:
-        details += ["It has no log score, so there is no gain per event to report or to explain."]
+        details = ["There is no log score to compare, so no gain per event.", about_calendar]
     details += _in_practice(name, headline, plan.area_share)
     details += [f"{other} {_standing(tallies[other], base)}." for other in others]
     return Verdict(name, opening, (*details, *cautions), gain, calendar, excitation, shape)
@@ -196,6 +193,8 @@ def _noise(gain: Gain, compared: int) -> str:
 def _calendar(calendar: Gain, pattern: str, terms: Sequence[str] | None) -> str:
     if terms is not None and not terms:
         return "No calendar pattern was tested: the seasonal baseline has no terms for these steps."
+    if calendar.size == "unknown":
+        return f"The worth of {pattern} is unknown, as a baseline has no log score."
     ending = {
         "clear": "",
         "tiny": ", which is detectable but tiny",
@@ -208,12 +207,14 @@ def _excitation(excitation: Gain, name: str) -> str:
     meaning = "events raising the risk of further events"
     if excitation.size == "worse":
         return (
-            f"It shows no gain from excitation ({meaning}): its expected counts are worse than "
+            f"{name} shows no gain from excitation ({meaning}): its expected counts are worse than "
             f"the seasonal baseline's, at {excitation}."
         )
-    if excitation.size in ("none", "unknown"):
+    if excitation.size == "unknown":
+        return "Excitation could not be measured, as the seasonal baseline gave no forecast."
+    if excitation.size == "none":
         return (
-            f"It shows no excitation ({meaning}): beyond the calendar, its expected counts "
+            f"{name} shows no excitation ({meaning}): beyond the calendar, its expected counts "
             f"add {excitation}."
         )
     ending = {

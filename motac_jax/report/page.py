@@ -1,0 +1,196 @@
+"""The backtest as one HTML page that needs no network and no other file."""
+
+import base64
+import hashlib
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+import motac_jax
+from motac_jax.errors import InputError
+from motac_jax.evaluation.result import BacktestResult
+from motac_jax.evaluation.tables import CELL_MEAN
+from motac_jax.files import PathLike, atomic_path, check_output
+from motac_jax.forecast import Forecast
+from motac_jax.report import plots
+from motac_jax.report.cell_map import cell_map
+from motac_jax.report.checks import read_checks
+from motac_jax.report.geometry import OSM_CREDIT
+from motac_jax.report.style import INK
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "motac-jax",
+    "font.size": 10,
+    "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
+    "axes.edgecolor": "#aab2ba",
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
+    **dict.fromkeys(("xtick.color", "ytick.color"), "#aab2ba"),
+}
+
+
+def write_report(
+    result: BacktestResult,
+    path: PathLike,
+    *,
+    title: str = "Can this forecast be trusted?",
+    source: str | None = None,
+    findings: Sequence[str] = (),
+    forecast: Forecast | None = None,
+    road_credit: str | None = OSM_CREDIT,
+) -> None:
+    """Write the verdict, map, scores, diagnostics and data notes as one offline page.
+
+    Args:
+        result: What `backtest` returned.
+        path: The HTML file. It is replaced only once the whole page is written.
+        title: The page's title.
+        source: The name of the data, such as its file's.
+        findings: Sentences of your own, shown after the verdict.
+        forecast: A forecast of the steps after the data, to add as a layer of the map.
+        road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
+    """
+    if not isinstance(result, BacktestResult):
+        raise InputError(f"a report needs what backtest() returns, not {type(result).__name__}")
+    n_cells = result.counts.n_cells
+    if forecast is not None and (forecast.mean is None or forecast.shape[0] != n_cells):
+        raise InputError(f"the forecast to map needs a mean for each of the {n_cells:,} cells")
+    check_output(path)
+    # A model that gives no expected counts has no map or totals, so the average stands in.
+    model = result.verdict.model
+    has_means = result.cells.filter(model=model)["expected"].null_count() == 0
+    mapped = model if has_means else CELL_MEAN
+    script = _asset("report.js")
+    page = _template().render(
+        title=title,
+        source=source,
+        findings=[findings] if isinstance(findings, str) else findings,
+        road_credit=road_credit,
+        result=result,
+        verdict=result.verdict,
+        counts=result.counts,
+        scores={row["model"]: row for row in result.scores.to_dicts()},
+        gains=_gains(result),
+        scheme=_scheme(result),
+        mapped=mapped,
+        map=cell_map(result, mapped, forecast),
+        checks=read_checks(result, model),
+        figures=_figures(result, mapped),
+        breakdowns=_breakdowns(result),
+        style=_asset("report.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        version=motac_jax.__version__,
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(page.encode(errors="replace"))  # file names may hold lone surrogates
+
+
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = _number
+    return environment.from_string(_asset("report.html"))
+
+
+def _number(value: Any, spec: str = ",") -> str:
+    if value is None or np.isnan(value):
+        return "–"
+    return format(value, spec).replace("inf", "∞").replace("-", "−")
+
+
+def _gains(result: BacktestResult) -> dict[str, dict[str, Any]]:
+    gains = result.comparisons.filter(reference=CELL_MEAN, score="gain_per_event")
+    return {row["model"]: row for row in gains.to_dicts()}
+
+
+def _scheme(result: BacktestResult) -> dict[str, Any]:
+    """How the test was run, in the data's own calendar."""
+    axis, steps, folds = result.counts.axis, result.scored_steps, result.folds
+
+    def span(first: int, last: int) -> str:
+        if axis is None:
+            return f"steps {first:,} to {last:,}"
+        ends = axis.times([first, last + 1]) - np.array([0, 1], dtype="timedelta64[s]")
+        return " to ".join(f"{day.day} {day:%b %Y}" for day in ends.tolist())
+
+    def duration(n: int) -> str:
+        return axis.in_words(n) if axis else f"{n:,} step{'s' * (n != 1)}"
+
+    return {
+        "data": span(0, result.counts.n_steps - 1),
+        "step": duration(1) if axis else None,
+        "train": span(folds["train_start"][0], folds["test_start"][0] - 1),
+        "test": span(steps[0], steps[-1]),
+        "test_length": duration(len(steps)),
+        "test_events": int(result.counts.values.sum(0)[steps].sum()),
+        "horizon": duration(result.settings["horizon"]),
+        "fits": len(folds),
+        "by_year": folds["year"].null_count() == 0,
+        "unobserved": int((~result.counts.mask).sum()),
+    }
+
+
+def _breakdowns(result: BacktestResult) -> dict[str, list[dict[str, Any]]]:
+    """Scores by each grouping that has more than one value."""
+    period = "fold" if result.folds["year"].null_count() else "year"
+    found = {}
+    for group in ("stratum", "horizon", period):
+        table = result.scores_by(group).with_row_index()
+        if table[group].n_unique() > 1:
+            table = table.sort(pl.col("index").min().over(group), "index")
+            found[group] = table.to_dicts()
+    return found
+
+
+def _figures(result: BacktestResult, mapped: str) -> dict[str, str]:
+    """Each plot that this backtest allows, as a data URI."""
+    model, gains = result.verdict.model, _gains(result).values()
+    finite = sum(np.isfinite(gain["improvement"]) for gain in gains)
+    fit = getattr(result.fitted.get(model), "result", None)
+    wanted: Iterable[tuple[str, Any, Callable[..., Any], tuple[float, float]]] = (
+        ("gains", finite, partial(plots.plot_gains, result), (5, max(3.4, 0.3 * finite))),
+        ("hits", True, partial(plots.plot_hit_rate, result), (5, 3.4)),
+        (
+            "totals",
+            _has(result.steps, mapped),
+            partial(plots.plot_totals, result, mapped),
+            (5, 3.4),
+        ),
+        ("pit", _has(result.pit, model), partial(plots.plot_pit, result, model), (5, 3.4)),
+        ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
+        ("lags", hasattr(fit, "lag_curve"), partial(plots.plot_lags, fit), (5, 2.8)),
+    )
+    return {name: _svg(draw, size) for name, possible, draw, size in wanted if possible}
+
+
+def _has(table: pl.DataFrame, model: str) -> bool:
+    """Whether `model` has any value in the table's last column."""
+    return bool(table.filter(model=model)[:, -1].sum())
+
+
+def _svg(draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    text = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The browser draws the text, so a glyph that matplotlib's fonts lack does no harm.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(ax=figure.subplots())
+        figure.savefig(
+            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    return f"data:image/svg+xml;base64,{base64.b64encode(text.getvalue()).decode()}"
