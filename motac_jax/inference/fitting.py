@@ -1,0 +1,186 @@
+"""`fit`: plan, start, search, and check the answer against the exact model."""
+
+import functools
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import optax
+
+from motac_jax.arrays import in_float64, is_traced, to_host
+from motac_jax.data.counts import as_counts
+from motac_jax.errors import ConvergenceWarning, InputError, StabilityWarning
+from motac_jax.hawkes.kernels import NeuralKernel
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference import starts
+from motac_jax.inference.cells import Cells
+from motac_jax.inference.objective import evaluate, solve, train
+from motac_jax.inference.options import Options
+from motac_jax.inference.path import Path
+from motac_jax.inference.planning import EXACT, Plan, choose_plan, refuse_if_too_large
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.result import FitResult
+from motac_jax.inference.solver import Solution, projected
+from motac_jax.progress import advance
+
+_ADAM = optax.adam(0.05)
+_ADAM_STEPS = 40
+_UNSETTLED_NATS = 1e-4
+
+
+def fit(
+    model: RoadHawkes,
+    y: Any,
+    *,
+    burn_in: int = 0,
+    mu_ridge: float = 0.0,
+    mu_laplacian: float = 0.0,
+    stability_mode: str = "warn",
+    shrink_mu: bool = False,
+    observed: Any = None,
+    fixed: Collection[str] = (),
+    free: Collection[str] = (),
+    optimizer: optax.GradientTransformation | None = None,
+    optimizer_steps: int | None = None,
+    max_iterations: int = 500,
+    path: str = "auto",
+    precision: str = "float64",
+    devices: Sequence[Any] | None = None,
+) -> FitResult:
+    """Fit `model` to counts. With no options this is plain maximum likelihood.
+
+    The model's own values are one of several starts that are tried. The answer does not depend
+    on whether JAX's float64 is on.
+
+    Args:
+        model: What to fit.
+        y: Counts, `(cells, steps)`: an array, a SciPy sparse array, or `Counts`.
+        burn_in: How many first steps serve as history only.
+        mu_ridge: Adds `mu_ridge · Σ μ²` to minus the log-likelihood.
+        mu_laplacian: Adds `mu_laplacian · Σ (μ[j] - μ[k])²` over adjacent pairs of cells.
+        stability_mode: What to do about a branching bound of 1 or more: "off" nothing, "warn"
+            warn, "penalty" add a smooth barrier from about 0.98, "reject" never return one.
+        shrink_mu: Shrink μ towards a common value by an empirical Bayes gamma prior, so that no
+            cell is forecast at zero.
+        observed: `(steps,)`, false for steps that were not recorded.
+        fixed: Parameters to hold at the model's values, such as "mu", "alpha", "beta",
+            "dispersion", a covariate's name, or all of "kernel", "lags" or "baseline".
+        free: Settings to fit too: "max_travel_time_s" and "speed_gate_smoothness_s".
+        optimizer: An optax optimiser to run before L-BFGS-B; for neural kernels, Adam by default.
+        optimizer_steps: How many steps it takes, by default 40.
+        max_iterations: The most L-BFGS-B steps; 0 leaves the optax result unpolished.
+        path: "basis" (sparse Poisson counts, smooth kernel), "tiles" (anything), or "auto".
+        precision: "float32" runs the large products in float32. The result is checked in float64.
+        devices: Devices to split the cells over, such as `jax.devices()`.
+
+    Warns:
+        ConvergenceWarning: If the exact model's gradient is not near zero at the result.
+        StabilityWarning: If the branching bound is 1 or more, unless `stability_mode` is "off".
+    """
+    keywords = {name: value for name, value in locals().items() if name in Options.__annotations__}
+    if not isinstance(model, RoadHawkes):
+        raise InputError(
+            f"fit takes a RoadHawkes, not {type(model).__name__}; try RoadHawkes(substrate)"
+        )
+    if is_traced(model, y):
+        raise InputError(
+            "fit cannot run under jit, grad or vmap; for many fits at once, use recover"
+        )
+    return fit_counts(model, as_counts(y, model.substrate, observed), Options(**keywords))
+
+
+@in_float64
+def fit_counts(
+    model: RoadHawkes, counts: Any, options: Options, *, warm: bool = False, room: int = 0
+) -> FitResult:
+    """`fit`. A `warm` model is searched from its own values; `room` is as for `Problem`."""
+    refuse_if_too_large(model, counts, options)
+    advance("Fitting")
+    problem = Problem(model, counts, options, room)
+    plan = choose_plan(problem, [problem.model.kernel, *starts.candidate_kernels(problem, 12)])
+    found = _search(problem, plan.build(problem), starts.own_start(problem) if warm else None)
+    evaluations = int(found.evaluations)
+    solution = _exactly(problem, plan, found)
+    # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
+    while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
+        kernel = problem.coordinates.decode(solution.x).kernel
+        size = 0 if plan.nodes is None else len(plan.nodes.seconds)
+        plan = choose_plan(problem, [kernel], more_nodes_than=size) if size else EXACT
+        found = _polish(problem, plan.build(problem), starts.Start(solution.x, solution.aux.cells))
+        evaluations += int(found.evaluations)
+        solution = _exactly(problem, plan, found)
+    result = FitResult._of(problem, solution, plan.name, evaluations, _settled(problem, solution))
+    _raise_concerns(problem, solution, result)
+    return result
+
+
+def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solution:
+    objective, options = problem.objective, problem.options
+
+    def at(x: np.ndarray, cells: Cells) -> Solution:
+        return to_host(solve(objective, path, x, cells, problem.search(max_iterations=0)))
+
+    is_network = problem.has_many_parameters or isinstance(problem.model.kernel, NeuralKernel)
+    is_asked = options.optimizer is not None or options.optimizer_steps
+    steps = _ADAM_STEPS if options.optimizer_steps is None else options.optimizer_steps
+    if start is None:
+        start = starts.best_start(problem, at)
+        if (is_network or is_asked) and steps and len(start.x):
+            x, point = train(objective, path, *start, options.optimizer or _ADAM, np.array(steps))
+            start = to_host(starts.Start(x, point.cells))
+    solution = _polish(problem, path, start)
+    if not np.isfinite(solution.value):
+        raise InputError(
+            "the counts are impossible under this model: some event falls where the rate is zero, "
+            "or the kernel is negative; check the exposure, and the parameters held fixed"
+        )
+    if options.max_iterations and (start := starts.escape(problem, solution, at)):
+        second = _polish(problem, path, start)
+        solution = second._replace(evaluations=solution.evaluations + second.evaluations)
+    return solution
+
+
+def _polish(problem: Problem, path: Path, start: starts.Start) -> Solution:
+    search = problem.search(starts.scale_at(problem, start.x))
+    return to_host(solve(problem.objective, path, *start, search))
+
+
+def _exactly(problem: Problem, plan: Plan, found: Solution) -> Solution:
+    """The exact model's value and gradient where `plan` stopped."""
+    if plan.is_exact:
+        return found
+    exact = evaluate(problem.objective, EXACT.build(problem), found.x, found.aux.cells)
+    (value, point), gradient = to_host(exact)
+    bounds = problem.coordinates.lower, problem.coordinates.upper
+    error = np.abs(projected(gradient, found.x, *bounds)).max(initial=0)
+    return found._replace(value=value, gradient=gradient, error=error, aux=point)
+
+
+def _settled(problem: Problem, solution: Solution) -> bool:
+    unsettled = solution.aux.cells.unsettled.max()
+    return bool(solution.error <= problem.tolerance and unsettled <= _UNSETTLED_NATS)
+
+
+def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> None:
+    warn = functools.partial(warnings.warn, stacklevel=5)
+    mode, bound = problem.options.stability_mode, result.branching_bound
+    if mode == "reject" and bound >= 1:
+        raise InputError(
+            f"with alpha held at {float(result.model.alpha):.4g} the branching bound is {bound:.3g}, "
+            "which stability_mode='reject' forbids; fit alpha too, or lower it"
+        )
+    if not result.converged:
+        warn(
+            f"the fit did not converge: after {result.iterations} evaluations its gradient is "
+            f"{solution.error:.3g}, against a tolerance of {problem.tolerance:.3g}; raise "
+            "max_iterations, or hold a weakly identified parameter with fixed=",
+            ConvergenceWarning,
+        )
+    if mode != "off" and bound >= 1:
+        warn(
+            f"the branching bound is {bound:.3g}, so the model may be explosive (it is if the spectral "
+            f"radius, {result.spectral_radius:.3g}, is 1 or more); "
+            "stability_mode='penalty' or 'reject' keeps the bound below 1",
+            StabilityWarning,
+        )

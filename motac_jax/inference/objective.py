@@ -1,0 +1,184 @@
+"""The penalised likelihood as a function of the shared parameters, and its compiled programs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+
+from motac_jax.arrays import Array, as_float
+from motac_jax.hawkes.baseline import Design
+from motac_jax.inference.cells import Cells, CountTable, Prior, Smoothing, best_cells
+from motac_jax.inference.devices import Team
+from motac_jax.inference.parameters import Coordinates
+from motac_jax.inference.path import Path, Terms
+from motac_jax.inference.solver import Solution, descend, minimize
+
+_BARRIER_AT = 0.98
+_BARRIER_WIDTH = 0.005
+
+
+class Point(eqx.Module):
+    """What an evaluation finds besides its value. `log_likelihood` lacks `-Σ log y!`."""
+
+    cells: Cells
+    alpha: Array
+    bound: Array
+    log_likelihood: Array
+
+
+class Objective(eqx.Module):
+    """Everything about a fit but the counts. Options are arrays, so changing one compiles nothing.
+
+    Attributes:
+        coordinates: What is fitted.
+        design: The covariates that vary by step alone.
+        scored: `(steps,)`, 1 for a step in the likelihood and 0 otherwise.
+        table: How often each count occurs, when there is one global κ.
+        shrinkage: The shape of the gamma prior on μ, or 0.
+        ridge: The weight of `Σ μ²`.
+        smoothing: The Laplacian penalty.
+        log_sd: The spread of κ over cells.
+        barrier: The weight of the penalty on a branching bound near 1.
+        by_bound: Whether the coordinate for α is the branching bound, not the mean branching ratio.
+        fit_mu: Whether μ is solved for.
+        team: The devices.
+    """
+
+    coordinates: Coordinates
+    design: Design
+    scored: Array
+    table: CountTable | None
+    shrinkage: Array
+    ridge: Array
+    smoothing: Smoothing | None
+    log_sd: Array
+    barrier: Array
+    by_bound: Array
+    fit_mu: bool = eqx.field(static=True)
+    team: Team = eqx.field(static=True)
+
+    def __call__(
+        self, path: Path, x: Array, cells: Cells, *, solve_cells: bool = True
+    ) -> tuple[jax.Array, Point]:
+        """Minus the penalised log-likelihood at `x`, with the best cells or at the given ones."""
+        team = self.team
+        shared = self.coordinates.decode(team.agreed(jnp.asarray(x)))
+        weights, g = path.weights(shared.kernel), as_float(shared.lags.weights)
+        offspring = team.gather(path.row_sums(weights)) * g.sum()
+        n_cells = team.total(path.live.sum())
+        alpha = as_float(shared.alpha)
+        if self.coordinates.fits("alpha"):
+            typical = jnp.where(self.by_bound, offspring.max(), offspring.sum() / n_cells)
+            alpha /= jnp.where(typical > 0, typical, 1)
+        bound = alpha * offspring.max()
+
+        step_factor = self.design.factor(shared.baseline) * self.scored[None, :]
+        cell_factor = path.design.factor(shared.baseline)
+        by_step = cell_factor.shape[1] > 1
+        exposure = cell_factor @ (step_factor[0] if by_step else step_factor.sum(1))
+        terms = Terms(alpha * weights, g, step_factor, cell_factor, exposure, self.scored)
+
+        kappa = None if shared.dispersion is None else 1 / as_float(shared.dispersion)
+        mean: Array = jnp.ones(())
+        if shared.prior_events is not None:
+            mean = shared.prior_events * n_cells / team.total(exposure.sum())
+        prior = Prior(self.shrinkage, mean, self.ridge, kappa, self.log_sd)
+
+        solve = {
+            "fit_mu": solve_cells and self.fit_mu,
+            "fit_kappa": solve_cells and cells.log_kappa is not None and self._fits_kappa,
+        }
+        own = team.share(cells)
+        if self.smoothing is not None and solve["fit_mu"]:
+            panel = path.panel(jax.lax.stop_gradient(terms))
+            own, solve = best_cells(panel, own, prior, self.smoothing, team, **solve), {}
+        log_likelihood, solved = path.log_likelihood(terms, own, prior, solve)
+        own = solved if any(solve.values()) else own
+        log_likelihood, penalty = team.total((log_likelihood, prior.penalty(own, path.live).sum()))
+        cells = team.gather(own)
+        if self.table is not None:
+            log_likelihood += self.table.log_rising(kappa)
+        if self.smoothing is not None:
+            penalty += self.smoothing.penalty(cells.mu)
+        excess = _BARRIER_WIDTH * jax.nn.softplus((bound - _BARRIER_AT) / _BARRIER_WIDTH)
+        # A user's kernel may go negative for some values of its parameters; those are no model.
+        invalid = team.total((weights < 0).any().astype(int)) > 0
+        value = jnp.where(invalid, jnp.inf, penalty + self.barrier * excess**2 - log_likelihood)
+        return value, Point(cells, alpha, bound, log_likelihood)
+
+    @property
+    def _fits_kappa(self) -> bool:
+        return self.coordinates.fits("dispersion")
+
+
+class Search(eqx.Module):
+    """The settings of one run of the solver; see `minimize`."""
+
+    tol: Array
+    max_iterations: Array
+    scale: Array
+    noise: Array
+
+
+def _blank(cells: Cells) -> Point:
+    return Point(jax.tree.map(jnp.asarray, cells), *jnp.zeros(3))
+
+
+def solve_on_device(
+    objective: Objective, path: Path, x: Array, cells: Cells, search: Search
+) -> Solution:
+    """Run L-BFGS-B from `x`, as one member of the team. The solution's `aux` is a `Point`."""
+    return minimize(
+        lambda x, point: objective(path, x, point.cells),
+        x,
+        objective.coordinates.lower,
+        objective.coordinates.upper,
+        tol=search.tol,
+        max_iterations=search.max_iterations,
+        scale=search.scale,
+        noise=search.noise,
+        aux=_blank(cells),
+    )
+
+
+@eqx.filter_jit
+def solve(objective: Objective, path: Path, x: Array, cells: Cells, search: Search) -> Solution:
+    """`solve_on_device`, on every device."""
+
+    def work(path: Path, whole: tuple[Any, ...]) -> Solution:
+        return solve_on_device(whole[0], path, *whole[1:])
+
+    return objective.team.run(work, path, (objective, x, cells, search))
+
+
+@eqx.filter_jit
+def evaluate(objective: Objective, path: Path, x: Array, cells: Cells) -> Any:
+    """`((value, point), gradient)` at `x`, for a path whose solver is not worth compiling."""
+
+    def work(path: Path, whole: tuple[Any, ...]) -> Any:
+        objective, x, cells = whole
+        return jax.value_and_grad(lambda x: objective(path, x, cells), has_aux=True)(x)
+
+    return objective.team.run(work, path, (objective, x, cells))
+
+
+@eqx.filter_jit
+def train(
+    objective: Objective,
+    path: Path,
+    x: Array,
+    cells: Cells,
+    optimizer: optax.GradientTransformation,
+    steps: Array,
+) -> tuple[jax.Array, Point]:
+    """The best point of `steps` optax steps from `x`."""
+
+    def work(path: Path, whole: tuple[Any, ...]) -> Any:
+        objective, x, cells, steps = whole
+        bounds = objective.coordinates.lower, objective.coordinates.upper
+        fun = lambda x, point: objective(path, x, point.cells)  # noqa: E731
+        return descend(fun, x, *bounds, optimizer=optimizer, steps=steps, aux=_blank(cells))
+
+    return objective.team.run(work, path, (objective, x, cells, steps))

@@ -1,0 +1,85 @@
+"""Standard errors from the curvature of the profile likelihood.
+
+With each cell's parameters solved inside, the objective's Hessian is the Schur complement of the
+full one. So it takes one gradient per shared parameter, and no matrix of cells by cells.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from motac_jax.arrays import Array
+
+Z95 = 1.959963984540054
+
+_STEP = 1e-4
+_FLAT = 1e-2  # a curvature below this is taken as this: a standard error of 10 large moves
+_UNIDENTIFIED = 3.0  # a standard error, in coordinates, at which the data say next to nothing
+
+
+class Estimate(NamedTuple):
+    """A value with its standard error and 95% interval.
+
+    All three are NaN for a parameter that is held fixed or lies on a boundary. The standard error
+    is infinite for one that the data do not identify.
+    """
+
+    value: float
+    se: float
+    low: float
+    high: float
+
+
+def nudges(x: Array, upper: Array) -> Array:
+    """The step to take along each coordinate, staying in bounds. Works in NumPy and in JAX."""
+    return _STEP * (1 - 2 * (x + _STEP > upper))
+
+
+class Curvature:
+    """The covariance of the coordinates, from forward differences of the gradient.
+
+    Args:
+        x: The optimum.
+        lower: The least coordinates.
+        upper: The greatest.
+        gradients: At `x`, and then at `x` nudged along each coordinate in turn.
+    """
+
+    def __init__(
+        self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, gradients: np.ndarray
+    ) -> None:
+        self.steps = nudges(x, upper)
+        self.on_boundary = (x <= lower) | (x >= upper)
+        inner = np.ix_(~self.on_boundary, ~self.on_boundary)
+        hessian = np.nan_to_num((gradients[1:] - gradients[0]) / self.steps[:, None])[inner]
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        self.covariance = np.zeros((len(x), len(x)))
+        self.covariance[inner] = vectors / np.maximum(np.abs(values), _FLAT) @ vectors.T
+        self.unidentified = np.diag(self.covariance) > _UNIDENTIFIED**2
+
+    def standard_error(self, values: Sequence[Any]) -> np.ndarray:
+        """By the delta method, for a quantity given at the same points as the gradients."""
+        stacked = np.array(values, dtype=np.float64)
+        slopes = np.moveaxis(stacked[1:] - stacked[0], 0, -1) / self.steps
+        return np.sqrt(np.maximum(((slopes @ self.covariance) * slopes).sum(-1), 0))
+
+    def estimate(self, values: Sequence[Any], coordinate: int | None, positive: bool) -> Estimate:
+        """The estimate of the parameter that `coordinate` stands for; `None` if it is held."""
+        value = float(values[0])
+        if coordinate is None or self.on_boundary[coordinate]:
+            return Estimate(value, np.nan, np.nan, np.nan)
+        if self.unidentified[coordinate]:
+            return Estimate(value, np.inf, 0.0 if positive else -np.inf, np.inf)
+        se = float(self.standard_error(values))
+        return Estimate(value, se, *map(float, interval(value, se, positive)))
+
+
+def interval(value: Any, se: Any, positive: bool) -> tuple[Any, Any]:
+    """A 95% interval. A positive quantity that is clear of zero gets it on the log scale."""
+    low, high = value - Z95 * se, value + Z95 * se
+    if not positive:
+        return low, high
+    clear = low > 0
+    factor = np.exp(Z95 * np.where(clear, se, 0) / np.where(clear, value, 1))
+    return np.where(clear, value / factor, 0), np.where(clear, value * factor, high)
