@@ -27,7 +27,7 @@ _METRES_PER_DEGREE = np.array(earth.metres_per_degree(_CENTRE[1]))
 # Junctions form a bent lattice. The river runs between the two middle rows, which are its quays.
 _N_COLUMNS, _N_ROWS = 39, 32
 _BLOCK_M = 158.0
-_QUAY_M = 60.0
+_QUAY_M = 110.0
 _QUAY_ROWS = (15, 16)
 _BRIDGE_COLUMNS = (6, 32)
 _AVENUE_ROWS = (7, 24)
@@ -50,7 +50,7 @@ _Way = tuple[list[_Junction], dict[str, str]]
 def write_city_roads(path: PathLike) -> None:
     """Write the synthetic city, about 6 km by 5 km, as OpenStreetMap XML; always the same file.
 
-    Two bridges cross its river, so the facing banks between them are 120 m apart in a straight
+    Two bridges cross its river, so the facing banks between them are 220 m apart in a straight
     line and up to 4 km apart by road.
     """
     rng = np.random.default_rng(0)
@@ -99,7 +99,7 @@ def _junctions(rng: np.random.Generator) -> np.ndarray:
 
 def _streets(positions: np.ndarray, rng: np.random.Generator) -> Iterator[_Way]:
     """Each run of blocks along a row or column that shares its tags."""
-    in_town = (np.abs(positions / [3100, 2520]) ** 4).sum(axis=-1) < 1
+    in_town = (np.abs(positions / [3100, 2560]) ** 4).sum(axis=-1) < 1
 
     def block(a: _Junction, b: _Junction) -> dict[str, str]:
         (column, row), northward = a, a[0] == b[0]

@@ -1,5 +1,6 @@
 """Which cells the roads cross, and the point on a road that stands for each."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,8 +63,9 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
     offset = origin + fraction[:, None] * along
 
     metres = network.metres[segment] * (fractions[:, 1] - fractions[:, 0])
-    linked, round_trip = _connected_metres(network, segment, metres)
-    main = (round_trip == round_trip.max()) & (round_trip > 0)
+    (_, linked), (component, round_trip) = _components(network, segment, metres)
+    largest = component[_best_of_each(np.zeros_like(cell), [-round_trip, cell])]
+    main = (component == largest) & (round_trip > 0)
     # Millimetres, and position as the last word, make the choice independent of file order.
     distance, (x, y) = np.sqrt(_dot(offset, offset)).round(3), offset.round(3).T
     best = _best_of_each(
@@ -79,19 +81,18 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", a, b)
 
 
-def _connected_metres(network: Network, segment: np.ndarray, metres: np.ndarray) -> np.ndarray:
-    """For each piece, the road length that it is linked to at all, and by a round trip."""
+def _components(
+    network: Network, segment: np.ndarray, metres: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each piece's component and its length: first linked in any way, then by round trips."""
     allowed = np.isfinite(network.seconds)
     arcs = network.ends[allowed], network.ends[::-1][allowed]
     links = sparse.csr_array((np.ones(len(arcs[0])), arcs), shape=(len(network.points),) * 2)
-    totals = []
     for connection in ("weak", "strong"):
-        first, second = connected_components(links, connection=connection)[1][
-            network.ends[:, segment]
-        ]
+        _, component = connected_components(links, connection=connection)
+        first, second = component[network.ends[:, segment]]
         inside = first == second
-        totals.append(np.bincount(first, metres * inside)[first] * inside)
-    return np.round(totals, 3)
+        yield first, np.bincount(first, metres * inside).round(3)[first] * inside
 
 
 def _best_of_each(group: np.ndarray, costs: list[np.ndarray]) -> np.ndarray:

@@ -76,10 +76,11 @@ class Grid(ByContent):
                 high = low + size
             else:
                 low, high = np.floor((np.array([low, high]) + _EDGE_DEGREES) / step) * step
+                low[1] -= step[1] * (low[1] >= 90)  # the pole is a north edge
                 high = high + step
-            if high[0] - low[0] > 360:
+            if high[0] - low[0] >= 360 - _EDGE_DEGREES:
                 low[0], high[0] = -180, 180
-            low[1], high[1] = np.clip(low[1], -90, max(90 - step[1] / 2, -90)), min(high[1], 90)
+            low[1], high[1] = max(low[1], -90), min(high[1], 90)
         west, south, east, north, dx, dy = np.concatenate([low, high, step]).tolist()
         return cls(west, south, east, north, dx, dy, cell_size_m, cell_degrees, bounded)
 
@@ -110,8 +111,25 @@ class Grid(ByContent):
         return self.n_columns * self.n_rows
 
     @property
+    def _round_the_world(self) -> bool:
+        return self.east - self.west >= 360 - _EDGE_DEGREES
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence if cells set in metres are more than 2% from square somewhere."""
+        widths = self.lon_step * earth.metres_per_degree(self.centres()[1])[0]
+        if self.cell_size_m is None or np.abs(widths / self.cell_size_m - 1).max() <= 0.02:
+            return ()
+        return (
+            f"Cells follow the meridians, so their width runs from {widths.min():,.0f} m to "
+            f"{widths.max():,.0f} m; distances and areas allow for that.",
+        )
+
+    @property
     def bbox(self) -> earth.Bbox:
         """The bounds, with longitudes from -180 to 180."""
+        if self._round_the_world:
+            return -180.0, self.south, 180.0, self.north
         return float(earth.wrap(self.west)), self.south, float(earth.wrap(self.east)), self.north
 
     @cached_property
@@ -172,10 +190,9 @@ class Grid(ByContent):
     def adjacency(self, *, corners: bool) -> sparse.csr_array:
         """Symmetric 0/1 matrix of the kept cells that share an edge or, if asked, a corner."""
         row, column = np.divmod(self.keys, self.n_columns)
-        round_the_world = self.east - self.west >= 360 - _EDGE_DEGREES
         pairs = []
         for up, right in [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if corners else 2]:
-            across = (column + right) % self.n_columns if round_the_world else column + right
+            across = (column + right) % self.n_columns if self._round_the_world else column + right
             inside = (across >= 0) & (across < self.n_columns) & (row + up < self.n_rows)
             other = self.cells_at(np.where(inside, (row + up) * self.n_columns + across, -1))
             cell = np.flatnonzero((other >= 0) & (other != np.arange(len(other))))

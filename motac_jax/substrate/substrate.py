@@ -177,15 +177,15 @@ class Substrate(ByContent):
 
     @classmethod
     def _from_matrix(cls, matrix: sparse.csr_array, **fields: Any) -> "Substrate":
-        """A gridded substrate, with a note if some cells have no neighbour."""
+        """A substrate with a cutoff, and with notes on odd cells added to those in `fields`."""
         substrate = cls(**_rows(matrix), **fields)
-        if not (alone := len(substrate.isolated)):
-            return substrate
-        note = (
-            f"{alone:,} of {substrate.n_cells:,} cells have no other cell within "
-            f"{substrate.cutoff_s:g} s, so only their own history affects them."
-        )
-        return replace(substrate, notes=(*substrate.notes, note))
+        notes = substrate.notes + (substrate.grid.notes if substrate.grid else ())
+        if alone := len(substrate.isolated):
+            notes += (
+                f"{alone:,} of {substrate.n_cells:,} cells have no other cell within "
+                f"{substrate.cutoff_s:g} s, so only their own history affects them.",
+            )
+        return replace(substrate, notes=notes)
 
     def __repr__(self) -> str:
         size = ""
@@ -257,7 +257,7 @@ class Substrate(ByContent):
                 this many metres. A point outside an explicit `bbox` never does.
         """
         grid = self._grid_for("locating points")
-        snap_m = check_number("snap_m= (--snap)", snap_m, at_least=0, finite=False)
+        snap_m = check_number("snap_m", snap_m, at_least=0, finite=False)
         lon, lat = earth.as_coordinates(lon, lat)
         shape, lon, lat = lon.shape, lon.ravel(), lat.ravel()
         keys = grid.keys_at(lon, lat)

@@ -10,6 +10,9 @@ from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, Tags
 from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import as_tags
 
+ALWAYS_DEGREES = object()
+"""The coordinate system of these files, which no option overrides."""
+
 
 def read_osm(path: Path, encoding: str) -> Lines:
     """The ways tagged `highway` in a file whose `encoding` is "pbf" or "osm"."""
@@ -33,7 +36,7 @@ def read_osm(path: Path, encoding: str) -> Lines:
             raise text.unreadable(path, "its ways come without their nodes")
         notes.append(f"{broken:,} ways use nodes that are not in the file, and stop short there.")
     tags = [tags[index] for index in way[keep][first]]
-    return Lines(points[keep], sizes, tags, nodes=nodes[keep], notes=tuple(notes))
+    return Lines(points[keep], sizes, tags, ALWAYS_DEGREES, nodes[keep], notes=tuple(notes))
 
 
 def _read_ways(path: Path, form: str) -> tuple[np.ndarray, list[int], list[Tags]]:

@@ -3,14 +3,18 @@
 import ast
 import os
 import warnings
+import zlib
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from motac_jax import progress
 from motac_jax.errors import InputError
+from motac_jax.limits import check_limit
 from motac_jax.substrate import earth
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
 from motac_jax.substrate.readers import graphs, junctions, osm, tables, text
@@ -31,28 +35,49 @@ def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
             f"not {type(source).__name__}"
         )
     if not len(lines.sizes):
-        raise InputError("the roads hold no line; give a road network, not points or areas")
-    lines = replace(lines, points=_in_degrees(lines.points, lines.crs if crs is None else crs))
+        raise InputError("the roads hold no readable line; give a network, not points or areas")
+    if lines.crs is osm.ALWAYS_DEGREES:
+        crs = None
+    elif crs is None:
+        crs = lines.crs
+    lines = replace(lines, points=_in_degrees(lines.points, crs))
     return junctions.find_junctions(lines) if lines.nodes is None else lines
 
 
 def _read_file(path: Path, layer: str | None) -> Lines:
     if not path.exists():
         raise InputError(f"there is no road file {path}; check the name")
-    try:
-        head = b"" if path.is_dir() else text.first_bytes(path)
-        markup = head.replace(b"\0", b"")  # as ASCII, even if it is UTF-16
-        if b"OSMHeader" in head[:32]:
-            return osm.read_osm(path, "pbf")
-        if head.startswith(b"PAR1"):
-            return tables.read_geoparquet(path)
-        if b"<graphml" in markup:
-            return graphs.read_graphml(path)
-        if b"<osm" in markup:
-            return osm.read_osm(path, "osm")
+    if path.is_dir():
         return tables.read_layer(path, layer)
-    except (OSError, EOFError) as error:
+    try:
+        try:
+            return _read_by_content(path, layer)
+        except text.UnreadableError:
+            with TemporaryDirectory() as folder:
+                if not text.copy_as_utf8(path, copy := Path(folder, path.name)):
+                    raise
+                return _read_by_content(copy, layer)
+    except (OSError, EOFError, zlib.error, BadZipFile) as error:
         raise text.unreadable(path, error) from None
+
+
+def _read_by_content(path: Path, layer: str | None) -> Lines:
+    head = text.first_bytes(path)
+    if not head:
+        raise text.unreadable(path, "it is empty")
+    if b"OSMHeader" in head[:32]:
+        return osm.read_osm(path, "pbf")
+    if head.startswith(b"PAR1"):
+        return tables.read_geoparquet(path)
+    if head.startswith(b"PK"):
+        with ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        check_limit("unpacked bytes", size, "cut out the area that you need")
+    elif b"<graphml" in head:
+        return graphs.read_graphml(path)
+    elif b"<osm" in head:
+        return osm.read_osm(path, "osm")
+    return tables.read_layer(path, layer)
 
 
 def _in_degrees(points: np.ndarray, crs: Any) -> np.ndarray:

@@ -30,7 +30,8 @@ def read_layer(path: Path, layer: str | None) -> Lines:
     import pyogrio
     import shapely
 
-    source = path.resolve()
+    gzipped = path.is_file() and text.compression(path) == ".gz"
+    source = f"{'/vsigzip/' * gzipped}{path.resolve()}"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
@@ -115,7 +116,7 @@ def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines
     parts, row, sizes = parts[sizes >= 2], row[sizes >= 2], sizes[sizes >= 2]
     notes = []
     if skipped := len(shapes) - np.count_nonzero(np.bincount(row)):
-        notes.append(f"{skipped:,} features are not lines and were left out.")
+        notes.append(f"{skipped:,} features hold no readable line and were left out.")
     tags = [tags[index] for index in row.tolist()]
     return Lines(shapely.get_coordinates(parts), sizes, tags, crs, notes=tuple(notes))
 

@@ -1,13 +1,29 @@
-"""Opening road files that may be compressed, and saying why one cannot be read."""
+"""Opening road files that may be compressed or oddly encoded, and saying why one cannot be read."""
 
 import bz2
 import gzip
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from motac_jax.errors import InputError
+from motac_jax.limits import check_memory
 
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, "": open}
+
+
+class UnreadableError(InputError):
+    """A road file is damaged or foreign."""
+
+
+def unreadable(path: Path, cause: object) -> UnreadableError:
+    """The error for `path`, with the first clause of a library's account of the `cause`."""
+    reason = " ".join(str(cause).split()).replace(f"'{path.resolve()}' ", "").split(";")[0]
+    return UnreadableError(
+        f"{path.name} cannot be read as roads ({reason[:160].rstrip('.')}); give a whole "
+        "OpenStreetMap, GraphML, GeoJSON, GeoPackage, Shapefile or GeoParquet file"
+    )
 
 
 def compression(path: Path) -> str:
@@ -28,10 +44,20 @@ def first_bytes(path: Path) -> bytes:
         return file.read(4096)
 
 
-def unreadable(path: Path, cause: object) -> InputError:
-    """The error for a damaged or foreign file."""
-    reason = " ".join(str(cause).split()).split(";")[0][:160].rstrip(".")
-    return InputError(
-        f"{path.name} cannot be read as roads ({reason}); give a whole OpenStreetMap, GraphML, "
-        "GeoJSON, GeoPackage, Shapefile or GeoParquet file"
-    )
+def copy_as_utf8(path: Path, copy: Path) -> bool:
+    """If `path` is XML or JSON in another encoding than UTF-8, write it again at `copy`."""
+    import charset_normalizer
+
+    opening = first_bytes(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+    if opening not in (b"<", b"{") or compression(path):
+        return False
+    check_memory(f"decoding {path.name}", 6 * path.stat().st_size, "save it as UTF-8")
+    content = path.read_bytes()
+    with suppress(UnicodeDecodeError):
+        if "\0" not in content.decode()[:4]:
+            return False
+    # Every tag that is read is ASCII, so a wrong guess of the code page changes no result.
+    guess = charset_normalizer.from_bytes(content).best()
+    decoded = str(guess) if guess else content.decode(errors="replace")
+    copy.write_bytes(re.sub(r"^\ufeff?\s*<\?xml[^>]*>", "", decoded).encode())
+    return True
