@@ -25,6 +25,7 @@ from motac_jax.models.timeline import Timeline, observed_time
 MAX_ITERATIONS = 2000
 TOLERANCE = 1e-6
 _TINY = 1e-300
+_BLOCK = 2**11  # events worked on at once, so that intermediate arrays stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ def run_em(
 
 
 class _Events(NamedTuple):
-    """Distinct pairs of cell and time, sorted by both, then padding of weight 0."""
+    """Distinct pairs of cell and time, sorted by both and padded with zeros into blocks."""
 
     cell: Array
     gap: Array  # since the cell's previous time; 0 for its first
@@ -178,9 +179,10 @@ def _arrange(line: Timeline) -> tuple[_Events, np.ndarray]:
     )
     per_edge = np.resize([1.0, -1.0], len(line.edges)), np.diff(line.edges)
     # A few lengths per doubling, so that a growing window seldom compiles again.
-    grain = max(1024, common.next_power(len(time)) // 8)
+    grain = max(_BLOCK, common.next_power(len(time)) // 8)
+    length = -(-len(time) // grain) * grain
     events = _Events._make(
-        [common.padded(column, -(-len(time) // grain) * grain) for column in per_event]
+        [common.padded(column, length).reshape(-1, _BLOCK) for column in per_event]
         + [common.padded(column, common.next_power(len(line.edges) + 1, 8)) for column in per_edge]
         + [observed_time(line.edges)]
     )
@@ -198,18 +200,26 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         sums = decayed, decay * sums[1] + gap * decayed
         return sums, sums
 
-    decay = jnp.where(events.previous > 0, jnp.exp(-omega * events.gap), 0)
-    sums: Array = jax.lax.scan(advance, (0.0, 0.0), (decay, events.gap, events.previous))[1]
-    decayed, delayed = sums
-    own = mu[events.cell]
-    intensity = jnp.maximum(own + theta * omega * decayed, _TINY)
-    share = events.children / intensity
-    n_background = jax.ops.segment_sum(share * own, events.cell, len(mu))
-    n_children, total_delay = theta * omega * (share @ decayed), theta * omega * (share @ delayed)
+    def expect(carry: tuple, block: tuple) -> tuple:
+        (sums, n_background, totals), (cell, gap, previous, children) = carry, block
+        decay = jnp.where(previous > 0, jnp.exp(-omega * gap), 0)
+        sums, each = jax.lax.scan(advance, sums, (decay, gap, previous))
+        excitation, delayed = theta * omega * jnp.stack(each)
+        intensity = jnp.maximum(mu[cell] + excitation, _TINY)
+        background = mu[cell] / intensity
+        totals += (
+            jnp.stack([excitation / intensity, delayed / intensity, jnp.log(intensity)]) @ children
+        )
+        return (sums, n_background.at[cell].add(children * background), totals), background
+
+    start = (jnp.zeros(()), jnp.zeros(())), jnp.zeros_like(mu), jnp.zeros(3)
+    blocks = events.cell, events.gap, events.previous, events.children
+    (_, n_background, totals), background = jax.lax.scan(expect, start, blocks)
+    n_children, total_delay, log_intensity = totals
 
     n_parents = events.parents.sum()
     seen, seen_slope = jax.jvp(functools.partial(_offspring_seen, events), (omega,), (1.0,))
-    fit = events.children @ jnp.log(intensity) - mu.sum() * events.exposure
+    fit = log_intensity - mu.sum() * events.exposure
     # Children outside the observed time are missing data too, which keeps ω in closed form.
     unseen = theta * (n_parents - seen) if end_correction else 0.0
     if end_correction:
@@ -221,7 +231,7 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         point,
         fit - theta * (seen if end_correction else n_parents),
         fit - theta * seen,
-        own / intensity,
+        background.ravel(),
         jnp.append(n_background / events.exposure, jnp.stack([new_theta, new_omega])),
     )
 
@@ -235,8 +245,12 @@ def _offspring_seen(events: _Events, omega: Array) -> Array:
 
     edges = events.edge_sign, events.edge_gap
     from_edge: Array = jax.lax.scan(back, 0.0, edges, reverse=True)[1]
-    ahead = jnp.exp(-omega * events.to_edge) * from_edge[events.next_edge]
-    return events.parents @ (events.next_edge % 2 + ahead)
+
+    def in_block(block: tuple) -> Array:
+        parents, next_edge, to_edge = block
+        return parents @ (next_edge % 2 + jnp.exp(-omega * to_edge) * from_edge[next_edge])
+
+    return jax.lax.map(in_block, (events.parents, events.next_edge, events.to_edge)).sum()
 
 
 def _iterates(step: Callable[[np.ndarray], _State], start: np.ndarray) -> Iterator[_State]:
