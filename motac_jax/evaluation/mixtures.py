@@ -13,6 +13,7 @@ from motac_jax.forecast import Forecast, _cdf, _log_prob, _log_zero, _quantiles
 
 _NEGLIGIBLE_TAIL = 1e-10
 _WALK_UP_TO = 1024
+_BLOCK = 2**13
 _LEAST_MASS = 1e-300  # below this digits are lost, and a recurrence from 0 stays at 0
 
 
@@ -44,7 +45,7 @@ def crps(
 ) -> np.ndarray:
     """`Σ_{k ≥ threshold} (F(k) - [y ≤ k])²`, as `(thresholds, n)`."""
     thresholds, narrow = np.ravel(thresholds), zero.min(0) > _LEAST_MASS
-    scores, unfinished = _walk(y, rates, kappa, zero.copy(), narrow, thresholds)
+    scores, unfinished = _walk(y, rates, kappa, zero, narrow, thresholds)
     for i in (*np.flatnonzero(~narrow), *unfinished):
         scores[:, i] = _interpolate(
             y[i], rates[:, i], None if kappa is None else kappa[i], thresholds
@@ -65,22 +66,25 @@ def _walk(
     left, cdf = np.arange(len(y)), np.zeros(len(y))
     # P(k + 1) = P(k) · ratio · (1 + k / κ) / (k + 1)
     ratio = rates if kappa is None else rates * kappa / (kappa + rates)
-    for k in range(_WALK_UP_TO):
+    first = 0
+    while first < _WALK_UP_TO and going.any():
         if not going.all():
             left, cdf, mass, ratio = left[going], cdf[going], mass[:, going], ratio[:, going]
-        if not len(left):
-            break
-        cdf += mass.mean(0)
-        passed = y[left] <= k
-        gap = (cdf - passed) ** 2
-        going = np.where(passed, gap, 1 - cdf) > _NEGLIGIBLE_TAIL
+        # With few cells left, many counts at a time save trips through this loop.
+        k = first + np.arange(np.clip(_BLOCK // mass.size, 1, 2 * first + 8))[:, None]
+        masses = ratio * ((1 if kappa is None else 1 + k / kappa[left]) / (k + 1))[:, None]
+        masses[0] *= mass
+        if len(k) > 1:
+            np.cumprod(masses, axis=0, out=masses)
+        cdfs = cdf + np.cumsum(np.r_[mass.mean(0)[None], masses[:-1].mean(1)], axis=0)
+        first, cdf, mass, counts = first + len(k), cdfs[-1], masses[-1], y[left]
+        gaps = (cdfs - (counts <= k)) ** 2
+        going = np.where(counts < first, gaps[-1], 1 - cdf) > _NEGLIGIBLE_TAIL
         for row, threshold in zip(scores, thresholds, strict=True):
             # Where the tail is spent, F is 1 and each count still short of y adds 1.
-            rest = np.maximum(y[left] - max(k + 1, threshold), 0)
-            row[left] += gap * (k >= threshold) + rest * ~going
-        mass *= ratio
-        mass *= (1 if kappa is None else 1 + k / kappa[left]) / (k + 1)
-    return scores, left[going] if len(left) else left
+            rest = np.maximum(counts - max(first, threshold), 0)
+            row[left] += gaps[k[:, 0] >= threshold].sum(0) + rest * ~going
+    return scores, left[going]
 
 
 def _interpolate(

@@ -132,7 +132,7 @@ class Tally:
             self.by_origin[index] += sums.sum(0)
 
     def diagnose(self, scored: np.ndarray, y: np.ndarray, adjacency: Any) -> dict[str, Any]:
-        """`DIAGNOSTICS`, given the counts `y` of the `scored` origins; none with no distribution."""
+        """`DIAGNOSTICS`, given the counts `y` of the `scored` origins, if the model allows."""
         if not y.size or np.isnan(self.pit).any():
             return {}
         means = self.means[scored]

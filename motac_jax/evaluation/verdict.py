@@ -96,7 +96,7 @@ def judge(
     excitation = _sized(estimate(plan, from_means, events))
     shape = _sized(estimate(plan, difference(seasonal, model, "log_score") - from_means, events))
 
-    opening, pattern = f"{name} {_standing(model, base)}.", _pattern(calendar_terms)
+    opening, pattern = f"The {name} model {_standing(model, base)}.", _pattern(calendar_terms)
     about_calendar = _calendar(calendar, pattern, calendar_terms)
     if not events.any():
         opening, details = "No event fell in the test period, so the models cannot be judged.", []
@@ -107,14 +107,14 @@ def judge(
             parts = {pattern: calendar, "excitation": excitation, "overdispersion": shape}
             opening += _main_source(gain, parts)
         details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, len(yours))}"]
-        details += [about_calendar, _excitation(excitation, name)] if yours else []
+        details += [about_calendar, _excitation(excitation)] if yours else []
         details += [_overdispersion(shape)] if abs(shape.value) >= TINY else []
     elif headline[name]["log_score"] == np.inf:
         details = ["It ruled out a count that then happened, so its log score is infinite."]
     else:
         details = ["There is no log score to compare, so no gain per event.", about_calendar]
     details += _in_practice(name, headline, plan.area_share)
-    details += [f"{other} {_standing(tallies[other], base)}." for other in others]
+    details += [f"The {other} model {_standing(tallies[other], base)}." for other in others]
     return Verdict(name, opening, (*details, *cautions), gain, calendar, excitation, shape)
 
 
@@ -203,18 +203,18 @@ def _calendar(calendar: Gain, pattern: str, terms: Sequence[str] | None) -> str:
     return f"Knowing only {pattern} is worth {calendar}{ending}."
 
 
-def _excitation(excitation: Gain, name: str) -> str:
+def _excitation(excitation: Gain) -> str:
     meaning = "events raising the risk of further events"
     if excitation.size == "worse":
         return (
-            f"{name} shows no gain from excitation ({meaning}): its expected counts are worse than "
+            f"The model shows no gain from excitation ({meaning}): its expected counts are worse than "
             f"the seasonal baseline's, at {excitation}."
         )
     if excitation.size == "unknown":
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."
     if excitation.size == "none":
         return (
-            f"{name} shows no excitation ({meaning}): beyond the calendar, its expected counts "
+            f"The model shows no excitation ({meaning}): beyond the calendar, its expected counts "
             f"add {excitation}."
         )
     ending = {
@@ -223,7 +223,7 @@ def _excitation(excitation: Gain, name: str) -> str:
         "unclear": "That could be noise.",
     }[excitation.size]
     return (
-        f"Excitation ({meaning}), with anything else that {name} knows beyond the calendar, "
+        f"Excitation ({meaning}), with anything else that the model knows beyond the calendar, "
         f"adds {excitation}. {ending}"
     )
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import optimize, special
 
 from motac_jax.arrays import whole_number
-from motac_jax.data.counts import Counts, check_shape
+from motac_jax.data.counts import Counts
 from motac_jax.errors import InputError
 from motac_jax.forecast import Forecast
+from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.shrinkage import gamma_prior
 
 # A weak normal prior on each log effect, so that a weekday with no event keeps a rate above zero.
@@ -38,13 +39,14 @@ class CellMean:
 
     def fit(self, past: Counts) -> "CellMean":
         """Return a copy fitted to the observed steps of `past`."""
+        check_counts_given("cell-mean", past)
         return _shrunk_rates(past, np.ones(past.n_steps))
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """The same Poisson distribution for each of the next `horizon` steps."""
         if self.rates is None:
-            raise InputError("this baseline is not fitted yet; use the copy that fit(past) returns")
-        check_shape(past.shape, len(self.rates))
+            raise not_fitted("this baseline")
+        check_same_cells("this baseline", past, len(self.rates))
         return Forecast.from_mean(np.outer(self.rates, np.ones(whole_number("horizon", horizon))))
 
     def describe(self) -> dict[str, Any]:
@@ -80,6 +82,7 @@ class SeasonalMean:
 
     def fit(self, past: Counts) -> "SeasonalMean":
         """Return a copy fitted to the observed steps of `past`."""
+        check_counts_given("seasonal-mean", past)
         terms = self.calendar
         if terms is None:
             terms = past.axis.default_calendar if past.axis else ()
@@ -122,6 +125,7 @@ class Persistence:
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """The counts of the last observed step, `horizon` times."""
+        check_counts_given("persistence", past)
         last = past.values[:, _observed(past)[-1]]
         return Forecast(mean=np.outer(last, np.ones(whole_number("horizon", horizon))))
 

@@ -1,5 +1,6 @@
 """A backtest's diagnostics, each read out as a question and its answer."""
 
+import math
 from dataclasses import dataclass
 
 import polars as pl
@@ -26,7 +27,7 @@ def read_checks(result: BacktestResult, model: str) -> list[Check]:
         return []
     first = result.scores_by("horizon").filter(model=model).row(0, named=True)
     level, alert_level = (result.settings[name] for name in ("interval_level", "alert_level"))
-    # With many counts any flaw is detectable, so a check also lets pass what is too small to matter.
+    # With many counts any flaw is detectable, so what is too small to matter passes too.
     noise = 3 / first["n"] ** 0.5
     expected, events = result.steps.filter(model=model).select("expected", "events").sum().row(0)
     spread = (expected * max(found["pearson_dispersion"], 1)) ** 0.5
@@ -71,7 +72,7 @@ def _bursts(found: dict[str, float]) -> Check:
         f"means (likelihood ratio {found['lr_statistic']:,.1f}, p {p})."
     )
     room = found["lr_gain_per_event"]
-    if bursty:
+    if bursty and room < math.inf:
         gain = f"{room:.3f} nats per event" if room >= TINY else "next to nothing"
         evidence += f" A negative binomial, fitted with hindsight, would gain {gain} over it."
     return Check("Does it allow enough for bursts?", not bursty or room < TINY, evidence)

@@ -15,11 +15,22 @@ from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.forecast import Forecast
 from motac_jax.report.geometry import OSM_CREDIT, RISK_COLOURS, layout_of, risk_scale
-from motac_jax.report.style import ACCENT, GREY, INK, axes, date_ticks, legend, literal, palette
+from motac_jax.report.style import (
+    ACCENT,
+    GREY,
+    INK,
+    axes,
+    date_ticks,
+    legend,
+    literal,
+    palette,
+    short,
+)
 from motac_jax.substrate.substrate import Substrate
 
 _FAN_LEVELS = (0.05, 0.25, 0.75, 0.95)
 _FAN_DRAWS = 2000
+_MOST_POINTS = 180
 
 
 def plot_risk_map(
@@ -187,7 +198,7 @@ def plot_hit_rate(result: BacktestResult, *, ax: Axes | None = None) -> Axes:
         curve = result.hit_rates.filter(pl.col("model") == name).drop_nulls()
         if len(curve):
             points = np.r_[0, curve["area_share"]], np.r_[0, curve["hit_rate"]]
-            ax.plot(*points, color=colour, linewidth=1.5, label=literal(name))
+            ax.plot(*points, color=colour, linewidth=1.5, label=short(name))
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1, linestyle=":", label="Chance")
     ax.set(xlabel="Share of the area flagged", ylabel="Share of events caught")
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
@@ -207,7 +218,7 @@ def plot_gains(result: BacktestResult, *, ax: Axes | None = None) -> Axes:
         if gain["low"] is not None:
             ax.hlines(row, gain["low"], gain["high"], color=colours[gain["model"]], linewidth=2)
     ax.axvline(0, color=INK, linewidth=1)
-    ax.set_yticks(range(len(gains)), [literal(name) for name in gains["model"]])
+    ax.set_yticks(range(len(gains)), [short(name) for name in gains["model"]])
     ax.set(
         xlabel="Gain over the historical average (nats per event)", ylim=(-0.7, len(gains) - 0.3)
     )
@@ -217,17 +228,25 @@ def plot_gains(result: BacktestResult, *, ax: Axes | None = None) -> Axes:
 def plot_totals(
     result: BacktestResult, model: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The events in all cells at each test step, and how many `model` expected one step before."""
-    model = model or result.verdict.model
-    steps, dated = _rows(result.steps, model, "expected"), result.counts.axis is not None
-    ax, when = axes(ax), steps["time" if dated else "step"].to_numpy()
-    ax.plot(when, steps["events"], ".", color=GREY, markersize=4, label="Observed")
-    label = literal(f"Expected by {model}")
-    ax.plot(
-        when, steps["expected"], color=ACCENT, lw=1, marker="." * (len(steps) < 30), label=label
-    )
-    ax.set(ylabel="Events per step", ylim=(0, 1.12 * ax.get_ylim()[1]))
-    date_ticks(ax, dated, "Step")
+    """The events in all cells over the test period, and how many `model` expected a step before.
+
+    A long period is shown as means over runs of steps: whole weeks, where steps divide a week.
+    """
+    model, axis = model or result.verdict.model, result.counts.axis
+    steps, run = _rows(result.steps, model, "expected"), 1
+    if len(steps) > _MOST_POINTS:
+        week = max(round(7 / axis.step_days), 1) if axis else 1
+        run = week * int(np.ceil(len(steps) / _MOST_POINTS / week))
+        # A last, shorter run joins the one before, or it would show part of the weekly cycle.
+        number = (pl.int_range(pl.len()) // run).clip(upper_bound=len(steps) // run - 1)
+        steps = steps.drop("model").group_by(number.alias("run"), maintain_order=True).mean()
+    ax, when = axes(ax), steps["time" if axis else "step"].to_numpy()
+    ax.plot(when, steps["events"], ".-", color=GREY, linewidth=0.8, label="Observed")
+    marker, label = "." * (len(steps) < 30), f"Expected by {short(model)}"
+    ax.plot(when, steps["expected"], color=ACCENT, marker=marker, label=label)
+    averaged = f", mean of {run}" * (run > 1)
+    ax.set(ylabel=f"Events per step{averaged}", ylim=(0, 1.15 * ax.get_ylim()[1]))
+    date_ticks(ax, axis is not None, "Step")
     return legend(ax, ncols=2, loc="upper right")
 
 

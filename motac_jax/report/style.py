@@ -10,6 +10,7 @@ from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 
 INK, GREY, ACCENT = "#1c2733", "#8a949e", "#0b6bb5"
+_LONGEST_NAME = 24
 _OTHERS = ("#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a52a3", "#8c6d31", "#a6b82b")
 
 
@@ -26,6 +27,11 @@ def axes(ax: Axes | None) -> Axes:
 def literal(text: str) -> str:
     """A label that matplotlib will neither typeset as mathematics nor hide from a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def short(name: str) -> str:
+    """A model's name as a literal label that leaves room for the plot."""
+    return literal(name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…")
 
 
 def legend(ax: Axes, **options: Any) -> Axes:

@@ -1,0 +1,182 @@
+import os
+import shutil
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from motac_jax.data.counts import Counts
+from motac_jax.data.synthetic import city_background, write_city_roads
+from motac_jax.errors import InputError
+from motac_jax.evaluation.backtesting import backtest
+from motac_jax.forecast import Forecast
+from motac_jax.models.baselines import CellMean, Persistence
+from motac_jax.report import cell_map
+from motac_jax.report.checks import read_checks
+from motac_jax.report.page import write_report
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.time_axis import TimeAxis
+
+MARKUP = "</script><script>document.title='ran'</script><b id=made>東京 $x{$"
+BARE = Substrate.from_travel_times(np.zeros((9, 9)))
+
+
+@dataclass(frozen=True)
+class Fixed:
+    answer: Forecast
+
+    def fit(self, past):
+        return self
+
+    def forecast(self, past, horizon, *, key):
+        return self.answer
+
+    def describe(self):
+        return {"converged": False, "findings": [f"finding {MARKUP}"]}
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    roads = tmp_path_factory.mktemp("city") / "roads.osm"
+    write_city_roads(roads)
+    substrate = Substrate.from_roads(roads, cell_size_m=500)
+    mean = 3 * city_background(substrate)[:, None]
+    y = np.random.default_rng(10).poisson(mean, (substrate.n_cells, 90))
+    said = {"dropped": {f"column {MARKUP}": 1234}, "notes": (f"note {MARKUP}",)}
+    counts = Counts(y, substrate, TimeAxis("2024-01-01"), **said)
+    models = {MARKUP: Fixed(Forecast.from_mean(mean)), "persistence": Persistence()}
+    return backtest(counts, models, holdout=40, refit_every=20)
+
+
+@pytest.fixture(scope="module")
+def opened(result, tmp_path_factory):
+    """The report in Chromium, with everything that it logged and asked for."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        if os.environ.get("CI", "").lower() == "true":
+            pytest.fail("CI must install chromium to test the report")
+        pytest.skip("chromium is not on the PATH")
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    ahead = Forecast.from_mean(np.full((result.counts.n_cells, 7), 0.5))
+    write_report(
+        result, path, title=MARKUP, source="<script>.csv", findings=[MARKUP], forecast=ahead
+    )
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page, logged, requested = browser.new_page(offline=True), [], []
+        page.on("console", lambda message: logged.append(message.text))
+        page.on("pageerror", lambda error: logged.append(str(error)))
+        page.on("request", lambda request: requested.append(request.url))
+        page.goto(path.as_uri())
+        yield page, logged, requested
+        browser.close()
+
+
+def test_hovering_shows_the_numbers_of_that_cell(opened, result):
+    page, logged, _ = opened
+    cells = result.cells.filter(model=MARKUP)
+    assert not page.locator("#tip").is_visible()
+    for cell in (cells["events"].arg_max(), 3):
+        page.locator(f'[data-cell="{cell}"]').hover()
+        assert page.locator("#tip b").inner_text() == f"Cell {cell}"
+        shown = dict(row.split("\t") for row in page.locator("#tip tr").all_inner_texts())
+        assert int(shown["Events observed"]) == result.counts.values[cell, 50:].sum()
+        assert float(shown[f"Expected by {MARKUP}"]) == pytest.approx(
+            cells["expected"][cell], rel=5e-3
+        )
+        assert shown["Expected in the next 7 days"] == "3.5"
+    page.locator("h1").hover()
+    assert not page.locator("#tip").is_visible()
+    assert logged == []
+
+
+def test_north_is_up_and_layers_switch(opened, result):
+    page, substrate = opened[0], result.counts.substrate
+    boxes = page.locator(".cell").evaluate_all(
+        "all => all.map(c => [c.getBBox().x, c.getBBox().y])"
+    )
+    assert np.corrcoef(np.array(boxes).T, [substrate.lon, -substrate.lat]).diagonal(2).min() > 0.999
+    busiest = page.locator(f'[data-cell="{result.counts.values[:, 50:].sum(1).argmax()}"]')
+    before = busiest.get_attribute("fill")
+    page.get_by_role("button", name="Surprise").click()
+    assert busiest.get_attribute("fill") != before
+    assert "standard deviations" in page.locator(".legend:visible").inner_text()
+
+
+def test_the_page_is_whole_and_asks_for_nothing(opened, result):
+    page, logged, requested = opened
+    assert [url for url in requested if not url.startswith("data:")] == [page.url]
+    assert logged == []
+    widths = page.locator("img").evaluate_all("all => all.map(image => image.naturalWidth)")
+    assert len(widths) == 4
+    assert all(widths)
+    assert page.locator("h2").first.inner_text() == result.verdict.headline
+    assert "© OpenStreetMap contributors" in page.locator("#where").inner_text()
+    assert "did not converge" in page.locator("#warnings").inner_text()
+
+
+def test_markup_in_names_shows_as_text(opened):
+    page = opened[0]
+    assert page.locator("#source").inner_text() == "<script>.csv"
+    assert f"column {MARKUP}\t1,234" in page.locator("#dropped").inner_text()
+    for place in ("h1", "#verdict", "#findings", "#scores", "#learned", "#data"):
+        assert MARKUP in page.locator(place).inner_text()
+    assert page.locator("#made").count() == 0
+    assert page.locator("script").count() == 2
+    assert page.title().startswith(MARKUP)
+
+
+def test_the_page_fits_a_phone(opened):
+    page = opened[0]
+    page.set_viewport_size({"width": 390, "height": 800})
+    overflow = page.evaluate("document.documentElement.scrollWidth - innerWidth")
+    page.set_viewport_size({"width": 1280, "height": 720})
+    assert overflow <= 0
+
+
+@pytest.mark.parametrize(
+    ("fill", "answer"),
+    [
+        (0, Forecast.from_mean(np.ones((9, 1)))),
+        (2, Forecast.from_mean(np.zeros((9, 1)))),
+        (2, Forecast(chance=np.full((9, 1), 0.5))),
+    ],
+)
+def test_a_report_needs_no_map_dates_events_or_distribution(tmp_path, monkeypatch, fill, answer):
+    monkeypatch.setattr(cell_map, "MOST_CELLS", 5)
+    result = backtest(Counts(np.full((9, 12), fill), BARE), {"mine": Fixed(answer)}, holdout=1)
+    write_report(result, tmp_path / "r.html")
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert text.count('class="cell"') == 5
+    assert "4 quietest cells are not drawn" in text
+    assert "have no coordinates" in text
+    assert "OpenStreetMap" not in text
+    assert not {"nan", "None", "inf"} & set(text.replace(">", " ").replace("<", " ").split())
+
+
+def test_a_failed_report_leaves_the_old_file(result, tmp_path):
+    path = tmp_path / "r.html"
+    path.write_text("old")
+    with pytest.raises(InputError, match="a mean for each"):
+        write_report(result, path, forecast=Forecast.from_mean(np.ones((2, 1))))
+    with pytest.raises(InputError, match="does not exist"):
+        write_report(result, tmp_path / "missing" / "r.html")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_each_check_passes_the_truth_and_can_fail():
+    rng, gap = np.random.default_rng(11), np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
+    row = Substrate.from_travel_times(np.where(gap <= 1, gap, np.inf))
+    counts = Counts(rng.negative_binomial(2, 2 / (2 + 6), (40, 200)), row)
+    models = {
+        "true": Fixed(Forecast.from_mean(np.full((40, 1), 6.0), 2.0)),
+        "poisson": CellMean(),
+        "tilted": Fixed(Forecast.from_mean(np.linspace(1, 6, 40)[:, None])),
+    }
+    result = backtest(counts, models, holdout=80)
+    passed = {name: [check.passed for check in read_checks(result, name)] for name in models}
+    assert passed == {
+        "true": [True] * 5,
+        "poisson": [True, False, False, False, True],
+        "tilted": [False] * 5,
+    }
