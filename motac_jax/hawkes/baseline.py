@@ -105,7 +105,8 @@ class Baseline(eqx.Module):
 
     def _dated(self, axis: TimeAxis | None) -> tuple["Baseline", int]:
         """This baseline with a calendar, and its step at which counts on `axis` begin."""
-        if axis is None:
+        tables = [*self.covariates.values(), *([] if self.exposure is None else [self.exposure])]
+        if axis is None or not (self.calendar or any(table.shape[1] > 1 for table in tables)):
             return self, 0
         if self.axis is None:
             return with_fields(self, axis=axis, coefficients=self._all_coefficients(axis)), 0

@@ -48,10 +48,10 @@ def half_distance_s(model: RoadHawkes) -> float | None:
     return float(seconds[halved.argmax()]) if halved.any() else None
 
 
-def half_life_steps(model: RoadHawkes) -> float:
+def half_life_steps(model: RoadHawkes) -> int:
     """The steps within which half of an event's effect is spent."""
-    spent = np.r_[0, np.cumsum(np.asarray(model.lags))]
-    return float(np.interp(spent[-1] / 2, spent, np.arange(len(spent))))
+    spent = np.cumsum(np.asarray(model.lags))
+    return int(np.argmax(spent >= spent[-1] / 2)) + 1
 
 
 def describe(result: "FitResult") -> tuple[str, ...]:
@@ -91,7 +91,7 @@ def _excitation(result: "FitResult") -> Iterator[str]:
     else:
         yield f"Half-distance: the kernel falls to half its peak at {seconds:.3g} s of travel."
     steps = half_life_steps(model)
-    duration = axis.in_words(steps) if axis else f"{steps:.3g} steps"
+    duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
     yield f"Half-life: half of an event's effect is spent within {duration}."
     if result.parameters.get("decay", 0) >= 1 - 1e-9:
         yield (

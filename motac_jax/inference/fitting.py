@@ -11,7 +11,6 @@ import optax
 from motac_jax.arrays import in_float64, is_traced, to_host
 from motac_jax.data.counts import as_counts
 from motac_jax.errors import ConvergenceWarning, InputError, StabilityWarning
-from motac_jax.hawkes.kernels import NeuralKernel
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import starts
 from motac_jax.inference.cells import Cells
@@ -23,10 +22,6 @@ from motac_jax.inference.problem import Problem
 from motac_jax.inference.result import FitResult
 from motac_jax.inference.solver import Solution, projected
 from motac_jax.progress import advance
-
-_ADAM = optax.adam(0.05)
-_ADAM_STEPS = 40
-_UNSETTLED_NATS = 1e-4
 
 
 def fit(
@@ -121,13 +116,11 @@ def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solutio
     def at(x: np.ndarray, cells: Cells) -> Solution:
         return to_host(solve(objective, path, x, cells, problem.search(max_iterations=0)))
 
-    is_network = problem.has_many_parameters or isinstance(problem.model.kernel, NeuralKernel)
-    is_asked = options.optimizer is not None or options.optimizer_steps
-    steps = _ADAM_STEPS if options.optimizer_steps is None else options.optimizer_steps
+    optimizer, steps = problem.first_stage
     if start is None:
         start = starts.best_start(problem, at)
-        if (is_network or is_asked) and steps and len(start.x):
-            x, point = train(objective, path, *start, options.optimizer or _ADAM, np.array(steps))
+        if optimizer is not None:
+            x, point = train(objective, path, *start, optimizer, np.array(steps))
             start = to_host(starts.Start(x, point.cells))
     solution = _polish(problem, path, start)
     if not np.isfinite(solution.value):
@@ -158,8 +151,7 @@ def _exactly(problem: Problem, plan: Plan, found: Solution) -> Solution:
 
 
 def _settled(problem: Problem, solution: Solution) -> bool:
-    unsettled = solution.aux.cells.unsettled.max()
-    return bool(solution.error <= problem.tolerance and unsettled <= _UNSETTLED_NATS)
+    return problem.is_settled(solution.error, solution.aux.cells.unsettled.max())
 
 
 def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> None:

@@ -1,20 +1,41 @@
-"""The short names under which a model's scalar parameters are reported."""
+"""The short names under which a model's scalar parameters are reported and set."""
 
 from collections import Counter, OrderedDict
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
+from motac_jax.arrays import parameter, with_fields
+from motac_jax.errors import InputError
+from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.parameters import named_leaves
+from motac_jax.inference.parameters import Shared, leaf_name, named_leaves
 from motac_jax.inference.problem import Problem
 
 
-def model_leaves(model: RoadHawkes) -> dict[str, np.ndarray]:
-    """A model's shared parameters, under the names that they have in `Shared`."""
-    parts = {"alpha": model.alpha, "kernel": model.kernel, "lags": model.lags}
-    parts |= {"dispersion": model.family.dispersion, "baseline": model.baseline.coefficients}
-    return named_leaves(OrderedDict(parts))  # JAX would sort a plain dict
+def _parts(model: RoadHawkes) -> dict[str, Any]:
+    """The shared parameters, keyed as in `Shared`. JAX would sort a plain dict."""
+    return OrderedDict(
+        alpha=model.alpha,
+        kernel=model.kernel,
+        lags=model.lags,
+        dispersion=model.family.dispersion,
+        baseline=model.baseline.coefficients,
+    )
+
+
+def _short_names(model: RoadHawkes) -> dict[str, str]:
+    """Each scalar's leaf by short name: "beta" for "kernel.beta", unless two would share one."""
+    leaves = named_leaves(_parts(model))
+    short = {
+        name: name.partition(".")[2] or name
+        for name, leaf in leaves.items()
+        if leaf.ndim == 0 or name == "dispersion"
+    }
+    uses = Counter(short.values())
+    return {brief if uses[brief] == 1 else name: name for name, brief in short.items()}
 
 
 @dataclass(frozen=True)
@@ -27,22 +48,51 @@ class Scalar:
 
     def read(self, model: RoadHawkes) -> float:
         """Its value in `model`; for κ per cell, the geometric mean."""
-        value = np.asarray(model_leaves(model)[self.leaf])
+        value = np.asarray(named_leaves(_parts(model))[self.leaf])
         return float(np.exp(np.log(value).mean()) if value.size > 1 else value.item())
 
 
+def scalar_values(model: RoadHawkes) -> dict[str, float]:
+    """The model's scalars by short name."""
+    return {
+        short: Scalar(leaf, None, False).read(model) for short, leaf in _short_names(model).items()
+    }
+
+
 def scalars(problem: Problem) -> dict[str, Scalar]:
-    """By short name: "beta" for "kernel.beta", unless two parameters would share one."""
-    leaves = [
-        name
-        for name, leaf in model_leaves(problem.model).items()
-        if leaf.ndim == 0 or name == "dispersion"
-    ]
-    short = {name: name.partition(".")[2] or name for name in leaves}
-    uses, fitted = Counter(short.values()), problem.coordinates.names
-    found = {}
-    for name in leaves:
-        at = fitted.index(name) if name in fitted else None
-        positive = at is not None and bool(problem.coordinates.positive[at])
-        found[short[name] if uses[short[name]] == 1 else name] = Scalar(name, at, positive)
+    """The scalars of a fit, by short name."""
+    fitted, found = problem.coordinates.names, {}
+    for short, leaf in _short_names(problem.model).items():
+        at = fitted.index(leaf) if leaf in fitted else None
+        found[short] = Scalar(leaf, at, at is not None and bool(problem.coordinates.positive[at]))
     return found
+
+
+def read_shared(shared: Shared, alpha: float) -> dict[str, np.ndarray]:
+    """The solver's parameters by leaf, on their natural scale."""
+    kappa = None if shared.dispersion is None else 1 / shared.dispersion
+    return named_leaves(with_fields(shared, alpha=np.asarray(alpha), dispersion=kappa))
+
+
+def with_value(model: RoadHawkes, name: str, value: float) -> RoadHawkes:
+    """`model` with the scalar of this short name set to `value`; "mu" sets every cell's."""
+    if name == "mu":
+        mu = parameter("mu", value, sign="non-negative")
+        return with_fields(model, mu=np.full(len(model.mu), mu))
+    names = _short_names(model)
+    if name not in names:
+        raise InputError(f"the model has no parameter {name!r}; choose from mu, {', '.join(names)}")
+    leaf = names[name]
+    part, _, field = leaf.partition(".")
+    domains = getattr(getattr(model, part, None), "_domains", lambda _: {})(
+        reach_of(model.substrate)
+    )
+    sign = "non-negative" if leaf == "alpha" or field in domains else "any"
+    number = parameter(name, value, sign="positive" if leaf == "dispersion" else sign)
+    parts = jax.tree.map_with_path(
+        lambda path, old: np.full(old.shape, number) if leaf_name(path) == leaf else old,
+        _parts(model),
+    )
+    family = with_fields(model.family, dispersion=parts.pop("dispersion"))
+    baseline = with_fields(model.baseline, coefficients=parts.pop("baseline"))
+    return with_fields(model, family=family, baseline=baseline, **parts)

@@ -1,6 +1,7 @@
 """The penalised likelihood as a function of the shared parameters, and its compiled programs."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,8 @@ from motac_jax.inference.devices import Team
 from motac_jax.inference.parameters import Coordinates
 from motac_jax.inference.path import Path, Terms
 from motac_jax.inference.solver import Solution, descend, minimize
+
+T = TypeVar("T")
 
 _BARRIER_AT = 0.98
 _BARRIER_WIDTH = 0.005
@@ -143,29 +146,7 @@ def solve_on_device(
     )
 
 
-@eqx.filter_jit
-def solve(objective: Objective, path: Path, x: Array, cells: Cells, search: Search) -> Solution:
-    """`solve_on_device`, on every device."""
-
-    def work(path: Path, whole: tuple[Any, ...]) -> Solution:
-        return solve_on_device(whole[0], path, *whole[1:])
-
-    return objective.team.run(work, path, (objective, x, cells, search))
-
-
-@eqx.filter_jit
-def evaluate(objective: Objective, path: Path, x: Array, cells: Cells) -> Any:
-    """`((value, point), gradient)` at `x`, for a path whose solver is not worth compiling."""
-
-    def work(path: Path, whole: tuple[Any, ...]) -> Any:
-        objective, x, cells = whole
-        return jax.value_and_grad(lambda x: objective(path, x, cells), has_aux=True)(x)
-
-    return objective.team.run(work, path, (objective, x, cells))
-
-
-@eqx.filter_jit
-def train(
+def train_on_device(
     objective: Objective,
     path: Path,
     x: Array,
@@ -173,12 +154,36 @@ def train(
     optimizer: optax.GradientTransformation,
     steps: Array,
 ) -> tuple[jax.Array, Point]:
-    """The best point of `steps` optax steps from `x`."""
+    """The best point of `steps` optax steps from `x`, as one member of the team."""
+    return descend(
+        lambda x, point: objective(path, x, point.cells),
+        x,
+        objective.coordinates.lower,
+        objective.coordinates.upper,
+        optimizer=optimizer,
+        steps=steps,
+        aux=_blank(cells),
+    )
 
-    def work(path: Path, whole: tuple[Any, ...]) -> Any:
-        objective, x, cells, steps = whole
-        bounds = objective.coordinates.lower, objective.coordinates.upper
-        fun = lambda x, point: objective(path, x, point.cells)  # noqa: E731
-        return descend(fun, x, *bounds, optimizer=optimizer, steps=steps, aux=_blank(cells))
 
-    return objective.team.run(work, path, (objective, x, cells, steps))
+def _value_and_grad(objective: Objective, path: Path, x: Array, cells: Cells) -> Any:
+    return jax.value_and_grad(lambda x: objective(path, x, cells), has_aux=True)(x)
+
+
+def _compiled(on_device: Callable[..., T]) -> Callable[..., T]:
+    """`on_device(objective, path, ...)` as one program over the objective's whole team."""
+
+    @eqx.filter_jit
+    def program(objective: Objective, path: Path, *rest: Any) -> T:
+        def work(own: Path, whole: tuple[Any, ...]) -> T:
+            return on_device(whole[0], own, *whole[1:])
+
+        return objective.team.run(work, path, (objective, *rest))
+
+    return program
+
+
+solve = _compiled(solve_on_device)
+train = _compiled(train_on_device)
+evaluate = _compiled(_value_and_grad)
+"""`((value, point), gradient)` at `x`, for a path whose solver is not worth compiling."""

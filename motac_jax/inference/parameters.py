@@ -46,13 +46,14 @@ class Shared(eqx.Module):
 def named_leaves(tree: Any) -> dict[str, Array]:
     """The floating-point arrays of a pytree under dotted names, such as "kernel.beta"."""
     return {
-        _name(path): leaf
+        leaf_name(path): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
         if eqx.is_inexact_array(leaf)
     }
 
 
-def _name(path: Any) -> str:
+def leaf_name(path: Any) -> str:
+    """The dotted name of the leaf at a pytree path."""
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
@@ -92,7 +93,9 @@ class Coordinates(eqx.Module):
     def __init__(self, shared: Shared, fitted: dict[str, Domain | float]) -> None:
         """`fitted` gives each fitted leaf its domain, or its scale if it may take any value."""
         leaves = named_leaves(shared)
-        self.held = jax.tree.map_with_path(lambda p, x: None if _name(p) in fitted else x, shared)
+        self.held = jax.tree.map_with_path(
+            lambda p, x: None if leaf_name(p) in fitted else x, shared
+        )
         self.layout = tuple((name, leaf.shape) for name, leaf in leaves.items() if name in fitted)
         rows = [
             (d.small, True, d.low, d.high) if isinstance(d, Domain) else (d, False, -np.inf, np.inf)
@@ -127,7 +130,9 @@ class Coordinates(eqx.Module):
             size = int(np.prod(shape))
             fitted[name], start = values[start : start + size].reshape(shape), start + size
         return jax.tree.map_with_path(
-            lambda path, leaf: fitted.get(_name(path), leaf), self.held, is_leaf=lambda x: x is None
+            lambda path, leaf: fitted.get(leaf_name(path), leaf),
+            self.held,
+            is_leaf=lambda x: x is None,
         )
 
     def _inverse(self, values: np.ndarray) -> np.ndarray:

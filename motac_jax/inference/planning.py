@@ -59,20 +59,19 @@ class Plan:
 EXACT = Plan(None, "float64")
 
 
-def exact_path_bytes(model: RoadHawkes, counts: Counts, options: Options) -> float:
+def exact_path_bytes(model: RoadHawkes, shape: tuple[int, int], options: Options) -> float:
     """An estimate of the memory that the tile path needs; every fit ends on it."""
-    entries = counts.n_cells * counts.n_steps
-    blocks = 2.4 * counts.n_cells * most_neighbours(model.substrate)
+    entries, blocks = shape[0] * shape[1], 2.4 * shape[0] * most_neighbours(model.substrate)
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
     dense = 5 * bool(options.mu_laplacian) + 3 * tables + 3 * bool(tables)
-    return 56 * blocks + entries * (4 * counts.values.itemsize + 8 * dense)
+    return 56 * blocks + entries * 8 * (1 + dense)
 
 
 def refuse_if_too_large(model: RoadHawkes, counts: Counts, options: Options) -> None:
     """Stop before any work if even the leanest path cannot fit."""
     job = f"a fit of {counts.n_cells:,} cells by {counts.n_steps:,} steps"
     remedy = "drop mu_laplacian, " * bool(options.mu_laplacian) + _SMALLER
-    size = exact_path_bytes(model, counts, options)
+    size = exact_path_bytes(model, counts.shape, options)
     check_memory(job, size, remedy, capacity=Team.of(options.devices).memory)
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 from scipy import special
 
 from motac_jax.arrays import with_fields
 from motac_jax.data.counts import Counts
-from motac_jax.errors import DataWarning, InputError
+from motac_jax.errors import DataWarning
 from motac_jax.hawkes import kernels, lags
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.domains import Domain
@@ -36,7 +37,10 @@ LARGEST_DISPERSION = 1e8
 # Gradients are judged per √events, which makes them roughly a distance in standard errors.
 _CONVERGED = 1e-3
 _AIM = 1e-5
-_MANY_PARAMETERS = 16
+_UNSETTLED_NATS = 1e-4
+_MANY_PARAMETERS = 12
+_ADAM = optax.adam(0.05)
+_ADAM_STEPS = 40
 _BARRIER_PER_EVENT = 100.0
 
 
@@ -125,6 +129,20 @@ class Problem:
     def tolerance(self) -> float:
         """The largest projected gradient of a converged fit."""
         return _CONVERGED * np.sqrt(self.n_events)
+
+    def is_settled(self, error: float, unsettled: float, n_events: float | None = None) -> bool:
+        """Whether a projected gradient and the cells' last gain are those of an optimum."""
+        tolerance = self.tolerance if n_events is None else _CONVERGED * np.sqrt(max(n_events, 1))
+        return bool(error <= tolerance and unsettled <= _UNSETTLED_NATS)
+
+    @property
+    def first_stage(self) -> tuple[optax.GradientTransformation | None, int]:
+        """The optax optimiser to run before L-BFGS-B, if any, and its number of steps."""
+        optimizer, steps = self.options.optimizer, self.options.optimizer_steps
+        if optimizer is None and (steps or self.has_many_parameters):
+            optimizer = _ADAM
+        steps = _ADAM_STEPS if steps is None else steps
+        return optimizer if steps and self.coordinates.layout else None, steps
 
     def search(self, scale: Any = 1.0, *, max_iterations: int | None = None) -> Search:
         """The solver's settings. A network's flat valleys, and float32, get a nearer target."""

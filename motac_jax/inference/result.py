@@ -12,7 +12,7 @@ from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import findings, summary
-from motac_jax.inference.naming import Scalar, scalars
+from motac_jax.inference.naming import Scalar, scalar_values, scalars
 from motac_jax.inference.objective import evaluate, solve
 from motac_jax.inference.planning import EXACT
 from motac_jax.inference.problem import Problem
@@ -85,7 +85,7 @@ class FitResult:
     @property
     def parameters(self) -> dict[str, float]:
         """The shared scalar parameters by name; for κ per cell, their geometric mean."""
-        return {name: scalar.read(self.model) for name, scalar in self._scalars.items()}
+        return scalar_values(self.model)
 
     @functools.cached_property
     def estimates(self) -> dict[str, Estimate]:

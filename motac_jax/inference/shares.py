@@ -98,7 +98,7 @@ class Shares:
         return np.argsort(self.cells.ravel(), kind="stable")[: len(self.y)]
 
     @functools.cached_property
-    def _read(self) -> np.ndarray:
+    def read(self) -> np.ndarray:
         """The cells whose counts each device reads: its own and their sources, then padding."""
         n = len(self.y)
         read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self._tile_index]
@@ -164,11 +164,11 @@ class Shares:
 
     def _as_rows(self, device: int, cells: np.ndarray) -> np.ndarray:
         row = np.zeros(len(self.y) + 1, dtype=np.int32)
-        row[self._read[device]] = np.arange(self._read.shape[1])
+        row[self.read[device]] = np.arange(self.read.shape[1])
         return row[cells]
 
     def _common(self, device: int) -> dict[str, Any]:
-        cells, counts = self.cells[device], take_rows(self.y, self._read[device])
+        cells, counts = self.cells[device], take_rows(self.y, self.read[device])
         if room := len(self.scored) - self.y.shape[1]:
             counts = np.pad(counts, ((0, 0), (0, room)))
         columns = {name: take_rows(column, cells) for name, column in self.design.columns.items()}

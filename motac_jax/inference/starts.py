@@ -69,14 +69,15 @@ def plain_start(problem: Problem, kernel: kernels.Kernel, branching: float) -> S
     return shared
 
 
+def plain_cells(problem: Problem) -> Cells:
+    """Most of each cell's mean rate, unless μ is held."""
+    rates = problem.totals / np.where(problem.exposure > 0, problem.exposure, 1)
+    return problem.cells(0.8 * rates if problem.fit_mu else problem.model.mu)
+
+
 def best_start(problem: Problem, evaluate: Evaluate) -> Start:
     """The most promising of the candidate kernels and the model's own values."""
-    own = own_start(problem)
-    cells = own.cells
-    if problem.fit_mu:
-        cells = problem.cells(
-            0.8 * problem.totals / np.where(problem.exposure > 0, problem.exposure, 1)
-        )
+    own, cells = own_start(problem), plain_cells(problem)
 
     def at(kernel: kernels.Kernel, branching: float) -> np.ndarray:
         return problem.coordinates.encode(plain_start(problem, kernel, branching))

@@ -1,0 +1,91 @@
+"""`motac-jax backtest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import motac_jax as mj
+from motac_jax.cli.console import reporting
+from motac_jax.cli.loading import load_counts
+from motac_jax.cli.options import (
+    AsJson,
+    EventsFile,
+    Fitting,
+    Gridding,
+    Modelling,
+    Paths,
+    Reading,
+    Seed,
+    option,
+)
+from motac_jax.errors import InputError
+from motac_jax.files import check_output
+from motac_jax.models.registry import MODEL_NAMES, check_model_name
+
+
+def backtest(
+    file: EventsFile,
+    gridding: Gridding,
+    modelling: Modelling,
+    reading: Reading,
+    fitting: Fitting,
+    holdout: Annotated[int | None, option("Test on this many last steps.", "STEPS")] = None,
+    test_years: Annotated[
+        str | None, option("Or test on these years, refitting before each.", "2018-2023")
+    ] = None,
+    models: Annotated[
+        str, option(f"Of {', '.join(MODEL_NAMES)}. The two means are always added.", "A,B")
+    ] = "hawkes",
+    refit_every: Annotated[int | None, option("Refit this often.", "STEPS")] = None,
+    window: Annotated[int | None, option("Train on a sliding window this long.", "STEPS")] = None,
+    horizon: Annotated[int, option("Score forecasts up to this far ahead.", "STEPS")] = 1,
+    stride: Annotated[int, option("Start a forecast this often.", "STEPS")] = 1,
+    report: Annotated[Path | None, option("Write the report page.", "FILE.html")] = None,
+    out: Annotated[
+        Path | None, option("Write scores by model, fold and horizon (.csv, .parquet).", "FILE")
+    ] = None,
+    paths: Paths = 200,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Can the forecast be trusted? Fit on the past, and score it on what followed.
+
+    Example: `motac-jax backtest crashes.csv --roads city.osm.pbf --holdout 365 --report report.html`
+    """
+    names = [check_model_name(name.strip()) for name in models.split(",")]
+    if (holdout is None) == (test_years is None):
+        raise InputError("say what to test on: either --holdout STEPS or --test-years 2018-2023")
+    for target in filter(None, (report, out)):
+        check_output(target, file, gridding.roads, modelling.covariates)
+    with reporting(as_json) as output:
+        import jax
+
+        from motac_jax.cli import modelling as build
+        from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
+
+        build.use_compilation_cache()
+        build.warn_if_unused(names, modelling, fitting)
+        for target, formats in (report, (".html", ".htm")), (out, TABLE_FORMATS):
+            if target:
+                check_format(target, formats)
+        counts = load_counts(file, reading, gridding, output)
+        result = mj.backtest(
+            counts,
+            {
+                name: build.build_forecaster(name, counts, modelling, fitting, seed, paths)
+                for name in dict.fromkeys([*names, "seasonal-mean"])
+            },
+            holdout=holdout,
+            test_years=test_years,
+            refit_every=refit_every,
+            window=window,
+            horizon=horizon,
+            stride=stride,
+            key=jax.random.key(seed),
+        )
+        output.values |= result.to_dict()
+        output.say(str(result))
+        if report:
+            mj.write_report(result, report, source=file.name)
+        if out:
+            write_table(result.scores_by("fold", "horizon"), out)
+        output.say(*(f"Wrote {target}" for target in (report, out) if target))

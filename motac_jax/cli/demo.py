@@ -1,0 +1,111 @@
+"""`motac-jax demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import motac_jax as mj
+from motac_jax.cli.console import Output, reporting
+from motac_jax.cli.forecast import draw
+from motac_jax.cli.loading import load_counts
+from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
+from motac_jax.errors import InputError
+
+_FILES = (
+    "events.csv",
+    "roads.osm",
+    "model.motac",
+    "forecast.geojson",
+    "forecast.png",
+    "report.html",
+)
+_LABEL = "SYNTHETIC.txt"
+_HOLDOUT = 182
+_HORIZON = 7
+_STRAIGHT = "hawkes-straight-line"
+
+
+def demo(
+    out: Annotated[Path, option("The folder to write to.", "FOLDER")] = Path("motac-demo"),
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Run everything on a synthetic city split by a river, with 250 m cells and daily steps.
+
+    Example: `motac-jax demo --out motac-demo`
+    """
+    targets = events, roads, saved, table, picture, report = [out / name for name in _FILES]
+    if not (out / _LABEL).exists() and (taken := [path for path in targets if path.exists()]):
+        raise InputError(f"the demo would overwrite {taken[0]}; choose another folder with --out")
+    out.mkdir(parents=True, exist_ok=True)
+    (out / _LABEL).write_text(
+        "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
+    )
+    with reporting(as_json) as output:
+        import jax
+
+        from motac_jax.cli.modelling import use_compilation_cache
+        from motac_jax.models.city import write_city
+
+        use_compilation_cache()
+        key = jax.random.key(seed)
+        truth = write_city(events, roads, seed=seed)
+        output.say("A synthetic city, split by a river with two bridges.")
+        counts = load_counts(events, Reading(), Gridding(roads=roads), Output(output.values))
+        output.say(
+            f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
+        )
+
+        fitted = mj.HawkesForecaster().fit(counts)
+        mj.save_model(fitted, saved)
+        _compare(truth, fitted, output)
+        ahead = fitted.forecast(counts, _HORIZON, key=key)
+        mj.write_forecast(ahead, counts, table)
+        draw(ahead, counts, picture, title="Synthetic city", road_credit=None)
+
+        straight = mj.RoadHawkes(
+            counts.substrate.straight_line(), baseline=mj.Baseline(calendar="weekday")
+        )
+        # With room for all the steps, the backtest reuses what the fit above compiled.
+        models = {
+            "hawkes": mj.HawkesForecaster().reserve(counts.n_steps),
+            _STRAIGHT: mj.HawkesForecaster(straight),
+        }
+        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
+        finding = _what_roads_gain(result, output)
+        mj.write_report(
+            result,
+            report,
+            source="the synthetic city",
+            findings=[finding],
+            forecast=ahead,
+            road_credit=None,
+        )
+        output.values |= {"models": result.to_dict()["models"], "files": list(map(str, targets))}
+        output.say(str(result.verdict), finding)
+        output.say(f"Wrote {', '.join(_FILES)} in {out}.", f"Open {report} in a browser.")
+
+
+def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:
+    from motac_jax.inference.naming import scalar_values
+
+    assert fitted.result
+    true = scalar_values(truth)
+    output.values |= fitted.describe() | {"true_parameters": true}
+    output.table(
+        ("parameter", "true", "fitted", "95% interval"),
+        (
+            (name, true[name], found.value, f"{found.low:.3g} to {found.high:.3g}")
+            for name, found in fitted.result.estimates.items()
+        ),
+    )
+    output.say(*fitted.result.findings)
+
+
+def _what_roads_gain(result: "mj.BacktestResult", output: Output) -> str:
+    rows = result.comparisons.filter(model="hawkes", reference=_STRAIGHT, score="gain_per_event")
+    gain, low, high = rows.select("improvement", "low", "high").row(0)
+    output.values["road_gain_per_event"] = {"value": gain, "low": low, "high": high}
+    return (
+        f"Travel time by road gains {gain:.3f} nats per event over straight-line distance "
+        f"(95% interval {low:.3f} to {high:.3f}), which takes the river's facing banks for neighbours."
+    )

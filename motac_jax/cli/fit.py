@@ -1,0 +1,75 @@
+"""`motac-jax fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import motac_jax as mj
+from motac_jax.cli.console import Output, reporting
+from motac_jax.cli.loading import given, load_counts
+from motac_jax.cli.options import (
+    AsJson,
+    EventsFile,
+    Fitting,
+    Gridding,
+    Modelling,
+    Reading,
+    Seed,
+    option,
+)
+from motac_jax.files import check_output
+from motac_jax.models.registry import MODEL_NAMES, check_model_name
+
+
+def fit(
+    file: EventsFile,
+    out: Annotated[Path, option("Where to save the model.", "FILE")],
+    gridding: Gridding,
+    modelling: Modelling,
+    reading: Reading,
+    fitting: Fitting,
+    model: Annotated[str, option(f"One of {', '.join(MODEL_NAMES)}.", "NAME")] = "hawkes",
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a model to events and save it.
+
+    Example: `motac-jax fit crashes.csv --roads city.osm.pbf --out city.motac`
+    """
+    check_model_name(model)
+    check_output(
+        out, file, gridding.roads, modelling.covariates, modelling.kernel.rpartition(":")[0]
+    )
+    with reporting(as_json) as output:
+        from motac_jax.cli import modelling as build
+
+        build.use_compilation_cache()
+        build.warn_if_unused([model], modelling, fitting)
+        counts = load_counts(file, reading, gridding, output)
+        fitted = build.build_forecaster(model, counts, modelling, fitting, seed).fit(counts)
+        # A date range belongs to this file; the rest also describes newer ones.
+        how = {
+            name: value for name, value in given(reading).items() if name not in ("start", "end")
+        }
+        metadata = {"model": model, "reading": how, "snap_m": gridding.snap}
+        mj.save_model(fitted, out, history=counts, metadata=metadata)
+        describe(fitted, output)
+        output.values |= {"model": model, "out": str(out)}
+        horizon = 7 if model == "hawkes" else 1
+        output.say(
+            f"Saved {out}. Next: motac-jax forecast {out} --horizon {horizon} --out forecast.geojson"
+        )
+
+
+def describe(fitted: Any, output: Output) -> None:
+    """Report a fitted forecaster."""
+    description = fitted.describe()
+    output.values |= {"branching_bound": None} | description
+    if isinstance(fitted, mj.HawkesForecaster):
+        output.say(str(fitted.result))
+        return
+    likelihood = description["log_likelihood"]
+    state = "Converged" if description["converged"] else "DID NOT CONVERGE"
+    output.say(state + ("" if likelihood is None else f"; log-likelihood {likelihood:,.2f}"))
+    if description["parameters"]:
+        output.table(("parameter", "estimate"), description["parameters"].items())
+    output.say(*(f"- {finding}" for finding in description.get("findings", ())))

@@ -1,0 +1,143 @@
+"""`motac-jax forecast`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import motac_jax as mj
+from motac_jax.cli.console import Output, reporting
+from motac_jax.cli.loading import given
+from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, Seed, option
+from motac_jax.errors import InputError
+from motac_jax.files import atomic_path, check_output
+
+_BUSIEST = 5
+
+
+def forecast(
+    file: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `motac-jax fit`.")],
+    out: Annotated[Path, option("A .csv, .parquet or .geojson table, or a .png map.", "FILE")],
+    reading: Reading,
+    horizon: Annotated[int, option("How far ahead, in the model's steps.", "STEPS")] = 7,
+    events: Annotated[
+        Path | None, option("Newer events to add to the history, with no refit.", "FILE")
+    ] = None,
+    covariates: Covariates = None,
+    paths: Paths = 200,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast each cell and coming step: expected events, the chance of any, and quantiles.
+
+    Example: `motac-jax forecast city.motac --horizon 7 --out forecast.geojson`
+    """
+    check_output(out, file, events, covariates)
+    if given(reading) and events is None:
+        raise InputError(
+            f"--{next(iter(given(reading)))} describes newer events; give them with --events"
+        )
+    with reporting(as_json) as output:
+        import jax
+
+        from motac_jax.arrays import whole_number, with_fields
+        from motac_jax.cli.modelling import use_compilation_cache
+        from motac_jax.storage.tables import FORECAST_FORMATS, check_format
+
+        use_compilation_cache()
+        suffix = check_format(out, (*FORECAST_FORMATS, ".png"))
+        saved = mj.load_model(file)
+        past = _history(saved, events, reading, output)
+        forecaster, key = saved.forecaster, jax.random.key(seed)
+        if isinstance(forecaster, mj.HawkesForecaster):
+            axis = past.axis and past.axis.shifted(past.n_steps)
+            future = covariates and mj.read_covariates(covariates, past.substrate, axis)
+            forecaster = with_fields(forecaster, n_paths=whole_number("--paths", paths))
+            ahead = forecaster.forecast(past, horizon, key=key, future=future)
+        elif covariates:
+            raise InputError("only the hawkes model takes covariates; leave --covariates out")
+        else:
+            ahead = forecaster.forecast(past, horizon, key=key)
+        converged = forecaster.describe()["converged"]  # type: ignore[attr-defined]
+        if converged is False:
+            warnings.warn(
+                "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
+            )
+        if suffix == ".png":
+            draw(ahead, past, out)
+        else:
+            mj.write_forecast(ahead, past, out)
+        _summarise(ahead, past, output)
+        output.values |= {"converged": converged, "out": str(out)}
+        output.say(f"Wrote {out}")
+
+
+def _history(
+    saved: "mj.SavedModel", file: Path | None, reading: Reading, output: Output
+) -> "mj.Counts":
+    """The saved history, with the newer events read as the first ones were."""
+    past = saved.history
+    if past is None or (file and past.axis is None):
+        raise InputError("this model was saved without dated counts; save it with history=counts")
+    if file is None or past.axis is None:
+        return past
+    how = saved.metadata.get("reading", {})
+    events = mj.read_events(file, **how | given(reading))
+    axis = past.axis.shifted(int(past.axis.index(events.period[0] or events.start)))
+    newer = mj.bin_events(events, past.substrate, snap_m=saved.metadata.get("snap_m"), axis=axis)
+    merged = mj.merge_history(past, newer)
+    output.values["new_events"] = merged.n_events - past.n_events
+    output.say(f"Added {merged.n_events - past.n_events:,} events to the history")
+    output.account(merged.dropped, merged.notes)
+    return merged
+
+
+def _first_step(past: "mj.Counts") -> str:
+    return str(past.axis.times(past.n_steps)) if past.axis else f"step {past.n_steps}"
+
+
+def _span(ahead: "mj.Forecast", past: "mj.Counts") -> str:
+    length = past.axis.in_words(ahead.shape[1]) if past.axis else f"{ahead.shape[1]} steps"
+    return f"the {length} from {_first_step(past).removesuffix('T00:00:00')}"
+
+
+def _per_cell(ahead: "mj.Forecast") -> tuple[str, Any]:
+    if ahead.mean is None:
+        return "Chance of an event", ahead.p_any[:, 0]
+    return "Expected events", ahead.mean.sum(1)
+
+
+def draw(
+    ahead: "mj.Forecast", past: "mj.Counts", path: Path, title: str = "Forecast", **options: Any
+) -> None:
+    """Save the forecast as a map; `options` are those of `plot_risk_map`."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    ax = mj.plot_risk_map(past.substrate, ahead, ax=figure.subplots(), **options)
+    ax.set_title(f"{title}: {_span(ahead, past)}", loc="left")
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=120, bbox_inches="tight")
+
+
+def _summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
+    (label, values), substrate = _per_cell(ahead), past.substrate
+    total = None if ahead.mean is None else float(values.sum())
+    output.values |= {"cells": past.n_cells, "horizon": ahead.shape[1], "start": _first_step(past)}
+    output.values["expected_events"] = total
+    expected = "" if total is None else f": {total:,.1f} events expected"
+    output.say(
+        f"Forecast for {_span(ahead, past)}{expected}. The highest of {past.n_cells:,} cells:"
+    )
+    places = [
+        None if side is None else side.round(5).astype(str)
+        for side in (substrate.lon, substrate.lat)
+    ]
+    output.table(
+        ("cell", "lon", "lat", label.lower()),
+        (
+            (cell, *(side if side is None else side[cell] for side in places), float(values[cell]))
+            for cell in (-values).argsort(kind="stable")[:_BUSIEST]
+        ),
+    )

@@ -1,0 +1,166 @@
+"""The options that several commands share, in groups."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+
+def option(text: str, metavar: str | None = None, *flags: str, panel: str | None = None) -> Any:
+    """A typer option."""
+    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+_events, _cells, _model, _fitting = (
+    functools.partial(option, panel=panel)
+    for panel in ("Reading events", "Cells and steps", "The Hawkes model", "Fitting")
+)
+
+EventsFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="EVENTS", help="CSV, Excel, Parquet, JSON Lines or GeoJSON; may be zipped."
+    ),
+]
+AsJson = Annotated[bool, option("Print one JSON object and nothing else.", None, "--json")]
+Seed = Annotated[
+    int, typer.Option(help="Fixes everything random.", metavar="N", min=0, max=2**31 - 1)
+]
+Paths = Annotated[int, option("Sampled paths behind a Hawkes forecast of several steps.", "N")]
+Covariates = Annotated[
+    Path | None,
+    _model("Covariates by time, cell or both; a column 'exposure' is the offset.", "FILE"),
+]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Keywords of `read_events`."""
+
+    time: Annotated[str | None, _events("The time column, or its parts: DATE,TIME.", "COLUMN")] = (
+        None
+    )
+    lon: Annotated[str | None, _events("The column of longitudes or eastings.", "COLUMN")] = None
+    lat: Annotated[str | None, _events("The column of latitudes or northings.", "COLUMN")] = None
+    crs: Annotated[str | None, _events("Of projected coordinates, as EPSG:25833.", "CODE")] = None
+    count: Annotated[str | None, _events("The number of events in each row.", "COLUMN")] = None
+    magnitude: Annotated[str | None, _events("A mark, such as magnitude.", "COLUMN")] = None
+    where: Annotated[list[str] | None, _events("Keep these rows; repeatable.", "COLUMN=VALUE")] = (
+        None
+    )
+    start: Annotated[str | None, _events("The first day to keep.", "DATE")] = None
+    end: Annotated[str | None, _events("The last day to keep.", "DATE")] = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, _events("For 01/02/2024.")] = None
+    timezone: Annotated[str | None, _events("Convert times with an offset to this.", "ZONE")] = None
+    decimal: Annotated[str | None, _events("The decimal mark: . or ,", "MARK")] = None
+    encoding: Annotated[str | None, _events("The text encoding, as cp1252.", "NAME")] = None
+    sheet: Annotated[str | None, _events("The sheet, or the file in a zip.", "NAME")] = None
+
+
+@dataclass(frozen=True)
+class Gridding:
+    """How space and time are cut up."""
+
+    roads: Annotated[
+        Path | None,
+        _cells("OSM, GraphML or GIS lines. Without it, times are straight lines.", "FILE"),
+    ] = None
+    cell_size: Annotated[float, _cells("The side of a cell.", "METRES")] = 250
+    cell_degrees: Annotated[float | None, _cells("The side, in place of metres.", "DEGREES")] = None
+    bbox: Annotated[str | None, _cells("The bounds of the grid, in degrees.", "W,S,E,N")] = None
+    step: Annotated[str, _cells("The time step: 6h, 1d, 1w, 1mo.", "LENGTH")] = "1d"
+    cutoff: Annotated[float, _cells("The longest travel time between neighbours.", "SECONDS")] = 300
+    speed: Annotated[
+        float | None, _cells("On roads that state none, or in a straight line (30).", "KM/H")
+    ] = None
+    profile: Annotated[Literal["drive", "walk"], _cells("Who travels.")] = "drive"
+    layer: Annotated[str | None, _cells("The layer of the roads file.", "NAME")] = None
+    roads_crs: Annotated[str | None, _cells("Of the roads, if the file lacks it.", "CODE")] = None
+    snap: Annotated[
+        float | None, _cells("Move an event at most this far to a cell (250).", "METRES")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """Which Hawkes model."""
+
+    family: Annotated[Literal["poisson", "negbin"], _model("The count distribution.")] = "poisson"
+    per_cell_dispersion: Annotated[
+        bool, _model("With negbin: a dispersion per cell.", None, "--per-cell-dispersion")
+    ] = False
+    kernel: Annotated[
+        str, _model("exponential, speed-gated, neural, or your own as FILE.py:NAME.", "KIND")
+    ] = "exponential"
+    monotone: Annotated[bool, _model("A neural kernel that never rises.", None, "--monotone")] = (
+        False
+    )
+    lags: Annotated[
+        str, _model("geometric, power-law, free, or fixed weights as 0.7,0.3.", "KIND")
+    ] = "geometric"
+    n_lags: Annotated[int | None, _model("Past steps that count (14; power-law 730).", "STEPS")] = (
+        None
+    )
+    calendar: Annotated[
+        str | None,
+        _model("Of weekday,hour,annual, or none. By default, what suits the step.", "TERMS"),
+    ] = None
+    covariates: Covariates = None
+    values: Annotated[
+        list[str] | None,
+        _model("Give a parameter, as beta=0.02 (per second); repeatable.", "NAME=VALUE", "--set"),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """Keywords of `fit`."""
+
+    fixed: Annotated[list[str] | None, _fitting("Hold this parameter; repeatable.", "NAME")] = None
+    free: Annotated[list[str] | None, _fitting("Fit this setting of the speed gate.", "NAME")] = (
+        None
+    )
+    burn_in: Annotated[int, _fitting("First steps to use as history only.", "STEPS")] = 0
+    shrink_mu: Annotated[bool, _fitting("Shrink the background, so no cell is at zero.")] = True
+    mu_ridge: Annotated[float, _fitting("The weight of the L2 penalty on mu.", "WEIGHT")] = 0
+    mu_laplacian: Annotated[float, _fitting("The weight that smooths mu over cells.", "WEIGHT")] = 0
+    stability_mode: Annotated[
+        Literal["off", "warn", "penalty", "reject"], _fitting("For a branching bound of 1 or more.")
+    ] = "warn"
+    max_iterations: Annotated[int, _fitting("The most solver steps.", "N")] = 500
+    path: Annotated[
+        Literal["auto", "basis", "tiles"], _fitting("How to compute the likelihood.")
+    ] = "auto"
+    precision: Annotated[Literal["float64", "float32"], _fitting("Of the large products.")] = (
+        "float64"
+    )
+    devices: Annotated[int | None, _fitting("Split the work over this many devices.", "N")] = None
+
+
+def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Show typer each field of a dataclass parameter as an option, and rebuild the dataclass."""
+    groups, flat = {}, []
+    for parameter in inspect.signature(command).parameters.values():
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(
+            parameter.annotation
+        ):
+            groups[parameter.name] = parameter.annotation
+            flat += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            flat.append(parameter)
+
+    @functools.wraps(command)
+    def grouped(**values: Any) -> Any:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        return command(**values)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat]
+    grouped.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    grouped.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return grouped

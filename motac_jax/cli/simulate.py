@@ -1,0 +1,158 @@
+"""`motac-jax simulate` and `motac-jax recover`."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import motac_jax as mj
+from motac_jax.cli.console import reporting
+from motac_jax.cli.loading import assignments, build_substrate
+from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
+from motac_jax.errors import InputError
+from motac_jax.files import check_output
+
+Truth = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[MODEL]",
+        help="A fitted hawkes model. Without one, the model options describe the truth, "
+        "on --roads or on the synthetic city.",
+    ),
+]
+Steps = Annotated[int, option("The length of a simulation.", "STEPS")]
+Detection = Annotated[float, option("The chance that an event is recorded.", "0..1")]
+FalsePositives = Annotated[float, option("Spurious records per cell and step.", "RATE")]
+
+_FIRST_DAY = "2024-01-01"
+
+
+def simulate(
+    out: Annotated[Path, option("The synthetic events, as CSV.", "FILE")],
+    gridding: Gridding,
+    modelling: Modelling,
+    file: Truth = None,
+    steps: Steps = 365,
+    detection_probability: Detection = 1.0,
+    false_positive_rate: FalsePositives = 0.0,
+    latent: Annotated[Path | None, option("Also write the events before noise.", "FILE")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate synthetic events from a Hawkes model.
+
+    Example: `motac-jax simulate city.motac --steps 365 --out synthetic.csv`
+    """
+    for target in filter(None, (out, latent)):
+        check_output(target, file, gridding.roads, modelling.covariates)
+    if latent and latent.resolve() == out.resolve():
+        raise InputError("--out and --latent name the same file; give each its own")
+    with reporting(as_json) as output:
+        import jax
+
+        from motac_jax.data.synthetic import write_events
+        from motac_jax.storage.tables import check_format
+
+        for target in filter(None, (out, latent)):
+            check_format(target, (".csv",))
+        model, axis = _truth(file, gridding, modelling, seed)
+        drawn = model.simulate_observed(
+            steps,
+            key=jax.random.key(seed),
+            detection_probability=detection_probability,
+            false_positive_rate=false_positive_rate,
+        )
+        for target, counts in (out, drawn.observed), (latent, drawn.latent):
+            if target:
+                write_events(target, counts, model.substrate, axis, seed=seed)
+        events, happened = int(drawn.observed.sum()), int(drawn.latent.sum())
+        output.values |= {"events": events, "latent_events": happened, "steps": steps}
+        output.values |= {"cells": model.substrate.n_cells, "out": str(out)}
+        output.say(
+            f"Wrote {events:,} synthetic events to {out} ({happened:,} before observation noise): "
+            f"{model.substrate.n_cells:,} cells, {axis.in_words(steps)} from {axis.start[:10]}"
+        )
+
+
+def recover(
+    gridding: Gridding,
+    modelling: Modelling,
+    fitting: Fitting,
+    file: Truth = None,
+    steps: Steps = 365,
+    replicates: Annotated[int, option("Simulations for each setting.", "N")] = 32,
+    grid: Annotated[
+        list[str] | None, option("True values to try; repeatable.", "NAME=VALUE,VALUE")
+    ] = None,
+    detection_probability: Detection = 1.0,
+    false_positive_rate: FalsePositives = 0.0,
+    out: Annotated[Path | None, option("Write every replicate (.csv, .parquet).", "FILE")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate and refit many times, to see how well the parameters are recovered.
+
+    Example: `motac-jax recover --cell-size 500 --grid alpha=0.05,0.1 --out recovery.csv`
+    """
+    if out:
+        check_output(out, file, gridding.roads, modelling.covariates)
+    with reporting(as_json) as output:
+        import jax
+
+        from motac_jax.cli.modelling import fit_keywords
+        from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
+
+        if out:
+            check_format(out, TABLE_FORMATS)
+        settings = assignments(grid, "--grid", "alpha=0.02,0.05")
+        found = mj.recover(
+            _truth(file, gridding, modelling, seed)[0],
+            steps=steps,
+            key=jax.random.key(seed),
+            replicates=replicates,
+            grid=settings,
+            detection_probability=detection_probability,
+            false_positive_rate=false_positive_rate,
+            **fit_keywords(fitting),
+        )
+        output.values |= {
+            "replicates": replicates,
+            "steps": steps,
+            "summary": found.summary.to_dicts(),
+        }
+        output.say(f"{replicates} replicates of {steps:,} steps for each setting")
+        shown = found.summary.select(
+            *settings, "parameter", "true", "bias", "rmse", "coverage", "converged"
+        )
+        output.table(shown.columns, shown.iter_rows())
+        if out:
+            write_table(found.replicates, out)
+            output.say(f"Wrote {out}")
+
+
+def _truth(
+    file: Path | None, gridding: Gridding, modelling: Modelling, seed: int
+) -> tuple["mj.RoadHawkes", "mj.TimeAxis"]:
+    """The model to simulate from, and the calendar of its steps."""
+    from motac_jax.cli.modelling import build_model, use_compilation_cache, with_values
+    from motac_jax.data.synthetic import write_city_roads
+
+    use_compilation_cache()
+    axis = mj.TimeAxis.containing(_FIRST_DAY, gridding.step)
+    if file is None:
+        with tempfile.TemporaryDirectory() as folder:
+            if gridding.roads is None:
+                write_city_roads(roads := Path(folder) / "roads.osm")
+                gridding = replace(gridding, roads=roads)
+            return build_model(modelling, build_substrate(gridding), axis, seed), axis
+    if gridding != Gridding() or replace(modelling, values=None) != Modelling():
+        raise InputError(
+            "a model file settles the cells and the model; change its values with --set"
+        )
+    saved = mj.load_model(file)
+    if not isinstance(saved.model, mj.RoadHawkes):
+        raise InputError(f"{file} is not a hawkes model; fit one with --model hawkes")
+    axis = saved.model.baseline.axis or (saved.history and saved.history.axis) or axis
+    return with_values(saved.model, modelling.values), axis

@@ -1,0 +1,214 @@
+"""Parameter recovery: can a fit find the values that the data were simulated from?"""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from motac_jax.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.data.counts import Counts
+from motac_jax.errors import ConvergenceWarning, InputError
+from motac_jax.hawkes.layout import neighbours_of
+from motac_jax.hawkes.model import RoadHawkes, check_noise
+from motac_jax.inference import starts
+from motac_jax.inference.devices import Team
+from motac_jax.inference.naming import read_shared, scalars, with_value
+from motac_jax.inference.options import Options
+from motac_jax.inference.planning import Plan, exact_path_bytes
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
+from motac_jax.inference.uncertainty import Curvature, Estimate
+from motac_jax.limits import check_memory
+from motac_jax.progress import advance
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_CHUNK_ENTRIES = {True: 2**18, False: 2**26}  # cells by steps per device: on a CPU, and elsewhere
+_STARTING_BRANCHING = 0.3
+_NOISE = ("detection_probability", "false_positive_rate")
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """The outcome of `recover`, as polars tables. A setting is one point of the grid.
+
+    Attributes:
+        replicates: A row per setting, replicate and parameter: `true`, `estimate`, `se`, `low`,
+            `high`, `log_likelihood` and `status`, which is "converged", "not converged" or
+            "explosive".
+        summary: A row per setting and parameter, over the converged replicates: `bias`,
+            `median_relative_bias`, `rmse` and the `coverage` of the 95% intervals. A replicate
+            with no interval counts as not covering.
+    """
+
+    replicates: "pl.DataFrame"
+    summary: "pl.DataFrame"
+
+    def __str__(self) -> str:
+        return str(self.summary)
+
+
+@in_float64
+def recover(
+    model: RoadHawkes,
+    *,
+    steps: int,
+    key: jax.Array,
+    replicates: int = 100,
+    grid: Mapping[str, Sequence[float]] | None = None,
+    detection_probability: float = 1.0,
+    false_positive_rate: float = 0.0,
+    chunk_size: int | None = None,
+    **options: Any,
+) -> Recovery:
+    """Simulate from `model` and fit it again, many times, in one vmapped program.
+
+    Searches start from a neutral α and β, not from the truth.
+
+    Args:
+        model: The truth.
+        steps: The length of each simulation.
+        key: Replicate `i`, counted through all settings, uses `jax.random.fold_in(key, i)`.
+        replicates: How many for each setting.
+        grid: True values to try in every combination, such as `{"alpha": [0.02, 0.05]}`. The names
+            are those of `FitResult.parameters`, "mu", and the two of observation noise.
+        detection_probability: The chance that an event is recorded.
+        false_positive_rate: The mean number of spurious records per cell and step.
+        chunk_size: How many replicates a device runs at once; by default, what suits it.
+        **options: Keywords of `fit`. Here `devices` splits the replicates.
+
+    Warns:
+        ConvergenceWarning: If any replicate did not converge, or exploded.
+    """
+    if unknown := set(options) - set(Options.__annotations__):
+        raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
+    team, fitting = Team.of(options.get("devices")), replace(Options(**options), devices=None)
+    if fitting.path == "basis":
+        raise InputError("a sweep needs fixed shapes, so it runs on the tile path; leave path out")
+    steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
+    noise = dict(zip(_NOISE, (detection_probability, false_positive_rate), strict=True))
+    grid = {name: np.atleast_1d(values).tolist() for name, values in (grid or {}).items()}
+    if not all(grid.values()):
+        raise InputError("every name in grid needs at least one value")
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    total = len(points) * replicates
+    entries = model.substrate.n_cells * steps
+    size = whole_number("chunk_size", chunk_size or max(1, _CHUNK_ENTRIES[team.is_cpu] // entries))
+    size = min(size, -(-total // team.size)) * team.size
+    needed = size * (
+        120 * entries + exact_path_bytes(model, (model.substrate.n_cells, steps), fitting)
+    )
+    check_memory("the sweep", needed, "lower chunk_size, steps or cells", capacity=team.memory)
+
+    problems = [_problem(model, point, steps, fitting) for point in points]
+    study = _study(problems, [noise | point for point in points])
+    chunks = []
+    for first in range(0, total, size):
+        advance("Simulating and fitting", first, total)
+        numbers = np.minimum(first + np.arange(size), total - 1)
+        chunks.append(to_host(run_chunk(study, team, numbers // replicates, numbers, key)))
+    outcomes = map(Outcome._make, zip(*map(np.concatenate, zip(*chunks, strict=True)), strict=True))
+    rows = [
+        {"setting": i // replicates, **points[i // replicates], "replicate": i % replicates, **row}
+        for i, outcome in enumerate(itertools.islice(outcomes, total))
+        for row in _rows(problems[i // replicates], outcome)
+    ]
+    return _tables(rows, list(grid))
+
+
+def _problem(model: RoadHawkes, point: dict[str, float], steps: int, options: Options) -> Problem:
+    """The setting's fit, set up on stand-in counts of about the right size."""
+    for name, value in point.items():
+        if name not in _NOISE:
+            model = with_value(model, name, value)
+    rates = np.asarray(model.mu)[:, None] / (1 - _STARTING_BRANCHING)
+    stand_in = np.random.default_rng(0).poisson(rates, (len(rates), steps))
+    return Problem(model, Counts(stand_in, model.substrate), options)
+
+
+def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
+    settings = []
+    for problem, named in zip(problems, values, strict=True):
+        kernels = starts.candidate_kernels(problem)
+        shared = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
+        x = problem.coordinates.encode(shared)
+        noise = check_noise(*(named[name] for name in _NOISE))
+        # The table of counts is made anew from each replicate; only its presence matters here.
+        table = problem.objective.table and problems[0].table
+        fitting = with_fields(problem.objective, table=table), x, starts.plain_cells(problem)
+        search = problem.search(starts.scale_at(problem, x))
+        settings.append(Setting(problem.model._process(), *noise, *fitting, search))
+    if len({jax.tree.structure(setting) for setting in settings}) > 1:
+        raise InputError("the settings do not fit the same parameters; run alpha = 0 on its own")
+    first = problems[0]
+    busiest = max(problem.counts.values.max() for problem in problems)
+    optimizer, optimizer_steps = first.first_stage
+    return Study(
+        settings=jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *settings),
+        neighbours=neighbours_of(first.model.substrate),
+        design=first.design,
+        path=to_host(Plan(None, first.options.precision).build(first)),  # type: ignore[arg-type]
+        read=first.shares.read[0],
+        optimizer=optimizer,
+        optimizer_steps=np.array(optimizer_steps),
+        largest_count=2 ** int(np.log2(200 * max(int(busiest), 10))),
+        noisy=any((named[_NOISE[0]], named[_NOISE[1]]) != (1, 0) for named in values),
+    )
+
+
+def _rows(problem: Problem, outcome: Outcome) -> Iterator[dict[str, Any]]:
+    """One replicate's estimate of each fitted scalar."""
+    coordinates = problem.coordinates
+    curvature = Curvature(outcome.x, coordinates.lower, coordinates.upper, outcome.gradients)
+    places = [outcome.x, *(outcome.x + np.diag(curvature.steps))]
+    leaves = [
+        read_shared(coordinates.decode(x), a) for x, a in zip(places, outcome.alphas, strict=True)
+    ]
+    settled = problem.is_settled(outcome.error, outcome.unsettled, outcome.events)
+    status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
+    for name, scalar in scalars(problem).items():
+        if scalar.coordinate is not None:
+            values = [at[scalar.leaf] for at in leaves]
+            found = curvature.estimate(values, scalar.coordinate, scalar.positive)
+            found = Estimate(*[np.nan] * 4) if outcome.exploded else found
+            yield {
+                "parameter": name,
+                "true": scalar.read(problem.model),
+                **dict(zip(("estimate", "se", "low", "high"), found, strict=True)),
+                "log_likelihood": np.nan if outcome.exploded else float(outcome.log_likelihood),
+                "status": status,
+            }
+
+
+def _tables(rows: list[dict[str, Any]], axes: list[str]) -> Recovery:
+    import polars as pl
+
+    if not rows:
+        raise InputError("every shared parameter is held fixed, so there is nothing to recover")
+    table = pl.DataFrame(rows, infer_schema_length=None).fill_nan(None)
+    good, true = pl.col("status") == "converged", pl.col("true")
+    error = (pl.col("estimate") - true).filter(good)
+    covered = true.is_between(pl.col("low"), pl.col("high")).fill_null(False).filter(good)
+    summary = table.group_by("setting", *axes, "parameter", maintain_order=True).agg(
+        true.first(),
+        replicates=pl.len(),
+        converged=good.sum(),
+        bias=error.mean(),
+        median_relative_bias=pl.when(true.first() != 0).then(error.median() / true.first().abs()),
+        rmse=(error**2).mean().sqrt(),
+        coverage=covered.mean(),
+    )
+    if failed := table.filter(~good).n_unique(["setting", "replicate"]):
+        warnings.warn(
+            f"{failed} replicates exploded or did not converge, and are left out of the summary; "
+            "see the status column of .replicates",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return Recovery(table, summary)

@@ -1,0 +1,144 @@
+"""The compiled program of a recovery study: simulate, fit and measure the curvature, under vmap."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from motac_jax.arrays import Array, with_fields
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.layout import Neighbours
+from motac_jax.hawkes.process import Process
+from motac_jax.inference.cells import Cells, CountTable
+from motac_jax.inference.devices import Team
+from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
+from motac_jax.inference.tiles import TilePath
+from motac_jax.inference.uncertainty import nudges
+from motac_jax.sampling import observe
+
+
+class Setting(eqx.Module):
+    """One set of true values, and how to fit it. Settings are stacked along a first axis."""
+
+    truth: Process
+    detection_probability: Array
+    false_positive_rate: Array
+    objective: Objective
+    start: Array
+    cells: Cells
+    search: Search
+
+
+class Outcome(NamedTuple):
+    """One replicate. `gradients` and `alphas` are at `x`, then at `x` nudged along each axis."""
+
+    x: Array
+    gradients: Array
+    alphas: Array
+    log_likelihood: Array
+    error: Array
+    unsettled: Array
+    events: Array
+    exploded: Array
+
+
+class Study(eqx.Module):
+    """What all replicates share.
+
+    Attributes:
+        settings: The stacked settings.
+        neighbours: For simulating.
+        design: For simulating.
+        path: For fitting, with counts to be filled in.
+        read: The cell behind each row of the path's counts.
+        optimizer: An optax optimiser to run before L-BFGS-B, or `None`.
+        optimizer_steps: How many steps it takes.
+        largest_count: Counts from this size up are taken as an explosion.
+        noisy: Whether any setting has observation noise.
+    """
+
+    settings: Setting
+    neighbours: Neighbours
+    design: Design
+    path: TilePath
+    read: Array
+    optimizer: Any
+    optimizer_steps: Array
+    largest_count: int = eqx.field(static=True)
+    noisy: bool = eqx.field(static=True)
+
+    def setting(self, index: Array) -> Setting:
+        """One of the stacked settings."""
+        return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self.settings)
+
+    def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
+        """The counts that `RoadHawkes.simulate_observed` would record with this key."""
+        steps, past = self.path.counts.shape[1], jnp.zeros((len(setting.truth.mu), 0), jnp.int32)
+        y = setting.truth.simulate(self.neighbours, self.design, past, steps, key)
+        noise = setting.detection_probability, setting.false_positive_rate
+        return observe(jax.random.fold_in(key, steps), y, *noise) if self.noisy else y
+
+    def replicate(self, index: Array, key: jax.Array) -> Outcome:
+        """Simulate one data set and fit it."""
+        setting = self.setting(index)
+        y = self.simulate(setting, key)
+        exploded = (y.min() < 0) | (y.max() >= self.largest_count)
+        y = jnp.where(exploded, 0, y)
+        objective, path = self._filled(setting.objective, y)
+        x, cells = setting.start, setting.cells
+        if self.optimizer is not None:
+            x, point = train_on_device(
+                objective, path, x, cells, self.optimizer, self.optimizer_steps
+            )
+            cells = point.cells
+        found = solve_on_device(objective, path, x, cells, setting.search)
+
+        def beside(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            gradient, point = jax.grad(lambda x: objective(path, x, found.aux.cells), has_aux=True)(
+                x
+            )
+            return gradient, point.alpha
+
+        moved = found.x[None, :] + jnp.diag(nudges(found.x, objective.coordinates.upper))
+        gradients, alphas = lax.map(beside, moved)
+        scored = y * objective.scored[None, :]
+        log_factorials = jax.scipy.special.gammaln(jnp.arange(self.largest_count) + 1.0)
+        return Outcome(
+            x=found.x,
+            gradients=jnp.concatenate([found.gradient[None], gradients]),
+            alphas=jnp.append(found.aux.alpha, alphas),
+            log_likelihood=found.aux.log_likelihood - log_factorials[scored.astype(int)].sum(),
+            error=found.error,
+            unsettled=found.aux.cells.unsettled.max(),
+            events=scored.sum(),
+            exploded=exploded,
+        )
+
+    def _filled(self, objective: Objective, y: jax.Array) -> tuple[Objective, TilePath]:
+        counts = y.at[self.read].get(mode="fill", fill_value=0)
+        path, scored = with_fields(self.path, counts=counts), objective.scored[None, :]
+        if objective.table is not None:
+            times = jnp.bincount((y * scored).astype(int).ravel(), length=self.largest_count)
+            table = CountTable(jnp.arange(self.largest_count, dtype=float), times.astype(float))
+            objective = with_fields(objective, table=table)
+        if path.table is not None:
+            own = counts[path.own.ravel()] * scored
+            path = with_fields(path, table=CountTable(own, jnp.ones_like(own)))
+        return objective, path
+
+
+@eqx.filter_jit
+def run_chunk(study: Study, team: Team, settings: Array, numbers: Array, key: jax.Array) -> Outcome:
+    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the team."""
+
+    def work(own: tuple[Array, Array], whole: tuple[Study, jax.Array]) -> Outcome:
+        study, key = whole
+        return team.gather(
+            jax.vmap(lambda index, number: study.replicate(index, jax.random.fold_in(key, number)))(
+                *own
+            )
+        )
+
+    return team.run(work, (settings, numbers), (study, key))

@@ -1,0 +1,39 @@
+"""The synthetic city's true model, and its files."""
+
+import jax
+import numpy as np
+
+from motac_jax.arrays import in_float64
+from motac_jax.data.synthetic import city_background, write_city_roads, write_events
+from motac_jax.files import PathLike
+from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.kernels import ExponentialKernel
+from motac_jax.hawkes.lags import GeometricLags
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.progress import advance
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.time_axis import TimeAxis
+
+_AXIS = TimeAxis("2023-01-01", "1d")
+_DAYS = 731
+_WEEKDAYS = {"weekday.thu": 0.1, "weekday.fri": 0.3, "weekday.sat": 0.2, "weekday.sun": -0.4}
+
+
+@in_float64
+def write_city(events: PathLike, roads: PathLike, *, seed: int = 0) -> RoadHawkes:
+    """Write the city's roads and two years of its events; return the model that made them."""
+    advance("Building the synthetic city")
+    write_city_roads(roads)
+    substrate = Substrate.from_roads(roads)
+    truth = RoadHawkes(
+        substrate,
+        mu=0.04 * city_background(substrate),
+        alpha=0.15,
+        kernel=ExponentialKernel(beta=0.035),
+        lags=GeometricLags(decay=0.6),
+        baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
+    )
+    advance("Simulating its events")
+    counts = np.asarray(truth.simulate(_DAYS, key=jax.random.key(seed)))
+    write_events(events, counts, substrate, _AXIS, seed=seed)
+    return truth

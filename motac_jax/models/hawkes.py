@@ -1,0 +1,124 @@
+"""The Hawkes model behind the common forecaster interface."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from motac_jax.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.data.counts import Counts, as_counts
+from motac_jax.errors import InputError
+from motac_jax.forecast import Forecast
+from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.families import dispersion_column
+from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_horizon
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.fitting import fit_counts
+from motac_jax.inference.options import Options
+from motac_jax.inference.result import FitResult
+
+_BOUND_TO_A_SESSION = ("devices", "optimizer")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class HawkesForecaster:
+    """A `RoadHawkes` and the way to fit it, ready for `backtest`.
+
+    Args:
+        model: The model to fit. By default: an exponential kernel, geometric lags, Poisson
+            counts, and the calendar terms that suit the step.
+        n_paths: How many paths a forecast of more than one step samples.
+        **options: Keywords of `fit`. Here `shrink_mu` is on unless it is turned off.
+
+    Attributes:
+        result: The last fit. A forecaster that was loaded from a file has none.
+    """
+
+    model: RoadHawkes | None
+    n_paths: int
+    options: dict[str, Any]
+    _description: dict[str, Any] | None
+    _session_options: dict[str, Any] = field(default_factory=dict, metadata={"saved": False})
+    _room: int = field(default=0, metadata={"saved": False})
+    result: FitResult | None = field(default=None, metadata={"saved": False})
+
+    def __init__(
+        self, model: RoadHawkes | None = None, *, n_paths: int = 200, **options: Any
+    ) -> None:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
+        options = {"shrink_mu": True} | options
+        Options(**options)
+        session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
+        values = {"model": model, "n_paths": whole_number("n_paths", n_paths), "options": options}
+        values |= {"_description": None, "_session_options": session, "_room": 0, "result": None}
+        vars(self).update(values)
+
+    @classmethod
+    def _of(cls, result: FitResult) -> "HawkesForecaster":
+        """The forecaster whose `fit` would have given `result`."""
+        return with_fields(cls(result.model, **vars(result._problem.options)), result=result)
+
+    def __repr__(self) -> str:
+        return f"HawkesForecaster({self.result or self.options!r})"
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the last fit converged; `None` before one."""
+        return self.result.converged if self.result else (self._description or {}).get("converged")
+
+    def reserve(self, steps: int) -> "HawkesForecaster":
+        """A copy whose fits compile once for all windows of up to `steps` steps."""
+        return with_fields(self, _room=max(steps, self._room))
+
+    def fit(self, past: Counts) -> "HawkesForecaster":
+        """Return a copy fitted to `past`. A refit starts from the last fit."""
+        model = self.model
+        if model is None:
+            calendar = past.axis.default_calendar if past.axis else ()
+            model = RoadHawkes(past.substrate, baseline=Baseline(calendar=calendar))
+        options = Options(**self.options, **self._session_options)
+        past = as_counts(past, model.substrate)
+        result = fit_counts(model, past, options, warm=bool(self.converged), room=self._room)
+        return with_fields(self, model=result.model, result=result, _description=None)
+
+    @in_float64
+    def forecast(
+        self, past: Counts, horizon: int, *, key: jax.Array, future: Mapping[str, Any] | None = None
+    ) -> Forecast:
+        """As `forecast_probabilistic_horizon`; one step needs no sampling."""
+        if self.model is None:
+            raise InputError(
+                "this forecaster is not fitted yet; use the copy that fit(past) returns"
+            )
+        if horizon == 1:
+            mean = np.asarray(forecast_mean(self.model, past, 1, future=future))
+            return Forecast.from_mean(mean, dispersion_column(self.model.family))
+        options = {"key": key, "n_paths": self.n_paths, "future": future}
+        return to_host(forecast_probabilistic_horizon(self.model, past, horizon, **options))
+
+    def describe(self) -> dict[str, Any]:
+        """The last fit in plain values, with `None` for a standard error that does not exist."""
+        if (result := self.result) is None:
+            return self._description or {
+                "converged": None,
+                "log_likelihood": None,
+                "parameters": {},
+            }
+        errors = result.standard_errors
+        return {
+            "converged": result.converged,
+            "log_likelihood": result.log_likelihood,
+            "aic": result.aic,
+            "parameters": result.parameters,
+            "standard_errors": {
+                name: se if np.isfinite(se) else None for name, se in errors.items()
+            },
+            "branching_bound": result.branching_bound,
+            "spectral_radius": result.spectral_radius,
+            "shares": result.shares,
+            "path": result.path,
+            "findings": list(result.findings),
+        }

@@ -1,0 +1,48 @@
+"""The built-in forecasters by name. Importing this loads none of them."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from motac_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from motac_jax.forecaster import Forecaster
+
+_MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "hawkes": ("hawkes", "HawkesForecaster", {}),
+    "cell-mean": ("baselines", "CellMean", {}),
+    "seasonal-mean": ("baselines", "SeasonalMean", {}),
+    "persistence": ("baselines", "Persistence", {}),
+    "hotspot": ("hotspot", "HotspotForecaster", {}),
+    "etas-em": ("etas_forecast", "ETASForecaster", {}),
+    "omori-etas": ("omori", "OmoriForecaster", {}),
+    "poisson-glm": ("glm", "GLMForecaster", {"family": "poisson"}),
+    "nb-glm": ("glm", "GLMForecaster", {"family": "negbin"}),
+    "neural-poisson": ("earthquake_net", "EarthquakeNet", {"family": "poisson"}),
+    "earthquake-net": ("earthquake_net", "EarthquakeNet", {"family": "negbin"}),
+}
+
+MODEL_NAMES = tuple(_MODELS)
+
+
+def check_model_name(name: str) -> str:
+    """`name`, if it is that of a built-in model."""
+    if name not in _MODELS:
+        raise InputError(f"there is no model {name!r}; choose from {', '.join(_MODELS)}")
+    return name
+
+
+def forecaster_class(name: str) -> type:
+    """The class behind a name."""
+    module, class_name, _ = _MODELS[check_model_name(name)]
+    return getattr(importlib.import_module(f"motac_jax.models.{module}"), class_name)
+
+
+def make_forecaster(name: str, **options: Any) -> "Forecaster":
+    """An unfitted forecaster by its command-line name, such as "hawkes" or "nb-glm".
+
+    Args:
+        name: The model.
+        **options: Keywords of its class.
+    """
+    return forecaster_class(name)(**_MODELS[name][2] | options)

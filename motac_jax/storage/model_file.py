@@ -1,0 +1,186 @@
+"""The model file: a zip archive of one JSON manifest and NumPy arrays. Loading runs no code."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from motac_jax import __version__
+from motac_jax.arrays import with_fields
+from motac_jax.data.counts import Counts, as_counts
+from motac_jax.errors import InputError, ModelFileError, TooLargeError
+from motac_jax.files import PathLike, atomic_path
+from motac_jax.forecast import Forecast
+from motac_jax.forecaster import Forecaster
+from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.result import FitResult
+from motac_jax.limits import check_limit, check_memory
+from motac_jax.models.hawkes import HawkesForecaster
+from motac_jax.storage import own_kernels
+from motac_jax.storage.codec import Decoder, Encoder, is_saveable
+
+FORMAT = "motac-jax model"
+FORMAT_VERSION = 1
+
+_MANIFEST = "manifest.json"
+_LARGEST_MANIFEST = 2**26
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
+    *(LookupError, TypeError, AttributeError, ValueError),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    """What a model file holds.
+
+    Attributes:
+        forecaster: The fitted forecaster.
+        history: The counts that forecasts go on from, if any were saved.
+        metadata: What was saved beside them; the command line keeps how it read the events.
+    """
+
+    forecaster: Forecaster
+    history: Counts | None
+    metadata: dict[str, Any]
+
+    @property
+    def model(self) -> Any:
+        """The `RoadHawkes`, or for another kind of model, the forecaster itself."""
+        is_hawkes = isinstance(self.forecaster, HawkesForecaster)
+        return self.forecaster.model if is_hawkes else self.forecaster  # type: ignore[attr-defined]
+
+    def forecast(self, horizon: int, *, key: jax.Array) -> Forecast:
+        """Forecast the `horizon` steps after `history`."""
+        if self.history is None:
+            raise InputError("this file holds no history to go on from; save one with history=")
+        return self.forecaster.forecast(self.history, horizon, key=key)
+
+
+def save_model(
+    model: Any, path: PathLike, *, history: Any = None, metadata: Mapping[str, Any] | None = None
+) -> None:
+    """Write a model as one file. An existing file is replaced only once the new one is whole.
+
+    Args:
+        model: A `FitResult`, a `RoadHawkes`, or a fitted built-in forecaster. A kernel of your
+            own is saved as its values and its arrays, without its code.
+        path: The file; by custom, `NAME.motac`.
+        history: The counts to forecast from; for a fit, by default those it was fitted to.
+        metadata: Plain values to keep with it.
+    """
+    if isinstance(model, FitResult):
+        model = HawkesForecaster._of(model)
+    elif isinstance(model, RoadHawkes):
+        model = HawkesForecaster(model)
+    elif not isinstance(model, Forecaster):
+        raise InputError(f"save_model takes the model first and then the path, not {model!r} first")
+    kernel_arrays = None
+    if isinstance(model, HawkesForecaster) and (hawkes := model.model) is not None:
+        if history is None and model.result is not None:
+            history = model.result._problem.counts
+        history = None if history is None else as_counts(history, hawkes.substrate)
+        if not is_saveable(hawkes.kernel):
+            hawkes, kernel_arrays = own_kernels.tabulated(hawkes)
+        model = with_fields(model, model=hawkes, _description=model.describe())
+    if not isinstance(history, Counts | None):
+        raise InputError("history must be Counts, which know their cells; use bin_events")
+    encoder = Encoder()
+    parts = {"forecaster": model, "history": history, "kernel_arrays": kernel_arrays}
+    content = encoder.encode(parts | {"metadata": dict(metadata or {})})
+    manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
+    manifest |= {"objects": encoder.objects, "content": content}
+    with (
+        atomic_path(path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load_model(path: PathLike, *, kernel: Kernel | None = None) -> SavedModel:
+    """Read a model file.
+
+    Args:
+        path: The file.
+        kernel: For a model saved with your own kernel: an instance of it, to receive the saved
+            arrays. Without it the model forecasts just the same, from the kernel's saved values.
+
+    Raises:
+        ModelFileError: If the file is damaged, of another kind, or from a newer release.
+    """
+    path = Path(path)
+    if not path.is_file():
+        raise ModelFileError(f"there is no file {path}; write one with `motac-jax fit --out`")
+    try:
+        content = _read(path)
+        saved = SavedModel(content["forecaster"], content["history"], content["metadata"])
+        arrays = content["kernel_arrays"]
+        _check_consistent(saved)
+    except (ModelFileError, TooLargeError, PermissionError):
+        raise
+    except _DAMAGE as error:
+        raise ModelFileError(
+            f"{path} is truncated or damaged ({error}); restore it from a copy, or fit again"
+        ) from error
+    if kernel is None:
+        return saved
+    if arrays is None:
+        raise InputError(f"{path} does not hold a kernel of your own; leave kernel= out")
+    model = own_kernels.restored(saved.model, arrays, kernel)
+    return replace(saved, forecaster=with_fields(saved.forecaster, model=model))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    foreign = ModelFileError(
+        f"{path} is not a motac-jax model file; write one with `motac-jax fit`"
+    )
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise foreign
+    with zipfile.ZipFile(path) as archive:
+        if (
+            _MANIFEST not in archive.namelist()
+            or archive.getinfo(_MANIFEST).file_size > _LARGEST_MANIFEST
+        ):
+            raise foreign
+        manifest = json.loads(archive.read(_MANIFEST))
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            raise foreign
+        if manifest["version"] > FORMAT_VERSION:
+            raise ModelFileError(
+                f"{path} has format version {manifest['version']}, from a newer release; this one "
+                f"reads up to {FORMAT_VERSION}, so upgrade motac-jax"
+            )
+        size = sum(member.file_size for member in archive.infolist())
+        check_limit("unpacked bytes", size, f"{path} is not a usable model file")
+        check_memory(f"loading {path}", size, "load it on a larger machine")
+
+        def read_array(number: int) -> np.ndarray:
+            with archive.open(f"arrays/{int(number)}.npy") as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                if member.read(1):  # the checksum is only compared at the end of a member
+                    raise ValueError("an array is longer than it says")
+                return array
+
+        return Decoder(manifest["objects"], read_array).decode(manifest["content"])
+
+
+def _check_consistent(saved: SavedModel) -> None:
+    """Compiled code trusts indices and shapes, so a file's are checked here."""
+    if not isinstance(saved.forecaster, Forecaster):
+        raise ValueError("it holds no forecaster")
+    if saved.history is not None:
+        saved.history.substrate.travel_times().check_format()
+    if isinstance(model := saved.model, RoadHawkes):
+        model.substrate.travel_times().check_format()
+        RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
