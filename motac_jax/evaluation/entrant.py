@@ -88,7 +88,10 @@ class Entrant:
         return self.model.describe() if self.is_fitted and hasattr(self.model, "describe") else {}
 
     def _converged(self) -> bool:
-        converged = self.describe().get("converged")
+        # A description may be costly, with standard errors say, so an attribute is asked first.
+        converged = getattr(self.model, "converged", None)
+        if converged is None:
+            converged = self.describe().get("converged")
         return converged is None or bool(converged)
 
     def _keep(self, model: Any, method: str) -> None:

@@ -31,7 +31,6 @@ class BacktestResult:
         counts: The counts that were backtested.
         scored_steps: The steps that were scored.
         fitted: The last fitted copy of each forecaster, by name.
-        descriptions: What each of those says of itself through `describe()`.
     """
 
     def __init__(self, plan: Plan, entrants: list[Entrant], tallies: dict[str, Tally]) -> None:
@@ -39,7 +38,11 @@ class BacktestResult:
         self._sums = tables.sums_frame(plan, tallies)
         self.counts, self.scored_steps = plan.counts, plan.scored_steps
         self.fitted = {entrant.name: entrant.model for entrant in entrants if entrant.is_fitted}
-        self.descriptions = {entrant.name: entrant.describe() for entrant in entrants}
+
+    @cached_property
+    def descriptions(self) -> dict[str, dict[str, Any]]:
+        """What the last fit of each forecaster says of itself through `describe()`."""
+        return {entrant.name: entrant.describe() for entrant in self._entrants}
 
     @cached_property
     def scores(self) -> pl.DataFrame:
@@ -55,7 +58,7 @@ class BacktestResult:
 
     @cached_property
     def comparisons(self) -> pl.DataFrame:
-        """For each pair of models and score, the improvement with its 95% bootstrap interval."""
+        """For each model, reference and score, the improvement with its 95% bootstrap interval."""
         return tables.comparison_table(self._tallies)
 
     @cached_property
@@ -66,7 +69,8 @@ class BacktestResult:
             for entrant in self._entrants
             if entrant.unconverged
         ]
-        terms = self.descriptions[tables.SEASONAL_MEAN].get("calendar")
+        seasonal = next(each for each in self._entrants if each.name == tables.SEASONAL_MEAN)
+        terms = seasonal.describe().get("calendar")
         return judge(self._tallies, _by_model(self.scores), terms, cautions)
 
     @cached_property

@@ -110,7 +110,7 @@ def improvement(model: Tally, reference: Tally, score: str) -> Estimate:
 
 
 def comparison_table(tallies: Mapping[str, Tally]) -> pl.DataFrame:
-    """Each model against each earlier one, on the scores that both can give."""
+    """Each model against each other one, on the scores that both can give."""
     rows = []
     for reference, model in combinations(tallies, 2):
         for score in _COMPARED:
@@ -118,6 +118,9 @@ def comparison_table(tallies: Mapping[str, Tally]) -> pl.DataFrame:
             if not np.isnan(found.value):
                 clear = None if np.isnan(found.low) else found.low > 0 or found.high < 0
                 rows.append((model, reference, score, found.value, found.low, found.high, clear))
+                rows.append((reference, model, score, -found.value, -found.high, -found.low, clear))
     schema: dict[str, Any] = dict.fromkeys(("model", "reference", "score"), pl.String)
     schema |= dict.fromkeys(("improvement", "low", "high"), pl.Float64)
+    order = list(tallies).index
+    rows.sort(key=lambda row: (order(row[0]), order(row[1])))
     return pl.DataFrame(rows, schema | {"significant": pl.Boolean}, orient="row").fill_nan(None)

@@ -207,8 +207,8 @@ def _excitation(excitation: Gain) -> str:
     meaning = "events raising the risk of further events"
     if excitation.size == "worse":
         return (
-            f"The model shows no gain from excitation ({meaning}): its expected counts are worse than "
-            f"the seasonal baseline's, at {excitation}."
+            f"The model shows no gain from excitation ({meaning}): its expected counts are "
+            f"worse than the seasonal baseline's, at {excitation}."
         )
     if excitation.size == "unknown":
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."

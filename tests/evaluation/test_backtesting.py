@@ -223,7 +223,7 @@ def test_comparisons_are_differences_of_the_scores_with_better_positive(result):
         sign = 1 if row["score"] in ("gain_per_event", "hit_rate") else -1
         assert row["improvement"] == pytest.approx(sign * change, abs=1e-12)
         assert row["low"] <= row["improvement"] <= row["high"]
-    assert len(result.comparisons) == 3 * 8
+    assert len(result.comparisons) == 6 * 8
 
 
 def test_what_a_model_cannot_give_is_null_with_a_reason(counts):
