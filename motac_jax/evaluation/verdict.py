@@ -106,7 +106,8 @@ def judge(
         if gain.size in ("clear", "tiny"):
             parts = {pattern: calendar, "excitation": excitation, "overdispersion": shape}
             opening += _main_source(gain, parts)
-        details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, len(yours))}"]
+        rivals = sum(headline[each]["gain_per_event"] is not None for each in yours)
+        details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, rivals)}"]
         details += [about_calendar, _excitation(excitation)] if yours else []
         details += [_overdispersion(shape)] if abs(shape.value) >= TINY else []
     elif headline[name]["log_score"] == np.inf:

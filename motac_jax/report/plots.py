@@ -291,12 +291,12 @@ def plot_recovery(recovery: Any, parameter: str = "alpha", *, ax: Axes | None = 
 
 def _curve(ax: Axes, x: Any, value: Any, low: Any, high: Any, marker: str = "") -> Axes:
     ax.plot(x, value, color=ACCENT, marker=marker, markersize=3, label="Estimate")
-    top = 1.05 * np.max(value)
+    top = 1.2 * np.max(value)
     if low is not None and np.isfinite(high).any() and np.any(high > low):
         ax.fill_between(x, low, high, color=ACCENT, alpha=0.2, linewidth=0, label="95% interval")
-        top = np.clip(1.05 * np.nanmax(high), top, 2 * top)
+        top = np.clip(1.2 * np.nanmax(high), top, 1.5 * top)
     ax.set_ylim(0, top or 1)
-    return legend(ax, loc="upper right")
+    return legend(ax, ncols=2, loc="upper right")
 
 
 def _rows(table: pl.DataFrame, model: str, column: str) -> pl.DataFrame:
