@@ -26,7 +26,7 @@ def count_cells(path: Path) -> int:
 
 
 def networkx_seconds(path: Path, substrate: Substrate) -> float:
-    """NetworkX's time for the searches only, on a graph of junctions and anchors; checks ours."""
+    """NetworkX's time for the searches only, on the file's edges split at the anchors."""
     try:
         import networkx as nx
     except ImportError:
@@ -46,6 +46,7 @@ def networkx_seconds(path: Path, substrate: Substrate) -> float:
         search = partial(nx.single_source_dijkstra_path_length, graph, anchors[source], CUTOFF_S)
         took, reach = timed(search)
         spent += took
+        # The same searches check our times.
         theirs = [reach[anchor] for anchor in anchors if anchor in reach]
         np.testing.assert_allclose(ours[:, [source]].data, theirs, rtol=1e-9)
     return spent * len(anchors) / len(sources)

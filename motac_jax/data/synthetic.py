@@ -160,7 +160,8 @@ def write_events(
     check_memory(f"writing {n_events:,} events", 150 * n_events, "simulate fewer steps")
     rng = np.random.default_rng(seed)
     cell, step = np.repeat(np.nonzero(counts), counts[counts > 0], axis=1)
-    seconds = rng.integers(*(axis.times(step + shift).astype(np.int64) for shift in (0, 1)))
+    begins, ends = axis.times([step, step + 1]).astype(np.int64)
+    seconds = rng.integers(begins, ends)
 
     if roads := substrate.road_lines():
         points = _on_roads(roads, grid, cell, rng)

@@ -13,6 +13,7 @@ from motac_jax.substrate import earth
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.network import Network
 from motac_jax.substrate.routing import Graph
+from motac_jax.substrate.values import counted
 
 _AT_NODE_M = 0.01
 
@@ -137,10 +138,11 @@ def _graph_through(
 def _describe(cut_off: np.ndarray, n_cells: int) -> tuple[str, ...]:
     if not len(cut_off):
         return ()
+    several = len(cut_off) > 1
     listed = ", ".join(map(str, cut_off[:8])) + " and others" * (len(cut_off) > 8)
     note = (
-        f"{len(cut_off):,} of {n_cells:,} cells are cut off, with no route to the main road "
-        f"network or none back (cell{'s' * (len(cut_off) > 1)} {listed})."
+        f"{len(cut_off):,} of {counted(n_cells, 'cell')} {'are' if several else 'is'} cut off, "
+        f"with no route to the main road network or none back (cell{'s' * several} {listed})."
     )
     if 2 * len(cut_off) > n_cells:
         note += " Lines that cross are joined only if they share a vertex."

@@ -14,7 +14,7 @@ _EQUATOR_RADIUS_M = 6_378_137.0
 _ECCENTRICITY_2 = 6.694_379_990_14e-3
 
 
-def wrap(lon: Any, centre: float = 0.0) -> np.ndarray:
+def wrap(lon: Any, centre: Any = 0.0) -> np.ndarray:
     """`lon` moved by whole turns to within 180° of `centre`; values already there are untouched."""
     return lon - 360.0 * np.round((lon - centre) / 360.0)
 

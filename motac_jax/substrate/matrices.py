@@ -47,7 +47,7 @@ def checked_matrix(d: Any, cutoff_s: float) -> sparse.csr_array:
     else:
         stored = ~((d > cutoff_s) | (d == np.inf))
         np.fill_diagonal(stored, True)
-        check_edges(np.count_nonzero(stored))
+        check_edges(int(np.count_nonzero(stored)))
         (rows, columns), seconds = np.nonzero(stored), d[stored]
 
     def refuse(bad: np.ndarray, rule: str) -> None:

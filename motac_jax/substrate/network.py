@@ -8,6 +8,7 @@ from motac_jax import progress
 from motac_jax.errors import InputError
 from motac_jax.substrate import earth, tags
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, per_line
+from motac_jax.substrate.values import counted
 
 _CLASSES = list(tags.TYPICAL_KMH)
 _MIN_STATED_SHARE = 0.1  # below this, the stated limits are the exceptions, such as school zones
@@ -48,7 +49,7 @@ def road_network(lines: Lines, profile: str, speed_kmh: float | None) -> Network
     usable, direction, road_class, unclear, *stated_kmh = rules.T
     if not usable.any():
         hint = "; for footpaths pass profile='walk' (--profile walk)" if profile == "drive" else ""
-        raise InputError(f"none of the {len(usable):,} lines is a road to {profile} on{hint}")
+        raise InputError(f"no road to {profile} on among {counted(len(usable), 'line')}{hint}")
 
     line = lines.line_of_vertex
     vertex = np.flatnonzero(usable[line])
@@ -63,7 +64,7 @@ def road_network(lines: Lines, profile: str, speed_kmh: float | None) -> Network
 
     notes = list(lines.notes)
     if closed := int((usable == 0).sum()):
-        notes.append(f"{closed:,} of {len(usable):,} lines are not roads to {profile} on.")
+        notes.append(f"Left out {closed:,} of {len(usable):,} lines as not roads to {profile} on.")
     length = drawn
     if lines.metres is not None:
         # A small difference is only another figure for the Earth; a large one is a hidden bend.
@@ -77,7 +78,7 @@ def road_network(lines: Lines, profile: str, speed_kmh: float | None) -> Network
         notes += _impute(kmh, allowed * drawn * np.isnan(timed), road_class.astype(int), speed_kmh)
         seconds = np.where(allowed, np.where(np.isnan(timed), 3.6 * length / kmh, timed), np.inf)
         if count := int((unclear * usable).sum()):
-            notes.append(f"{count:,} lines have a oneway value that is not known and was ignored.")
+            notes.append(f"Ignored an unknown oneway value on {counted(count, 'line')}.")
 
     share = np.divide(metres, drawn[line], out=np.ones_like(metres), where=drawn[line] > 0)
     seconds = seconds[:, line] * np.maximum(share, 1e-300)  # 0 × inf would be NaN

@@ -12,7 +12,7 @@ from motac_jax.substrate import earth
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.matrices import checked_matrix, straight_line_matrix
-from motac_jax.substrate.values import ByContent, check_number, read_only
+from motac_jax.substrate.values import ByContent, check_number, counted, read_only
 
 _DEFAULT_SPEED_KMH = 30.0
 
@@ -182,8 +182,8 @@ class Substrate(ByContent):
         notes = substrate.notes + (substrate.grid.notes if substrate.grid else ())
         if alone := len(substrate.isolated):
             notes += (
-                f"{alone:,} of {substrate.n_cells:,} cells have no other cell within "
-                f"{substrate.cutoff_s:g} s, so only their own history affects them.",
+                f"For {alone:,} of {counted(substrate.n_cells, 'cell')} no other cell is within "
+                f"{substrate.cutoff_s:g} s, so only the cell's own history affects it.",
             )
         return replace(substrate, notes=notes)
 
@@ -193,7 +193,7 @@ class Substrate(ByContent):
             size = f" of {grid.cell_size_m:g} m" if grid.cell_size_m else f" of {grid.lon_step:g}°"
         reach = "" if self.cutoff_s is None else f" within {self.cutoff_s:g} s"
         each = f"{len(self.sources) / self.n_cells:,.1f} neighbours each"
-        return f"Substrate({self.n_cells:,} cells{size}, {each}{reach})"
+        return f"Substrate({counted(self.n_cells, 'cell')}{size}, {each}{reach})"
 
     @property
     def n_cells(self) -> int:

@@ -1,4 +1,4 @@
-"""Immutable values compared by content, and the check of a numeric option."""
+"""Immutable values compared by content, and numbers in options and notes."""
 
 import hashlib
 from dataclasses import fields
@@ -59,3 +59,8 @@ def check_number(option: str, value: Any, *, at_least: float, finite: bool = Tru
         kind = "a finite number" if finite else "a number"
         raise InputError(f"{option} must be {kind} of at least {at_least:g}, not {value!r}")
     return number
+
+
+def counted(n: int, noun: str) -> str:
+    """A number with its noun: 1 cell, 1,200 cells."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"

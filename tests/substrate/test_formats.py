@@ -188,7 +188,7 @@ def test_a_way_is_broken_where_an_extract_lacks_its_nodes(tmp_path):
     path.write_text(re.sub(r'<node id="3".*?/>', "", path.read_text()))
     substrate = Substrate.from_roads(path)
     assert [len(line) for line in substrate.road_lines()] == [2, 2]
-    assert "1 ways use nodes that are not in the file" in substrate.notes[0]
+    assert "Broke 1 way at nodes that are not in the file" in substrate.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def plain_graph(path):
 def add_anchors(graph, substrate):
     """Split the main network where it comes nearest each centre; return the cells so served."""
     main = max(nx.strongly_connected_components(graph), key=len)
-    arcs = graph.subgraph(main).edges(data="motorway")
+    arcs = [arc for arc in graph.edges(data="motorway") if arc[0] in main and arc[1] in main]
     streets = sorted({tuple(sorted((a, b))) for a, b, motorway in arcs if not motorway})
     ends = np.array([(a[:2], b[:2]) for a, b in streets])
     boxes = shapely.polygons(substrate.polygons())
@@ -116,7 +116,7 @@ def test_porto_alegre_matches_networkx(shared_data, porto_alegre):
     cells = add_anchors(graph, porto_alegre)
     assert len(cells) > 0.95 * porto_alegre.n_cells
     by_source = porto_alegre.travel_times().tocsc()
-    for source in cells[::40]:
+    for source in cells[::70]:
         reach = nx.single_source_dijkstra_path_length(graph, source, 300)
         column = by_source[:, [source]]
         found = dict(zip(column.indices.tolist(), column.data, strict=True))

@@ -80,7 +80,7 @@ def test_a_cell_attaches_to_its_street_and_not_to_a_nearer_decoy(decoy):
 def test_cells_off_the_main_network_are_kept_and_reported():
     substrate = build(road((0, 0), (440, 0)), road((920, 0), (950, 0)))
     assert substrate.cut_off.tolist() == substrate.isolated.tolist() == [5]
-    assert "1 of 6 cells are cut off" in " ".join(substrate.notes)
+    assert "1 of 6 cells is cut off" in " ".join(substrate.notes)
     assert len(build(road((0, 0), (0, 440)), road((900, 0), (900, 440))).cut_off) == 5
 
 

@@ -33,7 +33,7 @@ def read_graphml(path: Path) -> Lines:
                 if kind == "key":
                     name = names[element.get("id")] = element.get("attr.name", "")
                     if default := element.findtext("{*}default"):
-                        defaults.get(element.get("for"), {})[name] = default
+                        defaults.get(element.get("for", ""), {})[name] = default
                 elif kind in defaults:
                     data = {names.get(item.get("key"), ""): item.text for item in element}
                     data = defaults[kind] | data

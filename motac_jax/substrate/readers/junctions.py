@@ -6,6 +6,7 @@ import numpy as np
 
 from motac_jax.substrate import earth, tags
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, per_line
+from motac_jax.substrate.values import counted
 
 _LOOSE_END_M = 0.5
 
@@ -55,7 +56,7 @@ def _join_loose_ends(lines: Lines, loose: np.ndarray, level: np.ndarray) -> Line
     travelled = np.r_[0, np.hypot(*np.diff(plane, axis=0).T).cumsum()]
     before = np.searchsorted(travelled, travelled[first[other]] + along)
     before = np.clip(before, first[other] + 1, last[other])
-    note = f"{len(np.unique(vertex)):,} loose ends were joined to a line within {_LOOSE_END_M:g} m."
+    note = f"Joined {counted(len(set(vertex)), 'loose end')} to a line within {_LOOSE_END_M:g} m."
     return replace(
         lines,
         points=np.insert(lines.points, before, lines.points[vertex], axis=0),

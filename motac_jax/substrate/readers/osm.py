@@ -9,6 +9,7 @@ import numpy as np
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, Tags
 from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import as_tags
+from motac_jax.substrate.values import counted
 
 ALWAYS_DEGREES = object()
 """The coordinate system of these files, which no option overrides."""
@@ -29,14 +30,14 @@ def read_osm(path: Path, encoding: str) -> Lines:
     way = np.repeat(np.arange(len(sizes)), sizes)
     run = np.cumsum(~known | (np.diff(way, prepend=-1) > 0))
     keep = known & (np.bincount(run, known)[run] >= 2)
-    _, first, sizes = np.unique(run[keep], return_index=True, return_counts=True)
+    _, first, run_sizes = np.unique(run[keep], return_index=True, return_counts=True)
     notes = []
     if broken := len(np.unique(way[~known])):
         if not keep.any():
             raise text.unreadable(path, "its ways come without their nodes")
-        notes.append(f"{broken:,} ways use nodes that are not in the file, and stop short there.")
+        notes.append(f"Broke {counted(broken, 'way')} at nodes that are not in the file.")
     tags = [tags[index] for index in way[keep][first]]
-    return Lines(points[keep], sizes, tags, ALWAYS_DEGREES, nodes[keep], notes=tuple(notes))
+    return Lines(points[keep], run_sizes, tags, ALWAYS_DEGREES, nodes[keep], notes=tuple(notes))
 
 
 def _read_ways(path: Path, form: str) -> tuple[np.ndarray, list[int], list[Tags]]:

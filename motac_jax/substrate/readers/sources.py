@@ -4,6 +4,7 @@ import ast
 import os
 import warnings
 import zlib
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -56,7 +57,9 @@ def _read_file(path: Path, layer: str | None) -> Lines:
             with TemporaryDirectory() as folder:
                 if not text.copy_as_utf8(path, copy := Path(folder, path.name)):
                     raise
-                return _read_by_content(copy, layer)
+                with suppress(text.UnreadableError):
+                    return _read_by_content(copy, layer)
+            raise text.unreadable(path, "it is not UTF-8, and may be damaged too") from None
     except (OSError, EOFError, zlib.error, BadZipFile) as error:
         raise text.unreadable(path, error) from None
 

@@ -14,6 +14,7 @@ from motac_jax.errors import InputError
 from motac_jax.substrate.lines import Lines, Tags
 from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import KEYS, as_tags
+from motac_jax.substrate.values import counted
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".
@@ -87,7 +88,7 @@ def from_frame(frame: Any) -> Lines:
 def _choose_layer(path: Path, layers: np.ndarray, layer: str | None) -> str:
     names = [name for name, _ in layers]
     with_lines = [name for name, kind in layers if re.search("Line|Curve|Unknown", kind or "")]
-    if layer in names:
+    if layer is not None and layer in names:
         return layer
     if layer is None and len(with_lines or names) == 1:
         return (with_lines or names)[0]
@@ -115,8 +116,8 @@ def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines
     sizes = shapely.get_num_points(parts)  # 0 for anything but a line
     parts, row, sizes = parts[sizes >= 2], row[sizes >= 2], sizes[sizes >= 2]
     notes = []
-    if skipped := len(shapes) - np.count_nonzero(np.bincount(row)):
-        notes.append(f"{skipped:,} features hold no readable line and were left out.")
+    if skipped := len(shapes) - int(np.count_nonzero(np.bincount(row))):
+        notes.append(f"Left out {counted(skipped, 'feature')} with no readable line.")
     tags = [tags[index] for index in row.tolist()]
     return Lines(shapely.get_coordinates(parts), sizes, tags, crs, notes=tuple(notes))
 
