@@ -1,7 +1,7 @@
 """EarthquakeNet as a forecaster, and the audit of its dispersion over seeds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from motac_jax.models.features import HISTORY_STEPS, FeatureScaling, check_optio
 VALIDATION_SHARE = 0.15
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class EarthquakeNet:
     """A cell embedding and the seismic features, through a perceptron, to a mean and dispersion.
 
@@ -47,10 +47,10 @@ class EarthquakeNet:
     max_epochs: int = 100
     patience: int = 5
     overdispersion_prior: tuple[float, float] | None = None
-    scaling: FeatureScaling | None = None
-    weights: dict[str, np.ndarray] | None = None
+    scaling: FeatureScaling | None = field(default=None, repr=False)
+    weights: dict[str, np.ndarray] | None = field(default=None, repr=False)
     count_unit: float = 1.0
-    validation_losses: np.ndarray | None = None
+    validation_losses: np.ndarray | None = field(default=None, repr=False)
     log_likelihood: float | None = None
     converged: bool = False
 
@@ -161,7 +161,7 @@ def audit_dispersion(
 
     Returns:
         Rows of `seed`, `n`, and α's `mean`, `median`, `q10`, `q90` and share `near_poisson`
-        (below 0.01), over the cells and the observed held-out steps.
+        (below 0.01), and the mean `log_score`, over the cells and the observed held-out steps.
     """
     if model.family != "negbin":
         raise UnsupportedError("a Poisson network has no dispersion; use family='negbin'")
@@ -176,9 +176,20 @@ def audit_dispersion(
     rows = []
     for seed in seeds:
         fitted = replace(model, seed=seed).fit(counts.window(0, split))
-        alpha = 1 / np.array([fitted.forecast(counts.window(0, t)).dispersion for t in origins])
+        forecasts = {t: fitted.forecast(counts.window(0, t)) for t in origins}
+        alpha = 1 / np.array([forecast.dispersion for forecast in forecasts.values()])
+        log_p = [forecast.log_prob(counts.values[:, [t]]) for t, forecast in forecasts.items()]
         q10, median, q90 = np.quantile(alpha, [0.1, 0.5, 0.9]).tolist()
-        summary = {"mean": float(alpha.mean()), "median": median, "q10": q10, "q90": q90}
-        near_poisson = float(np.mean(alpha < 0.01))
-        rows.append({"seed": seed, "n": alpha.size, **summary, "near_poisson": near_poisson})
+        rows.append(
+            {
+                "seed": seed,
+                "n": alpha.size,
+                "mean": float(alpha.mean()),
+                "median": median,
+                "q10": q10,
+                "q90": q90,
+                "near_poisson": float(np.mean(alpha < 0.01)),
+                "log_score": -float(np.mean(log_p)),
+            }
+        )
     return rows

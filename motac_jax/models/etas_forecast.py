@@ -1,6 +1,6 @@
 """Running the per-cell ETAS model forwards: simulation, and forecasts of counts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from motac_jax.models.timeline import TIMES_NOT_COUNTS, observed_time, step_star
 from motac_jax.shrinkage import gamma_prior
 
 _NAME = "etas-em"
+_NEGLIGIBLE_THETA = 0.01
+_DRIFT_DELAYS = 10  # a window of fewer mean delays than this does not show the decay
 _LARGEST_MEAN = 1e9
 _LARGEST_DISPERSION = 1e8
 
@@ -59,7 +61,7 @@ def simulate_etas(
     return times[order], cells[order]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ETASForecaster:
     """The model of `fit_etas_em`, with the end correction, as a forecaster of counts.
 
@@ -76,12 +78,12 @@ class ETASForecaster:
         omega: The decay rate per day. Without a calendar a step is a day.
         log_likelihood: Of the event times, in days, at its maximum (before shrinkage).
         converged: Whether EM converged.
-        notes: What was assumed about the times, in words.
+        notes: Cautions about the fit, in words.
     """
 
     seed: int = 0
     max_iterations: int = MAX_ITERATIONS
-    mu: np.ndarray | None = None
+    mu: np.ndarray | None = field(default=None, repr=False)
     theta: float = 0.0
     omega: float = 1.0
     log_likelihood: float | None = None
@@ -99,6 +101,9 @@ class ETASForecaster:
         fit = run_em(line, past.n_cells, end_correction=True, max_iterations=self.max_iterations)
         days = observed_time(line.edges)
         shape, mean = gamma_prior(fit.mu * days, days)
+        notes = line.findings
+        if fit.theta >= _NEGLIGIBLE_THETA and fit.omega * days < _DRIFT_DELAYS:
+            notes += ("So long a delay cannot be told from a slow drift in the background rate.",)
         return replace(
             self,
             mu=(shape + fit.mu * days) / (shape / mean + days),
@@ -106,7 +111,7 @@ class ETASForecaster:
             omega=fit.omega,
             log_likelihood=fit.log_likelihood,
             converged=fit.converged,
-            notes=line.findings,
+            notes=notes,
         )
 
     def forecast(self, past: Counts, horizon: int = 1, *, key: jax.Array | None = None) -> Forecast:
@@ -133,7 +138,7 @@ class ETASForecaster:
         mu = self._fitted()
         findings = [
             "Events barely excite each other, so the decay rate means little."
-            if self.theta < 0.01
+            if self.theta < _NEGLIGIBLE_THETA
             else f"An event has {self.theta:.2g} direct children in its own cell on average, "
             f"after a mean delay of {1 / self.omega:.3g} days."
         ]

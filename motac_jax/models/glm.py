@@ -1,7 +1,7 @@
 """Poisson and negative binomial regression on the features of EarthquakeNet."""
 
 import bisect
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ OVERDISPERSION_GRID = np.logspace(-3, 2, 60)
 _LEAST_MEAN = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class GLMForecaster:
     """`log mean = intercept + z · coefficients`, on z-scores of the seismic features.
 
@@ -42,7 +42,7 @@ class GLMForecaster:
 
     family: str = "negbin"
     features: str = "enhanced"
-    scaling: FeatureScaling | None = None
+    scaling: FeatureScaling | None = field(default=None, repr=False)
     coefficients: np.ndarray | None = None
     dispersion: float | None = None
     largest_count: int = 1

@@ -153,7 +153,7 @@ class LogisticHotspot:
         return special.expit(features @ self.w + self.b)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class HotspotForecaster:
     """The chance of at least one event in the next step, from `LogisticHotspot`.
 

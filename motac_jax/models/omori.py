@@ -3,7 +3,7 @@
 λ(t) = μ + Σ_{t_i < t} K exp(a (M_i - 3)) (t - t_i + c)^-p        in days
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +41,7 @@ _NODE_SPACING = 0.45
 _LOG_NODES = np.arange(-26, 15.5, _NODE_SPACING)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class OmoriForecaster:
     """Five parameters per cell by maximum likelihood, in time linear in the events.
 
@@ -63,7 +63,7 @@ class OmoriForecaster:
 
     seed: int = 0
     max_iterations: int = 500
-    parameters: np.ndarray | None = None
+    parameters: np.ndarray | None = field(default=None, repr=False)
     typical_magnitude: float | None = None
     log_likelihood: float | None = None
     converged: bool = False

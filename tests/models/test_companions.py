@@ -22,9 +22,9 @@ MODELS = {
     "hotspot": HotspotForecaster(),
     "etas-em": ETASForecaster(),
     "omori-etas": OmoriForecaster(),
-    "poisson-glm": GLMForecaster("poisson"),
+    "poisson-glm": GLMForecaster(family="poisson"),
     "nb-glm": GLMForecaster(),
-    "neural-poisson": EarthquakeNet("poisson"),
+    "neural-poisson": EarthquakeNet(family="poisson"),
     "earthquake-net": EarthquakeNet(),
 }
 

@@ -83,7 +83,7 @@ def test_the_audit_shows_a_strong_prior_narrowing_the_dispersion(catalogue):
         assert tight["median"] == pytest.approx(2, rel=0.2)
         assert tight["q90"] - tight["q10"] < loose["q90"] - loose["q10"]
     with pytest.raises(UnsupportedError, match="no dispersion"):
-        audit_dispersion(EarthquakeNet("poisson"), catalogue, holdout=10)
+        audit_dispersion(EarthquakeNet(family="poisson"), catalogue, holdout=10)
 
 
 def test_large_counts_are_within_reach(catalogue):

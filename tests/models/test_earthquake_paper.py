@@ -41,7 +41,7 @@ def test_the_panel_and_the_magnitudes(counts):
 def test_the_glms_on_the_static_split(counts):
     split, y = 731 - 144, counts.values[:, -144:]
     models = [
-        GLMForecaster(family, features).fit(counts.window(0, split))
+        GLMForecaster(family=family, features=features).fit(counts.window(0, split))
         for features in ("baseline", "enhanced")
         for family in ("poisson", "negbin")
     ]

@@ -135,6 +135,12 @@ def test_date_only_times_are_spread_over_their_day(counts_of):
     np.testing.assert_allclose([dated.theta, dated.omega], [exact.theta, exact.omega], 0.15)
 
 
+def test_a_trend_is_not_passed_off_as_excitation(catalogue):
+    rising = np.random.default_rng(0).poisson(np.linspace(0.01, 2, 200), (6, 200))
+    model = ETASForecaster().fit(replace(catalogue, values=rising, log=None))
+    assert "slow drift" in " ".join(model.describe()["findings"])
+
+
 def test_explosions_are_refused(catalogue):
     with pytest.raises(ExplosiveError, match="shorten the horizon"):
         ETASForecaster(mu=np.ones(6), theta=2.0).forecast(catalogue, 500)

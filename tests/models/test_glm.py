@@ -15,7 +15,7 @@ def design(catalogue):
 
 
 def test_poisson_matches_statsmodels(catalogue, design):
-    model = GLMForecaster("poisson").fit(catalogue)
+    model = GLMForecaster(family="poisson").fit(catalogue)
     other = sm.GLM(*design, sm.families.Poisson()).fit(tol=1e-12)
     np.testing.assert_allclose(model.coefficients, other.params, atol=1e-7)
     assert model.log_likelihood == pytest.approx(other.llf, abs=1e-7)
@@ -42,5 +42,7 @@ def test_constant_counts_fit_and_are_called_poisson(catalogue):
 
 
 def test_a_forecast_stays_below_the_largest_training_count(catalogue):
-    model = replace(GLMForecaster("poisson").fit(catalogue), coefficients=np.r_[900, np.zeros(7)])
+    model = replace(
+        GLMForecaster(family="poisson").fit(catalogue), coefficients=np.r_[900, np.zeros(7)]
+    )
     np.testing.assert_allclose(model.forecast(catalogue).mean, catalogue.values[:, 12:].max())
