@@ -45,8 +45,9 @@ def read_and_bin(path: Path, substrate: Substrate) -> Counts:
 
 
 def read_with_polars(path: Path) -> pl.DataFrame:
-    """The baseline: told the type of the time column, polars parses it as it reads."""
-    return pl.read_csv(path, schema_overrides={"time": pl.Datetime("us")})
+    """The baseline, told the format: several times quicker than `try_parse_dates=True`."""
+    time = pl.col("time").str.to_datetime("%Y-%m-%d %H:%M:%S", cache=False)
+    return pl.scan_csv(path).with_columns(time).collect()
 
 
 def compare(path: Path, rows: int) -> tuple[float, float]:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import polars as pl
 from scipy import sparse
 
 from motac_jax.data import names
@@ -57,11 +56,11 @@ def bin_events(
     if axis and events.start < (start := np.datetime64(axis.start)):
         remedy = f"the steps start on {axis.start} and the last event is on {events.end}"
         ledger.drop(events.time < start, "before the first step", fault=False, remedy=remedy)
+        cell[~ledger.keep] = -1
 
     # Events off the grid still show when the record was running.
-    ticks, cell, magnitude, count = _in_order(
-        events.time.view(np.int64), np.where(ledger.keep, cell, -1), events.magnitude, events.count
-    )
+    ticks = events.time.view(np.int64)
+    ticks, cell, magnitude, count = _in_order(ticks, cell, events.magnitude, events.count)
     record = Record(ticks.view("M8[us]"), events.resolution)
     axis, observed = _steps(record, events.period, step, axis, ledger)
     size = substrate.n_cells * len(observed)
@@ -136,8 +135,19 @@ def _in_order(ticks: np.ndarray, *columns: np.ndarray | None) -> list[Any]:
     """All the columns sorted by `ticks`, with ties left in the table's order."""
     if (ticks[1:] >= ticks[:-1]).all():
         return [ticks, *columns]
-    order = pl.Series(ticks).arg_sort().to_numpy()
-    return [None if column is None else column.take(order) for column in (ticks, *columns)]
+    # Sorting numbers is several times quicker than argsort, so each time carries its row number
+    # in its lowest bits. Times that then agree in all the bits left are put right afterwards.
+    order, row_bits = ticks - ticks.min(), len(ticks).bit_length()
+    order >>= max(0, int(order.max()).bit_length() + row_bits - 63)
+    order <<= row_bits
+    order |= np.arange(len(ticks), dtype=np.uint32)
+    order.sort()
+    order &= (1 << row_bits) - 1
+    ticks = ticks.take(order)
+    if (ticks[1:] < ticks[:-1]).any():
+        finer = ticks.argsort(kind="stable")
+        order, ticks = order[finer], ticks[finer]
+    return [ticks, *(None if column is None else column.take(order) for column in columns)]
 
 
 def _steps(
@@ -165,7 +175,7 @@ def _steps(
     check_limit("steps", last + 1, _SMALLER)
 
     observed = np.arange(last + 1) >= first
-    edges = [
+    edges: list[tuple[str, int, Any, Any, bool]] = [
         ("first", first, axis.times(first), opens, start is not None),
         ("last", last, closes, axis.times(last + 1), end is not None),
     ]
@@ -179,7 +189,7 @@ def _steps(
             if not observed.any():
                 observed[index], kept = True, "it is the only one, so it is used as it is"
             ledger.notes.append(
-                f"the {which} step, from {_show(axis.times(index))}, is only partly recorded; {kept}"
+                f"the {which} step, from {_show(axis.times(index))}, is partly recorded; {kept}"
             )
     return axis, observed
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import polars as pl
 
 from motac_jax.data import names
+from motac_jax.data.clocks import is_half_of_day, read_clock
 from motac_jax.data.numbers import as_text, to_numbers
 from motac_jax.data.points import to_degrees, to_points
 from motac_jax.data.table import GEOMETRY, Table
-from motac_jax.data.times import date_detail, is_year, read_clock
+from motac_jax.data.times import TimeReader, date_detail, is_year
 from motac_jax.errors import InputError
 
 _NOT_PARTS = {"week", "semana", "semaine", "of", "birth", "fiscal", "model", "vehicle"}
@@ -17,13 +18,13 @@ _NOT_CLOCKS = {"zone", "response", "duration", "travel", "elapsed", "wait", "del
 
 
 def time_columns(table: Table, given: str | Sequence[str] | None = None) -> list[str]:
-    """One column, or a date and a clock, or year, month and further parts; none if none is found."""
+    """One column, a date and a clock, or year, month and so on; empty if there is none."""
     sample = table.sample
     if given is not None:
         if isinstance(given, str):
             given = [given] if given in sample.columns else given.split(",")
         chosen = [table.find(name, "time") for name in given]
-        if not 1 <= len(chosen) <= (6 if chosen and is_year(sample[chosen[0]]) else 4):
+        if not 1 <= len(chosen) <= (7 if chosen and is_year(sample[chosen[0]]) else 5):
             raise InputError(
                 f"{names.option('time')} names one column, DATE,CLOCK, or YEAR,MONTH[,DAY[,HOUR"
                 f"[,MINUTE[,SECOND]]]], not {names.listing(given)}"
@@ -36,14 +37,26 @@ def time_columns(table: Table, given: str | Sequence[str] | None = None) -> list
         return parts if len(parts) != 3 else parts + _clock(sample, named, parts[2], parts)
     if not detail:
         detail = {c: n for c in sample.columns if (n := date_detail(sample[c], numbers=False))}
-    ranks = {c: (named.get(c, 0) > 1, n > 1, named.get(c, 0), n) for c, n in detail.items()}
-    date = _only(sample, ranks, "time", "time")
-    if date is None or detail[date] != 2:
-        return [date] if date else []
-    # A column with the same dates and a time of day as well is the better of the two.
-    fuller = [c for c in detail if detail[c] == 3 and named.get(c, 0) > 1]
-    fuller = [c for c in fuller if as_text(sample[c]).str.starts_with(as_text(sample[date])).all()]
-    return fuller[:1] or [date, *_clock(sample, named, date, list(detail))]
+    ranks = {c: (named.get(c, 0) > 1, n > 1, named.get(c, 0)) for c, n in detail.items()}
+    if not ranks:
+        return []
+    best = max(ranks, key=lambda c: ranks[c])
+    # Columns that agree on the dates are no rivals, and the one with a time of day is the better.
+    others = [c for c in ranks if c != best and ranks[c][:2] == ranks[best][:2]]
+    twins = [best, *(c for c in others if _same_days(sample[c], sample[best]))]
+    _only(sample, {c: rank for c, rank in ranks.items() if c not in twins[1:]}, "time", "time")
+    date = max(twins, key=lambda c: detail[c])
+    return [date, *_clock(sample, named, date, list(detail))] if detail[date] == 2 else [date]
+
+
+def _same_days(first: pl.Series, second: pl.Series) -> bool:
+    """Whether one column only repeats the dates of another, perhaps in another form or zone."""
+    for order in ("dmy", "mdy"):
+        a, b = (TimeReader(order).read([column]).dt.date() for column in (first, second))
+        apart = (a - b).dt.total_days().drop_nulls().abs()
+        if len(apart) and (apart <= 1).all() and 2 * (apart == 0).sum() > len(apart):
+            return True
+    return False
 
 
 def _time_rank(name: str) -> int:
@@ -51,7 +64,7 @@ def _time_rank(name: str) -> int:
     words, known = set(names.words(name)), names.DATE | names.CLOCK
     joined = names.key(name)
     if joined in known | names.PARTS["month"]:
-        return 4
+        return 3
     timely = words & (known - {"t", "day"}) or re.search("date|time|datum|zeit|yearmonth", joined)
     if not timely and not words & (names.PARTS["month"] | {"at", "on", "day", "week"}):
         return 0
@@ -99,14 +112,21 @@ def _clock(sample: pl.DataFrame, named: dict[str, int], date: str, used: list[st
         clocklike = words & names.CLOCK or re.search("time|zeit", names.key(name))
         if name in used or not clocklike or words & _NOT_CLOCKS:
             continue
-        shared = len(words & set(names.words(date)))
-        if (shared or rank > 1) and _mostly(read_clock(sample[name])["clock"]):
-            ranks[name] = shared, rank
+        shared = words & set(names.words(date))
+        # Bare numbers under a name such as time_precision are codes, and not times.
+        plain = len(words - shared - names.OCCURRENCE - {"local", "of", "day"}) <= 1
+        written = as_text(sample[name]).str.contains(":").any()
+        timed = _mostly(read_clock(sample[name])["clock"])
+        if (shared or rank > 1) and (plain or written) and timed:
+            ranks[name] = len(shared), rank
     clock, hour = _only(sample, ranks, "time of day", "time"), _part(sample, "hour")
     if hour is None or hour in used or (clock and clock != hour):
-        return [clock] if clock else []
-    minute = _part(sample, "minute")
-    return [name for name in (hour, minute, minute and _part(sample, "second")) if name]
+        chosen = [clock]
+    else:
+        minute = _part(sample, "minute")
+        chosen = [hour, minute, minute and _part(sample, "second")]
+    halves = [name for name in sample.columns if chosen[0] and is_half_of_day(sample[name])]
+    return [name for name in (*chosen, *halves[:1]) if name]
 
 
 def place_columns(
@@ -179,12 +199,16 @@ def _only(sample: pl.DataFrame, ranks: dict, what: str, option: str) -> str | No
     return best[0] if best else None
 
 
-def missing(table: Table, what: str, options: str) -> InputError:
-    """The error for a column that was not found."""
+def missing(table: Table, what: str, known: frozenset[str], options: str) -> InputError:
+    """The error for a column that was not found, though one may have a `known` name."""
     columns = table.sample.columns
-    numeric = sum(bool(re.fullmatch(r"-?\d+[.,]\d+", name)) for name in columns)
-    if numeric >= 2:
+    if sum(bool(re.fullmatch(r"-?\d+[.,]\d+", name)) for name in columns) >= 2:
         return InputError(f"the first row, {names.listing(columns)}, is not a header; add one")
+    seen = ""
+    if name := named_column(table, known):
+        values = as_text(table.sample[name]).drop_nulls().head(2)
+        seen = f" (column {name!r} holds {names.listing(values) or 'nothing'})"
     return InputError(
-        f"found no {what} among the columns {names.listing(columns, 40)}; name it with {options}"
+        f"found no {what} among the columns {names.listing(columns, 40)}{seen}; "
+        f"name it with {options}"
     )

@@ -1,6 +1,7 @@
 """Whether a stretch with no event was quiet or was not recorded."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +32,9 @@ class Record:
         return self._span(self.time[-1])[1]
 
     def _span(self, time: np.datetime64) -> tuple[np.datetime64, np.datetime64]:
-        unit = time.astype({"month": "M8[M]", "day": "M8[D]", "time": "M8[us]"}[self.resolution])
-        return unit.astype("M8[us]"), (
-            unit + np.timedelta64(1, np.datetime_data(unit.dtype))
-        ).astype("M8[us]")
+        unit: Any = {"month": "M", "day": "D", "time": "us"}[self.resolution]
+        start = time.astype(f"M8[{unit}]")
+        return start.astype("M8[us]"), (start + np.timedelta64(1, unit)).astype("M8[us]")
 
     def could_be_quiet(self, start: np.datetime64, stop: np.datetime64) -> bool:
         """Whether chance could leave `[start, stop)`, just beyond the record, without an event.

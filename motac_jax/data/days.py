@@ -65,8 +65,8 @@ def readings(text: str) -> dict[str, Day]:
         if sizes == [2, 2] or sizes == [1, 2]:
             forms = {"dmy": (numbers[1], month, numbers[0]), "ymd": (numbers[0], month, numbers[1])}
         else:
-            year, *day = sorted(numbers, key=len, reverse=True) or [""]
-            forms = {"": (year, month, "".join(day))} if len(year) == 4 else {}
+            year, *rest = sorted(numbers, key=len, reverse=True) or [""]
+            forms = {"": (year, month, "".join(rest))} if len(year) == 4 else {}
     elif len(numbers) == 3:
         a, b, c = numbers
         forms = {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}

@@ -31,7 +31,10 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
     separator = max(_SEPARATORS, key=lambda s: _fitness(lines, s, wanted))
     position, _ = find_header(list(_split_each(lines, separator)), wanted)
     reader = csv.reader(lines[position:], delimiter=separator, skipinitialspace=True)
-    header = names.distinct(next(reader))
+    try:
+        header = names.distinct(next(reader))
+    except (csv.Error, StopIteration) as error:
+        raise InputError(f"cannot read the header ({error}); save the table again as CSV") from None
     if position:
         notes.append(f"the header is on line {position + 1}; the lines above it were skipped")
     body = _Body(data, separator, header, position + reader.line_num)
@@ -103,8 +106,9 @@ class _Body:
             frame = body._collect(columns, numeric)
         if frame is None:
             raise InputError("the file is not a readable table; save it again as CSV")
-        first = frame.select(pl.nth(0))
-        if first.select(all_blank(first.schema).any()).item():
+        # Only a row with no number can be empty, and looking at every column takes another pass.
+        telling = frame.select(pl.selectors.float() if pl.Float64 in frame.dtypes else pl.first())
+        if telling.select(all_blank(telling.schema).any()).item():
             everything = body._scan(())
             empty = everything.select(all_blank(everything.collect_schema())).collect()
             frame = without_empty(frame, empty.to_series(), notes)

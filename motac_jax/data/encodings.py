@@ -19,7 +19,7 @@ _HEAD_BYTES = 2**16
 def to_utf8(data: bytes, encoding: str | None, wanted: Collection[str], notes: list[str]) -> bytes:
     """Text as UTF-8 with no byte-order mark, and with a line feed in every line end."""
     encoding = encoding or _wide_encoding(data)
-    if not encoding and b"\0" in data[:1024]:
+    if not encoding and sum(byte < 9 for byte in data[:256]) > 2:
         raise InputError(
             "the file is neither text nor a known kind of table; "
             "save it as CSV, Excel, Parquet, JSON Lines or GeoJSON"

@@ -1,7 +1,9 @@
 """Opening a file or a data frame as a `Table`. Files are known by content, not by name."""
 
 import json
+import logging
 import os
+import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,10 @@ from motac_jax.data.unpacking import ZIP_MARK, check_size, read_unpacked
 from motac_jax.errors import InputError
 
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_JSON_OPENING = re.compile(rb"\s*(?:(?://|```)[^\n]*\n\s*)*(?=\x1e?\{|\[\s*[{\]])")
+
+# With no handler of its own, its remarks on empty columns would go to standard error.
+logging.getLogger("fastexcel").addHandler(logging.NullHandler())
 
 
 def open_table(
@@ -61,10 +67,9 @@ def _from_file(
     data = to_utf8(data, encoding, wanted, notes)
     if not data or data.isspace():
         raise InputError(f"{path} is empty; give a table with a header and a row for each event")
-    start = b"".join(data[:4096].split())
-    if start.startswith((b"{", b"[{", b"[]", b"\x1e{")):
-        return _from_json(data, notes)
-    if start.startswith(b"<"):
+    if opening := _JSON_OPENING.match(data):
+        return _from_json(data[opening.end() :].rstrip().removesuffix(b"```"), notes)
+    if data[:4096].lstrip().startswith(b"<"):
         raise InputError(f"{path} holds HTML or XML, not a table; export the events as CSV")
     return read_delimited(data, wanted, notes)
 
@@ -143,7 +148,7 @@ def _from_json(data: bytes, notes: list[str]) -> Table:
     if isinstance(records, dict):
         crs = dict(_flatten(records)).get("crs.properties.name")
         lists = [v for v in records.values() if v and isinstance(v, list) and type(v[0]) is dict]
-        records = records.get("features", max(lists, key=len, default=[records])) or []
+        records = max(lists, key=len, default=[] if "features" in records else [records])
     rows = [dict(_flatten(r)) if isinstance(r, dict) else {MALFORMED: "yes"} for r in records]
     fields = dict.fromkeys(name for row in rows for name in row)
     columns = {name: [row.get(name) for row in rows] for name in fields}
@@ -164,7 +169,8 @@ def _flatten(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, st
         if not isinstance(value, dict):
             yield prefix + name.strip(), None if value is None else str(value)
         elif "coordinates" in value and "type" in value:
-            yield GEOMETRY if name == "geometry" else prefix + name, str(value["coordinates"])
+            point = str(value["coordinates"]).replace("'", "")  # numbers may be in quotes
+            yield GEOMETRY if name == "geometry" else prefix + name, point
         elif name in ("properties", "attributes") and not prefix:
             yield from _flatten(value)
         else:

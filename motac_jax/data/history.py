@@ -1,5 +1,7 @@
 """Bringing a model's history up to date from a newer file."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -27,57 +29,52 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     check_shape(newer.shape, old.n_cells)
     if newer.substrate.grid != old.substrate.grid:
         raise InputError("the histories are on different grids; bin both on the model's substrate")
-    offset = old.axis.offset_of(newer.axis)
-    if offset == 0 and newer.n_events:
+    dropped, notes, offset = dict(newer.dropped), list(newer.notes), old.axis.offset_of(newer.axis)
+    if offset == 0:
         # Binned on the history's own axis, its empty steps up to its first event tell nothing.
         offset = int(newer.values.any(axis=0).argmax())
-        source = newer.window(offset, newer.n_steps)
-    else:
-        source = newer
+        newer = newer.window(offset, newer.n_steps)
     axis = old.axis.shifted(min(offset, 0))
-    starts = max(-offset, 0), max(offset, 0)
-    spans = [
-        slice(start, start + part.n_steps)
-        for start, part in zip(starts, (old, source), strict=True)
-    ]
-    n_steps = max(span.stop for span in spans)
-    check_limit("steps", n_steps, "check the dates of the newer events")
-    check_memory("joining the histories", 6 * old.n_cells * n_steps, "check the newer dates")
+    old_steps = slice(max(-offset, 0), max(-offset, 0) + old.n_steps)
+    new_steps = slice(max(offset, 0), max(offset, 0) + newer.n_steps)
+    shape = old.n_cells, max(old_steps.stop, new_steps.stop)
+    remedy = "check the dates of the newer events"
+    check_limit("steps", shape[1], remedy)
+    check_memory("joining the histories", 6 * shape[0] * shape[1], remedy)
 
-    observed, covered = np.zeros((2, n_steps), dtype=bool)
-    for part, span in zip((old, source), spans, strict=True):
-        observed[span] |= part.mask
-        covered[span] = True
-    notes = list(newer.notes)
-    if gap := int(np.count_nonzero(~covered)):
+    observed, records = np.zeros(shape[1], dtype=bool), np.zeros(shape[1], dtype=int)
+    for part, steps in ((old, old_steps), (newer, new_steps)):
+        observed[steps] |= part.mask
+        records[steps] += 1
+    if gap := int(np.count_nonzero(records == 0)):
         notes.append(
             f"neither record covers the {axis.in_words(gap)} from "
-            f"{axis.times(covered.argmin())}; they are marked unobserved"
+            f"{axis.times(records.argmin()).astype('M8[D]')}, so that time is marked unobserved"
         )
-    # The one step, if there is one, in which a record stops part-way and the other takes over.
-    seam = max(starts) if max(starts) == min(span.stop for span in spans) - 1 else None
-    if old.log and source.log:
-        log = _merge_logs(old.log, source.log, axis, old.n_cells)
+    split = (records == 2) & ~observed  # both records hold a part of the step, neither all of it
+
+    values: Any
+    if old.log and newer.log:
+        log = _merge_logs(old.log, newer.log, axis, old.n_cells)
         places = log.cell, axis.index(log.time)
-        values = sparse.coo_array(
-            (np.ones(len(log.cell), np.int32), places), (old.n_cells, n_steps)
-        )
-        if seam is not None and not observed[seam]:
-            observed[seam] = _meet(old.log, source.log, axis, seam)
+        values = sparse.coo_array((np.ones(len(log.cell), np.int32), places), shape)
+        if len(old.log.time) and len(newer.log.time):
+            early, late = sorted(map(_record, (old.log, newer.log)), key=lambda r: r.first)
+            if split[seam := int(axis.index(late.first))]:
+                observed[seam] = _fill_step(early, late, *axis.times([seam, seam + 1]))
     else:
-        log, values = None, np.zeros((old.n_cells, n_steps), dtype=np.int32)
-        values[:, spans[0]] = old.values
-        values[:, spans[1]] = np.maximum(values[:, spans[1]], source.values)
-        if seam is not None and not observed[seam] and starts[0] != starts[1]:
-            values[:, seam] = old.values[:, seam - starts[0]]
-            values[:, seam] += source.values[:, seam - starts[1]]
+        log, values = None, np.zeros(shape, dtype=np.int32)
+        values[:, old_steps] = old.values
+        if offset and np.count_nonzero(records == 2) == 1 and split.any():
+            values[:, new_steps] += newer.values
+        else:
+            values[:, new_steps] = np.maximum(values[:, new_steps], newer.values)
     added = int(values.sum()) - old.n_events
     notes.append(
-        f"{added:,} events were added to the history, "
-        f"which held {source.n_events - added:,} of the newer ones already"
+        f"events added to the history: {added:,}; already in it: {newer.n_events - added:,}"
     )
     mask = None if observed.all() else observed
-    return Counts(values, old.substrate, axis, mask, log, dict(newer.dropped), tuple(notes))
+    return Counts(values, old.substrate, axis, mask, log, dropped, tuple(notes))
 
 
 def _record(log: EventLog) -> Record:
@@ -111,15 +108,8 @@ def _merge_logs(old: EventLog, newer: EventLog, axis: TimeAxis, n_cells: int) ->
     return EventLog(cell[rows], time[rows], np.concatenate(marks)[rows])
 
 
-def _meet(old: EventLog, newer: EventLog, axis: TimeAxis, step: int) -> bool:
-    """Whether two records that each hold part of `step` leave none of it out."""
-    if not len(old.time) or not len(newer.time):
-        return False
-    early, late = sorted(map(_record, (old, newer)), key=lambda record: record.first)
+def _fill_step(early: Record, late: Record, start: np.datetime64, stop: np.datetime64) -> bool:
+    """Whether the two records between them leave out nothing of the step `[start, stop)`."""
     longer = max(early, late, key=lambda record: len(record.time))
-    gaps = [
-        (axis.times(step), early.first),
-        (early.last, late.first),
-        (max(early.last, late.last), axis.times(step + 1)),
-    ]
+    gaps = (start, early.first), (early.last, late.first), (max(early.last, late.last), stop)
     return all(longer.could_be_quiet(*gap) for gap in gaps)

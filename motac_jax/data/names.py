@@ -10,7 +10,9 @@ def words(name: str) -> list[str]:
     name = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", name)
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ł", "l"))
-    return re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
+    if not letters.isascii():
+        letters = "".join(c for c in letters if not unicodedata.combining(c))
+    return re.findall(r"[^\W_]+", letters)
 
 
 def key(name: str) -> str:
@@ -37,8 +39,8 @@ DATE = _keys(
     "zeitpunkt zeitstempel dateheure horodatage dato tarih дата 日期 日付 日時 날짜"
 )
 CLOCK = _keys(
-    "time timeofday hora horario heure zeit uhrzeit ora orario tijd tid czas godzina saat "
-    "время 时间 時間 時刻 시간"
+    "time timeofday tm hhmm hrmn hora horario heure zeit uhrzeit ora orario tijd tid czas "
+    "godzina saat время 时间 時間 時刻 시간"
 )
 PARTS = {
     "year": _keys("year yr yyyy año année an jahr anno jaar rok год 年"),
@@ -68,16 +70,16 @@ _KINDS = (LON | X, LAT | Y, DATE | CLOCK | PARTS["year"] | PARTS["month"], CELL)
 def header_score(row: Iterable[str | None], wanted: Iterable[str] = ()) -> int:
     """How many kinds of column a row names, a cell counting once; `wanted` are the user's names."""
     kinds = [*_KINDS, *({key(part)} for name in wanted for part in name.split(","))]
-    cells = [{key(cell), *words(cell)} for cell in row if cell and len(cell) < 60]
+    cells = [{"".join(found), *found} for cell in row if (found := words((cell or "")[:60]))]
     named = sum(any(cell & kind for cell in cells) for kind in kinds)
     return min(named, sum(any(cell & kind for kind in kinds) for cell in cells))
 
 
 def distinct(header: Iterable[str | None]) -> list[str]:
     """Trimmed names; a blank one becomes `column 3` and a repeated one `name (2)`."""
-    names: dict[str, None] = {}
+    names: dict[str, None] = {}  # polars would take a name like ^a$ or * for a pattern
     for position, cell in enumerate(header, 1):
-        name = base = " ".join((cell or "").split()) or f"column {position}"
+        name = base = " ".join((cell or "").split()).lstrip("^*") or f"column {position}"
         copy = 1
         while name in names:
             copy += 1

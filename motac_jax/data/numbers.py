@@ -16,7 +16,7 @@ def as_text(column: pl.Series) -> pl.Series:
     """Trimmed lower-case text, less what guards it in a spreadsheet; null where it is blank."""
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object, pl.Duration):
         return pl.Series(column.name, [None], pl.String).new_from_index(0, len(column))
-    text = column.cast(pl.String).str.to_lowercase().str.strip_chars()
+    text = column.cast(pl.String).str.normalize("NFKC").str.to_lowercase().str.strip_chars()
     text = text.str.strip_chars_start("='\"\u200b\u200e\ufeff").str.strip_chars_end('"\u200b\u200e')
     return text.set(text.is_in(_BLANKS).fill_null(False), None)
 
@@ -50,7 +50,9 @@ def _from_text(column: pl.Series, decimal: str | None, small: bool) -> pl.Series
         plain = column.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         if plain.null_count() == column.null_count():
             return plain
-    text = as_text(column).str.replace(r"^[−–]", "-").str.replace(r"^\((.*\d)\)$", "-$1")
+    text = (
+        as_text(column).str.replace(r"^[−–]", "-").str.replace(r"^\((.*\d)\)$|^(.*\d)-$", "-$1$2")
+    )
     text = text.str.replace_all(r"[\s'’](\d{3})", "$1")
     dot, comma = text.str.contains(_DOT_DECIMAL), text.str.contains(_COMMA_DECIMAL)
     by_dot = text.str.replace_all(",", "", literal=True)

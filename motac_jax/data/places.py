@@ -9,6 +9,7 @@ from motac_jax.data import names
 from motac_jax.data.ledger import Ledger
 from motac_jax.data.numbers import is_blank, to_numbers
 from motac_jax.data.points import to_degrees, to_points
+from motac_jax.data.table import GEOMETRY
 from motac_jax.errors import InputError
 
 _SAMPLE = 20_000
@@ -41,6 +42,9 @@ def read_places(
     projected = crs is not None and crs.is_projected
     if east.name == north.name:
         columns = to_points(east)
+        if len(row := columns[0].is_not_null().arg_true()[:1]) and east.name != GEOMETRY:
+            lon, lat = (column[row[0]] for column in columns)
+            ledger.notes.append(f"the point {east[row[0]]!r:.80} is read as lon {lon}, lat {lat}")
     else:
         read = to_numbers if projected else to_degrees
         columns = read(east, decimal), read(north, decimal)

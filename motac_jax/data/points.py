@@ -7,9 +7,10 @@ from motac_jax.data import names
 from motac_jax.data.numbers import as_text, to_numbers
 from motac_jax.data.table import GEOMETRY
 
+# In text from `as_text`, the ordinal sign that often stands for ° has become the letter o.
 _PART = r"(\d+(?:[.,]\d+)?)"
 _SEXAGESIMAL = (
-    rf"^([nsew+-])?\s*{_PART}\s*[°º]?\s*(?:{_PART}\s*['′’]\s*(?:{_PART}\s*[\"″”']*)?)?\s*([nsew])?$"
+    rf"^([nsew+-])?\s*{_PART}\s*[°o]?\s*(?:{_PART}\s*['′’]\s*(?:{_PART}\s*[\"”'′]*)?)?\s*([nsew])?$"
 )
 _NUMBER = r"([+-]?\d+(?:\.\d+)?(?:e[+-]?\d+)?)"
 _WKT = rf"^(?:srid=\d+;)?point\s*[zm]*\s*\(\s*{_NUMBER}\s+{_NUMBER}[^()]*\)$"

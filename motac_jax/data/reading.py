@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data import columns, names, selection
+from motac_jax.data.clocks import DAY_US
 from motac_jax.data.events import Events, Resolution
 from motac_jax.data.formats import open_table
 from motac_jax.data.ledger import Ledger
@@ -16,8 +17,6 @@ from motac_jax.data.table import GEOMETRY, MALFORMED, Table
 from motac_jax.data.times import TimeReader
 from motac_jax.errors import InputError
 from motac_jax.progress import advance
-
-_DAY_US = 86_400_000_000
 
 
 def read_events(
@@ -93,7 +92,7 @@ def read_events(
     selection.select_period(times, period, ledger)
     x, y = read_places(frame[place[0]], frame[place[1]], system, decimal, ledger)
     counts = _read_counts(frame[count], decimal, ledger) if count else None
-    marks = to_numbers(frame[magnitude], small=True).to_numpy() if magnitude else None
+    marks = _read_marks(frame[magnitude], ledger) if magnitude else None
     selection.drop_strays(times, period, ledger)
     if not count and (unused := columns.named_column(table, names.COUNT)):
         ledger.notes.append(
@@ -122,10 +121,12 @@ def _time_and_place(
     table: Table, time: Any, lon: str | None, lat: str | None, projected: bool
 ) -> tuple[list[str], tuple[str, str]]:
     if not (when := columns.time_columns(table, time)):
-        raise columns.missing(table, "column of dates", names.option("time"))
+        raise columns.missing(
+            table, "column of dates", names.DATE | names.CLOCK, names.option("time")
+        )
     if not (place := columns.place_columns(table, lon, lat, projected=projected)):
         options = f"{names.option('lon')} and {names.option('lat')}"
-        raise columns.missing(table, "pair of coordinates", options)
+        raise columns.missing(table, "pair of coordinates", names.LON | names.LAT, options)
     return when, place
 
 
@@ -163,13 +164,18 @@ def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.n
     return counts
 
 
+def _read_marks(column: pl.Series, ledger: Ledger) -> np.ndarray:
+    marks = to_numbers(column, small=True).to_numpy()
+    if unknown := np.count_nonzero(np.isnan(marks) & ledger.keep):
+        ledger.notes.append(f"rows kept with no readable magnitude: {unknown:,}")
+    return marks
+
+
 def _resolution(times: np.ndarray) -> Resolution:
     """How finely the times vary: exports pad a date with a fixed hour, a month with a first day."""
     ticks = times.view(np.int64)
-    fixed = ticks[0] % _DAY_US
-    if (fixed and len(ticks) < 20) or any(
-        (t % _DAY_US != fixed).any() for t in (ticks[:99], ticks)
-    ):
+    fixed = ticks[0] % DAY_US
+    if (fixed and len(ticks) < 20) or any((t % DAY_US != fixed).any() for t in (ticks[:99], ticks)):
         return "time"
-    days = pl.Series(ticks // _DAY_US).unique().to_numpy().astype("M8[D]")
+    days = pl.Series(ticks // DAY_US).unique().to_numpy().astype("M8[D]")
     return "month" if len(days) >= 3 and (days == days.astype("M8[M]")).all() else "day"

@@ -8,13 +8,12 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data import names
+from motac_jax.data.clocks import DAY_US
 from motac_jax.data.ledger import Ledger
 from motac_jax.errors import InputError
 
 Where = Mapping[str, Any] | str | Iterable[str]
 Period = tuple[np.datetime64 | None, np.datetime64 | None]
-
-_DAY_US = 86_400_000_000
 
 
 def parse_where(where: Where | None) -> dict[str, list[Any]]:
@@ -99,11 +98,12 @@ def select_period(time: np.ndarray, period: Period, ledger: Ledger) -> None:
 
 def drop_strays(time: np.ndarray, period: Period, ledger: Ledger) -> None:
     """Drop the few dates that lie far beyond the rest, on each side that `period` leaves open."""
-    day = ledger.kept(time).view(np.int64) // _DAY_US
+    day = ledger.kept(time).view(np.int64) // DAY_US
     if len(day) < 4:
         return
     origin = day.min()
-    rows = np.bincount(day - origin)
+    day -= origin
+    rows = np.bincount(day)
     days = np.flatnonzero(rows) + origin
     rows = rows[rows > 0]
     for sign, bound, option in ((-1, period[0], "start"), (1, period[1], "end")):

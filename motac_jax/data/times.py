@@ -7,13 +7,13 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from motac_jax.data import names
+from motac_jax.data.clocks import DAY_US, SPAN, is_half_of_day, read_clock, split_clock
 from motac_jax.data.days import DATE_ORDERS, month_number, parse_days, readings
 from motac_jax.data.numbers import as_text, to_numbers
 from motac_jax.errors import InputError
 
 _TIME = pl.Datetime("us")
-_SPAN = pl.Duration("us")
-_DAY_US = 86_400_000_000
+_NOON_US = DAY_US // 2
 _EXCEL_EPOCH_DAYS = 25_569
 _EXCEL_RANGE = (10_000, 80_000)  # 1927 to 2119
 _ISO_FORMATS = [
@@ -25,20 +25,6 @@ _ISO_FORMATS = [
         for zone in ("", "Z", "+00:00")
     ),
 ]
-_CLOCK = (
-    r"(?P<hour>\d{1,2}) ?[:h] ?(?P<minute>\d{1,2})(?::(?P<second>\d{1,2}(?:[.,]\d+)?))?"
-    r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?|uhr|hrs?\b|h\b)?"
-    r"\s*(?P<utc>z\b|utc|gmt)?\s*(?:(?P<ahead>[+-]\d{1,2}):?(?P<ahead_minutes>\d{2})?)?"
-    r"\s*(?:[a-z]{1,3}[sde]t\b|\[.*\]|\(.*\))?"
-)
-_DATE_AND_CLOCK = rf"^(?P<before>.*?)(?:(?:^|[\st_,:日-]){_CLOCK}(?P<after>\s+\d{{4}})?)?$"
-_OTHER_CLOCKS = {  # 20240131T0930, 31.1.2024 09.30 and 9 PM
-    r"^(\d{8}|\S+[./-]\d+)[t _](\d{2})(\d{2})(\d{2})?(z|[+-]\d{4})?$": "$1 $2:$3:0$4$5",
-    r"^(\d{8})(\d{2})(\d{2})(\d{2})?$": "$1 $2:$3:0$4",
-    r"(\d{2},? \d{1,2})\.(\d{2})(?:\.(\d{2}))?(\s*[ap]m|\s*uhr)?$": "$1:$2:0$3$4",
-    r"(^|\s)(\d{1,2})\s*([ap]\.?m\.?|h)$": "$1$2:00 $3",
-    r":0(\d{2})": ":$1",  # the 0 put in above stands only where there were no seconds
-}
 
 
 @dataclass
@@ -75,13 +61,20 @@ class TimeReader:
         in_parts = len(columns) > 1 and is_year(columns[0])
         n_date = min(3, len(columns)) if in_parts else 1
         stamps = self._from_parts(*columns[:n_date]) if in_parts else self._stamps(columns[0])
-        if clock := columns[n_date:]:
+        if clock := list(columns[n_date:]):
+            half = clock.pop() if len(clock) > 1 and is_half_of_day(clock[-1]) else None
             time_of_day = read_clock(clock[0], minutes_follow=len(clock) > 1)
             since_midnight = time_of_day["clock"]
             for column, unit_us in zip(clock[1:], (60e6, 1e6), strict=False):
                 part = to_numbers(column, small=True).fill_null(0)
                 part = part.set((part < 0) | (part > 60), None)
-                since_midnight += (part * unit_us).round().cast(pl.Int64).cast(_SPAN)
+                since_midnight += (part * unit_us).round().cast(pl.Int64).cast(SPAN)
+            if half is not None:
+                ticks = since_midnight.dt.total_microseconds()
+                afternoon = as_text(half).str.starts_with("p").cast(pl.Int64)
+                since_midnight = (
+                    (ticks % _NOON_US + afternoon * _NOON_US).fill_null(ticks).cast(SPAN)
+                )
             if unknown := (since_midnight.is_null() & stamps["wall"].is_not_null()).sum():
                 self.notes.append(f"rows with no readable time of day, put at 00:00: {unknown:,}")
             wall = stamps["wall"].dt.truncate("1d") + since_midnight.fill_null(timedelta(0))
@@ -109,10 +102,10 @@ class TimeReader:
     def _stamps(self, column: pl.Series) -> pl.DataFrame:
         """The columns `wall` and, if any time states one, `offset` from UTC."""
         kind = column.dtype
-        if kind == pl.Struct({"wall": _TIME, "offset": _SPAN}):
+        if kind == pl.Struct({"wall": _TIME, "offset": SPAN}):
             return column.struct.unnest()
         if isinstance(kind, pl.Datetime) and kind.time_zone:
-            offset = (column.dt.base_utc_offset() + column.dt.dst_offset()).cast(_SPAN)
+            offset = (column.dt.base_utc_offset() + column.dt.dst_offset()).cast(SPAN)
             wall = column.dt.replace_time_zone(None).cast(_TIME)
             return pl.DataFrame({"wall": wall, "offset": offset})
         if kind in (pl.Datetime, pl.Date):
@@ -129,14 +122,13 @@ class TimeReader:
         if len(rest) == len(column):
             return found
         if "offset" not in stamps.columns:
-            stamps = stamps.with_columns(offset=pl.lit(None, _SPAN))
+            stamps = stamps.with_columns(offset=pl.lit(None, SPAN))
         return pl.DataFrame([part.clone().scatter(rest, found[part.name]) for part in stamps])
 
     def _from_text(self, text: pl.Series, known: pl.Series) -> pl.DataFrame:
         distinct = text.unique(maintain_order=True).drop_nulls()
-        fields = _split(distinct)
-        counts = fields["date"].unique(maintain_order=True).drop_nulls()
-        busy = len(distinct) >= 20 * len(counts)
+        fields = split_clock(distinct)
+        busy = len(distinct) >= 20 * fields["date"].drop_nulls().n_unique()
         numbers = distinct.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         serial = _is_serial(numbers).fill_null(False)
         texts = pl.concat([fields["date"].filter(~serial), known]).drop_nulls()
@@ -156,8 +148,8 @@ class TimeReader:
         return text.to_frame("text").join(found, on="text", how="left", maintain_order="left")
 
     def _from_numbers(self, numbers: pl.Series) -> pl.DataFrame:
-        if _is_serial(numbers).sum() * 2 > numbers.count():
-            return self._from_serials(numbers.set(~_is_serial(numbers).fill_null(True), None))
+        if (serial := _is_serial(numbers).fill_null(False)).sum() * 2 > numbers.count():
+            return self._from_serials(numbers.set(~serial, None))
         digits = numbers.cast(pl.Int64, strict=False).cast(pl.String)
         return self._from_text(digits, pl.Series([], dtype=pl.String))
 
@@ -172,7 +164,7 @@ class TimeReader:
         unit = next((name for name, us in units.items() if typical * us < 1e17), "nanoseconds")
         self.notes.append(f"numbers were read as Unix time, in {unit} since 1970")
         wall = (numbers * units[unit]).round().cast(pl.Int64, strict=False).cast(_TIME)
-        return _in_calendar(wall).to_frame("wall").with_columns(offset=pl.lit(0).cast(_SPAN))
+        return _in_calendar(wall).to_frame("wall").with_columns(offset=pl.lit(0).cast(SPAN))
 
     def _from_parts(self, year: pl.Series, month: pl.Series, *day: pl.Series) -> pl.DataFrame:
         numbers = [to_numbers(part, small=True) for part in (year, month, *day)]
@@ -209,74 +201,17 @@ def _from_iso(column: pl.Series) -> pl.DataFrame:
     form = max(_ISO_FORMATS, key=lambda form: parsed(sample, form).count())
     stamps = parsed(text, form).to_frame("wall")
     in_utc = form.endswith(("Z", "+00:00"))
-    return stamps.with_columns(offset=pl.lit(0).cast(_SPAN)) if in_utc else stamps
+    return stamps.with_columns(offset=pl.lit(0).cast(SPAN)) if in_utc else stamps
 
 
 def _is_serial(numbers: pl.Series) -> pl.Series:
     """Whether each number counts days or seconds, rather than spelling out a date's digits."""
     spelled = numbers.is_between(19e10, 21e10) | numbers.is_between(19e12, 21e12)
+    month, day, hour = (numbers // scale % 100 for scale in (10_000, 100, 1))
+    hourly = numbers.is_between(19e8, 21e8) & (month <= 12) & (day <= 31) & (hour <= 24)
+    if hourly.sum() > 0.9 * numbers.count():
+        spelled |= hourly
     return numbers.is_between(*_EXCEL_RANGE) | ((numbers >= 1e8) & numbers.is_finite() & ~spelled)
-
-
-def _split(text: pl.Series) -> pl.DataFrame:
-    """Each text's `date` part, its `clock` time since midnight, and its `offset` from UTC."""
-    fields = text.str.extract_groups(_DATE_AND_CLOCK).struct.unnest()
-    if (plain := fields["hour"].is_null()).any():
-        respelled = text.filter(plain)
-        for pattern, replacement in _OTHER_CLOCKS.items():
-            respelled = respelled.str.replace(pattern, replacement)
-        again = respelled.str.extract_groups(_DATE_AND_CLOCK).struct.unnest()
-        fields = pl.DataFrame([f.clone().scatter(plain.arg_true(), again[f.name]) for f in fields])
-
-    def number(name: str) -> pl.Expr:
-        return pl.col(name).str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-
-    hour, minute, second = (number(name).fill_null(0) for name in ("hour", "minute", "second"))
-    half = pl.col("half")
-    hour = (
-        pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
-    )
-    # A leap second stays in its own minute, and so in its own day.
-    seconds = 3600 * hour + 60 * minute + second.clip(upper_bound=59.999999)
-    valid = (seconds <= 86_400) & (minute < 60) & (second < 61)
-    sign = 1 - 2 * pl.col("ahead").str.starts_with("-").cast(pl.Int8)
-    ahead = 60 * number("ahead") + sign * number("ahead_minutes").fill_null(0)
-    return fields.select(
-        date=pl.col("before") + pl.col("after").fill_null(""),
-        has_clock=pl.col("hour").is_not_null(),
-        clock=pl.when(valid).then((seconds * 1e6).round().cast(pl.Int64).cast(_SPAN)),
-        offset=(60e6 * ahead.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)))
-        .cast(pl.Int64)
-        .cast(_SPAN),
-    )
-
-
-def read_clock(column: pl.Series, *, minutes_follow: bool = False) -> pl.DataFrame:
-    """A time-of-day column as `clock`, the time since midnight, and `offset` from UTC.
-
-    Bare numbers are fractions of a day if all are below 1, hours if none is above 24, and
-    otherwise `HHMM` or `HHMMSS`.
-    """
-    if column.dtype == pl.Duration:
-        column = column.dt.total_microseconds() / _DAY_US
-    text = as_text(column).str.replace(r"^(\d{1,2})\.(\d{2})\.(\d{2})$", "$1:$2:$3")
-    value = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    if 2 * value.count() <= text.count():
-        fields = _split(text)
-        return fields.select("offset", clock=pl.when("has_clock").then("clock"))
-    usual = value.quantile(0.95, "higher") or 0  # 99 and 9999 often stand for "unknown"
-    if usual < 1:
-        seconds = (value * 86_400).round()
-    elif usual <= 24 or minutes_follow or value.filter(value != 99).le(24).all():
-        written = text.str.contains(r"^\d+\.\d\d$").all() and ((value % 1) < 0.595).all()
-        seconds = 3600 * (value // 1 + value % 1 / 0.6 if written else value)
-    else:
-        hhmmss = value if 2400 < usual != 9999 else 100 * value
-        seconds = hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100
-        seconds = seconds.set((hhmmss // 100 % 100 >= 60).fill_null(False), None)
-    seconds = seconds.round().set(~seconds.is_between(0, 86_400).fill_null(True), None)
-    clock = (seconds * 1e6).cast(pl.Int64).cast(_SPAN)
-    return clock.to_frame("clock").with_columns(offset=pl.lit(None, _SPAN))
 
 
 def is_year(column: pl.Series) -> bool:
@@ -290,7 +225,7 @@ def date_detail(sample: pl.Series, *, numbers: bool = True) -> int:
 
     Bare `numbers` are taken for dates only on request, as an identifier looks just like one.
     """
-    if sample.dtype == pl.Struct({"wall": _TIME, "offset": _SPAN}):
+    if sample.dtype == pl.Struct({"wall": _TIME, "offset": SPAN}):
         sample = sample.struct.field("wall")
     text = as_text(sample).drop_nulls().str.strip_suffix(".0")
     text = text.gather_every(max(1, len(text) // 60))
@@ -299,7 +234,7 @@ def date_detail(sample: pl.Series, *, numbers: bool = True) -> int:
         return 0
     if 2 * _is_serial(value).sum() > len(text):
         return 2 + ((value % 1 != 0) | (value > _EXCEL_RANGE[1])).any()
-    fields = _split(text)
+    fields = split_clock(text)
     days = [day for date in fields["date"] for day in list(readings(date or "").values())[:1]]
     # Excel gives a bare time of day the date 1899-12-31.
     days = [day for day in days if not (day.date.year == 1899 and day.date.month == 12)]

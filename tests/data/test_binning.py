@@ -63,6 +63,12 @@ def test_counts_equal_a_plain_tally(step, index, n):
     assert (np.diff(counts.log.time.astype(int)) >= 0).all()
 
 
+def test_the_log_is_in_order_to_the_microsecond():
+    ticks = np.random.default_rng(0).integers(0, 50, 4000) + 2**54 * (np.arange(4000) % 2)
+    counts = bin_events(at(*ticks.astype("M8[us]"), magnitude=np.arange(4000)), ROW, "12mo")
+    np.testing.assert_array_equal(counts.log.magnitude, ticks.argsort(kind="stable"))
+
+
 def test_count_rows_are_repeated_in_the_log():
     events = at("2024-01-03", "2024-01-01", "2024-01-04", count=[2, 40_000, 0], magnitude=[1, 2, 3])
     counts = bin_events(events, ROW)

@@ -93,6 +93,8 @@ FORMS = {
     "titles": 'Crashes by date, time and place\n"Source: the city",,,\n\n' + CSV,
     "empty rows": "\n" + CSV.replace("choque\n", "choque\n\n,,,\n  \n"),
     "line break in a field": CSV.replace("choque", '"cho\nque"'),
+    "stray zero byte": CSV.replace("choque", "cho\0que", 1),
+    "full-width digits": CSV.replace("5", "５"),
     "inch marks": CSV.replace("choque", '5" pipe'),
     "unclosed quote": CSV.replace("choque", '"choque', 1),
     "shouting": " TIME , Longitude (°),LATITUDE ,Type\n" + BODY,
@@ -129,6 +131,7 @@ FORMS = {
     "json list": json.dumps(RECORDS),
     "json nested": json.dumps({"data": [{"time": r["time"], "place": r} for r in RECORDS]}),
     "geojson": geojson(),
+    "pasted json": f"```json\n// events\n{geojson()}\n```\n",
 }
 
 
@@ -235,7 +238,8 @@ def test_several_tables_need_a_choice(read):
         (geojson()[:300], "not readable JSON"),
         ('{"type": "FeatureCollection", "features": []}', "no rows"),
         ("time,a,b\n2020-01-01,1,2\n", "'a', 'b'.*--lon"),
-        ("lon,lat\n1.5,2.5\n", "--time"),
+        ("time,lon,lat\n10:30,1.5,2.5\n", "holds '10:30'.*--time"),
+        ("x" * 200_000 + ",b\n1,2", "cannot read the header"),
         ("time,lon,lat,lat\n2020-01-01,1,2,3\n", r"'lat', 'lat \(2\)'.*--lat"),
     ],
     ids=lambda value: str(value)[:20],

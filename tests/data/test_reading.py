@@ -37,7 +37,7 @@ def test_faulty_coordinates_are_counted_with_one_warning():
 
 def test_slips_with_one_explanation_are_repaired():
     rows = [("-51241", "-30.05"), ("-51241000", "-3005"), ("-30.05", "-51.241")]
-    with pytest.warns(DataWarning, match="lost decimal point, repaired: 2.*swapped, repaired: 1"):
+    with pytest.warns(DataWarning, match=r"lost decimal point, repaired: 2.*swapped, repaired: 1"):
         events = read(with_rows(*rows))
     np.testing.assert_allclose([events.lon[40:], events.lat[40:]], [[-51.241] * 3, [-30.05] * 3])
 
@@ -65,14 +65,17 @@ def test_across_the_180th_meridian(east):
 
 def test_hemispheres_and_minutes():
     events = read(
-        {"lon": ["51.5 W", "51°30'W", "−51,5"], "lat": ["S 30.01", "30°0'36\"S", "-30.01°"]}
+        {
+            "lon": ["51.5 W", "51°30'W", "−51,5", "51.5-"],
+            "lat": ["S 30.01", "30°0'36\"S", "-30.01°", "30.01ºS"],
+        }
     )
-    np.testing.assert_allclose([events.lon, events.lat], [[-51.5] * 3, [-30.01] * 3])
+    np.testing.assert_allclose([events.lon, events.lat], [[-51.5] * 4, [-30.01] * 4])
 
 
 def test_projected_coordinates():
     x, y = pyproj.Transformer.from_crs(4326, 32722, always_xy=True).transform(LON, LAT)
-    with pytest.raises(InputError, match="not degrees.*--crs"):
+    with pytest.raises(InputError, match=r"not degrees.*--crs"):
         read({"x": x, "y": y})
     grouped = {"Easting": [f"{v:,.3f}" for v in x], "Northing": [f"{v:,.3f}" for v in y]}
     for columns in ({"x": x, "y": y, "lon": LON + 1, "lat": LAT}, grouped):
@@ -118,7 +121,7 @@ def test_filters_are_no_fault():
     columns["beat"] = [7.0, 7, 8, 7]
     for where in ({"type": ["A", "b"], "beat": 7}, ["type=a", "type=b", "beat=007"]):
         assert read(columns, where=where).dropped == {"not selected": 2}
-    with pytest.raises(InputError, match="column 'type' holds .*'B'"):
+    with pytest.raises(InputError, match=r"column 'type' holds .*'B'"):
         read(columns, where="type=z")
     with pytest.warns(DataWarning, match="no row has 'z'"):
         read(columns, where={"type": ["a", "z"]})

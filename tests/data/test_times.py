@@ -77,6 +77,8 @@ def test_dates_alone(form):
         {"date": [f"{x:.8f}".replace(".", ",") for x in UNIX / 86_400 + 25_569]},
         {"time": [int(text) for text in written("%Y%m%d%H%M")]},
         {"Crash Date": written("%m/%d/%Y"), "Crash Time": written("%I:%M %p")},
+        {"date": written("%d/%m/%Y"), "time": written("%I:%M"), "half": written("%p")},
+        {"date": written("%d/%m/%Y"), "timestamp": UNIX},
         {"Datum": written("%d.%m.%Y"), "Uhrzeit": written("%H.%M")},
         {"date": written("%Y-%m-%dT00:00:00.000"), "time": [t.time() for t in TIMES]},
         {
@@ -114,6 +116,14 @@ def test_named_columns():
     with pytest.raises(InputError, match=r"'pickup_time', 'dropoff_time'.*--time"):
         read(rivals)
     np.testing.assert_array_equal(read(rivals, time="Pickup Time").time, EXPECTED)
+
+
+def test_lookalike_columns_are_not_taken_on_trust():
+    dates = {"event_date": written("%d %B %Y"), "time_precision": [1] * len(TIMES)}
+    np.testing.assert_array_equal(read(dates).time, EXPECTED.astype("M8[D]"))
+    with pytest.raises(InputError, match="'event_date', 'timestamp'"):
+        read(dates | {"timestamp": [1_618_000_000] * len(TIMES)})
+    np.testing.assert_array_equal(read(written("%Y%m%d%H")).time, EXPECTED.astype("M8[h]"))
 
 
 def test_month_names_in_several_languages():
