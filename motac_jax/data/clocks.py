@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from motac_jax.data.numbers import as_text
+from motac_jax.data.numbers import as_text, per_distinct, to_numbers
 
 SPAN = pl.Duration("us")
 DAY_US = 86_400_000_000
@@ -14,6 +14,7 @@ _CLOCK = (
     r"\s*(?:[a-z]{1,3}[sde]t\b|\[.*\]|\(.*\))?"
 )
 _DATE_AND_CLOCK = rf"^(?P<before>.*?)(?:(?:^|[\st_,:日-]){_CLOCK}(?P<after>\s+\d{{4}})?)?$"
+_DOTTED = r"^(\d{1,2})\.(\d{2})\.(\d{2})$"
 _OTHER_CLOCKS = {  # 20240131T0930, 31.1.2024 09.30 and 9 PM
     r"^(\d{8}|\S+[./-]\d+)[t _](\d{2})(\d{2})(\d{2})?(z|[+-]\d{4})?$": "$1 $2:$3:0$4$5",
     r"^(\d{8})(\d{2})$": "$1 $2:00",
@@ -57,19 +58,49 @@ def split_clock(text: pl.Series) -> pl.DataFrame:
     )
 
 
-def read_clock(column: pl.Series, *, minutes_follow: bool = False) -> pl.DataFrame:
-    """A time-of-day column as `clock`, the time since midnight, and `offset` from UTC.
+def read_clock(column: pl.Series, *more: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The time since midnight and the offset from UTC, each null where there is none.
 
-    Bare numbers are fractions of a day if all are below 1, hours if none is above 24, and
-    otherwise `HHMM` or `HHMMSS`.
+    Args:
+        column: Times of day, or hours. Bare numbers are fractions of a day if all are below 1,
+            hours if none is above 24, and otherwise `HHMM` or `HHMMSS`.
+        more: Minutes, then seconds, then AM or PM, as far as they have columns of their own.
     """
+    parts = list(more)
+    half = parts.pop() if parts and is_half_of_day(parts[-1]) else None
     if column.dtype == pl.Duration:
         column = column.dt.total_microseconds() / DAY_US
-    text = as_text(column).str.replace(r"^(\d{1,2})\.(\d{2})\.(\d{2})$", "$1:$2:$3")
+    text = as_text(column.gather_every(max(1, len(column) // 500)))
+    if (
+        2 * to_numbers(text, small=True).count() > text.count()
+        and not text.str.contains(_DOTTED).any()
+    ):
+        clock = _from_numbers(as_text(column), minutes_follow=bool(parts))
+        offset = clock.clear(len(clock))
+    else:
+        clock, offset = per_distinct(column, _from_text)
+    for part, unit_us in zip(parts, (60e6, 1e6), strict=False):
+        amount = to_numbers(part, small=True).fill_null(0)
+        clock += (
+            (amount.set(~amount.is_between(0, 60), None) * unit_us)
+            .round()
+            .cast(pl.Int64)
+            .cast(SPAN)
+        )
+    if half is not None:
+        ticks, noon = clock.dt.total_microseconds(), DAY_US // 2
+        afternoon = as_text(half).str.starts_with("p").cast(pl.Int64)
+        clock = (ticks % noon + afternoon * noon).fill_null(ticks).cast(SPAN)
+    return clock, offset
+
+
+def _from_text(distinct: pl.Series) -> pl.DataFrame:
+    fields = split_clock(as_text(distinct).str.replace(_DOTTED, "$1:$2:$3"))
+    return fields.select(pl.when("has_clock").then("clock"), "offset")
+
+
+def _from_numbers(text: pl.Series, *, minutes_follow: bool) -> pl.Series:
     value = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    if 2 * value.count() <= text.count():
-        fields = split_clock(text)
-        return fields.select("offset", clock=pl.when("has_clock").then("clock"))
     usual = value.quantile(0.95, "higher") or 0  # 99 and 9999 often stand for "unknown"
     if usual < 1:
         seconds = (value * 86_400).round()
@@ -81,8 +112,7 @@ def read_clock(column: pl.Series, *, minutes_follow: bool = False) -> pl.DataFra
         seconds = hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100
         seconds = seconds.set((hhmmss // 100 % 100 >= 60).fill_null(False), None)
     seconds = seconds.round().set(~seconds.is_between(0, 86_400).fill_null(True), None)
-    clock = (seconds * 1e6).cast(pl.Int64).cast(SPAN)
-    return clock.to_frame("clock").with_columns(offset=pl.lit(None, SPAN))
+    return (seconds * 1e6).cast(pl.Int64).cast(SPAN)
 
 
 def is_half_of_day(column: pl.Series) -> bool:

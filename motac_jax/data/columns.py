@@ -116,7 +116,7 @@ def _clock(sample: pl.DataFrame, named: dict[str, int], date: str, used: list[st
         # Bare numbers under a name such as time_precision are codes, and not times.
         plain = len(words - shared - names.OCCURRENCE - {"local", "of", "day"}) <= 1
         written = as_text(sample[name]).str.contains(":").any()
-        timed = _mostly(read_clock(sample[name])["clock"])
+        timed = _mostly(read_clock(sample[name])[0])
         if (shared or rank > 1) and (plain or written) and timed:
             ranks[name] = len(shared), rank
     clock, hour = _only(sample, ranks, "time of day", "time"), _part(sample, "hour")

@@ -1,5 +1,7 @@
 """Numbers as they are written around the world."""
 
+from collections.abc import Callable
+
 import polars as pl
 
 from motac_jax.data import names
@@ -19,6 +21,14 @@ def as_text(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String).str.normalize("NFKC").str.to_lowercase().str.strip_chars()
     text = text.str.strip_chars_start("='\"\u200b\u200e\ufeff").str.strip_chars_end('"\u200b\u200e')
     return text.set(text.is_in(_BLANKS).fill_null(False), None)
+
+
+def per_distinct(column: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+    """`parse(column)`, worked out once for each distinct value."""
+    rows = (column if column.dtype == pl.String else as_text(column)).to_frame("key")
+    distinct = rows.unique(maintain_order=True).to_series()
+    parsed = parse(distinct).with_columns(key=distinct)
+    return rows.join(parsed, on="key", how="left", maintain_order="left").drop("key")
 
 
 def is_blank(column: pl.Series) -> pl.Series:

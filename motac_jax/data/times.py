@@ -7,13 +7,12 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from motac_jax.data import names
-from motac_jax.data.clocks import DAY_US, SPAN, is_half_of_day, read_clock, split_clock
+from motac_jax.data.clocks import SPAN, read_clock, split_clock
 from motac_jax.data.days import DATE_ORDERS, month_number, parse_days, readings
-from motac_jax.data.numbers import as_text, to_numbers
+from motac_jax.data.numbers import as_text, per_distinct, to_numbers
 from motac_jax.errors import InputError
 
 _TIME = pl.Datetime("us")
-_NOON_US = DAY_US // 2
 _EXCEL_EPOCH_DAYS = 25_569
 _EXCEL_RANGE = (10_000, 80_000)  # 1927 to 2119
 _ISO_FORMATS = [
@@ -61,24 +60,12 @@ class TimeReader:
         in_parts = len(columns) > 1 and is_year(columns[0])
         n_date = min(3, len(columns)) if in_parts else 1
         stamps = self._from_parts(*columns[:n_date]) if in_parts else self._stamps(columns[0])
-        if clock := list(columns[n_date:]):
-            half = clock.pop() if len(clock) > 1 and is_half_of_day(clock[-1]) else None
-            time_of_day = read_clock(clock[0], minutes_follow=len(clock) > 1)
-            since_midnight = time_of_day["clock"]
-            for column, unit_us in zip(clock[1:], (60e6, 1e6), strict=False):
-                part = to_numbers(column, small=True).fill_null(0)
-                part = part.set((part < 0) | (part > 60), None)
-                since_midnight += (part * unit_us).round().cast(pl.Int64).cast(SPAN)
-            if half is not None:
-                ticks = since_midnight.dt.total_microseconds()
-                afternoon = as_text(half).str.starts_with("p").cast(pl.Int64)
-                since_midnight = (
-                    (ticks % _NOON_US + afternoon * _NOON_US).fill_null(ticks).cast(SPAN)
-                )
+        if len(columns) > n_date:
+            since_midnight, offset = read_clock(*columns[n_date:])
             if unknown := (since_midnight.is_null() & stamps["wall"].is_not_null()).sum():
                 self.notes.append(f"rows with no readable time of day, put at 00:00: {unknown:,}")
             wall = stamps["wall"].dt.truncate("1d") + since_midnight.fill_null(timedelta(0))
-            stamps = pl.DataFrame({"wall": wall, "offset": time_of_day["offset"]})
+            stamps = pl.DataFrame({"wall": wall, "offset": offset})
         return self._on_one_clock(stamps)
 
     def _on_one_clock(self, stamps: pl.DataFrame) -> pl.Series:
@@ -112,13 +99,14 @@ class TimeReader:
             return _in_calendar(column.cast(_TIME)).to_frame("wall")
         if kind.is_numeric():
             return self._from_numbers(column.cast(pl.Float64))
+        column = column if kind == pl.String else as_text(column)
         stamps = _from_iso(column)
         rest = (stamps["wall"].is_null() & column.is_not_null()).arg_true()
         if len(rest) == 0:
             return stamps
         # The year-first rows too: they bear on whether the order of the others can be trusted.
         known = stamps["wall"].dt.date().unique().drop_nulls().cast(pl.String)
-        found = self._from_text(as_text(column.gather(rest)), known)
+        found = self._from_text(column.gather(rest), known)
         if len(rest) == len(column):
             return found
         if "offset" not in stamps.columns:
@@ -126,9 +114,27 @@ class TimeReader:
         return pl.DataFrame([part.clone().scatter(rest, found[part.name]) for part in stamps])
 
     def _from_text(self, text: pl.Series, known: pl.Series) -> pl.DataFrame:
-        distinct = text.unique(maintain_order=True).drop_nulls()
+        # Dates and clocks repeat far more than their pairs do, so they are parsed apart.
+        date, tail = text.str.splitn(" ", 2).struct.unnest()
+        clocks = per_distinct(tail, lambda tails: split_clock(as_text(tails)))
+        apart = clocks.select((pl.col("date") == "") & pl.col("clock").is_not_null()).to_series()
+        apart = apart.fill_null(False) & (date != "")
+        date = date.zip_with(apart, text)
+        clocks = clocks.select(pl.when(apart).then(pl.col("clock", "offset")))
+        varied = clocks["clock"].head(10_000).n_unique() >= 20
+
+        def parse(distinct: pl.Series) -> pl.DataFrame:
+            return self._from_distinct(
+                as_text(distinct), known, len(text) if varied else len(distinct)
+            )
+
+        found = per_distinct(date, parse)
+        wall = found["wall"] + clocks["clock"].fill_null(timedelta(0))
+        return pl.DataFrame({"wall": wall, "offset": found["offset"].fill_null(clocks["offset"])})
+
+    def _from_distinct(self, distinct: pl.Series, known: pl.Series, n_times: int) -> pl.DataFrame:
         fields = split_clock(distinct)
-        busy = len(distinct) >= 20 * fields["date"].drop_nulls().n_unique()
+        busy = n_times >= 20 * fields["date"].drop_nulls().n_unique()
         numbers = distinct.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         serial = _is_serial(numbers).fill_null(False)
         texts = pl.concat([fields["date"].filter(~serial), known]).drop_nulls()
@@ -144,8 +150,7 @@ class TimeReader:
         if serial.any():
             counted = self._from_serials(numbers.set(~serial, None))
             found = found.with_columns(pl.col(c.name).fill_null(c) for c in counted)
-        found = found.with_columns(text=distinct)
-        return text.to_frame("text").join(found, on="text", how="left", maintain_order="left")
+        return found
 
     def _from_numbers(self, numbers: pl.Series) -> pl.DataFrame:
         if (serial := _is_serial(numbers).fill_null(False)).sum() * 2 > numbers.count():
@@ -186,9 +191,8 @@ def _in_calendar(wall: pl.Series) -> pl.Series:
     return wall if sound.all() else wall.set(~sound.fill_null(True), None)
 
 
-def _from_iso(column: pl.Series) -> pl.DataFrame:
+def _from_iso(text: pl.Series) -> pl.DataFrame:
     """The quick way, for the rows in the ISO 8601 form that most of a sample has."""
-    text = column if column.dtype == pl.String else as_text(column)
     sample = text.gather_every(max(1, len(text) // 50))
 
     def parsed(values: pl.Series, form: str) -> pl.Series:

@@ -79,6 +79,7 @@ def test_dates_alone(form):
         {"Crash Date": written("%m/%d/%Y"), "Crash Time": written("%I:%M %p")},
         {"date": written("%d/%m/%Y"), "time": written("%I:%M"), "half": written("%p")},
         {"date": written("%d/%m/%Y"), "timestamp": UNIX},
+        {"date": written("%d.%m.%Y"), "time": written("%H.%M.%S")},
         {"Datum": written("%d.%m.%Y"), "Uhrzeit": written("%H.%M")},
         {"date": written("%Y-%m-%dT00:00:00.000"), "time": [t.time() for t in TIMES]},
         {
