@@ -64,13 +64,15 @@ PAPERWORK = _keys(
     "load loaded published export exported"
 )
 
+_LETTER = re.compile(r"[^\W\d_]")
 _KINDS = (LON | X, LAT | Y, DATE | CLOCK | PARTS["year"] | PARTS["month"], CELL)
 
 
 def header_score(row: Iterable[str | None], wanted: Iterable[str] = ()) -> int:
     """How many kinds of column a row names, a cell counting once; `wanted` are the user's names."""
     kinds = [*_KINDS, *({key(part)} for name in wanted for part in name.split(","))]
-    cells = [{"".join(found), *found} for cell in row if (found := words((cell or "")[:60]))]
+    texts = [words(cell[:60]) for cell in row if cell and _LETTER.search(cell)]
+    cells = [{"".join(found), *found} for found in texts]
     named = sum(any(cell & kind for cell in cells) for kind in kinds)
     return min(named, sum(any(cell & kind for kind in kinds) for cell in cells))
 
