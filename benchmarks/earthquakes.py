@@ -1,7 +1,6 @@
 """The walk-forward test of the EarthquakeNet paper: 3° cells, weekly steps, 2018 to 2023."""
 
 import numpy as np
-from motac_jax.models.hawkes import HawkesForecaster
 
 from benchmarks.harness import Row, data_file, in_fresh_process, timed
 from motac_jax.data.binning import bin_events
@@ -14,6 +13,7 @@ from motac_jax.hawkes.lags import PowerLawLags
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.models.earthquake_net import EarthquakeNet
 from motac_jax.models.glm import GLMForecaster
+from motac_jax.models.hawkes import HawkesForecaster
 from motac_jax.substrate.substrate import Substrate
 
 YEARS = range(2018, 2024)

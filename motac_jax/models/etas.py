@@ -203,6 +203,7 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
     def expect(carry: tuple, block: tuple) -> tuple:
         (sums, n_background, totals), (cell, gap, previous, children) = carry, block
         decay = jnp.where(previous > 0, jnp.exp(-omega * gap), 0)
+        each: Array
         sums, each = jax.lax.scan(advance, sums, (decay, gap, previous))
         excitation, delayed = theta * omega * jnp.stack(each)
         intensity = jnp.maximum(mu[cell] + excitation, _TINY)
@@ -214,6 +215,7 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
 
     start = (jnp.zeros(()), jnp.zeros(())), jnp.zeros_like(mu), jnp.zeros(3)
     blocks = events.cell, events.gap, events.previous, events.children
+    background: Array
     (_, n_background, totals), background = jax.lax.scan(expect, start, blocks)
     n_children, total_delay, log_intensity = totals
 

@@ -11,7 +11,7 @@ from motac_jax.models.glm import OVERDISPERSION_GRID, GLMForecaster
 @pytest.fixture(scope="module")
 def design(catalogue):
     x, y, _ = training_panel("test", catalogue, "enhanced")
-    return y, sm.add_constant(x)
+    return y.astype(float), sm.add_constant(x)  # SciPy may take log Γ of int16 in float32
 
 
 def test_poisson_matches_statsmodels(catalogue, design):

@@ -45,8 +45,11 @@ def test_weights_match_scikit_learn(rows, l2, weight):
     x, y = rows
     model = LogisticHotspot(LogisticConfig(l2=l2, positive_weight=weight))
     assert model.fit(x, y) is model
+    strength = {"alpha": l2 * len(y)}
+    if "alpha" not in LogisticRegression().get_params():  # before scikit-learn 1.10
+        strength = {"C": 1 / (l2 * len(y)) if l2 else np.inf}
     other = LogisticRegression(
-        C=1 / (l2 * len(y)) if l2 else np.inf,
+        **strength,
         class_weight={0: 1, 1: weight or np.sum(y == 0) / y.sum()},
         tol=1e-12,
         solver="newton-cholesky",
