@@ -73,7 +73,7 @@ def backtest(
     )
     horizon = whole_number("horizon= (--horizon)", horizon)
     stride = whole_number("stride", stride)
-    origins, fold_of = _origins(counts, folds, horizon, stride)
+    folds, origins, fold_of = _origins(counts, folds, horizon, stride)
     if tail_threshold is None:
         tail_threshold = _tail_threshold(counts.window(folds[0].train_start, folds[0].test_start))
     if block_steps is None:
@@ -106,14 +106,11 @@ def _replay(plan: Plan, entrants: list[Entrant], key: jax.Array) -> dict[str, Ta
         entrant.reserve(int((plan.origins - starts[plan.fold_of]).max()))
     advance("Backtesting", 0, len(plan.origins))
     for number, fold in enumerate(plan.folds):
-        indices = np.flatnonzero(plan.fold_of == number).tolist()
-        if not indices:
-            continue
         train = _past(plan.counts, fold.train_start, fold.test_start)
         strata = stratify(train)
         for entrant in entrants:
             entrant.fit(train, number)
-        for index in indices:
+        for index in np.flatnonzero(plan.fold_of == number).tolist():
             origin = int(plan.origins[index])
             past = _past(plan.counts, fold.train_start, origin)
             origin_key = jax.random.fold_in(key, origin)
@@ -136,14 +133,14 @@ def _past(counts: Counts, start: int, stop: int) -> Counts:
 def _entrants(models: Mapping[str, Forecaster]) -> list[Entrant]:
     if not isinstance(models, Mapping) or not all(isinstance(name, str) for name in models):
         raise InputError('models must map names to forecasters, as in {"mine": forecaster}')
-    everyone = {CELL_MEAN: CellMean(), SEASONAL_MEAN: SeasonalMean(), **models}
-    return [Entrant(name, model) for name, model in everyone.items()]
+    baselines: dict[str, Forecaster] = {CELL_MEAN: CellMean(), SEASONAL_MEAN: SeasonalMean()}
+    return [Entrant(name, model) for name, model in {**baselines, **models}.items()]
 
 
 def _origins(
     counts: Counts, folds: tuple[Fold, ...], horizon: int, stride: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The steps at which a forecast with something to score begins, and the fold of each."""
+) -> tuple[tuple[Fold, ...], np.ndarray, np.ndarray]:
+    """The folds with something to score, the steps at which forecasts begin, and their folds."""
     first = {fold.year: fold.test_start for fold in reversed(folds)}
     longest = max(fold.score_stop - fold.test_start for fold in folds)
     if horizon > longest:
@@ -161,8 +158,9 @@ def _origins(
     ]
     if not pairs:
         raise InputError(f"a stride of {stride} meets no observed step; use a smaller one")
-    origins, fold_of = np.array(pairs).T
-    return origins, fold_of
+    origins, numbers = np.array(pairs).T
+    used, fold_of = np.unique(numbers, return_inverse=True)
+    return tuple(folds[number] for number in used), origins, fold_of
 
 
 def _areas(counts: Counts) -> np.ndarray:

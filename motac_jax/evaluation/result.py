@@ -259,7 +259,7 @@ class BacktestResult:
         return pl.Series(self.counts.axis.times(steps).astype("datetime64[us]"))
 
     def _fits(self, folds: set[int]) -> str:
-        fits = len(np.unique(self._plan.fold_of))
+        fits = len(self._plan.folds)
         return "its fit" if fits == 1 else f"{len(folds)} of {fits} fits"
 
 

@@ -114,7 +114,7 @@ class Tally:
         plan = self.plan
         origin, fold = plan.origins[index], plan.fold_of[index]
         stop = min(origin + plan.horizon, plan.folds[fold].score_stop)
-        for ahead in np.flatnonzero(plan.counts.mask[origin:stop]):
+        for ahead in np.flatnonzero(plan.counts.mask[origin:stop]).tolist():
             y = plan.counts.values[:, origin + ahead, None].astype(np.int64)
             values = {"n": np.ones(len(y)), "events": y, "area": plan.area}
             step = _step(forecast, ahead)
@@ -149,8 +149,8 @@ class Tally:
         return dict(zip(DIAGNOSTICS, values, strict=True))
 
     def _rank(self, step: Forecast, y: np.ndarray, fold: int) -> dict[str, np.ndarray]:
-        area = self.plan.area
-        above, tied = rank_by_area(np.ravel(step.chance if step.mean is None else step.mean), area)
+        area, risk = self.plan.area, np.asarray(step.chance if step.mean is None else step.mean)
+        above, tied = rank_by_area(risk[:, 0], area)
         some = y > 0
         self.hits[fold] += flagged(above[some], tied[some], CURVE_SHARES) @ y[some]
         fraction = flagged(above, tied, self.plan.area_share)
@@ -166,6 +166,7 @@ class Tally:
             alerts = values["below"] >= self.plan.alert_level
             values = values | {"residual": residual, "square": residual**2, "alerts": alerts}
             self.pit += pit_histogram(self._rng.uniform(values["below"], values["upto"]))
+            # The Poisson log-likelihood is the saturated one less half the deviance.
             some = y[y > 0]
             saturated = np.sum(some * np.log(some) - some - special.gammaln(some + 1))
             self._over_poisson += values["mpd"].sum() / 2 - saturated - values["log_score"].sum()

@@ -22,6 +22,8 @@ TINY, NOTHING = 0.01, 0.0005
 _NOTABLE_BIAS = 0.1
 _PATTERNS = {"weekday": "weekday", "hour": "time-of-day", "annual": "yearly"}
 _AVERAGE = "the historical average"
+_BEYOND = "excitation, or whatever else it knows beyond the calendar"
+_BURSTS = "allowing for bursts of events"
 _STANDINGS = {
     "clear": f"is better than {_AVERAGE}",
     "tiny": f"is better than {_AVERAGE}, but only just",
@@ -98,13 +100,14 @@ def judge(
 
     opening, pattern = f"The {name} model {_standing(model, base)}.", _pattern(calendar_terms)
     about_calendar = _calendar(calendar, pattern, calendar_terms)
+    details: list[str] = []
     if not events.any():
-        opening, details = "No event fell in the test period, so the models cannot be judged.", []
+        opening = "No event fell in the test period, so the models cannot be judged."
     elif not yours and calendar_terms == [] and gain.size == "none":
-        opening, details = f"Only {_AVERAGE} was tested; add a model to compare with it.", []
+        opening = f"Only {_AVERAGE} was tested; add a model to compare with it."
     elif np.isfinite(gain.value):
         if gain.size in ("clear", "tiny"):
-            parts = {pattern: calendar, "excitation": excitation, "overdispersion": shape}
+            parts = {pattern: calendar, _BEYOND: excitation, _BURSTS: shape}
             opening += _main_source(gain, parts)
         rivals = sum(headline[each]["gain_per_event"] is not None for each in yours)
         details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, rivals)}"]
@@ -163,8 +166,6 @@ def _main_source(gain: Gain, parts: Mapping[str, Gain]) -> str:
     source, part = max(parts.items(), key=lambda item: item[1].value)
     if part.size not in ("clear", "tiny") or part.value < gain.value / 2:
         return ""
-    if source == "excitation":
-        source = "beyond the calendar, such as excitation"
     return (
         f" {'Most of the' if part.value < 0.99 * gain.value else 'The'} gain comes from {source}."
     )

@@ -31,7 +31,7 @@ def cell_map(result: BacktestResult, model: str, forecast: Forecast | None) -> d
         f"Expected by {model}": expected,
         "Expected by the average": base["expected"].to_numpy(),
         "Chance of an event per step (%)": 100 * own["p_any"].to_numpy(),
-        "Alerts": own["alerts"].to_numpy(),
+        "Steps with an unusually high count": own["alerts"].to_numpy(),
     }
     # One scale for both, so that the two layers can be compared by eye.
     scale = risk_scale(np.r_[expected, events])

@@ -106,8 +106,8 @@ def plot_kernel(fit: Any, *, ax: Axes | None = None) -> Axes:
 
 def plot_lags(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The lag kernel g of a fit from `motac_jax.fit`, with its 95% interval."""
-    lags, *curve = fit.lag_curve()
-    ax = _curve(axes(ax), lags, *curve, marker="o" if len(lags) <= 31 else "")
+    lags, weights, low, high = fit.lag_curve()
+    ax = _curve(axes(ax), lags, weights, low, high, marker="o" if len(lags) <= 31 else "")
     ax.set(xlabel="Steps since the event", ylabel="Weight g(lag)")
     if len(lags) > 100:
         ax.set_xscale("log")

@@ -213,6 +213,7 @@ def test_years_follow_the_monday_and_count_equally():
 def test_a_stride_thins_the_forecasts(counts):
     result = backtest(counts, holdout=20, horizon=7, stride=7, refit_every=3)
     assert result.steps.filter(model="cell-mean")["step"].to_list() == [60, 67, 74]
+    assert result.folds["test_start"].to_list() == [60, 66, 72]
     assert result.scores["n"].to_list() == [19 * CELLS] * 2
 
 
@@ -383,7 +384,7 @@ def test_the_verdict_credits_the_weekday_pattern_and_finds_no_excitation():
 def test_overdispersion_is_not_mistaken_for_excitation():
     mine = Rule(lambda *_: Forecast.from_mean(RATES[:, None] + 1e-3, 0.8))
     verdict = backtest(draw(900, kappa=0.8), {"mine": mine}, holdout=120).verdict
-    assert "comes from overdispersion" in verdict.headline
+    assert "comes from allowing for bursts" in verdict.headline
     assert verdict.excitation.size in ("none", "tiny")
     parts = (verdict.calendar, verdict.excitation, verdict.overdispersion)
     assert sum(part.value for part in parts) == pytest.approx(verdict.gain.value)
