@@ -23,6 +23,7 @@ _NOTABLE_BIAS = 0.1
 _PATTERNS = {"weekday": "weekday", "hour": "time-of-day", "annual": "yearly"}
 _AVERAGE = "the historical average"
 _BEYOND = "excitation, or whatever else it knows beyond the calendar"
+_LEVEL = "following a change in the overall level of events"
 _BURSTS = "allowing for bursts of events"
 _STANDINGS = {
     "clear": f"is better than {_AVERAGE}",
@@ -54,7 +55,7 @@ class Gain(Estimate):
 class Verdict:
     """Whether the best model beats the historical average, and why. `str` gives the text.
 
-    The three parts add up to `gain`.
+    The four parts add up to `gain`.
 
     Attributes:
         model: The model judged: the best of yours, or with none of yours `seasonal-mean`.
@@ -62,8 +63,10 @@ class Verdict:
         details: The sentences that support and qualify it.
         gain: The model over `cell-mean`.
         calendar: `seasonal-mean` over `cell-mean`.
-        excitation: The model's expected counts over those of `seasonal-mean`, both scored as
-            Poisson. It includes anything else that improves the expected counts.
+        level: What the model gains over `seasonal-mean` by a better total for the test period.
+        excitation: The model's expected counts over those of `seasonal-mean`, both scaled to the
+            observed total and scored as Poisson. It includes anything else that places events
+            better in space and time.
         overdispersion: The rest, which comes from the shape of the model's distribution.
     """
 
@@ -72,6 +75,7 @@ class Verdict:
     details: tuple[str, ...]
     gain: Gain
     calendar: Gain
+    level: Gain
     excitation: Gain
     overdispersion: Gain
 
@@ -95,7 +99,9 @@ def judge(
     from_means = difference(seasonal, model, "mpd") / 2
     gain = _sized(improvement(model, base, "gain_per_event"))
     calendar = _sized(improvement(seasonal, base, "gain_per_event"))
-    excitation = _sized(estimate(plan, from_means, events))
+    from_level = _level_gain(model, seasonal)
+    level = _sized(estimate(plan, from_level, events))
+    excitation = _sized(estimate(plan, from_means - from_level, events))
     shape = _sized(estimate(plan, difference(seasonal, model, "log_score") - from_means, events))
 
     opening, pattern = f"The {name} model {_standing(model, base)}.", _pattern(calendar_terms)
@@ -107,19 +113,38 @@ def judge(
         opening = f"Only {_AVERAGE} was tested; add a model to compare with it."
     elif np.isfinite(gain.value):
         if gain.size in ("clear", "tiny"):
-            parts = {pattern: calendar, _BEYOND: excitation, _BURSTS: shape}
+            parts = {pattern: calendar, _LEVEL: level, _BEYOND: excitation, _BURSTS: shape}
             opening += _main_source(gain, parts)
         rivals = sum(headline[each]["gain_per_event"] is not None for each in yours)
         details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, rivals)}"]
         details += [about_calendar, _excitation(excitation)] if yours else []
-        details += [_overdispersion(shape)] if abs(shape.value) >= TINY else []
+        for source, part in ((_LEVEL, level), (f"{_BURSTS} (overdispersion)", shape)):
+            if abs(part.value) >= TINY:
+                doubt = "" if part.size in ("clear", "worse") else ", which could be noise"
+                details += [f"{source.capitalize()} adds {part}{doubt}."]
     elif headline[name]["log_score"] == np.inf:
         details = ["It ruled out a count that then happened, so its log score is infinite."]
     else:
         details = ["There is no log score to compare, so no gain per event.", about_calendar]
     details += _in_practice(name, headline, plan.area_share)
     details += [f"The {other} model {_standing(tallies[other], base)}." for other in others]
-    return Verdict(name, opening, (*details, *cautions), gain, calendar, excitation, shape)
+    return Verdict(name, opening, (*details, *cautions), gain, calendar, level, excitation, shape)
+
+
+def _level_gain(model: Tally, reference: Tally) -> np.ndarray:
+    """By forecast, the Poisson gain that vanishes once both are scaled to the observed total.
+
+    When events become rarer, a model that reacts to recent counts expects fewer everywhere. That
+    is a real gain, but no evidence that one event leads to another.
+    """
+    events = series(model, "events")
+
+    def cost_of_level(tally: Tally) -> np.ndarray:
+        expected = series(tally, "expected")
+        scale = events.sum() / expected.sum() if events.any() and expected.any() else 1
+        return events * np.log(scale) - (scale - 1) * expected
+
+    return cost_of_level(reference) - cost_of_level(model)
 
 
 def _rank(scores: Mapping[str, float | None]) -> list[float]:
@@ -209,18 +234,18 @@ def _excitation(excitation: Gain) -> str:
     meaning = "events raising the risk of further events"
     if excitation.size == "worse":
         return (
-            f"The model shows no gain from excitation ({meaning}): its expected counts are "
-            f"worse than the seasonal baseline's, at {excitation}."
+            f"The model shows no gain from excitation ({meaning}): it places events "
+            f"worse than the seasonal baseline does, at {excitation}."
         )
     if excitation.size == "unknown":
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."
     if excitation.size == "none":
         return (
-            f"The model shows no excitation ({meaning}): beyond the calendar, its expected counts "
-            f"add {excitation}."
+            f"This test shows no excitation ({meaning}): beyond the calendar and the overall "
+            f"level, the model's expected counts add {excitation}."
         )
     ending = {
-        "clear": "That is more than noise, though a drifting rate can pass for excitation.",
+        "clear": "That is more than noise, though local drift can pass for excitation.",
         "tiny": "That is statistically detectable but tiny.",
         "unclear": "That could be noise.",
     }[excitation.size]
@@ -228,11 +253,6 @@ def _excitation(excitation: Gain) -> str:
         f"Excitation ({meaning}), with anything else that the model knows beyond the calendar, "
         f"adds {excitation}. {ending}"
     )
-
-
-def _overdispersion(shape: Gain) -> str:
-    doubt = "" if shape.size in ("clear", "worse") else ", which could be noise"
-    return f"Allowing for burstier counts than Poisson (overdispersion) adds {shape}{doubt}."
 
 
 def _in_practice(

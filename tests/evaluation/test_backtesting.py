@@ -386,7 +386,7 @@ def test_overdispersion_is_not_mistaken_for_excitation():
     verdict = backtest(draw(900, kappa=0.8), {"mine": mine}, holdout=120).verdict
     assert "comes from allowing for bursts" in verdict.headline
     assert verdict.excitation.size in ("none", "tiny")
-    parts = (verdict.calendar, verdict.excitation, verdict.overdispersion)
+    parts = (verdict.calendar, verdict.level, verdict.excitation, verdict.overdispersion)
     assert sum(part.value for part in parts) == pytest.approx(verdict.gain.value)
 
 
@@ -402,6 +402,18 @@ def test_the_verdict_tells_a_large_gain_from_a_tiny_one(swing, size, words):
     assert words in str(verdict)
     entropy = np.mean(special.xlogy(factor / 30, factor / 30))
     assert verdict.gain.value == pytest.approx(entropy, rel=0.3)
+
+
+def test_following_a_fall_in_the_level_is_not_mistaken_for_excitation():
+    mine = Rule(
+        lambda past, _: Forecast.from_mean(0.7 * CellMean().fit(past.window(0, 200)).rates[:, None])
+    )
+    counts = draw(260, np.repeat([1, 0.6], [200, 60]), axis=None)
+    result = backtest(counts, {"mine": mine}, holdout=60)
+    assert result.verdict.excitation.value == pytest.approx(0, abs=1e-9)
+    assert result.verdict.level.value == pytest.approx(result.verdict.gain.value)
+    assert "comes from following a change in the overall level" in result.verdict.headline
+    assert "shows no excitation" in str(result.verdict)
 
 
 def test_the_verdict_admits_a_worse_model_and_a_short_test(counts):

@@ -89,7 +89,7 @@ def test_porto_alegre_gains_from_the_weekday_and_barely_from_excitation(shared_d
     assert verdict.gain.value >= 0.038
     assert verdict.calendar.value == pytest.approx(0.039, abs=0.001)
     assert "comes from the weekday pattern" in verdict.headline
-    assert "statistically detectable but tiny" in str(verdict)
+    assert abs(verdict.excitation.value) < 0.01
     np.testing.assert_allclose(result.scores["hit_rate"], 0.276, atol=0.01)
     assert result.warnings == ()
 
