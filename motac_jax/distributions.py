@@ -15,7 +15,7 @@ _STIRLING_FROM = 20.0
 def poisson_logpmf(y: Array, mean: Array) -> jax.Array:
     """`y log(mean) - mean - log y!`, elementwise. A count of 0 at a mean of 0 gives 0."""
     y, mean = jnp.broadcast_arrays(as_float(y), as_float(mean))
-    return count_times_log(y, mean) - mean - gammaln(y + 1)
+    return count_times_log(y, mean) - mean - jnp.where(y == 0, 0, gammaln(y + 1))
 
 
 def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
@@ -25,8 +25,7 @@ def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
     """
     y, mean, dispersion = jnp.broadcast_arrays(as_float(y), as_float(mean), as_float(dispersion))
     return (
-        log_rising_ratio(y, dispersion)
-        - gammaln(y + 1)
+        jnp.where(y == 0, 0, log_rising_ratio(y, dispersion) - gammaln(y + 1))
         + count_times_log(y, mean)
         - (y + dispersion) * jnp.log1p(mean / dispersion)
     )

@@ -22,3 +22,24 @@ def shared_data():
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def town():
+    from tests.reference import Town
+
+    return Town()
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of every program that XLA compiles during the test."""
+    seen = []
+
+    def listen(event, _seconds, fun_name="", **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

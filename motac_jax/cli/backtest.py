@@ -49,7 +49,7 @@ def backtest(
 ) -> None:
     """Can the forecast be trusted? Fit on the past, and score it on what followed.
 
-    Example: `motac-jax backtest crashes.csv --roads city.osm.pbf --holdout 365 --report report.html`
+    Example: `motac-jax backtest crashes.csv --roads city.osm.pbf --holdout 365 --report r.html`
     """
     names = [check_model_name(name.strip()) for name in models.split(",")]
     if (holdout is None) == (test_years is None):

@@ -107,5 +107,6 @@ def _what_roads_gain(result: "mj.BacktestResult", output: Output) -> str:
     output.values["road_gain_per_event"] = {"value": gain, "low": low, "high": high}
     return (
         f"Travel time by road gains {gain:.3f} nats per event over straight-line distance "
-        f"(95% interval {low:.3f} to {high:.3f}), which takes the river's facing banks for neighbours."
+        f"(95% interval {low:.3f} to {high:.3f}). A straight line takes the river's facing banks "
+        "for neighbours, and knows nothing of fast avenues or one-way streets."
     )

@@ -54,10 +54,7 @@ def fit(
         mj.save_model(fitted, out, history=counts, metadata=metadata)
         describe(fitted, output)
         output.values |= {"model": model, "out": str(out)}
-        horizon = 7 if model == "hawkes" else 1
-        output.say(
-            f"Saved {out}. Next: motac-jax forecast {out} --horizon {horizon} --out forecast.geojson"
-        )
+        output.say(f"Saved {out}. Next: motac-jax forecast {out} --out forecast.geojson")
 
 
 def describe(fitted: Any, output: Output) -> None:

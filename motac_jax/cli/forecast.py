@@ -14,13 +14,17 @@ from motac_jax.errors import InputError
 from motac_jax.files import atomic_path, check_output
 
 _BUSIEST = 5
+_HORIZON = 7
 
 
 def forecast(
     file: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `motac-jax fit`.")],
     out: Annotated[Path, option("A .csv, .parquet or .geojson table, or a .png map.", "FILE")],
     reading: Reading,
-    horizon: Annotated[int, option("How far ahead, in the model's steps.", "STEPS")] = 7,
+    horizon: Annotated[
+        int | None,
+        option("How far ahead: by default 7, or 1 if the model sees no further.", "STEPS"),
+    ] = None,
     events: Annotated[
         Path | None, option("Newer events to add to the history, with no refit.", "FILE")
     ] = None,
@@ -49,16 +53,22 @@ def forecast(
         suffix = check_format(out, (*FORECAST_FORMATS, ".png"))
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
-        forecaster, key = saved.forecaster, jax.random.key(seed)
+        forecaster = saved.forecaster
+        options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
             axis = past.axis and past.axis.shifted(past.n_steps)
             future = covariates and mj.read_covariates(covariates, past.substrate, axis)
             forecaster = with_fields(forecaster, n_paths=whole_number("--paths", paths))
-            ahead = forecaster.forecast(past, horizon, key=key, future=future)
+            options["future"] = future
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
-        else:
-            ahead = forecaster.forecast(past, horizon, key=key)
+        try:
+            ahead = forecaster.forecast(past, _HORIZON if horizon is None else horizon, **options)
+        except mj.UnsupportedError:
+            if horizon is not None:
+                raise
+            ahead = forecaster.forecast(past, 1, **options)
+            output.say("This model forecasts one step ahead only.")
         converged = forecaster.describe()["converged"]  # type: ignore[attr-defined]
         if converged is False:
             warnings.warn(

@@ -1,5 +1,6 @@
 """The factor `exposure · exp(x·γ)` that multiplies the background rate μ."""
 
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -75,6 +76,10 @@ class Baseline(eqx.Module):
                 if name in self.covariates or name == EXPOSURE:
                     raise InputError(f"the covariate name {name!r} is taken; choose another")
                 self.covariates[name] = _table(name, values, shape)
+                if group is per_step and np.size(values) < 2:
+                    raise InputError(
+                        f"{name!r} is known for 1 step at most; give one value per step"
+                    )
         if exposure is not None:
             exposure = _table(EXPOSURE, exposure, (-1, 1) if np.ndim(exposure) < 2 else None)
         self.exposure = exposure
@@ -102,6 +107,10 @@ class Baseline(eqx.Module):
         if unknown := set(self.coefficients) - set(names):
             raise InputError(f"no covariate is named {min(unknown)!r}; the names are {names}")
         return {name: self.coefficients.get(name, np.zeros(())) for name in names}
+
+    def _in_order(self) -> OrderedDict[str, Array]:
+        """The coefficients in calendar order, which a pass through JAX would have sorted."""
+        return OrderedDict(self._all_coefficients(self.axis) if self.axis else self.coefficients)
 
     def _dated(self, axis: TimeAxis | None) -> tuple["Baseline", int]:
         """This baseline with a calendar, and its step at which counts on `axis` begin."""

@@ -46,7 +46,7 @@ def _check_weights(weights: Any) -> Array:
 
 
 class FixedLags(Lags):
-    """A given vector, neither fitted nor normalised. A plain vector passed as `lags` becomes one."""
+    """A given vector, neither fitted nor normalised: what a plain `lags=` vector becomes."""
 
     values: Array
 

@@ -15,7 +15,7 @@ from motac_jax.arrays import Array
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
-from motac_jax.inference.cells import Cells, Panel, Prior, best_cells
+from motac_jax.inference.cells import Cells, Panel, Prior, score_panel
 from motac_jax.inference.interpolation import Nodes
 from motac_jax.inference.path import Path, Terms
 
@@ -79,10 +79,8 @@ class BasisPath(Path):
     def log_likelihood(
         self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
     ) -> tuple[jax.Array, Cells]:
-        panel = self.panel(terms)
-        if any(solve.values()):
-            cells = best_cells(panel, cells, prior, **solve)
-        return panel.log_likelihood(cells, None) - self.totals @ self._vector(terms), cells
+        value, cells = score_panel(self.panel(terms), cells, prior, solve)
+        return value - self.totals @ self._vector(terms), cells
 
 
 class Unprojected(eqx.Module):

@@ -22,41 +22,65 @@ SETTLED = 1e-8
 
 _MOST_STEPS = 100
 _FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
-_TINY = 1e-100
+_TINY = 1e-60
 
 
 class Cells(eqx.Module):
-    """The parameters of each cell, and the gain of the last Newton step that moved them."""
+    """What is found for each cell.
+
+    Attributes:
+        mu: μ.
+        log_kappa: `log κ`, when κ is per cell.
+        unsettled: The gain of the last Newton step.
+        volume: What integrating μ out under the gamma prior adds; see `Prior.volume`.
+    """
 
     mu: Array
     log_kappa: Array | None
     unsettled: Array
+    volume: Array
 
 
 class Prior(eqx.Module):
-    """What pulls on the cells' parameters; a weight of 0 turns a term off.
+    """What pulls on the cells' parameters.
 
     Attributes:
-        shape: Of the gamma prior on μ.
+        shape: Of the gamma prior on μ, or `None` for no shrinkage.
         mean: Of the gamma prior on μ.
         ridge: The weight of `Σ μ²`.
         kappa: The global κ, or `None` for Poisson.
         log_sd: The spread of each cell's `log κ` about the global one.
     """
 
-    shape: Array
+    shape: Array | None
     mean: Array
     ridge: Array
     kappa: Array | None
     log_sd: Array
 
     def penalty(self, cells: Cells, live: Array) -> jax.Array:
-        """Minus the log prior of each cell, up to a constant."""
-        ratio = jnp.where(live & (self.shape > 0), cells.mu / self.mean, 1)
-        total = self.shape * (ratio - jnp.log(ratio) - 1) + self.ridge * cells.mu**2
+        """Minus the log prior of each cell's `log μ` and `log κ`, up to a constant."""
+        total = self.ridge * cells.mu**2
+        if self.shape is not None:
+            ratio = jnp.where(live, cells.mu / self.mean, 1)
+            total += self.shape * (ratio - 1 - jnp.log(ratio))
         if cells.log_kappa is not None:
             total += ((cells.log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2
         return jnp.where(live, total, 0)
+
+    def volume(self, information: Array) -> jax.Array:
+        """The log of the posterior's width over the prior's, given the data's curvature in `log μ`.
+
+        Adding it turns the joint maximum into the marginal likelihood: exactly so for Poisson
+        counts with no excitation, and otherwise as a Laplace approximation. Without it, shrinkage
+        would credit the background with excited events, and the prior's shape could not be fitted.
+        """
+
+        def log_width(x: Array) -> jax.Array:  # log Γ(x) - x log x + x, by Stirling at x + 1
+            z = 1 / (x + 1)
+            return (x + 1) * jnp.log1p(1 / x) + jnp.log(z) / 2 + z / 12 - z**3 / 360 + z**5 / 2520
+
+        return log_width(self.shape + information) - log_width(self.shape)
 
 
 class Smoothing(eqx.Module):
@@ -145,16 +169,31 @@ class Panel(eqx.Module):
         terms = count_times_log(self.y, rate) - (self.y + kappa) * jnp.log1p(rate * (1 / kappa))
         return total + terms.sum()
 
-    def pulls(self, mu: jax.Array, kappa: Array | None) -> tuple[Array, ...]:
-        """The score for μ is `up - down`. Return both, each with the rate at which it falls."""
-        rate = self._rate(mu)
-        share = self.factor / (rate + _TINY)
-        up = self._per_cell(self.y * share), self._per_cell(self.y * share**2)
+    def moments(self, mu: jax.Array, *powers: int) -> list[jax.Array]:
+        """`Σ y (factor / λ)^n` for each cell and each power n."""
+        share = jnp.where(self.y > 0, self.factor / (self._rate(mu) + _TINY), 0)
+        return [self._per_cell(self.y * share**n) for n in powers]
+
+    def cost(self, mu: jax.Array, kappa: Array | None) -> tuple[Array, Array]:
+        """What the score for μ lacks of the first moment, and the rate at which that falls."""
         if kappa is None:
-            return *up, self.exposure, jnp.zeros_like(mu)
-        share = self.factor / (kappa + rate)
+            return self.exposure, jnp.zeros_like(mu)
+        share = self.factor / (kappa + self._rate(mu))
         weighted = (kappa + self.y) * share
-        return *up, self._per_cell(weighted), self._per_cell(weighted * share)
+        return self._per_cell(weighted), self._per_cell(weighted * share)
+
+
+def score_panel(
+    panel: Panel, cells: Cells, prior: Prior, solve: dict[str, bool]
+) -> tuple[jax.Array, Cells]:
+    """The panel's log-likelihood plus the cells' volumes, with the cells that `solve` asks for."""
+    if any(solve.values()):
+        cells = best_cells(panel, cells, prior, **solve)
+    value = panel.log_likelihood(cells, prior.kappa)
+    if prior.shape is not None:
+        volume = prior.volume(cells.mu**2 * panel.moments(cells.mu, 2)[0])
+        value, cells = value + volume.sum(), with_fields(cells, volume=lax.stop_gradient(volume))
+    return value, cells
 
 
 def best_cells(
@@ -181,7 +220,7 @@ def best_cells(
             mu, gain = _separate_mu(panel, cells.mu, kappa, prior)
         else:
             mu, gain = _coupled_mu(panel, cells.mu, kappa, prior, smoothing, team)
-        return Cells(mu, cells.log_kappa, gain)
+        return with_fields(cells, mu=mu, unsettled=gain)
 
     if cells.log_kappa is None or not fit_kappa:
         return with_best_mu(cells)
@@ -191,7 +230,8 @@ def best_cells(
         log_kappa, gain = _kappa_step(panel, cells, prior)
         # Alternation converges only linearly, so it is held to a stricter standard.
         gain = jnp.maximum(1e4 * gain, cells.unsettled)
-        return Cells(cells.mu, log_kappa, gain), gain if team is None else team.gather(gain)
+        cells = with_fields(cells, log_kappa=log_kappa, unsettled=gain)
+        return cells, gain if team is None else team.gather(gain)
 
     return _settle(alternate, cells)
 
@@ -208,14 +248,21 @@ def _settle(step: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
 def _newton_terms(
     panel: Panel, mu: jax.Array, kappa: Array | None, prior: Prior, pull: Array = 0.0
 ) -> tuple[jax.Array, jax.Array]:
-    """The score for μ and a curvature to divide it by.
+    """The score for μ, which is `up - down`, and a curvature to divide it by.
 
     The step is Newton's on `1/up - 1/down`, which is nearly linear in μ, and exactly so for a
     cell with no excitation. Newton's on the score itself would crawl away from μ = 0.
     """
-    up, up_fall, down, down_fall = panel.pulls(mu, kappa)
-    up, up_fall = up + prior.shape / (mu + _TINY), up_fall + prior.shape / (mu + _TINY) ** 2
-    own = down + prior.shape / prior.mean
+    up, up_fall, *higher = panel.moments(mu, *range(1, 3 if prior.shape is None else 5))
+    own, down_fall = panel.cost(mu, kappa)
+    if prior.shape is not None:
+        second, (third, fourth) = up_fall, higher
+        rise, bend = 2 * mu * (second - mu * third), 2 * second - mu * (8 * third - 6 * mu * fourth)
+        slope_of = jax.grad(lambda information: prior.volume(information).sum())
+        slope, curve = jax.jvp(slope_of, (mu**2 * second,), (rise**2,))
+        own += prior.shape / prior.mean - slope * rise
+        down_fall += curve + slope * bend
+        up, up_fall = up + prior.shape / (mu + _TINY), up_fall + prior.shape / (mu + _TINY) ** 2
     down = own + 2 * prior.ridge * mu + pull
     balance = (jnp.maximum(down, 0.1 * jnp.minimum(up, own)) + _TINY) / (up + _TINY)
     curvature = jnp.maximum(up_fall * balance - down_fall / balance, 1e-3 * up_fall * balance)

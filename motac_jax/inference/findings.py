@@ -73,8 +73,9 @@ def _excitation(result: "FitResult") -> Iterator[str]:
         )
         return
     yield (
-        f"Of the expected events, {share['background']:.1%} are background, {share['own_cell']:.1%} "
-        f"follow events in the same cell, and {share['neighbours']:.1%} follow events in neighbours."
+        f"Of the expected events, {share['background']:.1%} are background, "
+        f"{share['own_cell']:.1%} follow events in the same cell, "
+        f"and {share['neighbours']:.1%} follow events in neighbours."
     )
     alpha = next(result.estimates[n] for n, s in result._scalars.items() if s.leaf == "alpha")
     if alpha.low == 0:
@@ -87,7 +88,7 @@ def _excitation(result: "FitResult") -> Iterator[str]:
             "so β is at its upper boundary in effect, and not identified."
         )
     elif (seconds := half_distance_s(model)) is None:
-        yield "The kernel does not halve within the cutoff, so there is no half-distance; try a longer cutoff."
+        yield "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
     else:
         yield f"Half-distance: the kernel falls to half its peak at {seconds:.3g} s of travel."
     steps = half_life_steps(model)
@@ -110,7 +111,7 @@ def _background(result: "FitResult") -> Iterator[str]:
             f"average) and lowest on {days[factors.argmin()]} ({factors.min():.2f})."
         )
     empty = int((result._problem.totals == 0).sum())
-    if empty and result._problem.fit_mu and not result._problem.shrinkage:
+    if empty and result._problem.fit_mu and not result._problem.shrinks:
         yield (
             f"{empty:,} of the cells had no event, so nothing supports a background above zero "
             "there; before forecasting, fit with shrink_mu=True."
@@ -135,6 +136,6 @@ def _cautions(result: "FitResult") -> Iterator[str]:
         else:
             yield f"{name} is not identified by these data."
     if result.branching_bound >= 1 and result.spectral_radius >= 1:
-        yield "The model is explosive: its spectral radius is 1 or more, so forecasts grow without bound."
+        yield "The model is explosive: its spectral radius is 1 or more, so forecasts keep growing."
     elif result.branching_bound >= 1:
-        yield "The conservative branching bound is 1 or more, but the spectral radius shows a stable model."
+        yield "The branching bound is 1 or more, but the spectral radius shows a stable model."

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from motac_jax.arrays import in_float64, is_traced, to_host
-from motac_jax.data.counts import as_counts
+from motac_jax.data.counts import Counts, as_counts
 from motac_jax.errors import ConvergenceWarning, InputError, StabilityWarning
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import starts
@@ -87,14 +87,19 @@ def fit(
 
 @in_float64
 def fit_counts(
-    model: RoadHawkes, counts: Any, options: Options, *, warm: bool = False, room: int = 0
+    model: RoadHawkes,
+    counts: Counts,
+    options: Options,
+    *,
+    warm: FitResult | None = None,
+    room: int = 0,
 ) -> FitResult:
-    """`fit`. A `warm` model is searched from its own values; `room` is as for `Problem`."""
+    """`fit`. If `model` came from the fit `warm`, the search starts there; `room` is as for `Problem`."""
     refuse_if_too_large(model, counts, options)
     advance("Fitting")
     problem = Problem(model, counts, options, room)
     plan = choose_plan(problem, [problem.model.kernel, *starts.candidate_kernels(problem, 12)])
-    found = _search(problem, plan.build(problem), starts.own_start(problem) if warm else None)
+    found = _search(problem, plan.build(problem), warm and starts.own_start(problem, warm._prior))
     evaluations = int(found.evaluations)
     solution = _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
@@ -159,7 +164,7 @@ def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> 
     mode, bound = problem.options.stability_mode, result.branching_bound
     if mode == "reject" and bound >= 1:
         raise InputError(
-            f"with alpha held at {float(result.model.alpha):.4g} the branching bound is {bound:.3g}, "
+            f"with alpha held at {result.model.alpha:.4g} the branching bound is {bound:.3g}, "
             "which stability_mode='reject' forbids; fit alpha too, or lower it"
         )
     if not result.converged:
@@ -170,9 +175,10 @@ def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> 
             ConvergenceWarning,
         )
     if mode != "off" and bound >= 1:
+        radius = result.spectral_radius
         warn(
-            f"the branching bound is {bound:.3g}, so the model may be explosive (it is if the spectral "
-            f"radius, {result.spectral_radius:.3g}, is 1 or more); "
-            "stability_mode='penalty' or 'reject' keeps the bound below 1",
+            f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the model "
+            f"is {'explosive' if radius >= 1 else 'stable, though the bound cannot vouch for it'}; "
+            "stability_mode='penalty' or 'reject' (--stability-mode) keeps the bound below 1",
             StabilityWarning,
         )

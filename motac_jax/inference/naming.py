@@ -22,7 +22,7 @@ def _parts(model: RoadHawkes) -> dict[str, Any]:
         kernel=model.kernel,
         lags=model.lags,
         dispersion=model.family.dispersion,
-        baseline=model.baseline.coefficients,
+        baseline=model.baseline._in_order(),
     )
 
 
@@ -40,7 +40,7 @@ def _short_names(model: RoadHawkes) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Scalar:
-    """A reported parameter: its leaf, its coordinate if it is fitted, and whether it is positive."""
+    """A reported parameter: its leaf, its coordinate if fitted, and whether it is positive."""
 
     leaf: str
     coordinate: int | None
@@ -94,5 +94,5 @@ def with_value(model: RoadHawkes, name: str, value: float) -> RoadHawkes:
         _parts(model),
     )
     family = with_fields(model.family, dispersion=parts.pop("dispersion"))
-    baseline = with_fields(model.baseline, coefficients=parts.pop("baseline"))
+    baseline = with_fields(model.baseline, coefficients=dict(parts.pop("baseline")))
     return with_fields(model, family=family, baseline=baseline, **parts)

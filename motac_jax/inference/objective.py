@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from motac_jax.arrays import Array, as_float
+from motac_jax.arrays import Array, as_float, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.inference.cells import Cells, CountTable, Prior, Smoothing, best_cells
 from motac_jax.inference.devices import Team
@@ -39,7 +39,6 @@ class Objective(eqx.Module):
         design: The covariates that vary by step alone.
         scored: `(steps,)`, 1 for a step in the likelihood and 0 otherwise.
         table: How often each count occurs, when there is one global κ.
-        shrinkage: The shape of the gamma prior on μ, or 0.
         ridge: The weight of `Σ μ²`.
         smoothing: The Laplacian penalty.
         log_sd: The spread of κ over cells.
@@ -53,7 +52,6 @@ class Objective(eqx.Module):
     design: Design
     scored: Array
     table: CountTable | None
-    shrinkage: Array
     ridge: Array
     smoothing: Smoothing | None
     log_sd: Array
@@ -84,10 +82,11 @@ class Objective(eqx.Module):
         terms = Terms(alpha * weights, g, step_factor, cell_factor, exposure, self.scored)
 
         kappa = None if shared.dispersion is None else 1 / as_float(shared.dispersion)
-        mean: Array = jnp.ones(())
-        if shared.prior_events is not None:
-            mean = shared.prior_events * n_cells / team.total(exposure.sum())
-        prior = Prior(self.shrinkage, mean, self.ridge, kappa, self.log_sd)
+        shape, mean = None, jnp.ones(())
+        if shared.prior:
+            shape = 1 / shared.prior["spread"]
+            mean = shared.prior["events"] * n_cells / team.total(exposure.sum())
+        prior = Prior(shape, mean, self.ridge, kappa, self.log_sd)
 
         solve = {
             "fit_mu": solve_cells and self.fit_mu,
@@ -98,7 +97,8 @@ class Objective(eqx.Module):
             panel = path.panel(jax.lax.stop_gradient(terms))
             own, solve = best_cells(panel, own, prior, self.smoothing, team, **solve), {}
         log_likelihood, solved = path.log_likelihood(terms, own, prior, solve)
-        own = solved if any(solve.values()) else own
+        # Cells that were not solved here keep the gradient that they came with.
+        own = solved if any(solve.values()) else with_fields(own, volume=solved.volume)
         log_likelihood, penalty = team.total((log_likelihood, prior.penalty(own, path.live).sum()))
         cells = team.gather(own)
         if self.table is not None:
@@ -109,7 +109,7 @@ class Objective(eqx.Module):
         # A user's kernel may go negative for some values of its parameters; those are no model.
         invalid = team.total((weights < 0).any().astype(int)) > 0
         value = jnp.where(invalid, jnp.inf, penalty + self.barrier * excess**2 - log_likelihood)
-        return value, Point(cells, alpha, bound, log_likelihood)
+        return value, Point(cells, alpha, bound, log_likelihood - cells.volume.sum())
 
     @property
     def _fits_kappa(self) -> bool:

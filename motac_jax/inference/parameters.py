@@ -32,7 +32,8 @@ class Shared(eqx.Module):
         lags: g.
         baseline: γ by name.
         dispersion: `1 / κ`, so that the Poisson limit is a bound and not infinitely far away.
-        prior_events: The mean of the gamma prior on μ, as background events per cell.
+        prior: The gamma prior on μ, if any: its mean as background "events" per cell, and its
+            "spread", which is 1 / shape.
     """
 
     alpha: Array
@@ -40,7 +41,7 @@ class Shared(eqx.Module):
     lags: Lags
     baseline: dict[str, Array]
     dispersion: Array | None
-    prior_events: Array | None
+    prior: dict[str, Array]
 
 
 def named_leaves(tree: Any) -> dict[str, Array]:

@@ -58,7 +58,7 @@ class Path(eqx.Module):
     def log_likelihood(
         self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
     ) -> tuple[jax.Array, Cells]:
-        """The log-likelihood, less the terms in `y` and a global κ alone, at the best cells.
+        """`score_panel` over all observations, less only the terms in `y` and a global κ alone.
 
         `solve` holds the keywords of `best_cells` that say what to fit.
         """

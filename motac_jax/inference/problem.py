@@ -72,7 +72,6 @@ class Problem:
             design=by_step,
             scored=scored.astype(float),
             table=self.table if global_kappa and not self.per_cell_kappa else None,
-            shrinkage=np.array(self.shrinkage),
             ridge=np.array(float(options.mu_ridge)),
             smoothing=self._smoothing() if options.mu_laplacian else None,
             log_sd=np.array(getattr(model.family, "log_sd", 1.0)),
@@ -85,7 +84,7 @@ class Problem:
     @functools.cached_property
     def held(self) -> set[str]:
         """The names of the parameters that stay as given."""
-        names = [name for name in self._leaves() if name != "prior_events"]
+        names = list(self._leaves())
         settings = {name for name, d in self._declared().items() if d.setting}
         held = settings - matching(self.options.free, names, "free")
         held |= matching(self.options.fixed, ["mu", *names], "fixed")
@@ -107,13 +106,10 @@ class Problem:
         """Each cell's sum over scored steps of its exposure, covariates aside."""
         return sum_over_steps(self.design.exposure, self.scored, self.counts.n_cells)
 
-    @functools.cached_property
-    def shrinkage(self) -> float:
-        """The shape of the gamma prior on μ, or 0."""
-        exposed = self.exposure > 0
-        if not (self.options.shrink_mu and self.fit_mu and exposed.any()):
-            return 0.0
-        return gamma_prior(self.totals[exposed], self.exposure[exposed])[0]
+    @property
+    def shrinks(self) -> bool:
+        """Whether μ has the gamma prior."""
+        return bool(self.options.shrink_mu and self.fit_mu and self.exposure.any())
 
     @property
     def log_factorials(self) -> float:
@@ -163,7 +159,7 @@ class Problem:
         log_kappa = None
         if self.per_cell_kappa:
             log_kappa = take_rows(np.log(self.model.family.dispersion), order)  # type: ignore[arg-type]
-        return Cells(take_rows(mu, order), log_kappa, np.zeros(len(order)))
+        return Cells(take_rows(mu, order), log_kappa, *np.zeros((2, len(order))))
 
     def model_at(self, x: np.ndarray, point: Point) -> RoadHawkes:
         """The model at coordinates `x`, where the objective found `point`."""
@@ -189,7 +185,7 @@ class Problem:
         if kappa is not None:
             inverse = np.asarray(np.exp(-np.log(kappa).mean()) if kappa.ndim else 1 / kappa)
         return Shared(
-            model.alpha, model.kernel, model.lags, model.baseline.coefficients, inverse, None
+            model.alpha, model.kernel, model.lags, model.baseline.coefficients, inverse, {}
         )
 
     def _leaves(self) -> dict[str, np.ndarray]:
@@ -224,10 +220,13 @@ class Problem:
                     name, abs(leaf.item()) / 2 or 1 if leaf.size == 1 else 1.0
                 )
         shared = self._shared()
-        if self.shrinkage:
-            typical = self.n_events / self.counts.n_cells
-            fitted["prior_events"] = Domain(0.05 * typical, low=0.5 / self.counts.n_cells)
-            shared = with_fields(shared, prior_events=np.array(typical))
+        if self.shrinks:
+            typical, exposed = self.n_events / self.counts.n_cells, self.exposure > 0
+            shape = gamma_prior(self.totals[exposed], self.exposure[exposed])[0]
+            fitted["prior.events"] = Domain(0.05 * typical, low=0.5 / self.counts.n_cells)
+            fitted["prior.spread"] = Domain(1 / (1 + typical), low=1e-4, high=100)
+            prior = {"events": np.array(typical), "spread": np.array(1 / shape)}
+            shared = with_fields(shared, prior=prior)
         return shared, fitted
 
     def _smoothing(self) -> Smoothing:

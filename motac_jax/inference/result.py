@@ -61,7 +61,7 @@ class FitResult:
     def n_parameters(self) -> int:
         """How many numbers were fitted, each μ counted in full even when it is shrunk."""
         problem, n_cells = self._problem, len(self.model.mu)
-        names = [name for name in problem.coordinates.names if name != "prior_events"]
+        names = [name for name in problem.coordinates.names if not name.startswith("prior.")]
         per_cell = problem.per_cell_kappa and "dispersion" in names
         # Free lag weights sum to 1, so one of them is not free.
         return (
@@ -114,7 +114,7 @@ class FitResult:
         return findings.describe(self)
 
     def kernel_curve(self) -> Curve:
-        """Travel times from 0 to the longest, and W there with its 95% band: `(d, w, low, high)`."""
+        """Travel times up to the longest, and W with its 95% band: `(d, w, low, high)`."""
         seconds = np.linspace(0, reach_of(self.model.substrate).far, 121)
         return seconds, *self._band(lambda model: weigh(model.kernel, seconds))
 
@@ -131,10 +131,15 @@ class FitResult:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
-        return f"FitResult({values}, log_likelihood={self.log_likelihood:.2f}, converged={self.converged})"
+        state = f"log_likelihood={self.log_likelihood:.2f}, converged={self.converged}"
+        return f"FitResult({values}, {state})"
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+    @property
+    def _prior(self) -> dict[str, np.ndarray]:
+        return self._problem.coordinates.decode(self._solution.x).prior
 
     @functools.cached_property
     def _scalars(self) -> dict[str, Scalar]:

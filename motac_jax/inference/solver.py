@@ -158,7 +158,7 @@ def descend(
     steps: Array,
     aux: Any,
 ) -> tuple[jax.Array, Any]:
-    """Take `steps` optax steps on `fun(x, aux) -> (value, aux)`; return the best `x` and its aux."""
+    """Take `steps` optax steps on `fun(x, aux) -> (value, aux)`; return the best `x` and aux."""
 
     def step(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, state, carried, best = carry

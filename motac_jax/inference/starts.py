@@ -44,18 +44,17 @@ def candidate_kernels(problem: Problem, count: int = 3) -> list[kernels.Kernel]:
     ]
 
 
-def own_start(problem: Problem) -> Start:
-    """The model's own values."""
+def own_start(problem: Problem, prior: dict[str, np.ndarray] | None = None) -> Start:
+    """The model's own values, and the `prior` on μ of an earlier fit."""
     shared, model = problem.start, problem.model
     if problem.coordinates.fits("alpha"):
         weights = np.asarray(_weigh(model.kernel, model.substrate.seconds))
         rows = np.add.reduceat(weights, model.substrate.indptr[:-1])
         typical = rows.max() if problem.objective.by_bound else rows.mean()
         shared = with_fields(shared, alpha=model.alpha * typical * np.asarray(model.lags).sum())
-    if shared.prior_events is not None:
-        shared = with_fields(
-            shared, prior_events=np.array(model.mu @ problem.exposure / len(model.mu))
-        )
+    if shared.prior:
+        events = np.array(model.mu @ problem.exposure / len(model.mu))
+        shared = with_fields(shared, prior=prior or shared.prior | {"events": events})
     return Start(problem.coordinates.encode(shared), problem.cells(model.mu))
 
 
@@ -64,8 +63,9 @@ def plain_start(problem: Problem, kernel: kernels.Kernel, branching: float) -> S
     shared = with_fields(problem.start, kernel=kernel)
     if problem.coordinates.fits("alpha"):
         shared = with_fields(shared, alpha=np.array(float(branching)))
-    if shared.prior_events is not None:
-        shared = with_fields(shared, prior_events=shared.prior_events * (1 - branching))
+    if shared.prior:
+        events = np.array(shared.prior["events"] * (1 - branching))
+        shared = with_fields(shared, prior=shared.prior | {"events": events})
     return shared
 
 
@@ -138,9 +138,7 @@ def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
         "lags": 0.3 * b,
         "baseline": 0.4,
         "dispersion": 0.2,
-        "prior_events": np.sqrt(
-            min(problem.shrinkage * problem.counts.n_cells / problem.n_events, 1)
-        ),
+        "prior": 0.6 * np.sqrt(min(problem.counts.n_cells / problem.n_events, 1)),
     }
     return np.sqrt(problem.n_events) * np.array([share[n.split(".")[0]] for n in coordinates.names])
 

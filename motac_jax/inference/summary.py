@@ -18,7 +18,8 @@ def _heading(result: "FitResult") -> list[str]:
         f"{problem.scored.sum():,} scored steps",
         f"{state} after {result.iterations} evaluations on the {result.path} path",
         f"Log-likelihood {result.log_likelihood:,.2f}, AIC {result.aic:,.1f}",
-        f"Branching bound {result.branching_bound:.3f}, spectral radius {result.spectral_radius:.3f}",
+        f"Branching bound {result.branching_bound:.3f}, "
+        f"spectral radius {result.spectral_radius:.3f}",
     ]
 
 

@@ -17,7 +17,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import history
-from motac_jax.inference.cells import Cells, CountTable, Panel, Prior, best_cells
+from motac_jax.inference.cells import Cells, CountTable, Panel, Prior, score_panel
 from motac_jax.inference.path import Path, Terms
 
 _WEIGHTS_AT_ONCE = 2**18  # bounds the memory of a neural kernel's hidden layer
@@ -63,10 +63,7 @@ class TilePath(Path):
     ) -> tuple[jax.Array, Cells]:
         def score(common: Any, chunk: Any) -> tuple[jax.Array, Cells]:
             panel, prior = _panel(common, chunk), common["prior"]
-            cells = chunk["cells"]
-            if any(solve.values()):
-                cells = best_cells(panel, cells, prior, **solve)
-            value = panel.log_likelihood(cells, prior.kappa)
+            value, cells = score_panel(panel, chunk["cells"], prior, solve)
             return value - panel.excitation.sum() if prior.kappa is None else value, cells
 
         common, chunks = self._split(terms, cells)

@@ -25,10 +25,11 @@ def write_city(events: PathLike, roads: PathLike, *, seed: int = 0) -> RoadHawke
     advance("Building the synthetic city")
     write_city_roads(roads)
     substrate = Substrate.from_roads(roads)
+    quirks = np.random.default_rng(seed).gamma(2, 0.5, substrate.n_cells)  # no two blocks alike
     truth = RoadHawkes(
         substrate,
-        mu=0.04 * city_background(substrate),
-        alpha=0.15,
+        mu=0.04 * np.sqrt(city_background(substrate)) * quirks,
+        alpha=0.12,
         kernel=ExponentialKernel(beta=0.035),
         lags=GeometricLags(decay=0.6),
         baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),

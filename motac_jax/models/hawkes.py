@@ -81,7 +81,8 @@ class HawkesForecaster:
             model = RoadHawkes(past.substrate, baseline=Baseline(calendar=calendar))
         options = Options(**self.options, **self._session_options)
         past = as_counts(past, model.substrate)
-        result = fit_counts(model, past, options, warm=bool(self.converged), room=self._room)
+        warm = self.result if self.converged else None
+        result = fit_counts(model, past, options, warm=warm, room=self._room)
         return with_fields(self, model=result.model, result=result, _description=None)
 
     @in_float64

@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+
+import motac_jax as mj
+
+KEY = jax.random.key(0)
+
+
+def assert_equals_single_fit(found, model, number, replicates, noise=None, **options):
+    with jax.enable_x64(True):
+        y = model.simulate_observed(400, key=jax.random.fold_in(KEY, number), **noise or {}).observed
+    single = mj.fit(model, y, **options)
+    rows = found.replicates.filter(setting=number // replicates, replicate=number % replicates)
+    assert rows["log_likelihood"][0] == pytest.approx(single.log_likelihood, abs=1e-3)
+    for row in rows.iter_rows(named=True):
+        expected = single.estimates[row["parameter"]]
+        assert (row["estimate"], row["se"]) == pytest.approx(expected[:2], rel=2e-3)
+
+
+def test_a_sweep_compiles_once_and_equals_single_fits(town, compilations):
+    grid = {"alpha": [0.1, 0.15, 9.0], "beta": [0.01, 0.03]}
+    with pytest.warns(mj.ConvergenceWarning, match="20 replicates exploded"):
+        found = mj.recover(town.truth(), steps=400, key=KEY, replicates=10, grid=grid, chunk_size=8)
+    assert sum("run_chunk" in name for name in compilations) == 1
+    assert found.replicates.height == 6 * 10 * 2
+    assert set(found.replicates.filter(alpha=9.0)["status"]) == {"explosive"}
+    assert_equals_single_fit(found, town.truth(kernel=mj.ExponentialKernel(0.03)), 33, 10)
+
+    rows = found.replicates.filter(setting=3, parameter="beta")
+    summary = found.summary.filter(setting=3, parameter="beta").row(0, named=True)
+    errors = rows["estimate"].to_numpy() - 0.03
+    assert (summary["alpha"], summary["true"], summary["converged"]) == (0.15, 0.03, 10)
+    assert summary["bias"] == pytest.approx(errors.mean())
+    assert summary["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert summary["coverage"] == ((rows["low"] <= 0.03) & (rows["high"] >= 0.03)).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("per_cell", [False, True])
+def test_a_sweep_with_the_other_parts(town, per_cell):
+    baseline = mj.Baseline(per_step={"rain": np.sin(np.arange(400))}, coefficients={"rain": 0.3})
+    family = mj.NegativeBinomial(1.0, per_cell=per_cell)
+    model = town.truth(family=family, lags=mj.GeometricLags(0.5, n_lags=4), baseline=baseline)
+    noise = {"detection_probability": 0.8, "false_positive_rate": 0.02}
+    options = {"burn_in": 4, "shrink_mu": True, "mu_laplacian": 2.0 * per_cell}
+    found = mj.recover(model, steps=400, key=KEY, replicates=2, **noise, **options)
+    assert_equals_single_fit(found, model, 1, 2, noise, **options)
+
+
+def test_bad_sweeps_are_explained(town):
+    for options, message in (
+        ({"grid": {"gamma": [1]}}, "choose from mu, alpha, beta"),
+        ({"grid": {"alpha": [-1]}}, "non-negative"),
+        ({"grid": {"alpha": []}}, "at least one value"),
+        ({"ridge": 1}, "no option 'ridge'"),
+    ):
+        with pytest.raises(mj.InputError, match=message):
+            mj.recover(town.truth(), steps=400, key=KEY, **options)

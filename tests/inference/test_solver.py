@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from motac_jax.inference.solver import minimize
+
+
+def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
+    def rosenbrock(x, outside, lower, upper):
+        value = (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+        return value, outside | (x < lower).any() | (x > upper).any()
+
+    @jax.jit
+    @jax.vmap
+    def solve(start, lower, upper):
+        options = {"tol": 1e-7, "max_iterations": 300, "aux": jnp.array(False)}
+        return minimize(lambda x, aux: rosenbrock(x, aux, lower, upper), start, lower, upper, **options)
+
+    rng = np.random.default_rng(0)
+    lower, upper = rng.uniform(0, 0.6, (12, 3)), rng.uniform(0.7, 3, (12, 3))
+    starts = rng.uniform(lower, upper)
+    found = solve(starts, lower, upper)
+    assert (found.error <= 1e-7).all()
+    assert not found.aux.any()
+    for i, start in enumerate(starts):
+        bounds = optimize.Bounds(lower[i], upper[i])
+        best = optimize.minimize(optimize.rosen, start, jac=optimize.rosen_der, bounds=bounds, tol=1e-14)
+        np.testing.assert_allclose(found.x[i], best.x, atol=1e-5)

@@ -1,0 +1,80 @@
+"""The model written out from its formulas in plain NumPy and SciPy, and a small town to try it on."""
+
+import numpy as np
+from scipy import stats
+
+import motac_jax as mj
+
+LAGS = np.array([0.5, 0.3, 0.2])
+
+
+def intensity(d, y, mu, alpha, kernel, g, factor=1.0):
+    """λ by loops; `d` is dense with inf for no route."""
+    w = np.where(np.isfinite(d), kernel(np.where(np.isfinite(d), d, 0)), 0)
+    rates = np.broadcast_to(np.asarray(mu)[:, None] * factor, y.shape).astype(float)
+    for t in range(y.shape[1]):
+        for lag in range(1, min(len(g), t) + 1):
+            rates[:, t] += alpha * g[lag - 1] * (w @ y[:, t - lag])
+    return rates
+
+
+def log_probabilities(y, rates, kappa=None):
+    if kappa is None:
+        return stats.poisson.logpmf(y, rates)
+    kappa = np.reshape(kappa, (-1, 1))
+    return stats.nbinom.logpmf(y, kappa, kappa / (kappa + rates))
+
+
+def exponential(beta):
+    return lambda d: np.exp(-beta * d)
+
+
+def simulate(d, mu, alpha, kernel, g, steps, rng, kappa=None, factor=1.0):
+    w = np.where(np.isfinite(d), kernel(np.where(np.isfinite(d), d, 0)), 0)
+    background = np.broadcast_to(np.asarray(mu)[:, None] * factor, (len(d), steps))
+    y = np.zeros((len(d), len(g) + steps), dtype=int)
+    for t in range(steps):
+        rate = background[:, t] + alpha * w @ (y[:, t : t + len(g)] @ g[::-1])
+        if kappa is not None:
+            rate = rate * rng.gamma(kappa, 1 / kappa, len(d))
+        y[:, t + len(g)] = rng.poisson(rate)
+    return y[:, len(g) :]
+
+
+def travel_times(n_cells, rng, *, side_s=400, cutoff_s=200):
+    """Asymmetric times between random places. The last cell is isolated."""
+    places = rng.uniform(0, side_s, (n_cells, 2))
+    d = np.linalg.norm(places[:, None] - places[None], axis=-1) * rng.uniform(1, 1.5, (n_cells,) * 2)
+    d[d > cutoff_s] = d[-1, :] = d[:, -1] = np.inf
+    np.fill_diagonal(d, 0)
+    return d
+
+
+class Town:
+    """The data that most tests share, so that they also share compiled programs."""
+
+    n_cells, steps, alpha, beta = 24, 400, 0.15, 0.015
+
+    def __init__(self):
+        rng = np.random.default_rng(0)
+        self.d = travel_times(self.n_cells, rng)
+        self.substrate = mj.Substrate.from_travel_times(self.d)
+        self.mu = rng.gamma(2, 0.1, self.n_cells)
+        self.y = self.draw(1)
+
+    def draw(self, seed, *, alpha=None, kernel=None, steps=None, **options):
+        alpha = self.alpha if alpha is None else alpha
+        kernel, rng = kernel or exponential(self.beta), np.random.default_rng(seed)
+        return simulate(self.d, self.mu, alpha, kernel, LAGS, steps or self.steps, rng, **options)
+
+    def model(self, **parts):
+        return mj.RoadHawkes(self.substrate, **{"lags": LAGS} | parts)
+
+    def truth(self, **parts):
+        kernel = mj.ExponentialKernel(self.beta)
+        return self.model(**{"mu": self.mu, "alpha": self.alpha, "kernel": kernel} | parts)
+
+    def log_likelihood(self, model, y, *, kernel=None, factor=1.0, scored=slice(None)):
+        kernel = kernel or exponential(model.kernel.beta)
+        rates = intensity(self.d, y, model.mu, model.alpha, kernel, np.asarray(model.lags), factor)
+        return log_probabilities(y, rates, model.family.dispersion)[:, scored].sum()
