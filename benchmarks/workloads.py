@@ -1,9 +1,12 @@
 """The synthetic city on which speed is measured."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+import motac_jax as mj
 
 BETA = 1 / 60
 BOUND = 0.5
@@ -18,6 +21,12 @@ class City:
     mu: np.ndarray
     alpha: float
     y: np.ndarray
+
+    def model(self, *, true: bool = False, **parts: Any) -> "mj.RoadHawkes":
+        """A model with the city's lags, at its true parameters or at the defaults."""
+        truth = {"mu": self.mu, "alpha": self.alpha, "kernel": mj.ExponentialKernel(BETA)}
+        parts = {"lags": LAGS} | (truth if true else {}) | parts
+        return mj.RoadHawkes(mj.Substrate.from_travel_times(self.d), **parts)
 
 
 def grid_times(rows: int, columns: int, rng: np.random.Generator) -> sparse.csr_array:

@@ -19,9 +19,12 @@ from .errors import UnsupportedError as UnsupportedError
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.diagnostics import likelihood_ratio_test as likelihood_ratio_test
 from .evaluation.diagnostics import morans_i as morans_i
+from .evaluation.diagnostics import overdispersion_test as overdispersion_test
 from .evaluation.diagnostics import pearson_residuals as pearson_residuals
 from .evaluation.diagnostics import quantile_alerts as quantile_alerts
 from .evaluation.diagnostics import randomized_pit as randomized_pit
+from .evaluation.hit_rate import hit_rate as hit_rate
+from .evaluation.hit_rate import predictive_accuracy_index as predictive_accuracy_index
 from .evaluation.result import BacktestResult as BacktestResult
 from .evaluation.scores import brier_score as brier_score
 from .evaluation.scores import crps as crps
@@ -67,12 +70,14 @@ from .models.magnitudes import completeness_magnitude as completeness_magnitude
 from .models.omori import OmoriForecaster as OmoriForecaster
 from .report.page import write_report as write_report
 from .report.plots import plot_forecast_fan as plot_forecast_fan
+from .report.plots import plot_gains as plot_gains
 from .report.plots import plot_hit_rate as plot_hit_rate
 from .report.plots import plot_kernel as plot_kernel
 from .report.plots import plot_lags as plot_lags
 from .report.plots import plot_pit as plot_pit
 from .report.plots import plot_recovery as plot_recovery
 from .report.plots import plot_risk_map as plot_risk_map
+from .report.plots import plot_totals as plot_totals
 from .storage.model_file import SavedModel as SavedModel
 from .storage.model_file import load_model as load_model
 from .storage.model_file import save_model as save_model

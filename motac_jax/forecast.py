@@ -86,14 +86,14 @@ class Forecast(eqx.Module):
             raise UnsupportedError(
                 "this model gives no distribution of counts; use one that does, such as hawkes"
             )
-        rates = np.asarray(self.rates).reshape(len(self.rates), -1)
-        kappa = None
+        rates, (n_cells, horizon), kappa = np.asarray(self.rates), self.shape, None
         if self.dispersion is not None:
             kappa = np.broadcast_to(np.asarray(self.dispersion, np.float64), self.shape).ravel()
-        width = max(1, _CHUNK // len(rates))
-        for start in range(0, rates.shape[1], width):
-            at = slice(start, start + width)
-            yield at, rates[:, at].astype(np.float64), None if kappa is None else kappa[at]
+        cells = max(1, _CHUNK // (len(rates) * horizon))
+        for first in range(0, n_cells, cells):
+            at = slice(first * horizon, (first + cells) * horizon)
+            part = np.ascontiguousarray(rates[:, first : first + cells], dtype=np.float64)
+            yield at, part.reshape(len(rates), -1), None if kappa is None else kappa[at]
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts).reshape(self.shape)

@@ -44,7 +44,9 @@ def simulate(d, mu, alpha, kernel, g, steps, rng, kappa=None, factor=1.0):
 def travel_times(n_cells, rng, *, side_s=400, cutoff_s=200):
     """Asymmetric times between random places. The last cell is isolated."""
     places = rng.uniform(0, side_s, (n_cells, 2))
-    d = np.linalg.norm(places[:, None] - places[None], axis=-1) * rng.uniform(1, 1.5, (n_cells,) * 2)
+    d = np.linalg.norm(places[:, None] - places[None], axis=-1) * rng.uniform(
+        1, 1.5, (n_cells,) * 2
+    )
     d[d > cutoff_s] = d[-1, :] = d[:, -1] = np.inf
     np.fill_diagonal(d, 0)
     return d

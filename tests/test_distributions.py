@@ -9,7 +9,11 @@ from motac_jax.sampling import observe, sample_counts
 
 def test_log_probabilities_match_scipy(float64):
     rng = np.random.default_rng(0)
-    y, mean, kappa = rng.poisson(5, 500), 10 ** rng.uniform(-3, 2, 500), 10 ** rng.uniform(-2, 4, 500)
+    y, mean, kappa = (
+        rng.poisson(5, 500),
+        10 ** rng.uniform(-3, 2, 500),
+        10 ** rng.uniform(-2, 4, 500),
+    )
     np.testing.assert_allclose(mj.poisson_logpmf(y, mean), stats.poisson.logpmf(y, mean), 1e-12)
     expected = stats.nbinom.logpmf(y, kappa, kappa / (kappa + mean))
     np.testing.assert_allclose(mj.negbin_logpmf(y, mean, kappa), expected, 1e-9, 1e-10)

@@ -43,6 +43,9 @@ def backtest(
     out: Annotated[
         Path | None, option("Write scores by model, fold and horizon (.csv, .parquet).", "FILE")
     ] = None,
+    road_credit: Annotated[
+        str, option("Whose roads the report shows.", "TEXT")
+    ] = "© OpenStreetMap contributors",
     paths: Paths = 200,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -85,7 +88,7 @@ def backtest(
         output.values |= result.to_dict()
         output.say(str(result))
         if report:
-            mj.write_report(result, report, source=file.name)
+            mj.write_report(result, report, source=file.name, road_credit=road_credit)
         if out:
             write_table(result.scores_by("fold", "horizon"), out)
         output.say(*(f"Wrote {target}" for target in (report, out) if target))

@@ -134,7 +134,7 @@ class Fitting:
     ] = "warn"
     max_iterations: Annotated[int, _fitting("The most solver steps.", "N")] = 500
     path: Annotated[
-        Literal["auto", "basis", "tiles"], _fitting("How to compute the likelihood.")
+        Literal["auto", "basis", "sparse", "tiles"], _fitting("How to compute the likelihood.")
     ] = "auto"
     precision: Annotated[Literal["float64", "float32"], _fitting("Of the large products.")] = (
         "float64"

@@ -40,16 +40,16 @@ class TiledMatrix(eqx.Module):
     place: jax.Array
 
     def __init__(self, kernel: Kernel, tiles: Tiles, n_cells: int) -> None:
-        self.blocks = weigh_padded(kernel, tiles.seconds)
+        self.blocks = weigh_padded(kernel, tiles.seconds).mT
         self.sources = tiles.sources
         slots = jnp.arange(tiles.cells.size)
         self.place = jnp.zeros(n_cells, int).at[tiles.cells.ravel()].set(slots, mode="drop")
 
     def __matmul__(self, h: jax.Array) -> jax.Array:
         def product(tile: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return jnp.matmul(tile[0], h[tile[1]], precision=lax.Precision.HIGHEST)
+            return jnp.matmul(tile[0], h[tile[1]], precision="highest")
 
-        return lax.map(product, (self.blocks, self.sources)).reshape(-1, h.shape[1])[self.place]
+        return lax.map(product, (self.blocks, self.sources)).reshape(-1, *h.shape[1:])[self.place]
 
 
 def step_rate(background: jax.Array, alpha: Array, matrix: Any, h: jax.Array) -> jax.Array:

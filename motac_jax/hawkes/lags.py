@@ -13,7 +13,8 @@ from motac_jax.arrays import Array, as_float, is_traced, parameter, whole_number
 from motac_jax.errors import InputError
 from motac_jax.hawkes.domains import Domain, Reach
 
-_SHIFT_UP_TO = 16
+SHIFT_UP_TO = 16
+"""The most lags for which a sum of shifted copies beats a matrix product."""
 
 
 class Lags(eqx.Module):
@@ -139,25 +140,35 @@ class FreeLags(Lags):
         return jax.nn.softmax(as_float(self.logits))
 
 
-def history(y: Array, g: jax.Array) -> jax.Array:
-    """`h[..., t] = Σ_l g[l - 1] y[..., t - l]`, with zeros before the first step.
+def shifted_sum(x: Array, g: jax.Array, axis: int, *, ahead: bool = False) -> jax.Array:
+    """`Σ_l g[l - 1] x[t - l]` along `axis`, or with `ahead` its transpose, with `x[t + l]`."""
+    steps, n_lags, padding = x.shape[axis], len(g), [(0, 0)] * x.ndim
+    padding[axis] = (0, n_lags) if ahead else (n_lags, 0)
+    # Fused with its neighbours, this sum would not be vectorised.
+    padded = lax.optimization_barrier(jnp.pad(x, padding))
+    starts = range(1, n_lags + 1) if ahead else range(n_lags - 1, -1, -1)
+    terms = (
+        g[i] * lax.slice_in_dim(padded, at, at + steps, axis=axis) for i, at in enumerate(starts)
+    )
+    return lax.optimization_barrier(sum(terms, jnp.zeros(x.shape, g.dtype)))
+
+
+def history(y: Array, g: jax.Array, axis: int = -1) -> jax.Array:
+    """`h[t] = Σ_l g[l - 1] y[t - l]` along `axis`, with zeros before the first step.
 
     Both forms are exactly causal, which an FFT would not be.
     """
-    steps = y.shape[-1]
+    steps = y.shape[axis]
     g = g[: max(steps - 1, 1)]
-    n_lags, lead = len(g), [(0, 0)] * (y.ndim - 1)
-    if n_lags <= _SHIFT_UP_TO:
-        padded = jnp.pad(y, [*lead, (n_lags, 0)])
-        terms = (g[n_lags - 1 - i] * padded[..., i : i + steps] for i in range(n_lags))
-        return sum(terms, jnp.zeros(y.shape, g.dtype))
+    if (n_lags := len(g)) <= SHIFT_UP_TO:
+        return shifted_sum(y, g, axis)
     # Cut time into blocks of n_lags steps. Each is a Toeplitz product of itself and the last.
-    blocks = -(-steps // n_lags)
-    padded = jnp.pad(y.astype(g.dtype), [*lead, (n_lags, blocks * n_lags - steps)])
+    y, blocks = jnp.moveaxis(y, axis, -1).astype(g.dtype), -(-steps // n_lags)
+    padded = jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(n_lags, blocks * n_lags - steps)])
     padded = padded.reshape(*y.shape[:-1], blocks + 1, n_lags)
     pairs = jnp.concatenate([padded[..., :-1, :], padded[..., 1:, :]], axis=-1)
     # Reading rows of 2L + 1 back as rows of 2L shifts each by one more than the last.
     rows = jnp.tile(jnp.pad(g[::-1], (0, n_lags + 1)), n_lags)
     toeplitz = rows[: 2 * n_lags**2].reshape(n_lags, 2 * n_lags)
-    h = jnp.einsum("...i,ti->...t", pairs, toeplitz, precision=lax.Precision.HIGHEST)
-    return h.reshape(*y.shape[:-1], -1)[..., :steps]
+    h = jnp.einsum("...i,ti->...t", pairs, toeplitz, precision="highest")
+    return jnp.moveaxis(h.reshape(*y.shape[:-1], -1)[..., :steps], -1, axis)

@@ -8,13 +8,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from motac_jax.arrays import Array
+from motac_jax.capacity import capacity
 from motac_jax.hawkes.domains import Reach
 from motac_jax.substrate.substrate import Substrate
 
 NO_ROUTE = -1.0
 """The travel time that marks padding."""
 
-_TILE_CELLS = 16
+_TILE_CELLS = 32
 _ONE_TILE_UP_TO = 160
 _LANDMARKS = 4
 
@@ -29,13 +30,13 @@ class Neighbours(eqx.Module):
 class Tiles(eqx.Module):
     """Groups of nearby receivers, each with a dense block of times from all its sources.
 
-    Nearby cells share most of their sources, so a block is about half full, and a matrix product
+    Nearby cells share most of their sources, so a block is about a third full, and a matrix product
     on it beats gathering single entries several times over.
 
     Attributes:
         cells: The receivers, `(tiles, size)`; padding is the number of cells.
         sources: `(tiles, sources)`.
-        seconds: `(tiles, size, sources)`.
+        seconds: `(tiles, sources, size)`.
     """
 
     cells: Array
@@ -80,16 +81,16 @@ def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
     rows = substrate.travel_times()[order]
     bounds = rows.indptr[np.minimum(np.arange(n_tiles + 1) * size, n)]
     shared = [np.unique(rows.indices[bounds[i] : bounds[i + 1]]) for i in range(n_tiles)]
-    width = max(map(len, shared))
+    width = min(capacity(("sources", n), max(map(len, shared))), n)
     sources = np.empty((n_tiles, width), dtype=np.int32)
-    seconds = np.full((n_tiles, size, width), NO_ROUTE)
+    seconds = np.full((n_tiles, width, size), NO_ROUTE)
     row = np.repeat((np.arange(n) % size).astype(np.int16), np.diff(rows.indptr))
     column = np.empty(n, dtype=np.int32)
     for i, own in enumerate(shared):
         at = slice(bounds[i], bounds[i + 1])
         sources[i, : len(own)], sources[i, len(own) :] = own, own[-1]
         column[own] = np.arange(len(own))
-        seconds[i, row[at], column[rows.indices[at]]] = rows.data[at]
+        seconds[i, column[rows.indices[at]], row[at]] = rows.data[at]
     return Tiles(cells, sources, seconds)
 
 

@@ -162,8 +162,7 @@ class RoadHawkes(eqx.Module):
         check_limit("steps", steps, "simulate fewer")
         check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
         process, design = self._over(None, 0, steps)
-        past = np.zeros((n_cells, 0), dtype=np.int32)
-        counts = process.simulate(neighbours_of(self.substrate), design, past, steps, key)
+        counts = process.simulate(neighbours_of(self.substrate), design, steps, key)
         if not is_traced(counts) and (first := np.asarray(counts)[0])[-1] < 0:
             raise explosion("simulation", int(np.argmax(first < 0)), float(self.branching_bound()))
         return counts
@@ -186,7 +185,7 @@ class RoadHawkes(eqx.Module):
         """
         noise = check_noise(detection_probability, false_positive_rate)
         latent = self.simulate(steps, key=key)
-        return Simulation(latent, observe(jax.random.fold_in(key, steps), latent, *noise))
+        return Simulation(latent, observe(key, latent, *noise))
 
     def _values(self, y: Any) -> Array:
         if is_traced(y):

@@ -21,7 +21,9 @@ from motac_jax.hawkes.intensity import (
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.sampling import sample_counts
+from motac_jax.sampling import sample_counts, uniforms
+
+_FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 
 
 class Process(eqx.Module):
@@ -35,12 +37,20 @@ class Process(eqx.Module):
     coefficients: dict[str, Array]
     dispersion: Array | None
 
-    def _background(self, design: Design, steps: int) -> jax.Array:
-        background = self.mu[:, None] * design.factor(self.coefficients)
-        return jnp.broadcast_to(background, (len(self.mu), steps))
-
-    def _terms(self, design: Design, steps: int, matrix: Any) -> tuple[Any, ...]:
-        return self._background(design, steps), self.alpha, matrix, as_float(self.lags.weights)
+    def _terms(
+        self, layout: Neighbours | Tiles, design: Design, steps: int
+    ) -> tuple[jax.Array, Array, Any, jax.Array]:
+        """The background, α, the kernel matrix and g."""
+        n_cells = len(self.mu)
+        background = jnp.broadcast_to(
+            self.mu[:, None] * design.factor(self.coefficients), (n_cells, steps)
+        )
+        matrix = (
+            TiledMatrix(self.kernel, layout, n_cells)
+            if isinstance(layout, Tiles)
+            else kernel_matrix(self.kernel, layout)
+        )
+        return background, self.alpha, matrix, as_float(self.lags.weights)
 
     def _kappa(self, ndim: int) -> Array | None:
         return None if self.dispersion is None else self.dispersion.reshape(-1, *[1] * (ndim - 1))
@@ -48,8 +58,7 @@ class Process(eqx.Module):
     @eqx.filter_jit
     def intensity(self, neighbours: Neighbours, design: Design, y: Array) -> jax.Array:
         """λ, `(cells, steps)`."""
-        matrix = kernel_matrix(self.kernel, neighbours)
-        return scan_intensity(*self._terms(design, y.shape[1], matrix), y)
+        return scan_intensity(*self._terms(neighbours, design, y.shape[1]), y)
 
     @eqx.filter_jit
     def log_likelihood(
@@ -68,16 +77,24 @@ class Process(eqx.Module):
     @eqx.filter_jit
     def expect(self, neighbours: Neighbours, design: Design, past: Array, steps: int) -> jax.Array:
         """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
-        terms = self._terms(design, steps, kernel_matrix(self.kernel, neighbours))
+        terms = self._terms(neighbours, design, steps)
         return scan_forward(*terms, past, lambda _, rate: rate)[0].T
 
     @eqx.filter_jit
     def simulate(
-        self, neighbours: Neighbours, design: Design, past: Array, steps: int, key: jax.Array
+        self, layout: Neighbours | Tiles, design: Design, steps: int, key: jax.Array
     ) -> jax.Array:
         """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded."""
-        terms = self._terms(design, steps, kernel_matrix(self.kernel, neighbours))
-        rates, counts = self._sample(terms, past, key, ())
+        n_cells, (small_key, large_key) = len(self.mu), jax.random.split(key)
+        keys = jax.random.split(large_key, steps)
+        ready = uniforms(small_key, (steps, n_cells)) if n_cells <= _FEW_CELLS else None
+        rates, counts = scan_forward(
+            *self._terms(layout, design, steps),
+            jnp.zeros((n_cells, 0), jnp.int32),
+            lambda t, rate: sample_counts(
+                keys[t], rate, self._kappa(1), None if ready is None else ready[t]
+            ),
+        )
         exploded = jnp.cumsum(~(rates < RUNAWAY).all(1)) > 0
         return jnp.where(exploded[:, None], -1, counts).T
 
@@ -86,17 +103,12 @@ class Process(eqx.Module):
         self, tiles: Tiles, design: Design, past: Array, steps: int, n_paths: int, key: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Rates and counts of many paths, each `(steps, cells, paths)`."""
-        terms = self._terms(design, steps, TiledMatrix(self.kernel, tiles, len(self.mu)))
-        return self._sample(terms, past, key, (n_paths,))
-
-    def _sample(
-        self, terms: tuple[Any, ...], past: Array, key: jax.Array, paths: tuple[int, ...]
-    ) -> tuple[jax.Array, jax.Array]:
-        def draw(t: jax.Array, rate: jax.Array) -> jax.Array:
-            return sample_counts(jax.random.fold_in(key, t), rate, self._kappa(rate.ndim))
-
-        background, alpha, matrix, g = terms
-        return scan_forward(background, alpha, matrix, g, past, draw, paths)
+        return scan_forward(
+            *self._terms(tiles, design, steps),
+            past,
+            lambda t, rate: sample_counts(jax.random.fold_in(key, t), rate, self._kappa(2)),
+            (n_paths,),
+        )
 
 
 def explosion(what: str, step: int, bound: float) -> ExplosiveError:

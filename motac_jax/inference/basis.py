@@ -18,17 +18,22 @@ from motac_jax.hawkes.lags import history
 from motac_jax.inference.cells import Cells, Panel, Prior, score_panel
 from motac_jax.inference.interpolation import Nodes
 from motac_jax.inference.path import Path, Terms
+from motac_jax.inference.spreading import Packs
 
-ROW_WIDTH = 8
-ROWS_PER_CHUNK = 128
+EVENT_WIDTH = 8
+PACKS_PER_CHUNK = 128
 
 
-class EventRows(eqx.Module):
-    """The non-zero counts, in rows of `ROW_WIDTH` that each belong to one cell."""
+@jax.custom_vjp
+def _combine(vector: jax.Array, features: jax.Array) -> jax.Array:
+    """`vector @ features`. Its automatic transpose takes a route in XLA that is 30 times slower."""
+    return jnp.matmul(vector, features, precision="highest")
 
-    cell: Array
-    step: Array
-    y: Array
+
+_combine.defvjp(
+    lambda vector, features: (_combine(vector, features), features),
+    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None),
+)
 
 
 class BasisPath(Path):
@@ -36,15 +41,15 @@ class BasisPath(Path):
 
     Attributes:
         nodes: The travel times at which the kernel is evaluated.
-        events: The non-zero counts.
-        features: `(chunks, nodes · channels, events in a chunk)`.
+        events: The non-zero counts, as a matrix of cells by steps.
+        features: `(nodes · channels, events)`.
         totals: The features summed over every cell and scored step, `(nodes · channels,)`.
         neighbourhoods: The basis summed over each cell's neighbours, `(cells, nodes)`.
         by_lag: Whether there is a channel for each lag.
     """
 
     nodes: Array
-    events: EventRows
+    events: Packs
     features: Array
     totals: Array
     neighbourhoods: Array
@@ -52,22 +57,21 @@ class BasisPath(Path):
     design: Design
     by_lag: bool = eqx.field(static=True)
 
-    def weights(self, kernel: Kernel) -> jax.Array:
-        return weigh(kernel, self.nodes)
-
-    def row_sums(self, weights: jax.Array) -> jax.Array:
-        return self.neighbourhoods @ weights
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        weights = weigh(kernel, self.nodes)
+        return self.neighbourhoods @ weights, weights.min()
 
     def _vector(self, terms: Terms) -> jax.Array:
-        return jnp.outer(terms.weights, terms.lags[::-1]).ravel() if self.by_lag else terms.weights
+        weights = terms.alpha * weigh(terms.kernel, self.nodes)
+        return jnp.outer(weights, terms.lags[::-1]).ravel() if self.by_lag else weights
 
     def panel(self, terms: Terms) -> Panel:
-        cell, step = self.events.cell, self.events.step
+        cell, step = self.events.row, self.events.column
         vector = self._vector(terms).astype(self.features.dtype)
-        excitation = (self.features * vector[None, :, None]).sum(1).reshape(step.shape)
-        by_cell = terms.cell_factor[cell[:, None], step if terms.cell_factor.shape[1] > 1 else 0]
+        excitation = _combine(vector, self.features).reshape(step.shape)
+        by_cell = terms.cell_factor[cell[None, :], step if terms.cell_factor.shape[1] > 1 else 0]
         return Panel(
-            y=self.events.y,
+            y=self.events.value.astype(float),
             # Interpolation can undershoot a vanishing weight by a hair.
             excitation=jnp.where(excitation < 0, 0, excitation).astype(float),
             factor=by_cell * terms.step_factor[0][step],
@@ -89,7 +93,7 @@ class Unprojected(eqx.Module):
     counts: Array
     sources: Array
     seconds: Array
-    events: EventRows
+    events: Packs
     live: Array
     design: Design
 
@@ -102,15 +106,17 @@ class Unprojected(eqx.Module):
         index_type = jnp.int32 if table.size < 2**31 else jnp.int64
         gather = lax.GatherDimensionNumbers((3,), (), (0,))
 
-        def events(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
-            cell, step = rows
-            starts = self.sources[cell].astype(index_type)[:, :, None] * width + step[:, None, :]
+        def add_chunk(chunk: Array, features: jax.Array) -> jax.Array:
+            first, where = chunk * PACKS_PER_CHUNK, (self.events.row, self.events.column)
+            cell, step = (lax.dynamic_slice_in_dim(x, first, PACKS_PER_CHUNK, -1) for x in where)
+            starts = self.sources[cell].astype(index_type)[:, None, :] * width + step.T[:, :, None]
             seen = lax.gather(
                 flat, starts[..., None], gather, (channels,), mode="promise_in_bounds"
             )
             basis = nodes.basis(self.seconds[cell])
-            features = jnp.einsum("rkb,rkec->bcre", basis, seen.astype(float), precision="highest")
-            return features.reshape(-1, step.size).astype(dtype)
+            part = jnp.einsum("pekc,pkb->bcep", seen.astype(float), basis, precision="highest")
+            part = part.reshape(-1, *step.shape).astype(dtype)
+            return lax.dynamic_update_slice_in_dim(features, part, first, 2)
 
         windows = jnp.stack(
             [jnp.pad(scored, (c, width - len(scored) - c)) for c in range(channels)]
@@ -121,8 +127,8 @@ class Unprojected(eqx.Module):
             basis = nodes.basis(row[1])
             return basis.sum(0), (basis.T @ summed[row[0]]).ravel()
 
-        rows = self.events.cell.reshape(-1, ROWS_PER_CHUNK)
-        features = lax.map(events, (rows, self.events.step.reshape(*rows.shape, ROW_WIDTH)))
+        features = jnp.zeros((len(nodes.seconds) * channels, *self.events.column.shape), dtype)
+        features = lax.fori_loop(0, features.shape[2] // PACKS_PER_CHUNK, add_chunk, features)
         neighbourhoods, totals = lax.map(cells, (self.sources, self.seconds), batch_size=16)
-        parts = (features, totals.sum(0), neighbourhoods)
+        parts = (features.reshape(len(features), -1), totals.sum(0), neighbourhoods)
         return BasisPath(nodes.seconds, self.events, *parts, self.live, self.design, by_lag)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 
 from motac_jax.arrays import Array, with_fields
-from motac_jax.distributions import count_times_log, log_rising_ratio
+from motac_jax.distributions import log_rising_ratio
 from motac_jax.inference.devices import Team
 
 SETTLED = 1e-8
@@ -46,7 +46,7 @@ class Prior(eqx.Module):
 
     Attributes:
         shape: Of the gamma prior on μ, or `None` for no shrinkage.
-        mean: Of the gamma prior on μ.
+        mean: Of the gamma prior on μ, for each cell.
         ridge: The weight of `Σ μ²`.
         kappa: The global κ, or `None` for Poisson.
         log_sd: The spread of each cell's `log κ` about the global one.
@@ -126,18 +126,18 @@ class CountTable(eqx.Module):
 
 
 class Panel(eqx.Module):
-    """Rows of observations with `λ = μ · factor + excitation`. Unscored entries are all zero.
+    """Columns of observations with `λ = μ · factor + excitation`. Unscored entries are all zero.
 
-    Either each row is a cell with all its steps, or, for Poisson, rows hold only the steps with
-    events and `cell` says whose they are.
+    Either each column is a cell with all its steps, or, for Poisson, columns hold only the steps
+    with events and `cell` says whose they are.
 
     Attributes:
-        y: Counts, `(rows, width)`.
-        excitation: `(rows, width)`.
-        factor: Broadcastable to `(rows, width)`.
+        y: Counts, `(height, columns)`.
+        excitation: `(height, columns)`.
+        factor: Broadcastable to `(height, columns)`.
         exposure: Each cell's sum of `factor` over all scored steps.
         live: False for cells that are padding.
-        cell: Each row's cell, ascending, or `None`.
+        cell: Each column's cell, ascending, or `None`.
         table: Each cell's counts, when κ is per cell.
     """
 
@@ -150,28 +150,28 @@ class Panel(eqx.Module):
     table: CountTable | None = None
 
     def _rate(self, mu: jax.Array) -> jax.Array:
-        return (mu if self.cell is None else mu[self.cell])[:, None] * self.factor + self.excitation
+        return (mu if self.cell is None else mu[self.cell])[None, :] * self.factor + self.excitation
 
     def _per_cell(self, terms: jax.Array) -> jax.Array:
         if self.cell is None:
-            return terms.sum(1)
-        return jax.ops.segment_sum(terms.sum(1), self.cell, len(self.live), indices_are_sorted=True)
+            return terms.sum(0)
+        columns = sum(iter(terms))  # far quicker than a reduction, over so few rows
+        return jax.ops.segment_sum(columns, self.cell, len(self.live), indices_are_sorted=True)
 
     def log_likelihood(self, cells: Cells, kappa: Array | None) -> jax.Array:
         """Less `Σ log y!`; for Poisson, less `Σ excitation`; for one κ, less `log_rising`."""
         rate = self._rate(cells.mu)
         if kappa is None:
-            return count_times_log(self.y, rate).sum() - cells.mu @ self.exposure
-        total: Array = 0
-        if self.table is not None and cells.log_kappa is not None:
-            kappa = jnp.exp(cells.log_kappa)[:, None]
-            total = self.table.log_rising(kappa[:, 0]).sum()
-        terms = count_times_log(self.y, rate) - (self.y + kappa) * jnp.log1p(rate * (1 / kappa))
-        return total + terms.sum()
+            logs = self.y * jnp.log(rate + _is_zero(self.y))
+            return self._per_cell(logs).sum() - cells.mu @ self.exposure
+        if self.table is None or cells.log_kappa is None:
+            return _negbin_columns(self.y, rate, jnp.full(rate.shape[1], kappa)).sum()
+        kappa = jnp.exp(cells.log_kappa)
+        return (_negbin_columns(self.y, rate, kappa) + self.table.log_rising(kappa)).sum()
 
     def moments(self, mu: jax.Array, *powers: int) -> list[jax.Array]:
         """`Σ y (factor / λ)^n` for each cell and each power n."""
-        share = jnp.where(self.y > 0, self.factor / (self._rate(mu) + _TINY), 0)
+        share = self.factor / (self._rate(mu) + _is_zero(self.y))
         return [self._per_cell(self.y * share**n) for n in powers]
 
     def cost(self, mu: jax.Array, kappa: Array | None) -> tuple[Array, Array]:
@@ -181,6 +181,32 @@ class Panel(eqx.Module):
         share = self.factor / (kappa + self._rate(mu))
         weighted = (kappa + self.y) * share
         return self._per_cell(weighted), self._per_cell(weighted * share)
+
+
+def _is_zero(y: jax.Array) -> jax.Array:
+    """1 where a count is 0, to keep `y log λ` finite. Unlike `where`, it fuses into sums."""
+    return jnp.maximum(1 - y, 0)
+
+
+def _negbin_sums(y: jax.Array, rate: jax.Array, kappa: jax.Array) -> tuple[jax.Array, jax.Array]:
+    ratio = rate * (1 / kappa)[None, :]
+    logs = jnp.log1p(ratio).sum(0)
+    return (y * jnp.log(rate / (1 + ratio) + _is_zero(y))).sum(0) - kappa * logs, logs
+
+
+@jax.custom_jvp
+def _negbin_columns(y: jax.Array, rate: jax.Array, kappa: jax.Array) -> jax.Array:
+    """`Σ y log λ - (y + κ) log(1 + λ/κ)` by column. Its derivative by hand halves the passes."""
+    return _negbin_sums(y, rate, kappa)[0]
+
+
+@_negbin_columns.defjvp
+def _negbin_columns_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+    (y, rate, kappa), (_, by_rate, by_kappa) = primals, tangents
+    value, logs = _negbin_sums(y, rate, kappa)
+    down = (y + kappa[None, :]) / (rate + kappa[None, :])
+    slope = y / (rate + _is_zero(y)) - down
+    return value, (slope * by_rate).sum(0) + ((down * rate).sum(0) / kappa - logs) * by_kappa
 
 
 def score_panel(
@@ -215,7 +241,7 @@ def best_cells(
     def with_best_mu(cells: Cells) -> Cells:
         if not fit_mu:
             return with_fields(cells, unsettled=jnp.zeros_like(cells.mu))
-        kappa = prior.kappa if cells.log_kappa is None else jnp.exp(cells.log_kappa)[:, None]
+        kappa = prior.kappa if cells.log_kappa is None else jnp.exp(cells.log_kappa)[None, :]
         if smoothing is None or team is None:
             mu, gain = _separate_mu(panel, cells.mu, kappa, prior)
         else:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from motac_jax.inference.result import FitResult
 
 _NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
+_LINGERING = 0.1  # the last lag weight over the first, above which an effect has not faded
 _DAYS = {"mon": "Mondays", "tue": "Tuesdays", "wed": "Wednesdays", "thu": "Thursdays"}
 _DAYS |= {"fri": "Fridays", "sat": "Saturdays", "sun": "Sundays"}
 
@@ -94,10 +95,11 @@ def _excitation(result: "FitResult") -> Iterator[str]:
     steps = half_life_steps(model)
     duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
     yield f"Half-life: half of an event's effect is spent within {duration}."
-    if result.parameters.get("decay", 0) >= 1 - 1e-9:
+    g = np.asarray(model.lags)
+    if result._problem.coordinates.fits("lags") and len(g) >= 7 and g[-1] > _LINGERING * g[0]:
         yield (
-            f"The effect does not fade over the {len(model.lags)} lags. That suggests a drifting "
-            "background rather than contagion; try more lags, or a trend covariate."
+            f"The effect has not faded after {len(g)} lags. That points to a drifting background "
+            "rather than to events causing events; a backtest tells the two apart."
         )
 
 

@@ -65,7 +65,8 @@ def fit(
         optimizer: An optax optimiser to run before L-BFGS-B; for neural kernels, Adam by default.
         optimizer_steps: How many steps it takes, by default 40.
         max_iterations: The most L-BFGS-B steps; 0 leaves the optax result unpolished.
-        path: "basis" (sparse Poisson counts, smooth kernel), "tiles" (anything), or "auto".
+        path: How to compute the likelihood: "basis" (Poisson, mostly zeros, a smooth kernel),
+            "sparse" (mostly zeros), "tiles" (anything), or "auto" for the quickest.
         precision: "float32" runs the large products in float32. The result is checked in float64.
         devices: Devices to split the cells over, such as `jax.devices()`.
 
@@ -94,7 +95,7 @@ def fit_counts(
     warm: FitResult | None = None,
     room: int = 0,
 ) -> FitResult:
-    """`fit`. If `model` came from the fit `warm`, the search starts there; `room` is as for `Problem`."""
+    """`fit`, from `model` alone if it came from the fit `warm`. `Problem` explains `room`."""
     refuse_if_too_large(model, counts, options)
     advance("Fitting")
     problem = Problem(model, counts, options, room)
@@ -110,7 +111,7 @@ def fit_counts(
         found = _polish(problem, plan.build(problem), starts.Start(solution.x, solution.aux.cells))
         evaluations += int(found.evaluations)
         solution = _exactly(problem, plan, found)
-    result = FitResult._of(problem, solution, plan.name, evaluations, _settled(problem, solution))
+    result = FitResult._of(problem, solution, plan, evaluations, _settled(problem, solution))
     _raise_concerns(problem, solution, result)
     return result
 
@@ -177,8 +178,8 @@ def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> 
     if mode != "off" and bound >= 1:
         radius = result.spectral_radius
         warn(
-            f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the model "
-            f"is {'explosive' if radius >= 1 else 'stable, though the bound cannot vouch for it'}; "
+            f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the "
+            f"model is {'explosive' if radius >= 1 else 'stable all the same'}; "
             "stability_mode='penalty' or 'reject' (--stability-mode) keeps the bound below 1",
             StabilityWarning,
         )

@@ -39,6 +39,7 @@ class Objective(eqx.Module):
         design: The covariates that vary by step alone.
         scored: `(steps,)`, 1 for a step in the likelihood and 0 otherwise.
         table: How often each count occurs, when there is one global κ.
+        surroundings: The covariates of the prior on μ, by slot, if μ is shrunk.
         ridge: The weight of `Σ μ²`.
         smoothing: The Laplacian penalty.
         log_sd: The spread of κ over cells.
@@ -52,6 +53,7 @@ class Objective(eqx.Module):
     design: Design
     scored: Array
     table: CountTable | None
+    surroundings: Array | None
     ridge: Array
     smoothing: Smoothing | None
     log_sd: Array
@@ -66,8 +68,8 @@ class Objective(eqx.Module):
         """Minus the penalised log-likelihood at `x`, with the best cells or at the given ones."""
         team = self.team
         shared = self.coordinates.decode(team.agreed(jnp.asarray(x)))
-        weights, g = path.weights(shared.kernel), as_float(shared.lags.weights)
-        offspring = team.gather(path.row_sums(weights)) * g.sum()
+        (sums, least), g = path.row_sums(shared.kernel), as_float(shared.lags.weights)
+        offspring = team.gather(sums) * g.sum()
         n_cells = team.total(path.live.sum())
         alpha = as_float(shared.alpha)
         if self.coordinates.fits("alpha"):
@@ -79,13 +81,14 @@ class Objective(eqx.Module):
         cell_factor = path.design.factor(shared.baseline)
         by_step = cell_factor.shape[1] > 1
         exposure = cell_factor @ (step_factor[0] if by_step else step_factor.sum(1))
-        terms = Terms(alpha * weights, g, step_factor, cell_factor, exposure, self.scored)
+        terms = Terms(alpha, shared.kernel, g, step_factor, cell_factor, exposure, self.scored)
 
         kappa = None if shared.dispersion is None else 1 / as_float(shared.dispersion)
-        shape, mean = None, jnp.ones(())
-        if shared.prior:
+        shape, mean = None, jnp.ones_like(exposure)
+        if self.surroundings is not None:
             shape = 1 / shared.prior["spread"]
-            mean = shared.prior["events"] * n_cells / team.total(exposure.sum())
+            mean = jnp.exp(team.share(self.surroundings) @ shared.prior["slopes"])
+            mean *= shared.prior["events"] * n_cells / team.total(mean @ exposure)
         prior = Prior(shape, mean, self.ridge, kappa, self.log_sd)
 
         solve = {
@@ -94,7 +97,7 @@ class Objective(eqx.Module):
         }
         own = team.share(cells)
         if self.smoothing is not None and solve["fit_mu"]:
-            panel = path.panel(jax.lax.stop_gradient(terms))
+            panel = path.panel(_without_gradient(terms))
             own, solve = best_cells(panel, own, prior, self.smoothing, team, **solve), {}
         log_likelihood, solved = path.log_likelihood(terms, own, prior, solve)
         # Cells that were not solved here keep the gradient that they came with.
@@ -107,7 +110,7 @@ class Objective(eqx.Module):
             penalty += self.smoothing.penalty(cells.mu)
         excess = _BARRIER_WIDTH * jax.nn.softplus((bound - _BARRIER_AT) / _BARRIER_WIDTH)
         # A user's kernel may go negative for some values of its parameters; those are no model.
-        invalid = team.total((weights < 0).any().astype(int)) > 0
+        invalid = team.total((least < 0).astype(int)) > 0
         value = jnp.where(invalid, jnp.inf, penalty + self.barrier * excess**2 - log_likelihood)
         return value, Point(cells, alpha, bound, log_likelihood - cells.volume.sum())
 
@@ -123,6 +126,11 @@ class Search(eqx.Module):
     max_iterations: Array
     scale: Array
     noise: Array
+
+
+def _without_gradient(terms: Terms) -> Terms:
+    """`lax.stop_gradient` for a tree that may hold a user's functions."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, terms)
 
 
 def _blank(cells: Cells) -> Point:

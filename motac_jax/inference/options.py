@@ -11,7 +11,7 @@ from motac_jax.errors import InputError
 
 CHOICES = {
     "stability_mode": ("off", "warn", "penalty", "reject"),
-    "path": ("auto", "basis", "tiles"),
+    "path": ("auto", "basis", "sparse", "tiles"),
     "precision": ("float64", "float32"),
 }
 

@@ -32,8 +32,8 @@ class Shared(eqx.Module):
         lags: g.
         baseline: γ by name.
         dispersion: `1 / κ`, so that the Poisson limit is a bound and not infinitely far away.
-        prior: The gamma prior on μ, if any: its mean as background "events" per cell, and its
-            "spread", which is 1 / shape.
+        prior: The gamma prior on μ, if any: its mean as background "events" per cell, the
+            "slopes" of that mean on each cell's surroundings, and its "spread", which is 1 / shape.
     """
 
     alpha: Array

@@ -15,7 +15,8 @@ class Terms(eqx.Module):
     """The model at one point, as one device needs it.
 
     Attributes:
-        weights: The path's `weights`, times α.
+        alpha: α.
+        kernel: W.
         lags: g.
         step_factor: The background's factor by step, `(1, steps)`; 0 where a step is unscored.
         cell_factor: Its factor by cell, `(cells, 1)` or `(cells, steps)`.
@@ -23,7 +24,8 @@ class Terms(eqx.Module):
         scored: `(steps,)`, 1 or 0.
     """
 
-    weights: Array
+    alpha: Array
+    kernel: Kernel
     lags: Array
     step_factor: Array
     cell_factor: Array
@@ -43,12 +45,8 @@ class Path(eqx.Module):
     design: eqx.AbstractVar[Design]
 
     @abc.abstractmethod
-    def weights(self, kernel: Kernel) -> jax.Array:
-        """W at the travel times that this path needs."""
-
-    @abc.abstractmethod
-    def row_sums(self, weights: jax.Array) -> jax.Array:
-        """`Σ_k W[j, k]` for each cell."""
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        """`Σ_k W[j, k]` for each cell, and the least weight."""
 
     @abc.abstractmethod
     def panel(self, terms: Terms) -> Panel:

@@ -10,12 +10,13 @@ from motac_jax.errors import InputError
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.layout import most_neighbours
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.basis import ROW_WIDTH
+from motac_jax.inference.basis import EVENT_WIDTH
 from motac_jax.inference.devices import Team
 from motac_jax.inference.interpolation import Nodes, choose_nodes
 from motac_jax.inference.options import Options
 from motac_jax.inference.path import Path
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.spreading import STEP_WIDTH
 from motac_jax.limits import check_memory
 
 _SMALLER = (
@@ -24,24 +25,21 @@ _SMALLER = (
 )
 
 # Rough costs in nanoseconds on a CPU. Only their ratios matter, and only to a factor of two.
-_MULTIPLY_ADD, _PER_ENTRY, _PER_FEATURE, _PER_GATHER = 0.05, 10.0, 0.8, 6.0
-_WORTH_A_SECOND_COMPILE = 5e8
-_EVALUATIONS = 25
+_MULTIPLY_ADD, _SPARSE_MULTIPLY_ADD, _PACKING = 0.04, 0.2, 100.0
+_PER_ENTRY, _PER_FEATURE, _PER_GATHER = 15.0, 0.8, 6.0
+_WORTH_ARRANGING = 1e9
+_EVALUATIONS = 20
 # An accelerator has about this much more arithmetic for each byte of memory traffic.
 _ACCELERATOR_ARITHMETIC = 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The basis path on `nodes`, or with no nodes the tile path."""
+    """A path by name, the type of its products, and for the basis path its nodes."""
 
-    nodes: Nodes | None
-    precision: str
-
-    @property
-    def name(self) -> str:
-        """The name of the path."""
-        return "tiles" if self.nodes is None else "basis"
+    name: str
+    precision: str = "float64"
+    nodes: Nodes | None = None
 
     @property
     def is_exact(self) -> bool:
@@ -51,20 +49,22 @@ class Plan:
     def build(self, problem: Problem) -> Path:
         """Arrange the data on the devices."""
         if self.nodes is None:
-            return problem.shares.tile_path(self.precision, problem.per_cell_kappa)
+            kind = {"per_cell_kappa": problem.per_cell_kappa, "sparse": self.name == "sparse"}
+            return problem.shares.tile_path(self.precision, **kind)
         g, by_lag = np.asarray(problem.model.lags), problem.coordinates.fits("lags")
         return problem.shares.basis_path(self.nodes, g, by_lag, self.precision)
 
 
-EXACT = Plan(None, "float64")
+EXACT = Plan("tiles")
+"""For checking an answer: it takes the least arranging."""
 
 
 def exact_path_bytes(model: RoadHawkes, shape: tuple[int, int], options: Options) -> float:
     """An estimate of the memory that the tile path needs; every fit ends on it."""
-    entries, blocks = shape[0] * shape[1], 2.4 * shape[0] * most_neighbours(model.substrate)
+    entries, blocks = shape[0] * shape[1], 3 * shape[0] * most_neighbours(model.substrate)
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
     dense = 5 * bool(options.mu_laplacian) + 3 * tables + 3 * bool(tables)
-    return 56 * blocks + entries * 8 * (1 + dense)
+    return 24 * blocks + entries * 8 * (1 + dense)
 
 
 def refuse_if_too_large(model: RoadHawkes, counts: Counts, options: Options) -> None:
@@ -77,33 +77,57 @@ def refuse_if_too_large(model: RoadHawkes, counts: Counts, options: Options) -> 
 
 def choose_plan(problem: Problem, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> Plan:
     """The cheapest path that is accurate for all of `kernels`, or the one that the user named."""
-    options, shares = problem.options, problem.shares
-    tiles, forced = Plan(None, options.precision), options.path == "basis"
-    if problem.model.family.dispersion is not None and forced:
-        raise InputError("the basis path is for Poisson counts; use path='tiles' or 'auto'")
-    if problem.model.family.dispersion is not None or options.path == "tiles":
-        return tiles
-    arithmetic = _MULTIPLY_ADD / (1 if shares.team.is_cpu else _ACCELERATOR_ARITHMETIC)
-    entries, n_lags = shares.cells.size * len(shares.scored), len(problem.model.lags)
-    per_entry = _PER_ENTRY + arithmetic * (2 * shares.tiles.sources.shape[1] + 4 * n_lags)
-    tile_cost = _EVALUATIONS * entries * per_entry
-    if tile_cost < _WORTH_A_SECOND_COMPILE and not forced:
-        return tiles
-    nodes = choose_nodes(problem.model.substrate, kernels, more_than=more_nodes_than)
+    options, is_poisson = problem.options, problem.model.family.dispersion is None
+    costs = _exact_costs(problem)
+    exact = Plan(min(costs, key=costs.__getitem__), options.precision)
+    if options.path in costs:
+        return Plan(options.path, options.precision)
+    forced = options.path == "basis"
+    if forced and not is_poisson:
+        raise InputError("the basis path is for Poisson counts; use path='auto'")
+    if not forced and costs["tiles"] < _WORTH_ARRANGING:
+        return Plan("tiles", options.precision)
+    nodes = None
+    if is_poisson:
+        nodes = choose_nodes(problem.model.substrate, kernels, more_than=more_nodes_than)
     if nodes is None:
         if forced and not more_nodes_than:
-            raise InputError("the kernel is too sharp to interpolate; use path='tiles' or 'auto'")
-        return tiles
-    channels = n_lags if problem.coordinates.fits("lags") else 1
-    histories = shares.team.size * shares.event_rows * ROW_WIDTH * channels
-    features = histories * len(nodes.seconds)
-    size = np.dtype(options.precision).itemsize * features + entries * (8 if channels == 1 else 4)
+            raise InputError("the kernel is too sharp to interpolate; use path='auto'")
+        return exact
+    cost, size = _basis_cost(problem, len(nodes.seconds))
+    memory = problem.shares.team.memory
     if forced:
-        check_memory("the basis path", size, "use path='tiles'", capacity=shares.team.memory)
-        return Plan(nodes, options.precision)
-    gathering = _PER_GATHER * histories / np.sqrt(channels) + 2 * arithmetic * features
-    basis_cost = (
-        most_neighbours(shares.substrate) * gathering + _EVALUATIONS * _PER_FEATURE * features
-    )
-    worthwhile = basis_cost < tile_cost and size < shares.team.memory / 4
-    return Plan(nodes, options.precision) if worthwhile else tiles
+        check_memory("the basis path", size, "use path='auto'", capacity=memory)
+    worthwhile = cost < costs[exact.name] and size < memory / 4
+    return Plan("basis", options.precision, nodes) if forced or worthwhile else exact
+
+
+def _arithmetic(problem: Problem) -> float:
+    return _MULTIPLY_ADD / (1 if problem.shares.team.is_cpu else _ACCELERATOR_ARITHMETIC)
+
+
+def _exact_costs(problem: Problem) -> dict[str, float]:
+    """The time of a whole fit on each exact path."""
+    shares, arithmetic = problem.shares, _arithmetic(problem)
+    slots, steps = shares.cells.size, len(shares.scored)
+    common = slots * steps * (_PER_ENTRY + 4 * arithmetic * len(problem.model.lags))
+    dense = 2 * slots * steps * shares.tiles.sources.shape[1] * arithmetic
+    # Half a pack of each step is padding, and a pack is never empty.
+    packed = 2 * shares.busiest_tile + min(STEP_WIDTH / 2 * steps, STEP_WIDTH * shares.busiest_tile)
+    packing = _PACKING * shares.busiest_tile * len(shares.tiles.cells)
+    return {
+        "tiles": _EVALUATIONS * (common + dense),
+        "sparse": _EVALUATIONS * (common + slots * packed * _SPARSE_MULTIPLY_ADD) + packing,
+    }
+
+
+def _basis_cost(problem: Problem, n_nodes: int) -> tuple[float, float]:
+    """The time of a whole fit on the basis path, and its bytes."""
+    shares = problem.shares
+    channels = len(problem.model.lags) if problem.coordinates.fits("lags") else 1
+    histories = shares.team.size * shares.event_packs * EVENT_WIDTH * channels
+    features, entries = histories * n_nodes, shares.cells.size * len(shares.scored)
+    projecting = _PER_GATHER * histories / np.sqrt(channels) + 4 * _arithmetic(problem) * features
+    time = most_neighbours(shares.substrate) * projecting + _EVALUATIONS * _PER_FEATURE * features
+    table = entries * (8 if channels == 1 else 4)
+    return time, np.dtype(problem.options.precision).itemsize * features + table

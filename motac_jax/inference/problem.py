@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
-from scipy import special
+from scipy import sparse, special
 
 from motac_jax.arrays import with_fields
 from motac_jax.data.counts import Counts
@@ -26,6 +26,7 @@ from motac_jax.inference.objective import Objective, Point, Search
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Coordinates, Shared, matching, named_leaves
 from motac_jax.inference.shares import Shares, count_table, take_rows
+from motac_jax.inference.surroundings import SCALES, decays, surroundings
 from motac_jax.shrinkage import gamma_prior
 
 SMALL_BRANCHING = 0.05
@@ -72,6 +73,7 @@ class Problem:
             design=by_step,
             scored=scored.astype(float),
             table=self.table if global_kappa and not self.per_cell_kappa else None,
+            surroundings=self._surroundings() if self.shrinks else None,
             ridge=np.array(float(options.mu_ridge)),
             smoothing=self._smoothing() if options.mu_laplacian else None,
             log_sd=np.array(getattr(model.family, "log_sd", 1.0)),
@@ -225,9 +227,21 @@ class Problem:
             shape = gamma_prior(self.totals[exposed], self.exposure[exposed])[0]
             fitted["prior.events"] = Domain(0.05 * typical, low=0.5 / self.counts.n_cells)
             fitted["prior.spread"] = Domain(1 / (1 + typical), low=1e-4, high=100)
+            fitted["prior.slopes"] = 1.0
             prior = {"events": np.array(typical), "spread": np.array(1 / shape)}
+            prior["slopes"] = np.zeros(SCALES)
             shared = with_fields(shared, prior=prior)
         return shared, fitted
+
+    def _surroundings(self) -> np.ndarray:
+        times = self.model.substrate.travel_times()
+
+        def matrix(beta: float) -> sparse.csr_array:
+            return sparse.csr_array((np.exp(-beta * times.data), times.indices, times.indptr))
+
+        betas = decays(reach_of(self.model.substrate))
+        found = surroundings(matrix, betas, self.totals, self.exposure)
+        return take_rows(found, self.shares.cells.ravel())
 
     def _smoothing(self) -> Smoothing:
         links, slots = self.model.substrate.adjacency(), self.shares.slots

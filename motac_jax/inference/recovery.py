@@ -13,7 +13,7 @@ import numpy as np
 from motac_jax.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.data.counts import Counts
 from motac_jax.errors import ConvergenceWarning, InputError
-from motac_jax.hawkes.layout import neighbours_of
+from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise
 from motac_jax.inference import starts
 from motac_jax.inference.devices import Team
@@ -21,6 +21,7 @@ from motac_jax.inference.naming import read_shared, scalars, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.planning import Plan, exact_path_bytes
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.limits import check_memory
@@ -89,7 +90,7 @@ def recover(
     if unknown := set(options) - set(Options.__annotations__):
         raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
     team, fitting = Team.of(options.get("devices")), replace(Options(**options), devices=None)
-    if fitting.path == "basis":
+    if fitting.path not in ("auto", "tiles"):
         raise InputError("a sweep needs fixed shapes, so it runs on the tile path; leave path out")
     steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
     noise = dict(zip(_NOISE, (detection_probability, false_positive_rate), strict=True))
@@ -151,10 +152,13 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     optimizer, optimizer_steps = first.first_stage
     return Study(
         settings=jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *settings),
-        neighbours=neighbours_of(first.model.substrate),
+        tiles=first.shares.tiles,
         design=first.design,
-        path=to_host(Plan(None, first.options.precision).build(first)),  # type: ignore[arg-type]
+        path=to_host(Plan("tiles", first.options.precision).build(first)),  # type: ignore[arg-type]
         read=first.shares.read[0],
+        cells=first.shares.cells[0],
+        exposure=first.exposure,
+        decays=decays(reach_of(first.model.substrate)),
         optimizer=optimizer,
         optimizer_steps=np.array(optimizer_steps),
         largest_count=2 ** int(np.log2(200 * max(int(busiest), 10))),

@@ -14,7 +14,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import findings, summary
 from motac_jax.inference.naming import Scalar, scalar_values, scalars
 from motac_jax.inference.objective import evaluate, solve
-from motac_jax.inference.planning import EXACT
+from motac_jax.inference.planning import EXACT, Plan
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.uncertainty import Curvature, Estimate, interval, nudges
@@ -34,7 +34,7 @@ class FitResult:
         log_likelihood: Of the exact model: complete, and without penalties.
         converged: Whether the exact model's gradient is near zero.
         iterations: How many times L-BFGS-B evaluated the objective.
-        path: "basis" or "tiles": how the likelihood was computed during the search.
+        path: "basis", "sparse" or "tiles": how the likelihood was computed during the search.
         branching_bound: Below 1, the model is certainly stable.
     """
 
@@ -45,17 +45,18 @@ class FitResult:
     path: str
     branching_bound: float
     _problem: Problem = field(kw_only=True)
+    _plan: Plan = field(kw_only=True)
     _solution: Solution = field(kw_only=True)
 
     @classmethod
     def _of(
-        cls, problem: Problem, solution: Solution, path: str, iterations: int, converged: bool
+        cls, problem: Problem, solution: Solution, plan: Plan, iterations: int, converged: bool
     ) -> "FitResult":
         point = solution.aux
         model = problem.model_at(solution.x, point)
         log_likelihood = float(point.log_likelihood) - problem.log_factorials
-        public = (model, log_likelihood, converged, iterations, path, float(point.bound))
-        return cls(*public, _problem=problem, _solution=solution)
+        public = (model, log_likelihood, converged, iterations, plan.name, float(point.bound))
+        return cls(*public, _problem=problem, _plan=plan, _solution=solution)
 
     @property
     def n_parameters(self) -> int:
@@ -157,9 +158,9 @@ class FitResult:
         """The curvature, and the best models at the optimum and just beside it."""
         problem, x, cells = self._problem, self._solution.x, self._solution.aux.cells
         lower, upper = problem.coordinates.lower, problem.coordinates.upper
-        path, still = EXACT.build(problem), problem.search(max_iterations=0)
         # Use whichever exact program the fit has already compiled.
-        searched = self.path == EXACT.name and problem.options.precision == EXACT.precision
+        searched, still = self._plan.is_exact, problem.search(max_iterations=0)
+        path = (self._plan if searched else EXACT).build(problem)
         gradients, models = [self._solution.gradient], [self.model]
         for i, nudged in enumerate(x + np.diag(nudges(x, upper))):
             advance("Standard errors", i, len(x))

@@ -1,34 +1,25 @@
 """Arranging the counts for a path, and dealing them out to devices. NumPy, once per fit."""
 
 import functools
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from motac_jax.capacity import capacity
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
-from motac_jax.inference.basis import ROW_WIDTH, ROWS_PER_CHUNK, BasisPath, EventRows, Unprojected
+from motac_jax.inference.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
 from motac_jax.inference.cells import CountTable
 from motac_jax.inference.devices import Team
 from motac_jax.inference.interpolation import Nodes
+from motac_jax.inference.spreading import Packs, SparseCounts, nonzero
 from motac_jax.inference.tiles import TilePath
 from motac_jax.substrate.substrate import Substrate
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
-
-_capacities: dict[Any, list[int]] = defaultdict(list)
-
-
-def capacity(kind: Any, needed: int, expected: float = 0) -> int:
-    """A size of at least `needed` that repeats from fit to fit, so that compiled code is reused."""
-    for size in _capacities[kind]:
-        if needed <= size <= 1.5 * max(needed, expected) + 2:
-            return size
-    _capacities[kind].append(int(1.05 * max(needed, expected)) + 1)
-    return _capacities[kind][-1]
 
 
 def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
@@ -43,6 +34,13 @@ def count_table(y: np.ndarray) -> CountTable:
     values, times = np.unique(y[y > 0], return_counts=True)
     padding = (0, capacity("counts", max(len(values), 64)) - len(values))
     return CountTable(np.pad(values, padding).astype(float), np.pad(times, padding).astype(float))
+
+
+def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
+    """With zeros added along the last axis."""
+    longer = np.zeros((*array.shape[:-1], length), array.dtype)
+    longer[..., : array.shape[-1]] = array
+    return longer
 
 
 def _table_per_cell(y: np.ndarray) -> CountTable:
@@ -111,40 +109,67 @@ class Shares:
         scored = self.scored[: self.y.shape[1]]
         return self.y if scored.all() else self.y * scored
 
-    @functools.cached_property
-    def _events_per_cell(self) -> np.ndarray:
-        return np.count_nonzero(self.scored_counts, axis=1)
+    @property
+    def _growth(self) -> float:
+        return len(self.scored) / self.y.shape[1]
 
     @functools.cached_property
-    def event_rows(self) -> int:
-        """How many rows of events each device makes room for."""
-        events, growth = (
-            take_rows(self._events_per_cell, self.cells),
-            len(self.scored) / self.y.shape[1],
-        )
+    def event_packs(self) -> int:
+        """How many packs of events each device makes room for on the basis path."""
+        events = take_rows(np.count_nonzero(self.scored_counts, axis=1), self.cells)
         needed, expected = (
-            np.ceil(n / ROW_WIDTH).sum(1).max() / ROWS_PER_CHUNK for n in (events, events * growth)
+            np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
+            for n in (events, events * self._growth)
         )
         kind = (self.cells.shape, len(self.scored))
-        return ROWS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
+        return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
 
-    def tile_path(self, dtype: str, per_cell_kappa: bool) -> TilePath:
-        """The exact path."""
+    def _sources_of(self, tile: int) -> np.ndarray:
+        return np.unique(self.tiles.sources[tile])
+
+    @functools.cached_property
+    def busiest_tile(self) -> int:
+        """The most non-zero counts among one tile's sources."""
+        sources, events = self.tiles.sources, np.count_nonzero(self.y, axis=1)
+        return int((events[sources] * (np.diff(sources, prepend=-1) > 0)).sum(1).max())
+
+    def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
+        """An exact path."""
         table = _table_per_cell(self.scored_counts) if per_cell_kappa else None
+        packed = self._sparse_counts() if sparse else None
 
         def share(device: int) -> TilePath:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
+            y = _lengthened(take_rows(self.scored_counts, cells), len(self.scored))
+            if packed is None:
+                sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
+            else:
+                sources = jax.tree.map(lambda part: take_rows(part, index), packed)
             return TilePath(
-                sources=self._as_rows(device, take_rows(self.tiles.sources, index, n)),
-                own=self._as_rows(device, cells).reshape(*index.shape, -1),
                 seconds=take_rows(self.tiles.seconds, index, NO_ROUTE),
-                table=table
-                and CountTable(take_rows(table.values, cells), take_rows(table.times, cells)),
+                sources=sources,
+                counts=None if sparse else self._counts(device),
+                y=y.reshape(len(index), -1, y.shape[1]).swapaxes(1, 2),
+                table=jax.tree.map(lambda part: take_rows(part, cells), table),
                 dtype=dtype,
                 **self._common(device),
             )
 
         return self.team.place(share)
+
+    def _sparse_counts(self) -> SparseCounts:
+        """Every tile's, stacked."""
+        tiles = [SparseCounts.of(self.y[self._sources_of(i)]) for i in range(len(self.tiles.cells))]
+
+        def stacked(name: str) -> Packs:
+            packs = [getattr(tile, name) for tile in tiles]
+            most, kind = max(len(p.row) for p in packs), (name, self.cells.shape, len(self.scored))
+            room = capacity(kind, most, most * self._growth)
+            return jax.tree.map(
+                lambda *parts: np.stack([_lengthened(x, room) for x in parts]), *packs
+            )
+
+        return SparseCounts(stacked("by_step"), stacked("by_source"))
 
     def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
         """The path for sparse Poisson counts."""
@@ -153,6 +178,7 @@ class Shares:
         def share(device: int) -> Unprojected:
             cells = self.cells[device]
             return Unprojected(
+                counts=self._counts(device),
                 sources=self._as_rows(device, take_rows(neighbours.sources, cells, len(self.y))),
                 seconds=take_rows(neighbours.seconds, cells, NO_ROUTE),
                 events=self._events(cells),
@@ -167,27 +193,19 @@ class Shares:
         row[self.read[device]] = np.arange(self.read.shape[1])
         return row[cells]
 
-    def _common(self, device: int) -> dict[str, Any]:
-        cells, counts = self.cells[device], take_rows(self.y, self.read[device])
-        if room := len(self.scored) - self.y.shape[1]:
-            counts = np.pad(counts, ((0, 0), (0, room)))
-        columns = {name: take_rows(column, cells) for name, column in self.design.columns.items()}
-        design = Design(columns, take_rows(self.design.exposure, cells))
-        return {"counts": counts, "live": cells < len(self.y), "design": design}
+    def _counts(self, device: int) -> np.ndarray:
+        return _lengthened(take_rows(self.y, self.read[device]), len(self.scored))
 
-    def _events(self, cells: np.ndarray) -> EventRows:
-        y = take_rows(self.scored_counts, cells)
-        flat = np.flatnonzero(y.ravel() > 0)
-        events = take_rows(self._events_per_cell, cells)
-        rows = -(-events // ROW_WIDTH)
-        first_slot, first_event = ROW_WIDTH * (rows.cumsum() - rows), events.cumsum() - events
-        slot = np.arange(len(flat)) + np.repeat(first_slot - first_event, events)
-        step = np.zeros((self.event_rows, ROW_WIDTH), dtype=np.int32)
-        count = np.zeros(step.shape)
-        step.ravel()[slot], count.ravel()[slot] = flat % y.shape[1], y.ravel()[flat]
-        cell = np.full(self.event_rows, len(cells) - 1, dtype=np.int32)
-        cell[: rows.sum()] = np.repeat(np.arange(len(cells)), rows)
-        return EventRows(cell, step, count)
+    def _common(self, device: int) -> dict[str, Any]:
+        cells = self.cells[device]
+        design = jax.tree.map(lambda table: take_rows(table, cells), self.design)
+        return {"live": cells < len(self.y), "design": design}
+
+    def _events(self, cells: np.ndarray) -> Packs:
+        packs = Packs.of(*nonzero(take_rows(self.scored_counts, cells)), EVENT_WIDTH)
+        padded = jax.tree.map(lambda part: _lengthened(part, self.event_packs), packs)
+        padded.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
+        return padded
 
 
 @eqx.filter_jit

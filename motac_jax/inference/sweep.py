@@ -9,11 +9,15 @@ from jax import lax
 
 from motac_jax.arrays import Array, with_fields
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.layout import Neighbours
+from motac_jax.hawkes.intensity import TiledMatrix
+from motac_jax.hawkes.kernels import ExponentialKernel
+from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.process import Process
 from motac_jax.inference.cells import Cells, CountTable
 from motac_jax.inference.devices import Team
 from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
+from motac_jax.inference.solver import Solution
+from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.tiles import TilePath
 from motac_jax.inference.uncertainty import nudges
 from motac_jax.sampling import observe
@@ -49,10 +53,13 @@ class Study(eqx.Module):
 
     Attributes:
         settings: The stacked settings.
-        neighbours: For simulating.
+        tiles: For simulating.
         design: For simulating.
         path: For fitting, with counts to be filled in.
         read: The cell behind each row of the path's counts.
+        cells: The cell in each of its slots.
+        exposure: Each cell's, for the prior on μ.
+        decays: Those of `surroundings`.
         optimizer: An optax optimiser to run before L-BFGS-B, or `None`.
         optimizer_steps: How many steps it takes.
         largest_count: Counts from this size up are taken as an explosion.
@@ -60,10 +67,13 @@ class Study(eqx.Module):
     """
 
     settings: Setting
-    neighbours: Neighbours
+    tiles: Tiles
     design: Design
     path: TilePath
     read: Array
+    cells: Array
+    exposure: Array
+    decays: list[float]
     optimizer: Any
     optimizer_steps: Array
     largest_count: int = eqx.field(static=True)
@@ -75,10 +85,10 @@ class Study(eqx.Module):
 
     def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
         """The counts that `RoadHawkes.simulate_observed` would record with this key."""
-        steps, past = self.path.counts.shape[1], jnp.zeros((len(setting.truth.mu), 0), jnp.int32)
-        y = setting.truth.simulate(self.neighbours, self.design, past, steps, key)
+        steps = self.path.y.shape[1]
+        y = setting.truth.simulate(self.tiles, self.design, steps, key)
         noise = setting.detection_probability, setting.false_positive_rate
-        return observe(jax.random.fold_in(key, steps), y, *noise) if self.noisy else y
+        return observe(key, y, *noise) if self.noisy else y
 
     def replicate(self, index: Array, key: jax.Array) -> Outcome:
         """Simulate one data set and fit it."""
@@ -93,22 +103,28 @@ class Study(eqx.Module):
                 objective, path, x, cells, self.optimizer, self.optimizer_steps
             )
             cells = point.cells
-        found = solve_on_device(objective, path, x, cells, setting.search)
+        upper, n = objective.coordinates.upper, len(x)
 
-        def beside(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            gradient, point = jax.grad(lambda x: objective(path, x, found.aux.cells), has_aux=True)(
-                x
+        # The search, then an evaluation beside its end along each axis: all one compiled solver.
+        def visit(best: tuple[jax.Array, Cells], axis: jax.Array) -> tuple[Any, Solution]:
+            is_search = axis < 0
+            start = best[0] + nudges(best[0], upper) * (jnp.arange(n) == axis)
+            search = with_fields(
+                setting.search, max_iterations=setting.search.max_iterations * is_search
             )
-            return gradient, point.alpha
+            found = solve_on_device(objective, path, start, best[1], search)
+            return jax.tree.map(
+                lambda a, b: jnp.where(is_search, a, b), (found.x, found.aux.cells), best
+            ), found
 
-        moved = found.x[None, :] + jnp.diag(nudges(found.x, objective.coordinates.upper))
-        gradients, alphas = lax.map(beside, moved)
+        visits = lax.scan(visit, (x, cells), jnp.arange(-1, n))[1]
+        found = jax.tree.map(lambda stacked: stacked[0], visits)
         scored = y * objective.scored[None, :]
         log_factorials = jax.scipy.special.gammaln(jnp.arange(self.largest_count) + 1.0)
         return Outcome(
             x=found.x,
-            gradients=jnp.concatenate([found.gradient[None], gradients]),
-            alphas=jnp.append(found.aux.alpha, alphas),
+            gradients=visits.gradient,
+            alphas=visits.aux.alpha,
             log_likelihood=found.aux.log_likelihood - log_factorials[scored.astype(int)].sum(),
             error=found.error,
             unsettled=found.aux.cells.unsettled.max(),
@@ -117,15 +133,25 @@ class Study(eqx.Module):
         )
 
     def _filled(self, objective: Objective, y: jax.Array) -> tuple[Objective, TilePath]:
-        counts = y.at[self.read].get(mode="fill", fill_value=0)
-        path, scored = with_fields(self.path, counts=counts), objective.scored[None, :]
+        counts, own = (y.at[i].get(mode="fill", fill_value=0) for i in (self.read, self.cells))
+        own *= objective.scored[None, :].astype(own.dtype)
+        chunked = own.reshape(len(self.path.y), -1, own.shape[1]).mT
+        path = with_fields(self.path, counts=counts, y=chunked)
         if objective.table is not None:
-            times = jnp.bincount((y * scored).astype(int).ravel(), length=self.largest_count)
+            times = jnp.bincount(own.ravel(), length=self.largest_count)
             table = CountTable(jnp.arange(self.largest_count, dtype=float), times.astype(float))
             objective = with_fields(objective, table=table)
+        if objective.surroundings is not None:
+            totals = y @ objective.scored
+
+            def matrix(beta: float) -> TiledMatrix:
+                return TiledMatrix(ExponentialKernel(beta), self.tiles, len(y))
+
+            found = surroundings(matrix, self.decays, totals, self.exposure)
+            by_slot = found.at[self.cells].get(mode="fill", fill_value=0)
+            objective = with_fields(objective, surroundings=by_slot)
         if path.table is not None:
-            own = counts[path.own.ravel()] * scored
-            path = with_fields(path, table=CountTable(own, jnp.ones_like(own)))
+            path = with_fields(path, table=CountTable(own.astype(float), jnp.ones(own.shape)))
         return objective, path
 
 

@@ -1,4 +1,4 @@
-"""The exact path, for any model: dense matrix products on tiles of nearby cells.
+"""The exact paths, for any model: the likelihood tile by tile, each while it is in cache.
 
 A tile's counts are spread in space first and in time second, so the counts stay narrow, nothing
 of size cells by steps is held in floating point, and fitted lags cost little more than fixed ones.
@@ -16,88 +16,113 @@ from motac_jax.arrays import Array, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import history
+from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
 from motac_jax.inference.cells import Cells, CountTable, Panel, Prior, score_panel
 from motac_jax.inference.path import Path, Terms
-
-_WEIGHTS_AT_ONCE = 2**18  # bounds the memory of a neural kernel's hidden layer
+from motac_jax.inference.spreading import SparseCounts, spread
 
 
 class TilePath(Path):
     """Tiles in chunks; the leading axes are `(chunks, tiles in a chunk)`.
 
     Attributes:
-        counts: The rows of the counts that this device reads, and a last row of zeros.
-        sources: Each tile's sources, as rows of `counts`.
-        own: Each tile's receivers, as rows of `counts`.
-        seconds: Each tile's block of travel times.
+        seconds: Each tile's travel times, sources by receivers.
+        sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
+        counts: The rows of the counts that this device reads; `None` on the sparse path.
+        y: The receivers' scored counts, `(chunks, steps, cells in a chunk)`.
         table: Each cell's counts, when κ is per cell.
-        dtype: The type of the matrix products.
+        dtype: The type of the products.
     """
 
-    counts: Array
-    sources: Array
-    own: Array
     seconds: Array
+    sources: Array | SparseCounts
+    counts: Array | None
+    y: Array
     live: Array
     design: Design
     table: CountTable | None
     dtype: str = eqx.field(static=True)
 
-    def weights(self, kernel: Kernel) -> jax.Array:
-        if self.seconds.size <= _WEIGHTS_AT_ONCE:
-            return weigh_padded(kernel, self.seconds)
-        return lax.map(jax.checkpoint(lambda seconds: weigh_padded(kernel, seconds)), self.seconds)
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        @jax.checkpoint
+        def chunk(seconds: jax.Array) -> tuple[jax.Array, jax.Array]:
+            weights = weigh_padded(kernel, seconds)
+            return weights.sum(-2), lax.stop_gradient(weights).min()
 
-    def row_sums(self, weights: jax.Array) -> jax.Array:
-        return weights.sum(-1).ravel()
+        sums, least = lax.map(chunk, self.seconds)
+        return sums.ravel(), least.min()
 
     def panel(self, terms: Terms) -> Panel:
         common, chunks = self._split(terms, None)
-        stacked = lax.map(lambda chunk: _panel(common, chunk), chunks)
-        whole = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
-        return with_fields(whole, factor=terms.cell_factor * terms.step_factor)
+        stacked = self.y * 1.0, lax.map(lambda chunk: _panel(common, chunk).excitation, chunks)
+        y, excitation = (jnp.moveaxis(part, 0, 1).reshape(part.shape[1], -1) for part in stacked)
+        factor = (terms.cell_factor * terms.step_factor).T
+        return Panel(y, excitation, factor, terms.exposure, self.live, table=self.table)
 
     def log_likelihood(
         self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
     ) -> tuple[jax.Array, Cells]:
         def score(common: Any, chunk: Any) -> tuple[jax.Array, Cells]:
-            panel, prior = _panel(common, chunk), common["prior"]
+            panel, prior = _panel(common, chunk), with_fields(common["prior"], mean=chunk["mean"])
             value, cells = score_panel(panel, chunk["cells"], prior, solve)
             return value - panel.excitation.sum() if prior.kappa is None else value, cells
 
         common, chunks = self._split(terms, cells)
-        value, cells = _sum_over_chunks((common | {"prior": prior}, chunks), score)
+        common["prior"], chunks["mean"] = (
+            with_fields(prior, mean=None),
+            prior.mean.reshape(len(self.y), -1),
+        )
+        value, cells = _sum_over_chunks((common, chunks), score)
         return value, jax.tree.map(jnp.ravel, cells)
 
     def _split(self, terms: Terms, cells: Cells | None) -> tuple[dict[str, Any], dict[str, Any]]:
         """What every chunk reads, and what each has of its own."""
-        common = {"counts": self.counts, "lags": terms.lags}
+        common = {"alpha": terms.alpha, "kernel": terms.kernel, "lags": terms.lags}
+        common |= {"counts": self.counts, "dtype": self.dtype}
         common |= {"step_factor": terms.step_factor, "scored": terms.scored}
         by_cell = {"cell_factor": terms.cell_factor, "exposure": terms.exposure, "cells": cells}
         by_cell |= {"live": self.live, "table": self.table}
-        chunks = jax.tree.map(lambda x: x.reshape(len(self.own), -1, *x.shape[1:]), by_cell)
-        blocks = terms.weights.astype(self.dtype)
-        return common, chunks | {"blocks": blocks, "sources": self.sources, "own": self.own}
+        chunks = jax.tree.map(lambda x: x.reshape(len(self.y), -1, *x.shape[1:]), by_cell)
+        return common, chunks | {"seconds": self.seconds, "sources": self.sources, "y": self.y}
 
 
 def _panel(common: dict[str, Any], chunk: dict[str, Any]) -> Panel:
-    counts, blocks, scored = common["counts"], chunk["blocks"], common["scored"][None, :]
+    blocks = common["alpha"] * weigh_padded(common["kernel"], chunk["seconds"])
+    tiles, steps = (blocks.astype(common["dtype"]), chunk["sources"]), len(chunk["y"])
 
-    def rows(index: jax.Array) -> jax.Array:
-        return counts.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def one(tile: tuple[jax.Array, Any]) -> jax.Array:
+        return spread(*tile, common["counts"], steps)
 
-    spread = jnp.matmul(blocks, rows(chunk["sources"]).astype(blocks.dtype), precision="highest")
-    excitation = history(spread.reshape(-1, counts.shape[1]), common["lags"].astype(blocks.dtype))
+    if len(blocks) == 1:  # a plain product is quicker than a batch of one
+        felt = one(jax.tree.map(lambda x: x[0], tiles))
+    else:
+        felt = jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
+    g = common["lags"].astype(felt.dtype)
+    excitation = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
     return Panel(
-        y=rows(chunk["own"].ravel()) * scored,
-        excitation=excitation * scored,
-        factor=chunk["cell_factor"] * common["step_factor"],
+        y=chunk["y"].astype(float),
+        excitation=excitation * common["scored"][:, None],
+        factor=chunk["cell_factor"].T * common["step_factor"].T,
         exposure=chunk["exposure"],
         live=chunk["live"],
         table=chunk["table"],
     )
 
+
+@jax.custom_vjp
+def _short_history(x: jax.Array, g: jax.Array) -> jax.Array:
+    """`shifted_sum`, whose automatic transpose would pad and add a copy for each lag."""
+    return shifted_sum(x, g, 0)
+
+
+def _short_history_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> Any:
+    x, g = saved
+    return shifted_sum(slope, g, 0, ahead=True), jax.vjp(lambda g: shifted_sum(x, g, 0), g)[1](
+        slope
+    )[0]
+
+
+_short_history.defvjp(lambda x, g: (shifted_sum(x, g, 0), (x, g)), _short_history_backward)
 
 Score = Callable[[Any, Any], tuple[jax.Array, Any]]
 

@@ -30,7 +30,10 @@ def test_covariates_exposure_and_calendar_multiply_the_background(town):
 
 def test_forecasts_continue_the_calendar_from_any_window(town):
     baseline = mj.Baseline(calendar="weekday", coefficients={"weekday.sun": -1}, axis=WEDNESDAY)
-    model, counts = town.truth(alpha=0, baseline=baseline), mj.Counts(town.y, town.substrate, WEDNESDAY)
+    model, counts = (
+        town.truth(alpha=0, baseline=baseline),
+        mj.Counts(town.y, town.substrate, WEDNESDAY),
+    )
     for past in counts.window(0, 10), counts.window(6, 10), town.y[:, :10]:
         factors = mj.forecast_mean(model, past, 3)[0] / town.mu[0]
         np.testing.assert_allclose(factors, [1, np.exp(-1), 1])  # from Saturday 13 January

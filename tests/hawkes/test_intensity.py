@@ -47,7 +47,9 @@ def test_log_likelihood_is_complete_and_skips_unscored_steps(town, kappa):
     model = town.truth(family=None if kappa is None else mj.NegativeBinomial(kappa))
     observed = np.arange(town.steps) % 5 != 0
     expected = town.log_likelihood(model, town.y, scored=observed & (np.arange(town.steps) >= 7))
-    assert model.log_likelihood(town.y, burn_in=7, observed=observed) == pytest.approx(expected, 1e-12)
+    assert model.log_likelihood(town.y, burn_in=7, observed=observed) == pytest.approx(
+        expected, 1e-12
+    )
 
 
 def test_jit_grad_and_vmap(town):
@@ -81,7 +83,9 @@ def test_branching_bound_and_spectral_radius(n_cells):
     assert model.spectral_radius() == pytest.approx(0.2 * np.abs(np.linalg.eigvals(w)).max(), 1e-5)
     np.testing.assert_allclose(model.kernel_matrix().todense(), w)
     h = np.random.default_rng(1).uniform(size=(n_cells, 3))
-    np.testing.assert_allclose(TiledMatrix(kernel, tiles_of(substrate), n_cells) @ jax.numpy.array(h), w @ h)
+    np.testing.assert_allclose(
+        TiledMatrix(kernel, tiles_of(substrate), n_cells) @ jax.numpy.array(h), w @ h
+    )
 
 
 @pytest.mark.parametrize(

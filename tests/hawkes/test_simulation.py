@@ -72,7 +72,9 @@ def test_paths_feed_back_their_own_counts(town):
 
 def test_a_forecast_can_be_compiled_and_differentiated(town):
     def total(model):
-        return mj.forecast_probabilistic_horizon(model, town.y, 2, key=KEY, n_paths=2).mean[:, 0].sum()
+        return (
+            mj.forecast_probabilistic_horizon(model, town.y, 2, key=KEY, n_paths=2).mean[:, 0].sum()
+        )
 
     gradient = jax.jit(jax.grad(total))(town.truth())
     excited = rates_of(town, np.pad(town.y, ((0, 0), (0, 1))))[:, -1] - town.mu

@@ -25,11 +25,13 @@ def answers(case, devices):
     if case == "coupled":
         baseline = mj.Baseline(per_cell_step={"crowd": rng.normal(size=y.shape)})
         model = mj.RoadHawkes(substrate, family=mj.NegativeBinomial(), baseline=baseline)
-        options |= {"mu_laplacian": 10.0}
+        options |= {"mu_laplacian": 10.0, "path": "sparse"}
     result = mj.fit(model, y, stability_mode="off", **options)
     assert result.converged
     if devices:
-        counts = result._problem.shares.tile_path("float64", False).counts
+        counts = result._problem.shares.tile_path(
+            "float64", per_cell_kappa=False, sparse=False
+        ).counts
         assert all(len(shard.data) < 0.8 * 300 for shard in counts.addressable_shards)
     return [result.log_likelihood, *result.parameters.values(), *result.model.mu]
 

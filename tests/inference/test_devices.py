@@ -45,7 +45,8 @@ def assert_equal_to_one_device(case, processes, devices):
 
 
 @pytest.mark.parametrize(
-    "case", ["tiles", *(pytest.param(c, marks=pytest.mark.slow) for c in ("basis", "coupled", "sweep"))]
+    "case",
+    ["tiles", *(pytest.param(c, marks=pytest.mark.slow) for c in ("basis", "coupled", "sweep"))],
 )
 def test_four_devices(case):
     assert_equal_to_one_device(case, [launch(case, devices=4)], 4)
@@ -68,7 +69,9 @@ def assert_lowers_for_cuda(function, *arguments):
         assert host_traffic not in module
 
 
-@pytest.mark.parametrize(("path", "family"), [("basis", None), ("tiles", mj.NegativeBinomial())])
+@pytest.mark.parametrize(
+    ("path", "family"), [("basis", None), ("sparse", None), ("tiles", mj.NegativeBinomial())]
+)
 def test_the_objective_and_the_solver_lower_for_cuda(town, float64, path, family):
     counts = mj.Counts(town.y, town.substrate)
     problem = Problem(town.truth(family=family), counts, Options(path=path))
@@ -80,6 +83,8 @@ def test_the_objective_and_the_solver_lower_for_cuda(town, float64, path, family
 def test_the_simulator_lowers_for_cuda(town):
     def draw(model, seed):
         key = jax.random.key(seed)
-        return model.simulate(9, key=key), mj.forecast_probabilistic_horizon(model, town.y, 3, key=key)
+        return model.simulate(9, key=key), mj.forecast_probabilistic_horizon(
+            model, town.y, 3, key=key
+        )
 
     assert_lowers_for_cuda(draw, town.truth(family=mj.NegativeBinomial()), np.array(0))

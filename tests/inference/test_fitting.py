@@ -31,7 +31,11 @@ def scipy_optimum(town, y, *, ridge=0.0, laplacian=0.0, scored=slice(None)):
         by_mu = r.sum(1) + 2 * ridge * mu + 2 * laplacian * graph @ mu
         return penalty - stats.poisson.logpmf(y, rates).sum(), np.r_[shared, by_mu]
 
-    settings = {"jac": True, "bounds": [(1e-9, None)] * 26, "options": {"ftol": 1e-16, "gtol": 1e-7}}
+    settings = {
+        "jac": True,
+        "bounds": [(1e-9, None)] * 26,
+        "options": {"ftol": 1e-16, "gtol": 1e-7},
+    }
     starts = (np.r_[town.alpha, 100 * beta, town.mu] for beta in (town.beta, 0.1, 5))
     return min((optimize.minimize(loss, x, **settings) for x in starts), key=lambda f: f.fun).x
 
@@ -40,7 +44,10 @@ def assert_at(result, optimum):
     assert result.converged
     model = result.model
     d = model.substrate.seconds  # β itself is arbitrary once only the own cell matters
-    found, expected = model.alpha * np.exp(-model.kernel.beta * d), optimum[0] * np.exp(-optimum[1] / 100 * d)
+    found, expected = (
+        model.alpha * np.exp(-model.kernel.beta * d),
+        optimum[0] * np.exp(-optimum[1] / 100 * d),
+    )
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-5 * optimum[0])
     np.testing.assert_allclose(model.mu, optimum[2:], atol=1e-5)
 

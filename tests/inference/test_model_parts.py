@@ -59,8 +59,14 @@ def test_without_excitation_the_baseline_is_a_poisson_regression(town):
     rain, crowd = rng.normal(3, 2, town.steps), rng.normal(size=town.y.shape)
     area, lit = rng.uniform(1, 3, 24), rng.normal(size=24)
     y = town.draw(6, alpha=0, factor=area[:, None] * np.exp(0.1 * rain - 0.3 * crowd))
-    tables = {"per_step": {"rain": rain}, "per_cell_step": {"crowd": crowd}, "per_cell": {"lit": lit}}
-    result = mj.fit(town.model(alpha=0, baseline=mj.Baseline(exposure=area, **tables)), y, fixed="alpha")
+    tables = {
+        "per_step": {"rain": rain},
+        "per_cell_step": {"crowd": crowd},
+        "per_cell": {"lit": lit},
+    }
+    result = mj.fit(
+        town.model(alpha=0, baseline=mj.Baseline(exposure=area, **tables)), y, fixed="alpha"
+    )
     x = np.column_stack([np.tile(rain, 24), crowd.ravel(), np.repeat(np.eye(24), town.steps, 0)])
     glm = sm.GLM(y.ravel(), x, sm.families.Poisson(), exposure=np.repeat(area, town.steps)).fit()
     assert result.log_likelihood == pytest.approx(glm.llf, abs=1e-6)
@@ -218,9 +224,13 @@ def test_every_part_at_once(town, tmp_path):
     assert result.converged
     assert result.parameters["annual.sin"] == 0
     with jax.enable_x64(True):
-        assert result.model.log_likelihood(counts, burn_in=5) == pytest.approx(result.log_likelihood)
+        assert result.model.log_likelihood(counts, burn_in=5) == pytest.approx(
+            result.log_likelihood
+        )
     mj.save_model(result, tmp_path / "all.motac")
     loaded = mj.load_model(tmp_path / "all.motac").model
     np.testing.assert_array_equal(loaded.simulate(50, key=KEY), result.model.simulate(50, key=KEY))
-    ahead = [mj.forecast_probabilistic_horizon(m, counts, 3, key=KEY) for m in (loaded, result.model)]
+    ahead = [
+        mj.forecast_probabilistic_horizon(m, counts, 3, key=KEY) for m in (loaded, result.model)
+    ]
     np.testing.assert_array_equal(ahead[0].rates, ahead[1].rates)

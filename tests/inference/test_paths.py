@@ -19,7 +19,10 @@ pytestmark = pytest.mark.usefixtures("float64")
 CELLS, STEPS = 200, 60
 RNG = np.random.default_rng(0)
 SUBSTRATE = mj.Substrate.from_travel_times(reference.travel_times(CELLS, RNG, side_s=900))
-Y = RNG.poisson(RNG.exponential(0.3, (CELLS, 1)), (CELLS, STEPS)) * (np.arange(CELLS) % 9 > 0)[:, None]
+Y = (
+    RNG.poisson(RNG.exponential(0.3, (CELLS, 1)), (CELLS, STEPS))
+    * (np.arange(CELLS) % 9 > 0)[:, None]
+)
 COUNTS = mj.Counts(Y, SUBSTRATE, mj.TimeAxis("2024-01-01"), observed=np.arange(STEPS) % 11 != 5)
 MU = RNG.uniform(0.01, 0.3, CELLS)
 
@@ -87,15 +90,18 @@ def assert_equals_scan(model, path_name):
     np.testing.assert_allclose(by_mu[problem.shares.slots], expected_mu, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("path", ["basis", "tiles"])
+@pytest.mark.parametrize("path", ["basis", "sparse", "tiles"])
 @pytest.mark.parametrize("beta", [0.001, 0.02, 0.3, 5.0])
 def test_the_exponential_kernel_at_any_decay(path, beta):
     kernel = mj.ExponentialKernel(beta)
-    assert_equals_scan(mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, kernel=kernel, lags=[0.6, 0.5]), path)
+    assert_equals_scan(
+        mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, kernel=kernel, lags=[0.6, 0.5]), path
+    )
 
 
 @pytest.mark.parametrize(
-    ("parts", "path"), [("rich", "basis"), ("rich", "tiles"), ("negbin", "tiles"), ("sharp", "tiles")]
+    ("parts", "path"),
+    [("rich", "basis"), ("rich", "tiles"), ("negbin", "sparse"), ("sharp", "tiles")],
 )
 def test_the_other_parts(parts, path):
     assert_equals_scan(mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **PARTS[parts]()), path)
@@ -105,7 +111,9 @@ def test_nodes_are_refused_for_a_sharp_kernel_and_exact_for_few_distances():
     assert choose_nodes(SUBSTRATE, [mj.SpeedGatedKernel(0.01, 100, 1)]) is None
     steps = mj.Substrate.from_travel_times([[0, 5, 7], [5, 0, 5], [np.inf, 7, 0]])
     nodes = choose_nodes(steps, [mj.SpeedGatedKernel(0.01, 6, 0.01)])
-    np.testing.assert_allclose(nodes.basis(steps.seconds) @ nodes.seconds, steps.seconds, atol=1e-80)
+    np.testing.assert_allclose(
+        nodes.basis(steps.seconds) @ nodes.seconds, steps.seconds, atol=1e-80
+    )
 
 
 def test_the_plan_follows_the_data():
@@ -120,7 +128,7 @@ def test_the_plan_follows_the_data():
     assert path_for(0.02) == "basis"
     assert path_for(0.02, Options(path="tiles")) == "tiles"
     assert path_for(5.0) == "tiles"
-    assert path_for(0.02, family=mj.NegativeBinomial()) == "tiles"
-    assert path_for(0.02, kernel=mj.SpeedGatedKernel(0.01, 100, 1)) == "tiles"
+    assert path_for(0.005, family=mj.NegativeBinomial()) == "sparse"
+    assert path_for(0.005, kernel=mj.SpeedGatedKernel(0.01, 100, 1)) == "sparse"
     with pytest.raises(mj.InputError, match="for Poisson"):
         path_for(0.02, Options(path="basis"), family=mj.NegativeBinomial())

@@ -9,7 +9,9 @@ KEY = jax.random.key(0)
 
 def assert_equals_single_fit(found, model, number, replicates, noise=None, **options):
     with jax.enable_x64(True):
-        y = model.simulate_observed(400, key=jax.random.fold_in(KEY, number), **noise or {}).observed
+        y = model.simulate_observed(
+            400, key=jax.random.fold_in(KEY, number), **noise or {}
+        ).observed
     single = mj.fit(model, y, **options)
     rows = found.replicates.filter(setting=number // replicates, replicate=number % replicates)
     assert rows["log_likelihood"][0] == pytest.approx(single.log_likelihood, abs=1e-3)

@@ -15,7 +15,9 @@ def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
     @jax.vmap
     def solve(start, lower, upper):
         options = {"tol": 1e-7, "max_iterations": 300, "aux": jnp.array(False)}
-        return minimize(lambda x, aux: rosenbrock(x, aux, lower, upper), start, lower, upper, **options)
+        return minimize(
+            lambda x, aux: rosenbrock(x, aux, lower, upper), start, lower, upper, **options
+        )
 
     rng = np.random.default_rng(0)
     lower, upper = rng.uniform(0, 0.6, (12, 3)), rng.uniform(0.7, 3, (12, 3))
@@ -25,5 +27,7 @@ def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
     assert not found.aux.any()
     for i, start in enumerate(starts):
         bounds = optimize.Bounds(lower[i], upper[i])
-        best = optimize.minimize(optimize.rosen, start, jac=optimize.rosen_der, bounds=bounds, tol=1e-14)
+        best = optimize.minimize(
+            optimize.rosen, start, jac=optimize.rosen_der, bounds=bounds, tol=1e-14
+        )
         np.testing.assert_allclose(found.x[i], best.x, atol=1e-5)

@@ -9,7 +9,11 @@ def test_refits_start_warm_and_do_not_recompile(town, compilations):
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))
-    fitted = mj.HawkesForecaster(path="basis", stability_mode="off").reserve(400).fit(counts.window(0, 300))
+    fitted = (
+        mj.HawkesForecaster(path="basis", stability_mode="off")
+        .reserve(400)
+        .fit(counts.window(0, 300))
+    )
     fitted.forecast(counts.window(0, 300), 1, key=jax.random.key(0))
     cold = fitted.result
     assert "lowest on Sundays" in " ".join(fitted.describe()["findings"])
@@ -23,7 +27,9 @@ def test_refits_start_warm_and_do_not_recompile(town, compilations):
         assert ahead.mean.min() > 1e-4  # the isolated cell has no event
     assert compilations == []
     with jax.enable_x64(True):
-        assert fitted.model.log_likelihood(past) == pytest.approx(fitted.result.log_likelihood, 1e-12)
+        assert fitted.model.log_likelihood(past) == pytest.approx(
+            fitted.result.log_likelihood, 1e-12
+        )
 
 
 def test_bad_use_is_explained(town):

@@ -1,0 +1,43 @@
+"""A vmapped sweep of 256 fits against a loop over the SciPy baseline, on the same data sets."""
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import motac_jax as mj
+from benchmarks import workloads
+from benchmarks.baseline import Baseline
+from benchmarks.harness import Row, timed
+from motac_jax.arrays import in_float64
+
+_FITS, _STEPS = 256, 365
+
+
+@in_float64
+def run() -> list[Row]:
+    """Our time also covers the simulations and standard errors, which the loop is spared."""
+    city, key = workloads.city(10, 10, 1, mean_mu=0.1), jax.random.key(0)
+    model = city.model(true=True)
+    first, _ = timed(lambda: mj.recover(model, steps=_STEPS, key=key, replicates=_FITS))
+    warm, found = timed(lambda: mj.recover(model, steps=_STEPS, key=key, replicates=_FITS))
+    data = [
+        np.asarray(model.simulate(_STEPS, key=jax.random.fold_in(key, i))) for i in range(_FITS)
+    ]
+    with threadpool_limits(1):  # on arrays this small, threads make the baseline far slower
+        loop, fits = timed(
+            lambda: [Baseline(city.d, y, workloads.LAGS).fit(0.03, 0.02) for y in data]
+        )
+    ours = found.replicates.filter(parameter="alpha")["log_likelihood"].to_numpy()
+    lead = ours + [fit.fun for fit in fits]
+    work = f"Sweep of {_FITS} fits, 100 cells by {_STEPS} steps"
+    return [
+        Row(work, loop / warm, "× faster", 5, detail=f"{warm:.1f} s against {loop:.0f} s"),
+        Row(f"{work}, with compilation", loop / first, "× faster", detail=f"{first:.1f} s"),
+        Row(
+            "Its least lead in log-likelihood",
+            lead.min(),
+            "nats",
+            -1e-6,
+            detail=f"mean {lead.mean():.2g}",
+        ),
+    ]

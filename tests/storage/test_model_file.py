@@ -1,0 +1,140 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import motac_jax as mj
+from motac_jax.storage import codec
+
+RELEASED = Path(__file__).parent / "format_1"
+EXPECTED = json.loads((RELEASED / "forecasts.json").read_text())
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_released_file_still_gives_its_forecast(name, tmp_path):
+    """These files were written by the first release, from synthetic data. Never rewrite them."""
+    saved = mj.load_model(RELEASED / name)
+    mj.save_model(saved.forecaster, tmp_path / name, history=saved.history, metadata=saved.metadata)
+    for each in saved, mj.load_model(tmp_path / name):
+        ahead = each.forecast(1, key=KEY)
+        values = ahead.chance if ahead.mean is None else ahead.mean
+        np.testing.assert_allclose(values[:, 0], EXPECTED[name], rtol=1e-5)
+        assert each.history.n_events == len(each.history.log.time) > 0
+        assert each.metadata == {"about": "synthetic"}
+        assert each.forecaster.describe() == saved.forecaster.describe()
+
+
+def test_the_released_files_hold_every_class_that_can_be_saved():
+    classes = set()
+    for name in EXPECTED:
+        with zipfile.ZipFile(RELEASED / name) as archive:
+            classes |= {
+                entry["class"] for entry in json.loads(archive.read("manifest.json"))["objects"]
+            }
+    assert classes == set(codec.MODULES)
+
+
+@pytest.fixture
+def file(town, tmp_path):
+    mj.save_model(town.truth(), path := tmp_path / "town.motac", history=town.y)
+    return path
+
+
+def test_a_round_trip_loses_no_digit(town, file):
+    saved = mj.load_model(file)
+    assert saved.model.substrate == town.substrate
+    assert saved.history.substrate is saved.model.substrate
+    np.testing.assert_array_equal(saved.history, town.y)
+    jax.tree.map(np.testing.assert_array_equal, saved.model, town.truth())
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    change(manifest, members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+
+
+def as_npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def test_damage_anywhere_is_refused_or_harmless(town, file):
+    whole, rng, refused = file.read_bytes(), np.random.default_rng(0), 0
+    for length in 3, len(whole) // 2, len(whole) - 1:
+        file.write_bytes(whole[:length])
+        with pytest.raises(mj.ModelFileError, match="truncated or damaged"):
+            mj.load_model(file)
+    for place in rng.integers(0, len(whole), 150):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
+        try:
+            saved = mj.load_model(file)
+        except (mj.ModelFileError, mj.TooLargeError):
+            refused += 1
+        else:
+            np.testing.assert_array_equal(saved.history, town.y)
+            jax.tree.map(np.testing.assert_array_equal, saved.model, town.truth())
+    assert refused > 100
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda manifest, _: manifest.update(version=2), "newer release.*upgrade"),
+        (lambda manifest, _: manifest.update(format="other"), "not a motac-jax model"),
+        (lambda manifest, _: manifest["objects"][0].update({"class": "Popen"}), "unknown class"),
+        (
+            lambda manifest, _: manifest["objects"][0]["fields"].pop("seconds"),
+            "fields of Substrate",
+        ),
+        (lambda _, members: members.pop("arrays/2.npy"), "damaged"),
+        (lambda _, members: members.update({"arrays/1.npy": as_npy(np.full(9, 99))}), "damaged"),
+    ],
+)
+def test_an_altered_file_is_refused(file, change, message):
+    rewrite(file, change)
+    with pytest.raises(mj.ModelFileError, match=message):
+        mj.load_model(file)
+
+
+def test_loading_runs_no_code(file, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    rewrite(file, lambda _, members: members.update({"arrays/0.npy": as_npy(np.array([Trap()]))}))
+    (other := tmp_path / "pickled.motac").write_bytes(pickle.dumps(Trap()))
+    for path in file, other:
+        with pytest.raises(mj.ModelFileError):
+            mj.load_model(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_an_interrupted_write_leaves_the_old_file_whole(town, file, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    before = file.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        mj.save_model(town.model(), file)
+    assert file.read_bytes() == before
+    assert list(file.parent.iterdir()) == [file]
+
+
+def test_what_cannot_be_saved_is_explained(town, file):
+    with pytest.raises(mj.InputError, match="model first"):
+        mj.save_model(file, town.truth())
+    with pytest.raises(mj.InputError, match="function cannot be saved"):
+        mj.save_model(town.truth(), file, metadata={"f": lambda: 0})

@@ -1,0 +1,59 @@
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+import shapely
+from scipy import stats
+
+import motac_jax as mj
+from motac_jax.storage import tables
+
+COLUMNS = ["cell", "lon", "lat", "time", "mean", "p_any", "q05", "q50", "q95"]
+MEAN = np.array([[0.1, 0.2], [3.0, 40.0], [1.0, 2.0]])
+
+
+@pytest.fixture(scope="module")
+def past():
+    substrate = mj.Substrate.from_points([10.0, 10.01, 10.02], [50.0, 50.0, 50.01])
+    return mj.Counts(np.ones((3, 4)), substrate, mj.TimeAxis("2024-01-01", "1mo"))
+
+
+def test_every_format_holds_the_same_table(past, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_FEATURES_AT_ONCE", 4)
+    for suffix in "csv", "parquet", "geojson":
+        mj.write_forecast(mj.Forecast.from_mean(MEAN), past, tmp_path / f"f.{suffix}")
+    table = pl.read_parquet(tmp_path / "f.parquet")
+    features = json.loads((tmp_path / "f.geojson").read_text())["features"]
+    assert table.columns == COLUMNS
+    assert table["time"].dt.month().to_list() == [5, 6] * 3
+    np.testing.assert_allclose(table["p_any"], stats.poisson.sf(0, MEAN.ravel()))
+    np.testing.assert_array_equal(table["q95"], stats.poisson.ppf(0.95, MEAN.ravel()))
+    assert pl.read_csv(tmp_path / "f.csv", try_parse_dates=True).equals(table)
+    assert [f["properties"] for f in features] == pl.read_csv(tmp_path / "f.csv").to_dicts()
+    for feature in features:
+        outline, row = shapely.geometry.shape(feature["geometry"]), feature["properties"]
+        assert outline.exterior.is_ccw
+        assert outline.contains(shapely.Point(row["lon"], row["lat"]))
+
+
+def test_what_a_model_cannot_give_is_null(past, town):
+    point, chance = (
+        mj.forecast_table(mj.Forecast(**{k: MEAN / 50}), past) for k in ("mean", "chance")
+    )
+    assert [name for name in COLUMNS if point[name].has_nulls()] == COLUMNS[5:]
+    assert [name for name in COLUMNS if chance[name].has_nulls()] == ["mean", *COLUMNS[6:]]
+    bare = mj.Forecast.from_mean(np.ones((24, 1))), mj.Counts(town.y, town.substrate)
+    assert mj.forecast_table(*bare).row(0)[:4] == (0, None, None, town.steps)
+    with pytest.raises(mj.InputError, match="no coordinates"):
+        mj.write_forecast(*bare, "never.geojson")
+    with pytest.raises(mj.InputError, match=r"end it in \.csv"):
+        mj.write_forecast(*bare, "never.txt")
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    table = pl.DataFrame({"=name": ["=1+1", " @x", "-2", "rain", None], "value": [-1.0] * 5})
+    tables.write_table(table, tmp_path / "t.csv")
+    read = pl.read_csv(tmp_path / "t.csv")
+    assert read["'=name"].to_list() == ["'=1+1", "' @x", "'-2", "rain", None]
+    assert read["value"].to_list() == [-1.0] * 5
