@@ -88,7 +88,7 @@ def _warm_rows(city: City) -> list[Row]:
     }
     for name, (parts, options, most) in variants.items():
         seconds, other = _warm(city, parts, **options)
-        detail = f"{seconds:.2f} s against {plain:.2f} s; {other.iterations} evaluations, {other.path} path"
+        detail = f"{seconds:.2f} s against {plain:.2f} s; {other.iterations} evaluations"
         rows.append(
             Row(f"Warm fit with {name}", seconds / plain, "× the plain fit", None, most, detail)
         )

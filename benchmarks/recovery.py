@@ -13,7 +13,7 @@ _NOISE = {
 
 
 def run() -> list[Row]:
-    """Only data recorded without noise has targets: with noise the fitted model is the wrong one."""
+    """Only data without noise has targets: with noise the fitted model is the wrong one."""
     city, rows = workloads.city(10, 10, 1, mean_mu=0.1), []
     for family in mj.Poisson(), mj.NegativeBinomial(2.0):
         model = city.model(true=True, family=family)

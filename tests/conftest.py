@@ -5,6 +5,9 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jax.__version_info__[:2] == (0, 10):
+    # Most of the suite's time is compilation, which this release's older code generator halves.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -1,4 +1,4 @@
-"""The model written out from its formulas in plain NumPy and SciPy, and a small town to try it on."""
+"""The model written out from its formulas in NumPy and SciPy, and a small town to try it on."""
 
 import numpy as np
 from scipy import stats

@@ -28,7 +28,7 @@ assert {name: jax.config.values[name] for name in before} == before
 
 
 def test_help_loads_no_jax():
-    code = "from motac_jax.cli.app import main\nassert main(['--help']) == main(['fit', '--help']) == 0"
+    code = "from motac_jax.cli.app import main\nassert main([]) == main(['fit', '--help']) == 0"
     assert not loaded_by(code) & (HEAVY | {"jax"})
 
 

@@ -45,7 +45,7 @@ def backtest(
     ] = None,
     road_credit: Annotated[
         str, option("Whose roads the report shows.", "TEXT")
-    ] = "© OpenStreetMap contributors",
+    ] = "Roads © OpenStreetMap contributors",
     paths: Paths = 200,
     seed: Seed = 0,
     as_json: AsJson = False,

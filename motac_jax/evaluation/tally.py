@@ -61,12 +61,18 @@ class Plan:
     seed: int
 
     @property
+    def targets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The step of each origin and horizon, and whether it is scored."""
+        steps = np.add.outer(self.origins, np.arange(self.horizon))
+        stops = np.array([fold.score_stop for fold in self.folds])[self.fold_of, None]
+        within = np.minimum(steps, stops - 1)
+        return within, (steps < stops) & self.counts.mask[within]
+
+    @property
     def scored_steps(self) -> np.ndarray:
         """The steps that at least one forecast is scored on."""
-        steps = np.add.outer(self.origins, np.arange(self.horizon))
-        stops = np.array([fold.score_stop for fold in self.folds])[self.fold_of]
-        steps = np.unique(steps[steps < stops[:, None]])
-        return steps[self.counts.mask[steps]]
+        steps, scored = self.targets
+        return np.unique(steps[scored])
 
     @property
     def held_out_events(self) -> int:

@@ -24,6 +24,7 @@ _PATTERNS = {"weekday": "weekday", "hour": "time-of-day", "annual": "yearly"}
 _AVERAGE = "the historical average"
 _BEYOND = "excitation, or whatever else it knows beyond the calendar"
 _LEVEL = "following a change in the overall level of events"
+_PLACES = "a better map of each cell's average rate"
 _BURSTS = "allowing for bursts of events"
 _STANDINGS = {
     "clear": f"is better than {_AVERAGE}",
@@ -55,7 +56,7 @@ class Gain(Estimate):
 class Verdict:
     """Whether the best model beats the historical average, and why. `str` gives the text.
 
-    The four parts add up to `gain`.
+    The five parts add up to `gain`.
 
     Attributes:
         model: The model judged: the best of yours, or with none of yours `seasonal-mean`.
@@ -64,9 +65,9 @@ class Verdict:
         gain: The model over `cell-mean`.
         calendar: `seasonal-mean` over `cell-mean`.
         level: What the model gains over `seasonal-mean` by a better total for the test period.
-        excitation: The model's expected counts over those of `seasonal-mean`, both scaled to the
-            observed total and scored as Poisson. It includes anything else that places events
-            better in space and time.
+        places: What it gains by dividing that total better among the cells.
+        excitation: What its expected counts gain beyond those, scored as Poisson: better timing
+            within cells, from excitation or from anything else.
         overdispersion: The rest, which comes from the shape of the model's distribution.
     """
 
@@ -76,6 +77,7 @@ class Verdict:
     gain: Gain
     calendar: Gain
     level: Gain
+    places: Gain
     excitation: Gain
     overdispersion: Gain
 
@@ -99,10 +101,12 @@ def judge(
     from_means = difference(seasonal, model, "mpd") / 2
     gain = _sized(improvement(model, base, "gain_per_event"))
     calendar = _sized(improvement(seasonal, base, "gain_per_event"))
-    from_level = _level_gain(model, seasonal)
+    from_level, from_places = _level_gain(model, seasonal), _places_gain(model, seasonal)
     level = _sized(estimate(plan, from_level, events))
-    excitation = _sized(estimate(plan, from_means - from_level, events))
+    places = _sized(estimate(plan, from_places, events))
+    excitation = _sized(estimate(plan, from_means - from_level - from_places, events))
     shape = _sized(estimate(plan, difference(seasonal, model, "log_score") - from_means, events))
+    parts = calendar, level, places, excitation, shape
 
     opening, pattern = f"The {name} model {_standing(model, base)}.", _pattern(calendar_terms)
     about_calendar = _calendar(calendar, pattern, calendar_terms)
@@ -113,12 +117,16 @@ def judge(
         opening = f"Only {_AVERAGE} was tested; add a model to compare with it."
     elif np.isfinite(gain.value):
         if gain.size in ("clear", "tiny"):
-            parts = {pattern: calendar, _LEVEL: level, _BEYOND: excitation, _BURSTS: shape}
-            opening += _main_source(gain, parts)
+            sources = pattern, _LEVEL, _PLACES, _BEYOND, _BURSTS
+            opening += _main_source(gain, dict(zip(sources, parts, strict=True)))
         rivals = sum(headline[each]["gain_per_event"] is not None for each in yours)
         details = [f"{_how_much(gain, plan.held_out_events)} {_noise(gain, rivals)}"]
         details += [about_calendar, _excitation(excitation)] if yours else []
-        for source, part in ((_LEVEL, level), (f"{_BURSTS} (overdispersion)", shape)):
+        for source, part in (
+            (_LEVEL, level),
+            (_PLACES, places),
+            (f"{_BURSTS} (overdispersion)", shape),
+        ):
             if abs(part.value) >= TINY:
                 doubt = "" if part.size in ("clear", "worse") else ", which could be noise"
                 details += [f"{source.capitalize()} adds {part}{doubt}."]
@@ -128,7 +136,7 @@ def judge(
         details = ["There is no log score to compare, so no gain per event.", about_calendar]
     details += _in_practice(name, headline, plan.area_share)
     details += [f"The {other} model {_standing(tallies[other], base)}." for other in others]
-    return Verdict(name, opening, (*details, *cautions), gain, calendar, level, excitation, shape)
+    return Verdict(name, opening, (*details, *cautions), gain, *parts)
 
 
 def _level_gain(model: Tally, reference: Tally) -> np.ndarray:
@@ -145,6 +153,21 @@ def _level_gain(model: Tally, reference: Tally) -> np.ndarray:
         return events * np.log(scale) - (scale - 1) * expected
 
     return cost_of_level(reference) - cost_of_level(model)
+
+
+def _places_gain(model: Tally, reference: Tally) -> np.ndarray:
+    """By forecast, the gain from each cell's share of the one-step means over the test period.
+
+    A model may map the average better with no excitation at all, by smoothing over neighbours.
+    """
+    plan = model.plan
+    totals = (
+        np.nansum(tally.means, axis=0, dtype=np.float64) + 1e-9 for tally in (model, reference)
+    )
+    own, other = (np.log(total / total.sum()) for total in totals)
+    steps, scored = plan.targets
+    by_step = np.einsum("j,jt->t", own - other, plan.counts.values)
+    return np.where(scored, by_step[steps], 0).sum(1)
 
 
 def _rank(scores: Mapping[str, float | None]) -> list[float]:
@@ -241,8 +264,8 @@ def _excitation(excitation: Gain) -> str:
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."
     if excitation.size == "none":
         return (
-            f"This test shows no excitation ({meaning}): beyond the calendar and the overall "
-            f"level, the model's expected counts add {excitation}."
+            f"This test shows no excitation ({meaning}): beyond the calendar and the average "
+            f"rates, the model's expected counts add {excitation}."
         )
     ending = {
         "clear": "That is more than noise, though local drift can pass for excitation.",

@@ -90,6 +90,8 @@ class NeuralKernel(eqx.Module):
         monotone: Whether W must never rise with travel time.
         scale_s: The span of travel times that the network resolves. By default a model sets it
             to the longest time in its substrate.
+        weight_decay: `fit` adds this times half the sum of squared weights, in nats. Many sets of
+            weights give the same W, and this small pull picks one, so that there is an optimum.
     """
 
     slopes: Array
@@ -97,6 +99,7 @@ class NeuralKernel(eqx.Module):
     heights: Array
     monotone: bool = eqx.field(static=True)
     scale_s: float | None = eqx.field(static=True)
+    weight_decay: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -105,6 +108,7 @@ class NeuralKernel(eqx.Module):
         width: int = 8,
         monotone: bool = False,
         scale_s: float | None = None,
+        weight_decay: float = 0.5,
     ) -> None:
         width = whole_number("width", width)
         noise = parameter(
@@ -115,6 +119,7 @@ class NeuralKernel(eqx.Module):
         self.centres = (np.arange(width) + 0.5 + 0.1 * noise[1]) / width
         self.heights = np.log(np.expm1(drop)) + 0.1 * noise[2] if monotone else drop + noise[2] / 50
         self.monotone = monotone
+        self.weight_decay = float(parameter("weight_decay", weight_decay, sign="non-negative"))
         self.scale_s = None if scale_s is None else float(parameter("scale_s", scale_s))
 
     def __call__(self, d: Array) -> jax.Array:
@@ -124,6 +129,11 @@ class NeuralKernel(eqx.Module):
         with jax.numpy_rank_promotion("allow"):
             units = jnp.tanh(slopes * (u[..., None] - self.centres))
             return jnp.exp(-((units - jnp.tanh(-slopes * self.centres)) * heights).sum(-1))
+
+    def _penalty(self) -> jax.Array:
+        heights = jax.nn.softplus(self.heights) if self.monotone else self.heights
+        squares = self.slopes**2 + (2 * self.centres - 1) ** 2 + heights**2
+        return self.weight_decay * squares.sum() / 2
 
 
 class FunctionKernel(eqx.Module):

@@ -108,6 +108,8 @@ class Objective(eqx.Module):
             log_likelihood += self.table.log_rising(kappa)
         if self.smoothing is not None:
             penalty += self.smoothing.penalty(cells.mu)
+        if hasattr(shared.kernel, "_penalty") and self.coordinates.fits("kernel"):
+            penalty += shared.kernel._penalty()
         excess = _BARRIER_WIDTH * jax.nn.softplus((bound - _BARRIER_AT) / _BARRIER_WIDTH)
         # A user's kernel may go negative for some values of its parameters; those are no model.
         invalid = team.total((least < 0).astype(int)) > 0

@@ -1,8 +1,8 @@
 """The model file: a zip archive of one JSON manifest and NumPy arrays. Loading runs no code."""
 
+import io
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,10 +31,6 @@ FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
-    *(LookupError, TypeError, AttributeError, ValueError),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +124,7 @@ def load_model(path: PathLike, *, kernel: Kernel | None = None) -> SavedModel:
         _check_consistent(saved)
     except (ModelFileError, TooLargeError, PermissionError):
         raise
-    except _DAMAGE as error:
+    except Exception as error:  # zip, JSON and NumPy each fail in ways of their own
         raise ModelFileError(
             f"{path} is truncated or damaged ({error}); restore it from a copy, or fit again"
         ) from error
@@ -166,11 +162,9 @@ def _read(path: Path) -> dict[str, Any]:
         check_memory(f"loading {path}", size, "load it on a larger machine")
 
         def read_array(number: int) -> np.ndarray:
-            with archive.open(f"arrays/{int(number)}.npy") as member:
-                array = np.lib.format.read_array(member, allow_pickle=False)
-                if member.read(1):  # the checksum is only compared at the end of a member
-                    raise ValueError("an array is longer than it says")
-                return array
+            # Reading a member whole compares its checksum before NumPy parses anything.
+            content = io.BytesIO(archive.read(f"arrays/{int(number)}.npy"))
+            return np.lib.format.read_array(content, allow_pickle=False)
 
         return Decoder(manifest["objects"], read_array).decode(manifest["content"])
 

@@ -386,7 +386,8 @@ def test_overdispersion_is_not_mistaken_for_excitation():
     verdict = backtest(draw(900, kappa=0.8), {"mine": mine}, holdout=120).verdict
     assert "comes from allowing for bursts" in verdict.headline
     assert verdict.excitation.size in ("none", "tiny")
-    parts = (verdict.calendar, verdict.level, verdict.excitation, verdict.overdispersion)
+    names = ("calendar", "level", "places", "excitation", "overdispersion")
+    parts = [getattr(verdict, name) for name in names]
     assert sum(part.value for part in parts) == pytest.approx(verdict.gain.value)
 
 

@@ -73,13 +73,14 @@ def test_the_verdict_finds_excitation_only_where_there_is_some(excited):
         backtest(counts, {"hawkes": HawkesForecaster()}, holdout=70).verdict
         for counts in (calm, excited)
     )
-    assert none.excitation.size == "none"
+    assert (none.excitation.size, none.places.value > 0) == ("none", True)
     assert "shows no excitation" in str(none)
     assert "the weekday pattern" in none.headline
     assert (some.excitation.size, some.calendar.value < 0.01) == ("clear", True)
     assert "excitation" in some.headline
 
 
+@pytest.mark.slow
 def test_porto_alegre_gains_from_the_weekday_and_barely_from_excitation(shared_data):
     folder = shared_data / "porto_alegre"
     substrate = Substrate.from_roads(folder / "poa.osm.pbf")

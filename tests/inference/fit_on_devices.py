@@ -1,4 +1,4 @@
-"""Fit on every device that JAX sees, and print the answers. `test_devices` runs this as a script."""
+"""Fit on every device that JAX sees, and print the answers. `test_devices` runs this."""
 
 import json
 import sys

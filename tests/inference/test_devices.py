@@ -52,6 +52,7 @@ def test_four_devices(case):
     assert_equal_to_one_device(case, [launch(case, devices=4)], 4)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -75,9 +75,10 @@ def test_without_excitation_the_baseline_is_a_poisson_regression(town):
     assert "lit is not identified, as μ absorbs it; shrink μ, or hold it fixed." in result.findings
 
 
-def test_without_excitation_shrinkage_is_the_conjugate_posterior_mean(town):
+def test_without_excitation_or_neighbours_shrinkage_is_the_conjugate_posterior_mean(town):
     y = town.draw(7, alpha=0, factor=0.05) * (np.arange(24) > 2)[:, None]
-    result = mj.fit(town.model(alpha=0), y, fixed=["alpha"], shrink_mu=True)
+    apart = mj.Substrate.from_travel_times(np.where(np.eye(24), 0, np.inf))
+    result = mj.fit(mj.RoadHawkes(apart, alpha=0, lags=[1]), y, fixed=["alpha"], shrink_mu=True)
     shape, mean = gamma_prior(y.sum(1), town.steps)
     expected = (shape + y.sum(1)) / (shape / mean + town.steps)
     np.testing.assert_allclose(result.model.mu, expected, rtol=2e-3)
@@ -95,6 +96,16 @@ def test_shrinkage_identifies_a_cell_covariate_and_leaves_excitation_unbiased():
     result = mj.fit(model, y, shrink_mu=True, stability_mode="off")
     assert_near_truth(result, alpha=0.2, beta=0.015, lit=0.5)
     assert result.model.mu.min() > 1e-4
+
+
+@pytest.mark.slow
+def test_shrinkage_does_not_mistake_a_smooth_background_for_excitation():
+    rng = np.random.default_rng(0)
+    lon, lat = (0.0025 * side.ravel() for side in np.mgrid[:25, :25])
+    substrate = mj.Substrate.from_points(lon, lat, cutoff_s=120)
+    mu = 0.05 * np.exp(np.sin(150 * substrate.lon) + np.cos(200 * substrate.lat))
+    y = rng.poisson(mu[:, None], (substrate.n_cells, 300))
+    assert mj.fit(mj.RoadHawkes(substrate), y, shrink_mu=True).shares["background"] > 0.9
 
 
 @pytest.mark.slow
