@@ -53,6 +53,7 @@ from .inference.result import FitResult as FitResult
 from .models.baselines import CellMean as CellMean
 from .models.baselines import Persistence as Persistence
 from .models.baselines import SeasonalMean as SeasonalMean
+from .models.city import write_synthetic_city as write_synthetic_city
 from .models.earthquake_net import EarthquakeNet as EarthquakeNet
 from .models.earthquake_net import audit_dispersion as audit_dispersion
 from .models.etas import fit_etas_em as fit_etas_em

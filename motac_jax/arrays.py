@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +28,30 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def _unshared(value: Any) -> Any:
+    """A new view of a NumPy array.
+
+    Once compiled code has captured an array, JAX remembers the type that it gave that very object,
+    and fails if the object comes back under the other float64 setting. A view is another object.
+    """
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        args, kwargs = jax.tree.map(_unshared, (args, kwargs))
+        return jitted(*args, **kwargs)
+
+    return call
+
+
 def as_float(value: Any) -> jax.Array:
     """`value` as a JAX array of the session's float type."""
-    return jnp.asarray(value, dtype=jnp.result_type(float))
+    return jnp.asarray(_unshared(value), dtype=jnp.result_type(float))
 
 
 def parameter(name: str, value: Any, *, sign: str = "positive", scalar: bool = True) -> Array:

@@ -50,7 +50,9 @@ class Forecast(eqx.Module):
         """The chance of at least one event, `(cells, horizon)`."""
         if self.chance is not None:
             return np.asarray(self.chance)
-        return self._joined([-np.expm1(_log_zero(*part)).mean(0) for _, *part in self._chunks()])
+        return self._joined(
+            [-np.expm1(_log_zero(r, kappa)).mean(0) for _, r, kappa in self._chunks()]
+        )
 
     @property
     def variance(self) -> np.ndarray:

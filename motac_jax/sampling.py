@@ -1,5 +1,7 @@
 """Drawing counts. Most rates on a grid are small, and inversion needs one uniform for each."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -33,7 +35,7 @@ def sample_counts(
         uniform = uniforms(jax.random.fold_in(key, 0), mean.shape)
     small = _invert(uniform.astype(mean.dtype), jnp.where(is_large, 0, mean), kappa)
 
-    def with_large(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def with_large(state: Any) -> Any:
         next_key, gamma_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
         rate = jnp.where(is_large, mean, 0)
         if kappa is not None:
@@ -61,7 +63,7 @@ def observe(
 def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
 
-    def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def advance(state: Any) -> Any:
         k, mass, rest, counts = state
         for _ in range(_TERMS_PER_PASS):
             # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.

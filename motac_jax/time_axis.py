@@ -121,7 +121,7 @@ class TimeAxis:
         """
         size, unit = parse_step(self.step)
         days = (self.times(index) - _MONDAY) / np.timedelta64(1, "D")
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for term in terms:
             if term == "weekday" and self.step_days <= 1:
                 weekday = np.floor(days) % 7

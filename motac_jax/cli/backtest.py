@@ -67,9 +67,10 @@ def backtest(
 
         build.use_compilation_cache()
         build.warn_if_unused(names, modelling, fitting)
-        for target, formats in (report, (".html", ".htm")), (out, TABLE_FORMATS):
-            if target:
-                check_format(target, formats)
+        if report:
+            check_format(report, (".html", ".htm"))
+        if out:
+            check_format(out, TABLE_FORMATS)
         counts = load_counts(file, reading, gridding, output)
         result = mj.backtest(
             counts,

@@ -44,11 +44,10 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import use_compilation_cache
-        from motac_jax.models.city import write_city
 
         use_compilation_cache()
         key = jax.random.key(seed)
-        truth = write_city(events, roads, seed=seed)
+        truth = mj.write_synthetic_city(events, roads, seed=seed)
         output.say("A synthetic city, split by a river with two bridges.")
         counts = load_counts(events, Reading(), Gridding(roads=roads), Output(output.values))
         output.say(

@@ -50,8 +50,8 @@ def build_substrate(gridding: Gridding, events: "mj.Events | None" = None) -> "m
         if gridding.profile == "walk":
             options.setdefault("speed_kmh", 5.0)
         return mj.Substrate.from_points(events.lon, events.lat, **options)
-    roads = {"profile": gridding.profile, "layer": gridding.layer, "crs": gridding.roads_crs}
-    return mj.Substrate.from_roads(gridding.roads, **options, **roads)
+    options |= {"profile": gridding.profile, "layer": gridding.layer, "crs": gridding.roads_crs}
+    return mj.Substrate.from_roads(gridding.roads, **options)
 
 
 def load_counts(file: Path, reading: Reading, gridding: Gridding, output: Output) -> "mj.Counts":

@@ -144,7 +144,8 @@ class Fitting:
 
 def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     """Show typer each field of a dataclass parameter as an option, and rebuild the dataclass."""
-    groups, flat = {}, []
+    groups: dict[str, type] = {}
+    flat: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
         if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(
             parameter.annotation

@@ -64,9 +64,9 @@ def simulate(
             detection_probability=detection_probability,
             false_positive_rate=false_positive_rate,
         )
-        for target, counts in (out, drawn.observed), (latent, drawn.latent):
-            if target:
-                write_events(target, counts, model.substrate, axis, seed=seed)
+        write_events(out, drawn.observed, model.substrate, axis, seed=seed)
+        if latent:
+            write_events(latent, drawn.latent, model.substrate, axis, seed=seed)
         events, happened = int(drawn.observed.sum()), int(drawn.latent.sum())
         output.values |= {"events": events, "latent_events": happened, "steps": steps}
         output.values |= {"cells": model.substrate.n_cells, "out": str(out)}

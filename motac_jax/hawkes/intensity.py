@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.sparse import BCOO
 
-from motac_jax.arrays import Array
+from motac_jax.arrays import Array, as_float
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
@@ -21,7 +21,7 @@ RUNAWAY = 1e7
 def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
     """W at padded travel times, and 0 at the padding."""
     # The barrier stops XLA from folding a captured substrate at compile time, which is slow.
-    seconds = lax.optimization_barrier(jnp.asarray(seconds))
+    seconds = lax.optimization_barrier(as_float(seconds))
     return jnp.where(seconds < 0, 0, weigh(kernel, jnp.maximum(seconds, 0)))
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array, as_float, parameter, whole_number
+from motac_jax.arrays import Array, as_float, compiled, parameter, whole_number
 from motac_jax.errors import InputError
 from motac_jax.hawkes.domains import Domain, Reach
 
@@ -66,7 +66,8 @@ class SpeedGatedKernel(eqx.Module):
 
     def __call__(self, d: Array) -> jax.Array:
         d = as_float(d)
-        gate = jax.nn.sigmoid((self.max_travel_time_s - d) / self.speed_gate_smoothness_s)
+        limit, width = as_float(self.max_travel_time_s), as_float(self.speed_gate_smoothness_s)
+        gate = jax.nn.sigmoid((limit - d) / width)
         return jnp.exp(-self.beta * d) * gate
 
     def _domains(self, reach: Reach) -> dict[str, Domain]:
@@ -124,15 +125,18 @@ class NeuralKernel(eqx.Module):
 
     def __call__(self, d: Array) -> jax.Array:
         u = as_float(d) / (self.scale_s or _DEFAULT_SCALE_S)
-        slopes = _STEEPEST * jax.nn.sigmoid(self.slopes)
-        heights = jax.nn.softplus(self.heights) if self.monotone else self.heights
+        slopes, centres = _STEEPEST * jax.nn.sigmoid(as_float(self.slopes)), as_float(self.centres)
         with jax.numpy_rank_promotion("allow"):
-            units = jnp.tanh(slopes * (u[..., None] - self.centres))
-            return jnp.exp(-((units - jnp.tanh(-slopes * self.centres)) * heights).sum(-1))
+            units = jnp.tanh(slopes * (u[..., None] - centres))
+            return jnp.exp(-((units - jnp.tanh(-slopes * centres)) * self._drops).sum(-1))
+
+    @property
+    def _drops(self) -> jax.Array:
+        heights = as_float(self.heights)
+        return jax.nn.softplus(heights) if self.monotone else heights
 
     def _penalty(self) -> jax.Array:
-        heights = jax.nn.softplus(self.heights) if self.monotone else self.heights
-        squares = self.slopes**2 + (2 * self.centres - 1) ** 2 + heights**2
+        squares = self.slopes**2 + (2 * self.centres - 1) ** 2 + self._drops**2
         return self.weight_decay * squares.sum() / 2
 
 
@@ -224,6 +228,7 @@ def _first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 
 
+@compiled
 def weigh(kernel: Kernel, seconds: Array) -> jax.Array:
     """W at `seconds` of any shape. The kernel itself only ever sees a vector."""
     seconds = as_float(seconds)

@@ -20,15 +20,14 @@ SHIFT_UP_TO = 16
 class Lags(eqx.Module):
     """Weights over past steps; `weights[0]` is lag 1. `np.asarray(lags)` gives them too."""
 
-    n_lags: eqx.AbstractVar[int]
-
     @property
     @abc.abstractmethod
     def weights(self) -> Array:
-        """g, of shape `(n_lags,)`."""
+        """g, one weight for each lag."""
 
+    @abc.abstractmethod
     def __len__(self) -> int:
-        return self.n_lags
+        """The number of lags."""
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.weights, dtype=dtype)
@@ -54,8 +53,7 @@ class FixedLags(Lags):
     def __init__(self, values: Any) -> None:
         self.values = _check_weights(values)
 
-    @property
-    def n_lags(self) -> int:  # type: ignore[override]
+    def __len__(self) -> int:
         return self.values.shape[-1]
 
     @property
@@ -80,9 +78,12 @@ class GeometricLags(Lags):
             raise InputError(f"decay is a ratio of at most 1, not {decay}; try exp(-1 / {decay})")
         self.n_lags = whole_number("n_lags", n_lags)
 
+    def __len__(self) -> int:
+        return self.n_lags
+
     @property
     def weights(self) -> jax.Array:
-        return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(self.decay))
+        return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(as_float(self.decay)))
 
     def _domains(self, reach: Reach) -> dict[str, Domain]:
         return {"decay": Domain(small=0.3, low=1e-6, high=1.0)}
@@ -106,9 +107,14 @@ class PowerLawLags(Lags):
         self.offset = parameter("offset", offset)
         self.n_lags = whole_number("n_lags", n_lags)
 
+    def __len__(self) -> int:
+        return self.n_lags
+
     @property
     def weights(self) -> jax.Array:
-        return jax.nn.softmax(-self.exponent * jnp.log(jnp.arange(self.n_lags) + self.offset))
+        return jax.nn.softmax(
+            -self.exponent * jnp.log(jnp.arange(self.n_lags) + as_float(self.offset))
+        )
 
     def _domains(self, reach: Reach) -> dict[str, Domain]:
         return {"exponent": Domain(0.3, high=20.0), "offset": Domain(1e-4, low=1e-6, high=1e3)}
@@ -131,8 +137,7 @@ class FreeLags(Lags):
         xp = jnp if is_traced(weights) else np
         self.logits = xp.log(xp.maximum(weights / weights.sum(), 1e-12))
 
-    @property
-    def n_lags(self) -> int:  # type: ignore[override]
+    def __len__(self) -> int:
         return self.logits.shape[-1]
 
     @property

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from motac_jax.arrays import Array, as_float
+from motac_jax.arrays import Array, as_float, compiled
 from motac_jax.distributions import logpmf
 from motac_jax.errors import ExplosiveError
 from motac_jax.hawkes.baseline import Design
@@ -55,12 +55,12 @@ class Process(eqx.Module):
     def _kappa(self, ndim: int) -> Array | None:
         return None if self.dispersion is None else self.dispersion.reshape(-1, *[1] * (ndim - 1))
 
-    @eqx.filter_jit
+    @compiled
     def intensity(self, neighbours: Neighbours, design: Design, y: Array) -> jax.Array:
         """λ, `(cells, steps)`."""
         return scan_intensity(*self._terms(neighbours, design, y.shape[1]), y)
 
-    @eqx.filter_jit
+    @compiled
     def log_likelihood(
         self, neighbours: Neighbours, design: Design, y: Array, scored: Array
     ) -> jax.Array:
@@ -68,19 +68,19 @@ class Process(eqx.Module):
         rates = jnp.where(scored[None, :], self.intensity(neighbours, design, y), 1)
         return jnp.where(scored[None, :], logpmf(y, rates, self._kappa(2)), 0).sum()
 
-    @eqx.filter_jit
+    @compiled
     def branching_bound(self, neighbours: Neighbours) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`."""
         widest = weigh_padded(self.kernel, neighbours.seconds).sum(1).max()
         return self.alpha * self.lags.weights.sum() * widest
 
-    @eqx.filter_jit
+    @compiled
     def expect(self, neighbours: Neighbours, design: Design, past: Array, steps: int) -> jax.Array:
         """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
         terms = self._terms(neighbours, design, steps)
         return scan_forward(*terms, past, lambda _, rate: rate)[0].T
 
-    @eqx.filter_jit
+    @compiled
     def simulate(
         self, layout: Neighbours | Tiles, design: Design, steps: int, key: jax.Array
     ) -> jax.Array:
@@ -98,7 +98,7 @@ class Process(eqx.Module):
         exploded = jnp.cumsum(~(rates < RUNAWAY).all(1)) > 0
         return jnp.where(exploded[:, None], -1, counts).T
 
-    @eqx.filter_jit
+    @compiled
     def sample_paths(
         self, tiles: Tiles, design: Design, past: Array, steps: int, n_paths: int, key: jax.Array
     ) -> tuple[jax.Array, jax.Array]:

@@ -130,5 +130,13 @@ class Unprojected(eqx.Module):
         features = jnp.zeros((len(nodes.seconds) * channels, *self.events.column.shape), dtype)
         features = lax.fori_loop(0, features.shape[2] // PACKS_PER_CHUNK, add_chunk, features)
         neighbourhoods, totals = lax.map(cells, (self.sources, self.seconds), batch_size=16)
-        parts = (features.reshape(len(features), -1), totals.sum(0), neighbourhoods)
-        return BasisPath(nodes.seconds, self.events, *parts, self.live, self.design, by_lag)
+        return BasisPath(
+            nodes=nodes.seconds,
+            events=self.events,
+            features=features.reshape(len(features), -1),
+            totals=totals.sum(0),
+            neighbourhoods=neighbourhoods,
+            live=self.live,
+            design=self.design,
+            by_lag=by_lag,
+        )

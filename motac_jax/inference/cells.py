@@ -64,7 +64,7 @@ class Prior(eqx.Module):
         if self.shape is not None:
             ratio = jnp.where(live, cells.mu / self.mean, 1)
             total += self.shape * (ratio - 1 - jnp.log(ratio))
-        if cells.log_kappa is not None:
+        if cells.log_kappa is not None and self.kappa is not None:
             total += ((cells.log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2
         return jnp.where(live, total, 0)
 
@@ -214,7 +214,7 @@ def score_panel(
 ) -> tuple[jax.Array, Cells]:
     """The panel's log-likelihood plus the cells' volumes, with the cells that `solve` asks for."""
     if any(solve.values()):
-        cells = best_cells(panel, cells, prior, **solve)
+        cells = best_cells(panel, cells, prior, None, None, **solve)
     value = panel.log_likelihood(cells, prior.kappa)
     if prior.shape is not None:
         volume = prior.volume(cells.mu**2 * panel.moments(cells.mu, 2)[0])
@@ -347,4 +347,4 @@ def _kappa_step(panel: Panel, cells: Cells, prior: Prior) -> tuple[jax.Array, ja
     ones = jnp.ones_like(cells.mu)
     score, bend = jax.jvp(jax.grad(posterior), (cells.log_kappa,), (ones,))
     move = jnp.clip(score / jnp.maximum(-bend, 0.5 / prior.log_sd**2), -1, 1)
-    return cells.log_kappa + move, jnp.abs(move * score)
+    return move + cells.log_kappa, jnp.abs(move * score)

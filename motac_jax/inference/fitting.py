@@ -100,7 +100,8 @@ def fit_counts(
     advance("Fitting")
     problem = Problem(model, counts, options, room)
     plan = choose_plan(problem, [problem.model.kernel, *starts.candidate_kernels(problem, 12)])
-    found = _search(problem, plan.build(problem), warm and starts.own_start(problem, warm._prior))
+    start = starts.own_start(problem, warm._prior) if warm else None
+    found = _search(problem, plan.build(problem), start)
     evaluations = int(found.evaluations)
     solution = _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
@@ -127,7 +128,7 @@ def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solutio
         start = starts.best_start(problem, at)
         if optimizer is not None:
             x, point = train(objective, path, *start, optimizer, np.array(steps))
-            start = to_host(starts.Start(x, point.cells))
+            start = starts.Start(np.asarray(x), to_host(point.cells))
     solution = _polish(problem, path, start)
     if not np.isfinite(solution.value):
         raise InputError(

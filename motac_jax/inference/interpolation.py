@@ -61,13 +61,10 @@ def choose_nodes(
     probes = np.r_[spans, np.linspace(reach.shortest, reach.far, _PROBES // 4)]
     options = [Nodes.chebyshev(reach.shortest, reach.far, n) for n in _SIZES if n > more_than]
     everywhere = np.concatenate([probes, *(nodes.seconds for nodes in options)])
-    values = np.stack([_weigh(kernel, everywhere) for kernel in kernels], axis=1)
+    values = np.stack([weigh(kernel, everywhere) for kernel in kernels], axis=1)
     exact, rest = np.split(values, [len(probes)])
     for nodes in options:
         at_nodes, rest = np.split(rest, [len(nodes.seconds)])
         if np.all(np.abs(nodes.basis(probes) @ at_nodes - exact) <= TOLERANCE * values.max(0)):
             return nodes
     return None
-
-
-_weigh = eqx.filter_jit(weigh)

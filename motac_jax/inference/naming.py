@@ -1,6 +1,7 @@
 """The short names under which a model's scalar parameters are reported and set."""
 
 from collections import Counter, OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from motac_jax.arrays import parameter, with_fields
 from motac_jax.errors import InputError
-from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.parameters import Shared, leaf_name, named_leaves
+from motac_jax.inference.parameters import leaf_name, named_leaves
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.uncertainty import Curvature, Estimate
 
 
 def _parts(model: RoadHawkes) -> dict[str, Any]:
@@ -68,10 +69,19 @@ def scalars(problem: Problem) -> dict[str, Scalar]:
     return found
 
 
-def read_shared(shared: Shared, alpha: float) -> dict[str, np.ndarray]:
-    """The solver's parameters by leaf, on their natural scale."""
-    kappa = None if shared.dispersion is None else 1 / shared.dispersion
-    return named_leaves(with_fields(shared, alpha=np.asarray(alpha), dispersion=kappa))
+def estimates(
+    problem: Problem, curvature: Curvature, alphas: Sequence[float]
+) -> dict[str, Estimate]:
+    """Every scalar's estimate by short name, given α at each of the curvature's places."""
+    leaves = []
+    for x, alpha in zip(curvature.places, alphas, strict=True):
+        shared = problem.coordinates.decode(x)
+        kappa = None if shared.dispersion is None else np.asarray(1 / shared.dispersion)
+        leaves.append(named_leaves(with_fields(shared, alpha=np.asarray(alpha), dispersion=kappa)))
+    return {
+        name: curvature.estimate([at[s.leaf] for at in leaves], s.coordinate, s.positive)
+        for name, s in scalars(problem).items()
+    }
 
 
 def with_value(model: RoadHawkes, name: str, value: float) -> RoadHawkes:
@@ -84,11 +94,11 @@ def with_value(model: RoadHawkes, name: str, value: float) -> RoadHawkes:
         raise InputError(f"the model has no parameter {name!r}; choose from mu, {', '.join(names)}")
     leaf = names[name]
     part, _, field = leaf.partition(".")
-    domains = getattr(getattr(model, part, None), "_domains", lambda _: {})(
-        reach_of(model.substrate)
+    number = parameter(
+        name, value, sign={"alpha": "non-negative", "dispersion": "positive"}.get(leaf, "any")
     )
-    sign = "non-negative" if leaf == "alpha" or field in domains else "any"
-    number = parameter(name, value, sign="positive" if leaf == "dispersion" else sign)
+    if field and hasattr(owner := getattr(model, part), "_domains"):
+        type(owner)(**{field: value})  # a built-in part's constructor knows its own rules
     parts = jax.tree.map_with_path(
         lambda path, old: np.full(old.shape, number) if leaf_name(path) == leaf else old,
         _parts(model),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from motac_jax.arrays import Array, as_float, with_fields
+from motac_jax.arrays import Array, as_float, compiled, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.inference.cells import Cells, CountTable, Prior, Smoothing, best_cells
 from motac_jax.inference.devices import Team
@@ -180,10 +180,10 @@ def _value_and_grad(objective: Objective, path: Path, x: Array, cells: Cells) ->
     return jax.value_and_grad(lambda x: objective(path, x, cells), has_aux=True)(x)
 
 
-def _compiled(on_device: Callable[..., T]) -> Callable[..., T]:
+def _on_team(on_device: Callable[..., T]) -> Callable[..., T]:
     """`on_device(objective, path, ...)` as one program over the objective's whole team."""
 
-    @eqx.filter_jit
+    @compiled
     def program(objective: Objective, path: Path, *rest: Any) -> T:
         def work(own: Path, whole: tuple[Any, ...]) -> T:
             return on_device(whole[0], own, *whole[1:])
@@ -193,7 +193,7 @@ def _compiled(on_device: Callable[..., T]) -> Callable[..., T]:
     return program
 
 
-solve = _compiled(solve_on_device)
-train = _compiled(train_on_device)
-evaluate = _compiled(_value_and_grad)
+solve = _on_team(solve_on_device)
+train = _on_team(train_on_device)
+evaluate = _on_team(_value_and_grad)
 """`((value, point), gradient)` at `x`, for a path whose solver is not worth compiling."""

@@ -261,7 +261,7 @@ def sum_over_steps(table: Any, scored: np.ndarray, n_cells: int) -> np.ndarray:
 
 
 def _in_float64(model: RoadHawkes) -> RoadHawkes:
-    widen = lambda x: np.asarray(x, np.float64) if eqx.is_inexact_array(x) else x  # noqa: E731
+    widen = lambda x: np.array(x, np.float64) if eqx.is_inexact_array(x) else x  # noqa: E731
     return jax.tree.map(widen, model)
 
 

@@ -17,7 +17,7 @@ from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise
 from motac_jax.inference import starts
 from motac_jax.inference.devices import Team
-from motac_jax.inference.naming import read_shared, scalars, with_value
+from motac_jax.inference.naming import estimates, scalars, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.planning import Plan, exact_path_bytes
 from motac_jax.inference.problem import Problem
@@ -142,9 +142,9 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
         noise = check_noise(*(named[name] for name in _NOISE))
         # The table of counts is made anew from each replicate; only its presence matters here.
         table = problem.objective.table and problems[0].table
-        fitting = with_fields(problem.objective, table=table), x, starts.plain_cells(problem)
+        objective, cells = with_fields(problem.objective, table=table), starts.plain_cells(problem)
         search = problem.search(starts.scale_at(problem, x))
-        settings.append(Setting(problem.model._process(), *noise, *fitting, search))
+        settings.append(Setting(problem.model._process(), *noise, objective, x, cells, search))
     if len({jax.tree.structure(setting) for setting in settings}) > 1:
         raise InputError("the settings do not fit the same parameters; run alpha = 0 on its own")
     first = problems[0]
@@ -170,17 +170,12 @@ def _rows(problem: Problem, outcome: Outcome) -> Iterator[dict[str, Any]]:
     """One replicate's estimate of each fitted scalar."""
     coordinates = problem.coordinates
     curvature = Curvature(outcome.x, coordinates.lower, coordinates.upper, outcome.gradients)
-    places = [outcome.x, *(outcome.x + np.diag(curvature.steps))]
-    leaves = [
-        read_shared(coordinates.decode(x), a) for x, a in zip(places, outcome.alphas, strict=True)
-    ]
+    by_name = estimates(problem, curvature, outcome.alphas)
     settled = problem.is_settled(outcome.error, outcome.unsettled, outcome.events)
     status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
     for name, scalar in scalars(problem).items():
         if scalar.coordinate is not None:
-            values = [at[scalar.leaf] for at in leaves]
-            found = curvature.estimate(values, scalar.coordinate, scalar.positive)
-            found = Estimate(*[np.nan] * 4) if outcome.exploded else found
+            found = Estimate(*[np.nan] * 4) if outcome.exploded else by_name[name]
             yield {
                 "parameter": name,
                 "true": scalar.read(problem.model),

@@ -11,8 +11,7 @@ from motac_jax.arrays import in_float64, to_host
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference import findings, summary
-from motac_jax.inference.naming import Scalar, scalar_values, scalars
+from motac_jax.inference import findings, naming, summary
 from motac_jax.inference.objective import evaluate, solve
 from motac_jax.inference.planning import EXACT, Plan
 from motac_jax.inference.problem import Problem
@@ -86,16 +85,13 @@ class FitResult:
     @property
     def parameters(self) -> dict[str, float]:
         """The shared scalar parameters by name; for κ per cell, their geometric mean."""
-        return scalar_values(self.model)
+        return naming.scalar_values(self.model)
 
     @functools.cached_property
     def estimates(self) -> dict[str, Estimate]:
         """`parameters` with standard errors and 95% intervals."""
         curvature, models = self._neighbourhood
-        return {
-            name: curvature.estimate([s.read(m) for m in models], s.coordinate, s.positive)
-            for name, s in self._scalars.items()
-        }
+        return naming.estimates(self._problem, curvature, [model.alpha for model in models])
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -143,8 +139,8 @@ class FitResult:
         return self._problem.coordinates.decode(self._solution.x).prior
 
     @functools.cached_property
-    def _scalars(self) -> dict[str, Scalar]:
-        return scalars(self._problem)
+    def _scalars(self) -> dict[str, naming.Scalar]:
+        return naming.scalars(self._problem)
 
     @in_float64
     def _band(self, read: Callable[[RoadHawkes], Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,10 +4,10 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from motac_jax.arrays import compiled
 from motac_jax.capacity import capacity
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
@@ -208,6 +208,6 @@ class Shares:
         return padded
 
 
-@eqx.filter_jit
+@compiled
 def _project(team: Team, shares: Unprojected, settings: tuple[Any, ...]) -> BasisPath:
     return team.run(lambda own, settings: own.project(*settings), shares, settings, joined=True)

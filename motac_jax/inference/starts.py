@@ -7,7 +7,6 @@ kernels are therefore tried first, and the search begins from the most promising
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from motac_jax.arrays import with_fields
@@ -48,7 +47,7 @@ def own_start(problem: Problem, prior: dict[str, np.ndarray] | None = None) -> S
     """The model's own values, and the `prior` on μ of an earlier fit."""
     shared, model = problem.start, problem.model
     if problem.coordinates.fits("alpha"):
-        weights = np.asarray(_weigh(model.kernel, model.substrate.seconds))
+        weights = np.asarray(kernels.weigh(model.kernel, model.substrate.seconds))
         rows = np.add.reduceat(weights, model.substrate.indptr[:-1])
         typical = rows.max() if problem.objective.by_bound else rows.mean()
         shared = with_fields(shared, alpha=model.alpha * typical * np.asarray(model.lags).sum())
@@ -103,7 +102,7 @@ def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
     """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
     b = _TRIAL_BRANCHING
     slope = trial.gradient[0] / (b + SMALL_BRANCHING)
-    bend = (calm - trial.value + slope * b) / b**2 if np.isfinite(calm - trial.value) else 0
+    bend = (calm - trial.value + slope * b) / b**2 if np.isfinite([calm, trial.value]).all() else 0
     if not bend > 0:
         return trial.value, b
     move = np.clip(-slope / (2 * bend), 0.01 - b, 0.3)
@@ -141,6 +140,3 @@ def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
         "prior": 0.6 * np.sqrt(min(problem.counts.n_cells / problem.n_events, 1)),
     }
     return np.sqrt(problem.n_events) * np.array([share[n.split(".")[0]] for n in coordinates.names])
-
-
-_weigh = eqx.filter_jit(kernels.weigh)

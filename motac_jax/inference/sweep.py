@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from motac_jax.arrays import Array, with_fields
+from motac_jax.arrays import Array, compiled, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.kernels import ExponentialKernel
@@ -155,7 +155,7 @@ class Study(eqx.Module):
         return objective, path
 
 
-@eqx.filter_jit
+@compiled
 def run_chunk(study: Study, team: Team, settings: Array, numbers: Array, key: jax.Array) -> Outcome:
     """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the team."""
 

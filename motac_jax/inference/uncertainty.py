@@ -50,6 +50,7 @@ class Curvature:
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, gradients: np.ndarray
     ) -> None:
         self.steps = nudges(x, upper)
+        self.places = [x, *(x + np.diag(self.steps))]
         self.on_boundary = (x <= lower) | (x >= upper)
         inner = np.ix_(~self.on_boundary, ~self.on_boundary)
         hessian = np.nan_to_num((gradients[1:] - gradients[0]) / self.steps[:, None])[inner]

@@ -20,8 +20,14 @@ _WEEKDAYS = {"weekday.thu": 0.1, "weekday.fri": 0.3, "weekday.sat": 0.2, "weekda
 
 
 @in_float64
-def write_city(events: PathLike, roads: PathLike, *, seed: int = 0) -> RoadHawkes:
-    """Write the city's roads and two years of its events; return the model that made them."""
+def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) -> RoadHawkes:
+    """Write the demo's synthetic city, and return the model that made its events.
+
+    Args:
+        events: Where to write two years of events, as CSV.
+        roads: Where to write the roads, as OpenStreetMap XML.
+        seed: Fixes the background and the events.
+    """
     advance("Building the synthetic city")
     write_city_roads(roads)
     substrate = Substrate.from_roads(roads)

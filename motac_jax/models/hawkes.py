@@ -97,7 +97,7 @@ class HawkesForecaster:
         if horizon == 1:
             mean = np.asarray(forecast_mean(self.model, past, 1, future=future))
             return Forecast.from_mean(mean, dispersion_column(self.model.family))
-        options = {"key": key, "n_paths": self.n_paths, "future": future}
+        options: dict[str, Any] = {"key": key, "n_paths": self.n_paths, "future": future}
         return to_host(forecast_probabilistic_horizon(self.model, past, horizon, **options))
 
     def describe(self) -> dict[str, Any]:

@@ -72,6 +72,16 @@ def test_the_answer_does_not_depend_on_float64(town, result):
         assert mj.fit(town.model(), town.y).parameters == result.parameters
 
 
+def test_arrays_captured_in_float32_still_serve_in_float64(town):
+    model = town.truth(kernel=mj.SpeedGatedKernel(0.01, 100, 20))
+    captures = jax.jit(lambda y: model.log_likelihood(y) + model.kernel(y).sum())
+    narrow = captures(town.y)
+    with jax.enable_x64(True):
+        assert model.log_likelihood(town.y) + model.kernel(town.y).sum() == pytest.approx(
+            float(narrow), rel=1e-4
+        )
+
+
 @pytest.mark.parametrize(
     ("options", "tolerance"), [({"path": "basis"}, 1e-5), ({"precision": "float32"}, 1e-3)]
 )

@@ -1,0 +1,42 @@
+site_name: motac-jax
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - index.md
+  - Forecasting:
+      - your-data.md
+      - fits.md
+      - backtests.md
+      - pitfalls.md
+  - Models:
+      - model.md
+      - kernels.md
+      - companions.md
+      - earthquakes.md
+  - Reference:
+      - events.md
+      - roads.md
+      - model-file.md
+      - performance.md
+      - api.md
+      - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: public
