@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import optimize, special
 
+CALENDAR_PRIOR_SD = 2.0
+"""Of a weak normal prior on each log effect, so that a weekday with no event keeps some rate."""
+
 _SHAPE_RANGE = (1e-2, 1e4)
 
 

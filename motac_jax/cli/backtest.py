@@ -14,9 +14,11 @@ from motac_jax.cli.options import (
     Modelling,
     Paths,
     Reading,
+    RoadCredit,
     Seed,
     option,
 )
+from motac_jax.credits import OSM_CREDIT
 from motac_jax.errors import InputError
 from motac_jax.files import check_output
 from motac_jax.models.registry import MODEL_NAMES, check_model_name
@@ -43,9 +45,7 @@ def backtest(
     out: Annotated[
         Path | None, option("Write scores by model, fold and horizon (.csv, .parquet).", "FILE")
     ] = None,
-    road_credit: Annotated[
-        str, option("Whose roads the report shows.", "TEXT")
-    ] = "Roads © OpenStreetMap contributors",
+    road_credit: RoadCredit = OSM_CREDIT,
     paths: Paths = 200,
     seed: Seed = 0,
     as_json: AsJson = False,

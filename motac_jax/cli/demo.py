@@ -44,6 +44,7 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import use_compilation_cache
+        from motac_jax.data.synthetic import city_river
 
         use_compilation_cache()
         key = jax.random.key(seed)
@@ -59,7 +60,7 @@ def demo(
         _compare(truth, fitted, output)
         ahead = fitted.forecast(counts, _HORIZON, key=key)
         mj.write_forecast(ahead, counts, table)
-        draw(ahead, counts, picture, title="Synthetic city", road_credit=None)
+        draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
 
         straight = mj.RoadHawkes(
             counts.substrate.straight_line(), baseline=mj.Baseline(calendar="weekday")
@@ -80,7 +81,8 @@ def demo(
             road_credit=None,
         )
         output.values |= {"models": result.to_dict()["models"], "files": list(map(str, targets))}
-        output.say(str(result.verdict), finding)
+        output.say(result.verdict.headline, *result.verdict.details)
+        output.say(finding)
         output.say(f"Wrote {', '.join(_FILES)} in {out}.", f"Open {report} in a browser.")
 
 

@@ -40,11 +40,11 @@ def fit(
         out, file, gridding.roads, modelling.covariates, modelling.kernel.rpartition(":")[0]
     )
     with reporting(as_json) as output:
+        counts = load_counts(file, reading, gridding, output)
         from motac_jax.cli import modelling as build
 
         build.use_compilation_cache()
         build.warn_if_unused([model], modelling, fitting)
-        counts = load_counts(file, reading, gridding, output)
         fitted = build.build_forecaster(model, counts, modelling, fitting, seed).fit(counts)
         # A date range belongs to this file; the rest also describes newer ones.
         how = {

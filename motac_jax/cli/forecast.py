@@ -9,7 +9,8 @@ import typer
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.loading import given
-from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, Seed, option
+from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
+from motac_jax.credits import OSM_CREDIT
 from motac_jax.errors import InputError
 from motac_jax.files import atomic_path, check_output
 
@@ -29,6 +30,7 @@ def forecast(
         Path | None, option("Newer events to add to the history, with no refit.", "FILE")
     ] = None,
     covariates: Covariates = None,
+    road_credit: RoadCredit = OSM_CREDIT,
     paths: Paths = 200,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -75,7 +77,7 @@ def forecast(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
         if suffix == ".png":
-            draw(ahead, past, out)
+            draw(ahead, past, out, road_credit=road_credit)
         else:
             mj.write_forecast(ahead, past, out)
         _summarise(ahead, past, output)
@@ -119,14 +121,22 @@ def _per_cell(ahead: "mj.Forecast") -> tuple[str, Any]:
 
 
 def draw(
-    ahead: "mj.Forecast", past: "mj.Counts", path: Path, title: str = "Forecast", **options: Any
+    ahead: "mj.Forecast",
+    past: "mj.Counts",
+    path: Path,
+    *,
+    road_credit: str | None,
+    title: str = "Forecast",
+    river: Any = None,
 ) -> None:
-    """Save the forecast as a map; `options` are those of `plot_risk_map`."""
+    """Save the forecast as a map, with the line `river` if there is one."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 6), layout="constrained")
-    ax = mj.plot_risk_map(past.substrate, ahead, ax=figure.subplots(), **options)
+    ax = mj.plot_risk_map(past.substrate, ahead, ax=figure.subplots(), road_credit=road_credit)
     ax.set_title(f"{title}: {_span(ahead, past)}", loc="left")
+    if river is not None:
+        ax.plot(*river.T, color="#6db3e8", linewidth=8, zorder=1.5)  # under the bridges
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=120, bbox_inches="tight")
 

@@ -32,6 +32,7 @@ Seed = Annotated[
     int, typer.Option(help="Fixes everything random.", metavar="N", min=0, max=2**31 - 1)
 ]
 Paths = Annotated[int, option("Sampled paths behind a Hawkes forecast of several steps.", "N")]
+RoadCredit = Annotated[str, option("The credit shown with the roads on a map.", "TEXT")]
 Covariates = Annotated[
     Path | None,
     _model("Covariates by time, cell or both; a column 'exposure' is the offset.", "FILE"),

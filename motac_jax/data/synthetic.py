@@ -79,6 +79,12 @@ def write_city_roads(path: PathLike) -> None:
         scratch.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")
 
 
+def city_river() -> np.ndarray:
+    """The middle of the city's river, as `(points, 2)` longitudes and latitudes."""
+    east = np.linspace(-3400, 3400, 200)
+    return _CENTRE + np.column_stack([east, _river(east)]) / _METRES_PER_DEGREE
+
+
 def _river(east: np.ndarray) -> np.ndarray:
     """How far north the river is."""
     return 300 * np.sin(east / 820 + 0.5) + 70 * np.sin(east / 370) + 0.06 * east

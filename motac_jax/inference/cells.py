@@ -344,7 +344,7 @@ def _kappa_step(panel: Panel, cells: Cells, prior: Prior) -> tuple[jax.Array, ja
         moved = with_fields(cells, log_kappa=log_kappa)
         return panel.log_likelihood(moved, prior.kappa) - prior.penalty(moved, panel.live).sum()
 
-    ones = jnp.ones_like(cells.mu)
-    score, bend = jax.jvp(jax.grad(posterior), (cells.log_kappa,), (ones,))
+    log_kappa = jnp.asarray(cells.log_kappa)
+    score, bend = jax.jvp(jax.grad(posterior), (log_kappa,), (jnp.ones_like(log_kappa),))
     move = jnp.clip(score / jnp.maximum(-bend, 0.5 / prior.log_sd**2), -1, 1)
-    return move + cells.log_kappa, jnp.abs(move * score)
+    return log_kappa + move, jnp.abs(move * score)

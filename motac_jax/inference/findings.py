@@ -65,6 +65,10 @@ def describe(result: "FitResult") -> tuple[str, ...]:
     return (*stalled, *_excitation(result), *_background(result), *_cautions(result))
 
 
+def _own_cell_only(result: "FitResult") -> bool:
+    return result.shares["neighbours"] < _NEGLIGIBLE * result.shares["own_cell"]
+
+
 def _excitation(result: "FitResult") -> Iterator[str]:
     model, share, axis = result.model, result.shares, result._problem.counts.axis
     if model.alpha == 0:
@@ -72,6 +76,9 @@ def _excitation(result: "FitResult") -> Iterator[str]:
             "No excitation: α is at its boundary of 0, so every event is background, "
             "and the kernel (β) and the lags are not identified."
         )
+        return
+    if not share["own_cell"] + share["neighbours"]:
+        yield "No scored step follows an event, so nothing can be learnt about excitation."
         return
     yield (
         f"Of the expected events, {share['background']:.1%} are background, "
@@ -83,7 +90,7 @@ def _excitation(result: "FitResult") -> Iterator[str]:
         yield "α is within noise of 0: these data do not show that events excite each other."
     if len(model.substrate.seconds) == model.substrate.n_cells:
         yield "No cell has a neighbour within the cutoff, so the kernel (β) is not identified."
-    elif share["neighbours"] < _NEGLIGIBLE * share["own_cell"]:
+    elif _own_cell_only(result):
         yield (
             "Only the own cell matters: the kernel vanishes before the nearest neighbour, "
             "so β is at its upper boundary in effect, and not identified."
@@ -105,7 +112,10 @@ def _excitation(result: "FitResult") -> Iterator[str]:
 
 def _background(result: "FitResult") -> Iterator[str]:
     gamma = result.model.baseline.coefficients
-    if "weekday" in result.model.baseline.calendar:
+    errors = [found.se for name, found in result.estimates.items() if name.startswith("weekday.")]
+    if errors and max(errors) > 1:
+        yield "Some weekdays have too few events, or none, for their effect to be known."
+    elif errors and np.isfinite(errors).all():
         factors = np.exp([gamma.get(f"weekday.{day}", 0.0) for day in _DAYS])
         factors, days = factors / factors.mean(), list(_DAYS.values())
         yield (
@@ -121,22 +131,28 @@ def _background(result: "FitResult") -> Iterator[str]:
 
 
 def _cautions(result: "FitResult") -> Iterator[str]:
-    problem = result._problem
+    bounded, unknown = [], []
+    # `_excitation` has already said why these have no standard error.
+    explained = ("kernel",) if _own_cell_only(result) else ()
+    explained = ("alpha", "kernel", "lags") if result.model.alpha == 0 else explained
     for name, scalar in result._scalars.items():
-        se = result.estimates[name].se
-        moot = result.model.alpha == 0 and scalar.leaf.startswith(("alpha", "kernel", "lags"))
-        if scalar.coordinate is None or np.isfinite(se) or moot:
+        se, covariate = result.estimates[name].se, result.model.baseline.covariates.get(name)
+        if scalar.coordinate is None or np.isfinite(se) or scalar.leaf.startswith(explained):
             continue
         if name == "dispersion" and result.parameters[name] > 1e3:
             yield "The counts are not overdispersed: κ is at the Poisson limit."
         elif name == "alpha" and result.branching_bound >= LARGEST_BOUND - 1e-9:
             yield "α is at the boundary that stability_mode='reject' sets; the data favour more."
         elif np.isnan(se):
-            yield f"{name} is at a boundary of its range, so it has no standard error."
-        elif name in problem.design.columns and problem.design.columns[name].shape[1] == 1:
+            bounded.append(name)
+        elif covariate is not None and covariate.shape[1] == 1:
             yield f"{name} is not identified, as μ absorbs it; shrink μ, or hold it fixed."
         else:
-            yield f"{name} is not identified by these data."
+            unknown.append(name)
+    if bounded:
+        yield f"At a boundary of its range, so with no standard error: {', '.join(bounded)}."
+    if unknown:
+        yield f"These data do not identify {', '.join(unknown)}."
     if result.branching_bound >= 1 and result.spectral_radius >= 1:
         yield "The model is explosive: its spectral radius is 1 or more, so forecasts keep growing."
     elif result.branching_bound >= 1:

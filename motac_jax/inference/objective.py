@@ -15,6 +15,7 @@ from motac_jax.inference.devices import Team
 from motac_jax.inference.parameters import Coordinates
 from motac_jax.inference.path import Path, Terms
 from motac_jax.inference.solver import Solution, descend, minimize
+from motac_jax.shrinkage import CALENDAR_PRIOR_SD
 
 T = TypeVar("T")
 
@@ -45,6 +46,7 @@ class Objective(eqx.Module):
         log_sd: The spread of κ over cells.
         barrier: The weight of the penalty on a branching bound near 1.
         by_bound: Whether the coordinate for α is the branching bound, not the mean branching ratio.
+        shrunk_effects: The calendar coefficients that have a weak prior.
         fit_mu: Whether μ is solved for.
         team: The devices.
     """
@@ -59,6 +61,7 @@ class Objective(eqx.Module):
     log_sd: Array
     barrier: Array
     by_bound: Array
+    shrunk_effects: tuple[str, ...] = eqx.field(static=True)
     fit_mu: bool = eqx.field(static=True)
     team: Team = eqx.field(static=True)
 
@@ -110,6 +113,8 @@ class Objective(eqx.Module):
             penalty += self.smoothing.penalty(cells.mu)
         if hasattr(shared.kernel, "_penalty") and self.coordinates.fits("kernel"):
             penalty += shared.kernel._penalty()
+        for name in self.shrunk_effects:
+            penalty += (shared.baseline[name] / CALENDAR_PRIOR_SD) ** 2 / 2
         excess = _BARRIER_WIDTH * jax.nn.softplus((bound - _BARRIER_AT) / _BARRIER_WIDTH)
         # A user's kernel may go negative for some values of its parameters; those are no model.
         invalid = team.total((least < 0).astype(int)) > 0

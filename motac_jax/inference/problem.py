@@ -68,6 +68,7 @@ class Problem:
         mode, global_kappa = options.stability_mode, self.start.dispersion is not None
         by_bound = mode in ("penalty", "reject")
         barrier = mode == "penalty" or (mode == "reject" and "alpha" not in fitted)
+        calendar = [name for name in self.design.columns if name not in baseline.covariates]
         self.objective = Objective(
             coordinates=self.coordinates,
             design=by_step,
@@ -79,6 +80,7 @@ class Problem:
             log_sd=np.array(getattr(model.family, "log_sd", 1.0)),
             barrier=np.array(barrier * _BARRIER_PER_EVENT * self.n_events),
             by_bound=np.array(by_bound),
+            shrunk_effects=tuple(calendar) if self.shrinks else (),
             fit_mu=self.fit_mu,
             team=team,
         )

@@ -12,10 +12,7 @@ from motac_jax.data.counts import Counts
 from motac_jax.errors import InputError
 from motac_jax.forecast import Forecast
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
-from motac_jax.shrinkage import gamma_prior
-
-# A weak normal prior on each log effect, so that a weekday with no event keeps a rate above zero.
-_EFFECT_PRIOR_SD = 2.0
+from motac_jax.shrinkage import CALENDAR_PRIOR_SD, gamma_prior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -163,7 +160,7 @@ def _calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bo
     events = totals.sum()
     if not x.shape[1] or not events:
         return np.zeros(x.shape[1]), True
-    seen, ridge = totals @ x / events, 1 / (_EFFECT_PRIOR_SD**2 * events)
+    seen, ridge = totals @ x / events, 1 / (CALENDAR_PRIOR_SD**2 * events)
 
     def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
         value = special.logsumexp(x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2

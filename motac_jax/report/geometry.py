@@ -8,7 +8,6 @@ from matplotlib import colors
 from motac_jax.substrate import earth
 from motac_jax.substrate.substrate import Substrate
 
-OSM_CREDIT = "Roads © OpenStreetMap contributors"
 RISK_COLOURS = "YlOrRd"
 
 

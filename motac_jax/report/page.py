@@ -16,6 +16,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 import motac_jax
+from motac_jax.credits import OSM_CREDIT
 from motac_jax.errors import InputError
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
@@ -24,7 +25,6 @@ from motac_jax.forecast import Forecast
 from motac_jax.report import plots
 from motac_jax.report.cell_map import cell_map
 from motac_jax.report.checks import read_checks
-from motac_jax.report.geometry import OSM_CREDIT
 from motac_jax.report.style import INK
 
 _STYLE: dict[Any, Any] = {

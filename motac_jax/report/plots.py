@@ -8,13 +8,14 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
+from motac_jax.credits import OSM_CREDIT
 from motac_jax.data.counts import Counts
 from motac_jax.errors import InputError
 from motac_jax.evaluation.diagnostics import PIT_BINS, pit_histogram
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.forecast import Forecast
-from motac_jax.report.geometry import OSM_CREDIT, RISK_COLOURS, layout_of, risk_scale
+from motac_jax.report.geometry import RISK_COLOURS, layout_of, risk_scale
 from motac_jax.report.style import (
     ACCENT,
     GREY,
@@ -74,7 +75,8 @@ def plot_risk_map(
     ax.add_collection(cells)
     ax.figure.colorbar(cells, ax=ax, label=literal(label), shrink=0.8)
     if layout.roads:
-        ax.add_collection(LineCollection(layout.roads, colors=INK, linewidths=0.25, alpha=0.45))
+        width = np.clip(20 / np.sqrt(len(layout.roads)), 0.2, 0.8)  # finer where there are many
+        ax.add_collection(LineCollection(layout.roads, colors=INK, linewidths=width, alpha=0.6))
     if layout.roads and road_credit:
         backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         ax.text(

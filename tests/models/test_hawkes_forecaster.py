@@ -32,6 +32,14 @@ def test_refits_start_warm_and_do_not_recompile(town, compilations):
         )
 
 
+@pytest.mark.slow
+def test_a_weekday_with_no_event_keeps_some_rate(town):
+    y = town.draw(0, alpha=0)[:, :13] * (np.arange(13) != 6)
+    counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))
+    fitted = mj.HawkesForecaster().fit(counts)
+    assert -4 < fitted.result.parameters["weekday.sun"] < -1
+
+
 def test_bad_use_is_explained(town):
     with pytest.raises(mj.InputError, match="no option 'ridge'"):
         mj.HawkesForecaster(ridge=1)
