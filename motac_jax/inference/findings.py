@@ -133,7 +133,7 @@ def _background(result: "FitResult") -> Iterator[str]:
 def _cautions(result: "FitResult") -> Iterator[str]:
     bounded, unknown = [], []
     # `_excitation` has already said why these have no standard error.
-    explained = ("kernel",) if _own_cell_only(result) else ()
+    explained: tuple[str, ...] = ("kernel",) if _own_cell_only(result) else ()
     explained = ("alpha", "kernel", "lags") if result.model.alpha == 0 else explained
     for name, scalar in result._scalars.items():
         se, covariate = result.estimates[name].se, result.model.baseline.covariates.get(name)
