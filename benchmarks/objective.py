@@ -34,7 +34,11 @@ def compare(name: str, kappa: float | None, at_least: float) -> Row:
     model = city.model(true=True, family=kappa and mj.NegativeBinomial(kappa))
     problem = Problem(model, mj.Counts(city.y, model.substrate), Options())
     plan = choose_plan(problem, starts.candidate_kernels(problem, 12))
-    arguments = jax.device_put(problem.objective), plan.build(problem), *starts.own_start(problem)
+    arguments = (
+        jax.device_put(problem.objective),
+        plan.build(problem),
+        *starts.own_start(problem)[:2],
+    )
     baseline = Baseline(city.d, city.y, workloads.LAGS)
 
     def theirs() -> tuple[float, np.ndarray]:

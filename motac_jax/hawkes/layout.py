@@ -44,7 +44,7 @@ class Tiles(eqx.Module):
     seconds: Array
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=2)
 def reach_of(substrate: Substrate) -> Reach:
     """The scale of the substrate's travel times."""
     seconds = np.where(substrate.seconds > 0, substrate.seconds, np.inf)

@@ -118,10 +118,12 @@ class Unprojected(eqx.Module):
             part = part.reshape(-1, *step.shape).astype(dtype)
             return lax.dynamic_update_slice_in_dim(features, part, first, 2)
 
-        windows = jnp.stack(
-            [jnp.pad(scored, (c, width - len(scored) - c)) for c in range(channels)]
-        )
-        summed = lax.map(lambda row: windows @ row.astype(float), table, batch_size=256)
+        # How many scored steps feel a count at each step, through each channel.
+        lagged = jnp.pad(scored, (0, len(g)))[
+            jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
+        ]
+        felt = lagged if by_lag else g[None, ::-1] @ lagged
+        summed = lax.map(lambda row: felt @ row.astype(float), self.counts)
 
         def cells(row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             basis = nodes.basis(row[1])

@@ -100,7 +100,9 @@ def fit_counts(
     advance("Fitting")
     problem = Problem(model, counts, options, room)
     plan = choose_plan(problem, [problem.model.kernel, *starts.candidate_kernels(problem, 12)])
-    start = starts.own_start(problem, warm._prior) if warm else None
+    start = None
+    if warm and warm._problem.coordinates.layout == problem.coordinates.layout:
+        start = starts.own_start(problem, warm._prior)._replace(memory=warm._solution.memory)
     found = _search(problem, plan.build(problem), start)
     evaluations = int(found.evaluations)
     solution = _exactly(problem, plan, found)
@@ -127,7 +129,7 @@ def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solutio
     if start is None:
         start = starts.best_start(problem, at)
         if optimizer is not None:
-            x, point = train(objective, path, *start, optimizer, np.array(steps))
+            x, point = train(objective, path, start.x, start.cells, optimizer, np.array(steps))
             start = starts.Start(np.asarray(x), to_host(point.cells))
     solution = _polish(problem, path, start)
     if not np.isfinite(solution.value):
@@ -142,8 +144,8 @@ def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solutio
 
 
 def _polish(problem: Problem, path: Path, start: starts.Start) -> Solution:
-    search = problem.search(starts.scale_at(problem, start.x))
-    return to_host(solve(problem.objective, path, *start, search))
+    search = problem.search(starts.scale_at(problem, start.x), memory=start.memory)
+    return to_host(solve(problem.objective, path, start.x, start.cells, search))
 
 
 def _exactly(problem: Problem, plan: Plan, found: Solution) -> Solution:

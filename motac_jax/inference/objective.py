@@ -14,7 +14,7 @@ from motac_jax.inference.cells import Cells, CountTable, Prior, Smoothing, best_
 from motac_jax.inference.devices import Team
 from motac_jax.inference.parameters import Coordinates
 from motac_jax.inference.path import Path, Terms
-from motac_jax.inference.solver import Solution, descend, minimize
+from motac_jax.inference.solver import Memory, Solution, descend, minimize
 from motac_jax.shrinkage import CALENDAR_PRIOR_SD
 
 T = TypeVar("T")
@@ -133,6 +133,7 @@ class Search(eqx.Module):
     max_iterations: Array
     scale: Array
     noise: Array
+    memory: Memory
 
 
 def _without_gradient(terms: Terms) -> Terms:
@@ -157,6 +158,7 @@ def solve_on_device(
         max_iterations=search.max_iterations,
         scale=search.scale,
         noise=search.noise,
+        memory=search.memory,
         aux=_blank(cells),
     )
 

@@ -26,6 +26,7 @@ from motac_jax.inference.objective import Objective, Point, Search
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Coordinates, Shared, matching, named_leaves
 from motac_jax.inference.shares import Shares, count_table, take_rows
+from motac_jax.inference.solver import Memory
 from motac_jax.inference.surroundings import SCALES, decays, surroundings
 from motac_jax.shrinkage import gamma_prior
 
@@ -144,10 +145,14 @@ class Problem:
         steps = _ADAM_STEPS if steps is None else steps
         return optimizer if steps and self.coordinates.layout else None, steps
 
-    def search(self, scale: Any = 1.0, *, max_iterations: int | None = None) -> Search:
-        """The solver's settings. A network's flat valleys, and float32, get a nearer target."""
+    def search(
+        self, scale: Any = 1.0, *, max_iterations: int | None = None, memory: Memory | None = None
+    ) -> Search:
+        """The solver's settings. It aims well inside the tolerance, where that is cheap."""
         narrow = self.options.precision == "float32"
-        aim = 0.5 * _CONVERGED if self.has_many_parameters else 1e-4 if narrow else _AIM
+        aim = 1e-4 if narrow else _AIM
+        if self.has_many_parameters or memory is not None:
+            aim = 0.5 * _CONVERGED
         return Search(
             tol=np.array(aim * np.sqrt(self.n_events)),
             max_iterations=np.array(
@@ -155,6 +160,7 @@ class Problem:
             ),
             scale=np.broadcast_to(scale, self.coordinates.unit.shape).astype(float),
             noise=np.array(1e-7 if narrow else 1e-13),
+            memory=memory or Memory.blank(len(self.coordinates.unit)),
         )
 
     def cells(self, mu: np.ndarray) -> Cells:

@@ -38,6 +38,8 @@ def count_table(y: np.ndarray) -> CountTable:
 
 def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
     """With zeros added along the last axis."""
+    if array.shape[-1] == length:
+        return array
     longer = np.zeros((*array.shape[:-1], length), array.dtype)
     longer[..., : array.shape[-1]] = array
     return longer
@@ -149,7 +151,7 @@ class Shares:
                 seconds=take_rows(self.tiles.seconds, index, NO_ROUTE),
                 sources=sources,
                 counts=None if sparse else self._counts(device),
-                y=y.reshape(len(index), -1, y.shape[1]).swapaxes(1, 2),
+                y=y.reshape(len(index), -1, y.shape[1]),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
                 dtype=dtype,
                 **self._common(device),

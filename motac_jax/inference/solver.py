@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
@@ -25,6 +26,20 @@ _LONGEST_MOVE = 1.5
 _SHORTEST_STEP = 1e-7
 
 
+class Memory(NamedTuple):
+    """The curvature that a search has learnt. It spares a search on similar data most steps."""
+
+    s_history: Array
+    y_history: Array
+    theta: Array
+    num_updates: Array
+
+    @classmethod
+    def blank(cls, size: int) -> "Memory":
+        """Knowing nothing of `size` coordinates."""
+        return cls(*np.zeros((2, _HISTORY, size)), np.ones(()), np.zeros((), np.int32))
+
+
 class Solution(NamedTuple):
     """Where a minimisation ended. `error` is the largest entry of the projected gradient."""
 
@@ -33,6 +48,7 @@ class Solution(NamedTuple):
     gradient: Array
     error: Array
     evaluations: Array
+    memory: Memory
     aux: Any
 
 
@@ -51,6 +67,7 @@ def minimize(
     max_iterations: Array,
     scale: Array = 1.0,
     noise: Array = 1e-13,
+    memory: Memory | None = None,
     aux: Any = None,
 ) -> Solution:
     """Minimise over a box. It can be traced, so it works under `jit` and `vmap`.
@@ -64,12 +81,14 @@ def minimize(
         max_iterations: The most evaluations after the first; with 0, `fun` is just evaluated.
         scale: A guess at the square root of the curvature along each coordinate.
         noise: The relative rounding error of `fun`.
+        memory: That of an earlier search with the same `scale`.
         aux: State handed from each accepted point to the next, such as an inner solution.
     """
     x0 = jnp.asarray(x0)
+    memory = jax.tree.map(jnp.asarray, memory or Memory.blank(x0.size))
     if not x0.size:
         value, aux = (fun(x0), None) if aux is None else fun(x0, aux)
-        return Solution(x0, value, x0, jnp.zeros(()), jnp.ones((), int), aux)
+        return Solution(x0, value, x0, jnp.zeros(()), jnp.ones((), int), memory, aux)
     scale = jnp.broadcast_to(scale, x0.shape).astype(x0.dtype)
     low, high = lower * scale, upper * scale
 
@@ -116,7 +135,7 @@ def minimize(
         better = ((rise < 1e-4 * slope) | hidden) & (slope < 0) & jnp.isfinite(new.grad).all()
         # With no positive curvature to learn from, forget the old and take longer steps.
         learnt = _select(new.num_updates > state.num_updates, _make_room(new), _forget(new, 0.25))
-        learnt = _select(done == 0, _forget(new, 1.0), learnt)
+        learnt = _select(done == 0, new, learnt)
         lost = ~(slope < 0) | (step < 1e-3)
         retry = lost & (state.num_updates > 0)
         shorter = step * jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
@@ -125,17 +144,13 @@ def minimize(
         return *_select(better | (done == 0), accepted, rejected), done + 1
 
     zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
-    blank = jnp.zeros((_HISTORY, x0.size), x0.dtype)
     start = LbfgsbState(
         iter_num=count,
         value=zero,
         grad=jnp.zeros_like(x0),
         stepsize=zero,
         error=zero,
-        s_history=blank,
-        y_history=blank,
-        theta=zero + 1,
-        num_updates=count,
+        **memory._asdict(),
         aux=aux,
         failed_linesearch=jnp.array(False),
         num_fun_eval=count,
@@ -145,7 +160,9 @@ def minimize(
     # The first pass takes a step of length zero, so the objective is compiled only once.
     carry = (jnp.clip(x0 * scale, low, high), start, zero, count)
     z, state, _, done = lax.while_loop(unfinished, iterate, carry)
-    return Solution(unscaled(z), state.value, state.grad * scale, error(z, state), done, state.aux)
+    memory = Memory(*(getattr(state, name) for name in Memory._fields))
+    gradient = state.grad * scale
+    return Solution(unscaled(z), state.value, gradient, error(z, state), done, memory, state.aux)
 
 
 def descend(

@@ -15,7 +15,7 @@ from motac_jax.hawkes.layout import reach_of
 from motac_jax.inference.cells import Cells
 from motac_jax.inference.parameters import Shared
 from motac_jax.inference.problem import SMALL_BRANCHING, Problem
-from motac_jax.inference.solver import Solution
+from motac_jax.inference.solver import Memory, Solution
 
 Evaluate = Callable[[np.ndarray, Cells], Solution]
 
@@ -23,10 +23,11 @@ _TRIAL_BRANCHING = 0.2
 
 
 class Start(NamedTuple):
-    """Where a search begins."""
+    """Where a search begins, and what an earlier search learnt of the curvature there."""
 
     x: np.ndarray
     cells: Cells
+    memory: Memory | None = None
 
 
 def candidate_kernels(problem: Problem, count: int = 3) -> list[kernels.Kernel]:

@@ -85,7 +85,7 @@ class Study(eqx.Module):
 
     def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
         """The counts that `RoadHawkes.simulate_observed` would record with this key."""
-        steps = self.path.y.shape[1]
+        steps = self.path.y.shape[2]
         y = setting.truth.simulate(self.tiles, self.design, steps, key)
         noise = setting.detection_probability, setting.false_positive_rate
         return observe(key, y, *noise) if self.noisy else y
@@ -135,7 +135,7 @@ class Study(eqx.Module):
     def _filled(self, objective: Objective, y: jax.Array) -> tuple[Objective, TilePath]:
         counts, own = (y.at[i].get(mode="fill", fill_value=0) for i in (self.read, self.cells))
         own *= objective.scored[None, :].astype(own.dtype)
-        chunked = own.reshape(len(self.path.y), -1, own.shape[1]).mT
+        chunked = own.reshape(len(self.path.y), -1, own.shape[1])
         path = with_fields(self.path, counts=counts, y=chunked)
         if objective.table is not None:
             times = jnp.bincount(own.ravel(), length=self.largest_count)

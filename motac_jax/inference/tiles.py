@@ -29,7 +29,7 @@ class TilePath(Path):
         seconds: Each tile's travel times, sources by receivers.
         sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
         counts: The rows of the counts that this device reads; `None` on the sparse path.
-        y: The receivers' scored counts, `(chunks, steps, cells in a chunk)`.
+        y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`.
         table: Each cell's counts, when κ is per cell.
         dtype: The type of the products.
     """
@@ -54,8 +54,9 @@ class TilePath(Path):
 
     def panel(self, terms: Terms) -> Panel:
         common, chunks = self._split(terms, None)
-        stacked = self.y * 1.0, lax.map(lambda chunk: _panel(common, chunk).excitation, chunks)
-        y, excitation = (jnp.moveaxis(part, 0, 1).reshape(part.shape[1], -1) for part in stacked)
+        stacked = lax.map(lambda chunk: _panel(common, chunk).excitation, chunks)
+        excitation = jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1)
+        y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
         factor = (terms.cell_factor * terms.step_factor).T
         return Panel(y, excitation, factor, terms.exposure, self.live, table=self.table)
 
@@ -88,7 +89,7 @@ class TilePath(Path):
 
 def _panel(common: dict[str, Any], chunk: dict[str, Any]) -> Panel:
     blocks = common["alpha"] * weigh_padded(common["kernel"], chunk["seconds"])
-    tiles, steps = (blocks.astype(common["dtype"]), chunk["sources"]), len(chunk["y"])
+    tiles, steps = (blocks.astype(common["dtype"]), chunk["sources"]), len(common["scored"])
 
     def one(tile: tuple[jax.Array, Any]) -> jax.Array:
         return spread(*tile, common["counts"], steps)
@@ -100,7 +101,7 @@ def _panel(common: dict[str, Any], chunk: dict[str, Any]) -> Panel:
     g = common["lags"].astype(felt.dtype)
     excitation = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
     return Panel(
-        y=chunk["y"].astype(float),
+        y=chunk["y"].T.astype(float),
         excitation=excitation * common["scored"][:, None],
         factor=chunk["cell_factor"].T * common["step_factor"].T,
         exposure=chunk["exposure"],
