@@ -37,7 +37,8 @@ class Memory(NamedTuple):
     @classmethod
     def blank(cls, size: int) -> "Memory":
         """Knowing nothing of `size` coordinates."""
-        return cls(*np.zeros((2, _HISTORY, size)), np.ones(()), np.zeros((), np.int32))
+        empty = np.zeros((_HISTORY, size))
+        return cls(empty, empty, np.ones(()), np.zeros((), np.int32))
 
 
 class Solution(NamedTuple):
