@@ -22,6 +22,8 @@ nav:
       - performance.md
       - api.md
       - architecture.md
+hooks: [docs/api_hook.py]
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn
@@ -39,4 +41,7 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
-            filters: public
+            filters: ["!^_"]
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3

@@ -29,7 +29,8 @@ class Substrate(ByContent):
         sources: Each entry's source cell, ascending within a receiver.
         seconds: Each entry's travel time from source to receiver.
         cutoff_s: The longest travel time that makes a neighbour; `None` if none was set.
-        lon, lat: Each cell's centre in degrees, or `None`.
+        lon: Each cell's centre in degrees, or `None`.
+        lat: The latitudes that go with `lon`.
         grid: The lattice that the cells belong to, or `None`.
         cut_off: The cells with no route to, or none from, the main road network.
         road_points: `(vertices, 2)` longitudes and latitudes of the roads, in 10⁻⁷ degrees.
@@ -161,7 +162,8 @@ class Substrate(ByContent):
             d: `d[j, k]` in seconds from source `k` to receiver `j`. SciPy sparse, whose stored
                 entries (zeros too) are the neighbours, or dense with `inf` for no route.
             cutoff_s: Leave out the times above this.
-            lon, lat: Each cell's centre, for maps and forecast tables.
+            lon: Each cell's centre, for maps and forecast tables.
+            lat: The latitudes that go with `lon`.
         """
         cutoff_s = None if cutoff_s is None else _check_cutoff(cutoff_s)
         matrix = checked_matrix(d, np.inf if cutoff_s is None else cutoff_s)
@@ -252,7 +254,8 @@ class Substrate(ByContent):
         east and north edges.
 
         Args:
-            lon, lat: Degrees, in arrays of one shape.
+            lon: Degrees, in arrays of one shape.
+            lat: The latitudes that go with `lon`.
             snap_m: A point in no cell goes to the cell with the nearest edge, if that is within
                 this many metres. A point outside an explicit `bbox` never does.
         """

@@ -107,7 +107,7 @@ FORMS = {
     "unnamed time": "v1,lon,lat,type\n" + BODY,
     "wkt": with_points("POINT ({lon} {lat})"),
     "pair": with_points("({lat}, {lon})"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
     "zip": zipped(**{"a/events.csv": CSV, "README.txt": "hello", "__MACOSX/._events.csv": "x"}),
