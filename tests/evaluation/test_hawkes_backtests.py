@@ -66,6 +66,7 @@ def test_the_true_models_intervals_cover_at_every_step_ahead(week_ahead):
     assert table.filter(model="plug-in", horizon=7)["adjusted_coverage"].item() < 0.9 - three_errors
 
 
+@pytest.mark.slow
 def test_the_verdict_finds_excitation_only_where_there_is_some(excited):
     week = np.resize([1, 1, 1, 1, 1.4, 0.7, 0.6], STEPS)
     calm = Counts(np.random.default_rng(0).poisson(np.outer(3 * MU, week)), ROW, excited.axis)

@@ -25,6 +25,7 @@ def test_simulated_counts_scatter_around_the_intensity(town, kappa):
         assert abs(np.corrcoef(residuals[:, lag:].ravel(), y[:, :-lag].ravel())[0, 1]) < 0.012
 
 
+@pytest.mark.slow
 def test_simulation_under_vmap_and_with_noise(town):
     model, keys = town.truth(), jax.random.split(KEY, 2)
     both = jax.jit(jax.vmap(lambda key: model.simulate(200, key=key)))(keys)

@@ -44,10 +44,8 @@ def assert_equal_to_one_device(case, processes, devices):
             process.communicate()
 
 
-@pytest.mark.parametrize(
-    "case",
-    ["tiles", *(pytest.param(c, marks=pytest.mark.slow) for c in ("basis", "coupled", "sweep"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["tiles", "basis", "coupled", "sweep"])
 def test_four_devices(case):
     assert_equal_to_one_device(case, [launch(case, devices=4)], 4)
 

@@ -54,6 +54,7 @@ def test_dispersion_per_cell_is_a_posterior_mode(town):
     assert np.corrcoef(np.log(kappa), np.log(true))[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_without_excitation_the_baseline_is_a_poisson_regression(town):
     rng = np.random.default_rng(0)
     rain, crowd = rng.normal(3, 2, town.steps), rng.normal(size=town.y.shape)
@@ -75,6 +76,7 @@ def test_without_excitation_the_baseline_is_a_poisson_regression(town):
     assert "lit is not identified, as μ absorbs it; shrink μ, or hold it fixed." in result.findings
 
 
+@pytest.mark.slow
 def test_without_excitation_or_neighbours_shrinkage_is_the_conjugate_posterior_mean(town):
     y = town.draw(7, alpha=0, factor=0.05) * (np.arange(24) > 2)[:, None]
     apart = mj.Substrate.from_travel_times(np.where(np.eye(24), 0, np.inf))
@@ -145,6 +147,7 @@ def test_a_gate_that_sharpens_during_the_fit_leaves_the_basis(town):
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_neural_kernel_finds_a_bump_and_loses_nothing_on_an_exponential(town):
     def bump(d):
         return 0.1 + np.exp(-(((d - 120) / 35) ** 2))
@@ -177,6 +180,7 @@ class Cauchy(eqx.Module):
         return 1 / (1 + (d / jnp.exp(self.log_scale)) ** self.power)
 
 
+@pytest.mark.slow
 def test_a_users_kernel_is_trained_forecast_with_saved_and_loaded(town, tmp_path):
     y = town.draw(12, kernel=lambda d: 1 / (1 + (d / 40) ** 2))
     model = town.model(kernel=Cauchy(jnp.array(5.0)))

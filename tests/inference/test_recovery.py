@@ -20,6 +20,7 @@ def assert_equals_single_fit(found, model, number, replicates, noise=None, **opt
         assert (row["estimate"], row["se"]) == pytest.approx(expected[:2], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_compiles_once_and_equals_single_fits(town, compilations):
     grid = {"alpha": [0.1, 0.15, 9.0], "beta": [0.01, 0.03]}
     with pytest.warns(mj.ConvergenceWarning, match="20 replicates exploded"):

@@ -5,6 +5,7 @@ import pytest
 import motac_jax as mj
 
 
+@pytest.mark.slow
 def test_refits_start_warm_and_do_not_recompile(town, compilations):
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
