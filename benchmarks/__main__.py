@@ -20,7 +20,7 @@ def describe_machine() -> str:
     """Hardware and versions."""
     import jax
 
-    from motac_jax.limits import host_memory
+    from motac_jax.support.limits import host_memory
 
     processor = platform.processor() or platform.machine()
     cpuinfo = Path("/proc/cpuinfo")

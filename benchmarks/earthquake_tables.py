@@ -20,14 +20,14 @@ from motac_jax.evaluation import diagnostics, scores
 from motac_jax.evaluation.backtesting import backtest
 from motac_jax.evaluation.bootstrap import block_bootstrap
 from motac_jax.evaluation.result import BacktestResult
-from motac_jax.forecast import Forecast
-from motac_jax.forecaster import Forecaster
 from motac_jax.models.baselines import CellMean, Persistence
-from motac_jax.models.earthquake_net import EarthquakeNet, audit_dispersion
-from motac_jax.models.features import HISTORY_STEPS
-from motac_jax.models.glm import GLMForecaster
-from motac_jax.models.magnitudes import b_value, completeness_magnitude
-from motac_jax.models.omori import OmoriForecaster
+from motac_jax.models.earthquakes.earthquake_net import EarthquakeNet, audit_dispersion
+from motac_jax.models.earthquakes.features import HISTORY_STEPS
+from motac_jax.models.earthquakes.glm import GLMForecaster
+from motac_jax.models.earthquakes.magnitudes import b_value, completeness_magnitude
+from motac_jax.models.earthquakes.omori import OmoriForecaster
+from motac_jax.models.forecaster import Forecaster
+from motac_jax.probability.forecast import Forecast
 
 STATIC_NET = EarthquakeNet(max_epochs=100, patience=10)
 PRIORS = {"none": None, "Gamma(2, 1)": (2, 1), "Gamma(31, 10)": (31, 10)}

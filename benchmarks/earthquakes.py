@@ -5,15 +5,15 @@ import numpy as np
 from benchmarks.harness import Row, data_file, in_fresh_process, timed
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
-from motac_jax.data.reading import read_events
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.forecaster import Forecaster
 from motac_jax.hawkes.families import NegativeBinomial
 from motac_jax.hawkes.lags import PowerLawLags
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.models.earthquake_net import EarthquakeNet
-from motac_jax.models.glm import GLMForecaster
+from motac_jax.models.earthquakes.earthquake_net import EarthquakeNet
+from motac_jax.models.earthquakes.glm import GLMForecaster
+from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.hawkes import HawkesForecaster
+from motac_jax.reading.events import read_events
 from motac_jax.substrate.substrate import Substrate
 
 YEARS = range(2018, 2024)

@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.harness import Row, data_file, median_time, timed
 from motac_jax.data.binning import bin_events
-from motac_jax.data.reading import read_events
-from motac_jax.errors import ConvergenceWarning
 from motac_jax.models.etas import ETASFit, fit_etas_em
 from motac_jax.models.timeline import timeline
+from motac_jax.reading.events import read_events
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.errors import ConvergenceWarning
 
 GROWTH = 8
 

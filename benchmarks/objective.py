@@ -10,11 +10,11 @@ import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
 from benchmarks.harness import Row, median_time
-from motac_jax.arrays import in_float64, with_fields
 from motac_jax.inference import starts
 from motac_jax.inference.options import Options
-from motac_jax.inference.planning import choose_plan
 from motac_jax.inference.problem import Problem
+from motac_jax.likelihood.planning import choose_plan
+from motac_jax.support.arrays import in_float64, with_fields
 
 
 @eqx.filter_jit

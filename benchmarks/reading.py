@@ -11,7 +11,7 @@ import psutil
 from benchmarks.harness import Row, in_fresh_process, timed
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
-from motac_jax.data.reading import read_events
+from motac_jax.reading.events import read_events
 from motac_jax.substrate.substrate import Substrate
 
 SMALL, LARGE = 500_000, 5_000_000

@@ -8,7 +8,7 @@ import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
 from benchmarks.harness import Row, timed
-from motac_jax.arrays import in_float64
+from motac_jax.support.arrays import in_float64
 
 _FITS, _STEPS = 256, 365
 

@@ -5,14 +5,14 @@ from typing import Any
 import motac_jax as mj
 
 _SECTIONS = {
-    "Events, cells and counts": ("data", "substrate", "time_axis"),
-    "The Hawkes model": ("hawkes", "distributions"),
+    "Events, cells and counts": ("reading", "data", "substrate", "synthetic"),
+    "The Hawkes model": ("hawkes",),
     "Fitting": ("inference",),
-    "Forecasters": ("forecast", "forecaster", "models"),
+    "Forecasters": ("models", "probability"),
     "Backtests and scores": ("evaluation",),
     "Plots and the report": ("report",),
     "Files": ("storage",),
-    "Errors and warnings": ("errors",),
+    "Errors and warnings": ("support",),
 }
 
 

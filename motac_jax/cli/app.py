@@ -11,7 +11,7 @@ from motac_jax import __version__
 from motac_jax.cli import backtest, demo, fit, forecast, inspect, simulate
 from motac_jax.cli.console import complain
 from motac_jax.cli.options import with_groups
-from motac_jax.errors import MotacError
+from motac_jax.support.errors import MotacError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 

@@ -18,10 +18,10 @@ from motac_jax.cli.options import (
     Seed,
     option,
 )
-from motac_jax.credits import OSM_CREDIT
-from motac_jax.errors import InputError
-from motac_jax.files import check_output
 from motac_jax.models.registry import MODEL_NAMES, check_model_name
+from motac_jax.support.credits import OSM_CREDIT
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import check_output
 
 
 def backtest(

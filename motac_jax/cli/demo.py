@@ -8,7 +8,7 @@ from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast import draw
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 _FILES = (
     "events.csv",
@@ -44,7 +44,7 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import use_compilation_cache
-        from motac_jax.data.synthetic import city_river
+        from motac_jax.synthetic.city import city_river
 
         use_compilation_cache()
         key = jax.random.key(seed)

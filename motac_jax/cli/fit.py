@@ -16,8 +16,8 @@ from motac_jax.cli.options import (
     Seed,
     option,
 )
-from motac_jax.files import check_output
 from motac_jax.models.registry import MODEL_NAMES, check_model_name
+from motac_jax.support.files import check_output
 
 
 def fit(

@@ -10,9 +10,9 @@ import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.loading import given
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
-from motac_jax.credits import OSM_CREDIT
-from motac_jax.errors import InputError
-from motac_jax.files import atomic_path, check_output
+from motac_jax.support.credits import OSM_CREDIT
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import atomic_path, check_output
 
 _BUSIEST = 5
 _HORIZON = 7
@@ -47,9 +47,9 @@ def forecast(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.arrays import whole_number, with_fields
         from motac_jax.cli.modelling import use_compilation_cache
         from motac_jax.storage.tables import FORECAST_FORMATS, check_format
+        from motac_jax.support.arrays import whole_number, with_fields
 
         use_compilation_cache()
         suffix = check_format(out, (*FORECAST_FORMATS, ".png"))

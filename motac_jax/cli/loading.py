@@ -8,8 +8,8 @@ from typing import Any
 import motac_jax as mj
 from motac_jax.cli.console import Output
 from motac_jax.cli.options import Gridding, Reading
-from motac_jax.errors import InputError
-from motac_jax.time_axis import parse_step
+from motac_jax.data.time_axis import parse_step
+from motac_jax.support.errors import InputError
 
 
 def numbers(text: str, flag: str, example: str) -> list[float]:

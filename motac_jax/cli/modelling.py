@@ -13,10 +13,10 @@ import jax
 import motac_jax as mj
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
-from motac_jax.errors import InputError
 from motac_jax.hawkes.baseline import EXPOSURE
 from motac_jax.inference.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
+from motac_jax.support.errors import InputError
 
 
 def use_compilation_cache() -> None:

@@ -11,8 +11,8 @@ import motac_jax as mj
 from motac_jax.cli.console import reporting
 from motac_jax.cli.loading import assignments, build_substrate
 from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
-from motac_jax.errors import InputError
-from motac_jax.files import check_output
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import check_output
 
 Truth = Annotated[
     Path | None,
@@ -52,8 +52,8 @@ def simulate(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.data.synthetic import write_events
         from motac_jax.storage.tables import check_format
+        from motac_jax.synthetic.events import write_events
 
         for target in filter(None, (out, latent)):
             check_format(target, (".csv",))
@@ -137,7 +137,7 @@ def _truth(
 ) -> tuple["mj.RoadHawkes", "mj.TimeAxis"]:
     """The model to simulate from, and the calendar of its steps."""
     from motac_jax.cli.modelling import build_model, use_compilation_cache, with_values
-    from motac_jax.data.synthetic import write_city_roads
+    from motac_jax.synthetic.city import write_city_roads
 
     use_compilation_cache()
     axis = mj.TimeAxis.containing(_FIRST_DAY, gridding.step)

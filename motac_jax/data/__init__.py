@@ -1,1 +1,1 @@
-"""Events from files and data frames, and their counts per cell and step."""
+"""Events, the time axis, and counts per cell and step."""

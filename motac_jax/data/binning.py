@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax.data import names
 from motac_jax.data.counts import Counts, EventLog
 from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
 from motac_jax.data.ledger import Ledger
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit, check_memory
-from motac_jax.progress import advance
+from motac_jax.data.time_axis import TimeAxis, parse_step
 from motac_jax.substrate import earth
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis, parse_step
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
+from motac_jax.support.progress import advance
 
 SNAP_M = 250.0
 
 _TICK = np.timedelta64(1, "us")
 _MOST_LOGGED = 100_000_000
 _NEGLIGIBLE_SHARE = 0.02
-_SMALLER = f"use a longer {names.option('step')}, or limit the dates with start= and end="
+_SMALLER = f"use a longer {option_name('step')}, or limit the dates with start= and end="
 
 
 def bin_events(
@@ -96,7 +96,7 @@ def _check_step(events: Events, step: str) -> None:
     if events.resolution == "day" and unit == "h" and size % 24:
         raise InputError(
             f"the dates have no time of day, so they cannot fill steps of {step}; use step='1d' "
-            f"(--step 1d), or give {names.option('time')} a clock column too, as DATE,CLOCK"
+            f"(--step 1d), or give {option_name('time')} a clock column too, as DATE,CLOCK"
         )
 
 
@@ -114,10 +114,10 @@ def _locate(
     if len(off) - snapped == len(events):
         swapped = (substrate.locate(events.lat, events.lon) >= 0).any()
         remedy = (
-            f"they would with longitude and latitude swapped, so exchange {names.option('lon')} "
-            f"and {names.option('lat')}"
+            f"they would with longitude and latitude swapped, so exchange {option_name('lon')} "
+            f"and {option_name('lat')}"
             if swapped
-            else f"check the roads, {names.option('bbox')} and {names.option('crs')}"
+            else f"check the roads, {option_name('bbox')} and {option_name('crs')}"
         )
         raise InputError(
             f"the events (W,S,E,N {earth.describe(events.bbox)}) and the cells "
@@ -210,7 +210,7 @@ def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
         ledger.notes.append(
             f"there is no event from {_show(axis.times(before + 1))} until "
             f"{_show(axis.times(before + longest))}; those steps count as zeros, so if they were "
-            f"not recorded, mask them with observed= or cut them off with {names.option('start')}"
+            f"not recorded, mask them with observed= or cut them off with {option_name('start')}"
         )
 
 

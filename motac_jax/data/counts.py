@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit, check_memory
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
 
 
 @dataclass(frozen=True, eq=False)

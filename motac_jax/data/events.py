@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from motac_jax.errors import InputError
 from motac_jax.substrate import earth
+from motac_jax.support.errors import InputError
 
 Resolution = Literal["month", "day", "time"]
 

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from motac_jax.data.counts import Counts, EventLog, check_shape
 from motac_jax.data.coverage import Record
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit, check_memory
-from motac_jax.time_axis import TimeAxis
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
 
 
 def merge_history(old: Counts, newer: Counts) -> Counts:

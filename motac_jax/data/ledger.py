@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from motac_jax.errors import DataWarning, InputError
+from motac_jax.support.errors import DataWarning, InputError
 
 
 @dataclass

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from motac_jax.arrays import whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
 from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.scores import check_share
 from motac_jax.evaluation.tables import CELL_MEAN, SEASONAL_MEAN
 from motac_jax.evaluation.tally import Plan, Tally, stratify
-from motac_jax.forecaster import Forecaster
-from motac_jax.limits import check_memory
 from motac_jax.models.baselines import CellMean, SeasonalMean
-from motac_jax.progress import advance
+from motac_jax.models.forecaster import Forecaster
+from motac_jax.support.arrays import whole_number
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_memory
+from motac_jax.support.progress import advance
 
 
 def backtest(

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse, special
 
-from motac_jax.arrays import whole_number
-from motac_jax.errors import InputError
 from motac_jax.evaluation.scores import MEAN_FLOOR, cdf_jump, check_share, outcomes
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.arrays import whole_number
+from motac_jax.support.errors import InputError
 
 PIT_BINS = 10
 

@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.arrays import to_host
 from motac_jax.data.counts import Counts
-from motac_jax.errors import (
+from motac_jax.models.forecaster import Forecaster
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.arrays import to_host
+from motac_jax.support.errors import (
     ConvergenceWarning,
     ExplosiveError,
     InputError,
     MotacError,
     UnsupportedError,
 )
-from motac_jax.forecast import Forecast
-from motac_jax.forecaster import Forecaster
 
 
 @dataclass

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from motac_jax.arrays import whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
+from motac_jax.support.arrays import whole_number
+from motac_jax.support.errors import InputError
 
 Years = int | str | Iterable[int]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 
 def rank_by_area(risk: np.ndarray, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

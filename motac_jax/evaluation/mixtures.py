@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.forecast import Forecast, _cdf, _log_prob, _log_zero, _quantiles
+from motac_jax.probability.forecast import Forecast, _cdf, _log_prob, _log_zero, _quantiles
 
 _NEGLIGIBLE_TAIL = 1e-10
 _WALK_UP_TO = 1024

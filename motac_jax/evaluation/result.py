@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from motac_jax.errors import InputError
 from motac_jax.evaluation import tables
 from motac_jax.evaluation.diagnostics import PIT_BINS
 from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.tally import CURVE_SHARES, DIAGNOSTICS, Plan, Tally
 from motac_jax.evaluation.verdict import Verdict, judge
+from motac_jax.support.errors import InputError
 
 _SHOWN = ("log_score", "gain_per_event", "crps", "mpd", "mae", "rmse", "brier", "hit_rate")
 _MOST_WARNINGS = 5  # for each model; messages that quote a value differ in every fold

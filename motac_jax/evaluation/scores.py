@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.counts import check_counts
-from motac_jax.errors import InputError
 from motac_jax.evaluation import mixtures
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.errors import InputError
 
 MEAN_FLOOR = 1e-9
 

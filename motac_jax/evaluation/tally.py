@@ -18,7 +18,7 @@ from motac_jax.evaluation.diagnostics import (
 )
 from motac_jax.evaluation.folds import Fold
 from motac_jax.evaluation.hit_rate import flagged, rank_by_area
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
 
 STRATA = ("empty", "quiet", "medium", "busy")
 CURVE_SHARES = np.r_[0.0025, 0.005, np.arange(1, 101) / 100]

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array, as_float, is_traced, parameter, with_fields
-from motac_jax.errors import InputError
-from motac_jax.time_axis import TimeAxis
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.support.arrays import Array, as_float, is_traced, parameter, with_fields
+from motac_jax.support.errors import InputError
 
 EXPOSURE = "exposure"
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import equinox as eqx
 
-from motac_jax.arrays import Array, parameter
-from motac_jax.errors import InputError
+from motac_jax.support.arrays import Array, parameter
+from motac_jax.support.errors import InputError
 
 
 class Poisson(eqx.Module):

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array, is_traced, whole_number
-from motac_jax.forecast import Forecast
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.intensity import RUNAWAY
 from motac_jax.hawkes.layout import neighbours_of, tiles_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.process import Process, explosion
-from motac_jax.limits import check_limit, check_memory
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.arrays import Array, is_traced, whole_number
+from motac_jax.support.limits import check_limit, check_memory
 
 
 def forecast_mean(

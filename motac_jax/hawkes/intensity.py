@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.sparse import BCOO
 
-from motac_jax.arrays import Array, as_float
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.support.arrays import Array, as_float
 
 RUNAWAY = 1e7
 """A rate per cell and step beyond which a process counts as exploded."""

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array, as_float, compiled, parameter, whole_number
-from motac_jax.errors import InputError
 from motac_jax.hawkes.domains import Domain, Reach
+from motac_jax.support.arrays import Array, as_float, compiled, parameter, whole_number
+from motac_jax.support.errors import InputError
 
 Kernel = Callable[[Array], Array]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.arrays import Array, as_float, is_traced, parameter, whole_number
-from motac_jax.errors import InputError
 from motac_jax.hawkes.domains import Domain, Reach
+from motac_jax.support.arrays import Array, as_float, is_traced, parameter, whole_number
+from motac_jax.support.errors import InputError
 
 SHIFT_UP_TO = 16
 """The most lags for which a sum of shifted copies beats a matrix product."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from motac_jax.arrays import Array
-from motac_jax.capacity import capacity
 from motac_jax.hawkes.domains import Reach
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array
+from motac_jax.support.padding import capacity
 
 NO_ROUTE = -1.0
 """The travel time that marks padding."""

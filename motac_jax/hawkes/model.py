@@ -10,9 +10,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from scipy.sparse import linalg
 
-from motac_jax.arrays import Array, as_float, is_traced, parameter, whole_number, with_fields
 from motac_jax.data.counts import Counts, as_counts, check_observed, check_shape
-from motac_jax.errors import InputError
 from motac_jax.hawkes import kernels
 from motac_jax.hawkes.baseline import EXPOSURE, Baseline, Design
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
@@ -21,9 +19,18 @@ from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import FixedLags, GeometricLags, Lags
 from motac_jax.hawkes.layout import most_neighbours, neighbours_of, reach_of
 from motac_jax.hawkes.process import Process, explosion
-from motac_jax.limits import check_limit, check_memory
-from motac_jax.sampling import observe
+from motac_jax.probability.sampling import observe
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    is_traced,
+    parameter,
+    whole_number,
+    with_fields,
+)
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
 
 _DENSE_EIGENVALUES_UP_TO = 300
 

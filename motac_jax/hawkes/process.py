@@ -6,9 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from motac_jax.arrays import Array, as_float, compiled
-from motac_jax.distributions import logpmf
-from motac_jax.errors import ExplosiveError
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import (
     RUNAWAY,
@@ -21,7 +18,10 @@ from motac_jax.hawkes.intensity import (
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.sampling import sample_counts, uniforms
+from motac_jax.probability.distributions import logpmf
+from motac_jax.probability.sampling import sample_counts, uniforms
+from motac_jax.support.arrays import Array, as_float, compiled
+from motac_jax.support.errors import ExplosiveError
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 

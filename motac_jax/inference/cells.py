@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from motac_jax.arrays import Array, with_fields
-from motac_jax.distributions import log_rising_ratio
-from motac_jax.inference.devices import Team
+from motac_jax.likelihood.devices import Team
+from motac_jax.probability.distributions import log_rising_ratio
+from motac_jax.support.arrays import Array, with_fields
 
 SETTLED = 1e-8
 """Newton stops after a step that gains less than this, in nats; what is left is its square."""

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import optax
 
-from motac_jax.arrays import in_float64, is_traced, to_host
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.errors import ConvergenceWarning, InputError, StabilityWarning
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import starts
 from motac_jax.inference.cells import Cells
 from motac_jax.inference.objective import evaluate, solve, train
 from motac_jax.inference.options import Options
-from motac_jax.inference.path import Path
-from motac_jax.inference.planning import EXACT, Plan, choose_plan, refuse_if_too_large
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.result import FitResult
 from motac_jax.inference.solver import Solution, projected
-from motac_jax.progress import advance
+from motac_jax.likelihood.fast_path import Path
+from motac_jax.likelihood.planning import EXACT, Plan, choose_plan, refuse_if_too_large
+from motac_jax.support.arrays import in_float64, is_traced, to_host
+from motac_jax.support.errors import ConvergenceWarning, InputError, StabilityWarning
+from motac_jax.support.progress import advance
 
 
 def fit(

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.arrays import parameter, with_fields
-from motac_jax.errors import InputError
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.parameters import leaf_name, named_leaves
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.uncertainty import Curvature, Estimate
+from motac_jax.support.arrays import parameter, with_fields
+from motac_jax.support.errors import InputError
 
 
 def _parts(model: RoadHawkes) -> dict[str, Any]:

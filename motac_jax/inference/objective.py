@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from motac_jax.arrays import Array, as_float, compiled, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.inference.cells import Cells, CountTable, Prior, Smoothing, best_cells
-from motac_jax.inference.devices import Team
 from motac_jax.inference.parameters import Coordinates
-from motac_jax.inference.path import Path, Terms
 from motac_jax.inference.solver import Memory, Solution, descend, minimize
-from motac_jax.shrinkage import CALENDAR_PRIOR_SD
+from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.fast_path import Path, Terms
+from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
+from motac_jax.support.arrays import Array, as_float, compiled, with_fields
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import optax
 
-from motac_jax.arrays import parameter, whole_number
-from motac_jax.errors import InputError
+from motac_jax.support.arrays import parameter, whole_number
+from motac_jax.support.errors import InputError
 
 CHOICES = {
     "stability_mode": ("off", "warn", "penalty", "reject"),

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array
-from motac_jax.errors import InputError
 from motac_jax.hawkes.domains import Domain
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
+from motac_jax.support.arrays import Array
+from motac_jax.support.errors import InputError
 
 _KNEE = 1e-6
 """Parameters are `softplus(u + log _KNEE)`, shifted to be 0 at `u = 0` and scaled by their domain.

@@ -11,9 +11,7 @@ import numpy as np
 import optax
 from scipy import sparse, special
 
-from motac_jax.arrays import with_fields
 from motac_jax.data.counts import Counts
-from motac_jax.errors import DataWarning
 from motac_jax.hawkes import kernels, lags
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.domains import Domain
@@ -21,14 +19,16 @@ from motac_jax.hawkes.families import NegativeBinomial
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, scored_steps
 from motac_jax.inference.cells import Cells, Smoothing
-from motac_jax.inference.devices import Team
 from motac_jax.inference.objective import Objective, Point, Search
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Coordinates, Shared, matching, named_leaves
-from motac_jax.inference.shares import Shares, count_table, take_rows
 from motac_jax.inference.solver import Memory
 from motac_jax.inference.surroundings import SCALES, decays, surroundings
-from motac_jax.shrinkage import gamma_prior
+from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.partition import Shares, count_table, take_rows
+from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.support.arrays import with_fields
+from motac_jax.support.errors import DataWarning
 
 SMALL_BRANCHING = 0.05
 LARGEST_BOUND = 0.999

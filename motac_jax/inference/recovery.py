@@ -10,22 +10,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.data.counts import Counts
-from motac_jax.errors import ConvergenceWarning, InputError
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise
 from motac_jax.inference import starts
-from motac_jax.inference.devices import Team
 from motac_jax.inference.naming import estimates, scalars, with_value
 from motac_jax.inference.options import Options
-from motac_jax.inference.planning import Plan, exact_path_bytes
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
 from motac_jax.inference.uncertainty import Curvature, Estimate
-from motac_jax.limits import check_memory
-from motac_jax.progress import advance
+from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.planning import Plan, exact_path_bytes
+from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.support.errors import ConvergenceWarning, InputError
+from motac_jax.support.limits import check_memory
+from motac_jax.support.progress import advance
 
 if TYPE_CHECKING:
     import polars as pl

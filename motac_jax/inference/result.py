@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.arrays import in_float64, to_host
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import findings, naming, summary
 from motac_jax.inference.objective import evaluate, solve
-from motac_jax.inference.planning import EXACT, Plan
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.uncertainty import Curvature, Estimate, interval, nudges
-from motac_jax.progress import advance
+from motac_jax.likelihood.planning import EXACT, Plan
+from motac_jax.support.arrays import in_float64, to_host
+from motac_jax.support.progress import advance
 
 Curve = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

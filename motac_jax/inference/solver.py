@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from motac_jax.arrays import Array
+from motac_jax.support.arrays import Array
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained")

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from motac_jax.arrays import with_fields
 from motac_jax.hawkes import kernels
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.inference.cells import Cells
 from motac_jax.inference.parameters import Shared
 from motac_jax.inference.problem import SMALL_BRANCHING, Problem
 from motac_jax.inference.solver import Memory, Solution
+from motac_jax.support.arrays import with_fields
 
 Evaluate = Callable[[np.ndarray, Cells], Solution]
 

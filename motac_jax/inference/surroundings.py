@@ -12,8 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.arrays import Array
 from motac_jax.hawkes.domains import Reach
+from motac_jax.support.arrays import Array
 
 SCALES = 2
 

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from motac_jax.arrays import Array, compiled, with_fields
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.process import Process
 from motac_jax.inference.cells import Cells, CountTable
-from motac_jax.inference.devices import Team
 from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.surroundings import surroundings
-from motac_jax.inference.tiles import TilePath
 from motac_jax.inference.uncertainty import nudges
-from motac_jax.sampling import observe
+from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.tiles import TilePath
+from motac_jax.probability.sampling import observe
+from motac_jax.support.arrays import Array, compiled, with_fields
 
 
 class Setting(eqx.Module):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from motac_jax.arrays import Array
+from motac_jax.support.arrays import Array
 
 Z95 = 1.959963984540054
 

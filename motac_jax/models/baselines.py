@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from scipy import optimize, special
 
-from motac_jax.arrays import whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
-from motac_jax.forecast import Forecast
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
-from motac_jax.shrinkage import CALENDAR_PRIOR_SD, gamma_prior
+from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD, gamma_prior
+from motac_jax.support.arrays import whole_number
+from motac_jax.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from motac_jax.arrays import whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import ConvergenceWarning, InputError, UnsupportedError
+from motac_jax.support.arrays import whole_number
+from motac_jax.support.errors import ConvergenceWarning, InputError, UnsupportedError
 
 
 def check_counts_given(name: str, past: Counts) -> None:

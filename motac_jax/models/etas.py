@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax import progress
-from motac_jax.arrays import Array, in_float64, parameter, to_host, whole_number
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit
 from motac_jax.models import common
 from motac_jax.models.timeline import Timeline, observed_time
+from motac_jax.support import progress
+from motac_jax.support.arrays import Array, in_float64, parameter, to_host, whole_number
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit
 
 MAX_ITERATIONS = 2000
 TOLERANCE = 1e-6

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from motac_jax.arrays import parameter, whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import ExplosiveError, InputError
-from motac_jax.forecast import Forecast
-from motac_jax.limits import check_memory
 from motac_jax.models import common
 from motac_jax.models.etas import MAX_ITERATIONS, run_em
 from motac_jax.models.timeline import TIMES_NOT_COUNTS, observed_time, step_starts, timeline
-from motac_jax.shrinkage import gamma_prior
+from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.support.arrays import parameter, whole_number
+from motac_jax.support.errors import ExplosiveError, InputError
+from motac_jax.support.limits import check_memory
 
 _NAME = "etas-em"
 _NEGLIGIBLE_THETA = 0.01

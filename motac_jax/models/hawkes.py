@@ -7,10 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.errors import InputError
-from motac_jax.forecast import Forecast
 from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_horizon
@@ -18,6 +15,9 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
 from motac_jax.inference.result import FitResult
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.support.errors import InputError
 
 _BOUND_TO_A_SESSION = ("devices", "optimizer")
 

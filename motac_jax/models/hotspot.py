@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from motac_jax.arrays import Array, parameter, whole_number
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
-from motac_jax.forecast import Forecast
-from motac_jax.limits import check_memory
 from motac_jax.models import common
 from motac_jax.models.newton import Rows
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.arrays import Array, parameter, whole_number
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_memory
 
 _NAME = "hotspot"
 _MEMORY_TAUS = 25  # a count older than this many time scales weighs under 2e-11

@@ -3,10 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 if TYPE_CHECKING:
-    from motac_jax.forecaster import Forecaster
+    from motac_jax.models.forecaster import Forecaster
 
 _MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "hawkes": ("hawkes", "HawkesForecaster", {}),
@@ -15,11 +15,11 @@ _MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "persistence": ("baselines", "Persistence", {}),
     "hotspot": ("hotspot", "HotspotForecaster", {}),
     "etas-em": ("etas_forecast", "ETASForecaster", {}),
-    "omori-etas": ("omori", "OmoriForecaster", {}),
-    "poisson-glm": ("glm", "GLMForecaster", {"family": "poisson"}),
-    "nb-glm": ("glm", "GLMForecaster", {"family": "negbin"}),
-    "neural-poisson": ("earthquake_net", "EarthquakeNet", {"family": "poisson"}),
-    "earthquake-net": ("earthquake_net", "EarthquakeNet", {"family": "negbin"}),
+    "omori-etas": ("earthquakes.omori", "OmoriForecaster", {}),
+    "poisson-glm": ("earthquakes.glm", "GLMForecaster", {"family": "poisson"}),
+    "nb-glm": ("earthquakes.glm", "GLMForecaster", {"family": "negbin"}),
+    "neural-poisson": ("earthquakes.earthquake_net", "EarthquakeNet", {"family": "poisson"}),
+    "earthquake-net": ("earthquakes.earthquake_net", "EarthquakeNet", {"family": "negbin"}),
 }
 
 MODEL_NAMES = tuple(_MODELS)

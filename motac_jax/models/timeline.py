@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.limits import check_memory
+from motac_jax.support.limits import check_memory
 
 TIMES_NOT_COUNTS = "The log-likelihood is of event times, and does not compare with one of counts."
 

@@ -8,7 +8,7 @@ from matplotlib import colormaps, colors
 
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
 from motac_jax.report.geometry import RISK_COLOURS, Layout, layout_of, risk_scale
 from motac_jax.substrate import earth
 

@@ -16,16 +16,16 @@ import polars as pl
 from matplotlib.figure import Figure
 
 import motac_jax
-from motac_jax.credits import OSM_CREDIT
-from motac_jax.errors import InputError
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
-from motac_jax.files import PathLike, atomic_path, check_output
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
 from motac_jax.report import plots
 from motac_jax.report.cell_map import cell_map
 from motac_jax.report.checks import read_checks
 from motac_jax.report.style import INK
+from motac_jax.support.credits import OSM_CREDIT
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import PathLike, atomic_path, check_output
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",

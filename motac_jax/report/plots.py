@@ -8,13 +8,11 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from motac_jax.credits import OSM_CREDIT
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
 from motac_jax.evaluation.diagnostics import PIT_BINS, pit_histogram
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
 from motac_jax.report.geometry import RISK_COLOURS, layout_of, risk_scale
 from motac_jax.report.style import (
     ACCENT,
@@ -28,6 +26,8 @@ from motac_jax.report.style import (
     short,
 )
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.credits import OSM_CREDIT
+from motac_jax.support.errors import InputError
 
 _FAN_LEVELS = (0.05, 0.25, 0.75, 0.95)
 _FAN_DRAWS = 2000

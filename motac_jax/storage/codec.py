@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 _CLASSES = {
-    "time_axis": ("TimeAxis",),
+    "data.time_axis": ("TimeAxis",),
     "substrate.substrate": ("Substrate",),
     "substrate.grid": ("Grid",),
     "data.counts": ("Counts", "EventLog"),
@@ -29,10 +29,10 @@ _CLASSES = {
     "models.baselines": ("CellMean", "SeasonalMean", "Persistence"),
     "models.hotspot": ("HotspotForecaster", "LogisticConfig"),
     "models.etas_forecast": ("ETASForecaster",),
-    "models.omori": ("OmoriForecaster",),
-    "models.features": ("FeatureScaling",),
-    "models.glm": ("GLMForecaster",),
-    "models.earthquake_net": ("EarthquakeNet",),
+    "models.earthquakes.omori": ("OmoriForecaster",),
+    "models.earthquakes.features": ("FeatureScaling",),
+    "models.earthquakes.glm": ("GLMForecaster",),
+    "models.earthquakes.earthquake_net": ("EarthquakeNet",),
 }
 MODULES = {name: f"motac_jax.{module}" for module, names in _CLASSES.items() for name in names}
 

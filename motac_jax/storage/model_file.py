@@ -12,19 +12,19 @@ import jax
 import numpy as np
 
 from motac_jax import __version__
-from motac_jax.arrays import with_fields
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.errors import InputError, ModelFileError, TooLargeError
-from motac_jax.files import PathLike, atomic_path
-from motac_jax.forecast import Forecast
-from motac_jax.forecaster import Forecaster
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.result import FitResult
-from motac_jax.limits import check_limit, check_memory
+from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.hawkes import HawkesForecaster
+from motac_jax.probability.forecast import Forecast
 from motac_jax.storage import own_kernels
 from motac_jax.storage.codec import Decoder, Encoder, is_saveable
+from motac_jax.support.arrays import with_fields
+from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
+from motac_jax.support.files import PathLike, atomic_path
+from motac_jax.support.limits import check_limit, check_memory
 
 FORMAT = "motac-jax model"
 FORMAT_VERSION = 1

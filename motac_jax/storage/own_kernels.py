@@ -10,11 +10,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.arrays import in_float64, with_fields
-from motac_jax.errors import InputError
 from motac_jax.hawkes.kernels import Kernel, TabulatedKernel, weigh
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.parameters import leaf_name
+from motac_jax.support.arrays import in_float64, with_fields
+from motac_jax.support.errors import InputError
 
 
 def _arrays(kernel: Kernel) -> dict[str, np.ndarray]:

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
-from motac_jax.files import PathLike, atomic_path
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import PathLike, atomic_path
 
 TABLE_FORMATS = (".csv", ".parquet")
 FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json")

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from motac_jax import progress
-from motac_jax.errors import InputError
 from motac_jax.substrate import earth
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.network import Network
 from motac_jax.substrate.routing import Graph
 from motac_jax.substrate.values import counted
+from motac_jax.support import progress
+from motac_jax.support.errors import InputError
 
 _AT_NODE_M = 0.01
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 Bbox = tuple[float, float, float, float]
 """West, south, east, north in degrees. Across the 180th meridian, west is greater than east."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit, check_memory
 from motac_jax.substrate import earth
 from motac_jax.substrate.values import ByContent, check_number, read_only
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
 
 FEWER_CELLS = "use larger cells (cell_size_m=, --cell-size) or a smaller area (bbox=, --bbox)"
 

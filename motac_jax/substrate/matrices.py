@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax import progress
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit, check_memory
 from motac_jax.substrate import earth
+from motac_jax.support import progress
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
 
 _FEWER_EDGES = (
     "use larger cells (cell_size_m=, --cell-size) or a shorter cutoff (cutoff_s=, --cutoff)"

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from motac_jax import progress
-from motac_jax.errors import InputError
 from motac_jax.substrate import earth, tags
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, per_line
 from motac_jax.substrate.values import counted
+from motac_jax.support import progress
+from motac_jax.support.errors import InputError
 
 _CLASSES = list(tags.TYPICAL_KMH)
 _MIN_STATED_SHARE = 0.1  # below this, the stated limits are the exceptions, such as school zones

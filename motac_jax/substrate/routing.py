@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from motac_jax import progress
 from motac_jax.substrate import earth
 from motac_jax.substrate.matrices import check_edges, spread_sample
+from motac_jax.support import progress
 
 _CELLS_PER_TILE = 128
 _MAX_DISTANCES = 2**23  # held at once

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax.errors import InputError
 from motac_jax.substrate import earth
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.matrices import checked_matrix, straight_line_matrix
 from motac_jax.substrate.values import ByContent, check_number, counted, read_only
+from motac_jax.support.errors import InputError
 
 _DEFAULT_SPEED_KMH = 30.0
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from motac_jax.errors import InputError
 from motac_jax.substrate.lines import Tags
+from motac_jax.support.errors import InputError
 
 WALKING_KMH = 5.0
 TYPICAL_KMH = {

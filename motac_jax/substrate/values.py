@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.errors import InputError
+from motac_jax.support.errors import InputError
 
 
 class ByContent:

@@ -5,7 +5,7 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.cli.app import main
-from motac_jax.data.synthetic import write_events
+from motac_jax.synthetic.events import write_events
 
 
 @pytest.fixture

@@ -6,13 +6,13 @@ import polars as pl
 import pytest
 
 from motac_jax.data.binning import bin_events
-from motac_jax.data.covariates import read_covariates
 from motac_jax.data.events import Events
 from motac_jax.data.history import merge_history
-from motac_jax.data.reading import read_events
-from motac_jax.errors import DataWarning, InputError, TooLargeError
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.reading.covariates import read_covariates
+from motac_jax.reading.events import read_events
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import DataWarning, InputError, TooLargeError
 
 ROW = Substrate.from_points([10.5, 11.5, 12.5], [50.5] * 3, cell_degrees=1)
 AXIS = TimeAxis("2024-01-01")

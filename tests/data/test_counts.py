@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 
 from motac_jax.data.counts import Counts, EventLog, as_counts
-from motac_jax.errors import InputError
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
 
 PAIR = Substrate.from_travel_times(np.zeros((2, 2)))
 Y = np.array([[0, 1, 2], [3, 0, 5]])

@@ -12,15 +12,20 @@ from scipy import special, stats
 from sklearn import metrics
 
 from motac_jax.data.counts import Counts
-from motac_jax.errors import ConvergenceWarning, ExplosiveError, InputError, UnsupportedError
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation import diagnostics, scores
 from motac_jax.evaluation.backtesting import backtest
 from motac_jax.evaluation.hit_rate import hit_rate
-from motac_jax.forecast import Forecast
 from motac_jax.models.baselines import CellMean, Persistence, SeasonalMean
-from motac_jax.progress import listening
+from motac_jax.probability.forecast import Forecast
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import (
+    ConvergenceWarning,
+    ExplosiveError,
+    InputError,
+    UnsupportedError,
+)
+from motac_jax.support.progress import listening
 
 CELLS = 20
 RATES = np.r_[0, np.geomspace(0.05, 3, CELLS - 1)]

@@ -6,7 +6,7 @@ from scipy import signal, sparse, stats
 
 from motac_jax.evaluation import diagnostics
 from motac_jax.evaluation.bootstrap import block_bootstrap
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
 
 
 @pytest.fixture(scope="module")

@@ -9,14 +9,14 @@ from scipy import stats
 
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
-from motac_jax.data.reading import read_events
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.forecast import Forecast
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.models.hawkes import HawkesForecaster
+from motac_jax.probability.forecast import Forecast
+from motac_jax.reading.events import read_events
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
 
 CELLS, STEPS = 40, 700
 GAP = np.abs(np.subtract.outer(np.arange(CELLS), np.arange(CELLS)))

@@ -6,10 +6,10 @@ import scoringrules
 from scipy import stats
 from sklearn import metrics
 
-from motac_jax.errors import InputError, UnsupportedError
 from motac_jax.evaluation import scores
 from motac_jax.evaluation.hit_rate import hit_rate, predictive_accuracy_index
-from motac_jax.forecast import Forecast
+from motac_jax.probability.forecast import Forecast
+from motac_jax.support.errors import InputError, UnsupportedError
 
 
 def mixture(paths, scale, kappa, shape=(6, 2)):

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import motac_jax as mj
-from motac_jax.shrinkage import gamma_prior
+from motac_jax.probability.shrinkage import gamma_prior
 from tests import reference
 
 KEY = jax.random.key(0)

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from motac_jax.data.counts import Counts, EventLog
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.models.etas_forecast import simulate_etas
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
 
 
 def _counts_of(days, cells, n_cells, n_steps, *, magnitude=None, step="1d", observed=None):

@@ -7,10 +7,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.models.baselines import CellMean, Persistence, SeasonalMean
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
 
 WEEK = np.array([1, 1.1, 0.9, 1.2, 1.6, 0.6, 0.4])
 

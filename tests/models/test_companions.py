@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError, UnsupportedError
-from motac_jax.forecaster import Forecaster
-from motac_jax.models.earthquake_net import EarthquakeNet
+from motac_jax.models.earthquakes.earthquake_net import EarthquakeNet
+from motac_jax.models.earthquakes.glm import GLMForecaster
+from motac_jax.models.earthquakes.omori import OmoriForecaster
 from motac_jax.models.etas_forecast import ETASForecaster
-from motac_jax.models.glm import GLMForecaster
+from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.hotspot import HotspotForecaster
-from motac_jax.models.omori import OmoriForecaster
+from motac_jax.support.errors import InputError, UnsupportedError
 
 MODELS = {
     "hotspot": HotspotForecaster(),

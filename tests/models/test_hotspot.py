@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from motac_jax.errors import ConvergenceWarning, InputError
 from motac_jax.models.hotspot import (
     HotspotForecaster,
     LogisticConfig,
@@ -12,6 +11,7 @@ from motac_jax.models.hotspot import (
     build_training_data_from_counts,
     compute_hawkes_features,
 )
+from motac_jax.support.errors import ConvergenceWarning, InputError
 
 
 @pytest.fixture(scope="module")

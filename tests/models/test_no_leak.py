@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.forecaster import Forecaster
+from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.registry import MODEL_NAMES, make_forecaster
 
 CHANGED_FROM = 192

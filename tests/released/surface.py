@@ -1,4 +1,4 @@
-"""The public surface as plain values. `python -m tests.released.surface` prints it, at a release."""
+"""The public surface as plain values. At a release, `python -m` on this module prints it."""
 
 import contextlib
 import dataclasses

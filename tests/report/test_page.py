@@ -7,16 +7,16 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from motac_jax.data.counts import Counts
-from motac_jax.data.synthetic import city_background, write_city_roads
-from motac_jax.errors import InputError
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.forecast import Forecast
 from motac_jax.models.baselines import CellMean, Persistence
+from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.checks import read_checks
 from motac_jax.report.page import write_report
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
+from motac_jax.synthetic.city import city_background, write_city_roads
 
 MARKUP = "</script><script>document.title='ran'</script><b id=made>東京 $x{$"
 BARE = Substrate.from_travel_times(np.zeros((9, 9)))

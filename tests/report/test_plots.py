@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from motac_jax.data.counts import Counts
-from motac_jax.errors import InputError
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.forecast import Forecast
 from motac_jax.models.baselines import Persistence
+from motac_jax.probability.forecast import Forecast
 from motac_jax.report import plots
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.time_axis import TimeAxis
+from motac_jax.support.errors import InputError
 
 BARE = Substrate.from_travel_times(np.zeros((4, 4)))
 

@@ -3,9 +3,9 @@ import polars as pl
 import pytest
 import shapely
 
-from motac_jax import limits
-from motac_jax.errors import InputError, TooLargeError
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support import limits
+from motac_jax.support.errors import InputError, TooLargeError
 from tests.substrate.road_files import GEOD, place
 
 

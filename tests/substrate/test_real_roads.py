@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 import shapely
 
-from motac_jax.errors import InputError
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.errors import InputError
 from tests.substrate.road_files import GEOD
 
 CLASSES = ["motorway", "trunk", "primary", "secondary", "tertiary"]

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import shapely
 
-from motac_jax import limits, progress
-from motac_jax.errors import InputError, TooLargeError
 from motac_jax.substrate.routing import Graph, shortest_times
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support import limits, progress
+from motac_jax.support.errors import InputError, TooLargeError
 from tests.substrate.road_files import GEOD, as_frame, place, road, write_osm
 
 

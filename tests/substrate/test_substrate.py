@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from motac_jax.errors import InputError
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.errors import InputError
 
 INF = np.inf
 DENSE = np.array([[0, 0, INF, INF], [7, 0, 9, INF], [INF, 2, 0, INF], [INF, INF, INF, INF]])

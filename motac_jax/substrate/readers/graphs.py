@@ -8,10 +8,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from motac_jax.errors import InputError
 from motac_jax.substrate.lines import Lines
 from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import as_tags
+from motac_jax.support.errors import InputError
 
 _Edge = tuple[Any, Any, Mapping[str, Any]]
 

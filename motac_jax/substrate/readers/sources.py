@@ -13,12 +13,12 @@ from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
-from motac_jax import progress
-from motac_jax.errors import InputError
-from motac_jax.limits import check_limit
 from motac_jax.substrate import earth
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
 from motac_jax.substrate.readers import graphs, junctions, osm, tables, text
+from motac_jax.support import progress
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit
 
 
 def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.errors import InputError
 from motac_jax.substrate.lines import Lines, Tags
 from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
+from motac_jax.support.errors import InputError
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".

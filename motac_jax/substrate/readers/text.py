@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from motac_jax.errors import InputError
-from motac_jax.limits import check_memory
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_memory
 
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, "": open}
 

@@ -1,0 +1,1 @@
+"""Fast ways to compute the likelihood, the choice among them, and each device's data."""

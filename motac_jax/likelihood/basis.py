@@ -1,0 +1,144 @@
+"""The fastest path, for Poisson counts that are mostly zero and a smooth kernel.
+
+The Poisson likelihood needs λ only where there are events, and the sum of all λ collapses to sums
+over time. Each event's neighbourhood history is projected on the kernel's nodes once. After that
+an evaluation is one product of a matrix, events by nodes, with a vector. When the lags are
+fitted, the history is kept lag by lag and the vector is `W ⊗ g`.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.lags import history
+from motac_jax.inference.cells import Cells, Panel, Prior, score_panel
+from motac_jax.likelihood.fast_path import Path, Terms
+from motac_jax.likelihood.interpolation import Nodes
+from motac_jax.likelihood.spreading import Packs
+from motac_jax.support.arrays import Array
+
+EVENT_WIDTH = 8
+PACKS_PER_CHUNK = 128
+
+
+@jax.custom_vjp
+def _combine(vector: jax.Array, features: jax.Array) -> jax.Array:
+    """`vector @ features`. Its automatic transpose takes a route in XLA that is 30 times slower."""
+    return jnp.matmul(vector, features, precision="highest")
+
+
+_combine.defvjp(
+    lambda vector, features: (_combine(vector, features), features),
+    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None),
+)
+
+
+class BasisPath(Path):
+    """Projected histories. A channel is one lag, or, for fixed lags, their weighted sum.
+
+    Attributes:
+        nodes: The travel times at which the kernel is evaluated.
+        events: The non-zero counts, as a matrix of cells by steps.
+        features: `(nodes · channels, events)`.
+        totals: The features summed over every cell and scored step, `(nodes · channels,)`.
+        neighbourhoods: The basis summed over each cell's neighbours, `(cells, nodes)`.
+        by_lag: Whether there is a channel for each lag.
+    """
+
+    nodes: Array
+    events: Packs
+    features: Array
+    totals: Array
+    neighbourhoods: Array
+    live: Array
+    design: Design
+    by_lag: bool = eqx.field(static=True)
+
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        weights = weigh(kernel, self.nodes)
+        return self.neighbourhoods @ weights, weights.min()
+
+    def _vector(self, terms: Terms) -> jax.Array:
+        weights = terms.alpha * weigh(terms.kernel, self.nodes)
+        return jnp.outer(weights, terms.lags[::-1]).ravel() if self.by_lag else weights
+
+    def panel(self, terms: Terms) -> Panel:
+        cell, step = self.events.row, self.events.column
+        vector = self._vector(terms).astype(self.features.dtype)
+        excitation = _combine(vector, self.features).reshape(step.shape)
+        by_cell = terms.cell_factor[cell[None, :], step if terms.cell_factor.shape[1] > 1 else 0]
+        return Panel(
+            y=self.events.value.astype(float),
+            # Interpolation can undershoot a vanishing weight by a hair.
+            excitation=jnp.where(excitation < 0, 0, excitation).astype(float),
+            factor=by_cell * terms.step_factor[0][step],
+            exposure=terms.exposure,
+            live=self.live,
+            cell=cell,
+        )
+
+    def log_likelihood(
+        self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
+    ) -> tuple[jax.Array, Cells]:
+        value, cells = score_panel(self.panel(terms), cells, prior, solve)
+        return value - self.totals @ self._vector(terms), cells
+
+
+class Unprojected(eqx.Module):
+    """What one device needs in order to build its `BasisPath`; sources are rows of `counts`."""
+
+    counts: Array
+    sources: Array
+    seconds: Array
+    events: Packs
+    live: Array
+    design: Design
+
+    def project(self, nodes: Nodes, g: Array, scored: Array, by_lag: bool, dtype: str) -> BasisPath:
+        """Project every event's neighbourhood history on `nodes`."""
+        channels = len(g) if by_lag else 1
+        # Columns `t` to `t + channels` of the table are what step `t` sees.
+        table = jnp.pad(self.counts, ((0, 0), (len(g), 0))) if by_lag else history(self.counts, g)
+        width, flat = table.shape[1], table.ravel()
+        index_type = jnp.int32 if table.size < 2**31 else jnp.int64
+        gather = lax.GatherDimensionNumbers((3,), (), (0,))
+
+        def add_chunk(chunk: Array, features: jax.Array) -> jax.Array:
+            first, where = chunk * PACKS_PER_CHUNK, (self.events.row, self.events.column)
+            cell, step = (lax.dynamic_slice_in_dim(x, first, PACKS_PER_CHUNK, -1) for x in where)
+            starts = self.sources[cell].astype(index_type)[:, None, :] * width + step.T[:, :, None]
+            seen = lax.gather(
+                flat, starts[..., None], gather, (channels,), mode="promise_in_bounds"
+            )
+            basis = nodes.basis(self.seconds[cell])
+            part = jnp.einsum("pekc,pkb->bcep", seen.astype(float), basis, precision="highest")
+            part = part.reshape(-1, *step.shape).astype(dtype)
+            return lax.dynamic_update_slice_in_dim(features, part, first, 2)
+
+        # How many scored steps feel a count at each step, through each channel.
+        lagged = jnp.pad(scored, (0, len(g)))[
+            jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
+        ]
+        felt = lagged if by_lag else g[None, ::-1] @ lagged
+        summed = lax.map(lambda row: felt @ row.astype(float), self.counts)
+
+        def cells(row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            basis = nodes.basis(row[1])
+            return basis.sum(0), (basis.T @ summed[row[0]]).ravel()
+
+        features = jnp.zeros((len(nodes.seconds) * channels, *self.events.column.shape), dtype)
+        features = lax.fori_loop(0, features.shape[2] // PACKS_PER_CHUNK, add_chunk, features)
+        neighbourhoods, totals = lax.map(cells, (self.sources, self.seconds), batch_size=16)
+        return BasisPath(
+            nodes=nodes.seconds,
+            events=self.events,
+            features=features.reshape(len(features), -1),
+            totals=totals.sum(0),
+            neighbourhoods=neighbourhoods,
+            live=self.live,
+            design=self.design,
+            by_lag=by_lag,
+        )

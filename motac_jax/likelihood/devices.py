@@ -1,0 +1,122 @@
+"""Splitting work over devices with JAX's own sharding. With one device, all of it is a no-op."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import host_memory
+
+T = TypeVar("T")
+
+_AXIS = "devices"
+
+
+@dataclass(frozen=True)
+class Team:
+    """The devices that share a job. Arrays are split, and joined, along their first axis."""
+
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, devices: Sequence[Any] | None) -> "Team":
+        """The given devices, or the default one."""
+        if devices is None:
+            default = jax.config.jax_default_device  # type: ignore[attr-defined]
+            return cls((default if isinstance(default, jax.Device) else jax.local_devices()[0],))
+        if not (isinstance(devices, Sequence) and devices and isinstance(devices[0], jax.Device)):
+            raise InputError(
+                f"devices is a list of JAX devices, not {devices!r}; try jax.devices()"
+            )
+        return cls(tuple(devices))
+
+    @property
+    def size(self) -> int:
+        """The number of devices."""
+        return len(self.devices)
+
+    @property
+    def is_cpu(self) -> bool:
+        """Whether the devices are CPUs."""
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def memory(self) -> int:
+        """Bytes on all the devices together. The CPU devices of one process share theirs."""
+        if self.is_cpu:
+            return host_memory() * len({device.process_index for device in self.devices})
+        stats = self._local()[0].memory_stats() or {}
+        return stats.get("bytes_limit", host_memory()) * self.size
+
+    def place(self, share: Callable[[int], T]) -> T:
+        """One pytree whose device `i` holds only `share(i)`. The shares have equal shapes."""
+        pieces = [jax.device_put(share(self.devices.index(d)), d) for d in self._local()]
+        if self.size == 1:
+            return pieces[0]
+        sharding = NamedSharding(self._mesh(), PartitionSpec(_AXIS))
+
+        def join(*parts: jax.Array) -> jax.Array:
+            shape = (len(parts[0]) * self.size, *parts[0].shape[1:])
+            return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
+
+        return jax.tree.map(join, *pieces)
+
+    def run(
+        self, work: Callable[[Any, Any], T], split: Any, whole: Any, *, joined: bool = False
+    ) -> T:
+        """Call `work(own share of split, whole)` on each device.
+
+        The result is the same on every device, or, if `joined`, one share of an array on each.
+        """
+        if self.size == 1:
+            return work(split, whole)
+        arrays, rest = eqx.partition(whole, eqx.is_array)
+        return jax.shard_map(
+            lambda own, arrays: work(own, eqx.combine(arrays, rest)),
+            mesh=self._mesh(),
+            in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
+            out_specs=PartitionSpec(_AXIS) if joined else PartitionSpec(),
+            check_vma=False,
+        )(split, arrays)
+
+    def total(self, part: T) -> T:
+        """Inside `run`: the sum over devices."""
+        return part if self.size == 1 else lax.psum(part, _AXIS)
+
+    def gather(self, part: T) -> T:
+        """Inside `run`: every device's share, joined."""
+        return part if self.size == 1 else lax.all_gather(part, _AXIS, tiled=True)
+
+    def share(self, whole: T) -> T:
+        """Inside `run`: this device's share."""
+        if self.size == 1:
+            return whole
+        index = lax.axis_index(_AXIS)
+        return jax.tree.map(lambda x: x.reshape(self.size, -1, *x.shape[1:])[index], whole)
+
+    def agreed(self, x: T) -> T:
+        """Inside `run`: `x`, whose gradient is then the same on every device.
+
+        Each device differentiates its own copy of a common result, so the parts are averaged.
+        """
+        return x if self.size == 1 else _averaged_backwards(x)
+
+    def _local(self) -> list[Any]:
+        return [d for d in self.devices if d.process_index == jax.process_index()]
+
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (_AXIS,))
+
+
+@jax.custom_vjp
+def _averaged_backwards(x: Any) -> Any:
+    return x
+
+
+_averaged_backwards.defvjp(lambda x: (x, None), lambda _, g: (lax.pmean(g, _AXIS),))

@@ -1,0 +1,215 @@
+"""Arranging the counts for a path, and dealing them out to devices. NumPy, once per fit."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
+from motac_jax.inference.cells import CountTable
+from motac_jax.likelihood.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
+from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.interpolation import Nodes
+from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero
+from motac_jax.likelihood.tiles import TilePath
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import compiled
+from motac_jax.support.padding import capacity
+
+_CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
+
+
+def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
+    """`array[index]`, where the index `len(array)` marks padding and gives `fill`."""
+    rows = array[np.minimum(index, len(array) - 1)]
+    rows[index == len(array)] = fill
+    return rows
+
+
+def count_table(y: np.ndarray) -> CountTable:
+    """The distinct counts of all cells together."""
+    values, times = np.unique(y[y > 0], return_counts=True)
+    padding = (0, capacity("counts", max(len(values), 64)) - len(values))
+    return CountTable(np.pad(values, padding).astype(float), np.pad(times, padding).astype(float))
+
+
+def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
+    """With zeros added along the last axis."""
+    if array.shape[-1] == length:
+        return array
+    longer = np.zeros((*array.shape[:-1], length), array.dtype)
+    longer[..., : array.shape[-1]] = array
+    return longer
+
+
+def _table_per_cell(y: np.ndarray) -> CountTable:
+    rows = [np.unique(row[row > 0], return_counts=True) for row in y]
+    table = np.zeros((2, len(y), capacity("counts per cell", max(len(row[0]) for row in rows))))
+    for cell, (values, times) in enumerate(rows):
+        table[:, cell, : len(values)] = values, times
+    return CountTable(*table)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The counts, and which device holds which cells. A cell's position overall is its slot.
+
+    Attributes:
+        substrate: The cells.
+        y: The counts, `(cells, steps)`.
+        scored: Which steps are in the likelihood; it may run on beyond `y`, as room to grow.
+        design: The covariates that vary by cell, over the steps of `scored`.
+        team: The devices.
+    """
+
+    substrate: Substrate
+    y: np.ndarray
+    scored: np.ndarray
+    design: Design
+    team: Team
+
+    @functools.cached_property
+    def tiles(self) -> Tiles:
+        """The substrate's tiles."""
+        return tiles_of(self.substrate, self.team.size)
+
+    @functools.cached_property
+    def _tile_index(self) -> np.ndarray:
+        """`(devices, chunks, tiles in a chunk)`."""
+        n_tiles, size = self.tiles.cells.shape
+        each = -(-n_tiles // self.team.size)
+        chunks = -(-each // max(1, _CHUNK_ENTRIES[self.team.is_cpu] // (size * len(self.scored))))
+        shape = (self.team.size, chunks, -(-each // chunks))
+        return np.minimum(np.arange(np.prod(shape)), n_tiles).reshape(shape)
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """The cell in each slot, `(devices, slots)`; padding is the number of cells."""
+        return take_rows(self.tiles.cells, self._tile_index, len(self.y)).reshape(
+            self.team.size, -1
+        )
+
+    @functools.cached_property
+    def slots(self) -> np.ndarray:
+        """The slot of each cell."""
+        return np.argsort(self.cells.ravel(), kind="stable")[: len(self.y)]
+
+    @functools.cached_property
+    def read(self) -> np.ndarray:
+        """The cells whose counts each device reads: its own and their sources, then padding."""
+        n = len(self.y)
+        read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self._tile_index]
+        most = max(map(len, read))
+        return np.stack([np.pad(cells, (0, most - len(cells)), "edge") for cells in read])
+
+    @functools.cached_property
+    def scored_counts(self) -> np.ndarray:
+        """`y` with zeros at the unscored steps."""
+        scored = self.scored[: self.y.shape[1]]
+        return self.y if scored.all() else self.y * scored
+
+    @property
+    def _growth(self) -> float:
+        return len(self.scored) / self.y.shape[1]
+
+    @functools.cached_property
+    def event_packs(self) -> int:
+        """How many packs of events each device makes room for on the basis path."""
+        events = take_rows(np.count_nonzero(self.scored_counts, axis=1), self.cells)
+        needed, expected = (
+            np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
+            for n in (events, events * self._growth)
+        )
+        kind = (self.cells.shape, len(self.scored))
+        return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
+
+    def _sources_of(self, tile: int) -> np.ndarray:
+        return np.unique(self.tiles.sources[tile])
+
+    @functools.cached_property
+    def busiest_tile(self) -> int:
+        """The most non-zero counts among one tile's sources."""
+        sources, events = self.tiles.sources, np.count_nonzero(self.y, axis=1)
+        return int((events[sources] * (np.diff(sources, prepend=-1) > 0)).sum(1).max())
+
+    def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
+        """An exact path."""
+        table = _table_per_cell(self.scored_counts) if per_cell_kappa else None
+        packed = self._sparse_counts() if sparse else None
+
+        def share(device: int) -> TilePath:
+            index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
+            y = _lengthened(take_rows(self.scored_counts, cells), len(self.scored))
+            if packed is None:
+                sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
+            else:
+                sources = jax.tree.map(lambda part: take_rows(part, index), packed)
+            return TilePath(
+                seconds=take_rows(self.tiles.seconds, index, NO_ROUTE),
+                sources=sources,
+                counts=None if sparse else self._counts(device),
+                y=y.reshape(len(index), -1, y.shape[1]),
+                table=jax.tree.map(lambda part: take_rows(part, cells), table),
+                dtype=dtype,
+                **self._common(device),
+            )
+
+        return self.team.place(share)
+
+    def _sparse_counts(self) -> SparseCounts:
+        """Every tile's, stacked."""
+        tiles = [SparseCounts.of(self.y[self._sources_of(i)]) for i in range(len(self.tiles.cells))]
+
+        def stacked(name: str) -> Packs:
+            packs = [getattr(tile, name) for tile in tiles]
+            most, kind = max(len(p.row) for p in packs), (name, self.cells.shape, len(self.scored))
+            room = capacity(kind, most, most * self._growth)
+            return jax.tree.map(
+                lambda *parts: np.stack([_lengthened(x, room) for x in parts]), *packs
+            )
+
+        return SparseCounts(stacked("by_step"), stacked("by_source"))
+
+    def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
+        """The path for sparse Poisson counts."""
+        neighbours = neighbours_of(self.substrate)
+
+        def share(device: int) -> Unprojected:
+            cells = self.cells[device]
+            return Unprojected(
+                counts=self._counts(device),
+                sources=self._as_rows(device, take_rows(neighbours.sources, cells, len(self.y))),
+                seconds=take_rows(neighbours.seconds, cells, NO_ROUTE),
+                events=self._events(cells),
+                **self._common(device),
+            )
+
+        settings = (nodes, g, self.scored.astype(float), by_lag, dtype)
+        return _project(self.team, self.team.place(share), settings)
+
+    def _as_rows(self, device: int, cells: np.ndarray) -> np.ndarray:
+        row = np.zeros(len(self.y) + 1, dtype=np.int32)
+        row[self.read[device]] = np.arange(self.read.shape[1])
+        return row[cells]
+
+    def _counts(self, device: int) -> np.ndarray:
+        return _lengthened(take_rows(self.y, self.read[device]), len(self.scored))
+
+    def _common(self, device: int) -> dict[str, Any]:
+        cells = self.cells[device]
+        design = jax.tree.map(lambda table: take_rows(table, cells), self.design)
+        return {"live": cells < len(self.y), "design": design}
+
+    def _events(self, cells: np.ndarray) -> Packs:
+        packs = Packs.of(*nonzero(take_rows(self.scored_counts, cells)), EVENT_WIDTH)
+        padded = jax.tree.map(lambda part: _lengthened(part, self.event_packs), packs)
+        padded.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
+        return padded
+
+
+@compiled
+def _project(team: Team, shares: Unprojected, settings: tuple[Any, ...]) -> BasisPath:
+    return team.run(lambda own, settings: own.project(*settings), shares, settings, joined=True)

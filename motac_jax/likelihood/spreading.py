@@ -1,0 +1,88 @@
+"""Two ways to form `Σ_k W[k, j] y[k, t]` on a tile: a dense product, and one that skips zeros."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.support.arrays import Array
+
+STEP_WIDTH, SOURCE_WIDTH = 12, 16
+
+
+def _rows(table: Array, index: Array) -> jax.Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def nonzero(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the non-zero counts, sorted by row."""
+    flat = np.flatnonzero(y.ravel() > 0)
+    row = flat // y.shape[1]
+    return row, flat - row * y.shape[1], y.ravel()[flat]
+
+
+class Packs(eqx.Module):
+    """A sparse matrix as packs of entries that share a row. Padding has a value of 0.
+
+    Summing a pack's terms in one fused loop, and scattering only the sums, is several times
+    quicker than scattering every term.
+
+    Attributes:
+        row: `(packs,)`.
+        column: `(width, packs)`.
+        value: `(width, packs)`.
+    """
+
+    row: Array
+    column: Array
+    value: Array
+
+    @classmethod
+    def of(cls, row: np.ndarray, column: np.ndarray, value: np.ndarray, width: int) -> "Packs":
+        """From entries sorted by row."""
+        sizes = np.bincount(row)
+        packs = -(-sizes // width)
+        first_slot, first_entry = width * (packs.cumsum() - packs), sizes.cumsum() - sizes
+        slot = np.arange(len(row)) + (first_slot - first_entry)[row]
+        columns, values = (np.zeros((packs.sum(), width), t) for t in (np.int32, value.dtype))
+        columns.ravel()[slot], values.ravel()[slot] = column, value
+        return cls(np.repeat(np.arange(len(sizes), dtype=np.int32), packs), columns.T, values.T)
+
+    def times(self, table: jax.Array, n_rows: int) -> jax.Array:
+        """The product with a dense matrix."""
+        terms = (_rows(table, c) * v[:, None] for c, v in zip(self.column, self.value, strict=True))
+        product = jnp.zeros((n_rows, table.shape[1]), table.dtype).at[self.row]
+        return product.add(sum(terms), mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class SparseCounts(eqx.Module):
+    """The non-zero counts of a tile's sources, by step and, for the gradient, by source."""
+
+    by_step: Packs
+    by_source: Packs
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> "SparseCounts":
+        """From the sources' counts, `(sources, steps)`."""
+        source, step, value = nonzero(y)
+        order = np.argsort(step.astype(np.min_scalar_type(y.shape[1])), kind="stable")
+        by_step = Packs.of(step[order], source[order], value[order], STEP_WIDTH)
+        return cls(by_step, Packs.of(source, step, value, SOURCE_WIDTH))
+
+
+def spread(block: jax.Array, sources: Array | SparseCounts, counts: Array, steps: int) -> jax.Array:
+    """`(steps, receivers)`, from a block `(sources, receivers)` and its sources' counts."""
+    if isinstance(sources, SparseCounts):
+        return _sparse_spread(block, sources, steps)
+    return jnp.matmul(block.T, _rows(counts, sources).astype(block.dtype), precision="highest").T
+
+
+@eqx.filter_custom_vjp
+def _sparse_spread(block: jax.Array, counts: SparseCounts, steps: int) -> jax.Array:
+    return counts.by_step.times(block, steps)
+
+
+_sparse_spread.def_fwd(lambda _, block, counts, steps: (counts.by_step.times(block, steps), None))
+_sparse_spread.def_bwd(
+    lambda _, slope, __, block, counts, ___: counts.by_source.times(slope, len(block))
+)

@@ -1,0 +1,160 @@
+"""The exact paths, for any model: the likelihood tile by tile, each while it is in cache.
+
+A tile's counts are spread in space first and in time second, so the counts stay narrow, nothing
+of size cells by steps is held in floating point, and fitted lags cost little more than fixed ones.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.intensity import weigh_padded
+from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
+from motac_jax.inference.cells import Cells, CountTable, Panel, Prior, score_panel
+from motac_jax.likelihood.fast_path import Path, Terms
+from motac_jax.likelihood.spreading import SparseCounts, spread
+from motac_jax.support.arrays import Array, with_fields
+
+
+class TilePath(Path):
+    """Tiles in chunks; the leading axes are `(chunks, tiles in a chunk)`.
+
+    Attributes:
+        seconds: Each tile's travel times, sources by receivers.
+        sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
+        counts: The rows of the counts that this device reads; `None` on the sparse path.
+        y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`.
+        table: Each cell's counts, when κ is per cell.
+        dtype: The type of the products.
+    """
+
+    seconds: Array
+    sources: Array | SparseCounts
+    counts: Array | None
+    y: Array
+    live: Array
+    design: Design
+    table: CountTable | None
+    dtype: str = eqx.field(static=True)
+
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        @jax.checkpoint
+        def chunk(seconds: jax.Array) -> tuple[jax.Array, jax.Array]:
+            weights = weigh_padded(kernel, seconds)
+            return weights.sum(-2), lax.stop_gradient(weights).min()
+
+        sums, least = lax.map(chunk, self.seconds)
+        return sums.ravel(), least.min()
+
+    def panel(self, terms: Terms) -> Panel:
+        common, chunks = self._split(terms, None)
+        stacked = lax.map(lambda chunk: _panel(common, chunk).excitation, chunks)
+        excitation = jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1)
+        y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
+        factor = (terms.cell_factor * terms.step_factor).T
+        return Panel(y, excitation, factor, terms.exposure, self.live, table=self.table)
+
+    def log_likelihood(
+        self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
+    ) -> tuple[jax.Array, Cells]:
+        def score(common: Any, chunk: Any) -> tuple[jax.Array, Cells]:
+            panel, prior = _panel(common, chunk), with_fields(common["prior"], mean=chunk["mean"])
+            value, cells = score_panel(panel, chunk["cells"], prior, solve)
+            return value - panel.excitation.sum() if prior.kappa is None else value, cells
+
+        common, chunks = self._split(terms, cells)
+        common["prior"], chunks["mean"] = (
+            with_fields(prior, mean=None),
+            prior.mean.reshape(len(self.y), -1),
+        )
+        value, cells = _sum_over_chunks((common, chunks), score)
+        return value, jax.tree.map(jnp.ravel, cells)
+
+    def _split(self, terms: Terms, cells: Cells | None) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What every chunk reads, and what each has of its own."""
+        common = {"alpha": terms.alpha, "kernel": terms.kernel, "lags": terms.lags}
+        common |= {"counts": self.counts, "dtype": self.dtype}
+        common |= {"step_factor": terms.step_factor, "scored": terms.scored}
+        by_cell = {"cell_factor": terms.cell_factor, "exposure": terms.exposure, "cells": cells}
+        by_cell |= {"live": self.live, "table": self.table}
+        chunks = jax.tree.map(lambda x: x.reshape(len(self.y), -1, *x.shape[1:]), by_cell)
+        return common, chunks | {"seconds": self.seconds, "sources": self.sources, "y": self.y}
+
+
+def _panel(common: dict[str, Any], chunk: dict[str, Any]) -> Panel:
+    blocks = common["alpha"] * weigh_padded(common["kernel"], chunk["seconds"])
+    tiles, steps = (blocks.astype(common["dtype"]), chunk["sources"]), len(common["scored"])
+
+    def one(tile: tuple[jax.Array, Any]) -> jax.Array:
+        return spread(*tile, common["counts"], steps)
+
+    if len(blocks) == 1:  # a plain product is quicker than a batch of one
+        felt = one(jax.tree.map(lambda x: x[0], tiles))
+    else:
+        felt = jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
+    g = common["lags"].astype(felt.dtype)
+    excitation = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
+    return Panel(
+        y=chunk["y"].T.astype(float),
+        excitation=excitation * common["scored"][:, None],
+        factor=chunk["cell_factor"].T * common["step_factor"].T,
+        exposure=chunk["exposure"],
+        live=chunk["live"],
+        table=chunk["table"],
+    )
+
+
+@jax.custom_vjp
+def _short_history(x: jax.Array, g: jax.Array) -> jax.Array:
+    """`shifted_sum`, whose automatic transpose would pad and add a copy for each lag."""
+    return shifted_sum(x, g, 0)
+
+
+def _short_history_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> Any:
+    x, g = saved
+    return shifted_sum(slope, g, 0, ahead=True), jax.vjp(lambda g: shifted_sum(x, g, 0), g)[1](
+        slope
+    )[0]
+
+
+_short_history.defvjp(lambda x, g: (shifted_sum(x, g, 0), (x, g)), _short_history_backward)
+
+Score = Callable[[Any, Any], tuple[jax.Array, Any]]
+
+
+@eqx.filter_custom_vjp
+def _sum_over_chunks(inputs: tuple[Any, Any], score: Score) -> tuple[jax.Array, Any]:
+    """`Σ score(common, chunk)`, and the scores' stacked by-products, which carry no gradient.
+
+    The gradient is taken inside the scan, while a chunk is in cache, so none is kept or redone.
+    """
+    common, chunks = inputs
+    values, extra = lax.map(lambda chunk: score(common, chunk), chunks)
+    return values.sum(), extra
+
+
+@_sum_over_chunks.def_fwd
+def _forward(perturbed: Any, inputs: tuple[Any, Any], score: Score) -> tuple[Any, Any]:
+    (common, chunks), (held_common, held_chunks) = eqx.partition(inputs, perturbed)
+
+    def step(total: Any, chunk: tuple[Any, Any]) -> tuple[Any, Any]:
+        def moving(common: Any, own: Any) -> tuple[jax.Array, Any]:
+            return score(eqx.combine(common, held_common), eqx.combine(own, chunk[1]))
+
+        result, gradients = jax.value_and_grad(moving, (0, 1), has_aux=True)(common, chunk[0])
+        return jax.tree.map(jnp.add, total, gradients[0]), (result, gradients[1])
+
+    start = jax.tree.map(jnp.zeros_like, common)
+    total, ((values, extra), each) = lax.scan(step, start, (chunks, held_chunks))
+    return (values.sum(), extra), (total, each)
+
+
+@_sum_over_chunks.def_bwd
+def _backward(gradients: Any, cotangent: Any, *_: Any) -> Any:
+    return jax.tree.map(lambda g: (cotangent[0] * g).astype(g.dtype), gradients)

@@ -1,0 +1,1 @@
+"""The models of the earthquake study: EarthquakeNet, its GLMs, and Omori ETAS."""

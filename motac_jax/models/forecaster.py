@@ -1,0 +1,25 @@
+"""The one interface that every model meets."""
+
+from typing import Protocol, runtime_checkable
+
+import jax
+
+from motac_jax.data.counts import Counts
+from motac_jax.probability.forecast import Forecast
+
+
+@runtime_checkable
+class Forecaster(Protocol):
+    """Anything with these two methods can be backtested. Neither is ever shown the future.
+
+    A forecaster that compiles may also have `reserve(steps)`, returning a copy that makes room
+    for windows of up to `steps` steps. A backtest calls it once so that refits do not recompile.
+    """
+
+    def fit(self, past: Counts) -> "Forecaster":
+        """Return a fitted copy. A forecaster that is already fitted may start from its values."""
+        ...
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array) -> Forecast:
+        """Forecast the `horizon` steps after `past`, which may run on beyond the fitted window."""
+        ...

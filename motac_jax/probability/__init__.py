@@ -1,0 +1,1 @@
+"""Distributions of counts: their probabilities, draws, priors and forecasts."""

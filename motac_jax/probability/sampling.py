@@ -1,0 +1,78 @@
+"""Drawing counts. Most rates on a grid are small, and inversion needs one uniform for each."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from motac_jax.support.arrays import Array
+
+_INVERT_BELOW = 12.0
+_TERMS_PER_PASS = 8
+
+
+def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """float32 whatever the session's precision, so that a key means one thing."""
+    return jax.random.uniform(key, shape, jnp.float32)
+
+
+def sample_counts(
+    key: jax.Array, mean: jax.Array, dispersion: Array | None = None, uniform: Array | None = None
+) -> jax.Array:
+    """Poisson counts, or with `dispersion` NB2 counts, as int32 in the shape of `mean`.
+
+    A loop of many small draws saves most of its time by passing `uniform`, drawn beforehand.
+    """
+    mean = lax.stop_gradient(mean)
+    kappa = None
+    spread = mean
+    if dispersion is not None:
+        kappa = jnp.broadcast_to(lax.stop_gradient(dispersion), mean.shape).astype(mean.dtype)
+        spread = mean + mean / kappa
+    is_large = spread > _INVERT_BELOW
+    if uniform is None:
+        uniform = uniforms(jax.random.fold_in(key, 0), mean.shape)
+    small = _invert(uniform.astype(mean.dtype), jnp.where(is_large, 0, mean), kappa)
+
+    def with_large(state: Any) -> Any:
+        next_key, gamma_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
+        rate = jnp.where(is_large, mean, 0)
+        if kappa is not None:
+            rate *= jax.random.gamma(gamma_key, kappa, dtype=mean.dtype) / kappa
+        large = jax.random.poisson(poisson_key, rate, dtype=jnp.int32)
+        return jnp.array(False), next_key, jnp.where(is_large, large, state[2])
+
+    # A loop of at most one pass: under vmap a `cond` would run its costly branch every time.
+    # The key changes in the loop, or XLA would hoist the draws out of it.
+    return lax.while_loop(lambda state: state[0], with_large, (is_large.any(), key, small))[2]
+
+
+@jax.jit
+def observe(
+    key: jax.Array, latent: jax.Array, detection_probability: Array, false_positive_rate: Array
+) -> jax.Array:
+    """Thin `latent` counts and add Poisson false positives. The marker -1 passes through."""
+    # The first two children of a key belong to the simulation that was drawn with it.
+    thin_key, false_key = jax.random.split(key, 4)[2:]
+    kept = jax.random.binomial(thin_key, jnp.maximum(latent, 0), detection_probability)
+    spurious = sample_counts(false_key, jnp.full(latent.shape, false_positive_rate))
+    return jnp.where(latent < 0, latent, kept.astype(latent.dtype) + spurious)
+
+
+def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
+    """Count how many values of the distribution function lie at or below `uniform`."""
+
+    def advance(state: Any) -> Any:
+        k, mass, rest, counts = state
+        for _ in range(_TERMS_PER_PASS):
+            # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
+            counts += (rest >= mass) & ((mass > 1e-9) | (k < mean))
+            rest -= mass
+            mass *= (mean if kappa is None else mean * (kappa + k) / (kappa + mean)) / (k + 1)
+            k += 1
+        return k, mass, rest, counts
+
+    zero = jnp.exp(-mean if kappa is None else -kappa * jnp.log1p(mean / kappa))
+    start = (jnp.zeros((), mean.dtype), zero, uniform, jnp.zeros(mean.shape, jnp.int32))
+    return lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3]

@@ -1,0 +1,135 @@
+"""Covariates from a table keyed by time, by cell, or by both."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from motac_jax.data.time_axis import TimeAxis, parse_step
+from motac_jax.reading import columns, names
+from motac_jax.reading.formats import open_table
+from motac_jax.reading.numbers import is_blank, to_numbers
+from motac_jax.reading.points import to_degrees, to_points
+from motac_jax.reading.table import GEOMETRY, MALFORMED
+from motac_jax.reading.times import TimeReader
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.errors import InputError
+from motac_jax.support.limits import check_limit, check_memory
+
+
+def read_covariates(
+    source: Any,
+    substrate: Substrate,
+    axis: TimeAxis | None,
+    *,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, np.ndarray]:
+    """Read a table with one row per step, per cell, or per cell and step.
+
+    The keys are a time column, and a `cell` column or longitude and latitude; every other column
+    is a covariate. Rows before step 0 or outside every cell are ignored.
+
+    Args:
+        source: A file or a data frame, as for `read_events`.
+        substrate: The cells.
+        axis: The calendar of the counts.
+        date_order: As for `read_events`.
+        timezone: As for `read_events`.
+        decimal: As for `read_events`.
+
+    Returns:
+        An array for each covariate, `(1, steps)`, `(cells, 1)` or `(cells, steps)`, with steps
+        from the axis's step 0 to the table's last time, and NaN where the table gives nothing.
+    """
+    table = open_table(source)
+    when, cell = columns.time_columns(table), columns.named_column(table, names.CELL)
+    place = columns.place_columns(table) or ()
+    if not (when or cell or place):
+        raise InputError(
+            "covariates need a column named time, or cell, or lon and lat, to be matched by; "
+            f"the table has {names.listing(table.sample.columns)}"
+        )
+    frame = table.load(table.sample.columns, ())
+    if MALFORMED in frame.columns and frame[MALFORMED].count():
+        row = frame[MALFORMED].is_not_null().arg_true()[0] + 1
+        raise InputError(f"row {row:,} of the covariates does not fit the header; correct it")
+    others = [c for c in table.sample.columns if c not in (*when, cell, *place, GEOMETRY)]
+    values = {c: _numbers(frame[c], decimal) for c in others if not is_blank(frame[c]).all()}
+    if not values:
+        raise InputError("the covariates table has only keys; add a column of numbers")
+
+    cells = steps = np.zeros(len(frame), dtype=np.int64)
+    if cell:
+        cells = _cell_numbers(frame[cell], substrate.n_cells)
+    elif place:
+        cells = _cells_at(frame[place[0]], frame[place[1]], substrate)
+    if when:
+        steps = _steps([frame[name] for name in when], axis, TimeReader(date_order, timezone))
+    rows = np.flatnonzero((cells >= 0) & (steps >= 0))
+    if not len(rows):
+        raise InputError(
+            "no row of the covariates falls in the counts' cells and steps; check them"
+        )
+    shape = substrate.n_cells if cell or place else 1, int(steps[rows].max()) + 1
+    remedy = "check the covariates' last date"
+    check_limit("steps", shape[1], remedy)
+    check_memory("holding the covariates", 8 * len(values) * shape[0] * shape[1], remedy)
+
+    slots = cells[rows].astype(np.int64) * shape[1] + steps[rows]
+    if len(twice := pl.Series(slots).is_duplicated().arg_true()):
+        first, second = rows[slots == slots[twice[0]]][:2]
+        keys = [f"cell {cells[first]}"] if cell or place else []
+        keys += [f"the step from {axis.times(steps[first])}"] if when and axis else []
+        raise InputError(
+            f"rows {first + 1:,} and {second + 1:,} of the covariates are both for "
+            f"{' and '.join(keys)}; sum or average them into one row"
+        )
+    arrays = {name: np.full(shape, np.nan) for name in values}
+    for name, array in arrays.items():
+        array.flat[slots] = values[name][rows]
+    return arrays
+
+
+def _refuse(bad: pl.Series, column: pl.Series, rule: str) -> None:
+    if len(rows := bad.arg_true()):
+        raise InputError(
+            f"column {column.name!r} of the covariates holds {column[rows[0]]!r} in row "
+            f"{rows[0] + 1:,}, {rule}"
+        )
+
+
+def _numbers(column: pl.Series, decimal: str | None) -> np.ndarray:
+    if column.dtype == pl.String:
+        column = column.str.replace(r"(?i)^\s*true\s*$", "1").str.replace(r"(?i)^\s*false\s*$", "0")
+    numbers = to_numbers(column, decimal)
+    rule = "which is not a number; remove the column, or code each category as a column of 0 and 1"
+    _refuse(numbers.is_null() & ~is_blank(column), column, rule)
+    return numbers.to_numpy()
+
+
+def _cell_numbers(column: pl.Series, n_cells: int) -> np.ndarray:
+    cells = to_numbers(column, ".").fill_null(-1)
+    bad = ~cells.is_between(0, n_cells - 1) | (cells % 1 != 0)
+    _refuse(bad, column, f"but cells are numbered 0 to {n_cells - 1:,}; correct it")
+    return cells.cast(pl.Int64).to_numpy()
+
+
+def _cells_at(east: pl.Series, north: pl.Series, substrate: Substrate) -> np.ndarray:
+    lon, lat = to_points(east) if east.name == north.name else map(to_degrees, (east, north))
+    for degrees, column, most in ((lon, east, 360), (lat, north, 90)):
+        _refuse((degrees.abs() > most).fill_null(True), column, "which is not degrees; use WGS 84")
+    return substrate.locate(lon.to_numpy(), lat.to_numpy())
+
+
+def _steps(parts: list[pl.Series], axis: TimeAxis | None, clock: TimeReader) -> np.ndarray:
+    if axis is None:
+        raise InputError("covariates by time need counts with dates; make them with bin_events")
+    times = clock.read(parts)
+    _refuse(times.is_null(), parts[0], "which is not a date; write it like 2024-01-31")
+    if clock.month_only and parse_step(axis.step)[1] != "mo":
+        raise InputError(
+            f"the covariates tell only the month, but steps are {axis.step}; give a row per step"
+        )
+    return axis.index(times.to_numpy())

@@ -1,0 +1,179 @@
+"""Calendar dates written as text, with day, month and year in any order."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import NamedTuple
+
+from motac_jax.reading import names
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+
+DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+_MONTHS = [
+    [names.key(name) for name in month.split()]
+    for month in (
+        "january janeiro enero janvier januar jänner gennaio januari",
+        "february fevereiro febrero février februar febbraio februari",
+        "march março marzo mars märz mrz maart mrt",
+        "april abril avril aprile",
+        "may maio mayo mai maggio mei",
+        "june junho junio juin juni giugno",
+        "july julho julio juillet juli luglio",
+        "august agosto août augustus",
+        "september setembro septiembre setiembre septembre settembre",
+        "october outubro octubre octobre oktober ottobre",
+        "november novembro noviembre novembre",
+        "december dezembro diciembre décembre dezember dicembre",
+    )
+]
+_FILLERS = re.compile(
+    r"(st|nd|rd|th|er|of|de|del|at|um|as|a|the|t|o|年|月|日|년|월|일|"
+    r"(mon|tue|wed|thu|fri|sat|sun|lun|mar|mer|mie|jeu|jue|ven|vie|sam|sab|dim|dom|seg|ter|qua|qui|"
+    r"sex|feira|di|mi|do|fr|sa|so|mo)[a-z]*)"
+)
+_FIRST_YEAR, _LAST_YEAR = 1000, 2999
+
+
+class Day(NamedTuple):
+    """A date; `month_only` if the text named no day, and the first of the month stands in."""
+
+    date: date
+    month_only: bool = False
+
+
+def month_number(word: str) -> int | None:
+    """The month that a name, or its first three or more letters, stands for."""
+    word = names.key(word)
+    found = {i for i, month in enumerate(_MONTHS, 1) for name in month if name.startswith(word)}
+    return found.pop() if len(found) == 1 and len(word) >= 3 else None
+
+
+def readings(text: str) -> dict[str, Day]:
+    """Every valid date that `text` may mean, by order; under "" if its form settles the order."""
+    tokens = re.findall(r"[0-9]+|[^\W\d_]+", text) if len(text) < 60 else []
+    numbers = [token for token in tokens if token.isascii() and token.isdigit()]
+    words = [names.key(token) for token in tokens if token not in numbers]
+    months = [month for month in map(month_number, words) if month]
+    if not all(month_number(word) or _FILLERS.fullmatch(word) for word in words):
+        return {}
+    if len(numbers) == 1 and not months:
+        numbers = _split_compact(numbers[0])
+    sizes = [len(number) for number in numbers]
+    if months and len(numbers) < 3:
+        month = str(months[-1])  # "mar" before the month's name is a Tuesday
+        if sizes == [2, 2] or sizes == [1, 2]:
+            forms = {"dmy": (numbers[1], month, numbers[0]), "ymd": (numbers[0], month, numbers[1])}
+        else:
+            year, *rest = sorted(numbers, key=len, reverse=True) or [""]
+            forms = {"": (year, month, "".join(rest))} if len(year) == 4 else {}
+    elif len(numbers) == 3:
+        a, b, c = numbers
+        forms = {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}
+        forms = {"": (a, b, c)} if len(a) == 4 else forms
+    elif len(numbers) == 2 and 4 in sizes:
+        year, month = sorted(numbers, key=len, reverse=True)
+        forms = {"": (year, month, "")}
+    else:
+        forms = {}
+    return {order: day for order, form in forms.items() if (day := _day(*form))}
+
+
+def _split_compact(digits: str) -> list[str]:
+    year_first = digits[:2] in ("19", "20") and "01" <= digits[4:6] <= "12"
+    if len(digits) in (6, 8) and year_first:
+        return [part for part in (digits[:4], digits[4:6], digits[6:]) if part]
+    if len(digits) in (6, 7, 8):
+        digits = digits.zfill(8 if len(digits) == 7 else 6)
+        return [digits[:2], digits[2:4], digits[4:]]
+    return []
+
+
+def _day(year: str, month: str, day: str) -> Day | None:
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    latest = date.today().year + 1
+    number = int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
+    try:
+        found = date(number, int(month), int(day or 1))
+    except ValueError:
+        return None
+    return Day(found, not day) if _FIRST_YEAR <= number <= _LAST_YEAR else None
+
+
+def parse_days(
+    texts: Sequence[str], order: str | None, notes: list[str], *, busy: bool = False
+) -> list[Day | None]:
+    """The date of each distinct text, all read in one order.
+
+    Args:
+        texts: The distinct dates of a column, with no time of day.
+        order: One of `DATE_ORDERS`, or `None` to settle it from all of `texts`.
+        notes: Receives what was assumed.
+        busy: Whether each date has many rows at many times of day.
+    """
+    options = {text: readings(text) for text in texts}
+    open_ = {text: found for text, found in options.items() if found and "" not in found}
+    if not open_:
+        return [found.get("") for found in options.values()]
+    if order is None:
+        order = _settle_order(open_, busy)
+        _check_not_half_converted(options, order)
+    # With a month's name, only the year's place is open.
+    for text, found in open_.items():
+        if order == "mdy" and "dmy" in found and any(map(month_number, names.words(text))):
+            found["mdy"] = found["dmy"]
+    if example := next((text for text, found in open_.items() if order in found), None):
+        notes.append(f"dates are {DATE_ORDERS[order]}: {example} is {open_[example][order].date}")
+    return [found.get("") or found.get(order) for found in options.values()]
+
+
+def _settle_order(options: dict[str, dict[str, Day]], busy: bool) -> str:
+    dates = {
+        order: {text: found[order].date for text, found in options.items() if order in found}
+        for order in DATE_ORDERS
+    }
+    years = {order: len({day.year for day in found.values()}) for order, found in dates.items()}
+    most = max(map(len, dates.values()))
+    if most > len(dates["ymd"]) or any(
+        len(dates[order]) == most and years[order] <= years["ymd"] for order in ("dmy", "mdy")
+    ):
+        del dates["ymd"]  # two-digit years come last, unless that scatters them over more years
+    best = [order for order, found in dates.items() if len(found) == most]
+    first = dates[best[0]]
+    rivals = [text for text in options if text not in first and options[text].keys() & dates]
+    if len(rivals) > max(1, most / 50) or (rivals and most < 20):
+        example = min(first, key=lambda text: len(options[text]))
+        raise InputError(
+            f"the dates are not all in one order: compare {example!r} with {rivals[0]!r}; write "
+            f"them one way, or keep one kind with {option_name('date_order')} dmy or mdy"
+        )
+    best = [order for order in best if order == best[0] or dates[order] != first]
+    if len(best) > 1 and busy:
+        # Events round the clock on 1, 2 and 3 January are likelier than on the firsts of months.
+        best = [order for order in best if _consecutive(set(dates[order].values()))] or best
+    if len(best) > 1:
+        text = next(t for t in options if dates[best[0]].get(t) != dates[best[1]].get(t))
+        meanings = " or ".join(str(dates[order].get(text)) for order in best)
+        raise InputError(
+            f"the date {text!r} may be {meanings}, and no other row settles it; "
+            f"give {option_name('date_order')} as {' or '.join(best)}"
+        )
+    return best[0]
+
+
+def _consecutive(days: set[date]) -> bool:
+    return len(days) >= 3 and (max(days) - min(days)).days < len(days)
+
+
+def _check_not_half_converted(options: dict[str, dict[str, Day]], order: str) -> None:
+    """A spreadsheet set to the other order swaps the dates that it can and leaves the rest."""
+    converted = [found[""].date.day for found in options.values() if "" in found]
+    left = [found[order].date.day for found in options.values() if order in found]
+    if min(len(converted), len(left)) >= 5 and max(converted) <= 12 < min(left):
+        raise InputError(
+            "only the dates up to the 12th are written year first, as when a spreadsheet has "
+            "swapped their day and month; use the original file, or accept them as they are with "
+            f"{option_name('date_order')} {order}"
+        )

@@ -1,0 +1,97 @@
+"""What columns are called, in several languages."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+
+def words(name: str) -> list[str]:
+    """The lower-case words of a header, without accents or a unit in brackets."""
+    name = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", name)
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
+    letters = unicodedata.normalize("NFKD", name.casefold().replace("ł", "l"))
+    if not letters.isascii():
+        letters = "".join(c for c in letters if not unicodedata.combining(c))
+    return re.findall(r"[^\W_]+", letters)
+
+
+def key(name: str) -> str:
+    """A header with its case, accents, spacing and punctuation taken away."""
+    return "".join(words(name))
+
+
+def _keys(names: str) -> frozenset[str]:
+    return frozenset(map(key, names.split()))
+
+
+LON = _keys(
+    "lon long lng longitude longitud longitudine länge längengrad lengtegraad długość boylam "
+    "долгота 经度 経度 경도"
+)
+LAT = _keys(
+    "lat latitude latitud latitudine breite breitengrad breedtegraad szerokość enlem "
+    "широта 纬度 緯度 위도"
+)
+X = _keys("x xcoord xcoordinate coordx easting east rechtswert ostwert utmx")
+Y = _keys("y ycoord ycoordinate coordy northing north hochwert nordwert utmy")
+DATE = _keys(
+    "date datetime timestamp day dt ts t when occurred fecha fechahora data datahora dataora datum "
+    "zeitpunkt zeitstempel dateheure horodatage dato tarih дата 日期 日付 日時 날짜"
+)
+CLOCK = _keys(
+    "time timeofday tm hhmm hrmn hora horario heure zeit uhrzeit ora orario tijd tid czas "
+    "godzina saat время 时间 時間 時刻 시간"
+)
+PARTS = {
+    "year": _keys("year yr yyyy año année an jahr anno jaar rok год 年"),
+    "month": _keys("month mo mon mes mois monat mese maand miesiąc месяц 月"),
+    "day": _keys("day dd dy dayofmonth día jour tag giorno dag dzień день 日"),
+    "hour": _keys("hour hr hh hora heure stunde ora uur godzina час 时 時"),
+    "minute": _keys("minute min minuto minuut minuta минута 分"),
+    "second": _keys("second sec segundo seconde sekunde secondo секунда 秒"),
+}
+MAGNITUDE = _keys("mag magnitude magnitud magnitudo магнитуда 震级")
+COUNT = _keys("count counts n nevents events cases anzahl cantidad quantidade")
+CELL = _keys("cell cellid")
+
+# Words that tell the time of the event from the times of its paperwork.
+OCCURRENCE = _keys(
+    "occ occur occurred occurrence incident event crash accident collision offense offence origin "
+    "start begin from"
+)
+PAPERWORK = _keys(
+    "update updated modified edited created entered report reported rpt rptd closed end to birth "
+    "load loaded published export exported"
+)
+
+_LETTER = re.compile(r"[^\W\d_]")
+_KINDS = (LON | X, LAT | Y, DATE | CLOCK | PARTS["year"] | PARTS["month"], CELL)
+
+
+def header_score(row: Iterable[str | None], wanted: Iterable[str] = ()) -> int:
+    """How many kinds of column a row names, a cell counting once; `wanted` are the user's names."""
+    kinds = [*_KINDS, *({key(part)} for name in wanted for part in name.split(","))]
+    texts = [words(cell[:60]) for cell in row if cell and _LETTER.search(cell)]
+    cells = [{"".join(found), *found} for found in texts]
+    named = sum(any(cell & kind for cell in cells) for kind in kinds)
+    return min(named, sum(any(cell & kind for kind in kinds) for cell in cells))
+
+
+def distinct(header: Iterable[str | None]) -> list[str]:
+    """Trimmed names; a blank one becomes `column 3` and a repeated one `name (2)`."""
+    names: dict[str, None] = {}  # polars would take a name like ^a$ or * for a pattern
+    for position, cell in enumerate(header, 1):
+        name = base = " ".join((cell or "").split()).lstrip("^*") or f"column {position}"
+        copy = 1
+        while name in names:
+            copy += 1
+            name = f"{base} ({copy})"
+        names[name] = None
+    return list(names)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names or values, quoted and cut short, for a one-line message."""
+    shown = [repr(str(name)[:40]) for name in names]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

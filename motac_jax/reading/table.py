@@ -1,0 +1,93 @@
+"""A table from any source, whose columns are loaded only once they have been chosen."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from motac_jax.reading import names
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+
+SAMPLE_ROWS = 500
+HEADER_SEARCH_ROWS = 100
+
+# Columns that readers add. Headers are trimmed, so none can have these names.
+MALFORMED = " malformed"
+GEOMETRY = " geometry"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns of any type.
+
+    Attributes:
+        sample: Some rows of every column, to choose columns by.
+        load: Given column names, and those of them that should be numbers, all rows of these
+            columns. Rows that do not fit the header are not null in an extra column `MALFORMED`.
+        crs: The coordinate system that the source declares for its `GEOMETRY` column.
+        notes: What was assumed in reading, in words. `load` may add to it.
+    """
+
+    sample: pl.DataFrame
+    load: Callable[[Sequence[str], Collection[str]], pl.DataFrame]
+    crs: Any = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame, *, crs: Any = None, notes: Sequence[str] = ()) -> "Table":
+        """A table that is in memory already."""
+        found = list(notes)
+        if frame.width:
+            frame = without_empty(frame, frame.select(all_blank(frame.schema)).to_series(), found)
+        extra = [MALFORMED] if MALFORMED in frame.columns else []
+        sample = frame.drop(extra).gather_every(max(1, len(frame) // SAMPLE_ROWS))
+        return cls(sample, lambda columns, _: frame[[*columns, *extra]], crs, found)
+
+    def find(self, name: str, option: str) -> str:
+        """The column that the user means by `name`, whatever its case and spacing."""
+        columns = self.sample.columns
+        if name in columns:
+            return name
+        for simplified in (lambda text: " ".join(text.casefold().split()), names.key):
+            matches = [c for c in columns if simplified(c) == simplified(str(name))]
+            if len(matches) == 1:
+                return matches[0]
+        raise InputError(
+            f"there is no column {name!r}; give {option_name(option)} one of "
+            f"{names.listing(columns, 40)}"
+        )
+
+
+def all_blank(schema: pl.Schema) -> pl.Expr:
+    """Whether a row holds nothing but spaces."""
+    return pl.all_horizontal(
+        pl.nth(i).str.strip_chars().fill_null("") == ""
+        if kind == pl.String
+        else pl.nth(i).is_null()
+        for i, kind in enumerate(schema.dtypes())
+    )
+
+
+def without_empty(frame: pl.DataFrame, empty: pl.Series, notes: list[str]) -> pl.DataFrame:
+    """`frame` less its `empty` rows, which are layout and not records."""
+    if not empty.any():
+        return frame
+    notes.append(f"empty rows skipped: {empty.sum():,}")
+    return frame.filter(~empty)
+
+
+def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -> tuple[int, int]:
+    """The header's position among a table's first rows, and its `header_score`.
+
+    Titles and notes above a header fill few cells, so it is the row that names most kinds of
+    column among those at least half as full as the usual row.
+    """
+    filled = [sum(bool(cell and cell.strip()) for cell in row) for row in rows]
+    usual = Counter(n for n in filled if n > 1).most_common(1)
+    least = max(2, usual[0][0] / 2) if usual else 1
+    scores = {i: names.header_score(rows[i], wanted) for i, n in enumerate(filled) if n >= least}
+    best = max(scores, key=lambda i: scores[i], default=0)
+    return best, scores.get(best, 0)

@@ -1,0 +1,104 @@
+"""Conventions for arrays at the edge between NumPy and JAX.
+
+Concrete parameters are stored as NumPy float64. JAX narrows them on use when the user has left
+float64 off, so a model loses no digits by being built, fitted or saved in a float32 session.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.support.errors import InputError
+
+Array = Any
+"""A NumPy array, a JAX array or a tracer."""
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `grad` or `vmap`, so has no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _unshared(value: Any) -> Any:
+    """A new view of a NumPy array.
+
+    Once compiled code has captured an array, JAX remembers the type that it gave that very object,
+    and fails if the object comes back under the other float64 setting. A view is another object.
+    """
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        args, kwargs = jax.tree.map(_unshared, (args, kwargs))
+        return jitted(*args, **kwargs)
+
+    return call
+
+
+def as_float(value: Any) -> jax.Array:
+    """`value` as a JAX array of the session's float type."""
+    return jnp.asarray(_unshared(value), dtype=jnp.result_type(float))
+
+
+def parameter(name: str, value: Any, *, sign: str = "positive", scalar: bool = True) -> Array:
+    """Check and store a parameter; `sign` is "positive", "non-negative" or "any"."""
+    if is_traced(value):
+        return as_float(value)
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numeric, not {value!r}") from None
+    if scalar and array.ndim:
+        raise InputError(f"{name} must be one number, not shape {array.shape}; use vmap for many")
+    allowed = {"positive": array > 0, "non-negative": array >= 0, "any": True}[sign]
+    bad = ~(np.isfinite(array) & allowed)
+    if bad.any():
+        rule = "finite" if sign == "any" else f"finite and {sign}"
+        raise InputError(f"{name} must be {rule}, but holds {array[bad].flat[0]}")
+    return array
+
+
+def whole_number(name: str, value: Any, *, least: int = 1) -> int:
+    """Check an option that counts something."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def with_fields(instance: T, **changes: Any) -> T:
+    """A copy of a dataclass or Equinox module with some fields changed, bypassing `__init__`."""
+    copy = object.__new__(type(instance))
+    for field in dataclasses.fields(instance):  # type: ignore[arg-type]
+        value = changes[field.name] if field.name in changes else getattr(instance, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy
+
+
+def to_host(tree: T) -> T:
+    """The same pytree with NumPy arrays in place of JAX arrays."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with JAX's float64 on, whatever the user's setting. Return NumPy from it."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped

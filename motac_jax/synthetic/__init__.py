@@ -1,0 +1,1 @@
+"""The demo's synthetic city, and counts written out as events."""

@@ -1,0 +1,47 @@
+"""The synthetic city's true model, and its files."""
+
+import jax
+import numpy as np
+
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.kernels import ExponentialKernel
+from motac_jax.hawkes.lags import GeometricLags
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import in_float64
+from motac_jax.support.files import PathLike
+from motac_jax.support.progress import advance
+from motac_jax.synthetic.city import city_background, write_city_roads
+from motac_jax.synthetic.events import write_events
+
+_AXIS = TimeAxis("2023-01-01", "1d")
+_DAYS = 731
+_WEEKDAYS = {"weekday.thu": 0.1, "weekday.fri": 0.3, "weekday.sat": 0.2, "weekday.sun": -0.4}
+
+
+@in_float64
+def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) -> RoadHawkes:
+    """Write the demo's synthetic city, and return the model that made its events.
+
+    Args:
+        events: Where to write two years of events, as CSV.
+        roads: Where to write the roads, as OpenStreetMap XML.
+        seed: Fixes the background and the events.
+    """
+    advance("Building the synthetic city")
+    write_city_roads(roads)
+    substrate = Substrate.from_roads(roads)
+    quirks = np.random.default_rng(seed).gamma(2, 0.5, substrate.n_cells)  # no two blocks alike
+    truth = RoadHawkes(
+        substrate,
+        mu=0.04 * np.sqrt(city_background(substrate)) * quirks,
+        alpha=0.12,
+        kernel=ExponentialKernel(beta=0.035),
+        lags=GeometricLags(decay=0.6),
+        baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
+    )
+    advance("Simulating its events")
+    counts = np.asarray(truth.simulate(_DAYS, key=jax.random.key(seed)))
+    write_events(events, counts, substrate, _AXIS, seed=seed)
+    return truth
