@@ -19,6 +19,7 @@ from .evaluation.scores import interval_coverage as interval_coverage
 from .evaluation.scores import log_score as log_score
 from .evaluation.scores import poisson_deviance as poisson_deviance
 from .hawkes.baseline import Baseline as Baseline
+from .hawkes.families import Family as Family
 from .hawkes.families import NegativeBinomial as NegativeBinomial
 from .hawkes.families import Poisson as Poisson
 from .hawkes.forecasting import forecast_mean as forecast_mean
@@ -29,8 +30,12 @@ from .hawkes.kernels import SpeedGatedKernel as SpeedGatedKernel
 from .hawkes.kernels import validate_kernel_fn as validate_kernel_fn
 from .hawkes.lags import FreeLags as FreeLags
 from .hawkes.lags import GeometricLags as GeometricLags
+from .hawkes.lags import Lags as Lags
 from .hawkes.lags import PowerLawLags as PowerLawLags
 from .hawkes.model import RoadHawkes as RoadHawkes
+from .hawkes.parts import Domain as Domain
+from .hawkes.parts import Part as Part
+from .hawkes.parts import Reach as Reach
 from .inference.fitting import fit as fit
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover

@@ -10,6 +10,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from motac_jax.support.choices import PathName, Precision, StabilityMode
+
 
 def option(text: str, metavar: str | None = None, *flags: str, panel: str | None = None) -> Any:
     """A typer option."""
@@ -130,16 +132,12 @@ class Fitting:
     shrink_mu: Annotated[bool, _fitting("Shrink the background, so no cell is at zero.")] = True
     mu_ridge: Annotated[float, _fitting("The weight of the L2 penalty on mu.", "WEIGHT")] = 0
     mu_laplacian: Annotated[float, _fitting("The weight that smooths mu over cells.", "WEIGHT")] = 0
-    stability_mode: Annotated[
-        Literal["off", "warn", "penalty", "reject"], _fitting("For a branching bound of 1 or more.")
-    ] = "warn"
-    max_iterations: Annotated[int, _fitting("The most solver steps.", "N")] = 500
-    path: Annotated[
-        Literal["auto", "basis", "sparse", "tiles"], _fitting("How to compute the likelihood.")
-    ] = "auto"
-    precision: Annotated[Literal["float64", "float32"], _fitting("Of the large products.")] = (
-        "float64"
+    stability_mode: Annotated[StabilityMode, _fitting("For a branching bound of 1 or more.")] = (
+        "warn"
     )
+    max_iterations: Annotated[int, _fitting("The most solver steps.", "N")] = 500
+    path: Annotated[PathName, _fitting("How to compute the likelihood.")] = "auto"
+    precision: Annotated[Precision, _fitting("Of the large products.")] = "float64"
     devices: Annotated[int | None, _fitting("Split the work over this many devices.", "N")] = None
 
 

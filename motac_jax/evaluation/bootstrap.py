@@ -13,7 +13,7 @@ _LEAST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Interval:
     """A value and its 95% interval. Whatever is unknown is NaN."""
 
     value: float
@@ -23,7 +23,7 @@ class Estimate:
 
 def block_bootstrap(
     numerator: Any, denominator: Any, *, block_steps: int, seed: Any = 0
-) -> Estimate:
+) -> Interval:
     """`Σ numerator / Σ denominator` over two time series, with a circular block bootstrap.
 
     The percentile interval is widened as Student's t widens a normal one, since it is too narrow
@@ -35,11 +35,11 @@ def block_bootstrap(
         value = float(series[0].sum() / (series[1].sum() or np.nan))
     blocks = round(n / block)
     if not np.isfinite(value) or n < _LEAST_BLOCKS * block:
-        return Estimate(value)
+        return Interval(value)
     running = np.cumsum(np.c_[np.zeros(2), series, series[:, : block - 1]], axis=1)
     sums = running[:, block:] - running[:, :-block]
     starts = np.random.default_rng(seed).integers(n, size=(_RESAMPLES, blocks))
     top, bottom = sums[0][starts].sum(1), sums[1][starts].sum(1)
     ends = np.quantile(top[bottom > 0] / bottom[bottom > 0], [0.025, 0.975])
     widen = special.stdtrit(blocks - 1, 0.975) / special.ndtri(0.975) / np.sqrt(1 - 1 / blocks)
-    return Estimate(value, *(value + widen * (ends - value)).tolist())
+    return Interval(value, *(value + widen * (ends - value)).tolist())

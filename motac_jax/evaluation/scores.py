@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.counts import check_counts
-from motac_jax.evaluation import mixtures
+from motac_jax.evaluation import arithmetic
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.errors import InputError
 
@@ -46,14 +46,14 @@ def crps(forecast: Forecast, y: Any, *, threshold: Any = 0) -> np.ndarray:
     thresholds = np.ravel(threshold)
     if thresholds.dtype.kind not in "iu" or thresholds.min() < 0:
         raise InputError(f"a threshold is a whole count of at least 0, not {threshold!r}")
-    score = partial(mixtures.crps, thresholds=thresholds)
-    found = mixtures.evaluate(score, forecast, outcomes(forecast, y))
+    score = partial(arithmetic.crps, thresholds=thresholds)
+    found = arithmetic.evaluate(score, forecast, outcomes(forecast, y))
     return found.reshape(np.shape(threshold) + forecast.shape)
 
 
 def cdf_jump(forecast: Forecast, y: Any) -> tuple[np.ndarray, np.ndarray]:
     """`P(count < y)` and `P(count ≤ y)`, between which lies the PIT of `y`."""
-    below, upto, *_ = mixtures.evaluate(mixtures.probabilities, forecast, outcomes(forecast, y))
+    below, upto, *_ = arithmetic.evaluate(arithmetic.probabilities, forecast, outcomes(forecast, y))
     return below, upto
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from motac_jax.evaluation.bootstrap import Estimate, block_bootstrap
+from motac_jax.evaluation.bootstrap import Interval, block_bootstrap
 from motac_jax.evaluation.tally import STRATA, SUMS, Plan, Tally
 
 CELL_MEAN, SEASONAL_MEAN = BASELINES = ("cell-mean", "seasonal-mean")
@@ -89,7 +89,7 @@ def year_weights(plan: Plan, sizes: np.ndarray) -> np.ndarray:
     return np.divide(1, totals, out=np.zeros(len(sizes)), where=totals > 0)
 
 
-def estimate(plan: Plan, top: np.ndarray, bottom: np.ndarray) -> Estimate:
+def estimate(plan: Plan, top: np.ndarray, bottom: np.ndarray) -> Interval:
     """The headline value of `Σ top / Σ bottom`, with its bootstrap interval."""
     weights = year_weights(plan, bottom)
     top = np.where(weights > 0, top, 0) * weights
@@ -103,7 +103,7 @@ def difference(model: Tally, reference: Tally, name: str) -> np.ndarray:
         return series(model, name) - series(reference, name)
 
 
-def improvement(model: Tally, reference: Tally, score: str) -> Estimate:
+def improvement(model: Tally, reference: Tally, score: str) -> Interval:
     """By how much `model` beats `reference`; positive is better, whatever the score."""
     name, per, sign = _COMPARED[score]
     return estimate(model.plan, sign * difference(model, reference, name), series(model, per))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.counts import Counts
-from motac_jax.evaluation import mixtures, scores
+from motac_jax.evaluation import arithmetic, scores
 from motac_jax.evaluation.diagnostics import (
     PIT_BINS,
     morans_i,
@@ -204,8 +204,8 @@ def _score(step: Forecast, y: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
 
     def together(y: np.ndarray, rates: np.ndarray, kappa: Any, zero: np.ndarray) -> np.ndarray:
         run = y, rates, kappa, zero
-        crps = mixtures.crps(*run, (0, plan.tail_threshold))
-        return np.concatenate([mixtures.probabilities(*run), crps])
+        crps = arithmetic.crps(*run, (0, plan.tail_threshold))
+        return np.concatenate([arithmetic.probabilities(*run), crps])
 
     values: dict[str, np.ndarray] = {}
     if step.mean is not None:
@@ -214,7 +214,7 @@ def _score(step: Forecast, y: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
         values["mpd"] = scores.poisson_deviance(mean, y)
     if step.rates is not None:
         names = ("below", "upto", "log_score", "p_any", "crps", "tw_crps")
-        values |= dict(zip(names, mixtures.evaluate(together, step, y), strict=True))
+        values |= dict(zip(names, arithmetic.evaluate(together, step, y), strict=True))
         coverage = scores.covered(values["below"], values["upto"], plan.interval_level)
         values["coverage"], values["adjusted_coverage"] = coverage
     if step.chance is not None:

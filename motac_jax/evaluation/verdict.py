@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from motac_jax.evaluation.bootstrap import Estimate
+from motac_jax.evaluation.bootstrap import Interval
 from motac_jax.evaluation.tables import (
     BASELINES,
     CELL_MEAN,
@@ -37,7 +37,7 @@ _STANDINGS = {
 
 
 @dataclass(frozen=True)
-class Gain(Estimate):
+class Gain(Interval):
     """A gain in nats per event, its 95% interval, and its size in one word.
 
     Attributes:
@@ -176,7 +176,7 @@ def _rank(scores: Mapping[str, float | None]) -> list[float]:
     return [np.inf if gain is None else -gain, *(np.inf if v is None else v for v in values)]
 
 
-def _sized(found: Estimate) -> Gain:
+def _sized(found: Interval) -> Gain:
     if np.isnan(found.value):
         size = "unknown"
     elif abs(found.value) < NOTHING:

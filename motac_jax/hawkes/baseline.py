@@ -1,8 +1,7 @@
 """The factor `exposure · exp(x·γ)` that multiplies the background rate μ."""
 
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.parts import Part
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, is_traced, parameter, with_fields
 from motac_jax.support.errors import InputError
 
@@ -34,7 +35,7 @@ class Design(eqx.Module):
         return factor
 
 
-class Baseline(eqx.Module):
+class Baseline(Part):
     """What makes the background vary: `μ[j] · exposure[j, t] · exp(x[j, t]·γ)`.
 
     Arrays over steps start at the first step of the counts, and may run on beyond them to serve
@@ -86,61 +87,87 @@ class Baseline(eqx.Module):
         given = {k: parameter(k, v, sign="any") for k, v in (coefficients or {}).items()}
         self.coefficients = {name: np.zeros(()) for name in self.covariates} | given
         if axis or not self.calendar:
-            self.coefficients = self._all_coefficients(axis)
+            self.coefficients = _all_coefficients(self, axis)
 
-    def _calendar_columns(self, axis: TimeAxis | None, index: np.ndarray) -> dict[str, Array]:
-        if not self.calendar:
-            return {}
-        if axis is None:
-            raise InputError(
-                "calendar terms need to know when the steps fall; pass counts from bin_events, "
-                "or Baseline(..., axis=TimeAxis('2024-01-01', '1d'))"
-            )
-        return {
-            f"{term}.{name.removeprefix(term + '_')}": column[None, :]
-            for term in self.calendar
-            for name, column in axis.calendar((term,), index).items()
-        }
+    def on(self, substrate: Substrate) -> Self:
+        for name, table in _tables(self).items():
+            if len(table) not in (1, substrate.n_cells):
+                raise InputError(
+                    f"{name!r} has {len(table):,} rows but the substrate has "
+                    f"{substrate.n_cells:,} cells; pass one row per cell, or shape (1, steps) for "
+                    "values per step"
+                )
+        return self
 
-    def _all_coefficients(self, axis: TimeAxis | None) -> dict[str, Array]:
-        names = [*self.covariates, *self._calendar_columns(axis, np.arange(0))]
-        if unknown := set(self.coefficients) - set(names):
-            raise InputError(f"no covariate is named {min(unknown)!r}; the names are {names}")
-        return {name: self.coefficients.get(name, np.zeros(())) for name in names}
+    def parameters(self) -> dict[str, Array]:
+        """The coefficients, in calendar order, which a pass through JAX would have sorted."""
+        return _all_coefficients(self, self.axis) if self.axis else dict(self.coefficients)
 
-    def _in_order(self) -> OrderedDict[str, Array]:
-        """The coefficients in calendar order, which a pass through JAX would have sorted."""
-        return OrderedDict(self._all_coefficients(self.axis) if self.axis else self.coefficients)
+    def with_parameters(self, values: Mapping[str, Array]) -> Self:
+        return with_fields(self, coefficients=self.coefficients | dict(values))
 
-    def _dated(self, axis: TimeAxis | None) -> tuple["Baseline", int]:
-        """This baseline with a calendar, and its step at which counts on `axis` begin."""
-        tables = [*self.covariates.values(), *([] if self.exposure is None else [self.exposure])]
-        if axis is None or not (self.calendar or any(table.shape[1] > 1 for table in tables)):
-            return self, 0
-        if self.axis is None:
-            return with_fields(self, axis=axis, coefficients=self._all_coefficients(axis)), 0
-        return self, self.axis.offset_of(axis)
 
-    def _design(self, start: int, stop: int, future: Mapping[str, Any] | None = None) -> Design:
-        """The design for steps `[start, stop)`. Tables in `future` begin at `start`."""
-        tables = self.covariates | ({} if self.exposure is None else {EXPOSURE: self.exposure})
-        future = future or {}
-        if unknown := set(future) - set(tables):
-            raise InputError(f"the model has no covariate {min(unknown)!r}, only {sorted(tables)}")
-        columns = {}
-        for name, table in tables.items():
-            if name in future:
-                shape = (-1, 1) if table.shape[1] == 1 else (1, -1)
-                given = _table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
-                if len(given) not in (1, len(table)):
-                    raise InputError(
-                        f"{name!r} has {len(table):,} rows, but {len(given):,} were given"
-                    )
-                columns[name] = _cut(name, given, 0, stop - start, table.shape[1] == 1)
-            else:
-                columns[name] = _cut(name, table, start, stop, table.shape[1] == 1)
-        exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
-        return Design(columns | self._calendar_columns(self.axis, np.arange(start, stop)), exposure)
+def _tables(baseline: Baseline) -> dict[str, Array]:
+    exposure = {} if baseline.exposure is None else {EXPOSURE: baseline.exposure}
+    return baseline.covariates | exposure
+
+
+def _calendar_columns(
+    baseline: Baseline, axis: TimeAxis | None, index: np.ndarray
+) -> dict[str, Array]:
+    if not baseline.calendar:
+        return {}
+    if axis is None:
+        raise InputError(
+            "calendar terms need to know when the steps fall; pass counts from bin_events, "
+            "or Baseline(..., axis=TimeAxis('2024-01-01', '1d'))"
+        )
+    return {
+        f"{term}.{name.removeprefix(term + '_')}": column[None, :]
+        for term in baseline.calendar
+        for name, column in axis.calendar((term,), index).items()
+    }
+
+
+def _all_coefficients(baseline: Baseline, axis: TimeAxis | None) -> dict[str, Array]:
+    names = [*baseline.covariates, *_calendar_columns(baseline, axis, np.arange(0))]
+    if unknown := set(baseline.coefficients) - set(names):
+        raise InputError(f"no covariate is named {min(unknown)!r}; the names are {names}")
+    return {name: baseline.coefficients.get(name, np.zeros(())) for name in names}
+
+
+def dated(baseline: Baseline, axis: TimeAxis | None) -> tuple[Baseline, int]:
+    """The baseline with a calendar, and its step at which counts on `axis` begin."""
+    tables = _tables(baseline).values()
+    if axis is None or not (baseline.calendar or any(table.shape[1] > 1 for table in tables)):
+        return baseline, 0
+    if baseline.axis is None:
+        return with_fields(baseline, axis=axis, coefficients=_all_coefficients(baseline, axis)), 0
+    return baseline, baseline.axis.offset_of(axis)
+
+
+def design_of(
+    baseline: Baseline, start: int, stop: int, future: Mapping[str, Any] | None = None
+) -> Design:
+    """The design for steps `[start, stop)`. Tables in `future` begin at `start`."""
+    tables = _tables(baseline)
+    future = future or {}
+    if unknown := set(future) - set(tables):
+        raise InputError(f"the model has no covariate {min(unknown)!r}, only {sorted(tables)}")
+    columns = {}
+    for name, table in tables.items():
+        if name in future:
+            shape = (-1, 1) if table.shape[1] == 1 else (1, -1)
+            given = _table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
+            if len(given) not in (1, len(table)):
+                raise InputError(f"{name!r} has {len(table):,} rows, but {len(given):,} were given")
+            columns[name] = _cut(name, given, 0, stop - start, table.shape[1] == 1)
+        else:
+            columns[name] = _cut(name, table, start, stop, table.shape[1] == 1)
+    exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
+    return Design(
+        columns | _calendar_columns(baseline, baseline.axis, np.arange(start, stop)), exposure
+    )
 
 
 def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:

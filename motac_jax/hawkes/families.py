@@ -1,23 +1,43 @@
 """How counts scatter around the intensity."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 
-from motac_jax.support.arrays import Array, parameter
+from motac_jax.hawkes.parts import Domain, Part, Reach
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, for_each_cell, parameter, with_fields
 from motac_jax.support.errors import InputError
 
 
-class Poisson(eqx.Module):
-    """`Var = λ`."""
+class Family(Part):
+    """Counts with `Var = λ + λ² / κ`: negative binomial, or Poisson if there is no κ.
+
+    Attributes:
+        dispersion: κ, as a field or as a property of other parameters; `None` for Poisson.
+    """
+
+    dispersion: eqx.AbstractVar[Array]
 
     @property
-    def dispersion(self) -> None:
+    def cell_log_sd(self) -> float | None:
+        """If the parameter `dispersion` has a value for each cell, the spread of their logs."""
+        return None
+
+
+class Poisson(Family):
+    """`Var = λ`."""
+
+    def __init__(self) -> None:
+        """It has no parameter."""
+
+    @property  # type: ignore[misc]
+    def dispersion(self) -> None:  # type: ignore[override]
         """There is none."""
         return None
 
 
-class NegativeBinomial(eqx.Module):
+class NegativeBinomial(Family):
     """NB2: `Var = λ + λ² / κ`. A large κ is nearly Poisson.
 
     Args:
@@ -42,8 +62,18 @@ class NegativeBinomial(eqx.Module):
         self.per_cell = per_cell or self.dispersion.ndim == 1
         self.log_sd = float(parameter("log_sd", log_sd))
 
+    @property
+    def cell_log_sd(self) -> float | None:
+        return self.log_sd if self.per_cell else None
 
-Family = Poisson | NegativeBinomial
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"dispersion": Domain(0, scale=0.1, search=(1e-4, 1e8), reciprocal=True)}
+
+    def on(self, substrate: Substrate) -> Self:
+        if not self.per_cell:
+            return self
+        kappa = for_each_cell("dispersion", self.dispersion, substrate.n_cells)
+        return with_fields(self, dispersion=kappa)
 
 
 def dispersion_column(family: Family) -> Array | None:

@@ -11,7 +11,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.intensity import RUNAWAY
 from motac_jax.hawkes.layout import neighbours_of, tiles_of
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, process_over, values_of
 from motac_jax.hawkes.process import Process, explosion
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import Array, is_traced, whole_number
@@ -76,11 +76,11 @@ def _origin(
         per_path * n_paths * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",
     )
-    values = model._values(y)
+    values = values_of(model, y)
     steps, recent = values.shape[1], values[:, -n_lags:]
     padding = ((0, 0), (n_lags - recent.shape[1], 0))
     past = jnp.pad(recent, padding) if is_traced(y) else np.pad(recent.astype(np.int32), padding)
-    return *model._over(y, steps, steps + horizon, future), past
+    return *process_over(model, y, steps, steps + horizon, future), past
 
 
 def _mean(

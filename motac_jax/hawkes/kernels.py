@@ -1,15 +1,17 @@
 """Travel-time kernels W(d). Any callable from travel times to weights is one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.domains import Domain, Reach
-from motac_jax.support.arrays import Array, as_float, compiled, parameter, whole_number
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.parts import Domain, Part, Reach
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, as_float, compiled, parameter, whole_number, with_fields
 from motac_jax.support.errors import InputError
 
 Kernel = Callable[[Array], Array]
@@ -18,12 +20,19 @@ _DEFAULT_SCALE_S = 300.0
 _STEEPEST = 10.0
 
 
-def _decay_domain(reach: Reach) -> Domain:
-    # At the upper end even the nearest neighbour has a weight of e^-40.
-    return Domain(small=0.3 / reach.far, high=40 / reach.shortest)
+class _Decaying(Part):
+    """A kernel with a factor `exp(-β d)`."""
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        # At the upper end even the nearest neighbour has a weight of e^-40.
+        return {"beta": Domain(0, scale=0.3 / reach.far, search=(0, 40 / reach.shortest))}
+
+    def starts(self, reach: Reach, count: int) -> list[dict[str, float]]:
+        fastest = 3 / reach.near if count <= 3 else 10 / reach.shortest
+        return [{"beta": beta} for beta in np.geomspace(1.5 / reach.far, fastest, count)]
 
 
-class ExponentialKernel(eqx.Module):
+class ExponentialKernel(_Decaying):
     """`W(d) = exp(-β d)`.
 
     Args:
@@ -38,11 +47,8 @@ class ExponentialKernel(eqx.Module):
     def __call__(self, d: Array) -> jax.Array:
         return jnp.exp(-self.beta * as_float(d))
 
-    def _domains(self, reach: Reach) -> dict[str, Domain]:
-        return {"beta": _decay_domain(reach)}
 
-
-class SpeedGatedKernel(eqx.Module):
+class SpeedGatedKernel(_Decaying):
     """`W(d) = exp(-β d) · sigmoid((τ - d) / s)`: exponential decay with a soft limit on travel.
 
     A fit estimates β. It keeps τ and s as given unless they are named in `free`.
@@ -70,16 +76,14 @@ class SpeedGatedKernel(eqx.Module):
         gate = jax.nn.sigmoid((limit - d) / width)
         return jnp.exp(-self.beta * d) * gate
 
-    def _domains(self, reach: Reach) -> dict[str, Domain]:
-        seconds = Domain(0.1 * reach.near, 1e-4 * reach.near, 10 * reach.far, setting=True)
-        return {
-            "beta": _decay_domain(reach),
-            "max_travel_time_s": seconds,
-            "speed_gate_smoothness_s": seconds,
-        }
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        search = 1e-4 * reach.near, 10 * reach.far
+        seconds = Domain(0, scale=0.1 * reach.near, search=search, role="setting")
+        gate = dict.fromkeys(("max_travel_time_s", "speed_gate_smoothness_s"), seconds)
+        return super().domains(reach) | gate
 
 
-class NeuralKernel(eqx.Module):
+class NeuralKernel(Part):
     """`W(d) = exp(f(d) - f(0))`, where `f` is a network with one hidden layer of tanh units.
 
     W is positive by construction, and `W(0) = 1` fixes its scale, so α keeps its meaning. The
@@ -135,7 +139,10 @@ class NeuralKernel(eqx.Module):
         heights = as_float(self.heights)
         return jax.nn.softplus(heights) if self.monotone else heights
 
-    def _penalty(self) -> jax.Array:
+    def on(self, substrate: Substrate) -> Self:
+        return self if self.scale_s else with_fields(self, scale_s=reach_of(substrate).far)
+
+    def penalty(self) -> jax.Array:
         squares = self.slopes**2 + (2 * self.centres - 1) ** 2 + self._drops**2
         return self.weight_decay * squares.sum() / 2
 
@@ -149,7 +156,7 @@ class FunctionKernel(eqx.Module):
         return self.function(d)
 
 
-class TabulatedKernel(eqx.Module):
+class TabulatedKernel(Part):
     """A kernel's values at every travel time of a substrate: how a user's own kernel is saved."""
 
     seconds: Array
@@ -157,6 +164,9 @@ class TabulatedKernel(eqx.Module):
 
     def __call__(self, d: Array) -> jax.Array:
         return jnp.interp(as_float(d), as_float(self.seconds), as_float(self.weights))
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return dict.fromkeys(("seconds", "weights"), Domain(role="data"))
 
 
 BUILT_IN = (ExponentialKernel, SpeedGatedKernel, NeuralKernel, TabulatedKernel)

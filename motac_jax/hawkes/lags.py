@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.domains import Domain, Reach
+from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.support.arrays import Array, as_float, is_traced, parameter, whole_number
 from motac_jax.support.errors import InputError
 
@@ -17,13 +17,13 @@ SHIFT_UP_TO = 16
 """The most lags for which a sum of shifted copies beats a matrix product."""
 
 
-class Lags(eqx.Module):
-    """Weights over past steps; `weights[0]` is lag 1. `np.asarray(lags)` gives them too."""
+class Lags(Part):
+    """The base of lag kernels: give `weights` and `len`. `np.asarray(lags)` gives the weights."""
 
     @property
     @abc.abstractmethod
     def weights(self) -> Array:
-        """g, one weight for each lag."""
+        """g: a non-negative weight for each lag, lag 1 first."""
 
     @abc.abstractmethod
     def __len__(self) -> int:
@@ -33,7 +33,8 @@ class Lags(eqx.Module):
         return np.array(self.weights, dtype=dtype)
 
 
-def _check_weights(weights: Any) -> Array:
+def check_weights(weights: Any) -> Array:
+    """Lag weights as an array, or an error naming their fault."""
     weights = parameter("lag weights", weights, sign="non-negative", scalar=False)
     if weights.ndim != 1 or not weights.size:
         raise InputError(
@@ -51,7 +52,7 @@ class FixedLags(Lags):
     values: Array
 
     def __init__(self, values: Any) -> None:
-        self.values = _check_weights(values)
+        self.values = check_weights(values)
 
     def __len__(self) -> int:
         return self.values.shape[-1]
@@ -59,6 +60,9 @@ class FixedLags(Lags):
     @property
     def weights(self) -> Array:
         return self.values
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"values": Domain(0, role="data")}
 
 
 class GeometricLags(Lags):
@@ -85,8 +89,8 @@ class GeometricLags(Lags):
     def weights(self) -> jax.Array:
         return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(as_float(self.decay)))
 
-    def _domains(self, reach: Reach) -> dict[str, Domain]:
-        return {"decay": Domain(small=0.3, low=1e-6, high=1.0)}
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"decay": Domain(0, 1, scale=0.3, search=(1e-6, 1))}
 
 
 class PowerLawLags(Lags):
@@ -116,8 +120,11 @@ class PowerLawLags(Lags):
             -self.exponent * jnp.log(jnp.arange(self.n_lags) + as_float(self.offset))
         )
 
-    def _domains(self, reach: Reach) -> dict[str, Domain]:
-        return {"exponent": Domain(0.3, high=20.0), "offset": Domain(1e-4, low=1e-6, high=1e3)}
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {
+            "exponent": Domain(0, scale=0.3, search=(0, 20)),
+            "offset": Domain(0, scale=1e-4, search=(1e-6, 1e3)),
+        }
 
 
 class FreeLags(Lags):
@@ -133,7 +140,7 @@ class FreeLags(Lags):
     def __init__(self, weights: Any = None, *, n_lags: int = 14) -> None:
         if weights is None:
             weights = 1 / np.arange(1, whole_number("n_lags", n_lags) + 1)
-        weights = _check_weights(weights)
+        weights = check_weights(weights)
         xp = jnp if is_traced(weights) else np
         self.logits = xp.log(xp.maximum(weights / weights.sum(), 1e-12))
 
@@ -143,6 +150,12 @@ class FreeLags(Lags):
     @property
     def weights(self) -> jax.Array:
         return jax.nn.softmax(as_float(self.logits))
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"logits": Domain(redundant=1)}
+
+
+BUILT_IN_LAGS = (FixedLags, GeometricLags, PowerLawLags, FreeLags)
 
 
 def shifted_sum(x: Array, g: jax.Array, axis: int, *, ahead: bool = False) -> jax.Array:

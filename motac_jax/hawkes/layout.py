@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from motac_jax.hawkes.domains import Reach
+from motac_jax.hawkes.parts import Reach
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array
 from motac_jax.support.padding import capacity

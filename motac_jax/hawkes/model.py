@@ -12,18 +12,20 @@ from scipy.sparse import linalg
 
 from motac_jax.data.counts import Counts, as_counts, check_observed, check_shape
 from motac_jax.hawkes import kernels
-from motac_jax.hawkes.baseline import EXPOSURE, Baseline, Design
-from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
+from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of
+from motac_jax.hawkes.families import Family, Poisson
 from motac_jax.hawkes.intensity import kernel_matrix
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import FixedLags, GeometricLags, Lags
+from motac_jax.hawkes.lags import BUILT_IN_LAGS, FixedLags, GeometricLags, Lags, check_weights
 from motac_jax.hawkes.layout import most_neighbours, neighbours_of, reach_of
+from motac_jax.hawkes.parts import as_part, check_domains
 from motac_jax.hawkes.process import Process, explosion
 from motac_jax.probability.sampling import observe
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
     as_float,
+    for_each_cell,
     is_traced,
     parameter,
     whole_number,
@@ -56,7 +58,7 @@ class RoadHawkes(eqx.Module):
         alpha: The strength of excitation; by default, one with a branching bound under 0.5.
         kernel: W: a built-in kernel, your own Equinox module, or a function of travel times.
             By default, exponential.
-        lags: g: a vector that stays fixed, lag 1 first, or a lag kernel to fit.
+        lags: g: a vector that stays fixed, lag 1 first, or a lag kernel to fit, perhaps your own.
             By default, `GeometricLags()`.
         family: `Poisson()`, the default, or `NegativeBinomial()`.
         baseline: Covariates, calendar terms and exposure.
@@ -86,34 +88,24 @@ class RoadHawkes(eqx.Module):
                 f"the first argument is a Substrate, not {type(substrate).__name__}; "
                 "for a matrix use Substrate.from_travel_times(d)"
             )
-        n_cells = substrate.n_cells
         self.substrate = substrate
-        self.mu = _per_cell("mu", parameter("mu", mu, sign="non-negative", scalar=False), n_cells)
+        mu = parameter("mu", mu, sign="non-negative", scalar=False)
+        self.mu = for_each_cell("mu", mu, substrate.n_cells)
         alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
         self.alpha = parameter("alpha", alpha, sign="non-negative")
-        self.kernel = _as_kernel(kernel, substrate)
-        lags = GeometricLags() if lags is None else lags
-        self.lags = lags if isinstance(lags, Lags) else FixedLags(lags)
-        family = Poisson() if family is None else family
-        if not isinstance(family, Family):
+        if not isinstance(family, Family | None):
             raise InputError(f"family is Poisson() or NegativeBinomial(...), not {family!r}")
-        if isinstance(family, NegativeBinomial) and family.per_cell:
-            family = with_fields(
-                family, dispersion=_per_cell("dispersion", family.dispersion, n_cells)
-            )
-        self.family = family
-        self.baseline = Baseline() if baseline is None else baseline
-        for name, table in (self.baseline.covariates | {EXPOSURE: self.baseline.exposure}).items():
-            if table is not None and len(table) not in (1, n_cells):
-                raise InputError(
-                    f"{name!r} has {len(table):,} rows but the substrate has {n_cells:,} cells; "
-                    "pass one row per cell, or shape (1, steps) for values per step"
-                )
+        lags = GeometricLags() if lags is None else lags
+        self.kernel = _checked_kernel(kernel, substrate)
+        self.lags = _ready(lags if isinstance(lags, Lags) else FixedLags(lags), substrate)
+        self.family = _ready(Poisson() if family is None else family, substrate)
+        self.baseline = _ready(Baseline() if baseline is None else baseline, substrate)
+        _check_shapes(self.lags, self.family)
 
     def intensity(self, y: Any) -> jax.Array:
         """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero."""
-        values = self._values(y)
-        process, design = self._over(y, 0, values.shape[1])
+        values = values_of(self, y)
+        process, design = process_over(self, y, 0, values.shape[1])
         return process.intensity(neighbours_of(self.substrate), design, values)
 
     def log_likelihood(self, y: Any, *, burn_in: int = 0, observed: Any = None) -> jax.Array:
@@ -125,12 +117,12 @@ class RoadHawkes(eqx.Module):
             observed: `(steps,)`, false for steps to leave out.
         """
         if is_traced(y):
-            values = self._values(y)
+            values = values_of(self, y)
             mask = check_observed(np.ones(y.shape[1]) if observed is None else observed, y.shape[1])
         else:
             y = as_counts(y, self.substrate, observed)
             values, mask = y.values, y.mask
-        process, design = self._over(y, 0, len(mask))
+        process, design = process_over(self, y, 0, len(mask))
         scored = scored_steps(mask, burn_in)
         return process.log_likelihood(neighbours_of(self.substrate), design, values, scored)
 
@@ -140,7 +132,7 @@ class RoadHawkes(eqx.Module):
 
     def branching_bound(self) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`. Below 1, the process is certainly stable."""
-        return self._process().branching_bound(neighbours_of(self.substrate))
+        return process_of(self).branching_bound(neighbours_of(self.substrate))
 
     def spectral_radius(self) -> float:
         """`α · Σ g · ρ(W)`, at most the bound. The process is stable exactly when it is below 1.
@@ -168,7 +160,7 @@ class RoadHawkes(eqx.Module):
         steps, n_cells = whole_number("steps", steps), self.substrate.n_cells
         check_limit("steps", steps, "simulate fewer")
         check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
-        process, design = self._over(None, 0, steps)
+        process, design = process_over(self, None, 0, steps)
         counts = process.simulate(neighbours_of(self.substrate), design, steps, key)
         if not is_traced(counts) and (first := np.asarray(counts)[0])[-1] < 0:
             raise explosion("simulation", int(np.argmax(first < 0)), float(self.branching_bound()))
@@ -194,24 +186,28 @@ class RoadHawkes(eqx.Module):
         latent = self.simulate(steps, key=key)
         return Simulation(latent, observe(key, latent, *noise))
 
-    def _values(self, y: Any) -> Array:
-        if is_traced(y):
-            check_shape(jnp.shape(y), self.substrate.n_cells)
-            return y
-        return as_counts(y, self.substrate).values
 
-    def _process(self, baseline: Baseline | None = None) -> Process:
-        coefficients = (baseline or self.baseline).coefficients
-        dispersion = self.family.dispersion
-        numbers = (self.mu, self.alpha, self.kernel, self.lags, coefficients, dispersion)
-        return Process(*numbers)
+def values_of(model: RoadHawkes, y: Any) -> Array:
+    """The counts `y` as an array, checked against the model's cells."""
+    if is_traced(y):
+        check_shape(jnp.shape(y), model.substrate.n_cells)
+        return y
+    return as_counts(y, model.substrate).values
 
-    def _over(
-        self, y: Any, start: int, stop: int, future: Mapping[str, Any] | None = None
-    ) -> tuple[Process, Design]:
-        """The parameters, and the covariates for steps `[start, stop)` counted from `y`'s first."""
-        baseline, offset = self.baseline._dated(y.axis if isinstance(y, Counts) else None)
-        return self._process(baseline), baseline._design(offset + start, offset + stop, future)
+
+def process_of(model: RoadHawkes) -> Process:
+    """The model's numbers."""
+    coefficients, dispersion = model.baseline.coefficients, model.family.dispersion
+    return Process(model.mu, model.alpha, model.kernel, model.lags, coefficients, dispersion)
+
+
+def process_over(
+    model: RoadHawkes, y: Any, start: int, stop: int, future: Mapping[str, Any] | None = None
+) -> tuple[Process, Design]:
+    """The numbers, and the covariates for steps `[start, stop)` counted from `y`'s first."""
+    baseline, offset = dated(model.baseline, y.axis if isinstance(y, Counts) else None)
+    design = design_of(baseline, offset + start, offset + stop, future)
+    return process_of(with_fields(model, baseline=baseline)), design
 
 
 def scored_steps(observed: np.ndarray, burn_in: int) -> np.ndarray:
@@ -233,20 +229,30 @@ def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[A
     return detected, parameter("false_positive_rate", false_positive_rate, sign="non-negative")
 
 
-def _per_cell(name: str, value: Array, n_cells: int) -> Array:
-    if value.shape not in ((), (n_cells,)):
+def _ready(part: Any, substrate: Substrate) -> Any:
+    part = as_part(part).on(substrate)
+    check_domains(part, reach_of(substrate))
+    return part
+
+
+def _check_shapes(lags: Lags, family: Family) -> None:
+    """What the parts derive from their parameters must be what the model expects."""
+    if not isinstance(lags, BUILT_IN_LAGS) and len(check_weights(lags.weights)) != len(lags):
         raise InputError(
-            f"{name} has shape {value.shape} but the substrate has {n_cells:,} cells; "
-            "pass one number, or one per cell"
+            f"{type(lags).__name__} has {len(lags.weights)} weights but a len() of {len(lags)}; "
+            "give one weight for each lag"
         )
-    return value + np.zeros(n_cells) if not value.ndim else value
+    if np.ndim(family.dispersion) != (family.cell_log_sd is not None):
+        raise InputError(
+            f"the dispersion of {type(family).__name__} has shape {np.shape(family.dispersion)}; "
+            "it is one number, or with cell_log_sd one per cell"
+        )
 
 
-def _as_kernel(kernel: Kernel | None, substrate: Substrate) -> Kernel:
+def _checked_kernel(kernel: Kernel | None, substrate: Substrate) -> Kernel:
     if kernel is None:
         return kernels.ExponentialKernel(1 / reach_of(substrate).near)
-    if isinstance(kernel, kernels.NeuralKernel) and kernel.scale_s is None:
-        return with_fields(kernel, scale_s=reach_of(substrate).far)
+    kernel = _ready(kernel, substrate)
     if not isinstance(kernel, kernels.BUILT_IN):
         probe = np.linspace(0, substrate.seconds.max(), 33)
         # Inside someone's jit or grad there are no values to check.

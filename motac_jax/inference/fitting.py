@@ -11,14 +11,17 @@ import optax
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import starts
-from motac_jax.inference.cells import Cells
+from motac_jax.inference.background import Inner
 from motac_jax.inference.objective import evaluate, solve, train
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.result import FitResult
+from motac_jax.inference.record import FitRecord
+from motac_jax.inference.result import FitResult, record_of, result_of
+from motac_jax.inference.schedule import is_settled, tolerance
 from motac_jax.inference.solver import Solution, projected
-from motac_jax.likelihood.fast_path import Path
-from motac_jax.likelihood.planning import EXACT, Plan, choose_plan, refuse_if_too_large
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.fast_path import FastPath
+from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan, refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced, to_host
 from motac_jax.support.errors import ConvergenceWarning, InputError, StabilityWarning
 from motac_jax.support.progress import advance
@@ -96,41 +99,42 @@ def fit_counts(
     room: int = 0,
 ) -> FitResult:
     """`fit`, from `model` alone if it came from the fit `warm`. `Problem` explains `room`."""
-    refuse_if_too_large(model, counts, options)
+    mesh = DeviceMesh.of(options.devices)
+    refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
     problem = Problem(model, counts, options, room)
-    plan = choose_plan(problem, [problem.model.kernel, *starts.candidate_kernels(problem, 12)])
-    start = None
-    if warm and warm._problem.coordinates.layout == problem.coordinates.layout:
-        start = starts.own_start(problem, warm._prior)._replace(memory=warm._solution.memory)
-    found = _search(problem, plan.build(problem), start)
-    evaluations = int(found.evaluations)
+    plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
+    start, last = None, warm and record_of(warm)
+    if last and last.coordinates.layout == problem.coordinates.layout:
+        start = starts.own_start(problem, last.coordinates.values(last.solution.x))
+        start = start._replace(memory=last.solution.memory)
+    found = _search(problem, problem.build(plan), start)
     solution = _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
     while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
         kernel = problem.coordinates.decode(solution.x).kernel
         size = 0 if plan.nodes is None else len(plan.nodes.seconds)
-        plan = choose_plan(problem, [kernel], more_nodes_than=size) if size else EXACT
-        found = _polish(problem, plan.build(problem), starts.Start(solution.x, solution.aux.cells))
-        evaluations += int(found.evaluations)
+        plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
+        found = _polish(problem, problem.build(plan), starts.Start(solution.x, solution.aux.inner))
+        found = found._replace(evaluations=solution.evaluations + found.evaluations)
         solution = _exactly(problem, plan, found)
-    result = FitResult._of(problem, solution, plan, evaluations, _settled(problem, solution))
-    _raise_concerns(problem, solution, result)
-    return result
+    record = FitRecord.of(problem, plan, solution, _settled(problem, solution))
+    _raise_concerns(record)
+    return result_of(record)
 
 
-def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solution:
+def _search(problem: Problem, path: FastPath, start: starts.Start | None) -> Solution:
     objective, options = problem.objective, problem.options
 
-    def at(x: np.ndarray, cells: Cells) -> Solution:
-        return to_host(solve(objective, path, x, cells, problem.search(max_iterations=0)))
+    def at(x: np.ndarray, inner: Inner) -> Solution:
+        return to_host(solve(objective, path, x, inner, problem.schedule.search(max_iterations=0)))
 
-    optimizer, steps = problem.first_stage
+    optimizer, steps = problem.schedule.first_stage
     if start is None:
         start = starts.best_start(problem, at)
         if optimizer is not None:
-            x, point = train(objective, path, start.x, start.cells, optimizer, np.array(steps))
-            start = starts.Start(np.asarray(x), to_host(point.cells))
+            x, best = train(objective, path, start.x, start.inner, optimizer, np.array(steps))
+            start = starts.Start(np.asarray(x), to_host(best.inner))
     solution = _polish(problem, path, start)
     if not np.isfinite(solution.value):
         raise InputError(
@@ -143,43 +147,44 @@ def _search(problem: Problem, path: Path, start: starts.Start | None) -> Solutio
     return solution
 
 
-def _polish(problem: Problem, path: Path, start: starts.Start) -> Solution:
-    search = problem.search(starts.scale_at(problem, start.x), memory=start.memory)
-    return to_host(solve(problem.objective, path, start.x, start.cells, search))
+def _polish(problem: Problem, path: FastPath, start: starts.Start) -> Solution:
+    search = problem.schedule.search(starts.scale_at(problem, start.x), memory=start.memory)
+    return to_host(solve(problem.objective, path, start.x, start.inner, search))
 
 
-def _exactly(problem: Problem, plan: Plan, found: Solution) -> Solution:
+def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Solution:
     """The exact model's value and gradient where `plan` stopped."""
     if plan.is_exact:
         return found
-    exact = evaluate(problem.objective, EXACT.build(problem), found.x, found.aux.cells)
-    (value, point), gradient = to_host(exact)
+    exact = evaluate(problem.objective, problem.build(EXACT), found.x, found.aux.inner)
+    (value, evaluation), gradient = to_host(exact)
     bounds = problem.coordinates.lower, problem.coordinates.upper
     error = np.abs(projected(gradient, found.x, *bounds)).max(initial=0)
-    return found._replace(value=value, gradient=gradient, error=error, aux=point)
+    return found._replace(value=value, gradient=gradient, error=error, aux=evaluation)
 
 
 def _settled(problem: Problem, solution: Solution) -> bool:
-    return problem.is_settled(solution.error, solution.aux.cells.unsettled.max())
+    return is_settled(solution.error, solution.aux.inner.unsettled.max(), problem.data.n_events)
 
 
-def _raise_concerns(problem: Problem, solution: Solution, result: FitResult) -> None:
+def _raise_concerns(record: FitRecord) -> None:
     warn = functools.partial(warnings.warn, stacklevel=5)
-    mode, bound = problem.options.stability_mode, result.branching_bound
+    mode, bound = record.options.stability_mode, record.branching_bound
     if mode == "reject" and bound >= 1:
         raise InputError(
-            f"with alpha held at {result.model.alpha:.4g} the branching bound is {bound:.3g}, "
+            f"with alpha held at {record.model.alpha:.4g} the branching bound is {bound:.3g}, "
             "which stability_mode='reject' forbids; fit alpha too, or lower it"
         )
-    if not result.converged:
+    if not record.converged:
+        end, most = record.solution, tolerance(record.data.n_events)
         warn(
-            f"the fit did not converge: after {result.iterations} evaluations its gradient is "
-            f"{solution.error:.3g}, against a tolerance of {problem.tolerance:.3g}; raise "
+            f"the fit did not converge: after {end.evaluations} evaluations its gradient is "
+            f"{end.error:.3g}, against a tolerance of {most:.3g}; raise "
             "max_iterations, or hold a weakly identified parameter with fixed=",
             ConvergenceWarning,
         )
     if mode != "off" and bound >= 1:
-        radius = result.spectral_radius
+        radius = record.spectral_radius
         warn(
             f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the "
             f"model is {'explosive' if radius >= 1 else 'stable all the same'}; "

@@ -1,19 +1,14 @@
 """The options of a fit, checked once."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import optax
 
 from motac_jax.support.arrays import parameter, whole_number
+from motac_jax.support.choices import PathName, Precision, StabilityMode
 from motac_jax.support.errors import InputError
-
-CHOICES = {
-    "stability_mode": ("off", "warn", "penalty", "reject"),
-    "path": ("auto", "basis", "sparse", "tiles"),
-    "precision": ("float64", "float32"),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,19 +18,27 @@ class Options:
     burn_in: int = 0
     mu_ridge: float = 0.0
     mu_laplacian: float = 0.0
-    stability_mode: str = "warn"
+    stability_mode: StabilityMode = "warn"
     shrink_mu: bool = False
     fixed: Collection[str] = ()
     free: Collection[str] = ()
     optimizer: optax.GradientTransformation | None = None
     optimizer_steps: int | None = None
     max_iterations: int = 500
-    path: str = "auto"
-    precision: str = "float64"
+    path: PathName = "auto"
+    precision: Precision = "float64"
     devices: Sequence[Any] | None = None
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        """From a user's keywords, which may hold one that does not exist."""
+        if unknown := set(keywords) - set(cls.__annotations__):
+            raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
+        return cls(**keywords)
+
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
+        for name in "stability_mode", "path", "precision":
+            choices = get_args(Options.__annotations__[name])
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} is one of {', '.join(choices)}, not {value!r}")
         for name in "mu_ridge", "mu_laplacian":

@@ -12,16 +12,17 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import reach_of
-from motac_jax.hawkes.model import RoadHawkes, check_noise
+from motac_jax.hawkes.model import RoadHawkes, check_noise, process_of
 from motac_jax.inference import starts
-from motac_jax.inference.naming import estimates, scalars, with_value
+from motac_jax.inference.naming import estimates, scalar_values, short_names, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
 from motac_jax.inference.uncertainty import Curvature, Estimate
-from motac_jax.likelihood.devices import Team
-from motac_jax.likelihood.planning import Plan, exact_path_bytes
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.planning import PathPlan, exact_path_bytes
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import ConvergenceWarning, InputError
 from motac_jax.support.limits import check_memory
@@ -87,9 +88,8 @@ def recover(
     Warns:
         ConvergenceWarning: If any replicate did not converge, or exploded.
     """
-    if unknown := set(options) - set(Options.__annotations__):
-        raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
-    team, fitting = Team.of(options.get("devices")), replace(Options(**options), devices=None)
+    asked = Options.of(options)
+    mesh, fitting = DeviceMesh.of(asked.devices), replace(asked, devices=None)
     if fitting.path not in ("auto", "tiles"):
         raise InputError("a sweep needs fixed shapes, so it runs on the tile path; leave path out")
     steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
@@ -100,12 +100,12 @@ def recover(
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     total = len(points) * replicates
     entries = model.substrate.n_cells * steps
-    size = whole_number("chunk_size", chunk_size or max(1, _CHUNK_ENTRIES[team.is_cpu] // entries))
-    size = min(size, -(-total // team.size)) * team.size
+    size = whole_number("chunk_size", chunk_size or max(1, _CHUNK_ENTRIES[mesh.is_cpu] // entries))
+    size = min(size, -(-total // mesh.size)) * mesh.size
     needed = size * (
-        120 * entries + exact_path_bytes(model, (model.substrate.n_cells, steps), fitting)
+        120 * entries + exact_path_bytes(model, steps, coupled=bool(fitting.mu_laplacian))
     )
-    check_memory("the sweep", needed, "lower chunk_size, steps or cells", capacity=team.memory)
+    check_memory("the sweep", needed, "lower chunk_size, steps or cells", capacity=mesh.memory)
 
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
@@ -113,7 +113,7 @@ def recover(
     for first in range(0, total, size):
         advance("Simulating and fitting", first, total)
         numbers = np.minimum(first + np.arange(size), total - 1)
-        chunks.append(to_host(run_chunk(study, team, numbers // replicates, numbers, key)))
+        chunks.append(to_host(run_chunk(study, mesh, numbers // replicates, numbers, key)))
     outcomes = map(Outcome._make, zip(*map(np.concatenate, zip(*chunks, strict=True)), strict=True))
     rows = [
         {"setting": i // replicates, **points[i // replicates], "replicate": i % replicates, **row}
@@ -136,28 +136,30 @@ def _problem(model: RoadHawkes, point: dict[str, float], steps: int, options: Op
 def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     settings = []
     for problem, named in zip(problems, values, strict=True):
-        kernels = starts.candidate_kernels(problem)
-        shared = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
-        x = problem.coordinates.encode(shared)
+        kernels = starts.kernel_starts(problem)
+        x = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
         noise = check_noise(*(named[name] for name in _NOISE))
         # The table of counts is made anew from each replicate; only its presence matters here.
-        table = problem.objective.table and problems[0].table
-        objective, cells = with_fields(problem.objective, table=table), starts.plain_cells(problem)
-        search = problem.search(starts.scale_at(problem, x))
-        settings.append(Setting(problem.model._process(), *noise, objective, x, cells, search))
+        table = problem.objective.table and problems[0].data.table
+        objective, inner = (
+            with_fields(problem.objective, table=table),
+            problem.background.first_guess(),
+        )
+        search = problem.schedule.search(starts.scale_at(problem, x))
+        settings.append(Setting(process_of(problem.model), *noise, objective, x, inner, search))
     if len({jax.tree.structure(setting) for setting in settings}) > 1:
         raise InputError("the settings do not fit the same parameters; run alpha = 0 on its own")
     first = problems[0]
-    busiest = max(problem.counts.values.max() for problem in problems)
-    optimizer, optimizer_steps = first.first_stage
+    busiest = max(problem.data.counts.values.max() for problem in problems)
+    optimizer, optimizer_steps = first.schedule.first_stage
     return Study(
         settings=jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *settings),
-        tiles=first.shares.tiles,
-        design=first.design,
-        path=to_host(Plan("tiles", first.options.precision).build(first)),  # type: ignore[arg-type]
-        read=first.shares.read[0],
-        cells=first.shares.cells[0],
-        exposure=first.exposure,
+        tiles=first.partition.tiles,
+        design=first.data.design,
+        path=to_host(PathPlan("tiles", first.options.precision).build(first.workload)),  # type: ignore[arg-type]
+        read=first.partition.read[0],
+        cells=first.partition.cells[0],
+        exposure=first.data.exposure,
         decays=decays(reach_of(first.model.substrate)),
         optimizer=optimizer,
         optimizer_steps=np.array(optimizer_steps),
@@ -170,15 +172,16 @@ def _rows(problem: Problem, outcome: Outcome) -> Iterator[dict[str, Any]]:
     """One replicate's estimate of each fitted scalar."""
     coordinates = problem.coordinates
     curvature = Curvature(outcome.x, coordinates.lower, coordinates.upper, outcome.gradients)
-    by_name = estimates(problem, curvature, outcome.alphas)
-    settled = problem.is_settled(outcome.error, outcome.unsettled, outcome.events)
+    by_name = estimates(problem.model, coordinates, curvature, outcome.alphas)
+    settled = is_settled(outcome.error, outcome.unsettled, outcome.events)
     status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
-    for name, scalar in scalars(problem).items():
-        if scalar.coordinate is not None:
+    true = scalar_values(problem.model)
+    for name, full_name in short_names(problem.model).items():
+        if full_name in coordinates.names:
             found = Estimate(*[np.nan] * 4) if outcome.exploded else by_name[name]
             yield {
                 "parameter": name,
-                "true": scalar.read(problem.model),
+                "true": true[name],
                 **dict(zip(("estimate", "se", "low", "high"), found, strict=True)),
                 "log_likelihood": np.nan if outcome.exploded else float(outcome.log_likelihood),
                 "status": status,

@@ -3,17 +3,19 @@
 Backgrounds are alike in nearby cells. Under a prior that ignored this, the neighbours' history
 would stand in for it, and a smooth background would be reported as excitation. Letting the prior's
 mean follow the neighbours' average rate leaves only the timing of events as evidence for α. This
-is the correlated random effects model of panel statistics.
+is the correlated random effects model of observations statistics.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
-from motac_jax.hawkes.domains import Reach
-from motac_jax.support.arrays import Array
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.parts import Reach
+from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.support.arrays import Array, namespace
 
 SCALES = 2
 
@@ -34,8 +36,18 @@ def surroundings(
         totals: Each cell's events.
         exposure: Each cell's exposure.
     """
-    xp = np if isinstance(totals, np.ndarray) else jnp
+    xp = namespace(totals)
     own = xp.stack([totals, exposure * totals.sum() / exposure.sum()], axis=1)
     # One event more on both sides keeps a cell with no neighbours at the overall rate.
     around = xp.stack([matrix(beta) @ own - own + 1 for beta in betas], axis=1)
     return xp.log(around[..., 0] / around[..., 1])
+
+
+def surroundings_of(data: ScoredCounts) -> np.ndarray:
+    """`surroundings` on the host."""
+    times = data.substrate.travel_times()
+
+    def matrix(beta: float) -> sparse.csr_array:
+        return sparse.csr_array((np.exp(-beta * times.data), times.indices, times.indptr))
+
+    return surroundings(matrix, decays(reach_of(data.substrate)), data.totals, data.exposure)

@@ -12,12 +12,14 @@ from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.process import Process
-from motac_jax.inference.cells import Cells, CountTable
 from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
+from motac_jax.inference.priors import CellParameters
+from motac_jax.inference.rates import RateProfile
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.uncertainty import nudges
-from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.probability.sampling import observe
 from motac_jax.support.arrays import Array, compiled, with_fields
@@ -31,7 +33,7 @@ class Setting(eqx.Module):
     false_positive_rate: Array
     objective: Objective
     start: Array
-    cells: Cells
+    cells: CellParameters
     search: Search
 
 
@@ -99,14 +101,14 @@ class Study(eqx.Module):
         objective, path = self._filled(setting.objective, y)
         x, cells = setting.start, setting.cells
         if self.optimizer is not None:
-            x, point = train_on_device(
+            x, best = train_on_device(
                 objective, path, x, cells, self.optimizer, self.optimizer_steps
             )
-            cells = point.cells
+            cells = best.inner
         upper, n = objective.coordinates.upper, len(x)
 
         # The search, then an evaluation beside its end along each axis: all one compiled solver.
-        def visit(best: tuple[jax.Array, Cells], axis: jax.Array) -> tuple[Any, Solution]:
+        def visit(best: tuple[jax.Array, CellParameters], axis: jax.Array) -> tuple[Any, Solution]:
             is_search = axis < 0
             start = best[0] + nudges(best[0], upper) * (jnp.arange(n) == axis)
             search = with_fields(
@@ -114,7 +116,7 @@ class Study(eqx.Module):
             )
             found = solve_on_device(objective, path, start, best[1], search)
             return jax.tree.map(
-                lambda a, b: jnp.where(is_search, a, b), (found.x, found.aux.cells), best
+                lambda a, b: jnp.where(is_search, a, b), (found.x, found.aux.inner), best
             ), found
 
         visits = lax.scan(visit, (x, cells), jnp.arange(-1, n))[1]
@@ -127,7 +129,7 @@ class Study(eqx.Module):
             alphas=visits.aux.alpha,
             log_likelihood=found.aux.log_likelihood - log_factorials[scored.astype(int)].sum(),
             error=found.error,
-            unsettled=found.aux.cells.unsettled.max(),
+            unsettled=found.aux.inner.unsettled.max(),
             events=scored.sum(),
             exploded=exploded,
         )
@@ -141,7 +143,8 @@ class Study(eqx.Module):
             times = jnp.bincount(own.ravel(), length=self.largest_count)
             table = CountTable(jnp.arange(self.largest_count, dtype=float), times.astype(float))
             objective = with_fields(objective, table=table)
-        if objective.surroundings is not None:
+        profile = objective.profile
+        if isinstance(profile, RateProfile) and profile.surroundings is not None:
             totals = y @ objective.scored
 
             def matrix(beta: float) -> TiledMatrix:
@@ -149,22 +152,24 @@ class Study(eqx.Module):
 
             found = surroundings(matrix, self.decays, totals, self.exposure)
             by_slot = found.at[self.cells].get(mode="fill", fill_value=0)
-            objective = with_fields(objective, surroundings=by_slot)
+            objective = with_fields(objective, profile=with_fields(profile, surroundings=by_slot))
         if path.table is not None:
             path = with_fields(path, table=CountTable(own.astype(float), jnp.ones(own.shape)))
         return objective, path
 
 
 @compiled
-def run_chunk(study: Study, team: Team, settings: Array, numbers: Array, key: jax.Array) -> Outcome:
-    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the team."""
+def run_chunk(
+    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
+) -> Outcome:
+    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh."""
 
     def work(own: tuple[Array, Array], whole: tuple[Study, jax.Array]) -> Outcome:
         study, key = whole
-        return team.gather(
+        return mesh.gather(
             jax.vmap(lambda index, number: study.replicate(index, jax.random.fold_in(key, number)))(
                 *own
             )
         )
 
-    return team.run(work, (settings, numbers), (study, key))
+    return mesh.run(work, (settings, numbers), (study, key))

@@ -6,6 +6,8 @@ an evaluation is one product of a matrix, events by nodes, with a vector. When t
 fitted, the history is kept lag by lag and the vector is `W ⊗ g`.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,9 @@ from jax import lax
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
-from motac_jax.inference.cells import Cells, Panel, Prior, score_panel
-from motac_jax.likelihood.fast_path import Path, Terms
+from motac_jax.likelihood.fast_path import FastPath, Score, Terms
 from motac_jax.likelihood.interpolation import Nodes
+from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.support.arrays import Array
 
@@ -36,7 +38,7 @@ _combine.defvjp(
 )
 
 
-class BasisPath(Path):
+class BasisPath(FastPath):
     """Projected histories. A channel is one lag, or, for fixed lags, their weighted sum.
 
     Attributes:
@@ -65,12 +67,12 @@ class BasisPath(Path):
         weights = terms.alpha * weigh(terms.kernel, self.nodes)
         return jnp.outer(weights, terms.lags[::-1]).ravel() if self.by_lag else weights
 
-    def panel(self, terms: Terms) -> Panel:
+    def observations(self, terms: Terms) -> Observations:
         cell, step = self.events.row, self.events.column
         vector = self._vector(terms).astype(self.features.dtype)
         excitation = _combine(vector, self.features).reshape(step.shape)
         by_cell = terms.cell_factor[cell[None, :], step if terms.cell_factor.shape[1] > 1 else 0]
-        return Panel(
+        return Observations(
             y=self.events.value.astype(float),
             # Interpolation can undershoot a vanishing weight by a hair.
             excitation=jnp.where(excitation < 0, 0, excitation).astype(float),
@@ -80,11 +82,9 @@ class BasisPath(Path):
             cell=cell,
         )
 
-    def log_likelihood(
-        self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
-    ) -> tuple[jax.Array, Cells]:
-        value, cells = score_panel(self.panel(terms), cells, prior, solve)
-        return value - self.totals @ self._vector(terms), cells
+    def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
+        value, found = score(self.observations(terms), by_cell)
+        return value - self.totals @ self._vector(terms), found
 
 
 class Unprojected(eqx.Module):

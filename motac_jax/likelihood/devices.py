@@ -19,13 +19,13 @@ _AXIS = "devices"
 
 
 @dataclass(frozen=True)
-class Team:
+class DeviceMesh:
     """The devices that share a job. Arrays are split, and joined, along their first axis."""
 
     devices: tuple[Any, ...]
 
     @classmethod
-    def of(cls, devices: Sequence[Any] | None) -> "Team":
+    def of(cls, devices: Sequence[Any] | None) -> "DeviceMesh":
         """The given devices, or the default one."""
         if devices is None:
             default = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -35,6 +35,17 @@ class Team:
                 f"devices is a list of JAX devices, not {devices!r}; try jax.devices()"
             )
         return cls(tuple(devices))
+
+    @staticmethod
+    def find(addresses: Sequence[tuple[str, int]]) -> list[Any] | None:
+        """The devices at these `addresses`, if this process has them all."""
+        here = {(device.platform, device.id): device for device in jax.devices()}
+        return [here[each] for each in addresses] if here.keys() >= set(addresses) else None
+
+    @property
+    def addresses(self) -> tuple[tuple[str, int], ...]:
+        """Each device's platform and number."""
+        return tuple((device.platform, device.id) for device in self.devices)
 
     @property
     def size(self) -> int:
@@ -54,12 +65,12 @@ class Team:
         stats = self._local()[0].memory_stats() or {}
         return stats.get("bytes_limit", host_memory()) * self.size
 
-    def place(self, share: Callable[[int], T]) -> T:
-        """One pytree whose device `i` holds only `share(i)`. The shares have equal shapes."""
-        pieces = [jax.device_put(share(self.devices.index(d)), d) for d in self._local()]
+    def place(self, piece: Callable[[int], T]) -> T:
+        """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""
+        pieces = [jax.device_put(piece(self.devices.index(d)), d) for d in self._local()]
         if self.size == 1:
             return pieces[0]
-        sharding = NamedSharding(self._mesh(), PartitionSpec(_AXIS))
+        sharding = NamedSharding(self._jax_mesh(), PartitionSpec(_AXIS))
 
         def join(*parts: jax.Array) -> jax.Array:
             shape = (len(parts[0]) * self.size, *parts[0].shape[1:])
@@ -70,16 +81,16 @@ class Team:
     def run(
         self, work: Callable[[Any, Any], T], split: Any, whole: Any, *, joined: bool = False
     ) -> T:
-        """Call `work(own share of split, whole)` on each device.
+        """Call `work(own piece of split, whole)` on each device.
 
-        The result is the same on every device, or, if `joined`, one share of an array on each.
+        The result is the same on every device, or, if `joined`, one piece of an array on each.
         """
         if self.size == 1:
             return work(split, whole)
         arrays, rest = eqx.partition(whole, eqx.is_array)
         return jax.shard_map(
             lambda own, arrays: work(own, eqx.combine(arrays, rest)),
-            mesh=self._mesh(),
+            mesh=self._jax_mesh(),
             in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
             out_specs=PartitionSpec(_AXIS) if joined else PartitionSpec(),
             check_vma=False,
@@ -90,11 +101,11 @@ class Team:
         return part if self.size == 1 else lax.psum(part, _AXIS)
 
     def gather(self, part: T) -> T:
-        """Inside `run`: every device's share, joined."""
+        """Inside `run`: every device's piece, joined."""
         return part if self.size == 1 else lax.all_gather(part, _AXIS, tiled=True)
 
-    def share(self, whole: T) -> T:
-        """Inside `run`: this device's share."""
+    def own(self, whole: T) -> T:
+        """Inside `run`: this device's piece."""
         if self.size == 1:
             return whole
         index = lax.axis_index(_AXIS)
@@ -110,7 +121,7 @@ class Team:
     def _local(self) -> list[Any]:
         return [d for d in self.devices if d.process_index == jax.process_index()]
 
-    def _mesh(self) -> Mesh:
+    def _jax_mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (_AXIS,))
 
 

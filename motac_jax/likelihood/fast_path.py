@@ -1,14 +1,22 @@
 """What the objective asks of a fast path."""
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.inference.cells import Cells, Panel, Prior
+from motac_jax.likelihood.observations import Observations
 from motac_jax.support.arrays import Array
+
+Score = Callable[[Observations, Any], tuple[jax.Array, Any]]
+"""A pytree that scores some cells, given their entries of a pytree of arrays by cell.
+
+Beside the value it returns more arrays by cell, which carry no gradient.
+"""
 
 
 class Terms(eqx.Module):
@@ -33,8 +41,8 @@ class Terms(eqx.Module):
     scored: Array
 
 
-class Path(eqx.Module):
-    """One device's share of the data, arranged so that the likelihood is cheap.
+class FastPath(eqx.Module):
+    """One device's part of the data, arranged so that the likelihood is cheap.
 
     Attributes:
         live: Which of this device's cells are not padding.
@@ -49,14 +57,9 @@ class Path(eqx.Module):
         """`Σ_k W[j, k]` for each cell, and the least weight."""
 
     @abc.abstractmethod
-    def panel(self, terms: Terms) -> Panel:
+    def observations(self, terms: Terms) -> Observations:
         """All of this device's observations at once."""
 
     @abc.abstractmethod
-    def log_likelihood(
-        self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
-    ) -> tuple[jax.Array, Cells]:
-        """`score_panel` over all observations, less only the terms in `y` and a global κ alone.
-
-        `solve` holds the keywords of `best_cells` that say what to fit.
-        """
+    def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
+        """`score` over all cells. It lacks only the terms in `y` and a global κ alone."""

@@ -8,13 +8,12 @@ node of its own.
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, namespace
 
 TOLERANCE = 1e-10
 """The largest error allowed, relative to the kernel's peak."""
@@ -39,7 +38,7 @@ class Nodes(eqx.Module):
 
     def basis(self, seconds: Array) -> Array:
         """`(..., nodes)` weights with `W(seconds) ≈ basis @ W(nodes)`; zeros at padding."""
-        xp = np if isinstance(seconds, np.ndarray) else jnp
+        xp = namespace(seconds)
         shape = (1,) * seconds.ndim + (-1,)
         nodes, weights = self.seconds.reshape(shape), self.barycentric.reshape(shape)
         logs = [xp.log(xp.maximum(d, 1e-300)) for d in (seconds[..., None], nodes)]

@@ -9,40 +9,17 @@ import numpy as np
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
-from motac_jax.inference.cells import CountTable
 from motac_jax.likelihood.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
-from motac_jax.likelihood.devices import Team
+from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.interpolation import Nodes
+from motac_jax.likelihood.observations import CountTable
+from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero
 from motac_jax.likelihood.tiles import TilePath
-from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import compiled
-from motac_jax.support.padding import capacity
+from motac_jax.support.padding import capacity, padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
-
-
-def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
-    """`array[index]`, where the index `len(array)` marks padding and gives `fill`."""
-    rows = array[np.minimum(index, len(array) - 1)]
-    rows[index == len(array)] = fill
-    return rows
-
-
-def count_table(y: np.ndarray) -> CountTable:
-    """The distinct counts of all cells together."""
-    values, times = np.unique(y[y > 0], return_counts=True)
-    padding = (0, capacity("counts", max(len(values), 64)) - len(values))
-    return CountTable(np.pad(values, padding).astype(float), np.pad(times, padding).astype(float))
-
-
-def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
-    """With zeros added along the last axis."""
-    if array.shape[-1] == length:
-        return array
-    longer = np.zeros((*array.shape[:-1], length), array.dtype)
-    longer[..., : array.shape[-1]] = array
-    return longer
 
 
 def _table_per_cell(y: np.ndarray) -> CountTable:
@@ -54,42 +31,69 @@ def _table_per_cell(y: np.ndarray) -> CountTable:
 
 
 @dataclass(frozen=True)
-class Shares:
+class Partition:
     """The counts, and which device holds which cells. A cell's position overall is its slot.
 
     Attributes:
-        substrate: The cells.
-        y: The counts, `(cells, steps)`.
-        scored: Which steps are in the likelihood; it may run on beyond `y`, as room to grow.
-        design: The covariates that vary by cell, over the steps of `scored`.
-        team: The devices.
+        data: The counts and their covariates.
+        mesh: The devices.
+        room: A number of steps to compile for, if more than there are now.
     """
 
-    substrate: Substrate
-    y: np.ndarray
-    scored: np.ndarray
-    design: Design
-    team: Team
+    data: ScoredCounts
+    mesh: DeviceMesh
+    room: int = 0
+
+    @property
+    def y(self) -> np.ndarray:
+        """The counts, `(cells, steps)`."""
+        return self.data.counts.values
+
+    @functools.cached_property
+    def scored(self) -> np.ndarray:
+        """Which steps are in the likelihood, running on through the room to grow."""
+        return padded(self.data.scored, max(self.room, len(self.data.scored)))
+
+    @property
+    def step_design(self) -> Design:
+        """The covariates that vary by step alone. The paths hold those that vary by cell."""
+        return self._designs[0]
+
+    @functools.cached_property
+    def _designs(self) -> tuple[Design, Design]:
+        def lengthened(table: np.ndarray) -> np.ndarray:
+            return table if table.shape[1] == 1 else padded(table, len(self.scored), 1, repeat=True)
+
+        design = jax.tree.map(lengthened, self.data.design)
+        by_step = {name: column for name, column in design.columns.items() if len(column) == 1}
+        by_cell = {name: column for name, column in design.columns.items() if len(column) > 1}
+        if len(design.exposure) == 1:
+            return Design(by_step, design.exposure), Design(by_cell, np.ones((len(self.y), 1)))
+        return Design(by_step, np.ones((1, 1))), Design(by_cell, design.exposure)
+
+    def by_slot(self, by_cell: np.ndarray) -> np.ndarray:
+        """An array's rows in the order of slots, with zeros at the padding."""
+        return take_rows(by_cell, self.cells.ravel())
 
     @functools.cached_property
     def tiles(self) -> Tiles:
         """The substrate's tiles."""
-        return tiles_of(self.substrate, self.team.size)
+        return tiles_of(self.data.substrate, self.mesh.size)
 
     @functools.cached_property
     def _tile_index(self) -> np.ndarray:
         """`(devices, chunks, tiles in a chunk)`."""
         n_tiles, size = self.tiles.cells.shape
-        each = -(-n_tiles // self.team.size)
-        chunks = -(-each // max(1, _CHUNK_ENTRIES[self.team.is_cpu] // (size * len(self.scored))))
-        shape = (self.team.size, chunks, -(-each // chunks))
+        each = -(-n_tiles // self.mesh.size)
+        chunks = -(-each // max(1, _CHUNK_ENTRIES[self.mesh.is_cpu] // (size * len(self.scored))))
+        shape = (self.mesh.size, chunks, -(-each // chunks))
         return np.minimum(np.arange(np.prod(shape)), n_tiles).reshape(shape)
 
     @functools.cached_property
     def cells(self) -> np.ndarray:
         """The cell in each slot, `(devices, slots)`; padding is the number of cells."""
         return take_rows(self.tiles.cells, self._tile_index, len(self.y)).reshape(
-            self.team.size, -1
+            self.mesh.size, -1
         )
 
     @functools.cached_property
@@ -103,13 +107,7 @@ class Shares:
         n = len(self.y)
         read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self._tile_index]
         most = max(map(len, read))
-        return np.stack([np.pad(cells, (0, most - len(cells)), "edge") for cells in read])
-
-    @functools.cached_property
-    def scored_counts(self) -> np.ndarray:
-        """`y` with zeros at the unscored steps."""
-        scored = self.scored[: self.y.shape[1]]
-        return self.y if scored.all() else self.y * scored
+        return np.stack([padded(cells, most, repeat=True) for cells in read])
 
     @property
     def _growth(self) -> float:
@@ -118,7 +116,7 @@ class Shares:
     @functools.cached_property
     def event_packs(self) -> int:
         """How many packs of events each device makes room for on the basis path."""
-        events = take_rows(np.count_nonzero(self.scored_counts, axis=1), self.cells)
+        events = take_rows(np.count_nonzero(self.data.scored_counts, axis=1), self.cells)
         needed, expected = (
             np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
             for n in (events, events * self._growth)
@@ -137,12 +135,12 @@ class Shares:
 
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
         """An exact path."""
-        table = _table_per_cell(self.scored_counts) if per_cell_kappa else None
+        table = _table_per_cell(self.data.scored_counts) if per_cell_kappa else None
         packed = self._sparse_counts() if sparse else None
 
-        def share(device: int) -> TilePath:
+        def piece(device: int) -> TilePath:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
-            y = _lengthened(take_rows(self.scored_counts, cells), len(self.scored))
+            y = padded(take_rows(self.data.scored_counts, cells), len(self.scored), -1)
             if packed is None:
                 sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
             else:
@@ -157,7 +155,7 @@ class Shares:
                 **self._common(device),
             )
 
-        return self.team.place(share)
+        return self.mesh.place(piece)
 
     def _sparse_counts(self) -> SparseCounts:
         """Every tile's, stacked."""
@@ -168,16 +166,16 @@ class Shares:
             most, kind = max(len(p.row) for p in packs), (name, self.cells.shape, len(self.scored))
             room = capacity(kind, most, most * self._growth)
             return jax.tree.map(
-                lambda *parts: np.stack([_lengthened(x, room) for x in parts]), *packs
+                lambda *parts: np.stack([padded(x, room, -1) for x in parts]), *packs
             )
 
         return SparseCounts(stacked("by_step"), stacked("by_source"))
 
     def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
         """The path for sparse Poisson counts."""
-        neighbours = neighbours_of(self.substrate)
+        neighbours = neighbours_of(self.data.substrate)
 
-        def share(device: int) -> Unprojected:
+        def piece(device: int) -> Unprojected:
             cells = self.cells[device]
             return Unprojected(
                 counts=self._counts(device),
@@ -188,7 +186,7 @@ class Shares:
             )
 
         settings = (nodes, g, self.scored.astype(float), by_lag, dtype)
-        return _project(self.team, self.team.place(share), settings)
+        return _project(self.mesh, self.mesh.place(piece), settings)
 
     def _as_rows(self, device: int, cells: np.ndarray) -> np.ndarray:
         row = np.zeros(len(self.y) + 1, dtype=np.int32)
@@ -196,20 +194,20 @@ class Shares:
         return row[cells]
 
     def _counts(self, device: int) -> np.ndarray:
-        return _lengthened(take_rows(self.y, self.read[device]), len(self.scored))
+        return padded(take_rows(self.y, self.read[device]), len(self.scored), -1)
 
     def _common(self, device: int) -> dict[str, Any]:
         cells = self.cells[device]
-        design = jax.tree.map(lambda table: take_rows(table, cells), self.design)
+        design = jax.tree.map(lambda table: take_rows(table, cells), self._designs[1])
         return {"live": cells < len(self.y), "design": design}
 
     def _events(self, cells: np.ndarray) -> Packs:
-        packs = Packs.of(*nonzero(take_rows(self.scored_counts, cells)), EVENT_WIDTH)
-        padded = jax.tree.map(lambda part: _lengthened(part, self.event_packs), packs)
-        padded.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
-        return padded
+        packs = Packs.of(*nonzero(take_rows(self.data.scored_counts, cells)), EVENT_WIDTH)
+        longer = jax.tree.map(lambda part: padded(part, self.event_packs, -1), packs)
+        longer.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
+        return longer
 
 
 @compiled
-def _project(team: Team, shares: Unprojected, settings: tuple[Any, ...]) -> BasisPath:
-    return team.run(lambda own, settings: own.project(*settings), shares, settings, joined=True)
+def _project(mesh: DeviceMesh, pieces: Unprojected, settings: tuple[Any, ...]) -> BasisPath:
+    return mesh.run(lambda own, settings: own.project(*settings), pieces, settings, joined=True)

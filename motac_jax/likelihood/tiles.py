@@ -16,13 +16,55 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
-from motac_jax.inference.cells import Cells, CountTable, Panel, Prior, score_panel
-from motac_jax.likelihood.fast_path import Path, Terms
+from motac_jax.likelihood.fast_path import FastPath, Score, Terms
+from motac_jax.likelihood.observations import CountTable, Observations
 from motac_jax.likelihood.spreading import SparseCounts, spread
 from motac_jax.support.arrays import Array, with_fields
 
 
-class TilePath(Path):
+class _Common(eqx.Module):
+    """What every chunk reads. Its `terms` have nothing that varies by cell."""
+
+    terms: Terms
+    counts: Array | None
+    dtype: str = eqx.field(static=True)
+
+
+class _Chunk(eqx.Module):
+    """What one chunk has of its own: its entries of these fields of `TilePath` and `Terms`."""
+
+    seconds: Array
+    sources: Array | SparseCounts
+    y: Array
+    live: Array
+    table: CountTable | None
+    cell_factor: Array
+    exposure: Array
+
+    def excitation(self, common: _Common) -> jax.Array:
+        """`(steps, cells in the chunk)`."""
+        terms = common.terms
+        blocks = terms.alpha * weigh_padded(terms.kernel, self.seconds)
+        tiles, steps = (blocks.astype(common.dtype), self.sources), len(terms.scored)
+
+        def one(tile: tuple[jax.Array, Any]) -> jax.Array:
+            return spread(*tile, common.counts, steps)
+
+        if len(blocks) == 1:  # a plain product is quicker than a batch of one
+            felt = one(jax.tree.map(lambda x: x[0], tiles))
+        else:
+            felt = jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
+        g = terms.lags.astype(felt.dtype)
+        lagged = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
+        return lagged * terms.scored[:, None]
+
+    def observations(self, common: _Common) -> Observations:
+        factor = self.cell_factor.T * common.terms.step_factor.T
+        y, excitation = self.y.T.astype(float), self.excitation(common)
+        return Observations(y, excitation, factor, self.exposure, self.live, table=self.table)
+
+
+class TilePath(FastPath):
     """Tiles in chunks; the leading axes are `(chunks, tiles in a chunk)`.
 
     Attributes:
@@ -52,62 +94,31 @@ class TilePath(Path):
         sums, least = lax.map(chunk, self.seconds)
         return sums.ravel(), least.min()
 
-    def panel(self, terms: Terms) -> Panel:
-        common, chunks = self._split(terms, None)
-        stacked = lax.map(lambda chunk: _panel(common, chunk).excitation, chunks)
+    def observations(self, terms: Terms) -> Observations:
+        common, chunks = self._split(terms)
+        stacked = lax.map(lambda chunk: chunk.excitation(common), chunks)
         excitation = jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1)
         y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
         factor = (terms.cell_factor * terms.step_factor).T
-        return Panel(y, excitation, factor, terms.exposure, self.live, table=self.table)
+        return Observations(y, excitation, factor, terms.exposure, self.live, table=self.table)
 
-    def log_likelihood(
-        self, terms: Terms, cells: Cells, prior: Prior, solve: dict[str, bool]
-    ) -> tuple[jax.Array, Cells]:
-        def score(common: Any, chunk: Any) -> tuple[jax.Array, Cells]:
-            panel, prior = _panel(common, chunk), with_fields(common["prior"], mean=chunk["mean"])
-            value, cells = score_panel(panel, chunk["cells"], prior, solve)
-            return value - panel.excitation.sum() if prior.kappa is None else value, cells
+    def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
+        def one(shared: tuple[_Common, Score], own: tuple[_Chunk, Any]) -> tuple[jax.Array, Any]:
+            return shared[1](own[0].observations(shared[0]), own[1])
 
-        common, chunks = self._split(terms, cells)
-        common["prior"], chunks["mean"] = (
-            with_fields(prior, mean=None),
-            prior.mean.reshape(len(self.y), -1),
-        )
-        value, cells = _sum_over_chunks((common, chunks), score)
-        return value, jax.tree.map(jnp.ravel, cells)
+        common, chunks = self._split(terms)
+        value, found = _sum_over_chunks(((common, score), (chunks, self._chunked(by_cell))), one)
+        return value, jax.tree.map(jnp.ravel, found)
 
-    def _split(self, terms: Terms, cells: Cells | None) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What every chunk reads, and what each has of its own."""
-        common = {"alpha": terms.alpha, "kernel": terms.kernel, "lags": terms.lags}
-        common |= {"counts": self.counts, "dtype": self.dtype}
-        common |= {"step_factor": terms.step_factor, "scored": terms.scored}
-        by_cell = {"cell_factor": terms.cell_factor, "exposure": terms.exposure, "cells": cells}
-        by_cell |= {"live": self.live, "table": self.table}
-        chunks = jax.tree.map(lambda x: x.reshape(len(self.y), -1, *x.shape[1:]), by_cell)
-        return common, chunks | {"seconds": self.seconds, "sources": self.sources, "y": self.y}
+    def _chunked(self, by_cell: Any) -> Any:
+        return jax.tree.map(lambda x: x.reshape(len(self.y), -1, *x.shape[1:]), by_cell)
 
-
-def _panel(common: dict[str, Any], chunk: dict[str, Any]) -> Panel:
-    blocks = common["alpha"] * weigh_padded(common["kernel"], chunk["seconds"])
-    tiles, steps = (blocks.astype(common["dtype"]), chunk["sources"]), len(common["scored"])
-
-    def one(tile: tuple[jax.Array, Any]) -> jax.Array:
-        return spread(*tile, common["counts"], steps)
-
-    if len(blocks) == 1:  # a plain product is quicker than a batch of one
-        felt = one(jax.tree.map(lambda x: x[0], tiles))
-    else:
-        felt = jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
-    g = common["lags"].astype(felt.dtype)
-    excitation = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
-    return Panel(
-        y=chunk["y"].T.astype(float),
-        excitation=excitation * common["scored"][:, None],
-        factor=chunk["cell_factor"].T * common["step_factor"].T,
-        exposure=chunk["exposure"],
-        live=chunk["live"],
-        table=chunk["table"],
-    )
+    def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
+        """What every chunk reads, and the chunks, stacked."""
+        by_cell = self._chunked((self.live, self.table, terms.cell_factor, terms.exposure))
+        shared = with_fields(terms, cell_factor=None, exposure=None)
+        chunks = _Chunk(self.seconds, self.sources, self.y, *by_cell)
+        return _Common(shared, self.counts, self.dtype), chunks
 
 
 @jax.custom_vjp
@@ -125,11 +136,11 @@ def _short_history_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array
 
 _short_history.defvjp(lambda x, g: (shifted_sum(x, g, 0), (x, g)), _short_history_backward)
 
-Score = Callable[[Any, Any], tuple[jax.Array, Any]]
+_ChunkScore = Callable[[Any, Any], tuple[jax.Array, Any]]
 
 
 @eqx.filter_custom_vjp
-def _sum_over_chunks(inputs: tuple[Any, Any], score: Score) -> tuple[jax.Array, Any]:
+def _sum_over_chunks(inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[jax.Array, Any]:
     """`Σ score(common, chunk)`, and the scores' stacked by-products, which carry no gradient.
 
     The gradient is taken inside the scan, while a chunk is in cache, so none is kept or redone.
@@ -140,7 +151,7 @@ def _sum_over_chunks(inputs: tuple[Any, Any], score: Score) -> tuple[jax.Array, 
 
 
 @_sum_over_chunks.def_fwd
-def _forward(perturbed: Any, inputs: tuple[Any, Any], score: Score) -> tuple[Any, Any]:
+def _forward(perturbed: Any, inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[Any, Any]:
     (common, chunks), (held_common, held_chunks) = eqx.partition(inputs, perturbed)
 
     def step(total: Any, chunk: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""Checks and array sizes that the companion forecasters share."""
+"""Checks that the companion forecasters share."""
 
 import warnings
 
@@ -58,20 +58,3 @@ def check_one_step(name: str, horizon: int, because: str) -> None:
 def warn_unconverged(name: str, what: str) -> None:
     """Say that a fit stopped short."""
     warnings.warn(f"{name} did not converge: {what}", ConvergenceWarning, stacklevel=3)
-
-
-def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """`array` with zeros added along its first axis, so that one compiled shape serves many."""
-    if len(array) == length:
-        return array
-    room = np.zeros((length, *array.shape[1:]), array.dtype)
-    room[: len(array)] = array
-    return room
-
-
-def next_power(n: int, base: int = 2) -> int:
-    """The least power of `base` that is at least `n`."""
-    power = 1
-    while power < n:
-        power *= base
-    return power

@@ -21,6 +21,7 @@ from motac_jax.support import progress
 from motac_jax.support.arrays import Array, in_float64, parameter, to_host, whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit
+from motac_jax.support.padding import next_power, padded
 
 MAX_ITERATIONS = 2000
 TOLERANCE = 1e-6
@@ -179,11 +180,11 @@ def _arrange(line: Timeline) -> tuple[_Events, np.ndarray]:
     )
     per_edge = np.resize([1.0, -1.0], len(line.edges)), np.diff(line.edges)
     # A few lengths per doubling, so that a growing window seldom compiles again.
-    grain = max(_BLOCK, common.next_power(len(time)) // 8)
+    grain = max(_BLOCK, next_power(len(time)) // 8)
     length = -(-len(time) // grain) * grain
     events = _Events._make(
-        [common.padded(column, length).reshape(-1, _BLOCK) for column in per_event]
-        + [common.padded(column, common.next_power(len(line.edges) + 1, 8)) for column in per_edge]
+        [padded(column, length).reshape(-1, _BLOCK) for column in per_event]
+        + [padded(column, next_power(len(line.edges) + 1, 8)) for column in per_edge]
         + [observed_time(line.edges)]
     )
     return events, place

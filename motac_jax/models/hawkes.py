@@ -14,7 +14,7 @@ from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_h
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
-from motac_jax.inference.result import FitResult
+from motac_jax.inference.result import FitResult, record_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import InputError
@@ -39,27 +39,20 @@ class HawkesForecaster:
     model: RoadHawkes | None
     n_paths: int
     options: dict[str, Any]
-    _description: dict[str, Any] | None
-    _session_options: dict[str, Any] = field(default_factory=dict, metadata={"saved": False})
-    _room: int = field(default=0, metadata={"saved": False})
-    result: FitResult | None = field(default=None, metadata={"saved": False})
+    _description: dict[str, Any] | None = field(metadata={"saved_as": "description"})
+    _session_options: dict[str, Any] = field(default_factory=dict)
+    _room: int = 0
+    result: FitResult | None = None
 
     def __init__(
         self, model: RoadHawkes | None = None, *, n_paths: int = 200, **options: Any
     ) -> None:
-        if unknown := set(options) - set(Options.__annotations__):
-            raise InputError(f"fit has no option {min(unknown)!r}; see help(motac_jax.fit)")
         options = {"shrink_mu": True} | options
-        Options(**options)
+        Options.of(options)
         session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
         values = {"model": model, "n_paths": whole_number("n_paths", n_paths), "options": options}
         values |= {"_description": None, "_session_options": session, "_room": 0, "result": None}
         vars(self).update(values)
-
-    @classmethod
-    def _of(cls, result: FitResult) -> "HawkesForecaster":
-        """The forecaster whose `fit` would have given `result`."""
-        return with_fields(cls(result.model, **vars(result._problem.options)), result=result)
 
     def __repr__(self) -> str:
         return f"HawkesForecaster({self.result or self.options!r})"
@@ -123,3 +116,14 @@ class HawkesForecaster:
             "path": result.path,
             "findings": list(result.findings),
         }
+
+
+def forecaster_of(result: FitResult) -> HawkesForecaster:
+    """The forecaster whose `fit` would have given `result`."""
+    forecaster = HawkesForecaster(result.model, **vars(record_of(result).options))
+    return with_fields(forecaster, result=result)
+
+
+def detached(forecaster: HawkesForecaster, model: RoadHawkes) -> HawkesForecaster:
+    """The forecaster as it is saved: with `model`, and a description in place of its last fit."""
+    return with_fields(forecaster, model=model, result=None, _description=forecaster.describe())

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.models.common import padded
 from motac_jax.support.arrays import Array, in_float64
+from motac_jax.support.padding import padded
 
 RowLoss = Callable[[Array, Array, Array], Array]
 """`loss(predictor, y, setting)`, elementwise and convex in the predictor."""

@@ -1,21 +1,22 @@
 """The Poisson and negative binomial (NB2) distributions, accurate in float32.
 
-Wherever a `dispersion` may be `None`, that means Poisson.
+Wherever a `dispersion` may be `None`, that means Poisson. The formulas take NumPy or JAX arrays
+and answer in kind: a backtest scores arrays of many shapes, and in JAX each would compile.
 """
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+import numpy as np
+import scipy.special
 
-from motac_jax.support.arrays import Array, as_float
+from motac_jax.support.arrays import Array, as_float, namespace
 
 _STIRLING_FROM = 20.0
 
 
 def poisson_logpmf(y: Array, mean: Array) -> jax.Array:
     """`y log(mean) - mean - log y!`, elementwise. A count of 0 at a mean of 0 gives 0."""
-    y, mean = jnp.broadcast_arrays(as_float(y), as_float(mean))
-    return count_times_log(y, mean) - mean - jnp.where(y == 0, 0, gammaln(y + 1))
+    return logpmf(as_float(y), as_float(mean), None)
 
 
 def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
@@ -23,25 +24,30 @@ def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
 
     It tends to `poisson_logpmf` as the dispersion grows, with no loss of precision.
     """
-    y, mean, dispersion = jnp.broadcast_arrays(as_float(y), as_float(mean), as_float(dispersion))
-    return (
-        jnp.where(y == 0, 0, log_rising_ratio(y, dispersion) - gammaln(y + 1))
-        + count_times_log(y, mean)
-        - (y + dispersion) * jnp.log1p(mean / dispersion)
-    )
+    return logpmf(as_float(y), as_float(mean), as_float(dispersion))
 
 
-def logpmf(y: Array, mean: Array, dispersion: Array | None) -> jax.Array:
+def logpmf(y: Array, mean: Array, dispersion: Array | None) -> Array:
     """The log-probability under either family."""
-    return poisson_logpmf(y, mean) if dispersion is None else negbin_logpmf(y, mean, dispersion)
+    xp = namespace(y, mean, dispersion)
+    with np.errstate(divide="ignore"), jax.numpy_rank_promotion("allow"):
+        # With no event, `y log(mean)` and its gradient are 0 even at a mean of 0.
+        log_p = y * xp.log(xp.where(y > 0, mean, 1)) + log_zero(mean, dispersion)
+        ways = -_log_gamma(y + 1.0)
+        if dispersion is not None:
+            log_p -= y * xp.log1p(mean / dispersion)
+            ways = ways + log_rising_ratio(y, dispersion)
+        return log_p + xp.where(y == 0, 0, ways)
 
 
-def count_times_log(y: Array, mean: Array) -> jax.Array:
-    """`y log(mean)`, whose value and gradient are 0 where `y` is 0."""
-    return y * jnp.log(jnp.where(y > 0, mean, 1))
+def log_zero(mean: Array, dispersion: Array | None) -> Array:
+    """The log-probability of no event."""
+    if dispersion is None:
+        return -mean
+    return -dispersion * namespace(mean, dispersion).log1p(mean / dispersion)
 
 
-def log_rising_ratio(y: Array, kappa: Array) -> jax.Array:
+def log_rising_ratio(y: Array, kappa: Array) -> Array:
     """`log Γ(y + κ) - log Γ(κ) - y log κ`.
 
     The three terms cancel for large κ, so there the difference is taken inside Stirling's series.
@@ -51,10 +57,14 @@ def log_rising_ratio(y: Array, kappa: Array) -> jax.Array:
         z = 1 / x
         return z * (1 / 12 - z**2 * (1 / 360 - z**2 * (1 / 1260 - z**2 / 1680)))
 
-    is_large = kappa >= _STIRLING_FROM
-    large, small = jnp.where(is_large, kappa, _STIRLING_FROM), jnp.where(is_large, 1, kappa)
-    return jnp.where(
+    xp, is_large = namespace(y, kappa), kappa >= _STIRLING_FROM
+    large, small = xp.where(is_large, kappa, _STIRLING_FROM), xp.where(is_large, 1, kappa)
+    return xp.where(
         is_large,
-        (y + large - 0.5) * jnp.log1p(y / large) - y + series(y + large) - series(large),
-        gammaln(y + small) - gammaln(small) - y * jnp.log(small),
+        (y + large - 0.5) * xp.log1p(y / large) - y + series(y + large) - series(large),
+        _log_gamma(y + small) - _log_gamma(small) - y * xp.log(small),
     )
+
+
+def _log_gamma(x: Array) -> Array:
+    return (jax.scipy.special if namespace(x) is jnp else scipy.special).gammaln(x)

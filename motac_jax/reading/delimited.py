@@ -103,13 +103,13 @@ class _Body:
         frame = None if self.separator == " " else self._collect(columns, numeric)
         if frame is None or not self._quoting_held(frame):
             body = self._requoted(notes)
-            frame = body._collect(columns, numeric)
+            frame = body._collect(columns, numeric)  # noqa: SLF001
         if frame is None:
             raise InputError("the file is not a readable table; save it again as CSV")
         # Only a row with no number can be empty, and looking at every column takes another pass.
         telling = frame.select(pl.selectors.float() if pl.Float64 in frame.dtypes else pl.first())
         if telling.select(all_blank(telling.schema).any()).item():
-            everything = body._scan(())
+            everything = body._scan(())  # noqa: SLF001
             empty = everything.select(all_blank(everything.collect_schema())).collect()
             frame = without_empty(frame, empty.to_series(), notes)
         return frame

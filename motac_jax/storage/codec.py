@@ -1,7 +1,7 @@
 """Our dataclasses to and from JSON values and arrays. Only the classes listed here can be built.
 
-A class's name here and the names of its fields are the file format. Changing either needs a new
-format version and a migration.
+The format is the table of class names and keys. It does not change when a class moves or a private
+field is renamed. Changing it needs a new format version and a migration.
 """
 
 import dataclasses
@@ -15,26 +15,64 @@ import numpy as np
 
 from motac_jax.support.errors import InputError
 
-_CLASSES = {
-    "data.time_axis": ("TimeAxis",),
-    "substrate.substrate": ("Substrate",),
-    "substrate.grid": ("Grid",),
-    "data.counts": ("Counts", "EventLog"),
-    "hawkes.model": ("RoadHawkes",),
-    "hawkes.baseline": ("Baseline",),
-    "hawkes.families": ("Poisson", "NegativeBinomial"),
-    "hawkes.kernels": ("ExponentialKernel", "SpeedGatedKernel", "NeuralKernel", "TabulatedKernel"),
-    "hawkes.lags": ("FixedLags", "GeometricLags", "PowerLawLags", "FreeLags"),
-    "models.hawkes": ("HawkesForecaster",),
-    "models.baselines": ("CellMean", "SeasonalMean", "Persistence"),
-    "models.hotspot": ("HotspotForecaster", "LogisticConfig"),
-    "models.etas_forecast": ("ETASForecaster",),
-    "models.earthquakes.omori": ("OmoriForecaster",),
-    "models.earthquakes.features": ("FeatureScaling",),
-    "models.earthquakes.glm": ("GLMForecaster",),
-    "models.earthquakes.earthquake_net": ("EarthquakeNet",),
+# The module that defines each class today, and its name and keys in a file.
+_FORMAT = {
+    "data.time_axis": {"TimeAxis": "start step"},
+    "substrate.substrate": {
+        "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
+        "road_starts notes"
+    },
+    "substrate.grid": {
+        "Grid": "west south east north lon_step lat_step cell_size_m cell_degrees bounded keys"
+    },
+    "data.counts": {
+        "Counts": "values substrate axis observed log dropped notes",
+        "EventLog": "cell time magnitude",
+    },
+    "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline"},
+    "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis"},
+    "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
+    "hawkes.kernels": {
+        "ExponentialKernel": "beta",
+        "SpeedGatedKernel": "beta max_travel_time_s speed_gate_smoothness_s",
+        "NeuralKernel": "slopes centres heights monotone scale_s weight_decay",
+        "TabulatedKernel": "seconds weights",
+    },
+    "hawkes.lags": {
+        "FixedLags": "values",
+        "GeometricLags": "decay n_lags",
+        "PowerLawLags": "exponent offset n_lags",
+        "FreeLags": "logits",
+    },
+    "models.hawkes": {"HawkesForecaster": "model n_paths options description"},
+    "models.baselines": {
+        "CellMean": "rates prior_shape prior_mean log_likelihood",
+        "SeasonalMean": "calendar terms effects level converged",
+        "Persistence": "",
+    },
+    "models.hotspot": {
+        "HotspotForecaster": "taus_days config coefficients converged",
+        "LogisticConfig": "l2 positive_weight max_iterations",
+    },
+    "models.etas_forecast": {
+        "ETASForecaster": "seed max_iterations mu theta omega log_likelihood converged notes"
+    },
+    "models.earthquakes.omori": {
+        "OmoriForecaster": "seed max_iterations parameters typical_magnitude log_likelihood "
+        "converged notes"
+    },
+    "models.earthquakes.features": {"FeatureScaling": "centre spread ceiling typical_magnitude"},
+    "models.earthquakes.glm": {
+        "GLMForecaster": "family features scaling coefficients dispersion largest_count "
+        "log_likelihood converged"
+    },
+    "models.earthquakes.earthquake_net": {
+        "EarthquakeNet": "family features seed max_epochs patience overdispersion_prior scaling "
+        "weights count_unit validation_losses log_likelihood converged"
+    },
 }
-MODULES = {name: f"motac_jax.{module}" for module, names in _CLASSES.items() for name in names}
+MODULES = {name: f"motac_jax.{module}" for module, names in _FORMAT.items() for name in names}
+_KEYS = {name: keys.split() for names in _FORMAT.values() for name, keys in names.items()}
 
 
 def is_saveable(value: Any) -> bool:
@@ -42,8 +80,9 @@ def is_saveable(value: Any) -> bool:
     return MODULES.get(type(value).__name__) == type(value).__module__
 
 
-def _saved_fields(cls: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("saved", True)]
+def _fields_by_key(cls: Any) -> dict[str, dataclasses.Field]:
+    """A field is saved under its own name, unless its metadata gives another as "saved_as"."""
+    return {field.metadata.get("saved_as", field.name): field for field in dataclasses.fields(cls)}
 
 
 class Encoder:
@@ -77,11 +116,10 @@ class Encoder:
                 "code, so only the built-in models fit in one"
             )
         if id(value) not in self._places:
-            fields = {
-                name.lstrip("_"): self.encode(getattr(value, name)) for name in _saved_fields(value)
-            }
+            name, own = type(value).__name__, _fields_by_key(value)
+            fields = {key: self.encode(getattr(value, own[key].name)) for key in _KEYS[name]}
             self._places[id(value)] = len(self.objects)
-            self.objects.append({"class": type(value).__name__, "fields": fields})
+            self.objects.append({"class": name, "fields": fields})
         return {"object": self._places[id(value)]}
 
 
@@ -119,12 +157,12 @@ class Decoder:
         if name not in MODULES:
             raise ValueError(f"unknown class {name!r}")
         cls = getattr(importlib.import_module(MODULES[name]), name)
-        instance, saved = object.__new__(cls), _saved_fields(cls)
-        if set(fields) != {field.lstrip("_") for field in saved}:
+        if set(fields) != set(_KEYS[name]):
             raise ValueError(f"the fields of {name} are not those of this format")
-        for field in dataclasses.fields(cls):
-            if field.name in saved:
-                value = self.decode(fields[field.name.lstrip("_")])
+        instance = object.__new__(cls)
+        for key, field in _fields_by_key(cls).items():
+            if key in fields:
+                value = self.decode(fields[key])
             else:
                 value = (
                     field.default_factory() if callable(field.default_factory) else field.default

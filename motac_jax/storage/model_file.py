@@ -13,14 +13,17 @@ import numpy as np
 
 from motac_jax import __version__
 from motac_jax.data.counts import Counts, as_counts
+from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.families import Family
 from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.result import FitResult
+from motac_jax.inference.result import FitResult, record_of
 from motac_jax.models.forecaster import Forecaster
-from motac_jax.models.hawkes import HawkesForecaster
+from motac_jax.models.hawkes import HawkesForecaster, detached, forecaster_of
 from motac_jax.probability.forecast import Forecast
-from motac_jax.storage import own_kernels
-from motac_jax.storage.codec import Decoder, Encoder, is_saveable
+from motac_jax.storage import own_parts
+from motac_jax.storage.codec import Decoder, Encoder
 from motac_jax.support.arrays import with_fields
 from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
 from motac_jax.support.files import PathLike, atomic_path
@@ -66,30 +69,30 @@ def save_model(
     """Write a model as one file. An existing file is replaced only once the new one is whole.
 
     Args:
-        model: A `FitResult`, a `RoadHawkes`, or a fitted built-in forecaster. A kernel of your
+        model: A `FitResult`, a `RoadHawkes`, or a fitted built-in forecaster. A part of your
             own is saved as its values and its arrays, without its code.
         path: The file; by custom, `NAME.motac`.
         history: The counts to forecast from; for a fit, by default those it was fitted to.
         metadata: Plain values to keep with it.
     """
     if isinstance(model, FitResult):
-        model = HawkesForecaster._of(model)
+        model = forecaster_of(model)
     elif isinstance(model, RoadHawkes):
         model = HawkesForecaster(model)
     elif not isinstance(model, Forecaster):
         raise InputError(f"save_model takes the model first and then the path, not {model!r} first")
-    kernel_arrays = None
+    arrays: dict[str, own_parts.Arrays] = {}
     if isinstance(model, HawkesForecaster) and (hawkes := model.model) is not None:
         if history is None and model.result is not None:
-            history = model.result._problem.counts
+            history = record_of(model.result).data.counts
         history = None if history is None else as_counts(history, hawkes.substrate)
-        if not is_saveable(hawkes.kernel):
-            hawkes, kernel_arrays = own_kernels.tabulated(hawkes)
-        model = with_fields(model, model=hawkes, _description=model.describe())
+        hawkes, arrays = own_parts.with_stand_ins(hawkes)
+        model = detached(model, hawkes)
     if not isinstance(history, Counts | None):
         raise InputError("history must be Counts, which know their cells; use bin_events")
     encoder = Encoder()
-    parts = {"forecaster": model, "history": history, "kernel_arrays": kernel_arrays}
+    parts = {"forecaster": model, "history": history, "kernel_arrays": None}
+    parts |= {f"{slot}_arrays": own for slot, own in arrays.items()}
     content = encoder.encode(parts | {"metadata": dict(metadata or {})})
     manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
     manifest |= {"objects": encoder.objects, "content": content}
@@ -103,13 +106,23 @@ def save_model(
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load_model(path: PathLike, *, kernel: Kernel | None = None) -> SavedModel:
+def load_model(
+    path: PathLike,
+    *,
+    kernel: Kernel | None = None,
+    lags: Lags | None = None,
+    family: Family | None = None,
+    baseline: Baseline | None = None,
+) -> SavedModel:
     """Read a model file.
 
     Args:
         path: The file.
         kernel: For a model saved with your own kernel: an instance of it, to receive the saved
             arrays. Without it the model forecasts just the same, from the kernel's saved values.
+        lags: The same, for a lag kernel of your own.
+        family: The same, for a family.
+        baseline: The same, for a baseline.
 
     Raises:
         ModelFileError: If the file is damaged, of another kind, or from a newer release.
@@ -120,7 +133,6 @@ def load_model(path: PathLike, *, kernel: Kernel | None = None) -> SavedModel:
     try:
         content = _read(path)
         saved = SavedModel(content["forecaster"], content["history"], content["metadata"])
-        arrays = content["kernel_arrays"]
         _check_consistent(saved)
     except (ModelFileError, TooLargeError, PermissionError):
         raise
@@ -128,12 +140,15 @@ def load_model(path: PathLike, *, kernel: Kernel | None = None) -> SavedModel:
         raise ModelFileError(
             f"{path} is truncated or damaged ({error}); restore it from a copy, or fit again"
         ) from error
-    if kernel is None:
-        return saved
-    if arrays is None:
-        raise InputError(f"{path} does not hold a kernel of your own; leave kernel= out")
-    model = own_kernels.restored(saved.model, arrays, kernel)
-    return replace(saved, forecaster=with_fields(saved.forecaster, model=model))
+    templates = {"kernel": kernel, "lags": lags, "family": family, "baseline": baseline}
+    for slot, template in templates.items():
+        if template is None:
+            continue
+        if (arrays := content.get(f"{slot}_arrays")) is None:
+            raise InputError(f"{path} holds no {slot} of your own; leave {slot}= out")
+        model = own_parts.restored(saved.model, slot, arrays, template)
+        saved = replace(saved, forecaster=with_fields(saved.forecaster, model=model))
+    return saved
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -28,6 +28,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array or a tracer, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def _unshared(value: Any) -> Any:
     """A new view of a NumPy array.
 
@@ -72,6 +77,16 @@ def parameter(name: str, value: Any, *, sign: str = "positive", scalar: bool = T
     return array
 
 
+def for_each_cell(name: str, value: Array, n_cells: int) -> Array:
+    """A parameter that is one number, or one per cell, as one per cell."""
+    if value.shape not in ((), (n_cells,)):
+        raise InputError(
+            f"{name} has shape {value.shape} but the substrate has {n_cells:,} cells; "
+            "pass one number, or one per cell"
+        )
+    return value + np.zeros(n_cells) if not value.ndim else value
+
+
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     """Check an option that counts something."""
     if not isinstance(value, int | np.integer) or value < least:
@@ -86,6 +101,11 @@ def with_fields(instance: T, **changes: Any) -> T:
         value = changes[field.name] if field.name in changes else getattr(instance, field.name)
         object.__setattr__(copy, field.name, value)
     return copy
+
+
+def without_gradient(tree: T) -> T:
+    """`lax.stop_gradient` for a tree that may hold a user's functions."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def to_host(tree: T) -> T:

@@ -1,7 +1,10 @@
-"""Array sizes that repeat, so that data of a similar shape reuses what JAX has compiled."""
+"""Padding arrays to sizes that repeat, so that similar data reuses what JAX has compiled."""
 
 from collections import defaultdict
 from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
 
 _given: dict[Hashable, list[int]] = defaultdict(list)
 
@@ -17,3 +20,32 @@ def capacity(kind: Hashable, needed: int, expected: float = 0) -> int:
             return size
     _given[kind].append(int(1.06 * wanted) + 1)
     return _given[kind][-1]
+
+
+def next_power(n: int, base: int = 2) -> int:
+    """The least power of `base` that is at least `n`."""
+    power = 1
+    while power < n:
+        power *= base
+    return power
+
+
+def padded(array: np.ndarray, length: int, axis: int = 0, *, repeat: bool = False) -> np.ndarray:
+    """`array` lengthened along `axis` with zeros or, with `repeat`, with its last entries."""
+    shape, used = list(array.shape), array.shape[axis]
+    if used == length:
+        return array
+    shape[axis] = length
+    longer = np.zeros(shape, array.dtype)
+    view, given = longer.swapaxes(0, axis), array.swapaxes(0, axis)
+    view[:used] = given
+    if repeat:
+        view[used:] = given[-1]
+    return longer
+
+
+def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
+    """`array[index]`, where the index `len(array)` marks padding and gives `fill`."""
+    rows = array[np.minimum(index, len(array) - 1)]
+    rows[index == len(array)] = fill
+    return rows

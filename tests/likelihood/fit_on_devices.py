@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 import motac_jax as mj
+from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
 from tests import reference
 
 
@@ -29,9 +31,8 @@ def answers(case, devices):
     result = mj.fit(model, y, stability_mode="off", **options)
     assert result.converged
     if devices:
-        counts = result._problem.shares.tile_path(
-            "float64", per_cell_kappa=False, sparse=False
-        ).counts
+        partition = Problem(model, mj.Counts(y, substrate), Options(**options)).partition
+        counts = partition.tile_path("float64", per_cell_kappa=False, sparse=False).counts
         assert all(len(shard.data) < 0.8 * 300 for shard in counts.addressable_shards)
     return [result.log_likelihood, *result.parameters.values(), *result.model.mu]
 

@@ -74,9 +74,12 @@ def assert_lowers_for_cuda(function, *arguments):
 def test_the_objective_and_the_solver_lower_for_cuda(town, float64, path, family):
     counts = mj.Counts(town.y, town.substrate)
     problem = Problem(town.truth(family=family), counts, Options(path=path))
-    data = problem.objective, choose_plan(problem, [problem.model.kernel]).build(problem)
+    data = (
+        problem.objective,
+        choose_plan(problem.workload, [problem.model.kernel]).build(problem.workload),
+    )
     assert_lowers_for_cuda(evaluate, *data, *starts.own_start(problem)[:2])
-    assert_lowers_for_cuda(solve, *data, *starts.own_start(problem)[:2], problem.search())
+    assert_lowers_for_cuda(solve, *data, *starts.own_start(problem)[:2], problem.schedule.search())
 
 
 def test_the_simulator_lowers_for_cuda(town):

@@ -8,6 +8,7 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.inference import starts
+from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.likelihood.interpolation import choose_nodes
@@ -54,8 +55,12 @@ PARTS = {
 
 @eqx.filter_jit
 def fast(objective, path, x, cells):
+    objective = with_fields(
+        objective, profile=with_fields(objective.profile, unknowns=Unknowns.NONE)
+    )
+
     def value(x, mu):
-        point = objective(path, x, with_fields(cells, mu=mu), solve_cells=False)[1]
+        point = objective(path, x, with_fields(cells, mu=mu))[1]
         return point.log_likelihood, point
 
     return jax.value_and_grad(value, (0, 1), has_aux=True)(x, cells.mu)
@@ -67,8 +72,8 @@ def by_scan(model, coordinates, x):
         shared = coordinates.decode(x)
         family = model.family
         if family.dispersion is not None and not family.per_cell:
-            family = mj.NegativeBinomial(1 / shared.dispersion)
-        baseline = with_fields(model.baseline, coefficients=shared.baseline)
+            family = shared.family
+        baseline = with_fields(model.baseline, coefficients=shared.baseline.coefficients)
         parts = {"kernel": shared.kernel, "lags": shared.lags, "baseline": baseline}
         moved = with_fields(model, mu=mu, family=family, **parts)
         offspring = (moved.kernel_matrix() @ jnp.ones(CELLS)).mean() * shared.lags.weights.sum()
@@ -79,15 +84,15 @@ def by_scan(model, coordinates, x):
 
 def assert_equals_scan(model, path_name):
     problem = Problem(model, COUNTS, Options(burn_in=2, path=path_name))
-    plan = choose_plan(problem, [model.kernel, *starts.candidate_kernels(problem, 12)])
+    plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
     x, cells, _ = starts.own_start(problem)
-    (value, point), (by_x, by_mu) = fast(problem.objective, plan.build(problem), x, cells)
+    (value, point), (by_x, by_mu) = fast(problem.objective, plan.build(problem.workload), x, cells)
     expected, (expected_x, expected_mu) = by_scan(problem.model, problem.coordinates, x)
     assert plan.name == path_name
     assert point.alpha == pytest.approx(model.alpha, rel=1e-8)
-    assert value - problem.log_factorials == pytest.approx(float(expected), rel=1e-10)
+    assert value - problem.data.log_factorials == pytest.approx(float(expected), rel=1e-10)
     np.testing.assert_allclose(by_x, expected_x, rtol=1e-8, atol=1e-9 * np.abs(expected_x).max())
-    np.testing.assert_allclose(by_mu[problem.shares.slots], expected_mu, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(by_mu[problem.partition.slots], expected_mu, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("path", ["basis", "sparse", "tiles"])
@@ -123,7 +128,9 @@ def test_the_plan_follows_the_data():
     def path_for(mean, options=None, **parts):
         model = mj.RoadHawkes(substrate, lags=[1], **parts)
         counts = mj.Counts(RNG.poisson(mean, (1500, 2000)), substrate)
-        return choose_plan(Problem(model, counts, options or Options()), [model.kernel]).name
+        return choose_plan(
+            Problem(model, counts, options or Options()).workload, [model.kernel]
+        ).name
 
     assert path_for(0.02) == "basis"
     assert path_for(0.02, Options(path="tiles")) == "tiles"

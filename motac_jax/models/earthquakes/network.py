@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from motac_jax.models.common import next_power, padded
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support import progress
 from motac_jax.support.arrays import Array, to_host
+from motac_jax.support.padding import next_power, padded
 
 Weights = dict[str, Array]
 

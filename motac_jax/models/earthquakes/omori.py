@@ -27,6 +27,7 @@ from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support import progress
 from motac_jax.support.arrays import Array, in_float64, whole_number
 from motac_jax.support.limits import check_memory
+from motac_jax.support.padding import next_power, padded
 
 PARAMETER_NAMES = ("mu", "K", "a", "c", "p")
 REFERENCE_MAGNITUDE = 3.0
@@ -182,7 +183,7 @@ def _fit_cell(
     """
     time, scored, days = line.time[members], line.scored[members], observed_time(line.edges)
     gap, centre = np.diff(time, prepend=time[0]), excess[members].mean()
-    edges = common.padded(line.edges, common.next_power(len(line.edges), 4))
+    edges = padded(line.edges, next_power(len(line.edges), 4))
     per_event = (
         np.exp(-np.outer(gap, np.exp(_LOG_NODES))),
         1.0 * (gap > 0),
@@ -191,9 +192,9 @@ def _fit_cell(
         1.0 * scored,
         np.maximum(edges - time[:, None], 0),
     )
-    length = _LEAST_LENGTH * common.next_power(-(-len(time) // _LEAST_LENGTH), 4)
-    signs = common.padded(np.resize([-1.0, 1.0], len(line.edges)), len(edges))
-    columns = [*(common.padded(column, length) for column in per_event), signs, days]
+    length = _LEAST_LENGTH * next_power(-(-len(time) // _LEAST_LENGTH), 4)
+    signs = padded(np.resize([-1.0, 1.0], len(line.edges)), len(edges))
+    columns = [*(padded(column, length) for column in per_event), signs, days]
     cell = jax.device_put(_Cell._make(columns))
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:

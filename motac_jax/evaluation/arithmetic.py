@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.probability.forecast import Forecast, _cdf, _log_prob, _log_zero, _quantiles
+from motac_jax.probability import mixtures
+from motac_jax.probability.distributions import log_zero
+from motac_jax.probability.forecast import Forecast, runs
 
 _NEGLIGIBLE_TAIL = 1e-10
 _WALK_UP_TO = 1024
@@ -21,8 +23,8 @@ def evaluate(function: Callable[..., np.ndarray], forecast: Forecast, y: np.ndar
     """Apply `function(y, rates, kappa, zero)`, giving `(k, n)`, run by run; `(k, *y.shape)`."""
     flat = y.ravel()
     parts = [
-        function(flat[at], rates, kappa, np.exp(_log_zero(rates, kappa)))
-        for at, rates, kappa in forecast._chunks()
+        function(flat[at], rates, kappa, np.exp(log_zero(rates, kappa)))
+        for at, rates, kappa in runs(forecast)
     ]
     return np.concatenate(parts, axis=1).reshape(-1, *y.shape)
 
@@ -35,8 +37,8 @@ def probabilities(
     below, log_p = np.zeros(len(y)), np.log(np.maximum(none, _LEAST_MASS))
     if (hard := (y > 0) | (none < _LEAST_MASS)).any():
         part = rates[:, hard], None if kappa is None else kappa[hard]
-        below[hard] = _cdf(y[hard] - 1, *part)
-        log_p[hard] = _log_prob(y[hard].astype(np.float64), *part)
+        below[hard] = mixtures.cdf(y[hard] - 1, *part)
+        log_p[hard] = mixtures.log_prob(y[hard].astype(np.float64), *part)
     return np.array([below, np.minimum(below + np.exp(log_p), 1), -log_p, 1 - none])
 
 
@@ -92,11 +94,11 @@ def _interpolate(
 ) -> np.ndarray:
     """Sum a wide distribution's terms as if they were linear between closely spaced counts."""
     rates, kappas = rates[:, None], None if kappa is None else np.array([kappa])
-    low, high = _quantiles(np.array([1e-9, 1 - 1e-6]), rates, kappas).ravel()
+    low, high = mixtures.quantiles(np.array([1e-9, 1 - 1e-6]), rates, kappas).ravel()
     low = max(low - 1, 0)
     body = np.r_[np.linspace(low, high, 1024), np.geomspace(low + 1, high + 1, 1024)]
     knots = np.unique(np.r_[0, body, high + 2, max(y - 1, 0), y, thresholds].astype(np.int64))
-    cdf = np.where(knots > high + 1, 1, _cdf(knots, rates, kappas))
+    cdf = np.where(knots > high + 1, 1, mixtures.cdf(knots, rates, kappas))
     terms, widths = (cdf - (y <= knots)) ** 2, np.diff(knots)
     pieces = widths * terms[:-1] + np.diff(terms) * (widths - 1) / 2
     return (knots[:-1] >= thresholds[:, None]) @ pieces

@@ -1,0 +1,177 @@
+"""Priors and penalties: on each cell's parameters, and on the shared ones."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
+
+from motac_jax.hawkes.parts import Domain, Part, Reach
+from motac_jax.inference.surroundings import SCALES
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.support.arrays import Array
+
+_BARRIER_AT = 0.98
+_BARRIER_WIDTH = 0.005
+_BARRIER_PER_EVENT = 100.0
+
+
+class CellParameters(eqx.Module):
+    """What is found for each cell.
+
+    Attributes:
+        mu: μ.
+        log_kappa: `log κ`, when κ is per cell.
+        unsettled: The gain of the last Newton step.
+        correction: What integrating μ out under the gamma prior adds; see `CellPrior`.
+    """
+
+    mu: Array
+    log_kappa: Array | None
+    unsettled: Array
+    correction: Array
+
+    def kappa(self, common: Array | None) -> Array | None:
+        """Each cell's κ if it has one, and otherwise the `common` one."""
+        return common if self.log_kappa is None else jnp.exp(self.log_kappa)
+
+
+class CellPrior(eqx.Module):
+    """What pulls on the cells' parameters.
+
+    Attributes:
+        shape: Of the gamma prior on μ, or `None` for no shrinkage.
+        mean: Of the gamma prior on μ, for each cell.
+        ridge: The weight of `Σ μ²`.
+        kappa: The global κ, or `None` for Poisson.
+        log_sd: The spread of each cell's `log κ` about the global one.
+    """
+
+    shape: Array | None
+    mean: Array
+    ridge: Array
+    kappa: Array | None
+    log_sd: Array
+
+    def penalty(self, cells: CellParameters, live: Array) -> jax.Array:
+        """Minus the log prior of each cell's `log μ` and `log κ`, up to a constant."""
+        total = self.ridge * cells.mu**2
+        if self.shape is not None:
+            ratio = jnp.where(live, cells.mu / self.mean, 1)
+            total += self.shape * (ratio - 1 - jnp.log(ratio))
+        if cells.log_kappa is not None and self.kappa is not None:
+            total += ((cells.log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2
+        return jnp.where(live, total, 0)
+
+    def laplace_correction(self, information: Array) -> jax.Array:
+        """The log of the posterior's width over the prior's, given the data's curvature in `log μ`.
+
+        Adding it turns the joint maximum into the marginal likelihood: exactly so for Poisson
+        counts with no excitation, and otherwise as a Laplace approximation. Without it, shrinkage
+        would credit the background with excited events, and the prior's shape could not be fitted.
+        """
+
+        def log_width(x: Array) -> jax.Array:  # log Γ(x) - x log x + x, by Stirling at x + 1
+            z = 1 / (x + 1)
+            return (x + 1) * jnp.log1p(1 / x) + jnp.log(z) / 2 + z / 12 - z**3 / 360 + z**5 / 2520
+
+        return log_width(self.shape + information) - log_width(self.shape)
+
+
+class Smoothing(eqx.Module):
+    """The penalty `weight · Σ (μ[j] - μ[k])²` over adjacent pairs, each pair counted once.
+
+    Attributes:
+        weight: Its weight.
+        adjacent: Each cell's adjacent cells, padded with the cell itself.
+    """
+
+    weight: Array
+    adjacent: Array
+
+    @classmethod
+    def of(cls, partition: Partition, weight: float) -> "Smoothing":
+        """The penalty over the partition's slots."""
+        links, slots = partition.data.substrate.adjacency(), partition.slots
+        degree = np.diff(links.indptr)
+        own = np.arange(partition.cells.size, dtype=np.int32)
+        adjacent = np.repeat(own[:, None], max(degree.max(), 1), axis=1)
+        position = np.arange(links.nnz) - np.repeat(links.indptr[:-1], degree)
+        adjacent[np.repeat(slots, degree), position] = slots[links.indices]
+        return cls(np.array(float(weight)), adjacent)
+
+    def gradient(self, mu: jax.Array) -> jax.Array:
+        """`2 · weight · L μ`, for the graph Laplacian L."""
+        return 2 * self.weight * (mu[:, None] - mu[self.adjacent]).sum(1)
+
+    def penalty(self, mu: jax.Array) -> jax.Array:
+        """`weight · μᵀ L μ`."""
+        return mu @ self.gradient(mu) / 2
+
+    def solve(self, curvature: jax.Array, slope: jax.Array, free: jax.Array) -> jax.Array:
+        """The Newton step of the `free` cells, by conjugate gradients."""
+        degree = (self.adjacent != jnp.arange(len(slope))[:, None]).sum(1)
+        diagonal = curvature + 2 * self.weight * degree
+
+        def hessian(v: jax.Array) -> jax.Array:
+            return jnp.where(free, curvature * v + self.gradient(v * free), 0)
+
+        return cg(hessian, slope * free, M=lambda v: v / diagonal, tol=1e-4, maxiter=1000)[0]
+
+
+class GammaPrior(Part):
+    """The empirical Bayes prior on μ.
+
+    Attributes:
+        events: Its mean, as background events per cell.
+        spread: One over its shape.
+        slopes: Of its log mean on each cell's surroundings.
+        typical: The events per cell in the data, which sets the scales.
+        least: Half an event, per cell.
+    """
+
+    events: Array
+    spread: Array
+    slopes: Array
+    typical: Array
+    least: Array
+
+    @classmethod
+    def of(cls, data: ScoredCounts) -> "GammaPrior":
+        """The prior that would suit `data` with no excitation."""
+        n_cells, exposed = data.counts.n_cells, data.exposure > 0
+        shape = gamma_prior(data.totals[exposed], data.exposure[exposed])[0]
+        typical, least = np.array(data.n_events / n_cells), np.array(0.5 / n_cells)
+        return cls(typical, np.array(1 / shape), np.zeros(SCALES), typical, least)
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {
+            "events": Domain(float(self.least), scale=0.05 * float(self.typical)),
+            "spread": Domain(1e-4, 100, scale=1 / (1 + float(self.typical))),
+            **dict.fromkeys(("typical", "least"), Domain(role="data")),
+        }
+
+    def mean(
+        self, surroundings: Array, exposure: Array, live: Array, mesh: DeviceMesh
+    ) -> jax.Array:
+        """The prior mean of μ in each of one device's cells."""
+        mean = jnp.exp(surroundings @ self.slopes)
+        return mean * (self.events * mesh.total(live.sum()) / mesh.total(mean @ exposure))
+
+
+class StabilityBarrier(eqx.Module):
+    """A smooth penalty on a branching bound near 1."""
+
+    weight: Array
+
+    @classmethod
+    def of(cls, n_events: int) -> "StabilityBarrier":
+        """One that holds against the likelihood of so many events."""
+        return cls(np.array(_BARRIER_PER_EVENT * n_events))
+
+    def __call__(self, bound: Array) -> jax.Array:
+        excess = _BARRIER_WIDTH * jax.nn.softplus((bound - _BARRIER_AT) / _BARRIER_WIDTH)
+        return self.weight * excess**2

@@ -1,0 +1,146 @@
+"""All that is known of a finished fit, as plain values on the host."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference import naming
+from motac_jax.inference.cells import Unknowns
+from motac_jax.inference.coordinates import Coordinates
+from motac_jax.inference.objective import evaluate, solve
+from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.solver import Solution
+from motac_jax.inference.uncertainty import Curvature, Estimate, nudges
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.planning import EXACT, PathPlan
+from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.support.arrays import in_float64, to_host
+from motac_jax.support.progress import advance
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """What `FitResult` presents, and what a refit starts from.
+
+    Attributes:
+        model: The fitted model.
+        start: The model that the fit was given.
+        data: What it was fitted to.
+        options: Less those that are bound to a session.
+        room: The steps that it was compiled for.
+        addresses: Those of its devices.
+        plan: The path of the search.
+        coordinates: What was fitted.
+        solution: Where the search ended, less the inner parameters, which are in `model`.
+        unshrunk: Whether μ was fitted with no prior.
+
+    The other fields are those of `FitResult`.
+    """
+
+    model: RoadHawkes
+    start: RoadHawkes
+    data: ScoredCounts
+    options: Options
+    room: int
+    addresses: tuple[tuple[str, int], ...]
+    plan: PathPlan
+    coordinates: Coordinates
+    solution: Solution
+    unshrunk: bool
+    log_likelihood: float
+    converged: bool
+    branching_bound: float
+    n_parameters: int
+
+    @classmethod
+    def of(cls, problem: Problem, plan: PathPlan, end: Solution, converged: bool) -> "FitRecord":
+        """The record of a search that ended at `end`, as the exact model has it."""
+        return cls(
+            model=problem.model_at(end.x, end.aux),
+            start=problem.model,
+            data=problem.data,
+            options=replace(problem.options, devices=None, optimizer=None),
+            room=problem.partition.room,
+            addresses=problem.partition.mesh.addresses,
+            plan=plan,
+            coordinates=problem.coordinates,
+            solution=end._replace(aux=None),
+            unshrunk=Unknowns.MU in problem.unknowns and not problem.background.shrinks,
+            log_likelihood=float(end.aux.log_likelihood) - problem.data.log_factorials,
+            converged=converged,
+            branching_bound=float(end.aux.bound),
+            n_parameters=problem.n_parameters,
+        )
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @functools.cached_property
+    @in_float64
+    def spectral_radius(self) -> float:
+        """The model's."""
+        return self.model.spectral_radius()
+
+    @functools.cached_property
+    def fitted_scalars(self) -> dict[str, str]:
+        """The full name of each scalar that was fitted, by short name."""
+        names = naming.short_names(self.model).items()
+        return {short: name for short, name in names if name in self.coordinates.names}
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, Estimate]:
+        """Each scalar with its standard error and interval."""
+        curvature, models = self.uncertainty
+        alphas = [model.alpha for model in models]
+        return naming.estimates(self.model, self.coordinates, curvature, alphas)
+
+    @functools.cached_property
+    @in_float64
+    def shares(self) -> dict[str, float]:
+        """How the expected events of the scored steps divide by cause."""
+        model, data, substrate = self.model, self.data, self.data.substrate
+        g, factor = np.asarray(model.lags), data.design.factor(model.baseline.coefficients)
+        # How much of an event's lag kernel falls on scored steps, by the step of the event.
+        felt = np.correlate(np.pad(data.scored[1:], (0, len(g))).astype(float), g)
+        history = np.einsum("kt,t->k", data.counts.values, felt)
+        weights = np.asarray(weigh(model.kernel, substrate.seconds))
+        excited = model.alpha * weights * history[substrate.sources]
+        own = substrate.sources == substrate.receivers
+        parts = {
+            "background": model.mu @ data.sum_over_steps(factor),
+            "own_cell": excited[own].sum(),
+            "neighbours": excited[~own].sum(),
+        }
+        return {name: float(part / (sum(parts.values()) or 1)) for name, part in parts.items()}
+
+    @functools.cached_property
+    @in_float64
+    def uncertainty(self) -> tuple[Curvature, list[RoadHawkes]]:
+        """The curvature, and the best models at the optimum and just beside it.
+
+        The problem is set up again for this, on the fit's devices if they are still here.
+        """
+        options = replace(self.options, devices=DeviceMesh.find(self.addresses))
+        problem = Problem(self.start, self.data.counts, options, self.room)
+        x, inner = self.solution.x, problem.background.inner_of(self.model)
+        lower, upper = self.coordinates.lower, self.coordinates.upper
+        # Use whichever exact program the fit has already compiled.
+        searched, still = self.plan.is_exact, problem.schedule.search(max_iterations=0)
+        path = problem.build(self.plan if searched else EXACT)
+        gradients, models = [self.solution.gradient], [self.model]
+        for i, nudged in enumerate(x + np.diag(nudges(x, upper))):
+            advance("Standard errors", i, len(x))
+            if searched:
+                solution = to_host(solve(problem.objective, path, nudged, inner, still))
+                found, gradient = solution.aux, solution.gradient
+            else:
+                (_, found), gradient = to_host(evaluate(problem.objective, path, nudged, inner))
+            gradients.append(gradient)
+            models.append(problem.model_at(nudged, found))
+        return Curvature(x, lower, upper, np.array(gradients)), models

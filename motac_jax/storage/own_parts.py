@@ -1,0 +1,100 @@
+"""Saving a user's own parts without their code.
+
+The file holds a built-in stand-in with the same values, which is all that a forecast needs, and
+the part's arrays, which can be put back into an instance that the user supplies.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
+from motac_jax.hawkes.kernels import TabulatedKernel, weigh
+from motac_jax.hawkes.lags import FixedLags
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts import as_part, leaf_name, with_leaves
+from motac_jax.storage.codec import is_saveable
+from motac_jax.support.arrays import in_float64, with_fields
+from motac_jax.support.errors import InputError
+
+Arrays = dict[str, np.ndarray]
+
+
+def _table(model: RoadHawkes) -> TabulatedKernel:
+    seconds = np.union1d(model.substrate.seconds, [model.substrate.seconds.max() + 1])
+    return TabulatedKernel(seconds, np.asarray(weigh(model.kernel, seconds)))
+
+
+def _family(model: RoadHawkes) -> Family:
+    kappa, log_sd = model.family.dispersion, model.family.cell_log_sd
+    return Poisson() if kappa is None else NegativeBinomial(kappa, log_sd=log_sd or 0.5)
+
+
+def _baseline(model: RoadHawkes) -> Baseline:
+    return with_fields(Baseline(), **_baseline_fields(model.baseline))
+
+
+def _baseline_fields(baseline: Baseline) -> dict[str, Any]:
+    return {field.name: getattr(baseline, field.name) for field in dataclasses.fields(Baseline)}
+
+
+_STAND_INS: dict[str, Callable[[RoadHawkes], Any]] = {
+    "kernel": _table,
+    "lags": lambda model: FixedLags(model.lags.weights),
+    "family": _family,
+    "baseline": _baseline,
+}
+
+
+def _arrays(part: Any) -> Arrays:
+    """A part's arrays, less those that the stand-in for a baseline holds anyway."""
+    if isinstance(part, Baseline):
+        part = with_fields(part, **_baseline_fields(Baseline()))
+    leaves = jax.tree.leaves_with_path(part)
+    return {leaf_name(path): np.asarray(leaf) for path, leaf in leaves if _is_numeric(leaf)}
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+@in_float64
+def with_stand_ins(model: RoadHawkes) -> tuple[RoadHawkes, dict[str, Arrays]]:
+    """`model` with built-in parts alone, and the arrays of each part that was replaced, by slot."""
+    own = [slot for slot in _STAND_INS if not is_saveable(getattr(model, slot))]
+    plain = with_fields(model, **{slot: _STAND_INS[slot](model) for slot in own})
+    return plain, {slot: _arrays(getattr(model, slot)) for slot in own}
+
+
+@in_float64
+def restored(model: RoadHawkes, slot: str, arrays: Mapping[str, Any], template: Any) -> RoadHawkes:
+    """The inverse of `with_stand_ins` for one slot, given a part of the same structure."""
+    template = as_part(template).on(model.substrate)
+    saved, given = ({k: v.shape for k, v in named.items()} for named in (arrays, _arrays(template)))
+    if saved != given:
+        raise InputError(
+            f"the saved {slot} has the arrays {saved} but {slot}= has {given}; "
+            f"pass one of the same class and size, or leave {slot}= out"
+        )
+    part = with_leaves(template, arrays)
+    if isinstance(part, Baseline):
+        part = with_fields(part, **_baseline_fields(model.baseline))
+    checked = getattr(RoadHawkes(model.substrate, **{slot: part}), slot)
+    rebuilt = with_fields(model, **{slot: checked})
+    now, before = jax.tree.leaves(_STAND_INS[slot](rebuilt)), jax.tree.leaves(getattr(model, slot))
+    if len(now) != len(before) or not all(map(_agree, now, before)):
+        raise InputError(
+            f"with the saved arrays, {slot}= does not give the saved weights, so its code or "
+            f"settings differ from those fitted; leave {slot}= out to use the saved weights"
+        )
+    return rebuilt
+
+
+def _agree(now: np.ndarray, before: np.ndarray) -> bool:
+    slack = 1e-6 * np.abs(np.nan_to_num(before)).max()
+    return now.shape == before.shape and np.allclose(now, before, 1e-4, slack, equal_nan=True)
