@@ -39,7 +39,7 @@ def line(row: Row) -> str:
     bounds = [("≥", row.at_least), ("≤", row.at_most)]
     target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
     target += " MISSED" if row.missed else ""
-    return f"| {row.work} | {row.value:.4g} {row.unit} | {target} | {row.detail} |"
+    return f"| {row.work} | {row.value:.5g} {row.unit} | {target} | {row.detail} |"
 
 
 def main(names: list[str]) -> int:

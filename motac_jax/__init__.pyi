@@ -19,6 +19,7 @@ from .evaluation.scores import interval_coverage as interval_coverage
 from .evaluation.scores import log_score as log_score
 from .evaluation.scores import poisson_deviance as poisson_deviance
 from .hawkes.baseline import Baseline as Baseline
+from .hawkes.drift import Drift as Drift
 from .hawkes.families import Family as Family
 from .hawkes.families import NegativeBinomial as NegativeBinomial
 from .hawkes.families import Poisson as Poisson
@@ -59,6 +60,7 @@ from .models.hotspot import LogisticConfig as LogisticConfig
 from .models.hotspot import LogisticHotspot as LogisticHotspot
 from .models.hotspot import build_training_data_from_counts as build_training_data_from_counts
 from .models.hotspot import compute_hawkes_features as compute_hawkes_features
+from .models.moving_average import MovingAverage as MovingAverage
 from .probability.distributions import negbin_logpmf as negbin_logpmf
 from .probability.distributions import poisson_logpmf as poisson_logpmf
 from .probability.forecast import Forecast as Forecast

@@ -80,3 +80,53 @@ class Town:
         kernel = kernel or exponential(model.kernel.beta)
         rates = intensity(self.d, y, model.mu, model.alpha, kernel, np.asarray(model.lags), factor)
         return log_probabilities(y, rates, model.family.dispersion)[:, scored].sum()
+
+
+def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, recorded=None):
+    """λ with drift, from the manual's formulas. Every step sums its whole history afresh."""
+    drift, g, steps = model.drift, np.asarray(model.lags), y.shape[1]
+    a, rate = float(drift.prior_events), float(drift.prior_rate)
+    recorded = np.ones(steps, bool) if recorded is None else recorded
+    c = np.broadcast_to(step_factor * cell_factor, y.shape)
+    w, near, wide = (
+        np.where(np.isfinite(d), f(np.where(np.isfinite(d), d, 0)), 0)
+        for f in (kernel, exponential(drift.near.beta), exponential(drift.wide.beta))
+    )
+    near, wide = near / near.sum(1)[:, None], wide / wide.sum(1)[:, None]
+    excitation, rates = np.zeros(y.shape), np.zeros(y.shape)
+    for t in range(steps):
+        if lags := list(range(1, min(len(g), t) + 1)):
+            h = sum(g[lag - 1] * y[:, t - lag] for lag in lags)
+            usual = np.average([step_factor[t - lag] for lag in lags], weights=g[: len(lags)])
+            excitation[:, t] = model.alpha * step_factor[t] / usual * (w @ h)
+        past = np.flatnonzero(recorded[:t])
+        events, age = y[:, past].sum(1), np.arange(len(past))[::-1]
+        cell = (a + events) / (a / rate + len(past))
+        alike = y[:, past[(t - past) % drift.period == 0]].sum(1)
+        due = near @ events * alike.sum() / max(events.sum(), 1)
+        surplus, exposure = events - excitation[:, past].sum(1), c[:, past].sum(1)
+        surplus = (surplus + np.hypot(surplus, 0.1)) / 2
+        pooled = (a + surplus.sum()) / (a / rate * c[:, t].mean() + exposure.sum())
+        maps = {
+            "cell": cell,
+            "flat": np.sqrt(cell) * cell.sum() / np.sqrt(cell).sum(),
+            "near": near @ cell,
+            "cycle": cell * (3 + near @ alike) / (3 + due),
+            "unexcited": (a + surplus) / (a / pooled + exposure),
+        }
+        maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]
+        for weight, (name, scope, memory) in zip(drift.weights, drift.terms, strict=True):
+            fade, level = np.exp(-age / (memory or np.inf)), 1
+            if scope:
+                imagined = np.exp(-len(past) / memory)
+                recent, span = y[:, past] @ fade + imagined * rate, fade.sum() + imagined
+                area = recent.sum() / span / cell.sum()
+                level = {
+                    "area": area,
+                    "own": (area + recent) / (1 + cell * span),
+                    "near": near @ recent / span / (near @ cell),
+                    "wide": wide @ recent / span / (wide @ cell),
+                }[scope]
+            gain = c[:, t] * fade.sum() / (c[:, past] @ fade) if len(past) else 1
+            rates[:, t] += weight * maps[name] * level * gain
+    return rates + excitation

@@ -1,5 +1,6 @@
 """`motac-jax backtest`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -35,12 +36,15 @@ def backtest(
         str | None, option("Or test on these years, refitting before each.", "2018-2023")
     ] = None,
     models: Annotated[
-        str, option(f"Of {', '.join(MODEL_NAMES)}. The two means are always added.", "A,B")
+        str, option(f"Of {', '.join(MODEL_NAMES)}. The three averages are always added.", "A,B")
     ] = "hawkes",
     refit_every: Annotated[int | None, option("Refit this often.", "STEPS")] = None,
     window: Annotated[int | None, option("Train on a sliding window this long.", "STEPS")] = None,
     horizon: Annotated[int, option("Score forecasts up to this far ahead.", "STEPS")] = 1,
     stride: Annotated[int, option("Start a forecast this often.", "STEPS")] = 1,
+    compare_roads: Annotated[
+        bool, option("With roads, fit hawkes on straight lines too, to see what they add.")
+    ] = True,
     report: Annotated[Path | None, option("Write the report page.", "FILE.html")] = None,
     out: Annotated[
         Path | None, option("Write scores by model, fold and horizon (.csv, .parquet).", "FILE")
@@ -63,6 +67,7 @@ def backtest(
         import jax
 
         from motac_jax.cli import modelling as build
+        from motac_jax.evaluation.folds import first_test_time
         from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
 
         build.use_compilation_cache()
@@ -71,12 +76,18 @@ def backtest(
             check_format(report, (".html", ".htm"))
         if out:
             check_format(out, TABLE_FORMATS)
-        counts = load_counts(file, reading, gridding, output)
+        counts = load_counts(
+            file,
+            reading,
+            gridding,
+            output,
+            partial(first_test_time, holdout=holdout, test_years=test_years),
+        )
         result = mj.backtest(
             counts,
             {
                 name: build.build_forecaster(name, counts, modelling, fitting, seed, paths)
-                for name in dict.fromkeys([*names, "seasonal-mean"])
+                for name in dict.fromkeys([*names, "seasonal-mean", "moving-average"])
             },
             holdout=holdout,
             test_years=test_years,
@@ -84,6 +95,7 @@ def backtest(
             window=window,
             horizon=horizon,
             stride=stride,
+            compare_roads=compare_roads,
             key=jax.random.key(seed),
         )
         output.values |= result.to_dict()

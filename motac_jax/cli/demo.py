@@ -62,14 +62,8 @@ def demo(
         mj.write_forecast(ahead, counts, table)
         draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
 
-        straight = mj.RoadHawkes(
-            counts.substrate.straight_line(), baseline=mj.Baseline(calendar="weekday")
-        )
         # With room for all the steps, the backtest reuses what the fit above compiled.
-        models = {
-            "hawkes": mj.HawkesForecaster().reserve(counts.n_steps),
-            _STRAIGHT: mj.HawkesForecaster(straight),
-        }
+        models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
         result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
         finding = _what_roads_gain(result, output)
         mj.write_report(

@@ -92,7 +92,12 @@ def build_forecaster(
     """The named forecaster, with those of the options that it takes."""
     if name == "hawkes":
         model = build_model(modelling, counts.substrate, counts.axis, seed)
-        return make_forecaster(name, model=model, n_paths=paths, **fit_keywords(fitting))
+        options = {"n_paths": paths, "drift": modelling.drift, **fit_keywords(fitting)}
+        usual = mj.HawkesForecaster(**options).auto
+        left_open = {"family": modelling.family is None, "annual": modelling.calendar is None}
+        auto = [choice for choice in usual if left_open[choice]]
+        auto += ["family"] * (modelling.family == "auto")
+        return make_forecaster(name, model=model, auto=auto, **options)
     takes = {field.name for field in dataclasses.fields(forecaster_class(name))}
     options = {"seed": seed, "calendar": _calendar(modelling, counts.axis)}
     return make_forecaster(name, **{key: value for key, value in options.items() if key in takes})

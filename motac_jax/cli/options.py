@@ -93,7 +93,11 @@ class Gridding:
 class Modelling:
     """Which Hawkes model."""
 
-    family: Annotated[Literal["poisson", "negbin"], _model("The count distribution.")] = "poisson"
+    drift: Annotated[bool, _model("Follow changing levels of the area and of its cells.")] = True
+    family: Annotated[
+        Literal["auto", "poisson", "negbin"] | None,
+        _model("The count distribution. By default auto, or with --no-drift poisson."),
+    ] = None
     per_cell_dispersion: Annotated[
         bool, _model("With negbin: a dispersion per cell.", None, "--per-cell-dispersion")
     ] = False
@@ -111,7 +115,7 @@ class Modelling:
     )
     calendar: Annotated[
         str | None,
-        _model("Of weekday,hour,annual, or none. By default, what suits the step.", "TERMS"),
+        _model("Of weekday,hour,annual, or none. By default, what suits the data.", "TERMS"),
     ] = None
     covariates: Covariates = None
     values: Annotated[

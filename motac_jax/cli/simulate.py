@@ -107,8 +107,11 @@ def recover(
         if out:
             check_format(out, TABLE_FORMATS)
         settings = assignments(grid, "--grid", "alpha=0.02,0.05")
+        truth = _truth(file, gridding, modelling, seed)[0]
+        if truth.drift is not None:
+            output.say("Drift is left out: the background stays at its long-run rates.")
         found = mj.recover(
-            _truth(file, gridding, modelling, seed)[0],
+            truth,
             steps=steps,
             key=jax.random.key(seed),
             replicates=replicates,
@@ -137,6 +140,7 @@ def _truth(
 ) -> tuple["mj.RoadHawkes", "mj.TimeAxis"]:
     """The model to simulate from, and the calendar of its steps."""
     from motac_jax.cli.modelling import build_model, use_compilation_cache, with_values
+    from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
     use_compilation_cache()
@@ -147,7 +151,7 @@ def _truth(
                 write_city_roads(roads := Path(folder) / "roads.osm")
                 gridding = replace(gridding, roads=roads)
             return build_model(modelling, build_substrate(gridding), axis, seed), axis
-    if gridding != Gridding() or replace(modelling, values=None) != Modelling():
+    if gridding != Gridding() or replace(modelling, values=None, drift=True) != Modelling():
         raise InputError(
             "a model file settles the cells and the model; change its values with --set"
         )
@@ -155,4 +159,5 @@ def _truth(
     if not isinstance(saved.model, mj.RoadHawkes):
         raise InputError(f"{file} is not a hawkes model; fit one with --model hawkes")
     axis = saved.model.baseline.axis or (saved.history and saved.history.axis) or axis
-    return with_values(saved.model, modelling.values), axis
+    model = saved.model if modelling.drift else with_fields(saved.model, drift=None)
+    return with_values(model, modelling.values), axis

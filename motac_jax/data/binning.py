@@ -86,6 +86,13 @@ def bin_events(
     )
 
 
+def steps_of(events: Events, step: str) -> tuple[TimeAxis, np.ndarray]:
+    """The calendar that `bin_events` would use on any grid, and which steps were observed."""
+    _check_step(events, step)
+    record = Record(np.sort(events.time), events.resolution)
+    return _steps(record, events.period, step, None, Ledger(np.ones(len(events), dtype=bool), []))
+
+
 def _check_step(events: Events, step: str) -> None:
     size, unit = parse_step(step)
     if events.resolution == "month" and unit != "mo":

@@ -10,10 +10,11 @@ from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.scores import check_share
-from motac_jax.evaluation.tables import CELL_MEAN, SEASONAL_MEAN
+from motac_jax.evaluation.tables import CELL_MEAN, MOVING_AVERAGE, SEASONAL_MEAN, STRAIGHT_LINE
 from motac_jax.evaluation.tally import Plan, Tally, stratify
 from motac_jax.models.baselines import CellMean, SeasonalMean
 from motac_jax.models.forecaster import Forecaster
+from motac_jax.models.moving_average import MovingAverage
 from motac_jax.support.arrays import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
@@ -36,6 +37,7 @@ def backtest(
     alert_level: float = 0.95,
     tail_threshold: int | None = None,
     block_steps: int | None = None,
+    compare_roads: bool = True,
 ) -> BacktestResult:
     """Fit on the past, forecast what followed, and score it.
 
@@ -44,8 +46,8 @@ def backtest(
 
     Args:
         counts: The whole history.
-        models: Forecasters by name. "cell-mean" and "seasonal-mean" are added, unless you give
-            your own under those names.
+        models: Forecasters by name. "cell-mean", "seasonal-mean" and "moving-average" are added,
+            unless you give your own under those names.
         holdout: Test on the last `holdout` steps.
         test_years: Or test on these years, refitting before each: `2023`, `"2018-2023"` or
             `range(2018, 2024)`. Headline scores are then unweighted means over the years.
@@ -61,6 +63,8 @@ def backtest(
             of the non-zero counts in the first training window.
         block_steps: The bootstrap's block length. By default it is the cube root of the number
             of forecasts, plus their overlap.
+        compare_roads: Whether a model that uses roads is tested on straight lines too, under its
+            name and "-straight-line". That takes as long again.
     """
     if not isinstance(counts, Counts):
         raise InputError(
@@ -68,6 +72,8 @@ def backtest(
             "use bin_events(events, substrate) or Counts(y, substrate)"
         )
     entrants = _entrants({} if models is None else models)
+    if compare_roads:
+        entrants += _twins(entrants, counts)
     folds = plan_folds(
         counts, holdout=holdout, test_years=test_years, refit_every=refit_every, window=window
     )
@@ -134,7 +140,18 @@ def _entrants(models: Mapping[str, Forecaster]) -> list[Entrant]:
     if not isinstance(models, Mapping) or not all(isinstance(name, str) for name in models):
         raise InputError('models must map names to forecasters, as in {"mine": forecaster}')
     baselines: dict[str, Forecaster] = {CELL_MEAN: CellMean(), SEASONAL_MEAN: SeasonalMean()}
+    baselines[MOVING_AVERAGE] = MovingAverage()
     return [Entrant(name, model) for name, model in {**baselines, **models}.items()]
+
+
+def _twins(entrants: list[Entrant], counts: Counts) -> list[Entrant]:
+    """The straight-line twin of each model that offers one and has none yet."""
+    names, twins = {entrant.name for entrant in entrants}, []
+    for entrant in entrants:
+        name, make = entrant.name + STRAIGHT_LINE, getattr(entrant.model, "on_straight_lines", None)
+        if make and name not in names and (twin := make(counts)) is not None:
+            twins.append(Entrant(name, twin))
+    return twins
 
 
 def _origins(

@@ -3,10 +3,14 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from motac_jax.data.binning import steps_of
 from motac_jax.data.counts import Counts
+from motac_jax.data.events import Events
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import whole_number
 from motac_jax.support.errors import InputError
 
@@ -65,6 +69,14 @@ def plan_folds(
             train_start = max(first - int(window), 0) if window else 0
             folds.append(Fold(train_start, first, min(first + length, stop), stop, year))
     return tuple(folds)
+
+
+def first_test_time(events: Events, step: str, **period: Any) -> np.ndarray:
+    """When a backtest of `events` would begin to test, given its `holdout` or `test_years`."""
+    axis, observed = steps_of(events, step)
+    nowhere = Substrate.from_travel_times([[0.0]])
+    blank = Counts(np.zeros((1, len(observed)), np.int16), nowhere, axis, observed)
+    return axis.times(plan_folds(blank, **period)[0].test_start)
 
 
 def _holdout(counts: Counts, holdout: int | None) -> dict[int | None, tuple[int, int]]:

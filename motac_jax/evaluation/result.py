@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -64,14 +65,14 @@ class BacktestResult:
     @cached_property
     def verdict(self) -> Verdict:
         """The outcome in plain words."""
-        cautions = [
-            f"Caution: {entrant.name} did not converge in {self._fits(entrant.unconverged)}."
+        cautions = {
+            entrant.name: f"Caution: {entrant.name} did not converge in "
+            f"{self._fits(entrant.unconverged)}."
             for entrant in self._entrants
             if entrant.unconverged
-        ]
-        seasonal = next(each for each in self._entrants if each.name == tables.SEASONAL_MEAN)
-        terms = seasonal.describe().get("calendar")
-        return judge(self._tallies, _by_model(self.scores), terms, cautions)
+        }
+        describers = {entrant.name: entrant.describe for entrant in self._entrants}
+        return judge(self._tallies, _by_model(self.scores), describers, cautions)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -104,7 +105,7 @@ class BacktestResult:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What the forecasters warned of, fits that did not converge included."""
-        lines = []
+        lines = list(_grid_leak(self._plan))
         for entrant in self._entrants:
             warned = list(entrant.warned.items())
             for message, folds in warned[:_MOST_WARNINGS]:
@@ -203,11 +204,13 @@ class BacktestResult:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
-        verdict = [
-            textwrap.fill(line, 100) for line in (self.verdict.headline, *self.verdict.details)
-        ]
+        verdict = self.verdict
+        points = [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in verdict.details]
+        evidence = textwrap.fill(" ".join(verdict.evidence), 100)
         notes = [textwrap.fill(line, 100) for line in self._notes()]
-        return "\n".join([*verdict, "", *table, "", *notes])
+        return "\n".join(
+            [textwrap.fill(verdict.headline, 100), *points, "", *table, "", evidence, "", *notes]
+        )
 
     __repr__ = __str__
 
@@ -221,7 +224,7 @@ class BacktestResult:
             f"<p>{tagged('b', [self.verdict.headline])}</p>"
             f"<ul>{tagged('li', self.verdict.details)}</ul>"
             f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-            f"{tagged('p', self._notes())}"
+            f"{tagged('p', [' '.join(self.verdict.evidence), *self._notes()])}"
         )
 
     def _rows(self) -> list[list[str]]:
@@ -261,6 +264,22 @@ class BacktestResult:
     def _fits(self, folds: set[int]) -> str:
         fits = len(self._plan.folds)
         return "its fit" if fits == 1 else f"{len(folds)} of {fits} fits"
+
+
+def _grid_leak(plan: Plan) -> Iterator[str]:
+    """Warn of a grid that was laid over the test period's events too."""
+    counts = plan.counts
+    if (
+        counts.substrate.grid
+        and not len(counts.substrate.road_starts)
+        and counts.values.any(1).all()
+    ):
+        unseen = int((~counts.values[:, : plan.folds[0].test_start].any(1)).sum())
+        if unseen:
+            yield (
+                f"the grid: {unseen:,} of its cells are there only for events of the test period, "
+                "which flatters flexible models; build the substrate from the earlier events"
+            )
 
 
 def _by_model(table: pl.DataFrame) -> dict[str, dict[str, Any]]:

@@ -10,7 +10,11 @@ import polars as pl
 from motac_jax.evaluation.bootstrap import Interval, block_bootstrap
 from motac_jax.evaluation.tally import STRATA, SUMS, Plan, Tally
 
-CELL_MEAN, SEASONAL_MEAN = BASELINES = ("cell-mean", "seasonal-mean")
+BASELINES = ("cell-mean", "seasonal-mean", "moving-average")
+CELL_MEAN, SEASONAL_MEAN, MOVING_AVERAGE = BASELINES
+STRAIGHT_LINE = "-straight-line"
+"""What is added to a model's name for its twin without roads."""
+
 GROUPS = ("year", "fold", "horizon", "stratum")
 
 # Score: the sum compared, what it is divided by, and the sign that makes an improvement positive.

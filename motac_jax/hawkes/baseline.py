@@ -1,6 +1,7 @@
 """The factor `exposure · exp(x·γ)` that multiplies the background rate μ."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,8 +12,8 @@ import numpy as np
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.parts import Part
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, is_traced, parameter, with_fields
-from motac_jax.support.errors import InputError
+from motac_jax.support.arrays import Array, as_float, is_traced, namespace, parameter, with_fields
+from motac_jax.support.errors import DataWarning, InputError
 
 EXPOSURE = "exposure"
 
@@ -23,16 +24,34 @@ class Design(eqx.Module):
     columns: dict[str, Array]
     exposure: Array
 
-    def factor(self, coefficients: Mapping[str, Array]) -> jax.Array:
-        """`exposure · exp(x·γ)`, no larger than the covariates require."""
+    def factor(self, coefficients: Mapping[str, Array], steps: int | None = None) -> Array:
+        """`exposure · exp(x·γ)`, in NumPy if all is, with `steps` columns or as few as will do."""
+        xp = namespace(self, coefficients)
+        convert = as_float if xp is jnp else np.asarray
         # Like shapes are summed first, so that a calendar costs `steps` exponentials in all.
         sums: dict[tuple[int, ...], Array] = {}
         for name, column in self.columns.items():
-            sums[column.shape] = sums.get(column.shape, 0) + coefficients[name] * as_float(column)
-        factor = as_float(self.exposure)
+            sums[column.shape] = sums.get(column.shape, 0) + coefficients[name] * convert(column)
+        factor = convert(self.exposure)
         for total in sums.values():
-            factor = factor * jnp.exp(total)
-        return factor
+            factor = factor * xp.exp(total)
+        return factor if steps is None else xp.broadcast_to(factor, (len(factor), steps))
+
+    def by_step(self) -> "Design":
+        """The covariates and exposure that all cells share."""
+        return self._where(lambda table: len(table) == 1, 1)
+
+    def by_cell(self, n_cells: int) -> "Design":
+        """The others."""
+        return self._where(lambda table: len(table) > 1, n_cells)
+
+    def _where(self, wanted: Callable[[Array], bool], rows: int) -> "Design":
+        columns = {name: column for name, column in self.columns.items() if wanted(column)}
+        return Design(columns, self.exposure if wanted(self.exposure) else np.ones((rows, 1)))
+
+    def recorded(self, observed: Array) -> Array:
+        """The `observed` steps at which some cell has exposure."""
+        return observed & (self.exposure > 0).any(0)
 
 
 class Baseline(Part):
@@ -136,6 +155,18 @@ def _all_coefficients(baseline: Baseline, axis: TimeAxis | None) -> dict[str, Ar
     return {name: baseline.coefficients.get(name, np.zeros(())) for name in names}
 
 
+def with_term(baseline: Baseline, term: str, wanted: bool) -> Baseline:
+    """The baseline with this calendar term, or without it."""
+    if (term in baseline.calendar) == wanted:
+        return baseline
+    terms = (
+        (*baseline.calendar, term) if wanted else tuple(t for t in baseline.calendar if t != term)
+    )
+    kept = {k: v for k, v in baseline.coefficients.items() if not k.startswith(f"{term}.")}
+    changed = with_fields(baseline, calendar=terms, coefficients=kept)
+    return with_fields(changed, coefficients=changed.parameters())
+
+
 def dated(baseline: Baseline, axis: TimeAxis | None) -> tuple[Baseline, int]:
     """The baseline with a calendar, and its step at which counts on `axis` begin."""
     tables = _tables(baseline).values()
@@ -168,6 +199,30 @@ def design_of(
     return Design(
         columns | _calendar_columns(baseline, baseline.axis, np.arange(start, stop)), exposure
     )
+
+
+def past_design(baseline: Baseline, start: int, stop: int) -> Design:
+    """`design_of` a history, which may reach beyond a table. There the table's mean stands in."""
+
+    def filled(name: str, table: Array) -> Array:
+        if table.shape[1] == 1 or is_traced(table):
+            return table[:, max(start, 0) : stop] if table.shape[1] > 1 else table
+        index = np.arange(start, stop)
+        part = np.where(
+            (index >= 0) & (index < table.shape[1]), table.take(index, 1, mode="clip"), np.nan
+        )
+        if (unknown := np.isnan(part)).any():
+            warnings.warn(
+                f"{name!r} is not known for {unknown.any(0).sum():,} steps of the history, so "
+                "drift takes it to have been average then; fit again with those values",
+                DataWarning,
+                stacklevel=2,
+            )
+            part = np.where(unknown, np.nanmean(table, axis=1, keepdims=True), part)
+        return part
+
+    tables = {name: filled(name, table) for name, table in _tables(baseline).items()}
+    return design_of(baseline, start, stop, tables)
 
 
 def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.families import dispersion_column
+from motac_jax.hawkes.history import past_of
 from motac_jax.hawkes.intensity import RUNAWAY
 from motac_jax.hawkes.layout import neighbours_of, tiles_of
 from motac_jax.hawkes.model import RoadHawkes, process_over, values_of
-from motac_jax.hawkes.process import Process, explosion
+from motac_jax.hawkes.process import Past, Process, explosion
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import Array, is_traced, whole_number
 from motac_jax.support.limits import check_limit, check_memory
@@ -66,26 +67,24 @@ def forecast_probabilistic_horizon(
 
 def _origin(
     model: RoadHawkes, y: Any, horizon: int, future: Mapping[str, Any] | None, n_paths: int
-) -> tuple[Process, Design, Array]:
-    """What a forecast starts from. The history always has `n_lags` steps, so nothing recompiles."""
+) -> tuple[Process, Design, Past]:
+    """What a forecast starts from."""
     horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
     check_limit("steps", horizon, "forecast fewer")
-    per_path = (3 * horizon + min(n_lags, horizon) + 8) * jnp.result_type(float).itemsize
+    per_path = (
+        3 * horizon + min(n_lags, horizon) + (8 if model.drift is None else 32)
+    ) * jnp.result_type(float).itemsize
     check_memory(
         f"a forecast of {n_paths:,} paths",
         per_path * n_paths * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",
     )
-    values = values_of(model, y)
-    steps, recent = values.shape[1], values[:, -n_lags:]
-    padding = ((0, 0), (n_lags - recent.shape[1], 0))
-    past = jnp.pad(recent, padding) if is_traced(y) else np.pad(recent.astype(np.int32), padding)
-    return *process_over(model, y, steps, steps + horizon, future), past
+    steps = values_of(model, y).shape[1]
+    process, design = process_over(model, y, steps, steps + horizon, future)
+    return process, design, past_of(model, y, design, horizon)
 
 
-def _mean(
-    model: RoadHawkes, process: Process, design: Design, past: Array, steps: int
-) -> jax.Array:
+def _mean(model: RoadHawkes, process: Process, design: Design, past: Past, steps: int) -> jax.Array:
     mean = process.expect(neighbours_of(model.substrate), design, past, int(steps))
     _refuse_runaway(model, mean)
     return jnp.where(mean < RUNAWAY, mean, jnp.nan) if is_traced(mean) else mean

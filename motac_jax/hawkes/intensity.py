@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.sparse import BCOO
 
+from motac_jax.hawkes.backgrounds import BackgroundScan
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
@@ -52,26 +53,25 @@ class TiledMatrix(eqx.Module):
         return lax.map(product, (self.blocks, self.sources)).reshape(-1, *h.shape[1:])[self.place]
 
 
-def step_rate(background: jax.Array, alpha: Array, matrix: Any, h: jax.Array) -> jax.Array:
-    """`λ = background + α W h` for one step; `h` is `(cells,)` or `(cells, paths)`."""
-    return background + alpha * (matrix @ h)
-
-
 def scan_intensity(
-    background: jax.Array, alpha: Array, matrix: BCOO, g: jax.Array, y: Array
+    background: BackgroundScan, alpha: Array, matrix: BCOO, g: jax.Array, y: Array
 ) -> jax.Array:
-    """λ for known counts `y`. `background`, `y` and the result are `(cells, steps)`."""
+    """`λ = background + α W h` for known counts `y`, both `(cells, steps)`. α is by step."""
 
     # Without the checkpoint, a gradient would keep an array of edges by steps.
     @jax.checkpoint
-    def step(_: None, now: tuple[jax.Array, jax.Array]) -> tuple[None, jax.Array]:
-        return None, step_rate(now[0], alpha, matrix, now[1])
+    def step(state: Any, inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:
+        now, strength, h, counts = inputs
+        excitation = strength * (matrix @ h)
+        rate = background.rate(state, now) + excitation
+        return background.after(state, now, counts, excitation), rate
 
-    return lax.scan(step, None, (background.T, history(y, g).T))[1].T
+    inputs = background.by_step, alpha, history(y, g).T, y.T
+    return lax.scan(step, background.start(()), inputs)[1].T
 
 
 def scan_forward(
-    background: jax.Array,
+    background: BackgroundScan,
     alpha: Array,
     matrix: Any,
     g: jax.Array,
@@ -84,19 +84,21 @@ def scan_forward(
     Returns:
         Rates and counts, each `(steps, cells, *paths)`. Rates are capped at `RUNAWAY`.
     """
-    n_cells, steps = background.shape
+    n_cells, steps = len(past), len(alpha)
     # What the past contributes is the same on every path, so only new counts are carried.
     inherited = history(jnp.pad(past, ((0, 0), (0, steps))), g)[:, past.shape[1] :]
     memory = min(len(g), max(steps - 1, 1))
-    column = (n_cells,) + (1,) * len(paths)
+    column = (n_cells,) + (-1,) * len(paths)
 
-    def step(ring: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
-        t, base, carried = now
+    def step(carry: tuple[jax.Array, Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        (ring, state), (t, now, strength, carried) = carry, inputs
         weights = g[(t - 1 - jnp.arange(memory)) % memory]
         h = carried.reshape(column) + jnp.tensordot(weights, ring, 1, precision="highest")
-        rate = jnp.minimum(step_rate(base.reshape(column), alpha, matrix, h), RUNAWAY)
+        excitation = strength * (matrix @ h)
+        rate = jnp.minimum(background.rate(state, now).reshape(column) + excitation, RUNAWAY)
         counts = draw(t, rate)
-        return ring.at[t % memory].set(counts.astype(ring.dtype)), (rate, counts)
+        ring = ring.at[t % memory].set(counts.astype(ring.dtype))
+        return (ring, background.after(state, now, counts, excitation)), (rate, counts)
 
-    ring = jnp.zeros((memory, n_cells, *paths), g.dtype)
-    return lax.scan(step, ring, (jnp.arange(steps), background.T, inherited.T))[1]
+    start = jnp.zeros((memory, n_cells, *paths), g.dtype), background.start(paths)
+    return lax.scan(step, start, (jnp.arange(steps), background.by_step, alpha, inherited.T))[1]

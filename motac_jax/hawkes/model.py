@@ -13,6 +13,7 @@ from scipy.sparse import linalg
 from motac_jax.data.counts import Counts, as_counts, check_observed, check_shape
 from motac_jax.hawkes import kernels
 from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of
+from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, Poisson
 from motac_jax.hawkes.intensity import kernel_matrix
 from motac_jax.hawkes.kernels import Kernel
@@ -62,6 +63,8 @@ class RoadHawkes(eqx.Module):
             By default, `GeometricLags()`.
         family: `Poisson()`, the default, or `NegativeBinomial()`.
         baseline: Covariates, calendar terms and exposure.
+        drift: A `Drift`, to follow changing levels. μ is then the long-run background, which a
+            fit reports and a simulation starts from.
     """
 
     substrate: Substrate = eqx.field(static=True)
@@ -71,6 +74,7 @@ class RoadHawkes(eqx.Module):
     lags: Lags
     family: Family
     baseline: Baseline
+    drift: Drift | None
 
     def __init__(
         self,
@@ -82,6 +86,7 @@ class RoadHawkes(eqx.Module):
         lags: Any = None,
         family: Family | None = None,
         baseline: Baseline | None = None,
+        drift: Drift | None = None,
     ) -> None:
         if not isinstance(substrate, Substrate):
             raise InputError(
@@ -100,13 +105,18 @@ class RoadHawkes(eqx.Module):
         self.lags = _ready(lags if isinstance(lags, Lags) else FixedLags(lags), substrate)
         self.family = _ready(Poisson() if family is None else family, substrate)
         self.baseline = _ready(Baseline() if baseline is None else baseline, substrate)
+        if not isinstance(drift, Drift | None):
+            raise InputError(f"drift is Drift() or None, not {drift!r}")
+        self.drift = None if drift is None else _ready(drift, substrate)
         _check_shapes(self.lags, self.family)
 
     def intensity(self, y: Any) -> jax.Array:
         """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero."""
         values = values_of(self, y)
         process, design = process_over(self, y, 0, values.shape[1])
-        return process.intensity(neighbours_of(self.substrate), design, values)
+        return process.intensity(
+            neighbours_of(self.substrate), design, values, observed_in(y, values)
+        )
 
     def log_likelihood(self, y: Any, *, burn_in: int = 0, observed: Any = None) -> jax.Array:
         """The complete log-likelihood of `y`, `-log y!` included.
@@ -124,7 +134,7 @@ class RoadHawkes(eqx.Module):
             values, mask = y.values, y.mask
         process, design = process_over(self, y, 0, len(mask))
         scored = scored_steps(mask, burn_in)
-        return process.log_likelihood(neighbours_of(self.substrate), design, values, scored)
+        return process.log_likelihood(neighbours_of(self.substrate), design, values, mask, scored)
 
     def kernel_matrix(self) -> BCOO:
         """`W[j, k]`, the weight of source `k` on receiver `j`."""
@@ -195,10 +205,17 @@ def values_of(model: RoadHawkes, y: Any) -> Array:
     return as_counts(y, model.substrate).values
 
 
+def observed_in(y: Any, values: Array) -> np.ndarray:
+    """Which steps of `y` were observed: in an array, all."""
+    return y.mask if isinstance(y, Counts) else np.ones(values.shape[1], dtype=bool)
+
+
 def process_of(model: RoadHawkes) -> Process:
     """The model's numbers."""
     coefficients, dispersion = model.baseline.coefficients, model.family.dispersion
-    return Process(model.mu, model.alpha, model.kernel, model.lags, coefficients, dispersion)
+    return Process(
+        model.mu, model.alpha, model.kernel, model.lags, coefficients, dispersion, model.drift
+    )
 
 
 def process_over(

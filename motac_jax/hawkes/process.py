@@ -1,12 +1,18 @@
 """A model's parameters without its substrate: what compiled code receives."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from motac_jax.hawkes.averages import excitation_gain
+from motac_jax.hawkes.backgrounds import BackgroundScan, Learning, Neighbourhoods, Onward, Steady
 from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.intensity import (
     RUNAWAY,
     TiledMatrix,
@@ -18,12 +24,31 @@ from motac_jax.hawkes.intensity import (
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.origin import Origin
 from motac_jax.probability.distributions import logpmf
 from motac_jax.probability.sampling import sample_counts, uniforms
-from motac_jax.support.arrays import Array, as_float, compiled
+from motac_jax.support.arrays import Array, as_float, compiled, with_fields
 from motac_jax.support.errors import ExplosiveError
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
+_GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
+
+Drifting = Callable[[Drift, Neighbourhoods, Array, Any], tuple[BackgroundScan, Array]]
+"""From a drift, its neighbourhoods, the factor and W, to the background and excitation's gain."""
+
+
+class Past(eqx.Module):
+    """What a forecast goes on from.
+
+    Attributes:
+        counts: Of the last steps, one for each lag.
+        origin: What drift has learnt, if the model has it.
+        gain: With drift, the `excitation_gain` of each step to come.
+    """
+
+    counts: Array
+    origin: Origin | None = None
+    gain: Array | None = None
 
 
 class Process(eqx.Module):
@@ -36,36 +61,78 @@ class Process(eqx.Module):
     lags: Lags
     coefficients: dict[str, Array]
     dispersion: Array | None
+    drift: Drift | None
+
+    def _matrix(self, layout: Neighbours | Tiles, kernel: Kernel) -> Any:
+        if isinstance(layout, Tiles):
+            return TiledMatrix(kernel, layout, len(self.mu))
+        return kernel_matrix(kernel, layout)
 
     def _terms(
-        self, layout: Neighbours | Tiles, design: Design, steps: int
-    ) -> tuple[jax.Array, Array, Any, jax.Array]:
-        """The background, α, the kernel matrix and g."""
-        n_cells = len(self.mu)
-        background = jnp.broadcast_to(
-            self.mu[:, None] * design.factor(self.coefficients), (n_cells, steps)
-        )
-        matrix = (
-            TiledMatrix(self.kernel, layout, n_cells)
-            if isinstance(layout, Tiles)
-            else kernel_matrix(self.kernel, layout)
-        )
-        return background, self.alpha, matrix, as_float(self.lags.weights)
+        self, layout: Neighbours | Tiles, design: Design, steps: int, drifting: Drifting
+    ) -> tuple[BackgroundScan, Array, Any, jax.Array]:
+        """The background, α by step, the kernel matrix and g."""
+        matrix, g = self._matrix(layout, self.kernel), as_float(self.lags.weights)
+        factor = as_float(design.factor(self.coefficients, steps))
+        if self.drift is None:
+            return Steady((self.mu[:, None] * factor).T), jnp.full(steps, self.alpha), matrix, g
+        around = Neighbourhoods(self.drift, partial(self._matrix, layout), jnp.ones(len(self.mu)))
+        background, gain = drifting(self.drift, around, factor, matrix)
+        return background, self.alpha * gain, matrix, g
+
+    def _gain(self, design: Design, steps: int) -> jax.Array:
+        step_factor = as_float(design.by_step().factor(self.coefficients, steps))[0]
+        return excitation_gain(step_factor, as_float(self.lags.weights))
+
+    def _after(self, past: Past) -> Drifting:
+        def drifting(drift: Drift, around: Neighbourhoods, factor: Array, matrix: Any) -> Any:
+            assert past.origin is not None
+            excited = self.alpha * (matrix @ past.origin.lagged)
+            return Onward(drift, around, past.origin, excited, factor), past.gain
+
+        return drifting
+
+    def _from_rest(self, design: Design) -> Drifting:
+        """Every level starts at 1, and the background is scaled so that it is then μ."""
+
+        def drifting(drift: Drift, around: Neighbourhoods, factor: Array, matrix: Any) -> Any:
+            g = as_float(self.lags.weights)
+            usual = factor.sum(1) / jnp.maximum((factor > 0).sum(1), 1)
+            base, branching = self.mu * usual, self.alpha * g.sum()
+            rates = lax.fori_loop(
+                0, _GENERATIONS, lambda _, r: base + branching * (matrix @ r), base
+            )
+            origin = Origin.at_rest(drift, jnp.minimum(rates, RUNAWAY), usual, g)
+            excited = self.alpha * (matrix @ origin.lagged)
+            rest = Onward(drift, around, origin, excited, usual[:, None])
+            unscaled = rest.rate(rest.start(()), jax.tree.map(lambda x: x[0], rest.by_step))
+            scale = base / jnp.where(unscaled > 0, unscaled, 1)
+            background = with_fields(Onward(drift, around, origin, excited, factor), scale=scale)
+            return background, self._gain(design, factor.shape[1])
+
+        return drifting
 
     def _kappa(self, ndim: int) -> Array | None:
         return None if self.dispersion is None else self.dispersion.reshape(-1, *[1] * (ndim - 1))
 
     @compiled
-    def intensity(self, neighbours: Neighbours, design: Design, y: Array) -> jax.Array:
-        """λ, `(cells, steps)`."""
-        return scan_intensity(*self._terms(neighbours, design, y.shape[1]), y)
+    def intensity(
+        self, neighbours: Neighbours, design: Design, y: Array, observed: Array
+    ) -> jax.Array:
+        """λ, `(cells, steps)`. Drift learns only from the steps that were `observed`."""
+
+        def drifting(drift: Drift, around: Neighbourhoods, factor: Array, _: Any) -> Any:
+            recorded = as_float(design.recorded(observed))
+            return Learning(drift, around, factor, recorded), self._gain(design, y.shape[1])
+
+        return scan_intensity(*self._terms(neighbours, design, y.shape[1], drifting), y)
 
     @compiled
     def log_likelihood(
-        self, neighbours: Neighbours, design: Design, y: Array, scored: Array
+        self, neighbours: Neighbours, design: Design, y: Array, observed: Array, scored: Array
     ) -> jax.Array:
         """The complete log-likelihood of the steps where `scored` is true."""
-        rates = jnp.where(scored[None, :], self.intensity(neighbours, design, y), 1)
+        rates = jnp.where(scored[None, :], self.intensity(neighbours, design, y, observed), 1)
         return jnp.where(scored[None, :], logpmf(y, rates, self._kappa(2)), 0).sum()
 
     @compiled
@@ -75,10 +142,10 @@ class Process(eqx.Module):
         return self.alpha * self.lags.weights.sum() * widest
 
     @compiled
-    def expect(self, neighbours: Neighbours, design: Design, past: Array, steps: int) -> jax.Array:
+    def expect(self, neighbours: Neighbours, design: Design, past: Past, steps: int) -> jax.Array:
         """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
-        terms = self._terms(neighbours, design, steps)
-        return scan_forward(*terms, past, lambda _, rate: rate)[0].T
+        terms = self._terms(neighbours, design, steps, self._after(past))
+        return scan_forward(*terms, past.counts, lambda _, rate: rate)[0].T
 
     @compiled
     def simulate(
@@ -89,7 +156,7 @@ class Process(eqx.Module):
         keys = jax.random.split(large_key, steps)
         ready = uniforms(small_key, (steps, n_cells)) if n_cells <= _FEW_CELLS else None
         rates, counts = scan_forward(
-            *self._terms(layout, design, steps),
+            *self._terms(layout, design, steps, self._from_rest(design)),
             jnp.zeros((n_cells, 0), jnp.int32),
             lambda t, rate: sample_counts(
                 keys[t], rate, self._kappa(1), None if ready is None else ready[t]
@@ -100,12 +167,12 @@ class Process(eqx.Module):
 
     @compiled
     def sample_paths(
-        self, tiles: Tiles, design: Design, past: Array, steps: int, n_paths: int, key: jax.Array
+        self, tiles: Tiles, design: Design, past: Past, steps: int, n_paths: int, key: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Rates and counts of many paths, each `(steps, cells, paths)`."""
         return scan_forward(
-            *self._terms(tiles, design, steps),
-            past,
+            *self._terms(tiles, design, steps, self._after(past)),
+            past.counts,
             lambda t, rate: sample_counts(jax.random.fold_in(key, t), rate, self._kappa(2)),
             (n_paths,),
         )

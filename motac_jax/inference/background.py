@@ -10,7 +10,8 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import Part
 from motac_jax.inference.parameters import Shared, Values
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import FastPath, Terms
+from motac_jax.likelihood.fast_path import Terms
+from motac_jax.support.arrays import Array
 
 Inner = Any
 """A pytree of what is solved inside. Its `unsettled` holds the gains of the last Newton step."""
@@ -20,7 +21,7 @@ class Profiled(NamedTuple):
     """The best that a background can do, summed over all devices.
 
     Attributes:
-        log_likelihood: Less the terms in `y` and a global κ alone.
+        log_likelihood: Less `Σ log y!`.
         penalty: Minus the log prior of `inner`.
         inner: Where that is reached.
     """
@@ -28,6 +29,35 @@ class Profiled(NamedTuple):
     log_likelihood: jax.Array
     penalty: jax.Array
     inner: Inner
+
+
+class DriftSummary(NamedTuple):
+    """How far a background drifted.
+
+    Attributes:
+        share: The part of the expected events by which the background stood off from its
+            long-run rates, over all cells and steps. It is within the background's own share.
+        level: The whole background at the end, over its long-run value.
+    """
+
+    share: float
+    level: float
+
+
+class Account(NamedTuple):
+    """A fitted background, for the summary.
+
+    Attributes:
+        mu: Each cell's long-run background.
+        events: The expected background events of the scored steps.
+        gain: What multiplies the excitation, by step.
+        drift: How far it drifted, if it can.
+    """
+
+    mu: Array
+    events: float
+    gain: Array = 1.0
+    drift: DriftSummary | None = None
 
 
 class Profile(eqx.Module):
@@ -55,7 +85,7 @@ class Background(abc.ABC):
     n_parameters: int
     shrinks: bool
 
-    def prepare(self, path: FastPath) -> FastPath:
+    def prepare(self, path: Any) -> Any:
         """`path` with whatever else the profile reads from each device."""
         return path
 
@@ -74,3 +104,7 @@ class Background(abc.ABC):
     @abc.abstractmethod
     def applied(self, model: RoadHawkes, inner: Inner) -> RoadHawkes:
         """`model` with the values of `inner`."""
+
+    @abc.abstractmethod
+    def account(self, model: RoadHawkes, inner: Inner) -> Account:
+        """What the fitted background amounts to."""

@@ -5,6 +5,7 @@ objective leaves the outer solver a handful of parameters, however large the gri
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.priors import CellParameters, CellPrior, Smoothing
+from motac_jax.inference.priors import CellParameters, CellPrior, KappaPrior, Smoothing
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.partition import Partition
@@ -78,16 +79,18 @@ def best_cells(
 
     def alternate(cells: CellParameters) -> tuple[CellParameters, jax.Array]:
         cells = with_best_mu(cells)
-        log_kappa, gain = _kappa_step(observations, cells, prior)
-        # Alternation converges only linearly, so it is held to a stricter standard.
-        gain = jnp.maximum(1e4 * gain, cells.unsettled)
+        given_kappa = functools.partial(observations.log_likelihood, cells.mu)
+        log_kappa, gain = kappa_step(given_kappa, cells.log_kappa, prior, observations.live)
+        gain = jnp.maximum(gain, cells.unsettled)
         cells = with_fields(cells, log_kappa=log_kappa, unsettled=gain)
         return cells, gain if mesh is None else mesh.gather(gain)
 
-    return _settle(alternate, cells)
+    return settle(alternate, cells)
 
 
-def _settle(step: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
+def settle(step: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
+    """Repeat `step`, which gives a new state and its gains, until no gain is left."""
+
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, gain = step(carry[0])
         return state, gain.max(), carry[2] + 1
@@ -150,7 +153,7 @@ def _separate_mu(
         return (new, gain, below, above), gain
 
     start = (jnp.maximum(mu, floor), floor, jnp.full_like(mu, -1), jnp.full_like(mu, jnp.inf))
-    return _settle(step, start)[:2]
+    return settle(step, start)[:2]
 
 
 def _coupled_mu(
@@ -174,20 +177,19 @@ def _coupled_mu(
         gain = jnp.abs((new - mu) * score)
         return (new, gain), gain
 
-    return mesh.own(_settle(step, (jnp.maximum(mesh.gather(mu), floor), floor)))
+    return mesh.own(settle(step, (jnp.maximum(mesh.gather(mu), floor), floor)))
 
 
-def _kappa_step(
-    observations: Observations, cells: CellParameters, prior: CellPrior
+def kappa_step(
+    log_likelihood: Callable[[Array], Array], log_kappa: Array, prior: KappaPrior, live: Array
 ) -> tuple[jax.Array, jax.Array]:
-    def posterior(log_kappa: jax.Array) -> jax.Array:
-        moved = with_fields(cells, log_kappa=log_kappa)
-        return (
-            observations.log_likelihood(cells.mu, jnp.exp(log_kappa))
-            - prior.penalty(moved, observations.live).sum()
-        )
+    """One Newton step in each cell's `log κ`, and its gain, given the likelihood of all the κ."""
 
-    log_kappa = jnp.asarray(cells.log_kappa)
+    def posterior(log_kappa: jax.Array) -> jax.Array:
+        return log_likelihood(jnp.exp(log_kappa)) - prior.kappa_penalty(log_kappa, live).sum()
+
+    log_kappa = jnp.asarray(log_kappa)
     score, bend = jax.jvp(jax.grad(posterior), (log_kappa,), (jnp.ones_like(log_kappa),))
     move = jnp.clip(score / jnp.maximum(-bend, 0.5 / prior.log_sd**2), -1, 1)
-    return log_kappa + move, jnp.abs(move * score)
+    # Alternating with the rates converges only linearly, so it is held to a stricter standard.
+    return log_kappa + move, 1e4 * jnp.abs(move * score)

@@ -1,9 +1,11 @@
 """What a fit found, in words."""
 
+import calendar
 from collections.abc import Iterator
 
 import numpy as np
 
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
@@ -38,7 +40,14 @@ def describe(fit: FitRecord) -> tuple[str, ...]:
     stalled = ["The fit did not converge, so treat what follows with caution."] * (
         not fit.converged
     )
-    return (*stalled, *_excitation(fit), *_background(fit), *_cautions(fit))
+    return (
+        *stalled,
+        *_excitation(fit),
+        *_drift(fit),
+        *_background(fit),
+        *_cautions(fit),
+        *fit.notes,
+    )
 
 
 def _own_cell_only(fit: FitRecord) -> bool:
@@ -78,11 +87,24 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
     duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
     yield f"Half-life: half of an event's effect is spent within {duration}."
     g = np.asarray(model.lags)
-    if fit.coordinates.fits("lags") and len(g) >= 7 and g[-1] > _LINGERING * g[0]:
+    lingers = fit.coordinates.fits("lags") and len(g) >= 7 and g[-1] > _LINGERING * g[0]
+    if lingers and model.drift is not None:
+        yield f"The effect has not faded after {len(g)} lags, so it is hard to tell from drift."
+    elif lingers:
         yield (
             f"The effect has not faded after {len(g)} lags. That points to a drifting background "
             "rather than to events causing events; a backtest tells the two apart."
         )
+
+
+def _drift(fit: FitRecord) -> Iterator[str]:
+    if (drift := fit.account.drift) is not None:
+        yield (
+            f"Drift accounts for {drift.share:.1%} of the rate, and excitation for "
+            f"{1 - fit.shares['background']:.1%}. Drift is the part of the background that stood "
+            "off from its long-run rates; it is not contagion."
+        )
+        yield f"The background now stands at {drift.level:.2f} times its long-run level."
 
 
 def _background(fit: FitRecord) -> Iterator[str]:
@@ -92,10 +114,18 @@ def _background(fit: FitRecord) -> Iterator[str]:
         yield "Some weekdays have too few events, or none, for their effect to be known."
     elif errors and np.isfinite(errors).all():
         factors = np.exp([gamma.get(f"weekday.{day}", 0.0) for day in _DAYS])
+        what = "background" if fit.model.drift is None else "rate"
         factors, days = factors / factors.mean(), list(_DAYS.values())
         yield (
-            f"The background is highest on {days[factors.argmax()]} ({factors.max():.2f} times the "
+            f"The {what} is highest on {days[factors.argmax()]} ({factors.max():.2f} times the "
             f"average) and lowest on {days[factors.argmin()]} ({factors.min():.2f})."
+        )
+    if "annual" in fit.model.baseline.calendar and (axis := fit.data.counts.axis):
+        months = TimeAxis(f"{axis.start[:4]}-01-01", "1mo").calendar(("annual",), np.arange(12))
+        effect = np.sum([gamma[k.replace("_", ".")] * wave for k, wave in months.items()], axis=0)
+        yield (
+            f"The annual pattern peaks in {calendar.month_name[effect.argmax() + 1]}, at "
+            f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
         )
     empty = int((fit.data.totals == 0).sum())
     if empty and fit.unshrunk:
@@ -121,7 +151,10 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
         elif np.isnan(se):
             bounded.append(name)
         elif covariate is not None and covariate.shape[1] == 1:
-            yield f"{name} is not identified, as μ absorbs it; shrink μ, or hold it fixed."
+            if fit.model.drift is None:
+                yield f"{name} is not identified, as μ absorbs it; shrink μ, or hold it fixed."
+            else:
+                yield f"{name} is not identified, as each cell's own history absorbs it."
         else:
             unknown.append(name)
     if bounded:

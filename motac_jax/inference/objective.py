@@ -16,7 +16,6 @@ from motac_jax.inference.priors import StabilityBarrier
 from motac_jax.inference.solver import Memory, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
-from motac_jax.likelihood.observations import CountTable
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
 from motac_jax.support.arrays import Array, as_float, compiled
 
@@ -39,7 +38,6 @@ class Objective(eqx.Module):
         coordinates: What is fitted.
         design: The covariates that vary by step alone.
         scored: `(steps,)`, 1 for a step in the likelihood and 0 otherwise.
-        table: How often each count occurs, when there is one global κ.
         profile: Solves the background.
         barrier: The penalty on a branching bound near 1.
         by_bound: Whether the coordinate for α is the branching bound, not the mean branching ratio.
@@ -50,7 +48,6 @@ class Objective(eqx.Module):
     coordinates: Coordinates
     design: Design
     scored: Array
-    table: CountTable | None
     profile: Profile
     barrier: StabilityBarrier
     by_bound: Array
@@ -78,8 +75,6 @@ class Objective(eqx.Module):
         terms = Terms(alpha, shared.kernel, g, step_factor, cell_factor, exposure, self.scored)
 
         log_likelihood, penalty, inner = self.profile(path, terms, shared, inner, mesh)
-        if self.table is not None:
-            log_likelihood += self.table.log_rising(shared.family.dispersion)
         for slot, part in parts_of(shared).items():
             if self.coordinates.fits(slot):
                 penalty += part.penalty()

@@ -39,22 +39,36 @@ class CellParameters(eqx.Module):
         return common if self.log_kappa is None else jnp.exp(self.log_kappa)
 
 
-class CellPrior(eqx.Module):
+class KappaPrior(eqx.Module):
+    """The normal prior on each cell's `log κ`.
+
+    Attributes:
+        kappa: The global κ, or `None` for Poisson.
+        log_sd: The spread about it, if κ is per cell.
+    """
+
+    kappa: Array
+    log_sd: Array
+
+    def kappa_penalty(self, log_kappa: Array | None, live: Array) -> jax.Array:
+        """Minus the log prior of each cell, up to a constant."""
+        if log_kappa is None:
+            return jnp.zeros(len(live))
+        return jnp.where(live, ((log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2, 0)
+
+
+class CellPrior(KappaPrior):
     """What pulls on the cells' parameters.
 
     Attributes:
         shape: Of the gamma prior on μ, or `None` for no shrinkage.
         mean: Of the gamma prior on μ, for each cell.
         ridge: The weight of `Σ μ²`.
-        kappa: The global κ, or `None` for Poisson.
-        log_sd: The spread of each cell's `log κ` about the global one.
     """
 
     shape: Array | None
     mean: Array
     ridge: Array
-    kappa: Array | None
-    log_sd: Array
 
     def penalty(self, cells: CellParameters, live: Array) -> jax.Array:
         """Minus the log prior of each cell's `log μ` and `log κ`, up to a constant."""
@@ -62,9 +76,7 @@ class CellPrior(eqx.Module):
         if self.shape is not None:
             ratio = jnp.where(live, cells.mu / self.mean, 1)
             total += self.shape * (ratio - 1 - jnp.log(ratio))
-        if cells.log_kappa is not None and self.kappa is not None:
-            total += ((cells.log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2
-        return jnp.where(live, total, 0)
+        return jnp.where(live, total, 0) + self.kappa_penalty(cells.log_kappa, live)
 
     def laplace_correction(self, information: Array) -> jax.Array:
         """The log of the posterior's width over the prior's, given the data's curvature in `log μ`.

@@ -1,5 +1,7 @@
 """One fit put together: from a model, counts and options to an objective, and back to a model."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from motac_jax.hawkes.model import RoadHawkes, scored_steps
 from motac_jax.inference.background import Background
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
+from motac_jax.inference.drifting import DriftingRates
 from motac_jax.inference.objective import Evaluation, Objective
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, with_parameters
@@ -18,7 +21,6 @@ from motac_jax.inference.rates import CellRates
 from motac_jax.inference.schedule import Schedule
 from motac_jax.inference.selection import fitted_domains, held_parameters
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import PathPlan, Workload
 from motac_jax.likelihood.scored import ScoredCounts
@@ -43,7 +45,8 @@ class Problem:
         self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU
         if per_cell and _CELL_KAPPA not in held:
             self.unknowns |= Unknowns.KAPPA
-        self.background: Background = CellRates(model, partition, options, self.unknowns)
+        kind = CellRates if model.drift is None else DriftingRates
+        self.background: Background = kind(model, partition, options, self.unknowns)
         shared = Shared.of(model, self.background.prior)
         self.domains = fitted_domains(shared, held, data, options)
         self.coordinates = coordinates = Coordinates(shared, self.domains)
@@ -59,7 +62,6 @@ class Problem:
             coordinates=coordinates,
             design=partition.step_design,
             scored=partition.scored.astype(float),
-            table=None if per_cell or model.family.dispersion is None else data.table,
             profile=self.background.profile,
             barrier=StabilityBarrier.of(barred * data.n_events),
             by_bound=np.array(mode in ("penalty", "reject")),
@@ -75,7 +77,7 @@ class Problem:
         redundant = sum(domain.redundant for domain in self.domains.values())
         return shared - redundant + self.background.n_parameters + per_cell
 
-    def build(self, plan: PathPlan) -> FastPath:
+    def build(self, plan: PathPlan) -> Any:
         """Arrange the data on the devices."""
         return self.background.prepare(plan.build(self.workload))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.background import Background, Profile, Profiled
+from motac_jax.inference.background import Account, Background, Profile, Profiled
 from motac_jax.inference.cells import Unknowns, best_cells, log_kappa_by_slot, with_cell_kappa
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values
@@ -15,7 +15,7 @@ from motac_jax.inference.priors import CellParameters, CellPrior, GammaPrior, Sm
 from motac_jax.inference.surroundings import surroundings_of
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
-from motac_jax.likelihood.observations import Observations
+from motac_jax.likelihood.observations import CountTable, Observations
 from motac_jax.likelihood.partition import Partition
 from motac_jax.support.arrays import Array, with_fields, without_gradient
 
@@ -48,12 +48,14 @@ class RateProfile(Profile):
         surroundings: The covariates of the gamma prior, by slot, if μ is shrunk.
         ridge: The weight of `Σ μ²`.
         smoothing: The Laplacian penalty.
+        table: How often each count occurs, when there is one global κ.
         unknowns: What is solved for.
     """
 
     surroundings: Array | None
     ridge: Array
     smoothing: Smoothing | None
+    table: CountTable | None
     unknowns: Unknowns = eqx.field(static=True)
 
     def __call__(
@@ -64,7 +66,7 @@ class RateProfile(Profile):
             shape = 1 / shared.prior.spread
             mean = shared.prior.mean(mesh.own(self.surroundings), terms.exposure, path.live, mesh)
         family = shared.family
-        prior = CellPrior(shape, mean, self.ridge, family.dispersion, family.cell_log_sd)
+        prior = CellPrior(family.dispersion, family.cell_log_sd, shape, mean, self.ridge)
 
         own, unknowns = mesh.own(inner), self.unknowns
         if self.smoothing is not None and Unknowns.MU in unknowns:
@@ -79,6 +81,8 @@ class RateProfile(Profile):
         cells = mesh.gather(own)
         if self.smoothing is not None:
             penalty += self.smoothing.penalty(cells.mu)
+        if self.table is not None:
+            value += self.table.log_rising(family.dispersion)
         correction = cells.correction.sum()
         return Profiled(value - correction, penalty - correction, cells)
 
@@ -94,11 +98,13 @@ class CellRates(Background):
         self.shrinks = bool(options.shrink_mu and fit_mu and data.exposure.any())
         self.prior = GammaPrior.of(data) if self.shrinks else None
         self.n_parameters = len(model.mu) * fit_mu
-        weight = options.mu_laplacian
+        weight, family = options.mu_laplacian, model.family
+        has_one_kappa = family.dispersion is not None and family.cell_log_sd is None
         self.profile = RateProfile(
             surroundings=partition.by_slot(surroundings_of(data)) if self.shrinks else None,
             ridge=np.array(float(options.mu_ridge)),
             smoothing=Smoothing.of(partition, weight) if weight else None,
+            table=data.table if has_one_kappa else None,
             unknowns=unknowns,
         )
 
@@ -127,3 +133,8 @@ class CellRates(Background):
         if Unknowns.KAPPA in self._unknowns:
             model = with_cell_kappa(model, inner.log_kappa, self._partition)
         return with_fields(model, mu=inner.mu[self._partition.slots])
+
+    def account(self, model: RoadHawkes, inner: CellParameters) -> Account:
+        data = self._partition.data
+        factor = data.design.factor(model.baseline.coefficients)
+        return Account(model.mu, float(model.mu @ data.sum_over_steps(factor)))

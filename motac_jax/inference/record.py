@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from motac_jax.hawkes.averages import felt_share
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import naming
+from motac_jax.inference.background import Account
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.objective import evaluate, solve
@@ -18,7 +20,7 @@ from motac_jax.inference.uncertainty import Curvature, Estimate, nudges
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import EXACT, PathPlan
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.support.arrays import in_float64, to_host
+from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.progress import advance
 
 
@@ -28,6 +30,7 @@ class FitRecord:
 
     Attributes:
         model: The fitted model.
+        account: Of its background.
         start: The model that the fit was given.
         data: What it was fitted to.
         options: Less those that are bound to a session.
@@ -37,11 +40,13 @@ class FitRecord:
         coordinates: What was fitted.
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
+        notes: What was chosen for the user, in words.
 
     The other fields are those of `FitResult`.
     """
 
     model: RoadHawkes
+    account: Account
     start: RoadHawkes
     data: ScoredCounts
     options: Options
@@ -55,12 +60,16 @@ class FitRecord:
     converged: bool
     branching_bound: float
     n_parameters: int
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, plan: PathPlan, end: Solution, converged: bool) -> "FitRecord":
         """The record of a search that ended at `end`, as the exact model has it."""
+        model = problem.model_at(end.x, end.aux)
+        account = problem.background.account(model, end.aux.inner)
         return cls(
-            model=problem.model_at(end.x, end.aux),
+            model=with_fields(model, mu=account.mu),
+            account=account,
             start=problem.model,
             data=problem.data,
             options=replace(problem.options, devices=None, optimizer=None),
@@ -105,15 +114,13 @@ class FitRecord:
     def shares(self) -> dict[str, float]:
         """How the expected events of the scored steps divide by cause."""
         model, data, substrate = self.model, self.data, self.data.substrate
-        g, factor = np.asarray(model.lags), data.design.factor(model.baseline.coefficients)
-        # How much of an event's lag kernel falls on scored steps, by the step of the event.
-        felt = np.correlate(np.pad(data.scored[1:], (0, len(g))).astype(float), g)
+        felt = felt_share(data.scored * self.account.gain, np.asarray(model.lags))
         history = np.einsum("kt,t->k", data.counts.values, felt)
         weights = np.asarray(weigh(model.kernel, substrate.seconds))
         excited = model.alpha * weights * history[substrate.sources]
         own = substrate.sources == substrate.receivers
         parts = {
-            "background": model.mu @ data.sum_over_steps(factor),
+            "background": self.account.events,
             "own_cell": excited[own].sum(),
             "neighbours": excited[~own].sum(),
         }

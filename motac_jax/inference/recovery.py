@@ -74,7 +74,7 @@ def recover(
     Searches start from a neutral α and β, not from the truth.
 
     Args:
-        model: The truth.
+        model: The truth. Its drift, if any, is left out: the background stays at its long-run μ.
         steps: The length of each simulation.
         key: Replicate `i`, counted through all settings, uses `jax.random.fold_in(key, i)`.
         replicates: How many for each setting.
@@ -88,7 +88,7 @@ def recover(
     Warns:
         ConvergenceWarning: If any replicate did not converge, or exploded.
     """
-    asked = Options.of(options)
+    asked, model = Options.of(options), with_fields(model, drift=None)
     mesh, fitting = DeviceMesh.of(asked.devices), replace(asked, devices=None)
     if fitting.path not in ("auto", "tiles"):
         raise InputError("a sweep needs fixed shapes, so it runs on the tile path; leave path out")
@@ -140,9 +140,10 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
         x = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
         noise = check_noise(*(named[name] for name in _NOISE))
         # The table of counts is made anew from each replicate; only its presence matters here.
-        table = problem.objective.table and problems[0].data.table
+        profile: Any = problem.objective.profile
+        profile = with_fields(profile, table=profile.table and problems[0].data.table)
         objective, inner = (
-            with_fields(problem.objective, table=table),
+            with_fields(problem.objective, profile=profile),
             problem.background.first_guess(),
         )
         search = problem.schedule.search(starts.scale_at(problem, x))

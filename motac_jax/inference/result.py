@@ -11,6 +11,7 @@ from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import findings, naming, summary
+from motac_jax.inference.background import DriftSummary
 from motac_jax.inference.record import FitRecord
 from motac_jax.inference.uncertainty import Estimate, interval
 from motac_jax.support.arrays import in_float64
@@ -76,6 +77,11 @@ class FitResult:
     def shares(self) -> dict[str, float]:
         """The shares of expected events due to "background", "own_cell" and "neighbours"."""
         return self._record.shares
+
+    @property
+    def drift(self) -> DriftSummary | None:
+        """With drift: its `share` of the rate, and the `level` now against the long run."""
+        return self._record.account.drift
 
     @functools.cached_property
     @in_float64

@@ -14,7 +14,6 @@ from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.process import Process
 from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
 from motac_jax.inference.priors import CellParameters
-from motac_jax.inference.rates import RateProfile
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.uncertainty import nudges
@@ -139,12 +138,12 @@ class Study(eqx.Module):
         own *= objective.scored[None, :].astype(own.dtype)
         chunked = own.reshape(len(self.path.y), -1, own.shape[1])
         path = with_fields(self.path, counts=counts, y=chunked)
-        if objective.table is not None:
+        profile: Any = objective.profile
+        if profile.table is not None:
             times = jnp.bincount(own.ravel(), length=self.largest_count)
             table = CountTable(jnp.arange(self.largest_count, dtype=float), times.astype(float))
-            objective = with_fields(objective, table=table)
-        profile = objective.profile
-        if isinstance(profile, RateProfile) and profile.surroundings is not None:
+            profile = with_fields(profile, table=table)
+        if profile.surroundings is not None:
             totals = y @ objective.scored
 
             def matrix(beta: float) -> TiledMatrix:
@@ -152,10 +151,10 @@ class Study(eqx.Module):
 
             found = surroundings(matrix, self.decays, totals, self.exposure)
             by_slot = found.at[self.cells].get(mode="fill", fill_value=0)
-            objective = with_fields(objective, profile=with_fields(profile, surroundings=by_slot))
+            profile = with_fields(profile, surroundings=by_slot)
         if path.table is not None:
             path = with_fields(path, table=CountTable(own.astype(float), jnp.ones(own.shape)))
-        return objective, path
+        return with_fields(objective, profile=profile), path
 
 
 @compiled

@@ -65,11 +65,7 @@ class Partition:
             return table if table.shape[1] == 1 else padded(table, len(self.scored), 1, repeat=True)
 
         design = jax.tree.map(lengthened, self.data.design)
-        by_step = {name: column for name, column in design.columns.items() if len(column) == 1}
-        by_cell = {name: column for name, column in design.columns.items() if len(column) > 1}
-        if len(design.exposure) == 1:
-            return Design(by_step, design.exposure), Design(by_cell, np.ones((len(self.y), 1)))
-        return Design(by_step, np.ones((1, 1))), Design(by_cell, design.exposure)
+        return design.by_step(), design.by_cell(len(self.y))
 
     def by_slot(self, by_cell: np.ndarray) -> np.ndarray:
         """An array's rows in the order of slots, with zeros at the padding."""
@@ -110,7 +106,8 @@ class Partition:
         return np.stack([padded(cells, most, repeat=True) for cells in read])
 
     @property
-    def _growth(self) -> float:
+    def growth(self) -> float:
+        """By what factor the steps may grow."""
         return len(self.scored) / self.y.shape[1]
 
     @functools.cached_property
@@ -119,7 +116,7 @@ class Partition:
         events = take_rows(np.count_nonzero(self.data.scored_counts, axis=1), self.cells)
         needed, expected = (
             np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
-            for n in (events, events * self._growth)
+            for n in (events, events * self.growth)
         )
         kind = (self.cells.shape, len(self.scored))
         return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
@@ -164,7 +161,7 @@ class Partition:
         def stacked(name: str) -> Packs:
             packs = [getattr(tile, name) for tile in tiles]
             most, kind = max(len(p.row) for p in packs), (name, self.cells.shape, len(self.scored))
-            room = capacity(kind, most, most * self._growth)
+            room = capacity(kind, most, most * self.growth)
             return jax.tree.map(
                 lambda *parts: np.stack([padded(x, room, -1) for x in parts]), *packs
             )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from motac_jax.hawkes.drift import TERMS
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.layout import most_neighbours
 from motac_jax.hawkes.model import RoadHawkes
@@ -88,6 +89,8 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     entries, blocks = n_cells * steps, 3 * n_cells * most_neighbours(model.substrate)
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
     dense = 5 * coupled + 3 * tables + 3 * bool(tables)
+    if model.drift is not None:
+        dense += 10 + len(TERMS) * (model.family.dispersion is not None or tables > 0)
     return 24 * blocks + entries * 8 * (1 + dense)
 
 
@@ -95,7 +98,8 @@ def refuse_if_too_large(model: RoadHawkes, steps: int, mesh: DeviceMesh, *, coup
     """Stop before any work if even the leanest path cannot fit."""
     job = f"a fit of {model.substrate.n_cells:,} cells by {steps:,} steps"
     size = exact_path_bytes(model, steps, coupled=coupled)
-    check_memory(job, size, "drop mu_laplacian, " * coupled + _SMALLER, capacity=mesh.memory)
+    remedy = "drop mu_laplacian, " * coupled + "use --no-drift, " * (model.drift is not None)
+    check_memory(job, size, remedy + _SMALLER, capacity=mesh.memory)
 
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:
@@ -108,8 +112,11 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
     forced = work.path == "basis"
     if forced and not is_poisson:
         raise InputError("the basis path is for Poisson counts; use path='auto'")
-    if not forced and costs["tiles"] < _WORTH_ARRANGING:
+    drifts = work.model.drift is not None  # which needs the excitation at every cell and step
+    if (drifts or not forced) and costs["tiles"] < _WORTH_ARRANGING:
         return PathPlan("tiles", work.precision)
+    if drifts:
+        return exact
     nodes = None
     if is_poisson:
         nodes = choose_nodes(work.model.substrate, kernels, more_than=more_nodes_than)

@@ -41,22 +41,24 @@ class _Chunk(eqx.Module):
     cell_factor: Array
     exposure: Array
 
-    def excitation(self, common: _Common) -> jax.Array:
-        """`(steps, cells in the chunk)`."""
-        terms = common.terms
-        blocks = terms.alpha * weigh_padded(terms.kernel, self.seconds)
-        tiles, steps = (blocks.astype(common.dtype), self.sources), len(terms.scored)
+    def spread(self, common: _Common) -> jax.Array:
+        """`α W y`, `(steps, cells in the chunk)`."""
+        blocks = common.terms.alpha * weigh_padded(common.terms.kernel, self.seconds)
+        tiles, steps = (blocks.astype(common.dtype), self.sources), self.y.shape[1]
 
         def one(tile: tuple[jax.Array, Any]) -> jax.Array:
             return spread(*tile, common.counts, steps)
 
         if len(blocks) == 1:  # a plain product is quicker than a batch of one
-            felt = one(jax.tree.map(lambda x: x[0], tiles))
-        else:
-            felt = jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
-        g = terms.lags.astype(felt.dtype)
+            return one(jax.tree.map(lambda x: x[0], tiles))
+        return jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
+
+    def excitation(self, common: _Common) -> jax.Array:
+        """`α W h` times each step's entry of `scored`."""
+        felt = self.spread(common)
+        g = common.terms.lags.astype(felt.dtype)
         lagged = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
-        return lagged * terms.scored[:, None]
+        return lagged * common.terms.scored[:, None]
 
     def observations(self, common: _Common) -> Observations:
         factor = self.cell_factor.T * common.terms.step_factor.T
@@ -94,10 +96,23 @@ class TilePath(FastPath):
         sums, least = lax.map(chunk, self.seconds)
         return sums.ravel(), least.min()
 
-    def observations(self, terms: Terms) -> Observations:
+    def excitation(self, terms: Terms) -> jax.Array:
+        """`(steps, slots)`: `α W h` times each step's entry of `scored`."""
+        return self._everywhere(_Chunk.excitation, terms)
+
+    def averages(self, kernel: Kernel) -> jax.Array:
+        """`(steps, slots)`: the mean count of each cell's neighbours, weighted by `kernel`."""
+        sums = self.row_sums(kernel)[0]
+        spread = self._everywhere(_Chunk.spread, Terms(1.0, kernel, *[None] * 5))
+        return spread / jnp.where(sums > 0, sums, 1)[None, :]
+
+    def _everywhere(self, work: Callable[[_Chunk, _Common], jax.Array], terms: Terms) -> jax.Array:
         common, chunks = self._split(terms)
-        stacked = lax.map(lambda chunk: chunk.excitation(common), chunks)
-        excitation = jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1)
+        stacked = lax.map(lambda chunk: work(chunk, common), chunks)
+        return jnp.moveaxis(stacked, 0, 1).reshape(self.y.shape[2], -1)
+
+    def observations(self, terms: Terms) -> Observations:
+        excitation = self.excitation(terms)
         y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
         factor = (terms.cell_factor * terms.step_factor).T
         return Observations(y, excitation, factor, terms.exposure, self.live, table=self.table)

@@ -97,10 +97,8 @@ class SeasonalMean:
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """Poisson counts for the `horizon` steps after `past`, each with its calendar factor."""
         level = np.asarray(self.level.forecast(past, horizon).mean)
-        names, x = _covariates(past, self.terms, past.n_steps + np.arange(horizon))
-        if set(names) != set(self.effects):
-            raise InputError("these counts have another step than those fitted; bin them alike")
-        return Forecast.from_mean(level * np.exp(x @ [self.effects[name] for name in names]))
+        steps = past.n_steps + np.arange(horizon)
+        return Forecast.from_mean(level * calendar_factor(self, past, steps))
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
@@ -129,6 +127,14 @@ class Persistence:
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
         return {"converged": True, "log_likelihood": None, "parameters": {}}
+
+
+def calendar_factor(seasonal: SeasonalMean, past: Counts, steps: np.ndarray) -> np.ndarray:
+    """`exp(x·γ)` at these steps, counted from the first of `past`."""
+    names, x = _covariates(past, seasonal.terms, steps)
+    if set(names) != set(seasonal.effects):
+        raise InputError("these counts have another step than those fitted; bin them alike")
+    return np.exp(x @ [seasonal.effects[name] for name in names])
 
 
 def _observed(past: Counts) -> np.ndarray:

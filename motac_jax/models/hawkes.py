@@ -1,23 +1,31 @@
 """The Hawkes model behind the common forecaster interface."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.families import dispersion_column
+from motac_jax.hawkes.baseline import Baseline, with_term
+from motac_jax.hawkes.drift import Drift
+from motac_jax.hawkes.families import NegativeBinomial, Poisson, dispersion_column
 from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_horizon
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
-from motac_jax.inference.result import FitResult, record_of
+from motac_jax.inference.result import FitResult, record_of, result_of
+from motac_jax.models.common import check_counts_given
+from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.probability.forecast import Forecast
+from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import InputError, TooLargeError
+
+AUTOMATIC = ("family", "annual")
 
 _BOUND_TO_A_SESSION = ("devices", "optimizer")
 
@@ -27,9 +35,15 @@ class HawkesForecaster:
     """A `RoadHawkes` and the way to fit it, ready for `backtest`.
 
     Args:
-        model: The model to fit. By default: an exponential kernel, geometric lags, Poisson
-            counts, and the calendar terms that suit the step.
+        model: The model to fit. By default: an exponential kernel, geometric lags, the calendar
+            terms that suit the step, and what `auto` chooses.
         n_paths: How many paths a forecast of more than one step samples.
+        drift: Whether the background follows changing levels; see `Drift`. An option that is
+            about a fitted μ turns it off, and the findings say so: `mu_ridge`, `mu_laplacian`,
+            `shrink_mu=False`, or holding "mu".
+        auto: What each fit chooses from its counts: "family", for the negative binomial if they
+            are overdispersed, and "annual", for that term if they show it. By default both, when
+            there is drift and no `model`, and otherwise neither.
         **options: Keywords of `fit`. Here `shrink_mu` is on unless it is turned off.
 
     Attributes:
@@ -38,6 +52,8 @@ class HawkesForecaster:
 
     model: RoadHawkes | None
     n_paths: int
+    drift: bool
+    auto: tuple[str, ...]
     options: dict[str, Any]
     _description: dict[str, Any] | None = field(metadata={"saved_as": "description"})
     _session_options: dict[str, Any] = field(default_factory=dict)
@@ -45,14 +61,25 @@ class HawkesForecaster:
     result: FitResult | None = None
 
     def __init__(
-        self, model: RoadHawkes | None = None, *, n_paths: int = 200, **options: Any
+        self,
+        model: RoadHawkes | None = None,
+        *,
+        n_paths: int = 200,
+        drift: bool = True,
+        auto: Collection[str] | None = None,
+        **options: Any,
     ) -> None:
         options = {"shrink_mu": True} | options
-        Options.of(options)
+        drifts = drift and not _instead_of_drift(Options.of(options))
+        if auto is None:
+            auto = AUTOMATIC if drifts and model is None else ()
+        auto = (auto,) if isinstance(auto, str) else tuple(auto)
+        if unknown := set(auto) - set(AUTOMATIC):
+            raise InputError(f"auto takes any of {', '.join(AUTOMATIC)}, not {min(unknown)!r}")
         session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
-        values = {"model": model, "n_paths": whole_number("n_paths", n_paths), "options": options}
-        values |= {"_description": None, "_session_options": session, "_room": 0, "result": None}
-        vars(self).update(values)
+        vars(self).update(model=model, n_paths=whole_number("n_paths", n_paths), drift=bool(drift))
+        vars(self).update(auto=auto, options=options, _session_options=session)
+        vars(self).update(_description=None, _room=0, result=None)
 
     def __repr__(self) -> str:
         return f"HawkesForecaster({self.result or self.options!r})"
@@ -66,17 +93,46 @@ class HawkesForecaster:
         """A copy whose fits compile once for all windows of up to `steps` steps."""
         return with_fields(self, _room=max(steps, self._room))
 
+    def on_straight_lines(self, counts: Counts) -> "HawkesForecaster | None":
+        """The same forecaster with straight lines in place of roads; `None` if it has no roads."""
+        model = self._model_for(counts)
+        if not follows_roads(model.substrate):
+            return None
+        model = with_fields(model, substrate=model.substrate.straight_line())
+        return with_fields(self, model=model, result=None, _description=None)
+
     def fit(self, past: Counts) -> "HawkesForecaster":
         """Return a copy fitted to `past`. A refit starts from the last fit."""
-        model = self.model
-        if model is None:
-            calendar = past.axis.default_calendar if past.axis else ()
-            model = RoadHawkes(past.substrate, baseline=Baseline(calendar=calendar))
-        options = Options(**self.options, **self._session_options)
-        past = as_counts(past, model.substrate)
+        model, options = self._model_for(past), Options(**self.options, **self._session_options)
+        past, notes = as_counts(past, model.substrate), []
+        instead = _instead_of_drift(options)
+        if self.drift and instead:
+            notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
+        drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
+        model = with_fields(model, drift=drift)
+        if "annual" in self.auto:
+            wanted, reason = annual_pattern(past)
+            model = with_fields(model, baseline=with_term(model.baseline, "annual", wanted))
+            notes += [reason] * bool(reason)
+
         warm = self.result if self.converged else None
-        result = fit_counts(model, past, options, warm=warm, room=self._room)
+        fit = functools.partial(
+            fit_counts, counts=past, options=options, warm=warm, room=self._room
+        )
+        if "family" in self.auto and options.path != "basis":
+            result, reason = _in_best_family(fit, model, past)
+            notes.append(reason)
+        else:
+            result = fit(model)
+        result = result_of(replace(record_of(result), notes=tuple(notes)))
         return with_fields(self, model=result.model, result=result, _description=None)
+
+    def _model_for(self, counts: Counts) -> RoadHawkes:
+        if self.model is not None:
+            return self.model
+        check_counts_given("hawkes", counts)
+        calendar = counts.axis.default_calendar if counts.axis else ()
+        return RoadHawkes(counts.substrate, baseline=Baseline(calendar=calendar))
 
     @in_float64
     def forecast(
@@ -113,15 +169,41 @@ class HawkesForecaster:
             "branching_bound": result.branching_bound,
             "spectral_radius": result.spectral_radius,
             "shares": result.shares,
+            "drift": result.drift and result.drift._asdict(),
+            "family": "poisson" if result.model.family.dispersion is None else "negbin",
+            "calendar": list(result.model.baseline.calendar),
             "path": result.path,
             "findings": list(result.findings),
         }
 
 
+def _instead_of_drift(options: Options) -> str | None:
+    return concerns_mu(options) or (None if options.shrink_mu else "turning shrink_mu off")
+
+
+def _in_best_family(
+    fit: Callable[[RoadHawkes], FitResult], model: RoadHawkes, past: Counts
+) -> tuple[FitResult, str]:
+    """The fit with the family that the counts call for, and the reason."""
+    scatter = Scatter.of(past)
+    reason = "Poisson counts were chosen, as they are not much overdispersed."
+    if (kappa := scatter.dispersion()) is not None:
+        family = NegativeBinomial(kappa) if model.family.dispersion is None else model.family
+        try:
+            result = fit(with_fields(model, family=family))
+        except TooLargeError:
+            reason = "The counts are overdispersed, but only a Poisson fit had room in memory."
+        else:
+            if scatter.matters(float(np.min(result.model.family.dispersion))):
+                return result, "The negative binomial was chosen, as the counts are overdispersed."
+    return fit(with_fields(model, family=Poisson())), reason
+
+
 def forecaster_of(result: FitResult) -> HawkesForecaster:
     """The forecaster whose `fit` would have given `result`."""
-    forecaster = HawkesForecaster(result.model, **vars(record_of(result).options))
-    return with_fields(forecaster, result=result)
+    options, drift = vars(record_of(result).options), result.model.drift is not None
+    options = options | {"shrink_mu": drift or options["shrink_mu"]}
+    return with_fields(HawkesForecaster(result.model, drift=drift, **options), result=result)
 
 
 def detached(forecaster: HawkesForecaster, model: RoadHawkes) -> HawkesForecaster:

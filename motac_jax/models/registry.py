@@ -12,6 +12,7 @@ _MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "hawkes": ("hawkes", "HawkesForecaster", {}),
     "cell-mean": ("baselines", "CellMean", {}),
     "seasonal-mean": ("baselines", "SeasonalMean", {}),
+    "moving-average": ("moving_average", "MovingAverage", {}),
     "persistence": ("baselines", "Persistence", {}),
     "hotspot": ("hotspot", "HotspotForecaster", {}),
     "etas-em": ("etas_forecast", "ETASForecaster", {}),

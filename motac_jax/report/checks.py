@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from motac_jax.evaluation.gains import TINY
 from motac_jax.evaluation.result import BacktestResult
-from motac_jax.evaluation.verdict import TINY
 
 _LEVEL = 0.05
 

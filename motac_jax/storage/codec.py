@@ -29,7 +29,8 @@ _FORMAT = {
         "Counts": "values substrate axis observed log dropped notes",
         "EventLog": "cell time magnitude",
     },
-    "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline"},
+    "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},
+    "hawkes.drift": {"Drift": "weights prior_events prior_rate near wide period"},
     "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis"},
     "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
     "hawkes.kernels": {
@@ -44,7 +45,8 @@ _FORMAT = {
         "PowerLawLags": "exponent offset n_lags",
         "FreeLags": "logits",
     },
-    "models.hawkes": {"HawkesForecaster": "model n_paths options description"},
+    "models.hawkes": {"HawkesForecaster": "model n_paths drift auto options description"},
+    "models.moving_average": {"MovingAverage": "calendar seasonal weights converged"},
     "models.baselines": {
         "CellMean": "rates prior_shape prior_mean log_likelihood",
         "SeasonalMean": "calendar terms effects level converged",

@@ -14,6 +14,7 @@ import numpy as np
 from motac_jax import __version__
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
@@ -30,7 +31,12 @@ from motac_jax.support.files import PathLike, atomic_path
 from motac_jax.support.limits import check_limit, check_memory
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
+    2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
+}
+"""By version and class: the keys that it added, with the values that older files stand for."""
 
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
@@ -78,7 +84,7 @@ def save_model(
     if isinstance(model, FitResult):
         model = forecaster_of(model)
     elif isinstance(model, RoadHawkes):
-        model = HawkesForecaster(model)
+        model = HawkesForecaster(model, drift=model.drift is not None)
     elif not isinstance(model, Forecaster):
         raise InputError(f"save_model takes the model first and then the path, not {model!r} first")
     arrays: dict[str, own_parts.Arrays] = {}
@@ -181,7 +187,16 @@ def _read(path: Path) -> dict[str, Any]:
             content = io.BytesIO(archive.read(f"arrays/{int(number)}.npy"))
             return np.lib.format.read_array(content, allow_pickle=False)
 
-        return Decoder(manifest["objects"], read_array).decode(manifest["content"])
+        return Decoder(_migrated(manifest), read_array).decode(manifest["content"])
+
+
+def _migrated(manifest: dict[str, Any]) -> list[dict[str, Any]]:
+    """A manifest's objects in the current format."""
+    for version, added in _ADDED_IN.items():
+        if manifest["version"] < version:
+            for entry in manifest["objects"]:
+                entry["fields"] |= added.get(entry["class"], {})
+    return manifest["objects"]
 
 
 def _check_consistent(saved: SavedModel) -> None:
@@ -193,3 +208,7 @@ def _check_consistent(saved: SavedModel) -> None:
     if isinstance(model := saved.model, RoadHawkes):
         model.substrate.travel_times().check_format()
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
+        if (drift := model.drift) is not None:
+            prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
+            Drift(drift.weights, **prior, period=drift.period)
+            check_limit("steps", drift.period, "this is not a usable model file")

@@ -15,6 +15,7 @@ from motac_jax.substrate.values import ByContent, check_number, counted, read_on
 from motac_jax.support.errors import InputError
 
 _DEFAULT_SPEED_KMH = 30.0
+_STRAIGHTENED = "Travel times are straight lines at"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -304,7 +305,7 @@ class Substrate(ByContent):
             grid=self.grid,
             road_points=self.road_points,
             road_starts=self.road_starts,
-            notes=(f"Travel times are straight lines at {speed_kmh:.3g} km/h.",),
+            notes=(f"{_STRAIGHTENED} {speed_kmh:.3g} km/h.",),
         )
 
     def _grid_for(self, purpose: str) -> Grid:
@@ -314,6 +315,11 @@ class Substrate(ByContent):
                 "build it with Substrate.from_roads or Substrate.from_points"
             )
         return self.grid
+
+
+def follows_roads(substrate: Substrate) -> bool:
+    """Whether the travel times are by road. `straight_line` keeps the roads only to draw them."""
+    return len(substrate.road_starts) > 0 and not "".join(substrate.notes).startswith(_STRAIGHTENED)
 
 
 def _rows(matrix: sparse.csr_array) -> dict[str, Any]:

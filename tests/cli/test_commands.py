@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 
 import motac_jax as mj
+from motac_jax.cli.modelling import build_forecaster
+from motac_jax.cli.options import Fitting, Modelling
 from motac_jax.models.registry import MODEL_NAMES
 
 COMMANDS = ["demo", "inspect", "fit", "forecast", "backtest", "simulate", "recover"]
@@ -92,13 +94,40 @@ def test_backtest(run, events):
     found = run(
         "backtest $0 --holdout 50 --models persistence --report r.html --out s.csv --json", events
     )
-    assert set(found["models"]) == {"persistence", "cell-mean", "seasonal-mean"}
+    assert set(found["models"]) == {"persistence", "cell-mean", "seasonal-mean", "moving-average"}
     assert {"log_score", "gain_per_event", "crps", "mpd", "mae", "rmse"} <= set(
         found["models"]["cell-mean"]
     )
     assert found["models"]["seasonal-mean"]["gain_per_event"] > 0
     assert "events.csv" in Path("r.html").read_text(encoding="utf-8")
-    assert pl.read_csv("s.csv").height == 3
+    assert pl.read_csv("s.csv").height == 4
+
+
+def test_a_backtests_grid_does_not_depend_on_the_test_period(run, events):
+    elsewhere = "".join(f"2024-07-{day}T10:00:00,10.1{day},50.1\n" for day in range(10, 15))
+    Path("more.csv").write_text(events.read_text() + elsewhere)
+    command = "backtest $0 --holdout 50 --models persistence --json"
+    before, after = (run(command, file) for file in (events, "more.csv"))
+    assert (after["cells"], after["models"]) == (before["cells"], before["models"])
+    assert after["dropped"] == before["dropped"] | {"outside the grid": 5}
+    run(command.replace("--json", "--report r.html"), "more.csv")
+    assert "were not scored: 5." in Path("r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "drift", "auto"),
+    [
+        ({}, True, ("family", "annual")),
+        ({"family": "poisson"}, True, ("annual",)),
+        ({"calendar": "weekday"}, True, ("family",)),
+        ({"drift": False}, False, ()),
+        ({"drift": False, "family": "auto"}, False, ("family",)),
+    ],
+)
+def test_an_explicit_option_wins_over_a_default(town, options, drift, auto):
+    counts = mj.Counts(town.y, town.substrate, mj.TimeAxis("2024-01-01"))
+    built = build_forecaster("hawkes", counts, Modelling(**options), Fitting(), 0, 200)
+    assert (built.drift, built.auto) == (drift, auto)
 
 
 @pytest.mark.slow
@@ -200,6 +229,7 @@ def test_porto_alegre_from_files_to_streets(run, shared_data):
     streets = np.concatenate(mj.load_model("poa.motac").model.substrate.road_lines())
     assert rows.height == 7 * fit["cells"]
     assert rows["mean"].min() > 0
+    assert 165 < rows["mean"].sum() < 215
     for lon, lat in rows.top_k(50, by="mean").select("lon", "lat").iter_rows():
         assert np.abs(streets - (lon, lat)).max(1).min() < 0.002
 

@@ -219,7 +219,7 @@ def test_a_stride_thins_the_forecasts(counts):
     result = backtest(counts, holdout=20, horizon=7, stride=7, refit_every=3)
     assert result.steps.filter(model="cell-mean")["step"].to_list() == [60, 67, 74]
     assert result.folds["test_start"].to_list() == [60, 66, 72]
-    assert result.scores["n"].to_list() == [19 * CELLS] * 2
+    assert result.scores["n"].to_list() == [19 * CELLS] * 3
 
 
 def test_comparisons_are_differences_of_the_scores_with_better_positive(result):
@@ -229,7 +229,7 @@ def test_comparisons_are_differences_of_the_scores_with_better_positive(result):
         sign = 1 if row["score"] in ("gain_per_event", "hit_rate") else -1
         assert row["improvement"] == pytest.approx(sign * change, abs=1e-12)
         assert row["low"] <= row["improvement"] <= row["high"]
-    assert len(result.comparisons) == 6 * 8
+    assert len(result.comparisons) == 12 * 8
 
 
 def test_what_a_model_cannot_give_is_null_with_a_reason(counts):
@@ -297,7 +297,7 @@ def test_warnings_and_unconverged_fits_reach_the_result(counts):
     )
     assert "noisy did not converge in 2 of 3 fits" in str(result.verdict)
     assert "stopped &lt;early&gt;" in result._repr_html_()
-    assert [m["converged"] for m in strict(result)["models"].values()] == [True, True, False, False]
+    assert [m["converged"] for m in strict(result)["models"].values()] == [True] * 3 + [False] * 2
 
 
 ONES = np.ones((CELLS, 1))
@@ -382,14 +382,14 @@ def test_the_verdict_credits_the_weekday_pattern_and_finds_no_excitation():
     counts = draw(400, [1, 1, 1, 1, 1.5, 0.6, 0.5])
     verdict = backtest(counts, {"mine": SeasonalMean()}, holdout=120).verdict
     assert (verdict.gain.size, verdict.excitation.size) == ("clear", "none")
-    assert verdict.headline.endswith("The gain comes from the weekday pattern.")
+    assert verdict.details[-1].endswith("comes from the weekday pattern.")
     assert "shows no excitation" in str(verdict)
 
 
 def test_overdispersion_is_not_mistaken_for_excitation():
     mine = Rule(lambda *_: Forecast.from_mean(RATES[:, None] + 1e-3, 0.8))
     verdict = backtest(draw(900, kappa=0.8), {"mine": mine}, holdout=120).verdict
-    assert "comes from allowing for bursts" in verdict.headline
+    assert "comes from allowing for bursts" in verdict.details[-1]
     assert verdict.excitation.size in ("none", "tiny")
     names = ("calendar", "level", "places", "excitation", "overdispersion")
     parts = [getattr(verdict, name) for name in names]
@@ -418,10 +418,63 @@ def test_following_a_fall_in_the_level_is_not_mistaken_for_excitation():
     result = backtest(counts, {"mine": mine}, holdout=60)
     assert result.verdict.excitation.value == pytest.approx(0, abs=1e-9)
     assert result.verdict.level.value == pytest.approx(result.verdict.gain.value)
-    assert "comes from following a change in the overall level" in result.verdict.headline
+    assert "comes from following a change in the overall level" in result.verdict.details[-1]
     assert "shows no excitation" in str(result.verdict)
 
 
 def test_the_verdict_admits_a_worse_model_and_a_short_test(counts):
     assert "is worse than" in backtest(counts, {"flat": Rule()}, holdout=30).verdict.headline
     assert "too short" in str(backtest(counts, {"flat": Rule()}, holdout=3).verdict)
+
+
+FALL = np.repeat([7, 5, 3], 100)
+
+
+@pytest.mark.parametrize(
+    ("factor", "tone", "words"),
+    [
+        (FALL, "good", "better than the best baseline (a moving average)."),
+        (np.full(300, 4), "bad", "is worse than the best baseline (a moving average), and its"),
+    ],
+)
+def test_the_verdict_is_against_the_best_baseline(factor, tone, words):
+    mine = Rule(lambda past, _: Forecast.from_mean(RATES[:, None] * factor[past.n_steps] + 1e-6))
+    verdict = backtest(draw(300, FALL, axis=None), {"mine": mine}, holdout=100).verdict
+    assert verdict.gain.size == "clear"
+    assert (verdict.baseline, verdict.tone) == ("moving-average", tone)
+    assert words in verdict.headline
+    assert len(verdict.details) <= 4
+    assert verdict.headline.count(".") == 1
+    assert "nats" not in " ".join([verdict.headline, *verdict.details])
+
+
+def test_a_lead_is_not_good_news_when_the_totals_are_far_off():
+    factor = 30 * (1 + 0.9 * np.cos(np.arange(300)))
+    high = Rule(lambda past, _: Forecast.from_mean(1.2 * RATES[:, None] * factor[past.n_steps]))
+    verdict = backtest(draw(300, factor, axis=None), {"high": high}, holdout=100).verdict
+    assert (verdict.lead.size, verdict.tone) == ("clear", "bad")
+    assert verdict.headline.endswith("but its totals ran 20% too high.")
+
+
+@pytest.mark.parametrize(("error", "words"), [(0.5, "beats"), (0, "does no better than")])
+def test_the_verdict_says_whether_roads_beat_straight_lines(counts, error, words):
+    def rule(rates):
+        return lambda *_: Forecast.from_mean(rates[:, None] + 1e-3)
+
+    class OnRoads(Rule):
+        def on_straight_lines(self, counts):
+            return Rule(rule(RATES + error))
+
+    models = {"mine": OnRoads(rule(RATES))}
+    verdict = backtest(counts, models, holdout=30).verdict
+    assert verdict.model == "mine"
+    assert f"Travel time by road {words} straight lines on this data." in verdict.details
+    assert backtest(counts, models, holdout=30, compare_roads=False).verdict.roads is None
+
+
+def test_a_grid_laid_over_the_test_period_is_warned_of():
+    cells = Substrate.from_points([10, 10.01, 10.02], [50, 50, 50])
+    y = np.ones((3, 40), int)
+    assert backtest(Counts(y, cells), holdout=10).warnings == ()
+    y[2, :35] = 0
+    assert "1 of its cells are there only" in backtest(Counts(y, cells), holdout=10).warnings[0]

@@ -74,24 +74,27 @@ def test_the_verdict_finds_excitation_only_where_there_is_some(excited):
         backtest(counts, {"hawkes": HawkesForecaster()}, holdout=70).verdict
         for counts in (calm, excited)
     )
-    assert (none.excitation.size, none.places.value > 0) == ("none", True)
+    assert none.excitation.size == "none"
     assert "shows no excitation" in str(none)
-    assert "the weekday pattern" in none.headline
+    assert "the weekday pattern" in none.details[-1]
     assert (some.excitation.size, some.calendar.value < 0.01) == ("clear", True)
-    assert "excitation" in some.headline
+    assert "excitation" in some.details[-1]
 
 
 @pytest.mark.slow
-def test_porto_alegre_gains_from_the_weekday_and_barely_from_excitation(shared_data):
+def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shared_data):
     folder = shared_data / "porto_alegre"
     substrate = Substrate.from_roads(folder / "poa.osm.pbf")
     counts = bin_events(read_events(folder / "events.csv"), substrate)
-    result = backtest(counts, {"hawkes": HawkesForecaster()}, holdout=365)
-    verdict = result.verdict
-    assert verdict.gain.value >= 0.038
+    models = {"hawkes": HawkesForecaster(), "plain": HawkesForecaster(drift=False)}
+    result = backtest(counts, models, holdout=365, compare_roads=False)
+    verdict, scores = result.verdict, {row["model"]: row for row in result.scores.to_dicts()}
+    assert (verdict.model, verdict.baseline) == ("hawkes", "moving-average")
+    assert verdict.lead.high > 0
     assert verdict.calendar.value == pytest.approx(0.039, abs=0.001)
-    assert "comes from the weekday pattern" in verdict.headline
-    assert abs(verdict.excitation.value) < 0.01
+    assert scores["hawkes"]["expected"] == pytest.approx(scores["hawkes"]["events"], rel=0.1)
+    assert scores["plain"]["gain_per_event"] == pytest.approx(0.058, abs=0.001)
+    assert result.descriptions["hawkes"]["shares"]["background"] > 0.95
     np.testing.assert_allclose(result.scores["hit_rate"], 0.276, atol=0.01)
     assert result.warnings == ()
 

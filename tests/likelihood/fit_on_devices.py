@@ -24,6 +24,8 @@ def answers(case, devices):
         return found.replicates["estimate"].to_list()
     if case == "basis":
         options |= {"path": "basis", "shrink_mu": True}
+    if case == "drift":
+        model = mj.RoadHawkes(substrate, lags=reference.LAGS, drift=mj.Drift())
     if case == "coupled":
         baseline = mj.Baseline(per_cell_step={"crowd": rng.normal(size=y.shape)})
         model = mj.RoadHawkes(substrate, family=mj.NegativeBinomial(), baseline=baseline)

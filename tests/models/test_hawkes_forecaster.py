@@ -6,14 +6,13 @@ import motac_jax as mj
 
 
 @pytest.mark.slow
-def test_refits_start_warm_and_do_not_recompile(town, compilations):
+@pytest.mark.parametrize("options", [{}, {"drift": False, "path": "basis"}])
+def test_refits_start_warm_and_do_not_recompile(town, compilations, options):
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))
     fitted = (
-        mj.HawkesForecaster(path="basis", stability_mode="off")
-        .reserve(400)
-        .fit(counts.window(0, 300))
+        mj.HawkesForecaster(**options, stability_mode="off").reserve(400).fit(counts.window(0, 300))
     )
     fitted.forecast(counts.window(0, 300), 1, key=jax.random.key(0))
     cold = fitted.result
@@ -46,3 +45,34 @@ def test_bad_use_is_explained(town):
         mj.HawkesForecaster(ridge=1)
     with pytest.raises(mj.InputError, match="not fitted"):
         mj.HawkesForecaster().forecast(mj.Counts(town.y, town.substrate), 1, key=jax.random.key(0))
+
+
+def test_no_drift_is_the_shrunk_plain_fit(town):
+    expected = mj.fit(town.model(), town.y, shrink_mu=True)
+    fitted = mj.HawkesForecaster(town.model(), drift=False).fit(mj.Counts(town.y, town.substrate))
+    assert (fitted.model.drift, fitted.result.drift) == (None, None)
+    assert fitted.result.log_likelihood == expected.log_likelihood
+
+
+def test_an_option_about_mu_turns_drift_off_and_says_so(town):
+    fitted = mj.HawkesForecaster(town.model(), mu_ridge=1).fit(mj.Counts(town.y, town.substrate))
+    assert fitted.model.drift is None
+    assert "Drift is off, as mu_ridge needs" in fitted.result.findings[-1]
+
+
+@pytest.mark.slow
+def test_the_defaults_are_chosen_anew_at_each_fit_and_stated(town):
+    season = np.exp(0.6 * np.sin(2 * np.pi * np.arange(1100) / 365.25))
+    y = town.draw(0, steps=1100, factor=season, kappa=0.7)
+    y[:, :400] = town.y
+    counts = mj.Counts(y, town.substrate, mj.TimeAxis("2020-01-01"))
+    early = mj.HawkesForecaster(stability_mode="off").fit(counts.window(0, 400))
+    late = early.fit(counts.window(400, 1100))
+    for fitted, family, calendar, words in (
+        (early, "poisson", ["weekday"], "takes 1.5 years of data. Poisson counts were chosen"),
+        (late, "negbin", ["weekday", "annual"], "show one. The negative binomial was chosen"),
+    ):
+        found = fitted.describe()
+        assert (found["converged"], found["family"], found["calendar"]) == (True, family, calendar)
+        assert words in " ".join(found["findings"])
+    assert late.result.parameters["dispersion"] == pytest.approx(0.7, rel=0.2)

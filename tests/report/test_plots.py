@@ -99,7 +99,7 @@ def test_the_pit_plot_takes_values_or_a_backtest(ax, result):
 
 def test_every_model_has_a_hit_rate_curve_whatever_its_name(ax, result):
     plots.plot_hit_rate(result, ax=ax)
-    assert len(ax.get_legend().get_texts()) == 4
+    assert len(ax.get_legend().get_texts()) == 5
     assert np.interp(0.05, *ax.lines[0].get_data()) == pytest.approx(result.scores["hit_rate"][0])
 
 

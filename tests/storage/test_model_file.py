@@ -11,24 +11,34 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.storage import codec
+from motac_jax.storage.model_file import FORMAT_VERSION
 
-RELEASED = Path(__file__).parent / "format_1"
-EXPECTED = json.loads((RELEASED / "forecasts.json").read_text())
+RELEASED = Path(__file__).parent
+EXPECTED = {
+    f"{path.parent.name}/{name}": values
+    for path in sorted(RELEASED.glob("format_*/forecasts.json"))
+    for name, values in json.loads(path.read_text()).items()
+}
 KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_released_file_still_gives_its_forecast(name, tmp_path):
-    """These files were written by the first release, from synthetic data. Never rewrite them."""
-    saved = mj.load_model(RELEASED / name)
-    mj.save_model(saved.forecaster, tmp_path / name, history=saved.history, metadata=saved.metadata)
-    for each in saved, mj.load_model(tmp_path / name):
+    """Each format's first release wrote its files, from synthetic data. Never rewrite them."""
+    saved, again = mj.load_model(RELEASED / name), tmp_path / "again.motac"
+    mj.save_model(saved.forecaster, again, history=saved.history, metadata=saved.metadata)
+    for each in saved, mj.load_model(again):
         ahead = each.forecast(1, key=KEY)
         values = ahead.chance if ahead.mean is None else ahead.mean
         np.testing.assert_allclose(values[:, 0], EXPECTED[name], rtol=1e-5)
         assert each.history.n_events == len(each.history.log.time) > 0
         assert each.metadata == {"about": "synthetic"}
         assert each.forecaster.describe() == saved.forecaster.describe()
+
+
+def test_a_forecaster_of_format_1_is_refitted_as_it_was_saved():
+    forecaster = mj.load_model(RELEASED / "format_1" / "hawkes.motac").forecaster
+    assert (forecaster.drift, forecaster.auto, forecaster.model.drift) == (False, (), None)
 
 
 def test_the_released_files_hold_every_class_that_can_be_saved():
@@ -91,7 +101,7 @@ def test_damage_anywhere_is_refused_or_harmless(town, file):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda manifest, _: manifest.update(version=2), "newer release.*upgrade"),
+        (lambda manifest, _: manifest.update(version=FORMAT_VERSION + 1), "newer release.*upgrade"),
         (lambda manifest, _: manifest.update(format="other"), "not a motac-jax model"),
         (lambda manifest, _: manifest["objects"][0].update({"class": "Popen"}), "unknown class"),
         (

@@ -1,0 +1,212 @@
+"""A background that drifts: a non-negative sum of rates, each known from earlier steps alone."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, Sums, fading
+from motac_jax.hawkes.kernels import ExponentialKernel
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.parts import Domain, Part, Reach
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, namespace, parameter, whole_number, with_fields
+from motac_jax.support.errors import InputError
+
+OverCells = Callable[[Array], Array]
+"""Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
+
+_FIRST_LOCAL = len(MEMORIES) - N_LOCAL
+_LOCAL_MEMORIES = MEMORIES[_FIRST_LOCAL:]
+
+# The terms of each window, as a map of long-run rates and the level that scales it.
+_AREA = ("cell", "area"), ("flat", "area")
+_LOCAL = ("cell", "own"), ("near", "near"), ("cell", "wide")
+_LONG_RUN = ("cell", None), ("flat", None), ("near", None), ("cycle", None)
+_GROUPS = (*[_AREA] * _FIRST_LOCAL, *[_AREA + _LOCAL] * N_LOCAL, _LONG_RUN)
+GROUP_SIZES = tuple(map(len, _GROUPS))
+
+TERMS = (
+    *(
+        (base, level, memory)
+        for group, memory in zip(_GROUPS, (*MEMORIES, None), strict=True)
+        for base, level in group
+    ),
+    ("unexcited", None, None),
+    *(("unexcited", "area", memory) for memory in _LOCAL_MEMORIES),
+)
+"""Each term's map, level and memory."""
+
+AT_REST = np.array([TERMS.index((base, None, None)) for base, _, _ in TERMS])
+"""For each term, the one that it equals when its level is 1."""
+
+_NEAR, _WIDE = 0.6, 2.0  # the kernels' scales, in times to the nearest neighbour
+_OWN_PRIOR_EVENTS = 1.0  # a cell's level starts from the area's, with the weight of so many events
+_CYCLE_PRIOR_EVENTS = 3.0
+_ROUNDING_EVENTS = 0.1  # how far the corner of max(x, 0) is rounded
+
+
+def over_cells(values: Array) -> Array:
+    """`OverCells` for cells that are all in one array."""
+    return values.sum(-1, keepdims=True)
+
+
+class Drift(Part):
+    """A background that follows the level of the area, of each neighbourhood and of each cell.
+
+    In a model it takes the place of μ, and the calendar then scales the whole rate. The background
+    is a weighted sum of terms, each a map of long-run rates times a recent level over its
+    long-run value. A fit sets every argument.
+
+    Args:
+        weights: One for each of `Drift.terms`; by default equal, and summing to 1.
+        prior_events: The weight, in events, of the rate that a cell has before any history.
+        prior_rate: That rate, in events per step.
+        period: The steps in a cycle whose pattern may differ by place: 7 for days.
+
+    Attributes:
+        near: The kernel that averages over a cell's nearest neighbours.
+        wide: The one that averages over its wider neighbourhood.
+    """
+
+    weights: Array
+    prior_events: Array
+    prior_rate: Array
+    near: Any
+    wide: Any
+    period: int = eqx.field(static=True)
+
+    terms = TERMS
+
+    def __init__(
+        self,
+        weights: Any = None,
+        *,
+        prior_events: Any = 1.0,
+        prior_rate: Any = 0.1,
+        period: int = 1,
+    ) -> None:
+        weights = np.full(len(TERMS), 1 / len(TERMS)) if weights is None else weights
+        self.weights = parameter("weights", weights, sign="non-negative", scalar=False)
+        if self.weights.shape != (len(TERMS),):
+            raise InputError(
+                f"drift has {len(TERMS)} terms, but weights has shape {self.weights.shape}; "
+                "give one for each of Drift.terms"
+            )
+        self.prior_events = parameter("prior_events", prior_events)
+        self.prior_rate = parameter("prior_rate", prior_rate)
+        self.period = whole_number("period", period)
+        self.near = self.wide = None
+
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {"weights": Domain(0)}
+
+    def on(self, substrate: Substrate) -> Self:
+        near, wide = (ExponentialKernel(1 / (k * reach_of(substrate).near)) for k in (_NEAR, _WIDE))
+        return with_fields(self, near=near, wide=wide)
+
+
+class Tracker(eqx.Module):
+    """What a drifting background knows of the counts so far.
+
+    Attributes:
+        recent: By `MEMORIES`. They begin with one imagined step at the prior rate.
+        long_run: Over the whole past, and then over the past steps of each phase of the cycle.
+    """
+
+    recent: Sums
+    long_run: Sums
+
+    @classmethod
+    def blank(cls, drift: Drift, n_slots: int, n_cells: Array) -> "Tracker":
+        """Before the first step, for `n_slots` of the `n_cells`."""
+        ones, windows = jnp.ones(len(MEMORIES)), 1 + drift.period
+        local = jnp.full((3, N_LOCAL, n_slots), drift.prior_rate, ones.dtype)
+        recent = Sums(local, ones * drift.prior_rate * n_cells, ones)
+        return cls(recent, Sums(jnp.zeros((3, windows, n_slots)), *jnp.zeros((2, windows))))
+
+    def after(self, local: Array, area: Array, recorded: Array, phase: Array) -> "Tracker":
+        """One step on, given its counts as in `Sums`."""
+        windows = jnp.arange(len(self.long_run.area))
+        gate = recorded * ((windows == 0) | (windows == 1 + phase))
+        long_run = self.long_run.after(jnp.ones_like(gate), gate, local, area)
+        return Tracker(recent_after(self.recent, local, area, recorded), long_run)
+
+    def terms(
+        self, drift: Drift, phase: Array, total: OverCells = over_cells
+    ) -> tuple[list[Array], Array]:
+        """The rates `(terms, cells)` of each window, and the area's levels `(MEMORIES, 1)`."""
+        xp, recent, past = namespace(self, drift), self.recent, self.long_run
+        prior_steps = drift.prior_events / drift.prior_rate
+        cell, near, wide = (drift.prior_events + past.local[:, 0]) / (prior_steps + past.steps[0])
+        area, root = total(xp.stack([cell, xp.sqrt(cell)]))
+        flat = xp.sqrt(cell) * (area / root)
+        levels = (recent.area / recent.steps / area)[:, None]
+
+        groups = [[cell * level, flat * level] for level in levels]
+        for i, at in enumerate(range(_FIRST_LOCAL, len(MEMORIES))):
+            (own, around, beyond), steps = recent.local[:, i], recent.steps[at]
+            level = (_OWN_PRIOR_EVENTS * levels[at] + own) / (_OWN_PRIOR_EVENTS + cell * steps)
+            groups[at] += [cell * level, around / steps, cell * beyond / (steps * wide)]
+
+        # The neighbourhood's events at this phase, over those due by the area's own pattern.
+        due = past.local[1, 0] * past.area[1 + phase] / xp.maximum(past.area[0], 1)
+        pattern = (_CYCLE_PRIOR_EVENTS + past.local[1, 1 + phase]) / (_CYCLE_PRIOR_EVENTS + due)
+        groups.append([cell, flat, near, cell * pattern])
+        return [xp.stack(group) for group in groups], levels
+
+
+def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0) -> Sums:
+    """`Tracker.recent`, one step on."""
+    kept = jnp.where(recorded > 0, jnp.asarray(fading(MEMORIES), recent.area.dtype), 1)
+    return recent.after(kept, jnp.full_like(kept, recorded), local, area)
+
+
+def unexcited(
+    drift: Drift, surplus: Array, exposure: Array, factor: Array, total: OverCells = over_cells
+) -> Array:
+    """Each cell's long-run rate, less what excitation explains: μ as it is known so far.
+
+    The other maps count excited events too, so with them alone α would be biased low. This one is
+    a posterior mean under a gamma prior, whose own mean is the rate of all cells together.
+
+    Args:
+        drift: Gives the prior.
+        surplus: The cell's past events, less its past excitation.
+        exposure: Its past sum of `factor`.
+        factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
+        total: Sums over the cells.
+    """
+    xp, prior = namespace(drift, surplus, exposure, factor), drift.prior_events
+    events = (surplus + xp.sqrt(surplus**2 + _ROUNDING_EVENTS**2)) / 2
+    each = xp.ones(events.shape[-1]).reshape((1,) * (events.ndim - 1) + (-1,))
+    typical, everyone = total(factor * each) / total(each), total(exposure * each)
+    spacing = (prior / drift.prior_rate * typical + everyone) / (prior + total(events))
+    return factor * (prior + events) / (prior * spacing + exposure + 1e-15)
+
+
+def _unexcited_levels(gains: Array, levels: Array) -> list[Array]:
+    """What multiplies the unexcited map in each of its terms. It has the long-run gain already."""
+    long_run = namespace(gains).where(gains[-1] > 0, gains[-1], 1)
+    return [1.0, *(levels[i] * gains[i] / long_run for i in range(_FIRST_LOCAL, len(MEMORIES)))]
+
+
+def columns(groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
+    """Every term's rate, stacked in the order of `TERMS`. `gains` is by window."""
+    scaled = [group * gain[None] for group, gain in zip(groups, gains, strict=True)]
+    rest = [(unexcited_map * level)[None] for level in _unexcited_levels(gains, levels)]
+    return namespace(scaled, rest).concatenate(scaled + rest)
+
+
+def combined(
+    weights: Array, groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
+) -> Array:
+    """`weights` times `columns`, summed without forming them."""
+    own = iter(weights)
+    rate = sum(
+        gain * sum(next(own) * term for term in group)
+        for group, gain in zip(groups, gains, strict=True)
+    )
+    return rate + unexcited_map * sum(next(own) * x for x in _unexcited_levels(gains, levels))

@@ -1,0 +1,239 @@
+"""A drifting background in a fit: its weights are solved inside the objective, as μ would be."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.averages import NO_PAST, excitation_gain
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.drift import AT_REST, GROUP_SIZES, TERMS, Drift, columns, unexcited
+from motac_jax.hawkes.history import standing
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.background import Account, Background, DriftSummary, Profile, Profiled
+from motac_jax.inference.cells import (
+    Unknowns,
+    kappa_step,
+    log_kappa_by_slot,
+    settle,
+    with_cell_kappa,
+)
+from motac_jax.inference.options import Options
+from motac_jax.inference.parameters import Shared
+from motac_jax.inference.priors import KappaPrior
+from motac_jax.inference.weights import Mixture, best_weights, weight_penalty
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drifting import DriftPath, drift_path, over_devices
+from motac_jax.likelihood.fast_path import Terms
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.tiles import TilePath
+from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.support.arrays import Array, with_fields, without_gradient
+from motac_jax.support.errors import InputError
+from motac_jax.support.padding import padded
+
+_WARM_UP = 1 / 3
+"""The share of the recorded steps in which the long-run maps are too young to be fitted to."""
+
+
+class DriftParameters(eqx.Module):
+    """What is solved inside, and two sums over the scored steps for the summary.
+
+    Attributes:
+        weights: Of the terms.
+        log_kappa: By slot, when κ is per cell.
+        unsettled: The gain of the last Newton step.
+        events: The expected background events.
+        drifted: `DriftSummary.share`, as a number of events.
+    """
+
+    weights: Array
+    log_kappa: Array | None
+    unsettled: Array
+    events: Array
+    drifted: Array
+
+
+class DriftProfile(Profile):
+    """Solves the weights, and each cell's κ.
+
+    Attributes:
+        drift: Gives the prior.
+        design: The covariates that vary by step alone.
+        recorded: `(steps,)`, 1 for a step that drift learns from.
+        fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
+        unknowns: Whether κ is solved for.
+    """
+
+    drift: Drift
+    design: Design
+    recorded: Array
+    fitted: Array
+    unknowns: Unknowns = eqx.field(static=True)
+
+    def __call__(
+        self,
+        path: DriftPath,
+        terms: Terms,
+        shared: Shared,
+        inner: DriftParameters,
+        mesh: DeviceMesh,
+    ) -> Profiled:
+        mixture = self._mixture(path, terms, shared, mesh)
+        prior = KappaPrior(shared.family.dispersion, shared.family.cell_log_sd)
+        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa))
+        own = self._best(*without_gradient((mixture, own, prior)), mesh)
+
+        rates = mixture.rates(own.weights)
+        by_step = mixture.log_likelihood(rates, _kappa(own, prior))
+        penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
+        value, penalty = mesh.total((by_step @ self.fitted, penalty))
+        warm_up = by_step @ (terms.scored - self.fitted)
+        sums = warm_up, *_account(mixture, rates.everywhere, own.weights, terms.scored)
+        warm_up, events, drifted = mesh.total(without_gradient(sums))
+        found = DriftParameters(
+            own.weights, mesh.gather(own.log_kappa), own.unsettled, events, drifted
+        )
+        # The warm-up is reported in the likelihood, and cancelled in what is minimised.
+        return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
+
+    def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
+        by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
+        gain = excitation_gain(by_step, terms.lags)
+        excitation = path.tiles.excitation(with_fields(terms, scored=gain))
+        # A factor that is constant in time cancels from every gain.
+        varies = terms.cell_factor.shape[1] > 1
+        moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
+        constant = 1.0 if varies else terms.cell_factor.T
+        past = NO_PAST.through(moving, self.recorded)
+        surplus = path.so_far - _sums_before(excitation * self.recorded[:, None])
+        exposure, factor = past.sums[-1] * constant, moving * constant
+        own = unexcited(self.drift, surplus, exposure, factor, over_devices(path.live, mesh))
+
+        gains, step, slot = past.gains(moving), path.events.step, path.events.slot
+        groups = jnp.split(path.at_events, np.cumsum(GROUP_SIZES)[:-1])
+        gains_there = gains[:, step, slot if varies else 0]
+        at_events = columns(groups, path.levels[:, step], gains_there, own[step, slot])
+        excited = excitation[step, slot]
+        if path.everywhere[0][0].shape != own.shape:
+            own, excitation = own.sum(1, keepdims=True), excitation.sum(1, keepdims=True)
+        everywhere = path.everywhere, path.levels[..., None], gains, own
+        return Mixture(path.events, at_events, excited, everywhere, excitation, path.live)
+
+    def _best(
+        self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
+    ) -> DriftParameters:
+        def with_best_weights(own: DriftParameters) -> DriftParameters:
+            weights, gain = best_weights(
+                mixture, own.weights, _kappa(own, prior), self.fitted, mesh
+            )
+            return with_fields(own, weights=weights, unsettled=gain)
+
+        def alternate(own: DriftParameters) -> tuple[DriftParameters, jax.Array]:
+            own = with_best_weights(own)
+            rates = mixture.rates(own.weights)
+            log_kappa, gains = kappa_step(
+                lambda kappa: mixture.log_likelihood(rates, kappa) @ self.fitted,
+                own.log_kappa,
+                prior,
+                mixture.live,
+            )
+            gain = jnp.maximum(mesh.gather(gains).max(), own.unsettled)
+            return with_fields(own, log_kappa=log_kappa, unsettled=gain), gain
+
+        return settle(alternate, own) if Unknowns.KAPPA in self.unknowns else with_best_weights(own)
+
+
+def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
+    return prior.kappa if own.log_kappa is None else jnp.exp(own.log_kappa)
+
+
+def _sums_before(values: jax.Array) -> jax.Array:
+    """The sum of the earlier rows. On a CPU a scan is several times quicker than `cumsum`."""
+    return lax.scan(lambda total, row: (total + row, total), jnp.zeros_like(values[0]), values)[1]
+
+
+def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
+    """The expected background events, and how many of them drift accounts for, judged at events."""
+    at_rest = jnp.zeros_like(weights).at[AT_REST].add(weights)
+    now, rest = jnp.stack([weights, at_rest]) @ mixture.at_events
+    shares = now / (now + mixture.excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
+    drifted = jnp.where(mixture.events.y > 0, mixture.events.y * shares, 0).sum()
+    return (rates - mixture.excitation).sum(1) @ scored, drifted
+
+
+def concerns_mu(options: Options) -> str | None:
+    """The option, if any, that is about a fitted μ for each cell, which drift does not have."""
+    fixed = [options.fixed] if isinstance(options.fixed, str) else options.fixed
+    given = {"mu_ridge": options.mu_ridge, "mu_laplacian": options.mu_laplacian}
+    given["holding mu fixed"] = "mu" in fixed
+    return next((name for name, value in given.items() if value), None)
+
+
+class DriftingRates(Background):
+    """Sets up `DriftProfile`."""
+
+    n_parameters = len(TERMS)
+    shrinks = True
+
+    def __init__(
+        self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns
+    ) -> None:
+        if option := concerns_mu(options):
+            raise InputError(
+                f"{option} needs a fitted μ, which drift replaces; leave one of them out"
+            )
+        self._model, self._partition, self._unknowns = model, partition, unknowns
+        data, steps = partition.data, len(partition.scored)
+        recorded = data.design.recorded(data.counts.mask)
+        fitted = data.scored & (np.cumsum(recorded) > int(_WARM_UP * recorded.sum()))
+        totals = data.counts.values.sum(1, where=recorded[None, :])
+        events, rate = gamma_prior(totals, max(recorded.sum(), 1))
+        drift = Drift(prior_events=events, prior_rate=rate, period=_period(data.counts.axis))
+        self._drift, self._recorded = drift.on(model.substrate), padded(1.0 * recorded, steps)
+        self.profile = DriftProfile(
+            self._drift,
+            partition.step_design,
+            self._recorded,
+            padded(1.0 * fitted, steps),
+            unknowns,
+        )
+
+    def prepare(self, path: TilePath) -> DriftPath:
+        by_cell = self._partition.data.design.by_cell(1)
+        varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
+        dense = varies or self._model.family.dispersion is not None
+        return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
+
+    def inner_of(self, model: Any) -> DriftParameters:
+        weights = np.maximum(model.drift.weights, 1e-9)
+        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(3))
+
+    def first_guess(self) -> DriftParameters:
+        """Equal weights."""
+        return self.inner_of(with_fields(self._model, drift=self._drift))
+
+    def applied(self, model: RoadHawkes, inner: DriftParameters) -> RoadHawkes:
+        if Unknowns.KAPPA in self._unknowns:
+            model = with_cell_kappa(model, inner.log_kappa, self._partition)
+        return with_fields(model, drift=with_fields(self._drift, weights=inner.weights))
+
+    def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
+        data = self._partition.data
+        mu, level = standing(model, data.counts)
+        by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
+        gain = excitation_gain(by_step[0], np.asarray(model.lags))
+        drift = DriftSummary(float(inner.drifted) / data.n_events, level)
+        return Account(mu, float(inner.events), gain, drift)
+
+
+def _period(axis: TimeAxis | None) -> int:
+    """The steps in a week if they are days, and in a day if they are shorter."""
+    terms = axis.default_calendar if axis else ()
+    if axis and "hour" in terms:
+        return round(1 / axis.step_days)
+    return 7 if axis and axis.step_days == 1 else 1

@@ -1,0 +1,129 @@
+"""The best weights for the terms of a drifting background, by Newton's method."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.hawkes.drift import TERMS, combined
+from motac_jax.inference.cells import SETTLED
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drifting import EventList
+from motac_jax.probability.distributions import log_rising_ratio, log_zero
+from motac_jax.support.arrays import Array
+
+_FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
+_PSEUDO_EVENTS = np.array([1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in TERMS])
+"""A gamma prior credits each term with so many events, which keeps every weight above 0.
+
+Following the area's level costs almost nothing where it never moves. Those terms are favoured, so
+that a model fitted to a steady record still picks up a new level.
+"""
+
+_MOST_STEPS = 100
+_LEAST_KEPT = 0.02  # of a weight, in one step
+
+
+class Rates(NamedTuple):
+    """λ at the events, and by step at every slot or summed over them."""
+
+    at_events: Array
+    everywhere: Array
+
+
+class Mixture(eqx.Module):
+    """One device's rates, as a function of the weights.
+
+    Attributes:
+        events: The counts above zero.
+        at_events: Each term's rate there, `(TERMS, events)`.
+        excited: The excitation there.
+        everywhere: The arguments of `combined`, by step and slot or summed over the slots.
+        excitation: In the same shape.
+        live: Which slots are not padding.
+    """
+
+    events: EventList
+    at_events: Array
+    excited: Array
+    everywhere: tuple[Any, ...]
+    excitation: Array
+    live: Array
+
+    def rates(self, weights: Array) -> Rates:
+        """λ. At the padding of the events it is 1."""
+        there = jnp.where(self.events.y > 0, weights @ self.at_events + self.excited, 1)
+        return Rates(there, combined(weights, *self.everywhere) + self.excitation)
+
+    def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
+        """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
+        y, rate = self.events.y, rates.at_events
+        logs = y * jnp.log(rate)
+        if (own := self.at_each_event(kappa)) is not None:
+            logs += log_rising_ratio(y, own) - y * jnp.log1p(rate / own)
+        nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
+        return nothing + jax.ops.segment_sum(logs, self.events.step, len(nothing))
+
+    def at_each_event(self, kappa: Array | None) -> Array | None:
+        """κ for each event."""
+        return kappa[self.events.slot] if kappa is not None and kappa.ndim else kappa
+
+
+def _as_row(kappa: Array | None) -> Array | None:
+    return None if kappa is None else kappa.reshape(1, -1)
+
+
+def weight_penalty(weights: Array) -> jax.Array:
+    """Minus the log prior, up to a constant."""
+    return weights.sum() - _PSEUDO_EVENTS @ jnp.log(weights)
+
+
+def best_weights(
+    mixture: Mixture, weights: Array, kappa: Array | None, fitted: Array, mesh: DeviceMesh
+) -> tuple[jax.Array, jax.Array]:
+    """The weights that maximise the posterior of the `fitted` steps, and the last step's gain.
+
+    The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
+    binomial as an estimate that is close wherever it matters.
+    """
+    x, own_kappa = mixture.at_events, mixture.at_each_event(kappa)
+    y = mixture.events.y * fitted[mixture.events.step]
+
+    def nothing(weights: jax.Array) -> jax.Array:
+        return log_zero(mixture.rates(weights).everywhere, _as_row(kappa)).sum(1) @ fitted
+
+    def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The log posterior, the step to take, and the gain that it promises."""
+        rate = mixture.rates(weights).at_events
+        kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
+        value, score = jax.value_and_grad(nothing)(weights)
+        slope = y * kept / rate
+        sums = value + y @ jnp.log(rate * kept), score + x @ slope, x * (slope / rate)[None] @ x.T
+        value, score, curvature = mesh.total(sums)
+        pull = _PSEUDO_EVENTS / weights
+        score += pull - 1
+        # For a weight on its way down this is Newton's step in 1 / weight, which cannot pass 0.
+        step = jnp.linalg.solve(
+            curvature + jnp.diag(jnp.maximum(pull - score, pull) / weights), score
+        )
+        return value - weight_penalty(weights), step, score @ step
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        weights, (value, step, gain), length, done = state
+        trial = jnp.maximum(weights + length * step, _LEAST_KEPT * weights)
+        found = newton(trial)
+        better = (done == 0) | (found[0] >= value - 1e-13 * jnp.abs(value))
+        accepted, rejected = (trial, found, 1.0), (weights, (value, step, gain), length / 4)
+        return *jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, rejected), done + 1
+
+    def going(state: tuple[Any, ...]) -> jax.Array:
+        return (state[1][2] > SETTLED) & (state[3] < _MOST_STEPS)
+
+    infinite = jnp.array(jnp.inf, weights.dtype)
+    start = weights, (-infinite, jnp.zeros_like(weights), infinite), jnp.ones_like(infinite), 0
+    weights, (_, step, gain), *_ = lax.while_loop(going, advance, start)
+    # The last step is too small to need checking, and leaves only its square.
+    return jnp.where(gain <= SETTLED, weights + step, weights), gain

@@ -1,0 +1,138 @@
+"""The path for a model with drift: an exact path, and the terms of its background.
+
+The terms depend on the counts alone, so one scan finds them for a whole fit. Poisson counts need
+them only at the events, and summed over the cells.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.drift import GROUP_SIZES, Drift, OverCells, Tracker
+from motac_jax.hawkes.kernels import Kernel
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.spreading import nonzero
+from motac_jax.likelihood.tiles import TilePath
+from motac_jax.support.arrays import Array, compiled
+from motac_jax.support.padding import capacity, padded, take_rows
+
+
+class EventList(eqx.Module):
+    """One device's scored counts above zero, in order of step. Padding has a count of 0."""
+
+    step: Array
+    slot: Array
+    y: Array
+
+
+class DriftPath(eqx.Module):
+    """One device's part of the data.
+
+    Attributes:
+        tiles: For the excitation.
+        events: Where there are events.
+        at_events: The terms of all windows there, `(terms, events)`.
+        everywhere: Each window's terms, `(steps, slots)` each, or summed over the slots.
+        levels: The area's, `(MEMORIES, steps)`.
+        so_far: Each cell's recorded events before each step, `(steps, slots)`.
+    """
+
+    tiles: TilePath
+    events: EventList
+    at_events: Array
+    everywhere: list[list[Array]]
+    levels: Array
+    so_far: Array
+
+    @property
+    def live(self) -> Array:
+        """As for a `FastPath`."""
+        return self.tiles.live
+
+    @property
+    def design(self) -> Design:
+        """As for a `FastPath`."""
+        return self.tiles.design
+
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        """As for a `FastPath`."""
+        return self.tiles.row_sums(kernel)
+
+
+def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
+    """Inside `mesh.run`: the sum over all cells that are not padding."""
+
+    def total(values: Array) -> Array:
+        own = jnp.where(live.reshape((1,) * (values.ndim - 1) + (-1,)), values, 0)
+        return mesh.total(own.sum(-1, keepdims=True))
+
+    return total
+
+
+def drift_path(
+    partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
+) -> DriftPath:
+    """Find the terms. `dense` keeps them for every cell and step."""
+    scored, steps, growth = partition.data.scored_counts, len(recorded), partition.growth
+    found = [nonzero(take_rows(scored, cells).T) for cells in partition.cells]
+    kind = partition.cells.shape, steps
+    busiest = max(np.bincount(step, minlength=1).max() for step, _, _ in found)
+    width = capacity(("events in a step", kind), busiest, busiest * growth**2)
+    most = max(len(step) for step, _, _ in found)
+    room = capacity(("events", kind), most, most * growth) + width
+
+    def piece(device: int) -> tuple[Array, EventList, Array]:
+        step, slot, y = found[device]
+        y_all = padded(take_rows(partition.y, partition.cells[device]), steps, 1)
+        columns = step.astype(np.int32), slot.astype(np.int32), y.astype(float)
+        events = EventList(*(padded(column, room) for column in columns))
+        return y_all, events, np.searchsorted(step, np.arange(steps))
+
+    mesh = partition.mesh
+    return _find_terms(mesh, (tiles, *mesh.place(piece)), (drift, recorded, int(width), dense))
+
+
+@compiled
+def _find_terms(mesh: DeviceMesh, pieces: tuple[Any, ...], settings: tuple[Any, ...]) -> DriftPath:
+    return mesh.run(lambda own, rest: _scan(mesh, *own, *rest), pieces, settings, joined=True)
+
+
+def _scan(
+    mesh: DeviceMesh,
+    tiles: TilePath,
+    y: Array,
+    events: EventList,
+    first_event: Array,
+    drift: Drift,
+    recorded: Array,
+    width: int,
+    dense: bool,
+) -> DriftPath:
+    total, y = over_devices(tiles.live, mesh), y.T.astype(float)
+    exposed = tiles.live & (tiles.design.exposure > 0).any(1)
+
+    def step(carry: tuple[Tracker, jax.Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
+        (tracker, table), (own, near, wide, area, counted, phase, first) = carry, now
+        groups, levels = tracker.terms(drift, phase, total)
+        terms = jnp.where(exposed[None, :], jnp.concatenate(groups), 0)
+        # Each step writes `width` rows, and the next writes over those that were not its own.
+        slots = lax.dynamic_slice_in_dim(events.slot, first, width)
+        table = lax.dynamic_update_slice_in_dim(table, terms[:, slots].T, first, 0)
+        kept = list(terms) if dense else terms.sum(1, keepdims=True)
+        found = kept, levels[:, 0], tracker.long_run.local[0, 0]
+        return (tracker.after(jnp.stack([own, near, wide]), area, counted, phase), table), found
+
+    blank = Tracker.blank(drift, y.shape[1], mesh.total(tiles.live.sum()))
+    averages = (tiles.averages(kernel).astype(float) for kernel in (drift.near, drift.wide))
+    inputs = y, *averages, total(y)[:, 0], recorded, jnp.arange(len(y)) % drift.period, first_event
+    start = blank, jnp.zeros((len(events.y), sum(GROUP_SIZES)))
+    (_, table), (kept, levels, so_far) = lax.scan(step, start, inputs)
+    terms = iter(kept if dense else kept.swapaxes(0, 1))
+    everywhere = [[next(terms) for _ in range(size)] for size in GROUP_SIZES]
+    return DriftPath(tiles, events, table.T, everywhere, levels.T, so_far)

@@ -1,0 +1,93 @@
+"""The choices that `HawkesForecaster` makes from its training counts, each with its reason."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from motac_jax.data.counts import Counts
+from motac_jax.models.moving_average import MovingAverage, one_step_means
+from motac_jax.probability.distributions import logpmf
+
+_LEAST_GAIN = 0.005  # nats per event, for the negative binomial to be worth its cost
+_LEAST_NATS = 5.0  # and in all, for it to be more than chance
+_BINS_PER_E = 20  # means are rounded to a few percent, which makes the counts a small table
+_LEAST_YEARS = 1.5
+_MONTH_DAYS = 28
+_SIGNIFICANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """How counts scatter around a moving average: each count and mean, and how often they meet."""
+
+    y: np.ndarray
+    mean: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, past: Counts) -> "Scatter":
+        """From the one-step forecasts of a `MovingAverage` fitted to `past`."""
+        keys, times = [], []
+        for y, mean in one_step_means(MovingAverage().fit(past), past):
+            bins = np.rint(_BINS_PER_E * (np.log(np.clip(mean, 1e-9, 1e9)) + 21)).astype(np.int64)
+            zeros = np.bincount(bins[y == 0])
+            keys += [np.arange(len(zeros)), 1024 * y[y > 0].astype(np.int64) + bins[y > 0]]
+            times += [zeros, np.ones(len(keys[-1]))]
+        distinct, place = np.unique(np.concatenate(keys), return_inverse=True)
+        y, bins = np.divmod(distinct, 1024)
+        return cls(y, np.exp(bins / _BINS_PER_E - 21), np.bincount(place, np.concatenate(times)))
+
+    @property
+    def _worthwhile(self) -> float:
+        return max(_LEAST_GAIN * (self.times @ self.y), _LEAST_NATS)
+
+    def dispersion(self) -> float | None:
+        """The likeliest κ, if it is much likelier than Poisson counts.
+
+        Counts that are not overdispersed around this forecast will not be around a better one.
+        """
+
+        def loss(log_kappa: float) -> float:
+            return -self.times @ logpmf(self.y, self.mean, np.exp(log_kappa))
+
+        best = optimize.minimize_scalar(loss, bounds=(-7, 14))
+        gain = -best.fun - self.times @ logpmf(self.y, self.mean, None)
+        return float(np.exp(best.x)) if gain >= self._worthwhile else None
+
+    def matters(self, kappa: float) -> bool:
+        """Whether the κ of a better model is still far enough from Poisson to keep."""
+        excess = self.mean / kappa
+        # The divergence of two normal distributions with these variances
+        return bool(self.times @ (excess - np.log1p(excess)) / 2 >= self._worthwhile / 2)
+
+
+def annual_pattern(past: Counts) -> tuple[bool, str]:
+    """Whether to fit the annual term, and a sentence that says why.
+
+    The log of each four weeks' total is regressed on the one before and a trend, so that a
+    wandering level does not pass for a season. The sine and cosine must then pass an F-test.
+    """
+    axis = past.axis
+    if axis is None or axis.step_days > 100:
+        return False, ""
+    if past.mask.sum() * axis.step_days < _LEAST_YEARS * 365:
+        return False, f"No annual pattern was fitted, as that takes {_LEAST_YEARS:g} years of data."
+    size = max(round(_MONTH_DAYS / axis.step_days), 1)
+    steps = np.arange(past.n_steps % size, past.n_steps).reshape(-1, size)
+    observed, totals = past.mask[steps], past.values.sum(0)[steps]
+    logs = np.log((0.5 + (totals * observed).sum(1)) / np.maximum(observed.sum(1), 1))
+    whole = observed.mean(1) >= 0.5
+    rows = 1 + np.flatnonzero(whole[1:] & whole[:-1])
+    waves = [wave.mean(1) for wave in axis.calendar(("annual",), steps[rows]).values()]
+    x = np.column_stack([np.ones(len(rows)), rows, logs[rows - 1], *waves])
+    free = len(rows) - x.shape[1]
+    if free > 0:
+        without, within = (_squared_error(each, logs[rows]) for each in (x[:, :-2], x))
+        if special.fdtrc(2, free, (without - within) / 2 / (within / free)) < _SIGNIFICANCE:
+            return True, "An annual pattern was fitted, as the totals show one."
+    return False, "No annual pattern was fitted, as the totals show none clearly."
+
+
+def _squared_error(x: np.ndarray, y: np.ndarray) -> float:
+    return float(((y - x @ np.linalg.lstsq(x, y)[0]) ** 2).sum()) + 1e-12

@@ -1,0 +1,154 @@
+"""The strongest of the plain forecasts: a mix of four moving averages."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize, signal, sparse
+
+from motac_jax.data.counts import Counts
+from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.models.baselines import SeasonalMean, calendar_factor
+from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
+from motac_jax.probability.forecast import Forecast
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import whole_number
+
+_NAMES = ("long_run", "own", "around", "level")
+_MEMORIES = (np.inf, 64, 256, 16)
+_REACH = 0.6  # of the smoothing, in times to the nearest neighbour
+_WARM_UP = 1 / 4
+_LEAST_LONG_RUN = 1e-3  # so that no rate is zero
+_CHUNK = 2**20  # cells by steps
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MovingAverage:
+    """A non-negative mix of four averages, times the calendar factor of `SeasonalMean`.
+
+    They are the cell's running mean; its average over a memory of 64 steps; its surroundings' over
+    256; and its running mean times the whole area's level over 16. Counts are Poisson, and every
+    step ahead has the same averages.
+
+    Attributes:
+        calendar: Terms from "weekday", "hour" and "annual". `None` takes those that suit the step.
+        seasonal: The calendar factor and the running mean's prior. This and the fields below are
+            set by `fit`.
+        weights: Of the four averages: the likeliest for the last three quarters of the history.
+        converged: Whether the searches reached their optima.
+    """
+
+    calendar: tuple[str, ...] | None = None
+    seasonal: SeasonalMean | None = field(default=None, repr=False)
+    weights: np.ndarray | None = None
+    converged: bool = True
+
+    def fit(self, past: Counts) -> "MovingAverage":
+        """Return a copy fitted to the observed steps of `past`."""
+        check_counts_given("moving-average", past)
+        seasonal = SeasonalMean(calendar=self.calendar).fit(past)
+        counts, at_events, totals = [], [], np.zeros(len(_NAMES))
+        for y, averages in _replayed(seasonal, past):
+            counts.append(y[y > 0])
+            at_events.append(np.stack([average[y > 0] for average in averages], axis=1))
+            totals += [average.sum() for average in averages]
+        weights, converged = _likeliest(np.concatenate(counts), np.vstack(at_events), totals)
+        converged = converged and seasonal.converged
+        return replace(self, seasonal=seasonal, weights=weights, converged=converged)
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
+        """Poisson counts for the `horizon` steps after `past`."""
+        seasonal = self.seasonal
+        if seasonal is None or self.weights is None or seasonal.level.rates is None:
+            raise not_fitted("this baseline")
+        check_same_cells("this baseline", past, len(seasonal.level.rates))
+        steps = np.arange(past.n_steps + whole_number("horizon", horizon))
+        before, coming = np.split(calendar_factor(seasonal, past, steps), [past.n_steps])
+        windows = window_weights(past.mask, _MEMORIES)
+        sums = weighted_sums(windows, past.values)
+        area = sums.sum(1)
+        sums[2] = _smoother(past.substrate) @ sums[2]
+        averages = _averages(seasonal, sums, area, windows @ before)
+        return Forecast.from_mean(np.outer(self.weights @ averages, coming))
+
+    def describe(self) -> dict[str, Any]:
+        """The fit in plain values."""
+        weights = () if self.weights is None else self.weights.tolist()
+        parameters = dict(zip(_NAMES, weights, strict=False))
+        parameters |= self.seasonal.effects if self.seasonal else {}
+        return {"converged": self.converged, "log_likelihood": None, "parameters": parameters}
+
+
+def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The counts that the weights were fitted to and their forecasts, a few cells at a time."""
+    assert fitted.seasonal is not None
+    assert fitted.weights is not None
+    for y, averages in _replayed(fitted.seasonal, past):
+        yield y, np.tensordot(fitted.weights, averages, 1)
+
+
+@functools.lru_cache(maxsize=2)
+def _smoother(substrate: Substrate) -> sparse.csr_array:
+    """Spreads each cell's events over its surroundings, keeping their number."""
+    matrix = substrate.travel_times()
+    scaled = matrix.data / (_REACH * reach_of(substrate).near)
+    matrix.data = np.exp(-scaled) * (scaled <= 3.6)
+    matrix.eliminate_zeros()
+    return sparse.csr_array(matrix @ sparse.diags_array(1 / matrix.sum(0)))
+
+
+def _averages(seasonal: Any, sums: Any, area: Any, exposure: Any) -> list[np.ndarray]:
+    """The four rates, from each one's sums of some cells' counts, of all counts, and of factors."""
+    shape, mean, n_cells = (
+        seasonal.level.prior_shape,
+        seasonal.level.prior_mean,
+        len(seasonal.level.rates),
+    )
+    running = (shape + sums[0]) / (shape / mean + exposure[0])
+    usual = (shape * n_cells + area[0]) / (shape / mean + exposure[0])
+    own, around, recent = (x / (exposure[i] + 1e-6) for i, x in enumerate((*sums[1:3], area[3]), 1))
+    return [running, own, around, running * (recent / usual)]
+
+
+def _replayed(
+    seasonal: SeasonalMean, past: Counts
+) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+    """The observed counts after the warm-up and each average before them, by chunks of cells."""
+    steps = np.flatnonzero(past.mask)
+    y, factor = past.values.take(steps, axis=1), calendar_factor(seasonal, past, steps)
+    first, kept = int(_WARM_UP * len(steps)), fading(_MEMORIES)
+
+    def before_each(values: np.ndarray, window: int) -> np.ndarray:
+        return signal.lfilter([0, 1], [1, -kept[window]], values)[..., first:]
+
+    area, exposure = ([before_each(x, i) for i in range(len(kept))] for x in (y.sum(0), factor))
+    events, smoother, rows = sparse.csr_array(y), _smoother(past.substrate), _CHUNK // len(steps)
+    for start in range(0, len(y), rows):
+        own, around = y[start : start + rows], (smoother[start : start + rows] @ events).toarray()
+        sums = [before_each(x, i) for i, x in enumerate((own, own, around))]
+        yield (
+            own[:, first:],
+            [x * factor[first:] for x in _averages(seasonal, sums, area, exposure)],
+        )
+
+
+def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Poisson weights from the rates at the events and their totals: a concave problem."""
+    if not len(y):
+        return np.eye(len(totals))[0], True
+    share, scale = y / y.sum(), np.divide(y.sum(), totals, np.zeros(len(totals)), where=totals > 0)
+    rates = rates * scale
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mean = rates @ weights
+        return weights.sum() - share @ np.log(mean), 1 - (share / mean) @ rates
+
+    bounds = [(_LEAST_LONG_RUN, None)] + [(0, None)] * (len(totals) - 1)
+    start, stop = np.full(len(totals), 0.25), {"ftol": 0, "gtol": 1e-7}
+    best = optimize.minimize(loss, start, jac=True, bounds=bounds, options=stop)
+    slopes = np.where(best.x <= _LEAST_LONG_RUN, np.minimum(best.jac, 0), best.jac)
+    return best.x * scale, bool(np.abs(slopes).max() < 1e-3)

@@ -1,0 +1,109 @@
+"""Fits with drift: exact, at an optimum, and not mistaken about contagion."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import motac_jax as mj
+from motac_jax.inference import starts
+from motac_jax.inference.objective import evaluate
+from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
+from motac_jax.likelihood.planning import choose_plan
+from tests import reference
+
+KEY, STEPS = jax.random.key(0), 1500
+
+
+def fit(town, y):
+    return mj.fit(town.model(drift=mj.Drift()), y, stability_mode="off")
+
+
+@pytest.fixture(scope="module")
+def steady(town):
+    y = town.draw(0, steps=STEPS)
+    return y, fit(town, y)
+
+
+def test_the_likelihood_is_that_of_a_plain_loop(town, steady):
+    y, result = steady
+    kernel = reference.exponential(result.model.kernel.beta)
+    rates = reference.drifting_intensity(town.d, y, result.model, kernel, np.ones(STEPS))
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(
+        reference.log_probabilities(y, rates).sum(), 1e-11
+    )
+
+
+def test_contagion_on_a_steady_background_is_recovered_and_not_called_drift(town, steady):
+    result = steady[1]
+    for name in "alpha", "beta":
+        assert abs(result.parameters[name] - getattr(town, name)) < 3 * result.standard_errors[name]
+    assert result.drift.share < 0.05
+    assert result.drift.level == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(result.model.mu, town.mu, atol=0.06)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wandering_level_is_not_called_contagion(town, seed):
+    rng = np.random.default_rng(seed)
+    area, own = (
+        signal.lfilter([1], [1, -0.995], rng.normal(0, size, (rows, STEPS)))
+        for size, rows in ((0.04, 1), (0.03, town.n_cells))
+    )
+    result = fit(town, rng.poisson(3 * town.mu[:, None] * np.exp(area + own)))
+    assert result.converged
+    assert result.shares["background"] > 0.95
+    assert result.drift.share > 0.15
+    assert "it is not contagion" in " ".join(result.findings)
+
+
+def test_a_saved_model_picks_up_a_new_level_with_no_refit(town, steady, tmp_path):
+    y, result = steady
+    mj.save_model(result, tmp_path / "town.motac")
+    saved = mj.load_model(tmp_path / "town.motac")
+    jax.tree.map(np.testing.assert_array_equal, saved.model, result.model)
+    doubled = np.c_[y, town.draw(1, steps=120, factor=2.0)]
+    before, after = (mj.forecast_mean(saved.model, x, 1).sum() for x in (y, doubled))
+    plain = [mj.forecast_mean(town.truth(), x, 1).sum() for x in (y, doubled)]
+    assert after - before > 1.3 * (plain[1] - plain[0])
+
+
+def test_the_fit_lowers_for_cuda(town, float64):
+    from tests.likelihood.test_devices import assert_lowers_for_cuda
+
+    problem = Problem(town.truth(drift=mj.Drift()), mj.Counts(town.y, town.substrate), Options())
+    path = problem.build(choose_plan(problem.workload, [problem.model.kernel]))
+    assert_lowers_for_cuda(evaluate, problem.objective, path, *starts.own_start(problem)[:2])
+
+
+RNG = np.random.default_rng(0)
+COVARIATES = mj.Baseline(
+    calendar="weekday",
+    per_step={"rain": RNG.normal(size=407)},
+    per_cell_step={"crowd": RNG.normal(size=(24, 407))},
+    exposure=RNG.uniform(0.5, 2, 24),
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("parts", "options"),
+    [
+        ({"kernel": mj.NeuralKernel(key=KEY), "lags": mj.FreeLags(n_lags=3)}, {"path": "sparse"}),
+        ({"lags": mj.PowerLawLags(), "family": mj.NegativeBinomial()}, {"precision": "float32"}),
+        ({"baseline": COVARIATES, "family": mj.NegativeBinomial(per_cell=True)}, {"burn_in": 9}),
+    ],
+)
+def test_drift_combines_with_the_other_parts(town, float64, parts, options):
+    y, recorded = town.draw(0, kappa=1.5), np.arange(town.steps) % 23 != 7
+    counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"), recorded)
+    fitted = mj.HawkesForecaster(town.model(**parts), stability_mode="off", **options).fit(counts)
+    model, burn_in = fitted.model, options.get("burn_in", 0)
+    assert fitted.converged
+    assert fitted.result.log_likelihood == pytest.approx(
+        model.log_likelihood(counts, burn_in=burn_in), rel=1e-10
+    )
+    ahead = fitted.forecast(counts.window(0, 399), 3, key=KEY)
+    np.testing.assert_allclose(ahead.mean[:, 0], model.intensity(counts)[:, -1], rtol=1e-10)

@@ -1,0 +1,37 @@
+"""The family and the annual term are chosen when the counts have them, and seldom otherwise."""
+
+import numpy as np
+import pytest
+
+import motac_jax as mj
+from motac_jax.models.defaults import Scatter, annual_pattern
+
+DAYS = np.arange(1100)
+
+
+def counts(town, rng, level, kappa=None):
+    mean = np.outer(2 * town.mu, level)
+    y = rng.poisson(mean if kappa is None else rng.gamma(kappa, mean / kappa))
+    return mj.Counts(y, town.substrate, mj.TimeAxis("2020-01-01"))
+
+
+def wandering(rng):
+    return np.exp(np.cumsum(rng.normal(0, 0.01, len(DAYS))))
+
+
+@pytest.mark.parametrize("kappa", [None, 0.5, 3])
+def test_overdispersion_is_told_from_a_wandering_level(town, kappa):
+    for rng in map(np.random.default_rng, range(5)):
+        found = Scatter.of(counts(town, rng, wandering(rng), kappa)).dispersion()
+        assert found == (kappa and pytest.approx(kappa, rel=0.25))
+
+
+def test_a_season_is_told_from_a_wandering_level(town):
+    rng, season = np.random.default_rng(0), np.exp(0.5 * np.sin(2 * np.pi * DAYS / 365.25))
+    with_season, without = (
+        sum(annual_pattern(counts(town, rng, factor * wandering(rng)))[0] for _ in range(50))
+        for factor in (season, 1)
+    )
+    assert with_season >= 48
+    assert without <= 5
+    assert not annual_pattern(counts(town, rng, season[:500]))[0]
