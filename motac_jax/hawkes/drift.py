@@ -166,7 +166,7 @@ def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0)
 
 def unexcited(
     drift: Drift, surplus: Array, exposure: Array, factor: Array, total: OverCells = over_cells
-) -> Array:
+) -> tuple[Array, Array]:
     """Each cell's long-run rate, less what excitation explains: μ as it is known so far.
 
     The other maps count excited events too, so with them alone α would be biased low. This one is
@@ -178,13 +178,20 @@ def unexcited(
         exposure: Its past sum of `factor`.
         factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
         total: Sums over the cells.
+
+    Returns:
+        Events, and the rate for each of them, whose product is the map. The second is the same in
+        all cells if the factor is.
     """
     xp, prior = namespace(drift, surplus, exposure, factor), drift.prior_events
-    events = (surplus + xp.sqrt(surplus**2 + _ROUNDING_EVENTS**2)) / 2
+    events = prior + (surplus + xp.sqrt(surplus**2 + _ROUNDING_EVENTS**2)) / 2
     each = xp.ones(events.shape[-1]).reshape((1,) * (events.ndim - 1) + (-1,))
-    typical, everyone = total(factor * each) / total(each), total(exposure * each)
-    spacing = (prior / drift.prior_rate * typical + everyone) / (prior + total(events))
-    return factor * (prior + events) / (prior * spacing + exposure + 1e-15)
+    n_cells = total(each)
+    typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
+    spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (
+        total(events) - prior * (n_cells - 1)
+    )
+    return events, factor / (prior * spacing + exposure + 1e-15)
 
 
 def _unexcited_levels(gains: Array, levels: Array) -> list[Array]:

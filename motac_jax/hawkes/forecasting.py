@@ -26,7 +26,12 @@ def forecast_mean(
 
     The arguments are those of `forecast_probabilistic_horizon`.
     """
-    return _mean(model, *_origin(model, y, horizon, future, n_paths=1), horizon)
+    process, design, past = _origin(model, y, horizon, future, n_paths=1)
+    # Drift multiplies many columns at once, which is quicker by tiles.
+    layout = (neighbours_of if model.drift is None else tiles_of)(model.substrate)
+    mean = process.expect(layout, design, past, int(horizon))
+    _refuse_runaway(model, mean)
+    return _nan_if_runaway(mean)
 
 
 def forecast_probabilistic_horizon(
@@ -57,12 +62,12 @@ def forecast_probabilistic_horizon(
     """
     n_paths = whole_number("n_paths", n_paths)
     process, design, past = _origin(model, y, horizon, future, n_paths)
-    mean = _mean(model, process, design, past, horizon)
     paths = process.sample_paths(tiles_of(model.substrate), design, past, horizon, n_paths, key)
     # On the host a transpose is a view, not a copy.
     rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in paths)
     _refuse_runaway(model, rates)
-    return Forecast(mean, rates, dispersion_column(model.family), samples)
+    mean = _nan_if_runaway(jnp.asarray(rates[-1]))
+    return Forecast(mean, rates[:-1], dispersion_column(model.family), samples)
 
 
 def _origin(
@@ -84,9 +89,7 @@ def _origin(
     return process, design, past_of(model, y, design, horizon)
 
 
-def _mean(model: RoadHawkes, process: Process, design: Design, past: Past, steps: int) -> jax.Array:
-    mean = process.expect(neighbours_of(model.substrate), design, past, int(steps))
-    _refuse_runaway(model, mean)
+def _nan_if_runaway(mean: jax.Array) -> jax.Array:
     return jnp.where(mean < RUNAWAY, mean, jnp.nan) if is_traced(mean) else mean
 
 

@@ -56,7 +56,7 @@ def standing(model: RoadHawkes, counts: Counts) -> tuple[np.ndarray, float]:
     surplus = tracker.long_run.local[0, 0] - model.alpha * (matrix(model.kernel) @ origin.lagged)
     exposure = origin.factor.sums[-1]
     usual = exposure / np.maximum(origin.factor.steps[-1], 1)
-    own = unexcited(drift, surplus, exposure, usual)
+    own = np.multiply(*unexcited(drift, surplus, exposure, usual))
     by_phase = (tracker.terms(drift, phase) for phase in range(drift.period))
     terms = np.mean([columns(*each, origin.factor.gains(usual), own) for each in by_phase], axis=0)
     now, at_rest = drift.weights @ terms, drift.weights @ terms[AT_REST]

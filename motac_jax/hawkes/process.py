@@ -142,9 +142,11 @@ class Process(eqx.Module):
         return self.alpha * self.lags.weights.sum() * widest
 
     @compiled
-    def expect(self, neighbours: Neighbours, design: Design, past: Past, steps: int) -> jax.Array:
+    def expect(
+        self, layout: Neighbours | Tiles, design: Design, past: Past, steps: int
+    ) -> jax.Array:
         """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
-        terms = self._terms(neighbours, design, steps, self._after(past))
+        terms = self._terms(layout, design, steps, self._after(past))
         return scan_forward(*terms, past.counts, lambda _, rate: rate)[0].T
 
     @compiled
@@ -169,13 +171,18 @@ class Process(eqx.Module):
     def sample_paths(
         self, tiles: Tiles, design: Design, past: Past, steps: int, n_paths: int, key: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Rates and counts of many paths, each `(steps, cells, paths)`."""
-        return scan_forward(
-            *self._terms(tiles, design, steps, self._after(past)),
-            past.counts,
-            lambda t, rate: sample_counts(jax.random.fold_in(key, t), rate, self._kappa(2)),
-            (n_paths,),
-        )
+        """Rates and counts of many paths, each `(steps, cells, paths)`.
+
+        The rates have one path more, which is fed its own mean, as in `expect`.
+        """
+
+        def draw(t: jax.Array, rates: jax.Array) -> jax.Array:
+            drawn = sample_counts(jax.random.fold_in(key, t), rates[:, :-1], self._kappa(2))
+            return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
+
+        terms = self._terms(tiles, design, steps, self._after(past))
+        rates, counts = scan_forward(*terms, past.counts, draw, (n_paths + 1,))
+        return rates, counts[..., :-1].astype(jnp.int32)
 
 
 def explosion(what: str, step: int, bound: float) -> ExplosiveError:

@@ -97,8 +97,8 @@ class Background(abc.ABC):
     def first_guess(self) -> Inner:
         """Values from the data alone."""
 
-    def prior_guess(self, branching: float | None) -> Values:
-        """Where the prior starts, at this branching ratio or, with none, for the model's values."""
+    def shared_guess(self, branching: float | None) -> Values:
+        """Starts for shared parameters, at this branching ratio or else at the model's values."""
         return {}
 
     @abc.abstractmethod

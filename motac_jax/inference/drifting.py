@@ -23,7 +23,7 @@ from motac_jax.inference.cells import (
     with_cell_kappa,
 )
 from motac_jax.inference.options import Options
-from motac_jax.inference.parameters import Shared
+from motac_jax.inference.parameters import Shared, Values
 from motac_jax.inference.priors import KappaPrior
 from motac_jax.inference.weights import Mixture, best_weights, weight_penalty
 from motac_jax.likelihood.devices import DeviceMesh
@@ -31,7 +31,7 @@ from motac_jax.likelihood.drifting import DriftPath, drift_path, over_devices
 from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.tiles import TilePath
-from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.arrays import Array, with_fields, without_gradient
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import padded
@@ -67,6 +67,7 @@ class DriftProfile(Profile):
         recorded: `(steps,)`, 1 for a step that drift learns from.
         fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
         unknowns: Whether κ is solved for.
+        cells_alike: Whether no covariate or exposure differs by cell.
     """
 
     drift: Drift
@@ -74,6 +75,7 @@ class DriftProfile(Profile):
     recorded: Array
     fitted: Array
     unknowns: Unknowns = eqx.field(static=True)
+    cells_alike: bool = eqx.field(static=True)
 
     def __call__(
         self,
@@ -108,19 +110,25 @@ class DriftProfile(Profile):
         # A factor that is constant in time cancels from every gain.
         varies = terms.cell_factor.shape[1] > 1
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
-        constant = 1.0 if varies else terms.cell_factor.T
+        constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
         past = NO_PAST.through(moving, self.recorded)
-        surplus = path.so_far - _sums_before(excitation * self.recorded[:, None])
+        surplus = path.so_far - _sums_before(excitation, self.recorded)
         exposure, factor = past.sums[-1] * constant, moving * constant
-        own = unexcited(self.drift, surplus, exposure, factor, over_devices(path.live, mesh))
+        events, each = unexcited(
+            self.drift, surplus, exposure, factor, over_devices(path.live, mesh)
+        )
 
         gains, step, slot = past.gains(moving), path.events.step, path.events.slot
         groups = jnp.split(path.at_events, np.cumsum(GROUP_SIZES)[:-1])
+        own_there = events[step, slot] * each[step, 0 if self.cells_alike else slot]
         gains_there = gains[:, step, slot if varies else 0]
-        at_events = columns(groups, path.levels[:, step], gains_there, own[step, slot])
-        excited = excitation[step, slot]
-        if path.everywhere[0][0].shape != own.shape:
-            own, excitation = own.sum(1, keepdims=True), excitation.sum(1, keepdims=True)
+        at_events = columns(groups, path.levels[:, step], gains_there, own_there)
+        excited, live = excitation[step, slot], path.live.astype(float)[:, None]
+        if path.everywhere[0][0].shape == events.shape:
+            own = events * each * live.T
+        else:
+            own = events @ live * each if self.cells_alike else (events * each) @ live
+            excitation = excitation @ live
         everywhere = path.everywhere, path.levels[..., None], gains, own
         return Mixture(path.events, at_events, excited, everywhere, excitation, path.live)
 
@@ -152,9 +160,13 @@ def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
     return prior.kappa if own.log_kappa is None else jnp.exp(own.log_kappa)
 
 
-def _sums_before(values: jax.Array) -> jax.Array:
-    """The sum of the earlier rows. On a CPU a scan is several times quicker than `cumsum`."""
-    return lax.scan(lambda total, row: (total + row, total), jnp.zeros_like(values[0]), values)[1]
+def _sums_before(values: jax.Array, weights: Array) -> jax.Array:
+    """The weighted sum of the earlier rows. On a CPU a scan is much quicker than `cumsum`."""
+
+    def step(total: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        return total + row[0] * row[1], total
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (values, weights))[1]
 
 
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
@@ -201,6 +213,7 @@ class DriftingRates(Background):
             self._recorded,
             padded(1.0 * fitted, steps),
             unknowns,
+            all(len(table) == 1 for table in jax.tree.leaves(data.design)),
         )
 
     def prepare(self, path: TilePath) -> DriftPath:
@@ -216,6 +229,16 @@ class DriftingRates(Background):
     def first_guess(self) -> DriftParameters:
         """Equal weights."""
         return self.inner_of(with_fields(self._model, drift=self._drift))
+
+    def shared_guess(self, branching: float | None) -> Values:
+        """The calendar effects that the totals of each step show, as they scale the whole rate."""
+        data, given = self._partition.data, self._model.baseline.covariates
+        waves = {k: v[0, data.scored] for k, v in data.design.columns.items() if k not in given}
+        if branching is None or not waves:
+            return {}
+        totals = data.counts.values.sum(0)[data.scored]
+        effects = calendar_effects(np.column_stack(list(waves.values())), totals)[0]
+        return {f"baseline.{name}": value for name, value in zip(waves, effects, strict=True)}
 
     def applied(self, model: RoadHawkes, inner: DriftParameters) -> RoadHawkes:
         if Unknowns.KAPPA in self._unknowns:

@@ -41,7 +41,10 @@ def estimates(
 ) -> dict[str, Estimate]:
     """Every scalar's estimate by short name, given α at each of the curvature's places."""
     places = [
-        parameters_of(coordinates.start) | coordinates.values(x) | {"alpha": alpha}
+        _scalars(model)
+        | parameters_of(coordinates.start)
+        | coordinates.values(x)
+        | {"alpha": alpha}
         for x, alpha in zip(curvature.places, alphas, strict=True)
     ]
     fitted, found = coordinates.names, {}

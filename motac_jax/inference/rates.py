@@ -122,7 +122,7 @@ class CellRates(Background):
             model = with_fields(model, mu=0.8 * rates)
         return self.inner_of(model)
 
-    def prior_guess(self, branching: float | None) -> Values:
+    def shared_guess(self, branching: float | None) -> Values:
         data = self._partition.data
         events = self._model.mu @ data.exposure
         if branching is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from motac_jax.hawkes.averages import felt_share
+from motac_jax.hawkes.families import Family
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import naming
@@ -85,6 +86,14 @@ class FitRecord:
             n_parameters=problem.n_parameters,
         )
 
+    @in_float64
+    def with_family(self, family: Family) -> "FitRecord":
+        """The same means, with a distribution around them that was fitted apart."""
+        model = with_fields(self.model, family=family)
+        value = model.log_likelihood(self.data.counts, burn_in=self.options.burn_in)
+        n_parameters = self.n_parameters + np.size(family.dispersion)
+        return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
+
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
@@ -109,22 +118,28 @@ class FitRecord:
         alphas = [model.alpha for model in models]
         return naming.estimates(self.model, self.coordinates, curvature, alphas)
 
+    @property
+    def shares(self) -> dict[str, float]:
+        """`expected`, as shares of its total."""
+        return {
+            name: part / (sum(self.expected.values()) or 1) for name, part in self.expected.items()
+        }
+
     @functools.cached_property
     @in_float64
-    def shares(self) -> dict[str, float]:
-        """How the expected events of the scored steps divide by cause."""
+    def expected(self) -> dict[str, float]:
+        """The expected events of the scored steps, by cause."""
         model, data, substrate = self.model, self.data, self.data.substrate
         felt = felt_share(data.scored * self.account.gain, np.asarray(model.lags))
         history = np.einsum("kt,t->k", data.counts.values, felt)
         weights = np.asarray(weigh(model.kernel, substrate.seconds))
         excited = model.alpha * weights * history[substrate.sources]
         own = substrate.sources == substrate.receivers
-        parts = {
+        return {
             "background": self.account.events,
-            "own_cell": excited[own].sum(),
-            "neighbours": excited[~own].sum(),
+            "own_cell": float(excited[own].sum()),
+            "neighbours": float(excited[~own].sum()),
         }
-        return {name: float(part / (sum(parts.values()) or 1)) for name, part in parts.items()}
 
     @functools.cached_property
     @in_float64

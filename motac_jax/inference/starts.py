@@ -49,7 +49,7 @@ def candidate_kernels(problem: Problem, count: int) -> list[Kernel]:
 
 def own_start(problem: Problem, earlier: Values | None = None) -> Start:
     """The model's own values, and those of the prior from the values of an `earlier` fit."""
-    model, values = problem.model, problem.background.prior_guess(None)
+    model, values = problem.model, problem.background.shared_guess(None)
     values |= {name: value for name, value in (earlier or {}).items() if name.startswith("prior.")}
     if problem.coordinates.fits("alpha"):
         weights = np.asarray(weigh(model.kernel, model.substrate.seconds))
@@ -61,8 +61,8 @@ def own_start(problem: Problem, earlier: Values | None = None) -> Start:
 
 def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarray:
     """The coordinates of the model with these changes to its kernel and this branching ratio."""
-    prior = problem.background.prior_guess(branching)
-    return problem.coordinates.encode(kernel | prior | {"alpha": branching})
+    guess = problem.background.shared_guess(branching)
+    return problem.coordinates.encode(kernel | guess | {"alpha": branching})
 
 
 def best_start(problem: Problem, evaluate: Evaluate) -> Start:
@@ -119,8 +119,8 @@ def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
     b = min(max(float(coordinates.values(x).get("alpha", _TRIAL_BRANCHING)), 0.01), 1)
     by_slot = {
         "alpha": (b + SMALL_BRANCHING) * 0.8,
-        "kernel": 0.3 * b,
-        "lags": 0.3 * b,
+        "kernel": 0.3 * (b + 0.1),
+        "lags": 0.3 * (b + 0.1),
         "family": 0.2,
         "baseline": 0.4,
         "prior": 0.6 * np.sqrt(min(data.counts.n_cells / data.n_events, 1)),

@@ -69,8 +69,8 @@ def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
     """Inside `mesh.run`: the sum over all cells that are not padding."""
 
     def total(values: Array) -> Array:
-        own = jnp.where(live.reshape((1,) * (values.ndim - 1) + (-1,)), values, 0)
-        return mesh.total(own.sum(-1, keepdims=True))
+        own = jnp.matmul(values, live.astype(values.dtype), precision="highest")
+        return mesh.total(own[..., None])
 
     return total
 

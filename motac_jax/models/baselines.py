@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from motac_jax.data.counts import Counts
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.probability.forecast import Forecast
-from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD, gamma_prior
+from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.arrays import whole_number
 from motac_jax.support.errors import InputError
 
@@ -85,7 +85,7 @@ class SeasonalMean:
             terms = past.axis.default_calendar if past.axis else ()
         names, x = _covariates(past, terms, np.arange(past.n_steps))
         observed = _observed(past)
-        gamma, converged = _calendar_effects(x[observed], past.values.sum(0)[observed])
+        gamma, converged = calendar_effects(x[observed], past.values.sum(0)[observed])
         return replace(
             self,
             terms=terms,
@@ -159,27 +159,6 @@ def _covariates(
         )
     columns = past.axis.calendar(terms, steps)
     return list(columns), np.column_stack(list(columns.values()))
-
-
-def _calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
-    """γ and whether it converged. Given all events, the totals per step are multinomial."""
-    events = totals.sum()
-    if not x.shape[1] or not events:
-        return np.zeros(x.shape[1]), True
-    seen, ridge = totals @ x / events, 1 / (CALENDAR_PRIOR_SD**2 * events)
-
-    def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
-        value = special.logsumexp(x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2
-        return value, special.softmax(x @ gamma) @ x - seen + ridge * gamma
-
-    def hessian(gamma: np.ndarray) -> np.ndarray:
-        share = special.softmax(x @ gamma)
-        centred = x - share @ x
-        return (centred.T * share) @ centred + ridge * np.eye(len(gamma))
-
-    start = np.zeros(x.shape[1])
-    best = optimize.minimize(loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-7)
-    return best.x, bool(best.success)
 
 
 def _shrunk_rates(past: Counts, factor: np.ndarray) -> CellMean:

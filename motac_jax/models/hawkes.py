@@ -11,12 +11,13 @@ import numpy as np
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.baseline import Baseline, with_term
 from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.families import NegativeBinomial, Poisson, dispersion_column
+from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
 from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_horizon
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
+from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
@@ -28,6 +29,18 @@ from motac_jax.support.errors import InputError, TooLargeError
 AUTOMATIC = ("family", "annual")
 
 _BOUND_TO_A_SESSION = ("devices", "optimizer")
+
+_LARGEST_MISS = 0.1
+"""Of the training total. The negative binomial discounts the largest counts, so where they follow
+another law than the small ones, its means fall short. Poisson means keep the total."""
+
+_NOT_OVERDISPERSED = "Poisson counts were chosen, as they are not much overdispersed."
+_NO_ROOM = "The counts are overdispersed, but only a Poisson fit had room in memory."
+_OVERDISPERSED = "The negative binomial was chosen, as the counts are overdispersed."
+_POISSON_MEANS = (
+    "Its own fit missed their total by {:.0%}, so only the dispersion is from that fit. The rest "
+    "is from a Poisson fit, whose intervals are too narrow."
+)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -120,11 +133,11 @@ class HawkesForecaster:
             fit_counts, counts=past, options=options, warm=warm, room=self._room
         )
         if "family" in self.auto and options.path != "basis":
-            result, reason = _in_best_family(fit, model, past)
+            record, reason = _in_best_family(fit, model, past)
             notes.append(reason)
         else:
-            result = fit(model)
-        result = result_of(replace(record_of(result), notes=tuple(notes)))
+            record = record_of(fit(model))
+        result = result_of(replace(record, notes=tuple(notes)))
         return with_fields(self, model=result.model, result=result, _description=None)
 
     def _model_for(self, counts: Counts) -> RoadHawkes:
@@ -183,20 +196,28 @@ def _instead_of_drift(options: Options) -> str | None:
 
 def _in_best_family(
     fit: Callable[[RoadHawkes], FitResult], model: RoadHawkes, past: Counts
-) -> tuple[FitResult, str]:
+) -> tuple[FitRecord, str]:
     """The fit with the family that the counts call for, and the reason."""
+
+    def in_family(family: Family) -> FitRecord:
+        return record_of(fit(with_fields(model, family=family)))
+
     scatter = Scatter.of(past)
-    reason = "Poisson counts were chosen, as they are not much overdispersed."
-    if (kappa := scatter.dispersion()) is not None:
-        family = NegativeBinomial(kappa) if model.family.dispersion is None else model.family
-        try:
-            result = fit(with_fields(model, family=family))
-        except TooLargeError:
-            reason = "The counts are overdispersed, but only a Poisson fit had room in memory."
-        else:
-            if scatter.matters(float(np.min(result.model.family.dispersion))):
-                return result, "The negative binomial was chosen, as the counts are overdispersed."
-    return fit(with_fields(model, family=Poisson())), reason
+    if (kappa := scatter.dispersion()) is None:
+        return in_family(Poisson()), _NOT_OVERDISPERSED
+    try:
+        found = in_family(
+            NegativeBinomial(kappa) if model.family.dispersion is None else model.family
+        )
+    except TooLargeError:
+        return in_family(Poisson()), _NO_ROOM
+    if not scatter.matters(float(np.min(found.model.family.dispersion))):
+        return in_family(Poisson()), _NOT_OVERDISPERSED
+    miss = sum(found.expected.values()) / found.data.n_events - 1
+    if abs(miss) <= _LARGEST_MISS:
+        return found, _OVERDISPERSED
+    reason = f"{_OVERDISPERSED} {_POISSON_MEANS.format(abs(miss))}"
+    return in_family(Poisson()).with_family(found.model.family), reason
 
 
 def forecaster_of(result: FitResult) -> HawkesForecaster:

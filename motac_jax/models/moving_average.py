@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize, signal, sparse
+from scipy import optimize, sparse
+from scipy.linalg import lapack
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
@@ -91,6 +92,16 @@ def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.nda
         yield y, np.tensordot(fitted.weights, averages, 1)
 
 
+def sums_before(values: np.ndarray, kept: float) -> np.ndarray:
+    """Along the last axis, the sum of the earlier values, of which each step keeps a share."""
+    # The recursion is a banded triangular system. `scipy.signal` takes a second to import.
+    later = np.zeros(values.shape)
+    later[..., 1:] = values[..., :-1]
+    band = np.outer([1, -kept], np.ones(values.shape[-1]))
+    columns = later.reshape(-1, values.shape[-1]).T
+    return lapack.dtbtrs(band, columns, "L", diag="U", overwrite_b=True)[0].T.reshape(values.shape)
+
+
 @functools.lru_cache(maxsize=2)
 def _smoother(substrate: Substrate) -> sparse.csr_array:
     """Spreads each cell's events over its surroundings, keeping their number."""
@@ -123,7 +134,7 @@ def _replayed(
     first, kept = int(_WARM_UP * len(steps)), fading(_MEMORIES)
 
     def before_each(values: np.ndarray, window: int) -> np.ndarray:
-        return signal.lfilter([0, 1], [1, -kept[window]], values)[..., first:]
+        return sums_before(values, kept[window])[..., first:]
 
     area, exposure = ([before_each(x, i) for i in range(len(kept))] for x in (y.sum(0), factor))
     events, smoother, rows = sparse.csr_array(y), _smoother(past.substrate), _CHUNK // len(steps)

@@ -39,3 +39,24 @@ def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float
     best = optimize.minimize_scalar(loss, bounds=np.log(_SHAPE_RANGE), options={"xatol": 1e-8})
     shape = float(np.exp(best.x))
     return shape, best_mean(shape)
+
+
+def calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
+    """γ and whether it converged. Given all events, the totals per step are multinomial."""
+    events = totals.sum()
+    if not x.shape[1] or not events:
+        return np.zeros(x.shape[1]), True
+    seen, ridge = totals @ x / events, 1 / (CALENDAR_PRIOR_SD**2 * events)
+
+    def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
+        value = special.logsumexp(x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2
+        return value, special.softmax(x @ gamma) @ x - seen + ridge * gamma
+
+    def hessian(gamma: np.ndarray) -> np.ndarray:
+        share = special.softmax(x @ gamma)
+        centred = x - share @ x
+        return (centred.T * share) @ centred + ridge * np.eye(len(gamma))
+
+    start = np.zeros(x.shape[1])
+    best = optimize.minimize(loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-7)
+    return best.x, bool(best.success)
