@@ -70,7 +70,7 @@ def backtest(
         from motac_jax.evaluation.folds import first_test_time
         from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
 
-        build.use_compilation_cache()
+        build.shorten_compilation()
         build.warn_if_unused(names, modelling, fitting)
         if report:
             check_format(report, (".html", ".htm"))

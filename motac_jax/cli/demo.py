@@ -43,10 +43,10 @@ def demo(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.cli.modelling import use_compilation_cache
+        from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.synthetic.city import city_river
 
-        use_compilation_cache()
+        shorten_compilation()
         key = jax.random.key(seed)
         truth = mj.write_synthetic_city(events, roads, seed=seed)
         output.say("A synthetic city, split by a river with two bridges.")

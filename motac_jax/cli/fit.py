@@ -43,7 +43,7 @@ def fit(
         counts = load_counts(file, reading, gridding, output)
         from motac_jax.cli import modelling as build
 
-        build.use_compilation_cache()
+        build.shorten_compilation()
         build.warn_if_unused([model], modelling, fitting)
         fitted = build.build_forecaster(model, counts, modelling, fitting, seed).fit(counts)
         # A date range belongs to this file; the rest also describes newer ones.

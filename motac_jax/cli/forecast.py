@@ -47,11 +47,11 @@ def forecast(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.cli.modelling import use_compilation_cache
+        from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.storage.tables import FORECAST_FORMATS, check_format
         from motac_jax.support.arrays import whole_number, with_fields
 
-        use_compilation_cache()
+        shorten_compilation()
         suffix = check_format(out, (*FORECAST_FORMATS, ".png"))
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)

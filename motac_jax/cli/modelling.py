@@ -18,8 +18,19 @@ from motac_jax.inference.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
 from motac_jax.support.errors import InputError
 
+_EMITTERS = "--xla_cpu_use_fusion_emitters"
 
-def use_compilation_cache() -> None:
+
+def shorten_compilation() -> None:
+    """Set JAX up for a process that spends much of its life compiling. Call it before JAX runs."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__[:2] == (0, 10) and _EMITTERS not in flags:
+        # The older code generator takes a third less time, and its code is as fast.
+        os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
+    _use_cache()
+
+
+def _use_cache() -> None:
     """Keep compiled programs between runs, unless the user has set JAX's cache up themselves."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return

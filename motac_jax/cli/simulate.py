@@ -139,11 +139,11 @@ def _truth(
     file: Path | None, gridding: Gridding, modelling: Modelling, seed: int
 ) -> tuple["mj.RoadHawkes", "mj.TimeAxis"]:
     """The model to simulate from, and the calendar of its steps."""
-    from motac_jax.cli.modelling import build_model, use_compilation_cache, with_values
+    from motac_jax.cli.modelling import build_model, shorten_compilation, with_values
     from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
-    use_compilation_cache()
+    shorten_compilation()
     axis = mj.TimeAxis.containing(_FIRST_DAY, gridding.step)
     if file is None:
         with tempfile.TemporaryDirectory() as folder:

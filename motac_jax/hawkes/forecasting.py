@@ -30,7 +30,7 @@ def forecast_mean(
     # Drift multiplies many columns at once, which is quicker by tiles.
     layout = (neighbours_of if model.drift is None else tiles_of)(model.substrate)
     mean = process.expect(layout, design, past, int(horizon))
-    _refuse_runaway(model, mean)
+    refuse_runaway(model, mean)
     return _nan_if_runaway(mean)
 
 
@@ -65,7 +65,7 @@ def forecast_probabilistic_horizon(
     paths = process.sample_paths(tiles_of(model.substrate), design, past, horizon, n_paths, key)
     # On the host a transpose is a view, not a copy.
     rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in paths)
-    _refuse_runaway(model, rates)
+    refuse_runaway(model, rates)
     mean = _nan_if_runaway(jnp.asarray(rates[-1]))
     return Forecast(mean, rates[:-1], dispersion_column(model.family), samples)
 
@@ -93,7 +93,8 @@ def _nan_if_runaway(mean: jax.Array) -> jax.Array:
     return jnp.where(mean < RUNAWAY, mean, jnp.nan) if is_traced(mean) else mean
 
 
-def _refuse_runaway(model: RoadHawkes, rates: Array) -> None:
+def refuse_runaway(model: RoadHawkes, rates: Array) -> None:
+    """Raise `ExplosiveError` if a rate has run away. Steps are on the last axis."""
     if not is_traced(rates) and not np.asarray(rates).max() < RUNAWAY:
         calm = (np.asarray(rates) < RUNAWAY).all(axis=tuple(range(rates.ndim - 1)))
         raise explosion("forecast", int(calm.argmin()) + 1, float(model.branching_bound()))

@@ -1,5 +1,6 @@
 """A model's history, summed up for the forecasts that follow it, and for a fit's summary."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.baseline import Design, dated, past_design
 from motac_jax.hawkes.drift import AT_REST, columns, unexcited
 from motac_jax.hawkes.kernels import Kernel, weigh
-from motac_jax.hawkes.model import RoadHawkes, observed_in, values_of
+from motac_jax.hawkes.model import RoadHawkes, observed_in, process_over, values_of
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
-from motac_jax.support.arrays import is_traced, namespace, to_host
+from motac_jax.support.arrays import Array, is_traced, namespace, to_host
 from motac_jax.support.errors import InputError
 
 
@@ -41,23 +42,49 @@ def past_of(model: RoadHawkes, y: Any, coming: Design, horizon: int) -> Past:
     return Past(counts, origin, gain[steps:])
 
 
-def standing(model: RoadHawkes, counts: Counts) -> tuple[np.ndarray, float]:
-    """After `counts`: the long-run background μ, and the background now over that, in total."""
-    drift, origin = model.drift, past_of(model, counts, Design({}, np.ones((1, 1))), 1).origin
-    assert drift is not None
-    assert origin is not None
+class Outlook:
+    """A drifting model's terms just after a history, in NumPy and SciPy.
 
-    def matrix(kernel: Kernel) -> Any:
-        times = model.substrate.travel_times()
-        times.data = np.asarray(weigh(kernel, times.data))
-        return times
+    The kernels are weighed once, so asking after every step of a backtest costs little and
+    compiles nothing.
+    """
 
-    tracker = origin.tracker(Neighbourhoods(drift, matrix, np.ones(counts.n_cells)))
-    surplus = tracker.long_run.local[0, 0] - model.alpha * (matrix(model.kernel) @ origin.lagged)
-    exposure = origin.factor.sums[-1]
-    usual = exposure / np.maximum(origin.factor.steps[-1], 1)
-    own = np.multiply(*unexcited(drift, surplus, exposure, usual))
-    by_phase = (tracker.terms(drift, phase) for phase in range(drift.period))
-    terms = np.mean([columns(*each, origin.factor.gains(usual), own) for each in by_phase], axis=0)
-    now, at_rest = drift.weights @ terms, drift.weights @ terms[AT_REST]
-    return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))
+    def __init__(self, model: RoadHawkes) -> None:
+        def matrix(kernel: Kernel) -> Any:
+            times = model.substrate.travel_times()
+            times.data = np.asarray(weigh(kernel, times.data))
+            return times
+
+        self._model, self._drift = model, to_host(model.drift)
+        self._excitation = float(model.alpha) * matrix(model.kernel)
+        self._around = Neighbourhoods(self._drift, matrix, np.ones(model.substrate.n_cells))
+
+    def _terms(self, origin: Origin | None, factor: Array, phases: Iterable[int]) -> np.ndarray:
+        """`(terms, cells)` at this factor, averaged over phases."""
+        assert origin is not None
+        drift, tracker = self._drift, origin.tracker(self._around)
+        surplus = tracker.long_run.local[0, 0] - self._excitation @ origin.lagged
+        own = np.multiply(*unexcited(drift, surplus, origin.factor.sums[-1], factor))
+        gains = origin.factor.gains(factor)
+        return np.mean([columns(*tracker.terms(drift, each), gains, own) for each in phases], 0)
+
+    def next_mean(self, counts: Counts, future: Mapping[str, Any] | None) -> np.ndarray:
+        """`forecast_mean` of one step."""
+        model, steps = self._model, values_of(self._model, counts).shape[1]
+        process, coming = process_over(model, counts, steps, steps + 1, future)
+        past = past_of(model, counts, coming, 1)
+        assert past.origin is not None
+        assert past.gain is not None
+        factor = coming.factor(to_host(process.coefficients), 1)[:, 0]
+        background = self._drift.weights @ self._terms(past.origin, factor, [past.origin.phase])
+        h = past.counts[:, ::-1] @ np.asarray(model.lags)
+        return (background + past.gain[0] * (self._excitation @ h))[:, None]
+
+    def standing(self, counts: Counts) -> tuple[np.ndarray, float]:
+        """The long-run background μ, and the background now over that, in total."""
+        origin = past_of(self._model, counts, Design({}, np.ones((1, 1))), 1).origin
+        assert origin is not None
+        usual = origin.factor.sums[-1] / np.maximum(origin.factor.steps[-1], 1)
+        terms = self._terms(origin, usual, range(self._drift.period))
+        now, at_rest = self._drift.weights @ terms, self._drift.weights @ terms[AT_REST]
+        return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))

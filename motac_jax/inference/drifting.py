@@ -12,7 +12,7 @@ from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.averages import NO_PAST, excitation_gain
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import AT_REST, GROUP_SIZES, TERMS, Drift, columns, unexcited
-from motac_jax.hawkes.history import standing
+from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Account, Background, DriftSummary, Profile, Profiled
 from motac_jax.inference.cells import (
@@ -247,7 +247,7 @@ class DriftingRates(Background):
 
     def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
         data = self._partition.data
-        mu, level = standing(model, data.counts)
+        mu, level = Outlook(model).standing(data.counts)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
         drift = DriftSummary(float(inner.drifted) / data.n_events, level)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -12,7 +13,12 @@ from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.baseline import Baseline, with_term
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
-from motac_jax.hawkes.forecasting import forecast_mean, forecast_probabilistic_horizon
+from motac_jax.hawkes.forecasting import (
+    forecast_mean,
+    forecast_probabilistic_horizon,
+    refuse_runaway,
+)
+from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
@@ -41,6 +47,8 @@ _POISSON_MEANS = (
     "Its own fit missed their total by {:.0%}, so only the dispersion is from that fit. The rest "
     "is from a Poisson fit, whose intervals are too narrow."
 )
+
+_outlooks: "WeakKeyDictionary[HawkesForecaster, Outlook]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -157,10 +165,21 @@ class HawkesForecaster:
                 "this forecaster is not fitted yet; use the copy that fit(past) returns"
             )
         if horizon == 1:
-            mean = np.asarray(forecast_mean(self.model, past, 1, future=future))
+            mean = self._next_mean(self.model, past, future)
             return Forecast.from_mean(mean, dispersion_column(self.model.family))
         options: dict[str, Any] = {"key": key, "n_paths": self.n_paths, "future": future}
         return to_host(forecast_probabilistic_horizon(self.model, past, horizon, **options))
+
+    def _next_mean(
+        self, model: RoadHawkes, past: Counts, future: Mapping[str, Any] | None
+    ) -> np.ndarray:
+        if model.drift is None:
+            return np.asarray(forecast_mean(model, past, 1, future=future))
+        if self not in _outlooks:
+            _outlooks[self] = Outlook(model)
+        mean = _outlooks[self].next_mean(past, future)
+        refuse_runaway(model, mean)
+        return mean
 
     def describe(self) -> dict[str, Any]:
         """The last fit in plain values, with `None` for a standard error that does not exist."""

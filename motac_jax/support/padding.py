@@ -16,7 +16,7 @@ def capacity(kind: Hashable, needed: int, expected: float = 0) -> int:
     """
     wanted = max(needed, expected)
     for size in _given[kind]:
-        if needed <= size <= 1.3 * wanted + 2:
+        if needed <= size <= 1.5 * wanted + 2:
             return size
     _given[kind].append(int(1.06 * wanted) + 1)
     return _given[kind][-1]
