@@ -1,8 +1,9 @@
 """What a user would try instead: LightGBM's Poisson regression on moving averages.
 
-It learns a factor on each cell's running mean. Its features are averages over five memories, of
-the cell, of its surroundings at three radii and of the whole area, each over that mean; and the
-mean itself, the weekday and the place.
+Its features are averages over five memories, of the cell, of its surroundings at three radii and of
+the whole area, each over the cell's running mean; and that mean itself, the weekday and the place.
+It averages three models, which learn a factor on the running mean times a power of the area's
+recent level: trees alone cannot reach a level that they have not seen.
 """
 
 from collections.abc import Iterator
@@ -11,11 +12,12 @@ from typing import Any
 
 import lightgbm
 import numpy as np
-from scipy import signal, sparse, spatial
+from scipy import sparse, spatial
 
 import motac_jax as mj
 from motac_jax.hawkes.averages import MEMORIES, WINDOWS, fading, weighted_sums, window_weights
 from motac_jax.models.baselines import calendar_factor
+from motac_jax.models.moving_average import sums_before
 
 _RADII = (0.7, 2, 5)  # in cells
 _SETTINGS = {
@@ -27,10 +29,11 @@ _SETTINGS = {
     "feature_fraction": 0.6,
     "max_bin": 63,
     "verbose": -1,
-    "seed": 0,
 }
 _FIRST, _VALIDATED_FROM = 0.25, 0.87  # as shares of the training window
 _MOST_TREES, _PATIENCE = 1000, 50
+_POWERS = (0, 0.5, 1)
+_LEVEL = len(_RADII) + (len(_RADII) + 2) * (MEMORIES.index(64) + 1) - 1  # its column in a row
 
 
 class _Features:
@@ -61,6 +64,11 @@ class _Features:
         return np.column_stack([ratios, running[at], weekday, self.places[at[0]]])
 
 
+def _guess(rows: np.ndarray, power: float) -> np.ndarray:
+    """The running mean times a power of the area's level, which is shrunk a little towards 1."""
+    return rows[:, -4] * (0.1 + 0.9 * rows[:, _LEVEL]) ** power
+
+
 def _weekday(past: mj.Counts, steps: np.ndarray) -> np.ndarray:
     return steps % 7 * (past.axis.step == "1d")
 
@@ -70,7 +78,7 @@ class Boosted:
     """A forecaster of one step. The last weeks of training choose the number of trees."""
 
     features: _Features | None = None
-    trees: lightgbm.Booster | None = None
+    trees: tuple[lightgbm.Booster, ...] = ()
 
     def fit(self, past: mj.Counts) -> "Boosted":
         features, steps = _Features(past), np.flatnonzero(past.mask)
@@ -78,26 +86,31 @@ class Boosted:
         factor = calendar_factor(features.seasonal, past, steps)
 
         def before(values: np.ndarray, kept: float) -> np.ndarray:
-            return signal.lfilter([0, 1], [1, -kept], values).astype(np.float32)
+            return sums_before(values, kept).astype(np.float32)
 
         running = features.running_mean(before(y, 1), before(factor, 1))
         recent = (before(y, kept) / (before(factor, kept) + 1e-6) for kept in fading(MEMORIES))
         # Every event is kept, and the zeros are sampled, more of them where the rate is high.
-        chance = np.sqrt(running / running.mean()) * min(1, 5 * max((y > 0).mean(), 0.01))
+        chance = np.sqrt(running / running.mean()) * min(1, 10 * max((y > 0).mean(), 0.01))
         chance = np.where(y > 0, 1, chance.clip(max=1)) * (steps >= _FIRST * past.n_steps)
         at = np.nonzero(np.random.default_rng(0).random(y.shape) < chance)
         x = features.rows(running, recent, at, _weekday(past, steps[at[1]]))
-        labels, weights, offsets = y[at], 1 / chance[at], np.log(running[at] * factor[at[1]])
-
-        def data(rows: Any) -> lightgbm.Dataset:
-            return lightgbm.Dataset(
-                x[rows], labels[rows], weight=weights[rows], init_score=offsets[rows]
-            )
-
+        labels, weights = y[at], 1 / chance[at]
         late = steps[at[1]] >= _VALIDATED_FROM * past.n_steps
-        stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-        trial = lightgbm.train(_SETTINGS, data(~late), _MOST_TREES, [data(late)], callbacks=[stop])
-        return Boosted(features, lightgbm.train(_SETTINGS, data(slice(None)), trial.best_iteration))
+
+        def train(seed: int, power: float) -> lightgbm.Booster:
+            offsets, settings = np.log(_guess(x, power) * factor[at[1]]), _SETTINGS | {"seed": seed}
+            early, check, whole = (
+                lightgbm.Dataset(
+                    x[rows], labels[rows], weight=weights[rows], init_score=offsets[rows]
+                )
+                for rows in (~late, late, slice(None))
+            )
+            stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
+            trial = lightgbm.train(settings, early, _MOST_TREES, [check], callbacks=[stop])
+            return lightgbm.train(settings, whole, trial.best_iteration)
+
+        return Boosted(features, tuple(train(*each) for each in enumerate(_POWERS)))
 
     def forecast(self, past: mj.Counts, horizon: int, *, key: Any = None) -> mj.Forecast:
         if horizon > 1:
@@ -109,5 +122,8 @@ class Boosted:
         recent = (sums[i] / (exposure[i] + 1e-6) for i in range(len(MEMORIES)))
         at = np.arange(past.n_cells), np.zeros(past.n_cells, int)
         x = self.features.rows(running, recent, at, _weekday(past, at[1] + past.n_steps))
-        boost = np.exp(self.trees.predict(x, raw_score=True))
-        return mj.Forecast.from_mean(running * factor[-1] * boost[:, None])
+        means = [
+            _guess(x, power) * np.exp(trees.predict(x, raw_score=True))
+            for power, trees in zip(_POWERS, self.trees, strict=True)
+        ]
+        return mj.Forecast.from_mean(factor[-1] * np.mean(means, 0)[:, None])

@@ -82,9 +82,10 @@ def demo(
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:
     from motac_jax.inference.naming import scalar_values
+    from motac_jax.synthetic.truth import weekday_effects
 
     assert fitted.result
-    true = scalar_values(truth)
+    true = scalar_values(truth) | weekday_effects(truth)
     output.values |= fitted.describe() | {"true_parameters": true}
     output.table(
         ("parameter", "true", "fitted", "95% interval"),

@@ -79,8 +79,9 @@ def _excitation(excitation: Gain) -> str:
     meaning = "events raising the risk of further events"
     if excitation.size == "worse":
         return (
-            f"The model shows no gain from excitation ({meaning}): it places events "
-            f"worse than the seasonal baseline does, at {excitation}."
+            f"This test shows no gain from excitation ({meaning}): beyond the calendar and the "
+            f"average rates, the model's expected counts add {excitation}. Following a level has "
+            "such a cost, as it follows some noise too."
         )
     if excitation.size == "unknown":
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."

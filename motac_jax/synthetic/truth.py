@@ -5,6 +5,7 @@ import numpy as np
 
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.forecasting import forecast_mean
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.lags import GeometricLags
 from motac_jax.hawkes.model import RoadHawkes
@@ -45,3 +46,13 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
     counts = np.asarray(truth.simulate(_DAYS, key=jax.random.key(seed)))
     write_events(events, counts, substrate, _AXIS, seed=seed)
     return truth
+
+
+def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
+    """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
+    settled = np.arange(7 * 20, 7 * 21)
+    empty = np.zeros((truth.substrate.n_cells, 1), int)
+    totals = np.asarray(forecast_mean(truth, empty, settled[-1])).sum(0)[settled - 1]
+    days = _AXIS.calendar(("weekday",), settled)
+    monday = totals @ (1 - sum(days.values()))
+    return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}

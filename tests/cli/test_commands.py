@@ -229,7 +229,9 @@ def test_porto_alegre_from_files_to_streets(run, shared_data):
     streets = np.concatenate(mj.load_model("poa.motac").model.substrate.road_lines())
     assert rows.height == 7 * fit["cells"]
     assert rows["mean"].min() > 0
-    assert 165 < rows["mean"].sum() < 215
+    # The record ends in the holidays, which the first week of January is part of.
+    totals = mj.load_model("poa.motac").history.values.sum(0)
+    assert totals[-7:].sum() < rows["mean"].sum() < 7 * totals[-365:].mean()
     for lon, lat in rows.top_k(50, by="mean").select("lon", "lat").iter_rows():
         assert np.abs(streets - (lon, lat)).max(1).min() < 0.002
 

@@ -115,3 +115,12 @@ def test_bad_drift_is_explained(town):
         town.model(drift=True)
     with pytest.raises(mj.InputError, match="mu_ridge needs a fitted μ"):
         mj.fit(town.model(drift=mj.Drift()), town.y, mu_ridge=1)
+
+
+def test_one_step_on_the_host_equals_the_first_of_several(model, counts, float64):
+    past, future = counts.window(0, STEPS - 5), {"rain": [2.0, 0.0]}
+    forecaster = mj.HawkesForecaster(model)
+    several = forecaster.forecast(past, 2, key=KEY, future=future).mean
+    np.testing.assert_allclose(several, mj.forecast_mean(model, past, 2, future=future), 1e-11)
+    one = forecaster.forecast(past, 1, key=KEY, future={"rain": [2.0]}).mean
+    np.testing.assert_allclose(one, several[:, :1], 1e-11)

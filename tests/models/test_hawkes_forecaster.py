@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import motac_jax as mj
 
@@ -76,3 +77,19 @@ def test_the_defaults_are_chosen_anew_at_each_fit_and_stated(town):
         assert (found["converged"], found["family"], found["calendar"]) == (True, family, calendar)
         assert words in " ".join(found["findings"])
     assert late.result.parameters["dispersion"] == pytest.approx(0.7, rel=0.2)
+
+
+@pytest.mark.slow
+def test_outbreaks_among_scattered_cases_keep_their_total(town):
+    rng, steps = np.random.default_rng(0), np.arange(town.steps)
+    peaks = rng.integers(50, town.steps - 30, (town.n_cells, 1))
+    outbreaks = 200 * np.exp(-(((steps - peaks) / 6) ** 2))
+    counts = mj.Counts(rng.poisson(outbreaks + rng.gamma(0.1, 5, outbreaks.shape)), town.substrate)
+    fitted = mj.HawkesForecaster(stability_mode="off").fit(counts)
+    for each in fitted, fitted.fit(counts):
+        assert each.converged
+        assert "only the dispersion is from that fit" in " ".join(each.result.findings)
+        assert each.model.intensity(counts).sum() == pytest.approx(counts.n_events, rel=0.1)
+        kappa, rates = each.model.family.dispersion, np.float64(each.model.intensity(counts))
+        expected = stats.nbinom.logpmf(counts.values, kappa, kappa / (kappa + rates)).sum()
+        assert each.result.log_likelihood == pytest.approx(expected, rel=1e-5)
