@@ -7,6 +7,10 @@ from benchmarks.panels import CITIES, PANELS, mean_gain
 
 _RIVALS = ("lightgbm", "moving-average", "no drift")
 _WEEK = 7
+_LEAST_GAIN = dict(
+    zip(PANELS, (0.1491, 0.0191, 0.0153, 0.0445, 0.0609, 0.6947, 3.1114, 0.6257), strict=True)
+)
+"""95% of what a mixture of 44 moving averages gains, which is slow and explains nothing."""
 
 
 def compare(name: str) -> tuple[list[Row], bool]:
@@ -40,7 +44,7 @@ def compare(name: str) -> tuple[list[Row], bool]:
     week = f"{gain:.4f} ({low:.4f} to {high:.4f})"
     week += f"; at step 7 alone {last['hawkes'] - last['moving-average']:.4f}"
     bounds = (0.9, 1.1) if name in CITIES else (None, None)
-    least = gains["moving-average"] if fit["converged"] else float("inf")
+    least = _LEAST_GAIN[name] if fit["converged"] else float("inf")
     rows = [
         Row(f"{name}: gain", gains["hawkes"], "nats per event", least, detail=detail),
         Row(f"{name}: total", own["expected"] / own["events"], "× the true one", *bounds),

@@ -80,8 +80,7 @@ def _excitation(excitation: Gain) -> str:
     if excitation.size == "worse":
         return (
             f"This test shows no gain from excitation ({meaning}): beyond the calendar and the "
-            f"average rates, the model's expected counts add {excitation}. Following a level has "
-            "such a cost, as it follows some noise too."
+            f"average rates, the model's expected counts add {excitation}."
         )
     if excitation.size == "unknown":
         return "Excitation could not be measured, as the seasonal baseline gave no forecast."

@@ -73,18 +73,18 @@ def _level_gain(model: Tally, reference: Tally) -> np.ndarray:
 
 
 def _places_gain(model: Tally, reference: Tally) -> np.ndarray:
-    """By forecast, the gain from each cell's share of the one-step means over the test period.
+    """By forecast, the gain from each cell's share of the one-step means so far.
 
     A model may map the average better with no excitation at all, by smoothing over neighbours.
+    Later means are left out, as those of a model that learns have seen the events being scored.
     """
-    plan = model.plan
-    totals = (
-        np.nansum(tally.means, axis=0, dtype=np.float64) + 1e-9 for tally in (model, reference)
-    )
-    own, other = (np.log(total / total.sum()) for total in totals)
-    steps, scored = plan.targets
-    by_step = np.einsum("j,jt->t", own - other, plan.counts.values)
-    return np.where(scored, by_step[steps], 0).sum(1)
+    plan, (steps, scored) = model.plan, model.plan.targets
+    totals, gains = np.full((2, plan.counts.n_cells), 1e-9), np.zeros(len(steps))
+    for i, means in enumerate(zip(model.means, reference.means, strict=True)):
+        totals += np.nan_to_num(means)
+        own, other = np.log(totals / totals.sum(1, keepdims=True))
+        gains[i] = (own - other) @ plan.counts.values[:, steps[i, scored[i]]].sum(1)
+    return gains
 
 
 def _sized(found: Interval) -> Gain:

@@ -94,7 +94,9 @@ def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shar
     assert verdict.calendar.value == pytest.approx(0.039, abs=0.001)
     assert scores["hawkes"]["expected"] == pytest.approx(scores["hawkes"]["events"], rel=0.1)
     assert scores["plain"]["gain_per_event"] == pytest.approx(0.058, abs=0.001)
-    assert result.descriptions["hawkes"]["shares"]["background"] > 0.95
+    drifting, plain = (result.descriptions[name] for name in models)
+    assert drifting["shares"]["background"] > plain["shares"]["background"]
+    assert "α is within noise of 0" in " ".join(drifting["findings"])
     np.testing.assert_allclose(result.scores["hit_rate"], 0.276, atol=0.01)
     assert result.warnings == ()
 

@@ -90,7 +90,7 @@ def test_gradients_and_traced_forecasts(model, counts, float64):
         return mj.forecast_mean(moved(step), counts, 3).sum() + moved(step).log_likelihood(counts)
 
     slope = (total(np.array(1e-6)) - total(np.array(-1e-6))) / 2e-6
-    assert jax.jit(jax.grad(total))(0.0) == pytest.approx(slope, rel=1e-6)
+    assert jax.jit(jax.grad(total))(0.0) == pytest.approx(float(slope), rel=1e-6)
     traced = jax.jit(lambda m, y: mj.forecast_mean(m, y, 3))(model, counts.values)
     np.testing.assert_allclose(traced, mj.forecast_mean(model, counts.values, 3), rtol=1e-11)
 

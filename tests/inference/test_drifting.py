@@ -103,7 +103,7 @@ def test_drift_combines_with_the_other_parts(town, float64, parts, options):
     model, burn_in = fitted.model, options.get("burn_in", 0)
     assert fitted.converged
     assert fitted.result.log_likelihood == pytest.approx(
-        model.log_likelihood(counts, burn_in=burn_in), rel=1e-10
+        float(model.log_likelihood(counts, burn_in=burn_in)), rel=1e-10
     )
     ahead = fitted.forecast(counts.window(0, 399), 3, key=KEY)
     np.testing.assert_allclose(ahead.mean[:, 0], model.intensity(counts)[:, -1], rtol=1e-10)
