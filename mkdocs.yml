@@ -9,9 +9,11 @@ nav:
       - your-data.md
       - fits.md
       - backtests.md
+      - skill.md
       - pitfalls.md
   - Models:
       - model.md
+      - drift.md
       - kernels.md
       - companions.md
       - earthquakes.md

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import earthquake_paper as paper
 from benchmarks.earthquake_paper import NET, POISSON_NET, TAIL
-from benchmarks.earthquakes import SEEDS, YEARS, central_asia, hawkes
+from benchmarks.earthquakes import SEEDS, YEARS, central_asia
 from benchmarks.harness import Skipped
 from motac_jax.data.counts import Counts
 from motac_jax.evaluation import diagnostics, scores
@@ -27,6 +27,7 @@ from motac_jax.models.earthquakes.glm import GLMForecaster
 from motac_jax.models.earthquakes.magnitudes import b_value, completeness_magnitude
 from motac_jax.models.earthquakes.omori import OmoriForecaster
 from motac_jax.models.forecaster import Forecaster
+from motac_jax.models.hawkes import HawkesForecaster
 from motac_jax.probability.forecast import Forecast
 
 STATIC_NET = EarthquakeNet(max_epochs=100, patience=10)
@@ -39,6 +40,7 @@ PAIRS = (
     (NET, "omori-etas"),
     ("hawkes", "nb-glm"),
     ("hawkes", "cell-mean"),
+    ("hawkes", "moving-average"),
     ("hawkes", "omori-etas"),
     ("hawkes", NET),
 )
@@ -85,7 +87,7 @@ class StaticSplit:
             models[f"{name}, baseline"] = over_seeds(replace(network, features="baseline"))
             models[name] = over_seeds(network)
         models["omori-etas"], models["cell-mean"] = [OmoriForecaster()], [CellMean()]
-        models["hawkes"] = [hawkes(counts)]
+        models["hawkes"] = [HawkesForecaster()]
         self.fitted = {name: [m.fit(self._pasts[0]) for m in ms] for name, ms in models.items()}
         self.forecasts = {name: list(map(self._weekly, ms)) for name, ms in self.fitted.items()}
 
@@ -153,12 +155,12 @@ def table_2(counts: Counts) -> None:
         "omori-etas": [OmoriForecaster()],
         POISSON_NET: over_seeds(EarthquakeNet(family="poisson")),
         NET: over_seeds(EarthquakeNet()),
-        "hawkes": [hawkes(counts)],
+        "hawkes": [HawkesForecaster()],
     }
     runs = {name: [f"{name} {i}" for i in range(len(seeds))] for name, seeds in models.items()}
     named = {run: m for name in models for run, m in zip(runs[name], models[name], strict=True)}
     result = backtest(counts, named, test_years=YEARS, tail_threshold=TAIL - 1)
-    runs = {"cell-mean": ["cell-mean"], **runs}
+    runs = {name: [name] for name in ("cell-mean", "moving-average")} | runs
     yearly = result.scores_by("year").sort("year").rows_by_key("model", named=True)
     rows = []
     for name, seeds in runs.items():

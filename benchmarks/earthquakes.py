@@ -6,9 +6,6 @@ from benchmarks.harness import Row, data_file, in_fresh_process, timed
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.hawkes.families import NegativeBinomial
-from motac_jax.hawkes.lags import PowerLawLags
-from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.models.earthquakes.earthquake_net import EarthquakeNet
 from motac_jax.models.earthquakes.glm import GLMForecaster
 from motac_jax.models.forecaster import Forecaster
@@ -27,12 +24,6 @@ def central_asia() -> Counts:
     return bin_events(events, cells, step="1w")
 
 
-def hawkes(counts: Counts) -> HawkesForecaster:
-    """Negative binomial counts and power-law lags. At this scale a cell excites only itself."""
-    lags, family = PowerLawLags(n_lags=730), NegativeBinomial()
-    return HawkesForecaster(model=RoadHawkes(counts.substrate, lags=lags, family=family))
-
-
 def mean_deviances(counts: Counts, models: dict[str, Forecaster]) -> dict[str, float]:
     """Each model's MPD, averaged over the test years."""
     return dict(backtest(counts, models, test_years=YEARS).scores.select("model", "mpd").rows())
@@ -48,7 +39,7 @@ def run() -> list[Row]:
     counts = central_asia()
     seconds, _ = in_fresh_process(six_folds)
     networks = {f"seed {seed}": EarthquakeNet(seed=seed) for seed in SEEDS}
-    mpd = mean_deviances(counts, {"glm": GLMForecaster(), "hawkes": hawkes(counts), **networks})
+    mpd = mean_deviances(counts, {"glm": GLMForecaster(), "hawkes": HawkesForecaster(), **networks})
     by_seed = [mpd[name] for name in networks]
     return [
         Row(
@@ -70,7 +61,7 @@ def run() -> list[Row]:
             "Earthquakes: hawkes",
             mpd["hawkes"],
             "MPD",
-            at_most=0.493,
+            at_most=0.492,
             detail=f"cell-mean scores {mpd['cell-mean']:.4f}",
         ),
     ]

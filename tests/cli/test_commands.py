@@ -239,8 +239,7 @@ def test_porto_alegre_from_files_to_streets(run, shared_data):
 @pytest.mark.slow
 def test_the_earthquake_comparison(run, shared_data):
     grid = "--cell-degrees 3 --bbox 65,38,85,45 --step 1w --test-years 2018-2023"
-    models = "--family negbin --lags power-law"
-    models += " --models cell-mean,nb-glm,earthquake-net,omori-etas,hawkes"
+    models = "--models cell-mean,nb-glm,earthquake-net,omori-etas,hawkes"
     found = run(
         f"backtest $0 {grid} {models} --json", shared_data / "earthquakes/usgs_central_asia.csv"
     )
