@@ -107,11 +107,11 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, record
         surplus, exposure = events - excitation[:, past].sum(1), c[:, past].sum(1)
         surplus = (surplus + np.hypot(surplus, 0.1)) / 2
         pooled = (a + surplus.sum()) / (a / rate * c[:, t].mean() + exposure.sum())
+        cycle = 1 + drift.local_cycle * ((3 + near @ alike) / (3 + due) - 1)
         maps = {
             "cell": cell,
             "flat": np.sqrt(cell) * cell.sum() / np.sqrt(cell).sum(),
             "near": near @ cell,
-            "cycle": cell * (3 + near @ alike) / (3 + due),
             "unexcited": (a + surplus) / (a / pooled + exposure),
         }
         maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]
@@ -128,5 +128,6 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, record
                     "wide": wide @ recent / span / (wide @ cell),
                 }[scope]
             gain = c[:, t] * fade.sum() / (c[:, past] @ fade) if len(past) else 1
-            rates[:, t] += weight * maps[name] * level * gain
+            pattern = 1 if name == "unexcited" else cycle
+            rates[:, t] += weight * maps[name] * level * gain * pattern
     return rates + excitation

@@ -12,7 +12,14 @@ from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, namespace, parameter, whole_number, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    is_traced,
+    namespace,
+    parameter,
+    whole_number,
+    with_fields,
+)
 from motac_jax.support.errors import InputError
 
 OverCells = Callable[[Array], Array]
@@ -24,7 +31,7 @@ _LOCAL_MEMORIES = MEMORIES[_FIRST_LOCAL:]
 # The terms of each window, as a map of long-run rates and the level that scales it.
 _AREA = ("cell", "area"), ("flat", "area")
 _LOCAL = ("cell", "own"), ("near", "near"), ("cell", "wide")
-_LONG_RUN = ("cell", None), ("flat", None), ("near", None), ("cycle", None)
+_LONG_RUN = ("cell", None), ("flat", None), ("near", None)
 _GROUPS = (*[_AREA] * _FIRST_LOCAL, *[_AREA + _LOCAL] * N_LOCAL, _LONG_RUN)
 GROUP_SIZES = tuple(map(len, _GROUPS))
 
@@ -65,6 +72,7 @@ class Drift(Part):
         prior_events: The weight, in events, of the rate that a cell has before any history.
         prior_rate: That rate, in events per step.
         period: The steps in a cycle whose pattern may differ by place: 7 for days.
+        local_cycle: From 0 to 1, how far each place follows its own pattern over that cycle.
 
     Attributes:
         near: The kernel that averages over a cell's nearest neighbours.
@@ -74,6 +82,7 @@ class Drift(Part):
     weights: Array
     prior_events: Array
     prior_rate: Array
+    local_cycle: Array
     near: Any
     wide: Any
     period: int = eqx.field(static=True)
@@ -87,6 +96,7 @@ class Drift(Part):
         prior_events: Any = 1.0,
         prior_rate: Any = 0.1,
         period: int = 1,
+        local_cycle: Any = 0.0,
     ) -> None:
         weights = np.full(len(TERMS), 1 / len(TERMS)) if weights is None else weights
         self.weights = parameter("weights", weights, sign="non-negative", scalar=False)
@@ -98,6 +108,9 @@ class Drift(Part):
         self.prior_events = parameter("prior_events", prior_events)
         self.prior_rate = parameter("prior_rate", prior_rate)
         self.period = whole_number("period", period)
+        self.local_cycle = parameter("local_cycle", local_cycle, sign="non-negative")
+        if not is_traced(self.local_cycle) and self.local_cycle > 1:
+            raise InputError(f"local_cycle is a share of at most 1, not {local_cycle}")
         self.near = self.wide = None
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
@@ -151,11 +164,18 @@ class Tracker(eqx.Module):
             level = (_OWN_PRIOR_EVENTS * levels[at] + own) / (_OWN_PRIOR_EVENTS + cell * steps)
             groups[at] += [cell * level, around / steps, cell * beyond / (steps * wide)]
 
-        # The neighbourhood's events at this phase, over those due by the area's own pattern.
-        due = past.local[1, 0] * past.area[1 + phase] / xp.maximum(past.area[0], 1)
-        pattern = (_CYCLE_PRIOR_EVENTS + past.local[1, 1 + phase]) / (_CYCLE_PRIOR_EVENTS + due)
-        groups.append([cell, flat, near, cell * pattern])
-        return [xp.stack(group) for group in groups], levels
+        groups.append([cell, flat, near])
+        around, area = past.local[1], past.area
+        excess = cycle_excess(
+            around[1 + phase], around[0], area[1 + phase] / xp.maximum(area[0], 1)
+        )
+        pattern = 1 + drift.local_cycle * excess[None]
+        return [xp.stack(group) * pattern for group in groups], levels
+
+
+def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
+    """How far a place's events `seen` at a phase exceed the area's `share` of its `total`."""
+    return (_CYCLE_PRIOR_EVENTS + seen) / (_CYCLE_PRIOR_EVENTS + total * share) - 1
 
 
 def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0) -> Sums:

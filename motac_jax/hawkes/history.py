@@ -1,5 +1,6 @@
 """A model's history, summed up for the forecasts that follow it, and for a fit's summary."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.model import RoadHawkes, observed_in, process_over, values_of
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced, namespace, to_host
 from motac_jax.support.errors import InputError
 
@@ -42,6 +44,13 @@ def past_of(model: RoadHawkes, y: Any, coming: Design, horizon: int) -> Past:
     return Past(counts, origin, gain[steps:])
 
 
+def host_matrix(kernel: Kernel, substrate: Substrate) -> Any:
+    """`W[j, k]` as a SciPy matrix."""
+    times = substrate.travel_times()
+    times.data = np.asarray(weigh(kernel, times.data))
+    return times
+
+
 class Outlook:
     """A drifting model's terms just after a history, in NumPy and SciPy.
 
@@ -50,11 +59,8 @@ class Outlook:
     """
 
     def __init__(self, model: RoadHawkes) -> None:
-        def matrix(kernel: Kernel) -> Any:
-            times = model.substrate.travel_times()
-            times.data = np.asarray(weigh(kernel, times.data))
-            return times
-
+        assert model.drift is not None
+        matrix = functools.partial(host_matrix, substrate=model.substrate)
         self._model, self._drift = model, to_host(model.drift)
         self._excitation = float(model.alpha) * matrix(model.kernel)
         self._around = Neighbourhoods(self._drift, matrix, np.ones(model.substrate.n_cells))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.averages import NO_PAST, excitation_gain
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import AT_REST, GROUP_SIZES, TERMS, Drift, columns, unexcited
@@ -22,6 +21,7 @@ from motac_jax.inference.cells import (
     settle,
     with_cell_kappa,
 )
+from motac_jax.inference.cycles import local_cycle, period_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values
 from motac_jax.inference.priors import KappaPrior
@@ -205,8 +205,10 @@ class DriftingRates(Background):
         fitted = data.scored & (np.cumsum(recorded) > int(_WARM_UP * recorded.sum()))
         totals = data.counts.values.sum(1, where=recorded[None, :])
         events, rate = gamma_prior(totals, max(recorded.sum(), 1))
-        drift = Drift(prior_events=events, prior_rate=rate, period=_period(data.counts.axis))
-        self._drift, self._recorded = drift.on(model.substrate), padded(1.0 * recorded, steps)
+        drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
+        drift = drift.on(model.substrate)
+        self._drift = with_fields(drift, local_cycle=local_cycle(drift, data.counts, recorded))
+        self._recorded = padded(1.0 * recorded, steps)
         self.profile = DriftProfile(
             self._drift,
             partition.step_design,
@@ -252,11 +254,3 @@ class DriftingRates(Background):
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
         drift = DriftSummary(float(inner.drifted) / data.n_events, level)
         return Account(mu, float(inner.events), gain, drift)
-
-
-def _period(axis: TimeAxis | None) -> int:
-    """The steps in a week if they are days, and in a day if they are shorter."""
-    terms = axis.default_calendar if axis else ()
-    if axis and "hour" in terms:
-        return round(1 / axis.step_days)
-    return 7 if axis and axis.step_days == 1 else 1

@@ -30,7 +30,7 @@ _FORMAT = {
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},
-    "hawkes.drift": {"Drift": "weights prior_events prior_rate near wide period"},
+    "hawkes.drift": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
     "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis"},
     "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
     "hawkes.kernels": {

@@ -210,5 +210,5 @@ def _check_consistent(saved: SavedModel) -> None:
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
-            Drift(drift.weights, **prior, period=drift.period)
+            Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)
             check_limit("steps", drift.period, "this is not a usable model file")

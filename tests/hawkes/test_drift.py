@@ -24,7 +24,7 @@ def model(town):
         exposure=AREA,
         coefficients={"rain": 0.4, "crowd": -0.2},
     )
-    drift = mj.Drift(WEIGHTS, prior_events=1.5, prior_rate=0.3, period=7)
+    drift = mj.Drift(WEIGHTS, prior_events=1.5, prior_rate=0.3, period=7, local_cycle=0.6)
     return town.truth(baseline=baseline, drift=drift)
 
 

@@ -7,6 +7,7 @@ from scipy import signal
 
 import motac_jax as mj
 from motac_jax.inference import starts
+from motac_jax.inference.cycles import local_cycle
 from motac_jax.inference.objective import evaluate
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
@@ -57,6 +58,16 @@ def test_a_wandering_level_is_not_called_contagion(town, seed):
     assert result.shares["background"] > 0.95
     assert result.drift.share > 0.15
     assert "it is not contagion" in " ".join(result.findings)
+
+
+@pytest.mark.parametrize(("swing", "least", "most"), [(0, 0, 0.15), (0.6, 0.6, 1)])
+def test_places_get_their_own_weekly_pattern_only_if_they_have_one(town, swing, least, most):
+    weekend, side = np.arange(700) % 7 >= 5, np.where(town.d[0] < np.inf, 1, -1)
+    rates = 0.5 * (1 + weekend) * (1 + swing * np.outer(side, weekend))
+    drift = mj.Drift(period=7).on(town.substrate)
+    draws = np.random.default_rng(0).poisson(rates, (20, *rates.shape))
+    found = [local_cycle(drift, mj.Counts(y, town.substrate), np.ones(700, bool)) for y in draws]
+    assert least <= np.mean(found) <= most
 
 
 def test_a_saved_model_picks_up_a_new_level_with_no_refit(town, steady, tmp_path):
