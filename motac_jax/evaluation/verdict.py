@@ -25,6 +25,8 @@ Scores = Mapping[str, float | None]
 _MOST_POINTS = 4
 _NOTABLE_BIAS = 0.1
 _LITTLE_EXCITATION = 0.05
+_FOLLOW_THE_LEVEL = "If the level of events has changed, use a model that follows it."
+_TOO_FAST = "The level moved faster than the model could follow, so be wary of its totals."
 _IN_WORDS = {
     CELL_MEAN: AVERAGE,
     SEASONAL_MEAN: "the average for the calendar",
@@ -124,7 +126,8 @@ def judge(
         tone = "neutral"
 
     points = [" ".join(cautions.values())] * bool(cautions)
-    points += ["If the level of events has changed, use a model that follows it."] * bool(bias)
+    if bias:
+        points += [_TOO_FAST if describe[name]().get("drift") else _FOLLOW_THE_LEVEL]
     points += [_ROADS[roads.size]] if roads else []
     points += _in_practice(scores[name], scores[best], rival, model.plan.area_share)
     if gain.size in ("clear", "tiny"):

@@ -448,12 +448,22 @@ def test_the_verdict_is_against_the_best_baseline(factor, tone, words):
     assert "nats" not in " ".join([verdict.headline, *verdict.details])
 
 
-def test_a_lead_is_not_good_news_when_the_totals_are_far_off():
+@pytest.mark.parametrize(
+    ("drift", "advice"), [(None, "use a model that follows it"), ({"share": 0.2}, "moved faster")]
+)
+def test_a_lead_is_not_good_news_when_the_totals_are_far_off(drift, advice):
+    class Described(Rule):
+        def describe(self):
+            return {"drift": drift}
+
     factor = 30 * (1 + 0.9 * np.cos(np.arange(300)))
-    high = Rule(lambda past, _: Forecast.from_mean(1.2 * RATES[:, None] * factor[past.n_steps]))
+    high = Described(
+        lambda past, _: Forecast.from_mean(1.2 * RATES[:, None] * factor[past.n_steps])
+    )
     verdict = backtest(draw(300, factor, axis=None), {"high": high}, holdout=100).verdict
     assert (verdict.lead.size, verdict.tone) == ("clear", "bad")
     assert verdict.headline.endswith("but its totals ran 20% too high.")
+    assert advice in verdict.details[0]
 
 
 @pytest.mark.parametrize(("error", "words"), [(0.5, "beats"), (0, "does no better than")])
