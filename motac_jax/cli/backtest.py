@@ -98,7 +98,8 @@ def backtest(
             compare_roads=compare_roads,
             key=jax.random.key(seed),
         )
-        output.values |= result.to_dict()
+        if as_json:  # it asks for every model's standard errors
+            output.values |= result.to_dict()
         output.say(str(result))
         if report:
             mj.write_report(result, report, source=file.name, road_credit=road_credit)

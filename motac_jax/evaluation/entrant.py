@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.models.forecaster import Forecaster
+from motac_jax.models.forecaster import Forecaster, description_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import to_host
 from motac_jax.support.errors import (
@@ -85,7 +85,7 @@ class Entrant:
 
     def describe(self) -> dict[str, Any]:
         """What the fitted forecaster says of itself, if anything."""
-        return self.model.describe() if self.is_fitted and hasattr(self.model, "describe") else {}
+        return description_of(self.model) if self.is_fitted else {}
 
     def _converged(self) -> bool:
         # A description may be costly, with standard errors say, so an attribute is asked first.

@@ -1,6 +1,6 @@
 """From running sums to scores, differences between models, and tidy tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -23,6 +23,12 @@ _COMPARED = {
     **{name: (name, "n", -1) for name in ("log_score", "crps", "tw_crps", "mpd", "mae", "brier")},
     "hit_rate": ("hits", "events", 1),
 }
+
+
+def without_twins(names: Collection[str]) -> list[str]:
+    """The models that are tested for their own sake."""
+    twins = {name + STRAIGHT_LINE for name in names}
+    return [name for name in names if name not in twins]
 
 
 def _per(top: str | pl.Expr, bottom: str) -> pl.Expr:

@@ -17,6 +17,7 @@ from motac_jax.evaluation.tables import (
     STRAIGHT_LINE,
     improvement,
     series,
+    without_twins,
 )
 from motac_jax.evaluation.tally import Tally
 
@@ -101,8 +102,7 @@ def judge(
     cautions: Mapping[str, str],
 ) -> Verdict:
     """The verdict, from each model's sums, headline scores, last fit and any caution about it."""
-    twins = {name + STRAIGHT_LINE for name in tallies}
-    ranked = sorted((name for name in tallies if name not in twins), key=lambda n: _rank(scores[n]))
+    ranked = sorted(without_twins(tallies), key=lambda name: _rank(scores[name]))
     yours = [name for name in ranked if name not in BASELINES]
     name, best = (yours or [SEASONAL_MEAN])[0], next(each for each in ranked if each in BASELINES)
     model, base, twin = tallies[name], tallies[CELL_MEAN], tallies.get(name + STRAIGHT_LINE)

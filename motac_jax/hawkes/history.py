@@ -68,11 +68,11 @@ class Outlook:
     def _terms(self, origin: Origin | None, factor: Array, phases: Iterable[int]) -> np.ndarray:
         """`(terms, cells)` at this factor, averaged over phases."""
         assert origin is not None
-        drift, tracker = self._drift, origin.tracker(self._around)
-        surplus = tracker.long_run.local[0, 0] - self._excitation @ origin.lagged
+        drift, trackers = self._drift, [origin.of_phase(p).tracker(self._around) for p in phases]
+        surplus = trackers[0].long_run.local[0, 0] - self._excitation @ origin.lagged
         own = np.multiply(*unexcited(drift, surplus, origin.factor.sums[-1], factor))
         gains = origin.factor.gains(factor)
-        return np.mean([columns(*tracker.terms(drift, each), gains, own) for each in phases], 0)
+        return np.mean([columns(*each.terms(drift, 0), gains, own) for each in trackers], 0)
 
     def next_mean(self, counts: Counts, future: Mapping[str, Any] | None) -> np.ndarray:
         """`forecast_mean` of one step."""

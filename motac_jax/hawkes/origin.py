@@ -21,7 +21,7 @@ from motac_jax.hawkes.averages import (
     window_weights,
 )
 from motac_jax.hawkes.drift import Drift, Tracker
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, namespace, with_fields
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
@@ -51,8 +51,9 @@ class Origin(eqx.Module):
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
         weights = np.vstack([window_weights(recorded, WINDOWS), phases * recorded])
         imagined = np.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
-        sums = weighted_sums(weights, y) + imagined[:, None] * drift.prior_rate
-        lagged = weighted_sums(felt_share(gain * recorded, g)[None], y)[0]
+        felt = felt_share(gain * recorded, g)
+        both = weighted_sums(namespace(felt).vstack([weights, felt]), y)
+        sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]
         phase = np.array(len(recorded) % drift.period)
         return cls(sums, weights.sum(1) + imagined, lagged, PastFactor.of(factor, recorded), phase)
 
@@ -63,6 +64,11 @@ class Origin(eqx.Module):
         steps = jnp.asarray(np.r_[by_window[:, 0], np.full(drift.period, _AGES / drift.period)])
         past = PastFactor(by_window * factor[None], by_window * (factor[None] > 0))
         return cls(jnp.outer(steps, rates), steps, _AGES * g.sum() * rates, past, jnp.array(0))
+
+    def of_phase(self, phase: int) -> "Origin":
+        """With that phase alone, as phase 0: all that one step needs, and less to average."""
+        kept = np.r_[: len(WINDOWS), len(WINDOWS) + phase]
+        return with_fields(self, sums=self.sums[kept], steps=self.steps[kept], phase=np.array(0))
 
     def tracker(self, around: Callable[[Array], Array]) -> Tracker:
         """The same as a `Tracker`, given the averages over neighbourhoods."""

@@ -1,6 +1,6 @@
 """The one interface that every model meets."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 
@@ -23,3 +23,8 @@ class Forecaster(Protocol):
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array) -> Forecast:
         """Forecast the `horizon` steps after `past`, which may run on beyond the fitted window."""
         ...
+
+
+def description_of(forecaster: Forecaster) -> dict[str, Any]:
+    """What a fitted forecaster says of itself, if anything. It may be costly."""
+    return forecaster.describe() if hasattr(forecaster, "describe") else {}

@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 
 import motac_jax
 from motac_jax.evaluation.result import BacktestResult
-from motac_jax.evaluation.tables import CELL_MEAN
+from motac_jax.evaluation.tables import CELL_MEAN, without_twins
+from motac_jax.models.forecaster import description_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import plots
 from motac_jax.report.cell_map import cell_map
@@ -84,6 +85,7 @@ def write_report(
         mapped=mapped,
         map=cell_map(result, mapped, forecast),
         checks=read_checks(result, model),
+        learnt=_learnt(result),
         figures=_figures(result, mapped),
         breakdowns=_breakdowns(result),
         style=_asset("report.css"),
@@ -116,6 +118,13 @@ def _number(value: Any, spec: str = ",") -> str:
 def _gains(result: BacktestResult) -> dict[str, dict[str, Any]]:
     gains = result.comparisons.filter(reference=CELL_MEAN, score="gain_per_event")
     return {row["model"]: row for row in gains.to_dicts()}
+
+
+def _learnt(result: BacktestResult) -> dict[str, list[str]]:
+    """The findings of each model that has any."""
+    names = without_twins(result.fitted)
+    found = {name: description_of(result.fitted[name]).get("findings") for name in names}
+    return {name: findings for name, findings in found.items() if findings}
 
 
 def _scheme(result: BacktestResult) -> dict[str, Any]:

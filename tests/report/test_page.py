@@ -180,3 +180,18 @@ def test_each_check_passes_the_truth_and_can_fail():
         "poisson": [True, False, False, False, True],
         "tilted": [False] * 5,
     }
+
+
+def test_a_twin_is_scored_but_not_asked_for_its_findings(result, tmp_path):
+    class Twin(Fixed):
+        def describe(self):
+            pytest.fail("standard errors are costly")
+
+        converged = True
+
+    answer = result.fitted[MARKUP].answer
+    models = {"mine": Fixed(answer), "mine-straight-line": Twin(answer)}
+    write_report(backtest(result.counts, models, holdout=10), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "mine-straight-line" in page
+    assert "<h3>mine</h3>" in page
