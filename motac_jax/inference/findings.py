@@ -124,7 +124,7 @@ def _background(fit: FitRecord) -> Iterator[str]:
         months = TimeAxis(f"{axis.start[:4]}-01-01", "1mo").calendar(("annual",), np.arange(12))
         effect = np.sum([gamma[k.replace("_", ".")] * wave for k, wave in months.items()], axis=0)
         yield (
-            f"The annual pattern peaks in {calendar.month_name[effect.argmax() + 1]}, at "
+            f"The annual pattern peaks in {calendar.month_name[int(effect.argmax()) + 1]}, at "
             f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
         )
     empty = int((fit.data.totals == 0).sum())

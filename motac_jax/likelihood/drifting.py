@@ -82,7 +82,7 @@ def drift_path(
     scored, steps, growth = partition.data.scored_counts, len(recorded), partition.growth
     found = [nonzero(take_rows(scored, cells).T) for cells in partition.cells]
     kind = partition.cells.shape, steps
-    busiest = max(np.bincount(step, minlength=1).max() for step, _, _ in found)
+    busiest = max(int(np.bincount(step, minlength=1).max()) for step, _, _ in found)
     width = capacity(("events in a step", kind), busiest, busiest * growth**2)
     most = max(len(step) for step, _, _ in found)
     room = capacity(("events", kind), most, most * growth) + width
