@@ -38,9 +38,11 @@ from .hawkes.parts import Domain as Domain
 from .hawkes.parts import Part as Part
 from .hawkes.parts import Reach as Reach
 from .inference.fitting import fit as fit
+from .inference.fitting import fit_many as fit_many
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover
 from .inference.result import FitResult as FitResult
+from .likelihood.prepared import Likelihood as Likelihood
 from .models.baselines import CellMean as CellMean
 from .models.baselines import Persistence as Persistence
 from .models.baselines import SeasonalMean as SeasonalMean

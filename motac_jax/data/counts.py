@@ -11,6 +11,8 @@ from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
+_SAME_PLACE_DEGREES = 1e-5  # about a metre
+
 
 @dataclass(frozen=True, eq=False)
 class EventLog:
@@ -42,9 +44,9 @@ class Counts:
         values: `(cells, steps)`, as int16, or int32 if a count needs it.
         substrate: The cells.
         axis: The calendar of the steps, if known.
-        observed: `(steps,)`, false for a step that was not, or not wholly, recorded. Such a step
-            is left out of likelihoods and scores; what it holds still counts as history.
-            `None` means that all were observed.
+        observed: `(steps,)` or `(cells, steps)`, false where counts were not, or not wholly,
+            recorded. Those are left out of likelihoods and scores, and enter a Hawkes model's
+            history as their expected counts. `None` means that all were observed.
         log: The single events, if known.
         dropped: The number of input rows left out, by reason.
         notes: What was repaired or assumed on the way here, in words.
@@ -59,13 +61,13 @@ class Counts:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        values = self.values
+        values, n_cells = self.values, self.substrate.n_cells
         if self.observed is not None:
-            observed = check_observed(self.observed, np.shape(values)[-1])
+            observed = check_observed(self.observed, check_shape(np.shape(values), n_cells))
             object.__setattr__(self, "observed", observed)
             if np.asarray(values).dtype.kind == "f":
                 values = np.where(np.isnan(values) & ~observed, 0, values)
-        object.__setattr__(self, "values", check_counts(values, self.substrate.n_cells))
+        object.__setattr__(self, "values", check_counts(values, n_cells))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -97,8 +99,8 @@ class Counts:
 
     @property
     def mask(self) -> np.ndarray:
-        """`observed`, always as an array."""
-        return np.ones(self.n_steps, dtype=bool) if self.observed is None else self.observed
+        """`(steps,)`: true for the steps that were observed in every cell."""
+        return seen_in(self).all(0)
 
     def window(self, start: int, stop: int) -> "Counts":
         """Steps `[start, stop)` as a copy, from which no other step can be reached."""
@@ -111,36 +113,67 @@ class Counts:
             self,
             values=self.values[:, start:stop].copy(),
             axis=self.axis and self.axis.shifted(start),
-            observed=None if self.observed is None else self.observed[start:stop].copy(),
+            observed=None if self.observed is None else self.observed[..., start:stop].copy(),
             log=log,
             dropped={},
             notes=(),
         )
 
 
+def seen_in(counts: Counts) -> np.ndarray:
+    """What was observed, as `(cells, steps)`, or as `(1, steps)` if all cells are alike."""
+    if counts.observed is None:
+        return np.ones((1, counts.n_steps), dtype=bool)
+    seen = np.atleast_2d(counts.observed)
+    return seen[:1] if (seen == seen[:1]).all() else seen
+
+
 def as_counts(y: Any, substrate: Substrate, observed: Any = None) -> Counts:
-    """`y`, an array or `Counts`, as checked `Counts` with the steps not `observed` masked."""
+    """`y`, an array or `Counts`, as checked `Counts` with what was not `observed` masked."""
     if not isinstance(y, Counts):
         return Counts(y, substrate, observed=observed)
-    check_shape(y.shape, substrate.n_cells)
+    check_cells(y.substrate, substrate)
     if observed is None:
         return y
-    return replace(y, observed=y.mask & check_observed(observed, y.n_steps))
+    given = check_observed(observed, y.shape)
+    return replace(y, observed=given if y.observed is None else y.observed & given)
 
 
-def check_observed(observed: Any, n_steps: int) -> np.ndarray:
-    """A mask of steps as a boolean array."""
-    mask = np.asarray(observed)
-    if mask.shape != (n_steps,) or not np.isin(mask, (0, 1)).all():
+def check_cells(own: Substrate, substrate: Substrate) -> None:
+    """Refuse counts whose `own` cells are others. The travel times between them may differ."""
+    check_shape((own.n_cells, 0), substrate.n_cells)
+    if own == substrate or own.lon is None or substrate.lon is None:
+        return
+    here, there = np.array([own.lon, own.lat]), np.array([substrate.lon, substrate.lat])
+    if (apart := (np.abs((here - there + 180) % 360 - 180) > _SAME_PLACE_DEGREES).any(0)).any():
+        cell = int(apart.argmax())
         raise InputError(
-            f"observed must hold one true or false for each of the {n_steps:,} steps, "
-            f"but has shape {mask.shape} and type {mask.dtype}"
+            f"the counts are of other cells than the model's: their cell {cell} is at "
+            f"{here[0, cell]:.5f}, {here[1, cell]:.5f} and the model's at {there[0, cell]:.5f}, "
+            f"{there[1, cell]:.5f}; bin the events on the model's substrate"
         )
+
+
+def check_mask_shape(shape: tuple[int, ...], counts_shape: tuple[int, ...]) -> None:
+    """Refuse a mask that is neither `(steps,)` nor `(cells, steps)`."""
+    if shape not in (counts_shape[1:], counts_shape):
+        raise InputError(
+            f"observed must hold one true or false for each of the {counts_shape[1]:,} steps, or "
+            f"for each cell and step, {counts_shape}, but has shape {shape}"
+        )
+
+
+def check_observed(observed: Any, counts_shape: tuple[int, ...]) -> np.ndarray:
+    """A mask of steps, or of cells and steps, as a boolean array."""
+    mask = np.asarray(np.ma.filled(observed, False))
+    check_mask_shape(mask.shape, counts_shape)
+    if mask.dtype != bool and not (valid := np.isin(mask, (0, 1))).all():
+        raise InputError(f"observed must hold only true and false, but holds {mask[~valid][0]}")
     return mask.astype(bool)
 
 
-def check_shape(shape: tuple[int, ...], n_cells: int) -> None:
-    """Refuse counts that are not `(cells, steps)`."""
+def check_shape(shape: tuple[int, ...], n_cells: int) -> tuple[int, ...]:
+    """The shape of some counts, if it is `(cells, steps)`."""
     if len(shape) != 2:
         hint = "; for a single cell pass y[None, :]" if len(shape) == 1 else ""
         raise InputError(f"counts must be (cells, steps), but have shape {shape}{hint}")
@@ -151,6 +184,7 @@ def check_shape(shape: tuple[int, ...], n_cells: int) -> None:
             f"pass (cells, steps){hint}"
         )
     check_limit("steps", shape[1], "use a longer step or a shorter date range")
+    return shape
 
 
 def check_counts(y: Any, n_cells: int) -> np.ndarray:
@@ -162,7 +196,7 @@ def check_counts(y: Any, n_cells: int) -> np.ndarray:
         y.sum_duplicates()
         return y.astype(_narrow_type(y.data, lambda i: (y.row[i], y.col[i]))).toarray()
     if np.ma.is_masked(y):
-        raise InputError("counts are a masked array; fill it, and mark whole steps with observed=")
+        raise InputError("counts are a masked array; pass y.filled(0) with observed=~y.mask")
     y = np.asarray(y)
     return y.astype(_narrow_type(y, lambda i: np.unravel_index(i, y.shape)), copy=False)
 

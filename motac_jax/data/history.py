@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from motac_jax.data.counts import Counts, EventLog, check_shape
+from motac_jax.data.counts import Counts, EventLog, check_cells, seen_in
 from motac_jax.data.coverage import Record
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.support.errors import InputError
@@ -26,9 +26,9 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     """
     if old.axis is None or newer.axis is None:
         raise InputError("both histories need dates to be joined; make them with bin_events")
-    check_shape(newer.shape, old.n_cells)
-    if newer.substrate.grid != old.substrate.grid:
+    if newer.n_cells == old.n_cells and newer.substrate.grid != old.substrate.grid:
         raise InputError("the histories are on different grids; bin both on the model's substrate")
+    check_cells(newer.substrate, old.substrate)
     dropped, notes, offset = dict(newer.dropped), list(newer.notes), old.axis.offset_of(newer.axis)
     if offset == 0:
         # Binned on the history's own axis, its empty steps up to its first event tell nothing.
@@ -42,16 +42,17 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     check_limit("steps", shape[1], remedy)
     check_memory("joining the histories", 6 * shape[0] * shape[1], remedy)
 
-    observed, records = np.zeros(shape[1], dtype=bool), np.zeros(shape[1], dtype=int)
+    rows = max(len(seen_in(part)) for part in (old, newer))
+    observed, records = np.zeros((rows, shape[1]), dtype=bool), np.zeros(shape[1], dtype=int)
     for part, steps in ((old, old_steps), (newer, new_steps)):
-        observed[steps] |= part.mask
+        observed[:, steps] |= seen_in(part)
         records[steps] += 1
     if gap := int(np.count_nonzero(records == 0)):
         notes.append(
             f"neither record covers the {axis.in_words(gap)} from "
             f"{axis.times(records.argmin()).astype('M8[D]')}, so that time is marked unobserved"
         )
-    split = (records == 2) & ~observed  # both records hold a part of the step, neither all of it
+    split = (records == 2) & ~observed.any(0)  # both hold a part of the step, neither all of it
 
     values: Any
     if old.log and newer.log:
@@ -61,7 +62,7 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
         if len(old.log.time) and len(newer.log.time):
             early, late = sorted(map(_record, (old.log, newer.log)), key=lambda r: r.first)
             if split[seam := int(axis.index(late.first))]:
-                observed[seam] = _fill_step(early, late, *axis.times([seam, seam + 1]))
+                observed[:, seam] = _fill_step(early, late, *axis.times([seam, seam + 1]))
     else:
         log, values = None, np.zeros(shape, dtype=np.int32)
         values[:, old_steps] = old.values
@@ -73,7 +74,7 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     notes.append(
         f"events added to the history: {added:,}; already in it: {newer.n_events - added:,}"
     )
-    mask = None if observed.all() else observed
+    mask = None if observed.all() else observed[0] if rows == 1 else observed
     return Counts(values, old.substrate, axis, mask, log, dropped, tuple(notes))
 
 

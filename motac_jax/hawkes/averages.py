@@ -1,7 +1,7 @@
 """Moving averages of the past: kept up step by step in a scan, or taken all at once.
 
-A window is an exponential memory, or the whole past. A step that was not recorded is passed over:
-it adds nothing, and nothing fades during it.
+A window is an exponential memory, or the whole past. A step before the record began, or with no
+exposure, is passed over: it adds nothing, and nothing fades during it.
 """
 
 from collections.abc import Sequence
@@ -29,11 +29,12 @@ def fading(memories: Sequence[float]) -> np.ndarray:
     return np.exp(-1 / np.array(memories))
 
 
-def window_weights(recorded: np.ndarray, memories: Sequence[float]) -> np.ndarray:
+def window_weights(recorded: Array, memories: Sequence[float]) -> Array:
     """`(windows, steps)`: the weight that each step has once all of them have passed."""
-    age = recorded.sum() - np.cumsum(recorded)
-    weights = np.exp(-age / np.array(memories)[:, None]) * recorded
-    return np.where(weights > 1e-30, weights, 0)  # subnormal numbers are slow
+    xp = namespace(recorded)
+    age = recorded.sum() - xp.cumsum(recorded)
+    weights = xp.exp(-age[None, :] / np.array(memories)[:, None]) * recorded[None, :]
+    return xp.where(weights > 1e-30, weights, 0)  # subnormal numbers are slow
 
 
 def weighted_sums(weights: Array, y: Array) -> Array:
@@ -80,7 +81,7 @@ class PastFactor(eqx.Module):
     steps: Array
 
     @classmethod
-    def of(cls, factor: Array, recorded: np.ndarray) -> "PastFactor":
+    def of(cls, factor: Array, recorded: Array) -> "PastFactor":
         """After the steps of `factor`, `(1 or cells, steps)`."""
         weights = window_weights(recorded, WINDOWS)
         return cls(weighted_sums(weights, factor), weighted_sums(weights, factor > 0))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,6 +48,19 @@ class Design(eqx.Module):
         columns = {name: column for name, column in self.columns.items() if wanted(column)}
         return Design(columns, self.exposure if wanted(self.exposure) else np.ones((rows, 1)))
 
+    def check_range(self, coefficients: Mapping[str, Array]) -> None:
+        """Refuse a covariate whose `exp(γx)` is beyond the session's floats."""
+        limit = 0.95 * np.log(np.finfo(jnp.result_type(float)).max)
+        for name, x in self.columns.items():
+            if is_traced(x, coefficients[name]) or not x.size:
+                continue
+            ends = float(coefficients[name]) * np.array([np.min(x), np.max(x)])
+            if ends.max() > limit or ends.max() < -limit:
+                raise InputError(
+                    f"{name!r} times its coefficient reaches {ends.max():.4g}, whose exponential "
+                    "is beyond floating point; subtract the covariate's mean, and scale mu to suit"
+                )
+
     def recorded(self, observed: Array) -> Array:
         """The `observed` steps at which some cell has exposure."""
         return observed & (self.exposure > 0).any(0)
@@ -69,6 +81,10 @@ class Baseline(Part):
         exposure: A known multiplier, of shape `(cells,)`, `(1, steps)` or `(cells, steps)`.
         coefficients: γ by name, such as `{"rain": 0.2, "weekday.sun": -0.5}`; 0 if not given.
         axis: When the steps fall. `fit` takes it from binned counts if it is not given.
+
+    Attributes:
+        centres: Pairs of a covariate's name and what is subtracted from it, in forecasts too. A
+            fit centres one that stays far from 0, such as the year, as `exp(γx)` would overflow.
     """
 
     coefficients: dict[str, Array]
@@ -76,6 +92,7 @@ class Baseline(Part):
     exposure: Array | None
     calendar: tuple[str, ...] = eqx.field(static=True)
     axis: TimeAxis | None = eqx.field(static=True)
+    centres: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -89,7 +106,7 @@ class Baseline(Part):
         axis: TimeAxis | None = None,
     ) -> None:
         self.calendar = (calendar,) if isinstance(calendar, str) else tuple(calendar)
-        self.axis = axis
+        self.axis, self.centres = axis, ()
         self.covariates = {}
         for group, shape in (per_cell, (-1, 1)), (per_step, (1, -1)), (per_cell_step, None):
             for name, values in (group or {}).items():
@@ -100,9 +117,7 @@ class Baseline(Part):
                     raise InputError(
                         f"{name!r} is known for 1 step at most; give one value per step"
                     )
-        if exposure is not None:
-            exposure = _table(EXPOSURE, exposure, (-1, 1) if np.ndim(exposure) < 2 else None)
-        self.exposure = exposure
+        self.exposure = _exposure(exposure)
         given = {k: parameter(k, v, sign="any") for k, v in (coefficients or {}).items()}
         self.coefficients = {name: np.zeros(()) for name in self.covariates} | given
         if axis or not self.calendar:
@@ -124,6 +139,24 @@ class Baseline(Part):
 
     def with_parameters(self, values: Mapping[str, Array]) -> Self:
         return with_fields(self, coefficients=self.coefficients | dict(values))
+
+
+def with_checked_tables(baseline: Baseline) -> Baseline:
+    """The baseline with whatever was put into it since it was built checked like the rest."""
+
+    def ready(table: Any) -> bool:
+        return eqx.is_inexact_array(table) and table.ndim == 2 and not np.ma.is_masked(table)
+
+    covariates = {k: v if ready(v) else _table(k, v, None) for k, v in baseline.covariates.items()}
+    effects = {k: parameter(k, v, sign="any") for k, v in baseline.coefficients.items()}
+    exposure = _exposure(baseline.exposure)
+    return with_fields(baseline, covariates=covariates, coefficients=effects, exposure=exposure)
+
+
+def _exposure(values: Any) -> Array | None:
+    if values is None:
+        return None
+    return _table(EXPOSURE, values, (-1, 1) if np.ndim(values) < 2 else None)
 
 
 def _tables(baseline: Baseline) -> dict[str, Array]:
@@ -167,10 +200,14 @@ def with_term(baseline: Baseline, term: str, wanted: bool) -> Baseline:
     return with_fields(changed, coefficients=changed.parameters())
 
 
+def is_dated(baseline: Baseline) -> bool:
+    """Whether it matters to the baseline when counts begin."""
+    return bool(baseline.calendar) or any(t.shape[1] > 1 for t in _tables(baseline).values())
+
+
 def dated(baseline: Baseline, axis: TimeAxis | None) -> tuple[Baseline, int]:
     """The baseline with a calendar, and its step at which counts on `axis` begin."""
-    tables = _tables(baseline).values()
-    if axis is None or not (baseline.calendar or any(table.shape[1] > 1 for table in tables)):
+    if axis is None or not is_dated(baseline):
         return baseline, 0
     if baseline.axis is None:
         return with_fields(baseline, axis=axis, coefficients=_all_coefficients(baseline, axis)), 0
@@ -192,33 +229,54 @@ def design_of(
             given = _table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
             if len(given) not in (1, len(table)):
                 raise InputError(f"{name!r} has {len(table):,} rows, but {len(given):,} were given")
-            columns[name] = _cut(name, given, 0, stop - start, table.shape[1] == 1)
+            first = _first_column(name, given.shape[1], start, stop)
+            columns[name] = _cut(name, given, first, first + stop - start, table.shape[1] == 1)
         else:
             columns[name] = _cut(name, table, start, stop, table.shape[1] == 1)
+    for name, centre in baseline.centres:
+        columns[name] = columns[name] - centre
     exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
     return Design(
         columns | _calendar_columns(baseline, baseline.axis, np.arange(start, stop)), exposure
     )
 
 
+def _first_column(name: str, length: int, start: int, stop: int) -> int:
+    """Where a forecast's first step is among the `length` values that were given for it."""
+    if length <= stop - start:
+        return 0
+    if length == stop:
+        reading = "the last are used, as if the others were the past's"
+    else:
+        reading = "the first are used, as if they began with the forecast"
+    warnings.warn(
+        f"future= holds {length:,} values of {name!r} for a horizon of {stop - start:,}; "
+        f"{reading}. Give one for each step to come",
+        DataWarning,
+        stacklevel=2,
+    )
+    return start if length == stop else 0
+
+
 def past_design(baseline: Baseline, start: int, stop: int) -> Design:
     """`design_of` a history, which may reach beyond a table. There the table's mean stands in."""
 
     def filled(name: str, table: Array) -> Array:
-        if table.shape[1] == 1 or is_traced(table):
-            return table[:, max(start, 0) : stop] if table.shape[1] > 1 else table
-        index = np.arange(start, stop)
-        part = np.where(
-            (index >= 0) & (index < table.shape[1]), table.take(index, 1, mode="clip"), np.nan
-        )
-        if (unknown := np.isnan(part)).any():
+        if table.shape[1] == 1:
+            return table
+        xp, index = namespace(table), np.arange(start, stop)
+        part = table.take(index, 1, mode="clip")
+        unknown = ((index < 0) | (index >= table.shape[1]))[None, :]
+        if not is_traced(part):
+            unknown = unknown | np.isnan(part)
+        if unknown.any():
             warnings.warn(
                 f"{name!r} is not known for {unknown.any(0).sum():,} steps of the history, so "
                 "drift takes it to have been average then; fit again with those values",
                 DataWarning,
                 stacklevel=2,
             )
-            part = np.where(unknown, np.nanmean(table, axis=1, keepdims=True), part)
+            part = xp.where(unknown, xp.nanmean(table, axis=1, keepdims=True), part)
         return part
 
     tables = {name: filled(name, table) for name, table in _tables(baseline).items()}
@@ -227,6 +285,8 @@ def past_design(baseline: Baseline, start: int, stop: int) -> Design:
 
 def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:
     """A covariate as a 2-D array; a vector takes `shape`. NaN is refused only where it is used."""
+    if np.ma.is_masked(values):
+        values = _unmasked(name, values)
     try:
         table = as_float(values) if is_traced(values) else np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -241,6 +301,19 @@ def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:
     return table.reshape(shape) if shape else table
 
 
+def _unmasked(name: str, values: np.ma.MaskedArray) -> np.ndarray:
+    masked = int(np.ma.count_masked(values))
+    if name == EXPOSURE or masked == values.size:
+        raise InputError(f"{name!r} has {masked:,} masked values; fill them in")
+    warnings.warn(
+        f"{name!r} has {masked:,} masked values, for which the mean of the others is used; "
+        "fill them in to choose otherwise",
+        DataWarning,
+        stacklevel=4,
+    )
+    return values.astype(np.float64).filled(values.mean())
+
+
 def _cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Array:
     if not (constant and table.shape[1] == 1):
         if start < 0 or stop > table.shape[1]:
@@ -250,9 +323,7 @@ def _cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Arra
                 f"future={{{name!r}: ...}} (--covariates)"
             )
         table = table[:, start:stop]
-    if is_traced(table):
-        return jax.lax.stop_gradient(table)  # data, even when it rides along in a model's pytree
-    if not np.isfinite(table).all():
+    if not is_traced(table) and not np.isfinite(table).all():
         cell, step = np.argwhere(~np.isfinite(table))[0]
         where = [f"cell {cell}"] * (len(table) > 1) + [f"step {start + step}"] * (not constant)
         raise InputError(f"{name!r} has no finite value at {', '.join(where)}; fill it in")

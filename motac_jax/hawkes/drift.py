@@ -100,11 +100,7 @@ class Drift(Part):
     ) -> None:
         weights = np.full(len(TERMS), 1 / len(TERMS)) if weights is None else weights
         self.weights = parameter("weights", weights, sign="non-negative", scalar=False)
-        if self.weights.shape != (len(TERMS),):
-            raise InputError(
-                f"drift has {len(TERMS)} terms, but weights has shape {self.weights.shape}; "
-                "give one for each of Drift.terms"
-            )
+        check_terms(self.weights)
         self.prior_events = parameter("prior_events", prior_events)
         self.prior_rate = parameter("prior_rate", prior_rate)
         self.period = whole_number("period", period)
@@ -114,11 +110,22 @@ class Drift(Part):
         self.near = self.wide = None
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
-        return {"weights": Domain(0)}
+        positive = Domain(0, search=(1e-300, np.inf))
+        priors = dict.fromkeys(("prior_events", "prior_rate"), positive)
+        return {"weights": Domain(0), "local_cycle": Domain(0, 1)} | priors
 
     def on(self, substrate: Substrate) -> Self:
         near, wide = (ExponentialKernel(1 / (k * reach_of(substrate).near)) for k in (_NEAR, _WIDE))
         return with_fields(self, near=near, wide=wide)
+
+
+def check_terms(weights: Array) -> None:
+    """Refuse weights that are not one for each term."""
+    if weights.shape != (len(TERMS),):
+        raise InputError(
+            f"drift has {len(TERMS)} terms, but weights has shape {weights.shape}; "
+            "give one for each of Drift.terms"
+        )
 
 
 class Tracker(eqx.Module):

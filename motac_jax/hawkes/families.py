@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.substrate.substrate import Substrate
@@ -79,3 +80,11 @@ class NegativeBinomial(Family):
 def dispersion_column(family: Family) -> Array | None:
     """κ shaped to broadcast against `(cells, steps)`; `None` for Poisson."""
     return None if family.dispersion is None else family.dispersion.reshape(-1, 1)
+
+
+def pooled(family: Family) -> Family:
+    """The family with one κ in place of one per cell."""
+    if family.cell_log_sd is None:
+        return family
+    kappa = np.exp(np.log(np.asarray(family.dispersion)).mean())
+    return family.with_parameters({"dispersion": np.asarray(kappa)})

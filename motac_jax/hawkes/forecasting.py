@@ -10,28 +10,35 @@ import numpy as np
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.history import past_of
-from motac_jax.hawkes.intensity import RUNAWAY
-from motac_jax.hawkes.layout import neighbours_of, tiles_of
-from motac_jax.hawkes.model import RoadHawkes, process_over, values_of
-from motac_jax.hawkes.process import Past, Process, explosion
+from motac_jax.hawkes.layout import neighbours_of, retimed, tiles_of
+from motac_jax.hawkes.model import RoadHawkes, process_over, runaway, traced_seconds, with_counts
+from motac_jax.hawkes.process import Past, Process
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import Array, is_traced, whole_number
 from motac_jax.support.limits import check_limit, check_memory
 
 
 def forecast_mean(
-    model: RoadHawkes, y: Any, horizon: int, *, future: Mapping[str, Any] | None = None
+    model: RoadHawkes,
+    y: Any,
+    horizon: int,
+    *,
+    future: Mapping[str, Any] | None = None,
+    observed: Any = None,
 ) -> jax.Array:
     """The expected counts of the `horizon` steps after `y`, `(cells, horizon)`, with no sampling.
 
     The arguments are those of `forecast_probabilistic_horizon`.
     """
+    model, y = with_counts(model, y, observed)
     process, design, past = _origin(model, y, horizon, future, n_paths=1)
     # Drift multiplies many columns at once, which is quicker by tiles.
-    layout = (neighbours_of if model.drift is None else tiles_of)(model.substrate)
+    arrange: Any = neighbours_of if model.drift is None else tiles_of
+    layout = retimed(arrange, model.substrate, traced_seconds(model))
     mean = process.expect(layout, design, past, int(horizon))
     refuse_runaway(model, mean)
-    return _nan_if_runaway(mean)
+    return mean
 
 
 def forecast_probabilistic_horizon(
@@ -42,6 +49,7 @@ def forecast_probabilistic_horizon(
     key: jax.Array,
     n_paths: int = 200,
     future: Mapping[str, Any] | None = None,
+    observed: Any = None,
 ) -> Forecast:
     """The distribution of the counts in the `horizon` steps after `y`.
 
@@ -56,22 +64,25 @@ def forecast_probabilistic_horizon(
         n_paths: How many paths to sample.
         future: The coming values of covariates, and of "exposure", by name. They are needed only
             where the model's own arrays end too soon. Calendar terms continue by themselves.
+        observed: `(steps,)` or `(cells, steps)`, false where `y` was not recorded. The history
+            takes the expected counts there.
 
     Raises:
         ExplosiveError: If the counts run away. Under `jit` or `vmap`, the mean is NaN there.
     """
     n_paths = whole_number("n_paths", n_paths)
+    model, y = with_counts(model, y, observed)
     process, design, past = _origin(model, y, horizon, future, n_paths)
-    paths = process.sample_paths(tiles_of(model.substrate), design, past, horizon, n_paths, key)
+    tiles = retimed(tiles_of, model.substrate, traced_seconds(model))
+    paths = process.sample_paths(tiles, design, past, horizon, n_paths, key)
     # On the host a transpose is a view, not a copy.
     rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in paths)
     refuse_runaway(model, rates)
-    mean = _nan_if_runaway(jnp.asarray(rates[-1]))
-    return Forecast(mean, rates[:-1], dispersion_column(model.family), samples)
+    return Forecast(jnp.asarray(rates[-1]), rates[:-1], dispersion_column(model.family), samples)
 
 
 def _origin(
-    model: RoadHawkes, y: Any, horizon: int, future: Mapping[str, Any] | None, n_paths: int
+    model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None, n_paths: int
 ) -> tuple[Process, Design, Past]:
     """What a forecast starts from."""
     horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
@@ -84,17 +95,12 @@ def _origin(
         per_path * n_paths * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",
     )
-    steps = values_of(model, y).shape[1]
-    process, design = process_over(model, y, steps, steps + horizon, future)
+    process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
     return process, design, past_of(model, y, design, horizon)
 
 
-def _nan_if_runaway(mean: jax.Array) -> jax.Array:
-    return jnp.where(mean < RUNAWAY, mean, jnp.nan) if is_traced(mean) else mean
-
-
 def refuse_runaway(model: RoadHawkes, rates: Array) -> None:
-    """Raise `ExplosiveError` if a rate has run away. Steps are on the last axis."""
-    if not is_traced(rates) and not np.asarray(rates).max() < RUNAWAY:
-        calm = (np.asarray(rates) < RUNAWAY).all(axis=tuple(range(rates.ndim - 1)))
-        raise explosion("forecast", int(calm.argmin()) + 1, float(model.branching_bound()))
+    """Raise if a rate has run away, which leaves it not finite. Steps are on the last axis."""
+    if not is_traced(rates) and not np.isfinite(np.asarray(rates).max()):
+        calm = np.isfinite(rates).all(axis=tuple(range(rates.ndim - 1)))
+        raise runaway(model, "forecast", int(calm.argmin()) + 1)

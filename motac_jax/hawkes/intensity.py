@@ -13,10 +13,8 @@ from motac_jax.hawkes.backgrounds import BackgroundScan
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.recorded import missing
 from motac_jax.support.arrays import Array, as_float
-
-RUNAWAY = 1e7
-"""A rate per cell and step beyond which a process counts as exploded."""
 
 
 def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
@@ -54,20 +52,34 @@ class TiledMatrix(eqx.Module):
 
 
 def scan_intensity(
-    background: BackgroundScan, alpha: Array, matrix: BCOO, g: jax.Array, y: Array
+    background: BackgroundScan,
+    alpha: Array,
+    matrix: BCOO,
+    g: jax.Array,
+    y: Array,
+    gaps: Array | None = None,
 ) -> jax.Array:
-    """`λ = background + α W h` for known counts `y`, both `(cells, steps)`. α is by step."""
+    """`λ = background + α W h` for known counts `y`, both `(cells, steps)`. α is by step.
+
+    In the `gaps`, λ itself enters the history in place of the count.
+    """
 
     # Without the checkpoint, a gradient would keep an array of edges by steps.
     @jax.checkpoint
-    def step(state: Any, inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:
-        now, strength, h, counts = inputs
+    def step(carry: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:
+        (state, unseen), (now, strength, h, counts, gap) = carry, inputs
+        if gap is not None:
+            h += jnp.matmul(g[: len(unseen)], unseen, precision="highest")
         excitation = strength * (matrix @ h)
         rate = background.rate(state, now) + excitation
-        return background.after(state, now, counts, excitation), rate
+        if gap is not None:
+            unseen = jnp.vstack([missing(counts, gap, rate), unseen[:-1]])
+            counts += unseen[0]
+        return (background.after(state, now, counts, excitation), unseen), rate
 
-    inputs = background.by_step, alpha, history(y, g).T, y.T
-    return lax.scan(step, background.start(()), inputs)[1].T
+    unseen = None if gaps is None else jnp.zeros((min(len(g), y.shape[1]), len(y)), g.dtype)
+    inputs = background.by_step, alpha, history(y, g).T, y.T, None if gaps is None else gaps.T
+    return lax.scan(step, (background.start(()), unseen), inputs)[1].T
 
 
 def scan_forward(
@@ -77,12 +89,13 @@ def scan_forward(
     g: jax.Array,
     past: Array,
     draw: Callable[[jax.Array, jax.Array], jax.Array],
+    ceiling: Array,
     paths: tuple[int, ...] = (),
 ) -> tuple[jax.Array, jax.Array]:
     """Run on from the counts `past`, feeding back `draw(step, rate)` as each step's counts.
 
     Returns:
-        Rates and counts, each `(steps, cells, *paths)`. Rates are capped at `RUNAWAY`.
+        Rates and counts, each `(steps, cells, *paths)`. A rate at the `ceiling` or above is NaN.
     """
     n_cells, steps = len(past), len(alpha)
     # What the past contributes is the same on every path, so only new counts are carried.
@@ -95,8 +108,9 @@ def scan_forward(
         weights = g[(t - 1 - jnp.arange(memory)) % memory]
         h = carried.reshape(column) + jnp.tensordot(weights, ring, 1, precision="highest")
         excitation = strength * (matrix @ h)
-        rate = jnp.minimum(background.rate(state, now).reshape(column) + excitation, RUNAWAY)
-        counts = draw(t, rate)
+        rate = background.rate(state, now).reshape(column) + excitation
+        counts = draw(t, jnp.fmin(rate, ceiling))
+        rate = jnp.where(rate < ceiling, rate, jnp.nan)
         ring = ring.at[t % memory].set(counts.astype(ring.dtype))
         return (ring, background.after(state, now, counts, excitation)), (rate, counts)
 

@@ -1,5 +1,6 @@
 """Travel-time kernels W(d). Any callable from travel times to weights is one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,10 +12,21 @@ import numpy as np
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, parameter, whole_number, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    compiled,
+    is_traced,
+    parameter,
+    whole_number,
+    with_fields,
+)
 from motac_jax.support.errors import InputError
 
 Kernel = Callable[[Array], Array]
+
+TABLE_SIZE = 4096
+"""The evenly spaced travel times that a saved kernel's table holds besides its substrate's."""
 
 _DEFAULT_SCALE_S = 300.0
 _STEEPEST = 10.0
@@ -139,6 +151,9 @@ class NeuralKernel(Part):
         heights = as_float(self.heights)
         return jax.nn.softplus(heights) if self.monotone else heights
 
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return dict.fromkeys(("slopes", "centres", "heights"), Domain(scale=1))
+
     def on(self, substrate: Substrate) -> Self:
         return self if self.scale_s else with_fields(self, scale_s=reach_of(substrate).far)
 
@@ -147,26 +162,39 @@ class NeuralKernel(Part):
         return self.weight_decay * squares.sum() / 2
 
 
-class FunctionKernel(eqx.Module):
-    """A plain function as a pytree with no leaves, so that its model can enter `jax.jit`."""
-
-    function: Kernel = eqx.field(static=True)
-
-    def __call__(self, d: Array) -> jax.Array:
-        return self.function(d)
-
-
 class TabulatedKernel(Part):
-    """A kernel's values at every travel time of a substrate: how a user's own kernel is saved."""
+    """A kernel's values at a table of travel times: how a user's own kernel is saved.
+
+    Beyond the table its weight is NaN.
+    """
 
     seconds: Array
     weights: Array
 
     def __call__(self, d: Array) -> jax.Array:
-        return jnp.interp(as_float(d), as_float(self.seconds), as_float(self.weights))
+        seconds, weights = as_float(self.seconds), as_float(self.weights)
+        return jnp.interp(as_float(d), seconds, weights, right=jnp.nan)
+
+    def on(self, substrate: Substrate) -> Self:
+        if not is_traced(self):
+            _check_covered(np.asarray(self.seconds).tobytes(), self.seconds.dtype, substrate)
+        return self
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return dict.fromkeys(("seconds", "weights"), Domain(role="data"))
+
+
+@functools.lru_cache(maxsize=2)
+def _check_covered(table: bytes, dtype: np.dtype, substrate: Substrate) -> None:
+    known, asked = np.frombuffer(table, dtype), substrate.seconds.astype(dtype)
+    after = np.minimum(np.searchsorted(known, asked), len(known) - 1)
+    is_fine = known[after] - known[after - 1] <= 2 * known[-1] / TABLE_SIZE
+    if not (covered := (known[after] == asked) | (is_fine & (asked < known[-1]))).all():
+        raise InputError(
+            "this kernel was saved as a table of weights, which does not cover a travel time of "
+            f"{asked[~covered].max():g} s; to use it on other roads, give its code again with "
+            "load_model(path, kernel=...), or for a function, RoadHawkes(..., kernel=function)"
+        )
 
 
 BUILT_IN = (ExponentialKernel, SpeedGatedKernel, NeuralKernel, TabulatedKernel)
@@ -186,13 +214,7 @@ def validate_kernel_fn(fn: Kernel, travel_times: Any = None) -> None:
     if isinstance(fn, type) or not callable(fn):
         raise InputError(f"a kernel is a function or a module instance to call, not {fn!r}")
     d = as_float(np.linspace(0, 600, 61) if travel_times is None else np.ravel(travel_times))
-    weights = _call(fn, d)
-    for bad, rule in (~np.isfinite(weights), "finite"), (weights < 0, "non-negative"):
-        if bad.any():
-            raise InputError(
-                f"kernel weights must be {rule}, but W({d[bad.argmax()]:g}) = {weights[bad][0]:g}; "
-                "end with exp or softplus, and mind d = 0, which is a cell's time to itself"
-            )
+    weights = checked_weights(fn, d)
     half = (len(d) + 1) // 2
     if not np.allclose(_call(fn, d[:half]), weights[:half], rtol=1e-3, atol=1e-6 * weights.max()):
         raise InputError(
@@ -214,6 +236,18 @@ def validate_kernel_fn(fn: Kernel, travel_times: Any = None) -> None:
             "the kernel's gradient with respect to its parameters is not finite; "
             "keep sqrt, log and powers away from zero, inside both branches of a jnp.where too"
         )
+
+
+def checked_weights(fn: Kernel, d: jax.Array) -> np.ndarray:
+    """`fn(d)`, if it is finite and not negative."""
+    weights = _call(fn, d)
+    for bad, rule in (~np.isfinite(weights), "finite"), (weights < 0, "non-negative"):
+        if bad.any():
+            raise InputError(
+                f"kernel weights must be {rule}, but W({d[bad.argmax()]:g}) = {weights[bad][0]:g}; "
+                "end with exp or softplus, and mind d = 0, which is a cell's time to itself"
+            )
+    return weights
 
 
 def _call(fn: Kernel, d: jax.Array) -> np.ndarray:

@@ -154,7 +154,7 @@ class FreeLags(Lags):
         return jax.nn.softmax(as_float(self.logits))
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
-        return {"logits": Domain(redundant=1)}
+        return {"logits": Domain(scale=1, redundant=1)}
 
 
 BUILT_IN_LAGS = (FixedLags, GeometricLags, PowerLawLags, FreeLags)

@@ -1,15 +1,20 @@
 """A substrate's neighbours, arranged for fast products. NumPy, once per substrate."""
 
 import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from motac_jax.hawkes.parts import Reach
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.errors import InputError
 from motac_jax.support.padding import capacity
 
 NO_ROUTE = -1.0
@@ -125,3 +130,37 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
             middle = start + -(-(stop - start) // size) // 2 * size
             spans += [(start, middle), (middle, stop)]
     return order
+
+
+Layout = TypeVar("Layout", Neighbours, Tiles)
+
+
+def retimed(
+    arrange: Callable[[Substrate], Layout], substrate: Substrate, seconds: Array | None
+) -> Layout:
+    """`arrange(substrate)`, with traced `seconds` in place of the substrate's own, if given."""
+    layout = arrange(substrate)
+    if seconds is None:
+        return layout
+    receivers: Array = np.arange(substrate.n_cells)[:, None]
+    sources = layout.sources
+    if isinstance(layout, Tiles):
+        receivers, sources = layout.cells[:, None, :], sources[:, :, None]
+    n = np.int64(substrate.n_cells)
+    entry = np.searchsorted(substrate.receivers * n + substrate.sources, receivers * n + sources)
+    new = seconds[np.minimum(entry, len(seconds) - 1)]
+    is_route = (layout.seconds >= 0) & jnp.isfinite(new)
+    return with_fields(layout, seconds=jnp.where(is_route, new, NO_ROUTE))
+
+
+def with_seconds(substrate: Substrate, seconds: np.ndarray) -> Substrate:
+    """The substrate with these times for its entries, less those that are infinite."""
+    own = substrate.receivers == substrate.sources
+    if (bad := ~(seconds >= 0) | (own & np.isinf(seconds))).any():
+        raise InputError(
+            f"travel times are 0 or more, or inf for no route between two cells, but entry "
+            f"{bad.argmax()} is {seconds[bad][0]}"
+        )
+    kept = np.isfinite(seconds)
+    indptr = np.r_[0, np.cumsum(kept)][substrate.indptr]
+    return replace(substrate, indptr=indptr, sources=substrate.sources[kept], seconds=seconds[kept])

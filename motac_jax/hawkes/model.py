@@ -1,27 +1,34 @@
 """`RoadHawkes`: the public face of the model, where inputs are checked."""
 
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 from scipy.sparse import linalg
 
-from motac_jax.data.counts import Counts, as_counts, check_observed, check_shape
-from motac_jax.hawkes import kernels
-from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes import checks, kernels
+from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of, is_dated
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, Poisson
 from motac_jax.hawkes.intensity import kernel_matrix
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import BUILT_IN_LAGS, FixedLags, GeometricLags, Lags, check_weights
-from motac_jax.hawkes.layout import most_neighbours, neighbours_of, reach_of
-from motac_jax.hawkes.parts import as_part, check_domains
-from motac_jax.hawkes.process import Process, explosion
-from motac_jax.probability.sampling import observe
+from motac_jax.hawkes.lags import GeometricLags, Lags
+from motac_jax.hawkes.layout import (
+    Neighbours,
+    most_neighbours,
+    neighbours_of,
+    reach_of,
+    retimed,
+    with_seconds,
+)
+from motac_jax.hawkes.process import Process
+from motac_jax.hawkes.recorded import Recorded
+from motac_jax.probability.sampling import LARGEST_MEAN, observe
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
@@ -32,7 +39,13 @@ from motac_jax.support.arrays import (
     whole_number,
     with_fields,
 )
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import (
+    DataWarning,
+    ExplosiveError,
+    InputError,
+    MotacError,
+    TooLargeError,
+)
 from motac_jax.support.limits import check_limit, check_memory
 
 _DENSE_EIGENVALUES_UP_TO = 300
@@ -51,7 +64,7 @@ class RoadHawkes(eqx.Module):
         λ[j,t] = μ[j] · exp(x[j,t]·γ) + α · Σ_k W(d[j,k]) · Σ_l g[l] · y[k,t-l]
 
     The substrate is static, so the leaves of a model are floats and it passes through `jax.jit`,
-    `jax.grad` and `jax.vmap` as it is.
+    `jax.grad` and `jax.vmap` as it is. Values that `equinox.tree_at` puts in are checked on use.
 
     Args:
         substrate: The cells and the travel times `d`.
@@ -75,6 +88,10 @@ class RoadHawkes(eqx.Module):
     family: Family
     baseline: Baseline
     drift: Drift | None
+    _seconds: Array | None = None
+
+    # A bound method hashes its object, and `jax.jit(model.log_likelihood)` hashes the method.
+    __hash__ = object.__hash__
 
     def __init__(
         self,
@@ -93,72 +110,74 @@ class RoadHawkes(eqx.Module):
                 f"the first argument is a Substrate, not {type(substrate).__name__}; "
                 "for a matrix use Substrate.from_travel_times(d)"
             )
-        self.substrate = substrate
-        mu = parameter("mu", mu, sign="non-negative", scalar=False)
-        self.mu = for_each_cell("mu", mu, substrate.n_cells)
-        alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
-        self.alpha = parameter("alpha", alpha, sign="non-negative")
-        if not isinstance(family, Family | None):
-            raise InputError(f"family is Poisson() or NegativeBinomial(...), not {family!r}")
-        lags = GeometricLags() if lags is None else lags
-        self.kernel = _checked_kernel(kernel, substrate)
-        self.lags = _ready(lags if isinstance(lags, Lags) else FixedLags(lags), substrate)
-        self.family = _ready(Poisson() if family is None else family, substrate)
-        self.baseline = _ready(Baseline() if baseline is None else baseline, substrate)
-        if not isinstance(drift, Drift | None):
-            raise InputError(f"drift is Drift() or None, not {drift!r}")
-        self.drift = None if drift is None else _ready(drift, substrate)
-        _check_shapes(self.lags, self.family)
+        self.substrate, self.mu, self.drift, self._seconds = substrate, mu, drift, None
+        self.alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
+        near = reach_of(substrate).near
+        self.kernel = kernels.ExponentialKernel(1 / near) if kernel is None else kernel
+        self.lags = GeometricLags() if lags is None else lags
+        self.family = Poisson() if family is None else family
+        self.baseline = Baseline() if baseline is None else baseline
+        for name, value in _ready_fields(self, is_new=True).items():
+            setattr(self, name, value)
 
-    def intensity(self, y: Any) -> jax.Array:
-        """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero."""
-        values = values_of(self, y)
-        process, design = process_over(self, y, 0, values.shape[1])
-        return process.intensity(
-            neighbours_of(self.substrate), design, values, observed_in(y, values)
-        )
+    def with_travel_times(self, seconds: Any) -> Self:
+        """The same model on slower or quicker roads. It can be differentiated in `seconds`.
+
+        Args:
+            seconds: A time for each entry of `substrate.seconds`, or `inf` to close that route.
+        """
+        if np.shape(seconds) != self.substrate.seconds.shape:
+            raise InputError(
+                f"give one travel time for each of the {len(self.substrate.seconds):,} entries of "
+                f"substrate.seconds, not shape {np.shape(seconds)}"
+            )
+        return checked(with_fields(self, _seconds=seconds))
+
+    def intensity(self, y: Any, *, observed: Any = None) -> jax.Array:
+        """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero.
+
+        `observed` is as for `log_likelihood`.
+        """
+        return intensity_of(*with_counts(self, y, observed))
 
     def log_likelihood(self, y: Any, *, burn_in: int = 0, observed: Any = None) -> jax.Array:
-        """The complete log-likelihood of `y`, `-log y!` included.
+        """The complete log-likelihood of `y`, `-log y!` included. `Likelihood` is much faster.
 
         Args:
             y: Counts, `(cells, steps)`.
             burn_in: How many first steps serve as history only.
-            observed: `(steps,)`, false for steps to leave out.
+            observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded. Such a
+                count is not scored, and enters the history as its expected value.
         """
-        if is_traced(y):
-            values = values_of(self, y)
-            mask = check_observed(np.ones(y.shape[1]) if observed is None else observed, y.shape[1])
-        else:
-            y = as_counts(y, self.substrate, observed)
-            values, mask = y.values, y.mask
-        process, design = process_over(self, y, 0, len(mask))
-        scored = scored_steps(mask, burn_in)
-        return process.log_likelihood(neighbours_of(self.substrate), design, values, mask, scored)
+        model, counts = with_counts(self, y, observed)
+        return log_likelihood_of(model, counts, counts.scored(burn_in))
 
     def kernel_matrix(self) -> BCOO:
         """`W[j, k]`, the weight of source `k` on receiver `j`."""
-        return kernel_matrix(self.kernel, neighbours_of(self.substrate))
+        model = checked(self)
+        return kernel_matrix(model.kernel, _neighbours(model))
 
     def branching_bound(self) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`. Below 1, the process is certainly stable."""
-        return process_of(self).branching_bound(neighbours_of(self.substrate))
+        model = checked(self)
+        return process_of(model).branching_bound(_neighbours(model))
 
     def spectral_radius(self) -> float:
         """`α · Σ g · ρ(W)`, at most the bound. The process is stable exactly when it is below 1.
 
         This runs in SciPy; inside `jit` or `grad`, use `branching_bound`.
         """
-        matrix = self.substrate.travel_times()
-        matrix.data = np.asarray(kernels.weigh(self.kernel, matrix.data), dtype=np.float64)
+        model = checked(self)
+        matrix = model.substrate.travel_times()
+        matrix.data = np.asarray(kernels.weigh(model.kernel, matrix.data), dtype=np.float64)
         if not matrix.data.any():
             return 0.0
-        if len(self.mu) <= _DENSE_EIGENVALUES_UP_TO:
+        if len(model.mu) <= _DENSE_EIGENVALUES_UP_TO:
             values = np.linalg.eigvals(matrix.toarray())
         else:
-            start = np.ones(len(self.mu))
+            start = np.ones(len(model.mu))
             values = linalg.eigs(matrix, 1, which="LR", v0=start, tol=1e-7)[0]
-        return float(self.alpha * np.sum(self.lags.weights) * np.abs(values).max())
+        return float(model.alpha * np.sum(model.lags.weights) * np.abs(values).max())
 
     def simulate(self, steps: int, *, key: jax.Array) -> jax.Array:
         """Counts, `(cells, steps)`, starting from no history.
@@ -170,10 +189,11 @@ class RoadHawkes(eqx.Module):
         steps, n_cells = whole_number("steps", steps), self.substrate.n_cells
         check_limit("steps", steps, "simulate fewer")
         check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
-        process, design = process_over(self, None, 0, steps)
-        counts = process.simulate(neighbours_of(self.substrate), design, steps, key)
+        model = checked(self)
+        process, design = process_over(model, None, 0, steps)
+        counts = process.simulate(_neighbours(model), design, steps, key)
         if not is_traced(counts) and (first := np.asarray(counts)[0])[-1] < 0:
-            raise explosion("simulation", int(np.argmax(first < 0)), float(self.branching_bound()))
+            raise runaway(model, "simulation", int(np.argmax(first < 0)))
         return counts
 
     def simulate_observed(
@@ -197,17 +217,81 @@ class RoadHawkes(eqx.Module):
         return Simulation(latent, observe(key, latent, *noise))
 
 
-def values_of(model: RoadHawkes, y: Any) -> Array:
-    """The counts `y` as an array, checked against the model's cells."""
-    if is_traced(y):
-        check_shape(jnp.shape(y), model.substrate.n_cells)
+Model = TypeVar("Model", bound=RoadHawkes)
+
+
+def checked(model: Model) -> Model:
+    """`model` as its constructor would have left it, whatever has been put into it since."""
+    if not isinstance(model, RoadHawkes):
+        raise InputError(
+            f"the model must be a RoadHawkes, not {type(model).__name__}; try RoadHawkes(substrate)"
+        )
+    if is_traced(seconds := traced_seconds(model)):
+        model = with_fields(model, _seconds=as_float(seconds))
+    elif seconds is not None:
+        substrate = with_seconds(model.substrate, np.array(seconds, np.float64))
+        model = with_fields(model, substrate=substrate, _seconds=None)
+    return with_fields(model, **_ready_fields(model, is_new=False))
+
+
+def _ready_fields(model: RoadHawkes, *, is_new: bool) -> dict[str, Any]:
+    substrate, mu = model.substrate, parameter("mu", model.mu, sign="non-negative", scalar=False)
+    return {
+        "mu": for_each_cell("mu", mu, substrate.n_cells),
+        "alpha": parameter("alpha", model.alpha, sign="non-negative"),
+        "kernel": checks.ready_kernel(model.kernel, substrate, is_new=is_new),
+        "lags": checks.ready_lags(model.lags, substrate),
+        "family": checks.ready_family(model.family, substrate),
+        "baseline": checks.ready_baseline(model.baseline, substrate),
+        "drift": checks.ready_drift(model.drift, substrate, is_new=is_new),
+    }
+
+
+def with_counts(model: Model, y: Any, observed: Any = None) -> tuple[Model, Recorded]:
+    """The model and a user's counts, both checked."""
+    model = checked(model)
+    return model, dated_counts(model, y, observed)
+
+
+def dated_counts(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
+    """A user's counts, checked, with a warning if they lack the dates that the model needs."""
+    if isinstance(y, Recorded):
         return y
-    return as_counts(y, model.substrate).values
+    counts = Recorded.of(y, model.substrate, observed)
+    warn_if_undated(model, counts)
+    return counts
 
 
-def observed_in(y: Any, values: Array) -> np.ndarray:
-    """Which steps of `y` were observed: in an array, all."""
-    return y.mask if isinstance(y, Counts) else np.ones(values.shape[1], dtype=bool)
+def warn_if_undated(model: RoadHawkes, counts: Recorded) -> None:
+    """A later stretch of bare counts would shift the calendar, and nothing would show it."""
+    if counts.axis is None and (axis := model.baseline.axis) and is_dated(model.baseline):
+        warnings.warn(
+            "these counts have no dates, so they are taken to begin where the model's calendar "
+            f"does, at {axis.start}; pass Counts(y, substrate, axis), or under jit a Likelihood",
+            DataWarning,
+            stacklevel=5,
+        )
+
+
+def traced_seconds(model: RoadHawkes) -> Array | None:
+    """The travel times that stand in for the substrate's own while they are being traced."""
+    return model._seconds  # noqa: SLF001
+
+
+def _neighbours(model: RoadHawkes) -> Neighbours:
+    return retimed(neighbours_of, model.substrate, traced_seconds(model))
+
+
+def intensity_of(model: RoadHawkes, y: Recorded) -> jax.Array:
+    """λ, by the scan, for a model and counts that have been checked."""
+    process, design = process_over(model, y.axis, 0, y.n_steps)
+    return process.intensity(_neighbours(model), design, y.undated)
+
+
+def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Array:
+    """The same for the log-likelihood of the counts that are `scored`."""
+    process, design = process_over(model, y.axis, 0, y.n_steps)
+    return process.log_likelihood(_neighbours(model), design, y.undated, scored)
 
 
 def process_of(model: RoadHawkes) -> Process:
@@ -219,23 +303,32 @@ def process_of(model: RoadHawkes) -> Process:
 
 
 def process_over(
-    model: RoadHawkes, y: Any, start: int, stop: int, future: Mapping[str, Any] | None = None
+    model: RoadHawkes,
+    axis: TimeAxis | None,
+    start: int,
+    stop: int,
+    future: Mapping[str, Any] | None = None,
 ) -> tuple[Process, Design]:
-    """The numbers, and the covariates for steps `[start, stop)` counted from `y`'s first."""
-    baseline, offset = dated(model.baseline, y.axis if isinstance(y, Counts) else None)
+    """The numbers, and the covariates for steps `[start, stop)` of counts on `axis`."""
+    baseline, offset = dated(model.baseline, axis)
     design = design_of(baseline, offset + start, offset + stop, future)
+    design.check_range(baseline.coefficients)
     return process_of(with_fields(model, baseline=baseline)), design
 
 
-def scored_steps(observed: np.ndarray, burn_in: int) -> np.ndarray:
-    """The steps that enter a likelihood."""
-    scored = observed & (np.arange(len(observed)) >= whole_number("burn_in", burn_in, least=0))
-    if not scored.any():
-        raise InputError(
-            f"no step is left to score: there are {len(observed):,}, {observed.sum():,} of them "
-            f"observed, and burn_in is {burn_in}; pass more steps or a smaller burn_in"
+def runaway(model: RoadHawkes, what: str, step: int) -> MotacError:
+    """The error for a rate that passed its ceiling."""
+    if model.drift is None and (radius := model.spectral_radius()) < 1:
+        return TooLargeError(
+            f"the model is stable, with a spectral radius of {radius:.3g}, but at step {step} a "
+            f"rate of the {what} is beyond {LARGEST_MEAN:.0e} events or far above its background; "
+            "use smaller cells or steps"
         )
-    return scored
+    return ExplosiveError(
+        f"the {what} is explosive: a rate ran away at step {step}, with a branching bound of "
+        f"{float(model.branching_bound()):.3g}; lower alpha until the bound is below 1, or fit "
+        "with stability_mode='reject' (--stability-mode reject)"
+    )
 
 
 def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[Array, Array]:
@@ -244,43 +337,3 @@ def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[A
     if not is_traced(detected) and detected > 1:
         raise InputError(f"detection_probability is at most 1, not {detected}; 80% is 0.8")
     return detected, parameter("false_positive_rate", false_positive_rate, sign="non-negative")
-
-
-def _ready(part: Any, substrate: Substrate) -> Any:
-    part = as_part(part).on(substrate)
-    check_domains(part, reach_of(substrate))
-    return part
-
-
-def _check_shapes(lags: Lags, family: Family) -> None:
-    """What the parts derive from their parameters must be what the model expects."""
-    if not isinstance(lags, BUILT_IN_LAGS) and len(check_weights(lags.weights)) != len(lags):
-        raise InputError(
-            f"{type(lags).__name__} has {len(lags.weights)} weights but a len() of {len(lags)}; "
-            "give one weight for each lag"
-        )
-    if np.ndim(family.dispersion) != (family.cell_log_sd is not None):
-        raise InputError(
-            f"the dispersion of {type(family).__name__} has shape {np.shape(family.dispersion)}; "
-            "it is one number, or with cell_log_sd one per cell"
-        )
-
-
-def _checked_kernel(kernel: Kernel | None, substrate: Substrate) -> Kernel:
-    if kernel is None:
-        return kernels.ExponentialKernel(1 / reach_of(substrate).near)
-    kernel = _ready(kernel, substrate)
-    if not isinstance(kernel, kernels.BUILT_IN):
-        probe = np.linspace(0, substrate.seconds.max(), 33)
-        # Inside someone's jit or grad there are no values to check.
-        if not is_traced(kernel, as_float(0) + 0) and not _closes_over_tracer(kernel, probe):
-            kernels.validate_kernel_fn(kernel, probe)
-    is_pytree = not jax.tree_util.all_leaves([kernel])
-    return kernel if is_pytree else kernels.FunctionKernel(kernel)
-
-
-def _closes_over_tracer(kernel: Kernel, probe: np.ndarray) -> bool:
-    try:
-        return is_traced(kernel(as_float(probe)))
-    except Exception:  # `validate_kernel_fn` meets the same failure and explains it
-        return False

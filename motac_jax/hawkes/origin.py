@@ -45,12 +45,13 @@ class Origin(eqx.Module):
 
     @classmethod
     def after(
-        cls, drift: Drift, y: Array, recorded: np.ndarray, factor: Array, gain: Array, g: Array
+        cls, drift: Drift, y: Array, recorded: Array, factor: Array, gain: Array, g: Array
     ) -> "Origin":
         """After the counts `y`, given each step's `factor` and the `gain` of its excitation."""
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
-        weights = np.vstack([window_weights(recorded, WINDOWS), phases * recorded])
-        imagined = np.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
+        xp = namespace(recorded)
+        weights = xp.vstack([window_weights(recorded, WINDOWS), phases * recorded[None, :]])
+        imagined = xp.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
         felt = felt_share(gain * recorded, g)
         both = weighted_sums(namespace(felt).vstack([weights, felt]), y)
         sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]

@@ -22,7 +22,7 @@ class Domain:
         low: The least valid value. From 0 up, the parameter is fitted through softplus.
         high: The greatest.
         scale: The size of a change that matters. For a parameter that cannot be negative, changes
-            are relative above this size. By default it is taken from the starting value.
+            are relative above this size. By default a fit finds it by trying values.
         search: A narrower range for a fit to stay in. A value of `low` that it stays clear of is
             itself invalid.
         role: "fitted"; "setting", which is held unless it is named in `free`; or "data", which
@@ -122,6 +122,9 @@ def check_domains(module: Any, reach: Reach) -> None:
     """Refuse a part whose values lie outside the domains that it declares."""
     part = as_part(module)
     values = part.parameters()
+    for name, value in values.items():
+        if not is_traced(value) and np.isnan(value).any():
+            raise InputError(f"{name} must be a number, but holds nan")
     for name, domain in part.domains(reach).items():
         if name not in values:
             raise InputError(

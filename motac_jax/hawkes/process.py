@@ -14,7 +14,6 @@ from motac_jax.hawkes.backgrounds import BackgroundScan, Learning, Neighbourhood
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.intensity import (
-    RUNAWAY,
     TiledMatrix,
     kernel_matrix,
     scan_forward,
@@ -25,11 +24,13 @@ from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.origin import Origin
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.distributions import logpmf
-from motac_jax.probability.sampling import sample_counts, uniforms
+from motac_jax.probability.sampling import LARGEST_MEAN, sample_counts, uniforms
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields
-from motac_jax.support.errors import ExplosiveError
 
+_RUNAWAY = 1e7  # events per cell and step
+_GROWTH = 1e3
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 _GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
 
@@ -102,7 +103,7 @@ class Process(eqx.Module):
             rates = lax.fori_loop(
                 0, _GENERATIONS, lambda _, r: base + branching * (matrix @ r), base
             )
-            origin = Origin.at_rest(drift, jnp.minimum(rates, RUNAWAY), usual, g)
+            origin = Origin.at_rest(drift, jnp.minimum(rates, LARGEST_MEAN), usual, g)
             excited = self.alpha * (matrix @ origin.lagged)
             rest = Onward(drift, around, origin, excited, usual[:, None])
             unscaled = rest.rate(rest.start(()), jax.tree.map(lambda x: x[0], rest.by_step))
@@ -115,25 +116,30 @@ class Process(eqx.Module):
     def _kappa(self, ndim: int) -> Array | None:
         return None if self.dispersion is None else self.dispersion.reshape(-1, *[1] * (ndim - 1))
 
+    def _ceiling(self, design: Design, counts: Array) -> jax.Array:
+        """The rate that shows a runaway: a large one, and far above all that it started from."""
+        background = self.mu * as_float(design.factor(self.coefficients)).max(1)
+        usual = jnp.maximum(background.max(), counts.max())
+        return lax.stop_gradient(jnp.maximum(_RUNAWAY, _GROWTH * usual))
+
     @compiled
-    def intensity(
-        self, neighbours: Neighbours, design: Design, y: Array, observed: Array
-    ) -> jax.Array:
-        """λ, `(cells, steps)`. Drift learns only from the steps that were `observed`."""
+    def intensity(self, neighbours: Neighbours, design: Design, y: Recorded) -> jax.Array:
+        """λ, `(cells, steps)`."""
 
         def drifting(drift: Drift, around: Neighbourhoods, factor: Array, _: Any) -> Any:
-            recorded = as_float(design.recorded(observed))
-            return Learning(drift, around, factor, recorded), self._gain(design, y.shape[1])
+            recorded = as_float(design.recorded(y.running))
+            return Learning(drift, around, factor, recorded), self._gain(design, y.n_steps)
 
-        return scan_intensity(*self._terms(neighbours, design, y.shape[1], drifting), y)
+        terms = self._terms(neighbours, design, y.n_steps, drifting)
+        return scan_intensity(*terms, y.values, y.gaps)
 
     @compiled
     def log_likelihood(
-        self, neighbours: Neighbours, design: Design, y: Array, observed: Array, scored: Array
+        self, neighbours: Neighbours, design: Design, y: Recorded, scored: Array
     ) -> jax.Array:
-        """The complete log-likelihood of the steps where `scored` is true."""
-        rates = jnp.where(scored[None, :], self.intensity(neighbours, design, y, observed), 1)
-        return jnp.where(scored[None, :], logpmf(y, rates, self._kappa(2)), 0).sum()
+        """The complete log-likelihood of the counts where `scored` is true."""
+        rates = jnp.where(scored, self.intensity(neighbours, design, y), 1)
+        return jnp.where(scored, logpmf(y.values, rates, self._kappa(2)), 0).sum()
 
     @compiled
     def branching_bound(self, neighbours: Neighbours) -> jax.Array:
@@ -147,7 +153,8 @@ class Process(eqx.Module):
     ) -> jax.Array:
         """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
         terms = self._terms(layout, design, steps, self._after(past))
-        return scan_forward(*terms, past.counts, lambda _, rate: rate)[0].T
+        ceiling = self._ceiling(design, past.counts)
+        return scan_forward(*terms, past.counts, lambda _, rate: rate, ceiling)[0].T
 
     @compiled
     def simulate(
@@ -163,8 +170,9 @@ class Process(eqx.Module):
             lambda t, rate: sample_counts(
                 keys[t], rate, self._kappa(1), None if ready is None else ready[t]
             ),
+            jnp.minimum(self._ceiling(design, jnp.zeros(1)), LARGEST_MEAN),
         )
-        exploded = jnp.cumsum(~(rates < RUNAWAY).all(1)) > 0
+        exploded = jnp.cumsum(jnp.isnan(rates).any(1)) > 0
         return jnp.where(exploded[:, None], -1, counts).T
 
     @compiled
@@ -181,14 +189,6 @@ class Process(eqx.Module):
             return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
 
         terms = self._terms(tiles, design, steps, self._after(past))
-        rates, counts = scan_forward(*terms, past.counts, draw, (n_paths + 1,))
+        ceiling = jnp.minimum(self._ceiling(design, past.counts), LARGEST_MEAN)
+        rates, counts = scan_forward(*terms, past.counts, draw, ceiling, (n_paths + 1,))
         return rates, counts[..., :-1].astype(jnp.int32)
-
-
-def explosion(what: str, step: int, bound: float) -> ExplosiveError:
-    """The error for a process that ran away."""
-    return ExplosiveError(
-        f"the {what} is explosive: a rate passed {RUNAWAY:.0e} events at step {step}, with a "
-        f"branching bound of {bound:.3g}; lower alpha until the bound is below 1, or fit with "
-        "stability_mode='reject' (--stability-mode reject)"
-    )

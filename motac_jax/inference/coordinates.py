@@ -38,13 +38,15 @@ class Coordinates(eqx.Module):
     lower: Array
     upper: Array
 
-    def __init__(self, start: Shared, fitted: Mapping[str, Domain]) -> None:
+    def __init__(self, start: Shared, fitted: Mapping[str, Domain], scales: Values) -> None:
+        """A domain with no scale takes its entry of `scales`, or else 1."""
         values = parameters_of(start)
         self.start = start
         self.layout = tuple((name, values[name].shape) for name in fitted)
         domains = [fitted[name] for name in self.names]
         ends = np.array([d.search or (d.low, d.high) for d in domains], float).reshape(-1, 2).T
-        self.unit = np.array([domain.scale for domain in domains], float)
+        units = [np.full(n, fitted[k].scale or scales.get(k, 1.0), float) for k, n in self.layout]
+        self.unit = np.concatenate([np.zeros(0), *map(np.ravel, units)])
         self.positive = ends[0] >= 0
         self.reciprocal = np.array([domain.reciprocal for domain in domains], bool)
         self.lower, self.upper = np.sort([self._inverse(end) for end in ends], axis=0)

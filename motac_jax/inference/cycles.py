@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import optimize
 
-from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.averages import weighted_sums
 from motac_jax.hawkes.drift import Drift, cycle_excess
 from motac_jax.hawkes.history import host_matrix
+from motac_jax.substrate.substrate import Substrate
 
 _LEARNT_FROM = 2 / 3  # of the recorded steps
 
@@ -20,16 +20,18 @@ def period_of(axis: TimeAxis | None) -> int:
     return 7 if axis and axis.step_days == 1 else 1
 
 
-def local_cycle(drift: Drift, counts: Counts, recorded: np.ndarray) -> np.ndarray:
+def local_cycle(
+    drift: Drift, substrate: Substrate, y: np.ndarray, recorded: np.ndarray
+) -> np.ndarray:
     """`Drift.local_cycle`: how far the places' patterns in the earlier steps held in the later."""
-    phases = np.arange(counts.n_steps) % drift.period == np.arange(drift.period)[:, None]
+    phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
     early = np.cumsum(recorded) <= _LEARNT_FROM * recorded.sum()
     before, after = (
-        weighted_sums(1.0 * (phases & recorded & part), counts.values).T for part in (early, ~early)
+        weighted_sums(1.0 * (phases & recorded & part), y).T for part in (early, ~early)
     )
     if drift.period == 1 or not before.any() or not after.any():
         return np.zeros(())
-    near = host_matrix(drift.near, counts.substrate)
+    near = host_matrix(drift.near, substrate)
     around = near @ before / near.sum(1)[:, None]
     excess = cycle_excess(around, around.sum(1)[:, None], before.sum(0) / before.sum())
     due = np.outer(after.sum(1), after.sum(0) / after.sum())

@@ -129,8 +129,9 @@ class DriftProfile(Profile):
         else:
             own = events @ live * each if self.cells_alike else (events * each) @ live
             excitation = excitation @ live
+        seen = None if path.tiles.seen is None else path.tiles.seen.T
         everywhere = path.everywhere, path.levels[..., None], gains, own
-        return Mixture(path.events, at_events, excited, everywhere, excitation, path.live)
+        return Mixture(path.events, at_events, excited, everywhere, excitation, path.live, seen)
 
     def _best(
         self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
@@ -175,7 +176,7 @@ def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> t
     now, rest = jnp.stack([weights, at_rest]) @ mixture.at_events
     shares = now / (now + mixture.excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
     drifted = jnp.where(mixture.events.y > 0, mixture.events.y * shares, 0).sum()
-    return (rates - mixture.excitation).sum(1) @ scored, drifted
+    return (rates - mixture.where_seen(mixture.excitation)).sum(1) @ scored, drifted
 
 
 def concerns_mu(options: Options) -> str | None:
@@ -201,13 +202,17 @@ class DriftingRates(Background):
             )
         self._model, self._partition, self._unknowns = model, partition, unknowns
         data, steps = partition.data, len(partition.scored)
-        recorded = data.design.recorded(data.counts.mask)
-        fitted = data.scored & (np.cumsum(recorded) > int(_WARM_UP * recorded.sum()))
-        totals = data.counts.values.sum(1, where=recorded[None, :])
-        events, rate = gamma_prior(totals, max(recorded.sum(), 1))
+        recorded = data.design.recorded(data.recorded.running)
+        seen = data.recorded.seen & recorded
+        known = seen.any(0)
+        fitted = data.scored & (np.cumsum(known) > int(_WARM_UP * known.sum()))
+        totals = data.counts.values.sum(1, where=seen)
+        events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
         drift = drift.on(model.substrate)
-        self._drift = with_fields(drift, local_cycle=local_cycle(drift, data.counts, recorded))
+        self._drift = with_fields(
+            drift, local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known)
+        )
         self._recorded = padded(1.0 * recorded, steps)
         self.profile = DriftProfile(
             self._drift,
@@ -221,7 +226,7 @@ class DriftingRates(Background):
     def prepare(self, path: TilePath) -> DriftPath:
         by_cell = self._partition.data.design.by_cell(1)
         varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
-        dense = varies or self._model.family.dispersion is not None
+        dense = varies or path.seen is not None or self._model.family.dispersion is not None
         return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
 
     def inner_of(self, model: Any) -> DriftParameters:
@@ -249,7 +254,7 @@ class DriftingRates(Background):
 
     def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
         data = self._partition.data
-        mu, level = Outlook(model).standing(data.counts)
+        mu, level = Outlook(model).standing(data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
         drift = DriftSummary(float(inner.drifted) / data.n_events, level)

@@ -127,6 +127,8 @@ def _background(fit: FitRecord) -> Iterator[str]:
             f"The annual pattern peaks in {calendar.month_name[int(effect.argmax()) + 1]}, at "
             f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
         )
+    for name, centre in fit.model.baseline.centres:
+        yield f"{name} stays far from 0, so it was centred: μ is the background at {centre:.6g}."
     empty = int((fit.data.totals == 0).sum())
     if empty and fit.unshrunk:
         yield (
@@ -136,6 +138,11 @@ def _background(fit: FitRecord) -> Iterator[str]:
 
 
 def _cautions(fit: FitRecord) -> Iterator[str]:
+    if (gaps := fit.data.gaps) is not None:
+        yield (
+            f"{gaps.mean():.1%} of the counts were not recorded, and enter the history as their "
+            "expected values."
+        )
     bounded, unknown = [], []
     # `_excitation` has already said why these have no standard error.
     explained: tuple[str, ...] = ("kernel",) if _own_cell_only(fit) else ()

@@ -1,27 +1,25 @@
-"""`fit`: plan, start, search, and check the answer against the exact model."""
+"""`fit` and `fit_many`: what they take, and what they warn of."""
 
-import functools
 import warnings
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import jax
 import optax
 
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference import starts
-from motac_jax.inference.background import Inner
-from motac_jax.inference.objective import evaluate, solve, train
+from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.inference.options import Options
-from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import Steps, batch_size, run, run_together
 from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of, result_of
-from motac_jax.inference.schedule import is_settled, tolerance
-from motac_jax.inference.solver import Solution, projected
+from motac_jax.inference.schedule import tolerance
+from motac_jax.inference.search import search
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import FastPath
-from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan, refuse_if_too_large
+from motac_jax.likelihood.planning import refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced, to_host
 from motac_jax.support.errors import ConvergenceWarning, InputError, StabilityWarning
 from motac_jax.support.progress import advance
@@ -45,6 +43,7 @@ def fit(
     path: str = "auto",
     precision: str = "float64",
     devices: Sequence[Any] | None = None,
+    mu_neighbours: str = "sides",
 ) -> FitResult:
     """Fit `model` to counts. With no options this is plain maximum likelihood.
 
@@ -61,7 +60,8 @@ def fit(
             warn, "penalty" add a smooth barrier from about 0.98, "reject" never return one.
         shrink_mu: Shrink μ towards a common value by an empirical Bayes gamma prior, so that no
             cell is forecast at zero.
-        observed: `(steps,)`, false for steps that were not recorded.
+        observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded. Such a count
+            is not scored, and enters the history as its expected value.
         fixed: Parameters to hold at the model's values, such as "mu", "alpha", "beta",
             "dispersion", a covariate's name, or all of "kernel", "lags" or "baseline".
         free: Settings to fit too: "max_travel_time_s" and "speed_gate_smoothness_s".
@@ -72,20 +72,15 @@ def fit(
             "sparse" (mostly zeros), "tiles" (anything), or "auto" for the quickest.
         precision: "float32" runs the large products in float32. The result is checked in float64.
         devices: Devices to split the cells over, such as `jax.devices()`.
+        mu_neighbours: The pairs of `mu_laplacian`: "sides", for cells that share one, or
+            "travel-time", for all neighbours, weighted by how near they are by road.
 
     Warns:
         ConvergenceWarning: If the exact model's gradient is not near zero at the result.
         StabilityWarning: If the branching bound is 1 or more, unless `stability_mode` is "off".
     """
     keywords = {name: value for name, value in locals().items() if name in Options.__annotations__}
-    if not isinstance(model, RoadHawkes):
-        raise InputError(
-            f"fit takes a RoadHawkes, not {type(model).__name__}; try RoadHawkes(substrate)"
-        )
-    if is_traced(model, y):
-        raise InputError(
-            "fit cannot run under jit, grad or vmap; for many fits at once, use recover"
-        )
+    model = _ready(model, y, observed)
     return fit_counts(model, as_counts(y, model.substrate, observed), Options(**keywords))
 
 
@@ -102,92 +97,112 @@ def fit_counts(
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
-    problem = Problem(model, counts, options, room)
-    plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
-    start, last = None, warm and record_of(warm)
-    if last and last.coordinates.layout == problem.coordinates.layout:
-        start = starts.own_start(problem, last.coordinates.values(last.solution.x))
-        start = start._replace(memory=last.solution.memory)
-    found = _search(problem, problem.build(plan), start)
-    solution = _exactly(problem, plan, found)
-    # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
-    while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
-        kernel = problem.coordinates.decode(solution.x).kernel
-        size = 0 if plan.nodes is None else len(plan.nodes.seconds)
-        plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
-        found = _polish(problem, problem.build(plan), starts.Start(solution.x, solution.aux.inner))
-        found = found._replace(evaluations=solution.evaluations + found.evaluations)
-        solution = _exactly(problem, plan, found)
-    record = FitRecord.of(problem, plan, solution, _settled(problem, solution))
-    _raise_concerns(record)
+    record = run(search(model, counts, options, warm and record_of(warm), room))
+    for category, message in _concerns(record).items():
+        warnings.warn(message, category, stacklevel=4)
     return result_of(record)
 
 
-def _search(problem: Problem, path: FastPath, start: starts.Start | None) -> Solution:
-    objective, options = problem.objective, problem.options
+def fit_many(
+    model: RoadHawkes,
+    ys: Iterable[Any],
+    *,
+    observed: Any = None,
+    chunk_size: int | None = None,
+    **options: Any,
+) -> list[FitResult]:
+    """`[fit(model, y) for y in ys]`, run in step as one vmapped program.
 
-    def at(x: np.ndarray, inner: Inner) -> Solution:
-        return to_host(solve(objective, path, x, inner, problem.schedule.search(max_iterations=0)))
+    Args:
+        model: What to fit.
+        ys: The data sets: an array `(sets, cells, steps)`, or several of what `fit` takes.
+        observed: As for `fit`, for all of them. Give a set its own as `Counts`.
+        chunk_size: How many a device runs at once; by default, what suits it.
+        **options: Keywords of `fit`. Here `devices` splits the data sets.
 
-    optimizer, steps = problem.schedule.first_stage
-    if start is None:
-        start = starts.best_start(problem, at)
-        if optimizer is not None:
-            x, best = train(objective, path, start.x, start.inner, optimizer, np.array(steps))
-            start = starts.Start(np.asarray(x), to_host(best.inner))
-    solution = _polish(problem, path, start)
-    if not np.isfinite(solution.value):
+    Warns:
+        ConvergenceWarning: Once, if any fit did not converge.
+        StabilityWarning: Once, if any has a branching bound of 1 or more.
+    """
+    if isinstance(ys, Counts) or getattr(ys, "ndim", 3) != 3:
+        raise InputError("ys must be several data sets, (sets, cells, steps); for one, use fit")
+    ys = ys if isinstance(ys, jax.core.Tracer) else list(to_host(ys))
+    model, sets = _ready(model, ys, observed), []
+    for number, y in enumerate(ys):
+        with _naming(number):
+            sets.append(as_counts(y, model.substrate, observed))
+    return _fit_sets(model, sets, Options.of(options), chunk_size) if sets else []
+
+
+@in_float64
+def _fit_sets(
+    model: RoadHawkes, sets: list[Counts], asked: Options, chunk_size: int | None
+) -> list[FitResult]:
+    mesh, options = DeviceMesh.of(asked.devices), replace(asked, devices=None)
+    steps = max(counts.n_steps for counts in sets)
+    size = batch_size(len(sets), model.substrate.n_cells * steps, mesh, chunk_size)
+    refuse_if_too_large(model, steps, mesh, coupled=bool(options.mu_laplacian), at_once=size)
+    concerns: dict[type[Warning], dict[int, str]] = defaultdict(dict)
+
+    def one(number: int) -> Steps[FitRecord]:
+        with _naming(number):
+            record = yield from search(model, sets[number], options)
+            for category, message in _concerns(record).items():
+                concerns[category][number] = message
+            return record
+
+    # Arrays are padded to sizes that were used before, so the largest set goes first.
+    order, records = sorted(range(len(sets)), key=lambda i: -sets[i].n_events), {}
+    for first in range(0, len(sets), size):
+        advance("Fitting", first, len(sets))
+        numbers = order[first : first + size]
+        records.update(zip(numbers, run_together(list(map(one, numbers)), size, mesh), strict=True))
+    for category, messages in concerns.items():
+        first = min(messages)
+        summary = f"in {len(messages):,} of {len(sets):,} data sets, such as number {first}"
+        warnings.warn(f"{summary}, {messages[first]}", category, stacklevel=4)
+    return [result_of(records[number]) for number in range(len(sets))]
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"data set {number}: {error}") from None
+
+
+def _ready(model: RoadHawkes, *data: Any) -> RoadHawkes:
+    if is_traced(model, data):
         raise InputError(
-            "the counts are impossible under this model: some event falls where the rate is zero, "
-            "or the kernel is negative; check the exposure, and the parameters held fixed"
+            "a fit cannot run under jit, grad or vmap; for many fits at once, use fit_many, and "
+            "for a loop of your own, Likelihood"
         )
-    if options.max_iterations and (start := starts.escape(problem, solution, at)):
-        second = _polish(problem, path, start)
-        solution = second._replace(evaluations=solution.evaluations + second.evaluations)
-    return solution
+    return checked(model)
 
 
-def _polish(problem: Problem, path: FastPath, start: starts.Start) -> Solution:
-    search = problem.schedule.search(starts.scale_at(problem, start.x), memory=start.memory)
-    return to_host(solve(problem.objective, path, start.x, start.inner, search))
-
-
-def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Solution:
-    """The exact model's value and gradient where `plan` stopped."""
-    if plan.is_exact:
-        return found
-    exact = evaluate(problem.objective, problem.build(EXACT), found.x, found.aux.inner)
-    (value, evaluation), gradient = to_host(exact)
-    bounds = problem.coordinates.lower, problem.coordinates.upper
-    error = np.abs(projected(gradient, found.x, *bounds)).max(initial=0)
-    return found._replace(value=value, gradient=gradient, error=error, aux=evaluation)
-
-
-def _settled(problem: Problem, solution: Solution) -> bool:
-    return is_settled(solution.error, solution.aux.inner.unsettled.max(), problem.data.n_events)
-
-
-def _raise_concerns(record: FitRecord) -> None:
-    warn = functools.partial(warnings.warn, stacklevel=5)
+def _concerns(record: FitRecord) -> dict[type[Warning], str]:
+    """What to warn of."""
     mode, bound = record.options.stability_mode, record.branching_bound
     if mode == "reject" and bound >= 1:
         raise InputError(
             f"with alpha held at {record.model.alpha:.4g} the branching bound is {bound:.3g}, "
             "which stability_mode='reject' forbids; fit alpha too, or lower it"
         )
+    concerns: dict[type[Warning], str] = {}
     if not record.converged:
         end, most = record.solution, tolerance(record.data.n_events)
-        warn(
-            f"the fit did not converge: after {end.evaluations} evaluations its gradient is "
-            f"{end.error:.3g}, against a tolerance of {most:.3g}; raise "
-            "max_iterations, or hold a weakly identified parameter with fixed=",
-            ConvergenceWarning,
+        state = f"its gradient is {end.error:.3g}, against a tolerance of {most:.3g}"
+        concerns[ConvergenceWarning] = (
+            f"the fit did not converge: after {end.evaluations} evaluations "
+            f"{'its estimates still move' if end.error <= most else state}; raise "
+            "max_iterations, or hold a weakly identified parameter with fixed="
         )
     if mode != "off" and bound >= 1:
         radius = record.spectral_radius
-        warn(
+        concerns[StabilityWarning] = (
             f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the "
             f"model is {'explosive' if radius >= 1 else 'stable all the same'}; "
-            "stability_mode='penalty' or 'reject' (--stability-mode) keeps the bound below 1",
-            StabilityWarning,
+            "stability_mode='penalty' or 'reject' (--stability-mode) keeps the bound below 1"
         )
+    return concerns

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from motac_jax.hawkes.families import pooled
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import check_domains
 from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.parameters import Values, parameters_of, pooled, with_parameters
+from motac_jax.inference.parameters import Values, parameters_of, with_parameters
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.support.arrays import parameter, with_fields
 from motac_jax.support.errors import InputError
@@ -23,7 +24,7 @@ def _scalars(model: RoadHawkes) -> Values:
 def short_names(model: RoadHawkes) -> dict[str, str]:
     """Each scalar's full name by short name: "beta" for "kernel.beta", unless two share one."""
     short = {name: name.partition(".")[2] or name for name in _scalars(model)}
-    uses = Counter(short.values())
+    uses = Counter([*short.values(), "mu"])
     return {
         brief if uses[brief] == 1 or name == "family.dispersion" else name: name
         for name, brief in short.items()

@@ -1,7 +1,6 @@
 """The penalised likelihood as a function of the shared parameters, and its compiled programs."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,9 +16,7 @@ from motac_jax.inference.solver import Memory, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
-from motac_jax.support.arrays import Array, as_float, compiled
-
-T = TypeVar("T")
+from motac_jax.support.arrays import Array, as_float
 
 
 class Evaluation(eqx.Module):
@@ -68,11 +65,8 @@ class Objective(eqx.Module):
         bound = alpha * offspring.max()
 
         effects = shared.baseline.coefficients
-        step_factor = self.design.factor(effects) * self.scored[None, :]
-        cell_factor = path.design.factor(effects)
-        by_step = cell_factor.shape[1] > 1
-        exposure = cell_factor @ (step_factor[0] if by_step else step_factor.sum(1))
-        terms = Terms(alpha, shared.kernel, g, step_factor, cell_factor, exposure, self.scored)
+        factors = self.design.factor(effects), path.design.factor(effects)
+        terms = Terms.of(path, alpha, shared.kernel, g, factors, self.scored)
 
         log_likelihood, penalty, inner = self.profile(path, terms, shared, inner, mesh)
         for slot, part in parts_of(shared).items():
@@ -138,24 +132,6 @@ def train_on_device(
     )
 
 
-def _value_and_grad(objective: Objective, path: FastPath, x: Array, inner: Inner) -> Any:
+def evaluate_on_device(objective: Objective, path: FastPath, x: Array, inner: Inner) -> Any:
+    """`((value, evaluation), gradient)` at `x`, for a path whose solver is not worth compiling."""
     return jax.value_and_grad(lambda x: objective(path, x, inner), has_aux=True)(x)
-
-
-def _on_mesh(on_device: Callable[..., T]) -> Callable[..., T]:
-    """`on_device(objective, path, ...)` as one program over the objective's whole mesh."""
-
-    @compiled
-    def program(objective: Objective, path: FastPath, *rest: Any) -> T:
-        def work(own: FastPath, whole: tuple[Any, ...]) -> T:
-            return on_device(whole[0], own, *whole[1:])
-
-        return objective.mesh.run(work, path, (objective, *rest))
-
-    return program
-
-
-solve = _on_mesh(solve_on_device)
-train = _on_mesh(train_on_device)
-evaluate = _on_mesh(_value_and_grad)
-"""`((value, evaluation), gradient)` at `x`, for a path whose solver is not worth compiling."""

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import optax
 
 from motac_jax.support.arrays import parameter, whole_number
-from motac_jax.support.choices import PathName, Precision, StabilityMode
+from motac_jax.support.choices import Neighbourhood, PathName, Precision, StabilityMode
 from motac_jax.support.errors import InputError
 
 
@@ -28,6 +28,7 @@ class Options:
     path: PathName = "auto"
     precision: Precision = "float64"
     devices: Sequence[Any] | None = None
+    mu_neighbours: Neighbourhood = "sides"
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -37,7 +38,7 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        for name in "stability_mode", "path", "precision":
+        for name in "stability_mode", "path", "precision", "mu_neighbours":
             choices = get_args(Options.__annotations__[name])
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} is one of {', '.join(choices)}, not {value!r}")

@@ -4,10 +4,9 @@ from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
-import numpy as np
 
 from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.families import Family
+from motac_jax.hawkes.families import Family, pooled
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.model import RoadHawkes
@@ -41,19 +40,13 @@ class Shared(eqx.Module):
     @classmethod
     def of(cls, model: RoadHawkes, prior: Part | None = None) -> "Shared":
         """The model's values."""
-        bare = with_fields(model.baseline, covariates={}, exposure=None, calendar=(), axis=None)
+        bare = with_fields(
+            model.baseline, covariates={}, exposure=None, calendar=(), axis=None, centres=()
+        )
         return cls(model.alpha, model.kernel, model.lags, pooled(model.family), bare, prior)
 
 
 Holder = TypeVar("Holder", RoadHawkes, Shared)
-
-
-def pooled(family: Family) -> Family:
-    """The family with one κ in place of one per cell."""
-    if family.cell_log_sd is None:
-        return family
-    kappa = np.exp(np.log(np.asarray(family.dispersion)).mean())
-    return family.with_parameters({"dispersion": np.asarray(kappa)})
 
 
 def parts_of(holder: Holder) -> dict[str, Part]:
@@ -89,10 +82,20 @@ def _with_full_names(by_slot: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]
 
 
 def matching(patterns: str | Collection[str], names: Collection[str], option: str) -> set[str]:
-    """The names that a pattern picks: "kernel.beta" is picked by itself, "beta" and "kernel"."""
+    """The names that a pattern picks: "kernel.beta" is picked by itself, "kernel" and "beta".
+
+    A full name comes before a short one, so "mu" is the background and never a kernel's field.
+    """
     picked: set[str] = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        found = {name for name in names if f".{pattern}." in f".{name}."}
+        found = {name for name in names if f"{name}.".startswith(f"{pattern}.")}
+        found = found or {f"family.{pattern}"} & {"family.dispersion"} & set(names)
+        found = found or {name for name in names if f".{pattern}." in f".{name}."}
+        if len({name.partition(".")[0] for name in found}) > 1:
+            raise InputError(
+                f"{option} names {pattern!r}, which could be {' or '.join(sorted(found))}; "
+                "give the full name"
+            )
         if not found and pattern not in ("kernel", "lags", "baseline"):
             raise InputError(
                 f"{option} names {pattern!r}, which this model does not have; "

@@ -5,14 +5,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
+from scipy import sparse
 
+from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.inference.surroundings import SCALES
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array
+from motac_jax.support.choices import Neighbourhood
 
 _BARRIER_AT = 0.98
 _BARRIER_WIDTH = 0.005
@@ -93,40 +97,48 @@ class CellPrior(KappaPrior):
         return log_width(self.shape + information) - log_width(self.shape)
 
 
+def links_between(substrate: Substrate, kind: Neighbourhood) -> sparse.csr_array:
+    """The symmetric weights of the pairs of cells that the Laplacian penalty pulls together."""
+    if kind == "sides":
+        return substrate.adjacency()
+    links = substrate.travel_times()
+    is_other = substrate.receivers != substrate.sources
+    links.data = np.exp(-links.data / reach_of(substrate).near) * is_other
+    return sparse.csr_array((links + links.T) / 2)
+
+
 class Smoothing(eqx.Module):
-    """The penalty `weight · Σ (μ[j] - μ[k])²` over adjacent pairs, each pair counted once.
+    """The penalty `Σ weight · (μ[j] - μ[k])²` over linked pairs, each pair counted once.
 
     Attributes:
-        weight: Its weight.
-        adjacent: Each cell's adjacent cells, padded with the cell itself.
+        weights: Of each cell's links, padded with 0.
+        adjacent: The cells at their other ends.
     """
 
-    weight: Array
+    weights: Array
     adjacent: Array
 
     @classmethod
-    def of(cls, partition: Partition, weight: float) -> "Smoothing":
+    def of(cls, partition: Partition, links: sparse.csr_array) -> "Smoothing":
         """The penalty over the partition's slots."""
-        links, slots = partition.data.substrate.adjacency(), partition.slots
-        degree = np.diff(links.indptr)
-        own = np.arange(partition.cells.size, dtype=np.int32)
-        adjacent = np.repeat(own[:, None], max(degree.max(), 1), axis=1)
-        position = np.arange(links.nnz) - np.repeat(links.indptr[:-1], degree)
-        adjacent[np.repeat(slots, degree), position] = slots[links.indices]
-        return cls(np.array(float(weight)), adjacent)
+        slots, degree = partition.slots, np.diff(links.indptr)
+        weights = np.zeros((partition.cells.size, max(degree.max(), 1)))
+        adjacent = np.zeros(weights.shape, np.int32)
+        at = np.repeat(slots, degree), np.arange(links.nnz) - np.repeat(links.indptr[:-1], degree)
+        weights[at], adjacent[at] = links.data, slots[links.indices]
+        return cls(weights, adjacent)
 
     def gradient(self, mu: jax.Array) -> jax.Array:
-        """`2 · weight · L μ`, for the graph Laplacian L."""
-        return 2 * self.weight * (mu[:, None] - mu[self.adjacent]).sum(1)
+        """`2 L μ`, for the weighted graph Laplacian L."""
+        return 2 * (self.weights * (mu[:, None] - mu[self.adjacent])).sum(1)
 
     def penalty(self, mu: jax.Array) -> jax.Array:
-        """`weight · μᵀ L μ`."""
+        """`μᵀ L μ`."""
         return mu @ self.gradient(mu) / 2
 
     def solve(self, curvature: jax.Array, slope: jax.Array, free: jax.Array) -> jax.Array:
         """The Newton step of the `free` cells, by conjugate gradients."""
-        degree = (self.adjacent != jnp.arange(len(slope))[:, None]).sum(1)
-        diagonal = curvature + 2 * self.weight * degree
+        diagonal = curvature + 2 * self.weights.sum(1)
 
         def hessian(v: jax.Array) -> jax.Array:
             return jnp.where(free, curvature * v + self.gradient(v * free), 0)

@@ -1,5 +1,7 @@
 """One fit put together: from a model, counts and options to an objective, and back to a model."""
 
+from collections import ChainMap
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -7,19 +9,22 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.baseline import dated, design_of
-from motac_jax.hawkes.model import RoadHawkes, scored_steps
+from motac_jax.hawkes.baseline import dated
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts import as_part
 from motac_jax.inference.background import Background
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.drifting import DriftingRates
 from motac_jax.inference.objective import Evaluation, Objective
 from motac_jax.inference.options import Options
-from motac_jax.inference.parameters import Shared, with_parameters
+from motac_jax.inference.parameters import Shared, Values, with_parameters
 from motac_jax.inference.priors import StabilityBarrier
+from motac_jax.inference.probing import probes_of
 from motac_jax.inference.rates import CellRates
 from motac_jax.inference.schedule import Schedule
-from motac_jax.inference.selection import fitted_domains, held_parameters
+from motac_jax.inference.selection import centred, fitted_domains, held_parameters
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import PathPlan, Workload
@@ -30,18 +35,33 @@ _CELL_KAPPA = "family.dispersion"
 
 
 class Problem:
-    """The pieces of one fit. `room` is a number of steps to compile for, if more than now."""
+    """The pieces of one fit.
 
-    def __init__(self, model: RoadHawkes, counts: Counts, options: Options, room: int = 0) -> None:
-        baseline, offset = dated(model.baseline, counts.axis)
-        self.model = model = _in_float64(with_fields(model, baseline=baseline))
-        self.options = options
-        scored = scored_steps(counts.mask, options.burn_in)
-        design = design_of(baseline, offset, offset + counts.n_steps)
-        self.data = data = ScoredCounts(model.substrate, counts, scored, design)
-        self.partition = partition = Partition(data, DeviceMesh.of(options.devices), room)
+    Args:
+        model: What to fit, already checked.
+        counts: What to fit it to.
+        options: How.
+        room: A number of steps to compile for, if more than there are now.
+        expected: The counts with their gaps filled in.
+    """
 
+    def __init__(
+        self,
+        model: RoadHawkes,
+        counts: Counts,
+        options: Options,
+        room: int = 0,
+        expected: np.ndarray | None = None,
+    ) -> None:
+        model = _in_float64(with_fields(model, baseline=dated(model.baseline, counts.axis)[0]))
         held, per_cell = held_parameters(model, options), model.family.cell_log_sd is not None
+        if "mu" not in held and model.baseline.covariates:
+            model = centred(model, ScoredCounts.of(model, counts, options.burn_in))
+        self.model, self.options = model, options
+        data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
+        self.data, self.partition = data, Partition(data, DeviceMesh.of(options.devices), room)
+        partition = self.partition
+
         self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU
         if per_cell and _CELL_KAPPA not in held:
             self.unknowns |= Unknowns.KAPPA
@@ -49,7 +69,10 @@ class Problem:
         self.background: Background = kind(model, partition, options, self.unknowns)
         shared = Shared.of(model, self.background.prior)
         self.domains = fitted_domains(shared, held, data, options)
-        self.coordinates = coordinates = Coordinates(shared, self.domains)
+        self.probes = probes_of(shared, self.domains, model.substrate)
+        middling = self.suggestions(3)
+        scales = [probe.scales(middling[len(middling) // 2]) for probe in self.probes]
+        self.coordinates = coordinates = Coordinates(shared, self.domains, dict(ChainMap(*scales)))
         self.schedule = Schedule(options, coordinates, data.n_events)
         self.workload = Workload(
             partition, model, coordinates.fits("lags"), options.path, options.precision
@@ -57,7 +80,9 @@ class Problem:
 
         mode = options.stability_mode
         barred = mode == "penalty" or (mode == "reject" and not coordinates.fits("alpha"))
-        calendar = tuple(name for name in design.columns if name not in baseline.covariates)
+        calendar = tuple(
+            name for name in data.design.columns if name not in model.baseline.covariates
+        )
         self.objective = Objective(
             coordinates=coordinates,
             design=partition.step_design,
@@ -68,6 +93,19 @@ class Problem:
             shrunk_effects=calendar if self.background.shrinks else (),
             mesh=partition.mesh,
         )
+
+    def suggestions(self, count: int) -> list[Values]:
+        """Values to start from, from the widest kernel to the narrowest; or no change at all."""
+        substrate, probes = self.model.substrate, {probe.slot: probe for probe in self.probes}
+        given = as_part(self.model.kernel).starts(reach_of(substrate), count)
+        kernels = [{f"kernel.{k}": np.asarray(v, float) for k, v in each.items()} for each in given]
+        if (probe := probes.pop("kernel", None)) and not kernels:
+            kernels = probe.starts(count)
+        kernels = [{k: v for k, v in each.items() if k in self.domains} for each in kernels]
+        others = dict(ChainMap(*(probe.starts(1)[0] for probe in probes.values())))
+        if not any(kernels) or not substrate.seconds.any():
+            return [others]
+        return [each | others for each in kernels]
 
     @property
     def n_parameters(self) -> int:

@@ -11,7 +11,13 @@ from motac_jax.inference.background import Account, Background, Profile, Profile
 from motac_jax.inference.cells import Unknowns, best_cells, log_kappa_by_slot, with_cell_kappa
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values
-from motac_jax.inference.priors import CellParameters, CellPrior, GammaPrior, Smoothing
+from motac_jax.inference.priors import (
+    CellParameters,
+    CellPrior,
+    GammaPrior,
+    Smoothing,
+    links_between,
+)
 from motac_jax.inference.surroundings import surroundings_of
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
@@ -98,12 +104,15 @@ class CellRates(Background):
         self.shrinks = bool(options.shrink_mu and fit_mu and data.exposure.any())
         self.prior = GammaPrior.of(data) if self.shrinks else None
         self.n_parameters = len(model.mu) * fit_mu
-        weight, family = options.mu_laplacian, model.family
+        family, smoothing = model.family, None
+        if options.mu_laplacian:
+            links = links_between(model.substrate, options.mu_neighbours)
+            smoothing = Smoothing.of(partition, options.mu_laplacian * links)
         has_one_kappa = family.dispersion is not None and family.cell_log_sd is None
         self.profile = RateProfile(
             surroundings=partition.by_slot(surroundings_of(data)) if self.shrinks else None,
             ridge=np.array(float(options.mu_ridge)),
-            smoothing=Smoothing.of(partition, weight) if weight else None,
+            smoothing=smoothing,
             table=data.table if has_one_kappa else None,
             unknowns=unknowns,
         )

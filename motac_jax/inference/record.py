@@ -5,23 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from motac_jax.hawkes.averages import felt_share
+from motac_jax.hawkes.averages import felt_share, weighted_sums
 from motac_jax.hawkes.families import Family
 from motac_jax.hawkes.kernels import weigh
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, log_likelihood_of
 from motac_jax.inference import naming
 from motac_jax.inference.background import Account
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.objective import evaluate, solve
+from motac_jax.inference.objective import evaluate_on_device, solve_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import Call, answer
+from motac_jax.inference.rate_errors import rate_errors
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.uncertainty import Curvature, Estimate, nudges
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import EXACT, PathPlan
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.support.arrays import in_float64, to_host, with_fields
+from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.progress import advance
 
 
@@ -90,7 +92,7 @@ class FitRecord:
     def with_family(self, family: Family) -> "FitRecord":
         """The same means, with a distribution around them that was fitted apart."""
         model = with_fields(self.model, family=family)
-        value = model.log_likelihood(self.data.counts, burn_in=self.options.burn_in)
+        value = log_likelihood_of(model, self.data.recorded, self.data.mask)
         n_parameters = self.n_parameters + np.size(family.dispersion)
         return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
 
@@ -118,6 +120,18 @@ class FitRecord:
         alphas = [model.alpha for model in models]
         return naming.estimates(self.model, self.coordinates, curvature, alphas)
 
+    @functools.cached_property
+    @in_float64
+    def mu_standard_errors(self) -> np.ndarray:
+        """Each μ's own uncertainty, and what it inherits from the shared parameters."""
+        values = self.coordinates.values(self.solution.x)
+        shape = 1 / values["prior.spread"] if "prior.spread" in values else 0.0
+        if not (self.unshrunk or shape):
+            return np.full(len(self.model.mu), np.nan)
+        curvature, models = self.uncertainty
+        inherited = curvature.standard_error([model.mu for model in models])
+        return np.hypot(rate_errors(self.model, self.data, self.options, shape), inherited)
+
     @property
     def shares(self) -> dict[str, float]:
         """`expected`, as shares of its total."""
@@ -130,10 +144,12 @@ class FitRecord:
     def expected(self) -> dict[str, float]:
         """The expected events of the scored steps, by cause."""
         model, data, substrate = self.model, self.data, self.data.substrate
-        felt = felt_share(data.scored * self.account.gain, np.asarray(model.lags))
-        history = np.einsum("kt,t->k", data.counts.values, felt)
-        weights = np.asarray(weigh(model.kernel, substrate.seconds))
-        excited = model.alpha * weights * history[substrate.sources]
+        # Each source's events as they are felt, once for each pattern of scored steps.
+        masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
+        mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
+        felt = [felt_share(mask * self.account.gain, np.asarray(model.lags)) for mask in masks]
+        history = weighted_sums(np.array(felt), data.history)[mask_of, substrate.sources]
+        excited = model.alpha * np.asarray(weigh(model.kernel, substrate.seconds)) * history
         own = substrate.sources == substrate.receivers
         return {
             "background": self.account.events,
@@ -149,7 +165,7 @@ class FitRecord:
         The problem is set up again for this, on the fit's devices if they are still here.
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
-        problem = Problem(self.start, self.data.counts, options, self.room)
+        problem = Problem(self.start, self.data.counts, options, self.room, self.data.expected)
         x, inner = self.solution.x, problem.background.inner_of(self.model)
         lower, upper = self.coordinates.lower, self.coordinates.upper
         # Use whichever exact program the fit has already compiled.
@@ -159,10 +175,12 @@ class FitRecord:
         for i, nudged in enumerate(x + np.diag(nudges(x, upper))):
             advance("Standard errors", i, len(x))
             if searched:
-                solution = to_host(solve(problem.objective, path, nudged, inner, still))
+                rest = nudged, inner, still
+                solution = answer(Call(solve_on_device, problem.objective, path, rest))
                 found, gradient = solution.aux, solution.gradient
             else:
-                (_, found), gradient = to_host(evaluate(problem.objective, path, nudged, inner))
+                call = Call(evaluate_on_device, problem.objective, path, (nudged, inner))
+                (_, found), gradient = answer(call)
             gradients.append(gradient)
             models.append(problem.model_at(nudged, found))
         return Curvature(x, lower, upper, np.array(gradients)), models

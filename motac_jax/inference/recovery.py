@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import reach_of
-from motac_jax.hawkes.model import RoadHawkes, check_noise, process_of
+from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
 from motac_jax.inference import starts
 from motac_jax.inference.naming import estimates, scalar_values, short_names, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import batch_size, stacked
 from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
@@ -31,7 +31,6 @@ from motac_jax.support.progress import advance
 if TYPE_CHECKING:
     import polars as pl
 
-_CHUNK_ENTRIES = {True: 2**18, False: 2**26}  # cells by steps per device: on a CPU, and elsewhere
 _STARTING_BRANCHING = 0.3
 _NOISE = ("detection_probability", "false_positive_rate")
 
@@ -88,7 +87,7 @@ def recover(
     Warns:
         ConvergenceWarning: If any replicate did not converge, or exploded.
     """
-    asked, model = Options.of(options), with_fields(model, drift=None)
+    asked, model = Options.of(options), with_fields(checked(model), drift=None)
     mesh, fitting = DeviceMesh.of(asked.devices), replace(asked, devices=None)
     if fitting.path not in ("auto", "tiles"):
         raise InputError("a sweep needs fixed shapes, so it runs on the tile path; leave path out")
@@ -100,8 +99,7 @@ def recover(
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     total = len(points) * replicates
     entries = model.substrate.n_cells * steps
-    size = whole_number("chunk_size", chunk_size or max(1, _CHUNK_ENTRIES[mesh.is_cpu] // entries))
-    size = min(size, -(-total // mesh.size)) * mesh.size
+    size = batch_size(total, entries, mesh, chunk_size or None)
     needed = size * (
         120 * entries + exact_path_bytes(model, steps, coupled=bool(fitting.mu_laplacian))
     )
@@ -136,7 +134,7 @@ def _problem(model: RoadHawkes, point: dict[str, float], steps: int, options: Op
 def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     settings = []
     for problem, named in zip(problems, values, strict=True):
-        kernels = starts.kernel_starts(problem)
+        kernels = problem.suggestions(3)
         x = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
         noise = check_noise(*(named[name] for name in _NOISE))
         # The table of counts is made anew from each replicate; only its presence matters here.
@@ -154,7 +152,7 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     busiest = max(problem.data.counts.values.max() for problem in problems)
     optimizer, optimizer_steps = first.schedule.first_stage
     return Study(
-        settings=jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *settings),
+        settings=stacked(settings),
         tiles=first.partition.tiles,
         design=first.data.design,
         path=to_host(PathPlan("tiles", first.options.precision).build(first.workload)),  # type: ignore[arg-type]

@@ -74,6 +74,11 @@ class FitResult:
         return {name: estimate.se for name, estimate in self.estimates.items()}
 
     @property
+    def mu_standard_errors(self) -> np.ndarray:
+        """The standard error of each cell's μ. NaN if it is at 0, held, or replaced by drift."""
+        return self._record.mu_standard_errors
+
+    @property
     def shares(self) -> dict[str, float]:
         """The shares of expected events due to "background", "own_cell" and "neighbours"."""
         return self._record.shares

@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from motac_jax.hawkes.kernels import Kernel, weigh
-from motac_jax.hawkes.layout import reach_of
-from motac_jax.hawkes.parts import as_part
 from motac_jax.inference.background import Inner
 from motac_jax.inference.parameters import Values, with_parameters
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import Call, Steps
 from motac_jax.inference.schedule import tolerance
 from motac_jax.inference.selection import SMALL_BRANCHING
 from motac_jax.inference.solver import Memory, Solution
 
-Evaluate = Callable[[np.ndarray, Inner], Solution]
+Evaluate = Callable[[np.ndarray, Inner], Call]
+"""Asks for the `Solution` of a search that stays where it starts."""
 
 _TRIAL_BRANCHING = 0.2
+_WORTH_MOVING = 0.01  # nats
 
 
 class Start(NamedTuple):
@@ -32,18 +33,9 @@ class Start(NamedTuple):
     memory: Memory | None = None
 
 
-def kernel_starts(problem: Problem, count: int = 3) -> list[Values]:
-    """The kernel's own suggestions, from the widest to the narrowest; or no change at all."""
-    substrate = problem.model.substrate
-    suggested = as_part(problem.model.kernel).starts(reach_of(substrate), count)
-    named = [{f"kernel.{k}": np.asarray(v, float) for k, v in each.items()} for each in suggested]
-    fitted = [{k: v for k, v in each.items() if problem.coordinates.fits(k)} for each in named]
-    return fitted if any(fitted) and substrate.seconds.any() else [{}]
-
-
 def candidate_kernels(problem: Problem, count: int) -> list[Kernel]:
     """The kernels that a search may meet."""
-    starts = [{}, *kernel_starts(problem, count)]
+    starts = [{}, *problem.suggestions(count)]
     return [with_parameters(problem.model, values).kernel for values in starts]
 
 
@@ -65,21 +57,21 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
     return problem.coordinates.encode(kernel | guess | {"alpha": branching})
 
 
-def best_start(problem: Problem, evaluate: Evaluate) -> Start:
+def best_start(problem: Problem, evaluate: Evaluate) -> Steps[Start]:
     """The most promising of the kernel's suggestions and the model's own values."""
     own, inner = own_start(problem), problem.background.first_guess()
-    calm = (
-        evaluate(plain_start(problem, {}, 0), inner) if problem.coordinates.fits("alpha") else None
-    )
+    calm, suggestions = None, problem.suggestions(3)
+    if problem.coordinates.fits("alpha"):
+        calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
     options = []
-    for kernel in kernel_starts(problem):
-        trial = evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
+    for kernel in suggestions:
+        trial = yield evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
         value, branching = trial.value, _TRIAL_BRANCHING
         if calm is not None:
             value, branching = _along_branching(calm.value, trial)
         options.append((value, Start(plain_start(problem, kernel, branching), trial.aux.inner)))
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
-    given = evaluate(own.x, inner)
+    given = yield evaluate(own.x, inner)
     if given.x[0:1].any() or calm is None:  # never start on the plateau at α = 0
         options.append((given.value, Start(own.x, given.aux.inner)))
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
@@ -97,20 +89,22 @@ def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
     return trial.value + slope * known + bend * known**2, b + move
 
 
-def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Start | None:
-    """For a search that ended at α = 0: a start from which some excitation would still help."""
-    coordinates = problem.coordinates
-    if not coordinates.fits("alpha") or solution.x[0] > 0:
-        return None
-    found = coordinates.values(solution.x).items()
-    kept = {name: value for name, value in found if not name.startswith(("kernel.", "lags."))}
-    trials = [
-        evaluate(coordinates.encode(kept | kernel), solution.aux.inner)
-        for kernel in kernel_starts(problem, 6)
-    ]
-    best = min(trials, key=lambda trial: trial.gradient[0])
-    helps = best.gradient[0] < -tolerance(problem.data.n_events)
-    return Start(best.x, best.aux.inner) if helps else None
+def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[Start | None]:
+    """For a search that ended on a plateau, a start from which it would do better, if any."""
+    coordinates, inner = problem.coordinates, solution.aux.inner
+    found, trials = coordinates.values(solution.x), []
+    if coordinates.fits("alpha") and solution.x[0] <= 0:
+        kept = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
+        for changes in problem.suggestions(6):
+            trials.append((yield evaluate(coordinates.encode(changes | kept), inner)))
+        best = min(trials, key=lambda trial: trial.gradient[0])
+        if best.gradient[0] < -tolerance(problem.data.n_events):
+            return Start(best.x, best.aux.inner)
+    best = solution
+    for changes in (each for probe in problem.probes for each in probe.alternatives(found)):
+        trial = yield evaluate(coordinates.encode(found | changes), inner)
+        best = trial if trial.value < best.value else best
+    return Start(best.x, best.aux.inner) if best.value < solution.value - _WORTH_MOVING else None
 
 
 def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:

@@ -44,6 +44,7 @@ class Mixture(eqx.Module):
         everywhere: The arguments of `combined`, by step and slot or summed over the slots.
         excitation: In the same shape.
         live: Which slots are not padding.
+        seen: `(steps, slots)`, true for a scored count, if that differs between cells.
     """
 
     events: EventList
@@ -52,11 +53,16 @@ class Mixture(eqx.Module):
     everywhere: tuple[Any, ...]
     excitation: Array
     live: Array
+    seen: Array | None
+
+    def where_seen(self, rates: Array) -> Array:
+        """Rates by step and slot, with 0 where no count is scored."""
+        return rates if self.seen is None else rates * self.seen
 
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
         there = jnp.where(self.events.y > 0, weights @ self.at_events + self.excited, 1)
-        return Rates(there, combined(weights, *self.everywhere) + self.excitation)
+        return Rates(there, self.where_seen(combined(weights, *self.everywhere) + self.excitation))
 
     def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
         """Of each step, less `Σ log y!`. κ is one number, or one per slot."""

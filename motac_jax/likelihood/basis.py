@@ -20,21 +20,22 @@ from motac_jax.likelihood.fast_path import FastPath, Score, Terms
 from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, compiled, with_fields
 
 EVENT_WIDTH = 8
 PACKS_PER_CHUNK = 128
 
 
-@jax.custom_vjp
-def _combine(vector: jax.Array, features: jax.Array) -> jax.Array:
-    """`vector @ features`. Its automatic transpose takes a route in XLA that is 30 times slower."""
-    return jnp.matmul(vector, features, precision="highest")
+def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
+    return jnp.matmul(vector, features, precision="highest") if known is None else known
 
+
+_combine = jax.custom_vjp(_product)
+"""`vector @ features`. Its automatic transpose takes a route in XLA that is 30 times slower."""
 
 _combine.defvjp(
-    lambda vector, features: (_combine(vector, features), features),
-    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None),
+    lambda vector, features, known: (_product(vector, features, known), features),
+    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None, None),
 )
 
 
@@ -48,6 +49,7 @@ class BasisPath(FastPath):
         totals: The features summed over every cell and scored step, `(nodes · channels,)`.
         neighbourhoods: The basis summed over each cell's neighbours, `(cells, nodes)`.
         by_lag: Whether there is a channel for each lag.
+        known: The excitation at the events, if it is known and only its gradient is wanted.
     """
 
     nodes: Array
@@ -58,19 +60,37 @@ class BasisPath(FastPath):
     live: Array
     design: Design
     by_lag: bool = eqx.field(static=True)
+    known: Array | None = None
+
+    @compiled
+    def collapsed(self, g: Array) -> "BasisPath":
+        """From a channel for each lag, the path for these lag weights alone."""
+
+        def summed(by_lag: Array) -> jax.Array:
+            by_lag = by_lag.reshape(len(self.nodes), len(g), *by_lag.shape[1:])
+            return sum(
+                weight * by_lag[:, i] for i, weight in enumerate(g[::-1].astype(by_lag.dtype))
+            )
+
+        features, totals = summed(self.features), summed(self.totals)
+        return with_fields(self, features=features, totals=totals, by_lag=False)
+
+    def excitation(self, alpha: Array, kernel: Kernel, g: Array) -> jax.Array:
+        """At the events."""
+        vector = self._vector(alpha, kernel, g).astype(self.features.dtype)
+        return _combine(vector, self.features, self.known)
 
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
         weights = weigh(kernel, self.nodes)
         return self.neighbourhoods @ weights, weights.min()
 
-    def _vector(self, terms: Terms) -> jax.Array:
-        weights = terms.alpha * weigh(terms.kernel, self.nodes)
-        return jnp.outer(weights, terms.lags[::-1]).ravel() if self.by_lag else weights
+    def _vector(self, alpha: Array, kernel: Kernel, g: Array) -> jax.Array:
+        weights = alpha * weigh(kernel, self.nodes)
+        return jnp.outer(weights, g[::-1]).ravel() if self.by_lag else weights
 
     def observations(self, terms: Terms) -> Observations:
         cell, step = self.events.row, self.events.column
-        vector = self._vector(terms).astype(self.features.dtype)
-        excitation = _combine(vector, self.features).reshape(step.shape)
+        excitation = self.excitation(terms.alpha, terms.kernel, terms.lags).reshape(step.shape)
         by_cell = terms.cell_factor[cell[None, :], step if terms.cell_factor.shape[1] > 1 else 0]
         return Observations(
             y=self.events.value.astype(float),
@@ -84,7 +104,7 @@ class BasisPath(FastPath):
 
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
         value, found = score(self.observations(terms), by_cell)
-        return value - self.totals @ self._vector(terms), found
+        return value - self.totals @ self._vector(terms.alpha, terms.kernel, terms.lags), found
 
 
 class Unprojected(eqx.Module):

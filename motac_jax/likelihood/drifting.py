@@ -40,7 +40,7 @@ class DriftPath(eqx.Module):
         at_events: The terms of all windows there, `(terms, events)`.
         everywhere: Each window's terms, `(steps, slots)` each, or summed over the slots.
         levels: The area's, `(MEMORIES, steps)`.
-        so_far: Each cell's recorded events before each step, `(steps, slots)`.
+        so_far: Each cell's events before each step, `(steps, slots)`.
     """
 
     tiles: TilePath
@@ -59,6 +59,10 @@ class DriftPath(eqx.Module):
     def design(self) -> Design:
         """As for a `FastPath`."""
         return self.tiles.design
+
+    def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
+        """As for a `FastPath`."""
+        return self.tiles.exposure(cell_factor, step_factor)
 
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
         """As for a `FastPath`."""

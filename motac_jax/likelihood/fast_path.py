@@ -40,6 +40,15 @@ class Terms(eqx.Module):
     exposure: Array
     scored: Array
 
+    @classmethod
+    def of(
+        cls, path: Any, alpha: Array, kernel: Kernel, g: Array, factors: Any, scored: Array
+    ) -> "Terms":
+        """From the background's factors by step and by the path's cells."""
+        step_factor, cell_factor = factors[0] * scored[None, :], factors[1]
+        exposure = path.exposure(cell_factor, step_factor)
+        return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored)
+
 
 class FastPath(eqx.Module):
     """One device's part of the data, arranged so that the likelihood is cheap.
@@ -51,6 +60,11 @@ class FastPath(eqx.Module):
 
     live: eqx.AbstractVar[Array]
     design: eqx.AbstractVar[Design]
+
+    def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
+        """`Terms.exposure`."""
+        by_step = cell_factor.shape[1] > 1
+        return cell_factor @ (step_factor[0] if by_step else step_factor.sum(1))
 
     @abc.abstractmethod
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:

@@ -46,7 +46,8 @@ class Observations(eqx.Module):
     cell: Array | None = None
     table: CountTable | None = None
 
-    def _rate(self, mu: jax.Array) -> jax.Array:
+    def rate(self, mu: jax.Array) -> jax.Array:
+        """λ."""
         return (mu if self.cell is None else mu[self.cell])[None, :] * self.factor + self.excitation
 
     def _per_cell(self, terms: jax.Array) -> jax.Array:
@@ -57,7 +58,7 @@ class Observations(eqx.Module):
 
     def log_likelihood(self, mu: jax.Array, kappa: Array | None) -> jax.Array:
         """Less `Σ log y!`; for one κ, less `log_rising`; at events alone, less `Σ excitation`."""
-        rate = self._rate(mu)
+        rate = self.rate(mu)
         if kappa is None:
             logs = self._per_cell(self.y * jnp.log(rate + _is_zero(self.y))).sum()
             return logs - mu @ self.exposure - (self.excitation.sum() if self.cell is None else 0)
@@ -67,14 +68,14 @@ class Observations(eqx.Module):
 
     def moments(self, mu: jax.Array, *powers: int) -> list[jax.Array]:
         """`Σ y (factor / λ)^n` for each cell and each power n."""
-        share = self.factor / (self._rate(mu) + _is_zero(self.y))
+        share = self.factor / (self.rate(mu) + _is_zero(self.y))
         return [self._per_cell(self.y * share**n) for n in powers]
 
     def cost(self, mu: jax.Array, kappa: Array | None) -> tuple[Array, Array]:
         """What the score for μ lacks of the first moment, and the rate at which that falls."""
         if kappa is None:
             return self.exposure, jnp.zeros_like(mu)
-        share = self.factor / (kappa + self._rate(mu))
+        share = self.factor / (kappa + self.rate(mu))
         weighted = (kappa + self.y) * share
         return self._per_cell(weighted), self._per_cell(weighted * share)
 

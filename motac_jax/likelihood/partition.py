@@ -22,7 +22,8 @@ from motac_jax.support.padding import capacity, padded, take_rows
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
 
 
-def _table_per_cell(y: np.ndarray) -> CountTable:
+def table_per_cell(y: np.ndarray) -> CountTable:
+    """How often each count occurs in each cell."""
     rows = [np.unique(row[row > 0], return_counts=True) for row in y]
     table = np.zeros((2, len(y), capacity("counts per cell", max(len(row[0]) for row in rows))))
     for cell, (values, times) in enumerate(rows):
@@ -46,8 +47,8 @@ class Partition:
 
     @property
     def y(self) -> np.ndarray:
-        """The counts, `(cells, steps)`."""
-        return self.data.counts.values
+        """The counts that excite, `(cells, steps)`."""
+        return self.data.history
 
     @functools.cached_property
     def scored(self) -> np.ndarray:
@@ -132,7 +133,7 @@ class Partition:
 
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
         """An exact path."""
-        table = _table_per_cell(self.data.scored_counts) if per_cell_kappa else None
+        table = table_per_cell(self.data.scored_counts) if per_cell_kappa else None
         packed = self._sparse_counts() if sparse else None
 
         def piece(device: int) -> TilePath:
@@ -147,12 +148,18 @@ class Partition:
                 sources=sources,
                 counts=None if sparse else self._counts(device),
                 y=y.reshape(len(index), -1, y.shape[1]),
+                seen=self._seen(cells),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
                 dtype=dtype,
                 **self._common(device),
             )
 
         return self.mesh.place(piece)
+
+    def _seen(self, cells: np.ndarray) -> np.ndarray | None:
+        if len(mask := self.data.mask) == 1:
+            return None
+        return padded(take_rows(mask, cells), len(self.scored), -1)
 
     def _sparse_counts(self) -> SparseCounts:
         """Every tile's, stacked."""

@@ -26,8 +26,7 @@ _SMALLER = (
 # Rough costs in nanoseconds on a CPU. Only their ratios matter, and only to a factor of two.
 _MULTIPLY_ADD, _SPARSE_MULTIPLY_ADD, _PACKING = 0.04, 0.2, 100.0
 _PER_ENTRY, _PER_FEATURE, _PER_GATHER = 15.0, 0.8, 6.0
-_WORTH_ARRANGING = 1e9
-_EVALUATIONS = 20
+_WORTH_ARRANGING = 5e7  # for each evaluation
 # An accelerator has about this much more arithmetic for each byte of memory traffic.
 _ACCELERATOR_ARITHMETIC = 5.0
 
@@ -42,6 +41,7 @@ class Workload:
         fits_lags: Whether the lag weights will change.
         path: The path that the user named, or "auto".
         precision: The type of the large products.
+        evaluations: About how many will follow, over which the arranging pays off.
     """
 
     partition: Partition
@@ -49,6 +49,7 @@ class Workload:
     fits_lags: bool
     path: str = "auto"
     precision: str = "float64"
+    evaluations: int = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,28 +95,29 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     return 24 * blocks + entries * 8 * (1 + dense)
 
 
-def refuse_if_too_large(model: RoadHawkes, steps: int, mesh: DeviceMesh, *, coupled: bool) -> None:
-    """Stop before any work if even the leanest path cannot fit."""
+def refuse_if_too_large(
+    model: RoadHawkes, steps: int, mesh: DeviceMesh, *, coupled: bool, at_once: int = 1
+) -> None:
+    """Stop before any work if even the leanest path cannot fit, for so many fits `at_once`."""
     job = f"a fit of {model.substrate.n_cells:,} cells by {steps:,} steps"
-    size = exact_path_bytes(model, steps, coupled=coupled)
+    size = at_once * exact_path_bytes(model, steps, coupled=coupled)
     remedy = "drop mu_laplacian, " * coupled + "use --no-drift, " * (model.drift is not None)
+    remedy = "lower chunk_size, " * (at_once > 1) + remedy
     check_memory(job, size, remedy + _SMALLER, capacity=mesh.memory)
 
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:
     """The cheapest path that is accurate for all of `kernels`, or the one that the user named."""
     is_poisson = work.model.family.dispersion is None
-    costs = _exact_costs(work)
-    exact = PathPlan(min(costs, key=costs.__getitem__), work.precision)
+    costs, exact = _exact_costs(work), exact_plan(work)
     if work.path in costs:
         return PathPlan(work.path, work.precision)
     forced = work.path == "basis"
     if forced and not is_poisson:
         raise InputError("the basis path is for Poisson counts; use path='auto'")
-    drifts = work.model.drift is not None  # which needs the excitation at every cell and step
-    if (drifts or not forced) and costs["tiles"] < _WORTH_ARRANGING:
-        return PathPlan("tiles", work.precision)
-    if drifts:
+    # Drift, and a mask that differs by cell, need the excitation at every cell and step.
+    everywhere = work.model.drift is not None or len(work.partition.data.mask) > 1
+    if everywhere or not (forced or _is_worth_arranging(work, costs)):
         return exact
     nodes = None
     if is_poisson:
@@ -124,12 +126,28 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
         if forced and not more_nodes_than:
             raise InputError("the kernel is too sharp to interpolate; use path='auto'")
         return exact
-    cost, size = _basis_cost(work, len(nodes.seconds))
-    memory = work.partition.mesh.memory
     if forced:
+        size, memory = _basis_cost(work, len(nodes.seconds))[1], work.partition.mesh.memory
         check_memory("the basis path", size, "use path='auto'", capacity=memory)
-    worthwhile = cost < costs[exact.name] and size < memory / 4
-    return PathPlan("basis", work.precision, nodes) if forced or worthwhile else exact
+    wanted = forced or basis_is_worthwhile(work, nodes)
+    return PathPlan("basis", work.precision, nodes) if wanted else exact
+
+
+def basis_is_worthwhile(work: Workload, nodes: Nodes) -> bool:
+    """Whether the basis path is quicker than an exact one, and small enough."""
+    cost, size = _basis_cost(work, len(nodes.seconds))
+    return cost < min(_exact_costs(work).values()) and size < work.partition.mesh.memory / 4
+
+
+def exact_plan(work: Workload) -> PathPlan:
+    """The cheapest path that takes no shortcut with the kernel."""
+    costs = _exact_costs(work)
+    name = min(costs, key=costs.__getitem__) if _is_worth_arranging(work, costs) else "tiles"
+    return PathPlan(name, work.precision)
+
+
+def _is_worth_arranging(work: Workload, costs: dict[str, float]) -> bool:
+    return costs["tiles"] / work.evaluations >= _WORTH_ARRANGING
 
 
 def _arithmetic(work: Workload) -> float:
@@ -148,8 +166,8 @@ def _exact_costs(work: Workload) -> dict[str, float]:
     )
     packing = _PACKING * partition.busiest_tile * len(partition.tiles.cells)
     return {
-        "tiles": _EVALUATIONS * (common + dense),
-        "sparse": _EVALUATIONS * (common + slots * packed * _SPARSE_MULTIPLY_ADD) + packing,
+        "tiles": work.evaluations * (common + dense),
+        "sparse": work.evaluations * (common + slots * packed * _SPARSE_MULTIPLY_ADD) + packing,
     }
 
 
@@ -162,7 +180,7 @@ def _basis_cost(work: Workload, n_nodes: int) -> tuple[float, float]:
     projecting = _PER_GATHER * histories / np.sqrt(channels) + 4 * _arithmetic(work) * features
     time = (
         most_neighbours(partition.data.substrate) * projecting
-        + _EVALUATIONS * _PER_FEATURE * features
+        + work.evaluations * _PER_FEATURE * features
     )
     table = entries * (8 if channels == 1 else 4)
     return time, np.dtype(work.precision).itemsize * features + table

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.baseline import Design, dated, design_of
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.padding import capacity, padded
@@ -20,20 +22,61 @@ class ScoredCounts:
 
     Attributes:
         substrate: The model's cells.
-        counts: The counts.
-        scored: `(steps,)`, true for a step in the likelihood.
+        counts: The counts, as they were given.
+        recorded: The same, with their gaps marked.
+        mask: `(1 or cells, steps)`, true for a count in the likelihood.
         design: The covariates over all the steps.
+        expected: The counts with their gaps filled in, once a model has done so.
     """
 
     substrate: Substrate
     counts: Counts
-    scored: np.ndarray
+    recorded: Recorded
+    mask: np.ndarray
     design: Design
+    expected: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, model: RoadHawkes, counts: Counts, burn_in: int) -> "ScoredCounts":
+        """For a model and counts that have been checked."""
+        recorded, (baseline, offset) = (
+            Recorded.of(counts, model.substrate),
+            dated(model.baseline, counts.axis),
+        )
+        design = design_of(baseline, offset, offset + counts.n_steps)
+        return cls(model.substrate, counts, recorded, recorded.scored(burn_in), design)
+
+    @functools.cached_property
+    def scored(self) -> np.ndarray:
+        """`(steps,)`, true for a step with any count in the likelihood."""
+        return self.mask.any(0)
+
+    @functools.cached_property
+    def gaps(self) -> np.ndarray | None:
+        """The gaps that a scored count may feel, `(1 or cells, steps)`, if there are any."""
+        if self.recorded.gaps is None:
+            return None
+        gaps = self.recorded.gaps.copy()
+        gaps[:, np.flatnonzero(self.scored)[-1] :] = False
+        return gaps if gaps.any() else None
+
+    @functools.cached_property
+    def history(self) -> np.ndarray:
+        """The counts that excite. Until a model has filled the gaps, they hold each cell's mean."""
+        if self.gaps is None:
+            return self.recorded.values
+        if self.expected is not None:
+            return self.expected
+        steps, overall = (
+            self.sum_over_steps(np.ones((1, 1))),
+            self.totals.mean() / self.scored.sum(),
+        )
+        return self.recorded.filled(((self.totals + overall) / (steps + 1))[:, None]).values
 
     @functools.cached_property
     def scored_counts(self) -> np.ndarray:
-        """The counts with zeros at the unscored steps."""
-        return self.counts.values if self.scored.all() else self.counts.values * self.scored
+        """The counts with zeros wherever they are not scored."""
+        return self.counts.values if self.mask.all() else self.counts.values * self.mask
 
     @functools.cached_property
     def totals(self) -> np.ndarray:
@@ -65,5 +108,8 @@ class ScoredCounts:
     def sum_over_steps(self, table: Any) -> np.ndarray:
         """Each cell's sum over the scored steps of a table that broadcasts to `(cells, steps)`."""
         table = np.asarray(table)
-        sums = table[:, 0] * self.scored.sum() if table.shape[1] == 1 else table @ self.scored
+        if table.shape[1] == 1:
+            sums = table[:, 0] * self.mask.sum(1)
+        else:
+            sums = table @ self.scored if len(self.mask) == 1 else (table * self.mask).sum(1)
         return np.broadcast_to(sums, (self.counts.n_cells,))

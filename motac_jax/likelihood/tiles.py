@@ -37,6 +37,7 @@ class _Chunk(eqx.Module):
     sources: Array | SparseCounts
     y: Array
     live: Array
+    seen: Array | None
     table: CountTable | None
     cell_factor: Array
     exposure: Array
@@ -61,8 +62,9 @@ class _Chunk(eqx.Module):
         return lagged * common.terms.scored[:, None]
 
     def observations(self, common: _Common) -> Observations:
-        factor = self.cell_factor.T * common.terms.step_factor.T
+        factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)
         y, excitation = self.y.T.astype(float), self.excitation(common)
+        excitation = _where_seen(excitation, self.seen)
         return Observations(y, excitation, factor, self.exposure, self.live, table=self.table)
 
 
@@ -74,6 +76,7 @@ class TilePath(FastPath):
         sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
         counts: The rows of the counts that this device reads; `None` on the sparse path.
         y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`.
+        seen: `(slots, steps)`, true for a scored count, if that differs between cells.
         table: Each cell's counts, when κ is per cell.
         dtype: The type of the products.
     """
@@ -84,6 +87,7 @@ class TilePath(FastPath):
     y: Array
     live: Array
     design: Design
+    seen: Array | None
     table: CountTable | None
     dtype: str = eqx.field(static=True)
 
@@ -95,6 +99,10 @@ class TilePath(FastPath):
 
         sums, least = lax.map(chunk, self.seconds)
         return sums.ravel(), least.min()
+
+    def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
+        seen = cell_factor if self.seen is None else cell_factor * self.seen
+        return super().exposure(seen, step_factor)
 
     def excitation(self, terms: Terms) -> jax.Array:
         """`(steps, slots)`: `α W h` times each step's entry of `scored`."""
@@ -112,9 +120,9 @@ class TilePath(FastPath):
         return jnp.moveaxis(stacked, 0, 1).reshape(self.y.shape[2], -1)
 
     def observations(self, terms: Terms) -> Observations:
-        excitation = self.excitation(terms)
+        excitation = _where_seen(self.excitation(terms), self.seen)
         y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
-        factor = (terms.cell_factor * terms.step_factor).T
+        factor = _where_seen((terms.cell_factor * terms.step_factor).T, self.seen)
         return Observations(y, excitation, factor, terms.exposure, self.live, table=self.table)
 
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
@@ -130,10 +138,14 @@ class TilePath(FastPath):
 
     def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
         """What every chunk reads, and the chunks, stacked."""
-        by_cell = self._chunked((self.live, self.table, terms.cell_factor, terms.exposure))
+        own = self.live, self.seen, self.table, terms.cell_factor, terms.exposure
         shared = with_fields(terms, cell_factor=None, exposure=None)
-        chunks = _Chunk(self.seconds, self.sources, self.y, *by_cell)
+        chunks = _Chunk(self.seconds, self.sources, self.y, *self._chunked(own))
         return _Common(shared, self.counts, self.dtype), chunks
+
+
+def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:
+    return by_step if seen is None else by_step * seen.T
 
 
 @jax.custom_vjp

@@ -14,12 +14,11 @@ from motac_jax.hawkes.baseline import Baseline, with_term
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
 from motac_jax.hawkes.forecasting import (
-    forecast_mean,
     forecast_probabilistic_horizon,
     refuse_runaway,
 )
 from motac_jax.hawkes.history import Outlook
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, checked, dated_counts
 from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
@@ -98,6 +97,7 @@ class HawkesForecaster:
         if unknown := set(auto) - set(AUTOMATIC):
             raise InputError(f"auto takes any of {', '.join(AUTOMATIC)}, not {min(unknown)!r}")
         session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
+        model = None if model is None else checked(model)
         vars(self).update(model=model, n_paths=whole_number("n_paths", n_paths), drift=bool(drift))
         vars(self).update(auto=auto, options=options, _session_options=session)
         vars(self).update(_description=None, _room=0, result=None)
@@ -164,22 +164,16 @@ class HawkesForecaster:
             raise InputError(
                 "this forecaster is not fitted yet; use the copy that fit(past) returns"
             )
+        if self not in _outlooks:
+            _outlooks[self] = Outlook(self.model)
+        outlook = _outlooks[self]
+        history = outlook.without_gaps(dated_counts(self.model, past))
         if horizon == 1:
-            mean = self._next_mean(self.model, past, future)
+            mean = outlook.next_mean(history, future)
+            refuse_runaway(self.model, mean)
             return Forecast.from_mean(mean, dispersion_column(self.model.family))
         options: dict[str, Any] = {"key": key, "n_paths": self.n_paths, "future": future}
-        return to_host(forecast_probabilistic_horizon(self.model, past, horizon, **options))
-
-    def _next_mean(
-        self, model: RoadHawkes, past: Counts, future: Mapping[str, Any] | None
-    ) -> np.ndarray:
-        if model.drift is None:
-            return np.asarray(forecast_mean(model, past, 1, future=future))
-        if self not in _outlooks:
-            _outlooks[self] = Outlook(model)
-        mean = _outlooks[self].next_mean(past, future)
-        refuse_runaway(model, mean)
-        return mean
+        return to_host(forecast_probabilistic_horizon(self.model, history, horizon, **options))
 
     def describe(self) -> dict[str, Any]:
         """The last fit in plain values, with `None` for a standard error that does not exist."""

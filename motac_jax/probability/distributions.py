@@ -30,6 +30,9 @@ def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
 def logpmf(y: Array, mean: Array, dispersion: Array | None) -> Array:
     """The log-probability under either family."""
     xp = namespace(y, mean, dispersion)
+    if xp is jnp and jnp.result_type(mean) == jnp.float32:
+        with jax.numpy_rank_promotion("allow"):
+            return _saddle_point(as_float(y), mean, dispersion)
     with np.errstate(divide="ignore"), jax.numpy_rank_promotion("allow"):
         # With no event, `y log(mean)` and its gradient are 0 even at a mean of 0.
         log_p = y * xp.log(xp.where(y > 0, mean, 1)) + log_zero(mean, dispersion)
@@ -38,6 +41,42 @@ def logpmf(y: Array, mean: Array, dispersion: Array | None) -> Array:
             log_p -= y * xp.log1p(mean / dispersion)
             ways = ways + log_rising_ratio(y, dispersion)
         return log_p + xp.where(y == 0, 0, ways)
+
+
+def _saddle_point(y: Array, mean: Array, kappa: Array | None) -> jax.Array:
+    """`logpmf` as its value at `mean = y` less half the deviance (Loader, 2000).
+
+    The textbook terms grow as `y log y` and cancel, which float32 cannot afford.
+    """
+
+    def log_ratio(top: Array, bottom: Array, gap: Array) -> jax.Array:
+        """`log(top / bottom)`, given `top - bottom`."""
+        is_near = jnp.abs(gap) < bottom / 2
+        near = jnp.log1p(jnp.where(is_near, gap, 0) / bottom)
+        return jnp.where(is_near, near, jnp.log(top) - jnp.log(bottom))
+
+    n, m = jnp.where(y > 0, y, 1), jnp.where(y > 0, mean, 1)
+    peak = -jnp.log(2 * np.pi * n) / 2 - _stirling_error(n)
+    if kappa is None:
+        fall = n * log_ratio(m, n, m - n) + (n - m)
+    else:
+        peak += _stirling_error(n + kappa) - _stirling_error(kappa) - jnp.log1p(n / kappa) / 2
+        gap = (m - n) / (m + kappa)
+        fall = n * log_ratio(m * ((n + kappa) / (m + kappa)), n, gap * kappa)
+        fall += kappa * log_ratio((n + kappa) / (m + kappa), 1.0, -gap)
+    return jnp.where(y > 0, peak + fall, log_zero(mean, kappa))
+
+
+def _stirling_series(x: Array) -> Array:
+    z = 1 / x
+    return z * (1 / 12 - z**2 * (1 / 360 - z**2 * (1 / 1260 - z**2 / 1680)))
+
+
+def _stirling_error(x: Array) -> jax.Array:
+    """`log Γ(x)` less Stirling's formula for it, to the precision of float32."""
+    large, small = jnp.where(x >= 3, x, 3), jnp.where(x >= 3, 1, x)
+    direct = _log_gamma(small) - (small - 0.5) * jnp.log(small) + small - np.log(2 * np.pi) / 2
+    return jnp.where(x >= 3, _stirling_series(large), direct)
 
 
 def log_zero(mean: Array, dispersion: Array | None) -> Array:
@@ -52,11 +91,7 @@ def log_rising_ratio(y: Array, kappa: Array) -> Array:
 
     The three terms cancel for large κ, so there the difference is taken inside Stirling's series.
     """
-
-    def series(x: Array) -> Array:
-        z = 1 / x
-        return z * (1 / 12 - z**2 * (1 / 360 - z**2 * (1 / 1260 - z**2 / 1680)))
-
+    series = _stirling_series
     xp, is_large = namespace(y, kappa), kappa >= _STIRLING_FROM
     large, small = xp.where(is_large, kappa, _STIRLING_FROM), xp.where(is_large, 1, kappa)
     return xp.where(

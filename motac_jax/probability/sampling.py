@@ -8,7 +8,11 @@ from jax import lax
 
 from motac_jax.support.arrays import Array
 
+LARGEST_MEAN = 1e9
+"""Of a count that is drawn, which must fit in 32 bits."""
+
 _INVERT_BELOW = 12.0
+_NORMAL_FROM = 1e5  # JAX's Poisson sampler works in float32, and beyond this its variance is off
 _TERMS_PER_PASS = 8
 
 
@@ -40,12 +44,21 @@ def sample_counts(
         rate = jnp.where(is_large, mean, 0)
         if kappa is not None:
             rate *= jax.random.gamma(gamma_key, kappa, dtype=mean.dtype) / kappa
-        large = jax.random.poisson(poisson_key, rate, dtype=jnp.int32)
+        large = _poisson(poisson_key, rate)
         return jnp.array(False), next_key, jnp.where(is_large, large, state[2])
 
     # A loop of at most one pass: under vmap a `cond` would run its costly branch every time.
     # The key changes in the loop, or XLA would hoist the draws out of it.
     return lax.while_loop(lambda state: state[0], with_large, (is_large.any(), key, small))[2]
+
+
+def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
+    """For a large rate, a normal draw with the Cornish-Fisher term for the skew."""
+    is_huge, rate = rate >= _NORMAL_FROM, jnp.minimum(rate, 2 * LARGEST_MEAN)
+    exact = jax.random.poisson(key, jnp.where(is_huge, 0, rate), dtype=jnp.int32)
+    z, whole = jax.random.normal(key, rate.shape, jnp.float32), jnp.floor(rate)
+    offset = jnp.rint(rate - whole + z * jnp.sqrt(rate) + (z**2 - 1) / 6)
+    return jnp.where(is_huge, whole.astype(jnp.int32) + offset.astype(jnp.int32), exact)
 
 
 @jax.jit

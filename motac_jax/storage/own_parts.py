@@ -14,9 +14,9 @@ import numpy as np
 
 from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
-from motac_jax.hawkes.kernels import TabulatedKernel, weigh
+from motac_jax.hawkes.kernels import TABLE_SIZE, TabulatedKernel, weigh
 from motac_jax.hawkes.lags import FixedLags
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.parts import as_part, leaf_name, with_leaves
 from motac_jax.storage.codec import is_saveable
 from motac_jax.support.arrays import in_float64, with_fields
@@ -26,7 +26,11 @@ Arrays = dict[str, np.ndarray]
 
 
 def _table(model: RoadHawkes) -> TabulatedKernel:
-    seconds = np.union1d(model.substrate.seconds, [model.substrate.seconds.max() + 1])
+    times = model.substrate.seconds
+    return _table_at(model, np.union1d(times, np.linspace(0, times.max() + 1, TABLE_SIZE)))
+
+
+def _table_at(model: RoadHawkes, seconds: np.ndarray) -> TabulatedKernel:
     return TabulatedKernel(seconds, np.asarray(weigh(model.kernel, seconds)))
 
 
@@ -66,6 +70,7 @@ def _is_numeric(leaf: Any) -> bool:
 @in_float64
 def with_stand_ins(model: RoadHawkes) -> tuple[RoadHawkes, dict[str, Arrays]]:
     """`model` with built-in parts alone, and the arrays of each part that was replaced, by slot."""
+    model = checked(model)
     own = [slot for slot in _STAND_INS if not is_saveable(getattr(model, slot))]
     plain = with_fields(model, **{slot: _STAND_INS[slot](model) for slot in own})
     return plain, {slot: _arrays(getattr(model, slot)) for slot in own}
@@ -84,9 +89,10 @@ def restored(model: RoadHawkes, slot: str, arrays: Mapping[str, Any], template: 
     part = with_leaves(template, arrays)
     if isinstance(part, Baseline):
         part = with_fields(part, **_baseline_fields(model.baseline))
-    checked = getattr(RoadHawkes(model.substrate, **{slot: part}), slot)
-    rebuilt = with_fields(model, **{slot: checked})
-    now, before = jax.tree.leaves(_STAND_INS[slot](rebuilt)), jax.tree.leaves(getattr(model, slot))
+    ready = getattr(RoadHawkes(model.substrate, **{slot: part}), slot)
+    rebuilt, old = with_fields(model, **{slot: ready}), getattr(model, slot)
+    new = _table_at(rebuilt, old.seconds) if slot == "kernel" else _STAND_INS[slot](rebuilt)
+    now, before = jax.tree.leaves(new), jax.tree.leaves(old)
     if len(now) != len(before) or not all(map(_agree, now, before)):
         raise InputError(
             f"with the saved arrays, {slot}= does not give the saved weights, so its code or "

@@ -42,16 +42,29 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
+_generation = 0
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    jitted = eqx.filter_jit(function)
+
+    def run(_generation: int, args: Any, kwargs: Any) -> T:
+        return function(*args, **kwargs)
+
+    run.__name__ = run.__qualname__ = function.__name__
+    jitted = eqx.filter_jit(run)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        args, kwargs = jax.tree.map(_unshared, (args, kwargs))
-        return jitted(*args, **kwargs)
+        return jitted(_generation, *jax.tree.map(_unshared, (args, kwargs)))
 
     return call
+
+
+def forget_compiled() -> None:
+    """Have every `compiled` function traced anew, since code that it calls has changed."""
+    global _generation
+    _generation += 1
 
 
 def as_float(value: Any) -> jax.Array:
@@ -63,6 +76,8 @@ def parameter(name: str, value: Any, *, sign: str = "positive", scalar: bool = T
     """Check and store a parameter; `sign` is "positive", "non-negative" or "any"."""
     if is_traced(value):
         return as_float(value)
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them in")
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -10,3 +10,6 @@ Precision = Literal["float64", "float32"]
 def option_name(name: str) -> str:
     """An option as it is spelled in Python and on the command line."""
     return f"{name}= (--{name.replace('_', '-')})"
+
+
+Neighbourhood = Literal["sides", "travel-time"]

@@ -1,0 +1,156 @@
+"""Making a model's parts ready for use, however they came to be in it."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from motac_jax.hawkes import kernels
+from motac_jax.hawkes.baseline import Baseline, with_checked_tables
+from motac_jax.hawkes.drift import Drift, check_terms
+from motac_jax.hawkes.families import Family
+from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import BUILT_IN_LAGS, FixedLags, Lags, check_weights
+from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.parts import as_part, check_domains
+from motac_jax.hawkes.snapshots import FunctionKernel
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    compiled,
+    forget_compiled,
+    is_traced,
+    with_fields,
+)
+from motac_jax.support.errors import InputError
+
+
+def ready_kernel(kernel: Kernel, substrate: Substrate, *, is_new: bool) -> Kernel:
+    """A kernel as a pytree. A new one of the user's is tried thoroughly, and others briefly."""
+    kernel = _ready(kernel, substrate)
+    if isinstance(kernel, kernels.BUILT_IN):
+        return kernel
+    probe = np.linspace(0, substrate.seconds.max(), 33)
+    is_pytree = not jax.tree_util.all_leaves([kernel])
+    # Inside someone's jit or grad there are no values to check.
+    if not is_traced(kernel, as_float(0) + 0) and not _closes_over_tracer(kernel, probe):
+        if is_new or not is_pytree:
+            kernels.validate_kernel_fn(kernel, probe)
+        if is_pytree:
+            weights = kernels.checked_weights(kernel, as_float(probe))
+            _refresh(weights, kernels.weigh, kernel, probe)
+    return kernel if is_pytree else FunctionKernel(kernel)
+
+
+def ready_lags(lags: Any, substrate: Substrate) -> Lags:
+    """A lag kernel, or a vector as one."""
+    if isinstance(lags, FixedLags) or not isinstance(lags, Lags):
+        return FixedLags(lags.values if isinstance(lags, FixedLags) else lags)
+    lags = _ready(lags, substrate)
+    if not isinstance(lags, BUILT_IN_LAGS):
+        weights = check_weights(lags.weights)
+        if len(weights) != len(lags):
+            raise InputError(
+                f"{type(lags).__name__} has {len(weights)} weights but a len() of {len(lags)}; "
+                "give one weight for each lag"
+            )
+        if not is_traced(weights, as_float(0) + 0):
+            _refresh(weights, _weights_of, lags)
+    return lags
+
+
+def ready_family(family: Any, substrate: Substrate) -> Family:
+    """A family whose dispersion has the shape that it declares."""
+    if not isinstance(family, Family):
+        raise InputError(f"family is Poisson() or NegativeBinomial(...), not {family!r}")
+    family = _ready(family, substrate)
+    if np.ndim(family.dispersion) != (family.cell_log_sd is not None):
+        raise InputError(
+            f"the dispersion of {type(family).__name__} has shape {np.shape(family.dispersion)}; "
+            "it is one number, or with cell_log_sd one per cell"
+        )
+    return family
+
+
+def ready_baseline(baseline: Any, substrate: Substrate) -> Baseline:
+    """A baseline whose tables suit the cells."""
+    if not isinstance(baseline, Baseline):
+        raise InputError(f"baseline is Baseline(...), not {baseline!r}")
+    return _ready(with_checked_tables(baseline), substrate)
+
+
+def ready_drift(drift: Any, substrate: Substrate, *, is_new: bool) -> Drift | None:
+    """A drift. One that is new to the substrate takes the scale of its neighbourhoods from it."""
+    if drift is None:
+        return None
+    if not isinstance(drift, Drift):
+        raise InputError(f"drift is Drift() or None, not {drift!r}")
+    drift = _with_arrays(drift.on(substrate) if is_new or drift.near is None else drift)
+    check_domains(drift, reach_of(substrate))
+    check_terms(drift.weights)
+    return drift
+
+
+def _ready(part: Any, substrate: Substrate) -> Any:
+    part = as_part(_with_arrays(part)).on(substrate)
+    check_domains(part, reach_of(substrate))
+    return part
+
+
+def _with_arrays(part: Any) -> Any:
+    """`part` with floats wherever an array belongs, since `tree_at` puts in whatever it is given.
+
+    Elsewhere in a user's module a Python number is a setting, and stays as it is.
+    """
+    if not isinstance(part, eqx.Module):
+        return part
+    is_ours, changes = type(part).__module__.startswith("motac_jax."), {}
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        if field.metadata.get("static"):
+            continue
+        if isinstance(value, eqx.Module):
+            new = _with_arrays(value)
+        elif is_ours:
+            new = _as_floats(value)
+        else:
+            wants_array = any(word in str(field.type) for word in ("Array", "ndarray"))
+            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            new = np.array(value, np.float64) if wants_array and is_number else value
+        if new is not value:
+            changes[field.name] = new
+    return with_fields(part, **changes) if changes else part
+
+
+def _as_floats(value: Any) -> Any:
+    if isinstance(value, numbers.Real | list) or eqx.is_array(value):
+        if is_traced(value):
+            return value if eqx.is_inexact_array(value) else as_float(value)
+        is_kept = eqx.is_inexact_array(value) and not isinstance(value, np.generic)
+        return value if is_kept else np.array(value, np.float64)
+    return value
+
+
+@compiled
+def _weights_of(lags: Lags) -> jax.Array:
+    return as_float(lags.weights)
+
+
+def _refresh(now: Array, function: Callable[..., jax.Array], *arguments: Any) -> None:
+    """A part may read a variable that has changed since it was compiled. If so, compile anew."""
+    slack = 16 * np.finfo(as_float(0).dtype).eps
+    if not np.allclose(function(*arguments), now, 64 * slack, slack * np.max(now)):
+        forget_compiled()
+        function(*arguments)
+
+
+def _closes_over_tracer(kernel: Kernel, probe: np.ndarray) -> bool:
+    try:
+        return is_traced(kernel(as_float(probe)))
+    except Exception:  # `checked_weights` meets the same failure and explains it
+        return False

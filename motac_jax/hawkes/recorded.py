@@ -1,0 +1,115 @@
+"""Counts as a model reads them: what was seen, and the gaps that it must fill in itself."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.data.counts import (
+    Counts,
+    as_counts,
+    check_mask_shape,
+    check_observed,
+    check_shape,
+    seen_in,
+)
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, is_traced, namespace, whole_number, with_fields
+from motac_jax.support.errors import InputError
+
+
+class Recorded(eqx.Module):
+    """Counts whose arrays may be traced. Masks are `(1 or cells, steps)`.
+
+    Attributes:
+        values: `(cells, steps)`. A gap holds the events that are known to have happened in it.
+        seen: True where the count was observed.
+        gaps: True where the history takes the expected count; `None` if it does so nowhere.
+        running: `(steps,)`, false before the record began.
+        axis: When the steps fall, if that is known.
+    """
+
+    values: Array
+    seen: Array
+    gaps: Array | None
+    running: Array
+    axis: TimeAxis | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, y: Any, substrate: Substrate, observed: Any = None) -> "Recorded":
+        """From an array or `Counts`, checked as far as tracing allows."""
+        if not is_traced(y, observed):
+            y, observed = as_counts(y, substrate, observed), None
+        if isinstance(y, Counts):
+            values, seen, axis = as_counts(y, substrate).values, seen_in(y), y.axis
+        else:
+            shape = check_shape(jnp.shape(y), substrate.n_cells)
+            values, seen, axis = y, np.ones((1, shape[1]), dtype=bool), None
+        if is_traced(observed):
+            check_mask_shape(jnp.shape(observed), values.shape)
+            seen = jnp.atleast_2d(observed).astype(bool) & seen
+        elif observed is not None:
+            seen = np.atleast_2d(check_observed(observed, values.shape)) & seen
+        running, xp = np.ones(values.shape[1], dtype=bool), namespace(values, seen)
+        if not is_traced(seen) and seen.all():
+            return cls(values, seen, None, running, axis)
+        kept = seen
+        if isinstance(y, Counts) and y.log is not None:
+            running, kept = _with_ends(seen)
+        gaps = ~seen & running[None, :]
+        if not is_traced(gaps) and not gaps.any():
+            return cls(values, seen, None, running, axis)
+        return cls(xp.where(kept, values, 0), seen, gaps, running, axis)
+
+    @property
+    def n_steps(self) -> int:
+        """The number of steps."""
+        return self.values.shape[1]
+
+    @property
+    def undated(self) -> "Recorded":
+        """Without the axis, each of which would compile a program of its own."""
+        return with_fields(self, axis=None)
+
+    def until(self, stop: int) -> "Recorded":
+        """The steps before `stop`."""
+        return jax.tree.map(lambda x: x[..., :stop], self)
+
+    def scored(self, burn_in: int) -> Array:
+        """The mask of the counts that enter a likelihood."""
+        late = np.arange(self.n_steps) >= whole_number("burn_in", burn_in, least=0)
+        scored = self.seen & late[None, :]
+        if not is_traced(scored) and not scored.any():
+            raise InputError(
+                f"no step is left to score: there are {self.n_steps:,}, "
+                f"{self.seen.any(0).sum():,} of them observed, and burn_in is {burn_in}; "
+                "pass more steps or a smaller burn_in"
+            )
+        return scored
+
+    def filled(self, rates: Array) -> "Recorded":
+        """With no gaps left, given λ."""
+        if self.gaps is None:
+            return self
+        values = self.values + missing(self.values, self.gaps, rates)
+        return with_fields(self, values=values, gaps=None)
+
+
+def missing(known: Array, gaps: Array, rates: Array) -> Array:
+    """The events that gaps are taken to hold beyond the `known` ones: λ in all."""
+    return namespace(known, gaps, rates).where(gaps & (rates >= known), rates - known, 0)
+
+
+def _with_ends(seen: Array) -> tuple[Array, Array]:
+    """For binned events, the steps since the record began, and the counts to keep.
+
+    A file may begin or end within a step. Before its first whole step there is no history to take
+    expected counts from, and the events of its last step are the freshest that a forecast has.
+    """
+    xp, some = namespace(seen), seen.any(0)
+    running = xp.cumsum(some) > 0
+    cut_short = (np.arange(len(some)) == len(some) - 1) & xp.roll(some, 1) & ~some
+    return running, seen | (~running | cut_short)[None, :]

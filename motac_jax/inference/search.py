@@ -1,0 +1,158 @@
+"""One fit from start to end: plan, start, search, and check the answer against the exact model."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from motac_jax.data.counts import Counts
+from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
+from motac_jax.inference import starts
+from motac_jax.inference.background import Inner
+from motac_jax.inference.objective import evaluate_on_device, solve_on_device, train_on_device
+from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import Call, Steps
+from motac_jax.inference.record import FitRecord
+from motac_jax.inference.schedule import is_settled
+from motac_jax.inference.solver import Solution, projected
+from motac_jax.likelihood.fast_path import FastPath
+from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan
+from motac_jax.support.errors import InputError
+
+_MOST_ESCAPES = 4
+_MOST_REFILLS = 40
+_FILLED = 1e-5  # `Σ change² / count` over the gaps, which is about the nats left to gain
+
+
+class _End(NamedTuple):
+    """Where a search ended as the exact model has it, and whether nothing better is known."""
+
+    problem: Problem
+    plan: PathPlan
+    solution: Solution
+    is_best: bool
+
+
+def search(
+    model: RoadHawkes,
+    counts: Counts,
+    options: Options,
+    last: FitRecord | None = None,
+    room: int = 0,
+) -> Steps[FitRecord]:
+    """Fit, from `model` alone if it came from the fit `last`. `Problem` explains `room`."""
+    problem, start = Problem(model, counts, options, room), None
+    if last and last.coordinates.layout == problem.coordinates.layout:
+        start = starts.own_start(problem, last.coordinates.values(last.solution.x))
+        if not problem.probes:  # whose scales, and so the curvature's, follow the start
+            start = start._replace(memory=last.solution.memory)
+    plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
+    end = yield from _optimum(problem, plan, start)
+    if problem.data.gaps is not None:
+        end = yield from _with_gaps_filled(end)
+    converged = end.is_best and _settled(end.problem, end.solution)
+    record = FitRecord.of(end.problem, end.plan, end.solution, converged)
+    if (data := record.data).gaps is None:
+        return record
+    value = log_likelihood_of(record.model, data.recorded, data.mask)
+    return replace(record, log_likelihood=float(value))
+
+
+def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[_End]:
+    found, is_best = yield from _descend(problem, problem.build(plan), start)
+    solution = yield from _exactly(problem, plan, found)
+    # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
+    while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
+        kernel = problem.coordinates.decode(solution.x).kernel
+        size = 0 if plan.nodes is None else len(plan.nodes.seconds)
+        plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
+        start = starts.Start(solution.x, solution.aux.inner)
+        found = _after(solution, (yield _polish(problem, problem.build(plan), start)))
+        solution = yield from _exactly(problem, plan, found)
+    return _End(problem, plan, solution, is_best)
+
+
+def _descend(
+    problem: Problem, path: FastPath, start: starts.Start | None
+) -> Steps[tuple[Solution, bool]]:
+    objective, options = problem.objective, problem.options
+    at = functools.partial(_evaluation, problem, path)
+    optimizer, steps = problem.schedule.first_stage
+    if start is None:
+        start = yield from starts.best_start(problem, at)
+        if optimizer is not None:
+            rest = start.x, start.inner, optimizer, np.array(steps)
+            x, best = yield Call(train_on_device, objective, path, rest)
+            start = starts.Start(x, best.inner)
+    solution = yield _polish(problem, path, start)
+    if not np.isfinite(solution.value):
+        raise InputError(
+            "the counts are impossible under this model: some event falls where the rate is zero, "
+            "or the kernel is negative; check the exposure, and the parameters held fixed"
+        )
+    for _ in range(_MOST_ESCAPES):
+        start = (
+            (yield from starts.escape(problem, solution, at)) if options.max_iterations else None
+        )
+        if start is None:
+            return solution, True
+        solution = _after(solution, (yield _polish(problem, path, start)))
+    return solution, False
+
+
+def _with_gaps_filled(end: _End) -> Steps[_End]:
+    """Fill the gaps with the fitted model's expected counts and fit again, until they agree."""
+    first, last_change, length = end.problem, None, 1.0
+    data = first.data
+    gaps = np.broadcast_to(data.gaps, data.counts.shape)  # type: ignore[arg-type]
+    # A model that is explosive on the way would fill a long gap with counts without bound.
+    most = 10.0 * max(data.counts.values.max(), 1)
+    for _ in range(_MOST_REFILLS):
+        problem, plan, solution, _ = end
+        rates = np.asarray(intensity_of(problem.model_at(solution.x, solution.aux), data.recorded))
+        history = problem.data.history.copy()
+        old, new = history[gaps], data.recorded.filled(np.fmin(rates, most)).values[gaps]
+        change = new - old
+        if np.sum(2 * change**2 / (old + new + 1e-12)) <= _FILLED:
+            return end._replace(is_best=end.is_best and new.max() < most)
+        if last_change is not None:
+            # Aitken's step length: where much is missing, whole steps would swing to and fro.
+            turn = change - last_change
+            length = float(np.clip(-length * (last_change @ turn) / (turn @ turn), 0.05, 2))
+        history[gaps], last_change = np.maximum(old + length * change, old / 4), change
+        problem = Problem(first.model, data.counts, first.options, first.partition.room, history)
+        end = yield from _optimum(problem, plan, starts.Start(solution.x, solution.aux.inner))
+        end = end._replace(solution=_after(solution, end.solution))
+    return end._replace(is_best=False)
+
+
+def _after(earlier: Solution, later: Solution) -> Solution:
+    return later._replace(evaluations=earlier.evaluations + later.evaluations)
+
+
+def _evaluation(problem: Problem, path: FastPath, x: np.ndarray, inner: Inner) -> Call:
+    still = problem.schedule.search(max_iterations=0)
+    return Call(solve_on_device, problem.objective, path, (x, inner, still))
+
+
+def _polish(problem: Problem, path: FastPath, start: starts.Start) -> Call:
+    settings = problem.schedule.search(starts.scale_at(problem, start.x), memory=start.memory)
+    return Call(solve_on_device, problem.objective, path, (start.x, start.inner, settings))
+
+
+def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Steps[Solution]:
+    """The exact model's value and gradient where `plan` stopped."""
+    if plan.is_exact:
+        return found
+    where = found.x, found.aux.inner
+    exact = yield Call(evaluate_on_device, problem.objective, problem.build(EXACT), where)
+    (value, evaluation), gradient = exact
+    bounds = problem.coordinates.lower, problem.coordinates.upper
+    error = np.abs(projected(gradient, found.x, *bounds)).max(initial=0)
+    return found._replace(value=value, gradient=gradient, error=error, aux=evaluation)
+
+
+def _settled(problem: Problem, solution: Solution) -> bool:
+    return is_settled(solution.error, solution.aux.inner.unsettled.max(), problem.data.n_events)
