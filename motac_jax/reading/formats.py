@@ -22,11 +22,12 @@ from motac_jax.reading.table import (
     Table,
     find_header,
 )
-from motac_jax.reading.unpacking import ZIP_MARK, check_size, read_unpacked
+from motac_jax.support.archives import ZIP_MARK, Member, check_size, unpack
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".jsonl", ".geojson", ".json"}
 _JSON_OPENING = re.compile(rb"\s*(?:(?://|```)[^\n]*\n\s*)*(?=\x1e?\{|\[\s*[{\]])")
 
 # With no handler of its own, its remarks on empty columns would go to standard error.
@@ -59,7 +60,8 @@ def open_table(
 def _from_file(
     path: Path, encoding: str | None, sheet: str | None, wanted: Collection[str]
 ) -> Table:
-    data = read_unpacked(path, sheet)
+    with unpack(path) as files:
+        data = _choose_file(files, sheet).read()
     if data.startswith(b"PAR1"):
         return _from_parquet(data)
     if data.startswith((ZIP_MARK, _OLD_EXCEL_MARK)):
@@ -73,6 +75,17 @@ def _from_file(
     if data[:4096].lstrip().startswith(b"<"):
         raise InputError(f"{path} holds HTML or XML, not a table; export the events as CSV")
     return read_delimited(data, wanted, notes)
+
+
+def _choose_file(files: list[Member], name: str | None) -> Member:
+    tables = [file for file in files if file.suffix in _TABLE_SUFFIXES] or files
+    chosen = [file for file in files if file.is_called(name)] or tables
+    if len(chosen) != 1:
+        raise InputError(
+            f"the archive holds {len(tables)} tables, not one; give {option_name('sheet')} "
+            f"one of {names.listing([file.name for file in tables])}"
+        )
+    return chosen[0]
 
 
 def _tidy(frame: pl.DataFrame) -> pl.DataFrame:

@@ -9,6 +9,14 @@ class InputError(MotacError):
     """A file, array or option cannot be used as given."""
 
 
+class UnreadableError(InputError):
+    """A file is damaged or foreign; `reason` says how in one clause, for a caller to reword."""
+
+    def __init__(self, message: str, reason: str | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason or message
+
+
 class ModelFileError(InputError):
     """A saved model is damaged, foreign, or from a newer release."""
 

@@ -207,7 +207,7 @@ def test_things_that_are_not_roads_are_refused(tmp_path):
     nowhere = nx.DiGraph([(1, 2)])
     for source, message in [
         (tmp_path / "absent.osm", "no road file"),
-        (tmp_path / "events.csv", "no geometry"),
+        (tmp_path / "events.csv", "cannot be read as roads"),
         (as_frame(TOWN).boundary, "no readable line"),
         (nx.DiGraph(), "no readable line"),
         (nowhere, "node 1 has no position"),

@@ -9,9 +9,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from motac_jax.substrate.lines import Lines
-from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import as_tags
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import InputError, UnreadableError
 
 _Edge = tuple[Any, Any, Mapping[str, Any]]
 
@@ -27,7 +26,7 @@ def read_graphml(path: Path) -> Lines:
     defaults: dict[str, dict[str, Any]] = {"node": {}, "edge": {}, "graph": {}}
     nodes, edges, directed, crs = {}, [], True, None
     try:
-        with text.open_unpacked(path) as file:
+        with path.open("rb") as file:
             for _, element in ElementTree.iterparse(file):
                 kind = element.tag.rpartition("}")[2]
                 if kind == "key":
@@ -45,7 +44,7 @@ def read_graphml(path: Path) -> Lines:
                         directed, crs = element.get("edgedefault") != "undirected", data.get("crs")
                     element.clear()
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise text.unreadable(path, error) from None
+        raise UnreadableError(str(error)) from None
     return _lines(nodes, edges, directed, crs)
 
 

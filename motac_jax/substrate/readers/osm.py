@@ -7,22 +7,31 @@ from pathlib import Path
 import numpy as np
 
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, Tags
-from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import as_tags
 from motac_jax.substrate.values import counted
+from motac_jax.support.errors import UnreadableError
 
 ALWAYS_DEGREES = object()
 """The coordinate system of these files, which no option overrides."""
 
 
-def read_osm(path: Path, encoding: str) -> Lines:
-    """The ways tagged `highway` in a file whose `encoding` is "pbf" or "osm"."""
+def read_pbf(path: Path) -> Lines:
+    """The roads of a PBF file."""
+    return _read(path, "pbf")
+
+
+def read_xml(path: Path) -> Lines:
+    """The roads of an XML file."""
+    return _read(path, "osm")
+
+
+def _read(path: Path, form: str) -> Lines:
     import osmium
 
     try:
-        vertices, sizes, tags = _read_ways(path, encoding + text.compression(path))
+        vertices, sizes, tags = _read_ways(path, form)
     except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
-        raise text.unreadable(path, error) from None
+        raise UnreadableError(str(error)) from None
     nodes, points = vertices[:, 0], vertices[:, 1:] / UNITS_PER_DEGREE
 
     # An extract cut at a border keeps ways whose outer nodes it lacks: break them at the gaps.
@@ -34,7 +43,7 @@ def read_osm(path: Path, encoding: str) -> Lines:
     notes = []
     if broken := len(np.unique(way[~known])):
         if not keep.any():
-            raise text.unreadable(path, "its ways come without their nodes")
+            raise UnreadableError("its ways come without their nodes")
         notes.append(f"Broke {counted(broken, 'way')} at nodes that are not in the file.")
     tags = [tags[index] for index in way[keep][first]]
     return Lines(points[keep], run_sizes, tags, ALWAYS_DEGREES, nodes[keep], notes=tuple(notes))

@@ -3,29 +3,24 @@
 import ast
 import os
 import warnings
-import zlib
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
-from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from motac_jax.substrate import earth
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
-from motac_jax.substrate.readers import graphs, junctions, osm, tables, text
+from motac_jax.substrate.readers import files, graphs, junctions, osm, tables
 from motac_jax.support import progress
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import check_limit
 
 
 def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
     """The lines of a file, graph or frame, in longitude and latitude, with their junctions."""
     progress.advance("Reading roads")
     if isinstance(source, str | os.PathLike):
-        lines = _read_file(Path(source).expanduser(), layer)
+        lines = files.read_file(Path(source).expanduser(), layer)
     elif hasattr(source, "is_directed"):
         lines = graphs.from_networkx(source)
     elif hasattr(source, "geometry") and hasattr(source, "crs"):
@@ -43,44 +38,6 @@ def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
         crs = lines.crs
     lines = replace(lines, points=_in_degrees(lines.points, crs))
     return junctions.find_junctions(lines) if lines.nodes is None else lines
-
-
-def _read_file(path: Path, layer: str | None) -> Lines:
-    if not path.exists():
-        raise InputError(f"there is no road file {path}; check the name")
-    if path.is_dir():
-        return tables.read_layer(path, layer)
-    try:
-        try:
-            return _read_by_content(path, layer)
-        except text.UnreadableError:
-            with TemporaryDirectory() as folder:
-                if not text.copy_as_utf8(path, copy := Path(folder, path.name)):
-                    raise
-                with suppress(text.UnreadableError):
-                    return _read_by_content(copy, layer)
-            raise text.unreadable(path, "it is not UTF-8, and may be damaged too") from None
-    except (OSError, EOFError, zlib.error, BadZipFile) as error:
-        raise text.unreadable(path, error) from None
-
-
-def _read_by_content(path: Path, layer: str | None) -> Lines:
-    head = text.first_bytes(path)
-    if not head:
-        raise text.unreadable(path, "it is empty")
-    if b"OSMHeader" in head[:32]:
-        return osm.read_osm(path, "pbf")
-    if head.startswith(b"PAR1"):
-        return tables.read_geoparquet(path)
-    if head.startswith(b"PK"):
-        with ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        check_limit("unpacked bytes", size, "cut out the area that you need")
-    elif b"<graphml" in head:
-        return graphs.read_graphml(path)
-    elif b"<osm" in head:
-        return osm.read_osm(path, "osm")
-    return tables.read_layer(path, layer)
 
 
 def _in_degrees(points: np.ndarray, crs: Any) -> np.ndarray:

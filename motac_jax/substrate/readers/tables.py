@@ -3,18 +3,19 @@
 import functools
 import json
 import re
-import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from motac_jax.substrate.lines import Lines, Tags
-from motac_jax.substrate.readers import text
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
-from motac_jax.support.errors import InputError
+from motac_jax.support.archives import Member
+from motac_jax.support.errors import UnreadableError
+from motac_jax.support.gis import read_features
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".
@@ -26,25 +27,14 @@ _COLUMN_KEYS = {
 _GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
 
 
-def read_layer(path: Path, layer: str | None) -> Lines:
-    """A layer of any vector file that GDAL reads; `layer` is needed if several hold lines."""
-    import pyogrio
+def read_layer(files: list[Member], layer: str | None) -> Lines:
+    """A layer of the GIS files among `files`; `layer` is needed if several hold lines."""
     import shapely
 
-    gzipped = path.is_file() and text.compression(path) == ".gz"
-    source = f"{'/vsigzip/' * gzipped}{path.resolve()}"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
-            layer = _choose_layer(path, pyogrio.list_layers(source), layer)
-            wanted = _wanted(pyogrio.read_info(source, layer=layer)["fields"])
-            meta, _, wkb, values = pyogrio.raw.read(source, layer=layer, columns=list(wanted))
-    except (RuntimeError, UnicodeError) as error:
-        raise text.unreadable(path, error) from None
-    if wkb is None:
-        raise text.unreadable(path, "it has no geometry")
-    columns = {wanted[name]: v.tolist() for name, v in zip(meta["fields"], values, strict=True)}
-    return _lines(shapely.from_wkb(wkb, on_invalid="ignore"), columns, meta["crs"])
+    found = read_features(files, "lines", layer=layer, option="layer= (--layer)", columns=_wanted)
+    columns = {key: found.columns[name].tolist() for name, key in _wanted(found.columns).items()}
+    lines = _lines(shapely.from_wkb(found.wkb, on_invalid="ignore"), columns, found.crs)
+    return replace(lines, notes=found.notes + lines.notes)
 
 
 def read_geoparquet(path: Path) -> Lines:
@@ -60,9 +50,9 @@ def read_geoparquet(path: Path) -> Lines:
         wanted = _wanted(frame.collect_schema().names())
         table = frame.select(name, *wanted).collect()
     except (KeyError, ValueError):
-        raise text.unreadable(path, "it is Parquet with no GeoParquet metadata") from None
+        raise UnreadableError("it is Parquet with no GeoParquet metadata") from None
     except pl.exceptions.PolarsError as error:
-        raise text.unreadable(path, error) from None
+        raise UnreadableError(str(error).partition("\n")[0]) from None
     geometry = table[name].ext.storage().to_list()
     encoding = about.get("encoding", "WKB").lower()
     if encoding == "wkb":
@@ -73,7 +63,7 @@ def read_geoparquet(path: Path) -> Lines:
             for parts in ([row] if encoding == "linestring" else row or [] for row in geometry)
         ]
     else:
-        raise text.unreadable(path, f"it holds {encoding}s, not lines")
+        raise UnreadableError(f"it holds {encoding}s, not lines")
     columns = {key: table[column].to_list() for column, key in wanted.items()}
     return _lines(np.asarray(shapes), columns, about.get("crs"))
 
@@ -83,20 +73,6 @@ def from_frame(frame: Any) -> Lines:
     wanted = _wanted(getattr(frame, "columns", ()))
     columns = {key: frame[name].tolist() for name, key in wanted.items()}
     return _lines(np.asarray(frame.geometry), columns, frame.crs)
-
-
-def _choose_layer(path: Path, layers: np.ndarray, layer: str | None) -> str:
-    names = [name for name, _ in layers]
-    with_lines = [name for name, kind in layers if re.search("Line|Curve|Unknown", kind or "")]
-    if layer is not None and layer in names:
-        return layer
-    if layer is None and len(with_lines or names) == 1:
-        return (with_lines or names)[0]
-    problem = "several layers" if layer is None else f"no layer {layer!r}"
-    raise InputError(
-        f"{path.name} has {problem}; pass layer= (--layer) with one of "
-        + ", ".join(with_lines or names)
-    )
 
 
 def _wanted(names: Iterable[Any]) -> dict[Any, str]:

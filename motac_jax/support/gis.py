@@ -1,0 +1,229 @@
+"""Layers of GeoJSON, GeoPackage and Shapefile, read through GDAL with no use of the network.
+
+GDAL picks a driver by a file's name and content, and many drivers fetch what a file points to. So
+it never sees a user's path: a file is recognised here, cleared of references, and handed over
+under a name that only its own driver takes.
+"""
+
+import json
+import re
+import shutil
+import sqlite3
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from motac_jax.support.archives import SHAPEFILE_PARTS, Member
+from motac_jax.support.errors import InputError, UnreadableError
+
+_GEOMETRIES = {"points": "Point", "lines": "Line|Curve", "areas": "Polygon|Surface"}
+_STEM = "motac_layer"
+# GDAL takes this key in any letter case, quotes and escapes, on a collection or on a geometry.
+_CRS_KEY = re.compile(
+    rb"""(?i)["'](?:c|\\u00[46]3)(?:r|\\u00[57]2)(?:s|\\u00[57]3)(?=["']\s*[:/]|\\u0000)"""
+)
+_HARMLESS_CRS = re.compile(
+    rb"""(?x) "\s*:\s* (?: null | " | \d | \{ (?: \s* (?:
+        "type"\s*:\s*"(?:name|EPSG|OGC)"
+        | "properties"\s*:\s*\{ \s*"(?:name|code|urn)"\s*:\s* (?:"[\w:.,+-]*"|\d+) \s*\}
+    ) \s*,? ){0,2} \s*\} )"""
+)
+
+
+@dataclass(frozen=True)
+class Features:
+    """The rows of one layer.
+
+    Attributes:
+        wkb: Each row's geometry as WKB, or `None`.
+        columns: The values of each column; dates and times are ISO text, with any offset.
+        crs: The coordinate system that the file states, in a form that pyproj reads.
+        notes: What was chosen or passed over.
+    """
+
+    wkb: np.ndarray
+    columns: dict[str, np.ndarray]
+    crs: str | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Dataset:
+    """A file made safe: `source` is what GDAL opens, and `crs` replaces what GDAL would say."""
+
+    file: Member
+    source: str
+    notes: tuple[str, ...] = ()
+    crs: str | None = None
+
+
+def gis_format(file: Member) -> str | None:
+    """Which of "GeoJSON", "GeoPackage" and "Shapefile" (its `.shp`) the content is, if any."""
+    if file.head.startswith(b"SQLite format 3\0"):
+        return "GeoPackage"
+    if file.head.startswith(b"\0\0\x27\x0a") and file.suffix != ".shx":
+        return "Shapefile"
+    if re.match(rb"(\xef\xbb\xbf)?[\s\x1e]*\{", file.head):
+        return "GeoJSON"
+    return None
+
+
+def read_features(
+    files: Sequence[Member],
+    holding: str,
+    *,
+    layer: str | None,
+    option: str,
+    columns: Callable[[Sequence[str]], Iterable[str]] = list,
+) -> Features:
+    """One layer of the GIS files among `files`, which also hold the parts of any Shapefile.
+
+    Args:
+        files: What `unpack` gave, or some of it.
+        holding: "points", "lines" or "areas". The one layer that may hold them needs no name.
+        layer: The name of the layer, or of its file.
+        option: How an error should spell the option that gives `layer`.
+        columns: Picks the columns to read from the names of all.
+    """
+    import pyogrio
+
+    found = [file for file in files if gis_format(file)]
+    found = [file for file in found if file.is_called(layer)] or found
+    if not found:
+        what = files[0].name if files else "the archive"
+        raise _unreadable(what, "it is not GeoJSON, a GeoPackage or a Shapefile")
+    with TemporaryDirectory() as scratch:
+        datasets = [_stage(file, files, Path(scratch, str(i))) for i, file in enumerate(found)]
+        dataset, name, notes = _choose(datasets, holding, layer, option)
+        with _gdal(dataset):
+            wanted = list(columns(pyogrio.read_info(dataset.source, layer=name)["fields"]))
+            meta, _, wkb, values = pyogrio.raw.read(
+                dataset.source, layer=name, columns=wanted, datetime_as_string=True
+            )
+    if wkb is None:
+        raise _unreadable(dataset.file.name, "it has no geometry")
+    fields = dict(zip(meta["fields"], values, strict=True))
+    return Features(wkb, fields, dataset.crs or meta["crs"], (*notes, *dataset.notes))
+
+
+def _choose(
+    datasets: list[_Dataset], holding: str, layer: str | None, option: str
+) -> tuple[_Dataset, str | None, list[str]]:
+    """The dataset and GDAL's name of the layer to read, and a note if it was one of several."""
+    import pyogrio
+
+    if len(datasets) == 1 and layer is None and gis_format(datasets[0].file) != "GeoPackage":
+        return datasets[0], None, []  # listing its one layer would parse the whole file
+    layers, fitting, named = {}, [], []
+    for dataset in datasets:
+        with _gdal(dataset):
+            listed = pyogrio.list_layers(dataset.source)
+        for name, geometry in listed:
+            short = PurePosixPath(dataset.file.name).stem if name == _STEM else name
+            label = dataset.file.name + f"/{short}" * (len(listed) > 1)
+            label = label if len(datasets) > 1 else short
+            layers[label] = dataset, name
+            fits = bool(re.search(f"{_GEOMETRIES[holding]}|Unknown", geometry or ""))
+            fitting += [label] * fits
+            named += [label] * (layer in (short, label) or (fits and dataset.file.is_called(layer)))
+    if not layers:
+        raise _unreadable(datasets[0].file.name, "it has no layer")
+    offered = fitting or list(layers)
+    chosen = offered if layer is None else named
+    if len(chosen) != 1:
+        problem = "are several layers" if chosen else f"is no layer {layer!r}"
+        raise InputError(f"there {problem}; pass {option} with one of {', '.join(offered)}")
+    note = f"Read the layer {chosen[0]}, the only one of {holding}."
+    return *layers[chosen[0]], [note] * (layer is None and len(layers) > 1)
+
+
+def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
+    folder.mkdir()
+    if gis_format(file) == "GeoJSON":
+        return _stage_geojson(file, folder / f"{_STEM}.json")
+    # Both begin with a zero byte or soon have one, where other drivers stop looking for marks.
+    if gis_format(file) == "GeoPackage":
+        _check_geopackage(file)
+        return _Dataset(file, str(_link(file, folder / f"{_STEM}.gpkg")))
+    stem = file.name[: len(file.name) - len(file.suffix)].lower()
+    parts = {part.suffix: part for part in files if part.name.lower() == stem + part.suffix}
+    if ".shx" not in parts:
+        raise _unreadable(file.name, "the Shapefile's .shx file is not beside it")
+    for suffix, part in (parts | {".shp": file}).items():
+        if suffix in SHAPEFILE_PARTS:
+            _link(part, folder / f"{_STEM}{suffix}")
+    note = f"{file.name} has no .dbf file beside it, and so no columns."
+    return _Dataset(file, str(folder / f"{_STEM}.shp"), (note,) * (".dbf" not in parts))
+
+
+def _stage_geojson(file: Member, path: Path) -> _Dataset:
+    """GDAL would fetch a `crs` that is a link, so it gets a copy in which that key is renamed."""
+    content = file.read()
+    one_a_line = re.match(rb"\s*\x1e|\s*\{[^\n]*\}\s*\n\s*\{", file.head)
+    source = f"{'GeoJSONSeq' if one_a_line else 'GeoJSON'}:{path}"
+    ends = (key.end() for key in _CRS_KEY.finditer(content))
+    links = [end for end in ends if not _HARMLESS_CRS.match(content, end)]
+    if not links:
+        _link(file, path)
+        return _Dataset(file, source)
+    pieces = zip([0, *links], [*links, len(content)], strict=True)
+    path.write_bytes(b"_".join(content[start:stop] for start, stop in pieces))
+    if crs := _stated_crs(content[links[0] : links[0] + 2**16]):
+        return _Dataset(file, source, crs=crs)
+    note = f"The crs in {file.name} is not a name, and was ignored: links are never followed."
+    return _Dataset(file, source, (note,))
+
+
+def _stated_crs(after_key: bytes) -> str | None:
+    """What a `crs` says without a request: a name, or the code in `.../ref/epsg/2263/proj4/`."""
+    text = after_key.decode(errors="replace").partition(":")[2].lstrip()
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        stated = json.JSONDecoder().raw_decode(text)[0]["properties"]
+        if "name" in stated:
+            return str(stated["name"])
+        if code := re.search(r"(?i)\b(epsg|esri)(?:/0/|[/:.]+)(?:io/)?(\d{4,6})\b", str(stated)):
+            return f"{code[1].upper()}:{code[2]}"
+    return None
+
+
+def _check_geopackage(file: Member) -> None:
+    """Refuse another kind of database, and a virtual table, which can stand for any source."""
+    uri = f"{file.on_disk().resolve().as_uri()}?mode=ro"
+    try:
+        with closing(sqlite3.connect(uri, uri=True)) as database:
+            schema = dict(database.execute("SELECT lower(name), sql FROM sqlite_master"))
+    except sqlite3.Error as error:
+        raise _unreadable(file.name, error) from None
+    if "gpkg_contents" not in schema:
+        raise _unreadable(file.name, "it is an SQLite database, but not a GeoPackage")
+    if any(re.search(r"(?is)\busing\b.*\bvirtual\w", str(sql)) for sql in schema.values()):
+        raise _unreadable(file.name, "it has a virtual table, which points to other data")
+
+
+def _link(file: Member, path: Path) -> Path:
+    try:
+        path.symlink_to(file.on_disk().resolve())
+    except OSError:  # Windows keeps links for administrators
+        shutil.copyfile(file.on_disk(), path)
+    return path
+
+
+@contextmanager
+def _gdal(dataset: _Dataset) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
+            yield
+    except (RuntimeError, UnicodeError) as error:
+        reason = re.sub(rf"\S*{_STEM}\S*", "it", str(error))
+        raise _unreadable(dataset.file.name, reason) from None
+
+
+def _unreadable(name: str, cause: object) -> UnreadableError:
+    reason = " ".join(str(cause).split()).split(";")[0][:160].rstrip(".")
+    return UnreadableError(f"cannot read {name} ({reason}); export it again", reason)
