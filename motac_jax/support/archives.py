@@ -33,7 +33,7 @@ _DAMAGE = (
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
 _HEAD_BYTES = 4096
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**26
 _MOST_WRAPPINGS = 4
 _REMEDY = "split the file, or keep only the area and the columns that you need"
 
@@ -70,13 +70,15 @@ class _Room:
     def __init__(self, stack: ExitStack) -> None:
         self.stack = stack
         self._sizes: dict[Member, float] = {}
+        self._total = 0.0
 
     def new_file(self) -> Path:
         return Path(self.stack.enter_context(TemporaryDirectory()), "unpacked")
 
     def claim(self, member: "Member", n_bytes: float) -> None:
+        self._total += n_bytes - self._sizes.get(member, 0)
         self._sizes[member] = n_bytes
-        check_limit("unpacked bytes", sum(self._sizes.values()), _REMEDY)
+        check_limit("unpacked bytes", self._total, _REMEDY)
 
 
 class Member:
@@ -85,6 +87,7 @@ class Member:
     Attributes:
         name: Its path inside the folder or archive, such as `2024/may.csv`, or else the file's
             own name; in both cases without a suffix of compression.
+        size: Its bytes, or 0 where the compression does not state them.
     """
 
     def __init__(
@@ -97,7 +100,7 @@ class Member:
         path: Path | None = None,
     ) -> None:
         self.name = name
-        self._opener, self._room, self._size, self._path = opener, room, size, path
+        self._opener, self._room, self.size, self._path = opener, room, size, path
 
     @property
     def suffix(self) -> str:
@@ -116,7 +119,7 @@ class Member:
 
     def read(self) -> bytes:
         """The whole content."""
-        check_size(self._size)
+        check_size(self.size)
         if self._path:
             with self.open() as stream:
                 content = stream.read()
@@ -143,12 +146,32 @@ class Member:
             yield stream
 
     def _copy(self, out: IO[bytes], check: Callable[[float], None]) -> None:
-        self._room.claim(self, self._size)
+        self._room.claim(self, self.size)
         with self.open() as stream:
-            # Compressed streams do not state their size.
             while out.write(stream.read(_CHUNK_BYTES)):
-                self._room.claim(self, out.tell())
-                check(out.tell())
+                size = self._whole_size(out.tell())
+                self._room.claim(self, size)
+                check(size)
+
+    def _whole_size(self, so_far: int) -> float:
+        return max(so_far, self.size)
+
+
+class _Compressed(Member):
+    """The content of a gzip, bzip2 or xz file."""
+
+    def __init__(self, file: Member, opener: Callable[..., Any], room: _Room) -> None:
+        super().__init__(_plain_name(file.name), partial(self._inflated, file, opener), room)
+        self._packed_size = file.size
+
+    @contextmanager
+    def _inflated(self, file: Member, opener: Callable[..., Any]) -> Iterator[IO[bytes]]:
+        with file.open() as self._packed, opener(self._packed) as stream:
+            yield stream
+
+    def _whole_size(self, so_far: int) -> float:
+        # These formats do not state their size; the ratio so far foretells it early.
+        return so_far * max(1, self._packed_size / self._packed.tell())
 
 
 @contextmanager
@@ -185,10 +208,9 @@ def _unwrap(file: Member, room: _Room, *, inside: bool, depth: int = 0) -> list[
         raise InputError(f"{file.name} is packed more than {_MOST_WRAPPINGS} times over; unpack it")
     for mark, opener in _COMPRESSIONS.items():
         if re.match(mark, file.head):
-            plain = Member(_plain_name(file.name), partial(_inflated, file, opener), room)
-            return _unwrap(plain, room, inside=inside, depth=depth + 1)
+            return _unwrap(_Compressed(file, opener, room), room, inside=inside, depth=depth + 1)
     with _explained(file.name):
-        entries = _entries(file, room)
+        entries = _entries(file, None if inside else room.stack)
     if entries is None:
         return [file]
     members = []
@@ -200,24 +222,39 @@ def _unwrap(file: Member, room: _Room, *, inside: bool, depth: int = 0) -> list[
     return members
 
 
-def _entries(file: Member, room: _Room) -> list[tuple[str, int, Callable[..., Any]]] | None:
-    """The name, size and opener of each file in an archive; `None` if `file` is not one."""
-    if file.head.startswith((ZIP_MARK, b"PK\x05\x06")):
-        archive = room.stack.enter_context(zipfile.ZipFile(file.on_disk()))
+def _entries(
+    file: Member, stack: ExitStack | None
+) -> list[tuple[str, int, Callable[..., Any]]] | None:
+    """The name, size and opener of each file in an archive; `None` if `file` is not one.
+
+    A zip stays open on `stack`. With none it is opened for each read, as there may be thousands.
+    """
+    if file.head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in file.head[:257]:
+        with tarfile.TarFile(path := file.on_disk()) as tape:
+            return [(t.name, t.size, partial(_from_tar, path, t)) for t in tape if t.isfile()]
+    if not file.head.startswith((ZIP_MARK, b"PK\x05\x06")):
+        return None
+    with zipfile.ZipFile(path := file.on_disk()) as archive:
         if _DOCUMENT_PARTS.intersection(archive.namelist()):
             return None
-        parts = (part for part in archive.infolist() if not part.filename.endswith(("/", "\\")))
-        return [(part.filename, part.file_size, partial(archive.open, part)) for part in parts]
-    if file.head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in file.head[:257]:
-        tape = room.stack.enter_context(tarfile.TarFile(file.on_disk()))
-        return [(t.name, t.size, partial(tape.extractfile, t)) for t in tape if t.isfile()]
-    return None
+        parts = [part for part in archive.infolist() if not part.filename.endswith(("/", "\\"))]
+    for part in parts:
+        if part.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+            check_size(part.file_size)  # a look at its head may unpack it whole
+    opener = stack.enter_context(zipfile.ZipFile(path)).open if stack else partial(_from_zip, path)
+    return [(part.filename, part.file_size, partial(opener, part)) for part in parts]
 
 
 @contextmanager
-def _inflated(file: Member, opener: Callable[..., Any]) -> Iterator[IO[bytes]]:
-    with file.open() as packed, opener(packed) as stream:
+def _from_zip(path: Path, part: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(part) as stream:
         yield stream
+
+
+@contextmanager
+def _from_tar(path: Path, part: tarfile.TarInfo) -> Iterator[IO[bytes] | None]:
+    with tarfile.TarFile(path) as tape:
+        yield tape.extractfile(part)
 
 
 def _plain_name(name: str) -> str:

@@ -12,16 +12,17 @@ import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from motac_jax.support.archives import SHAPEFILE_PARTS, Member
-from motac_jax.support.errors import InputError, UnreadableError
+from motac_jax.support.errors import DataWarning, InputError, UnreadableError
 
 _GEOMETRIES = {"points": "Point", "lines": "Line|Curve", "areas": "Polygon|Surface"}
+_END_BYTES = 2**16
 _STEM = "motac_layer"
 # GDAL takes this key in any letter case, quotes and escapes, on a collection or on a geometry.
 _CRS_KEY = re.compile(
@@ -41,7 +42,7 @@ class Features:
 
     Attributes:
         wkb: Each row's geometry as WKB, or `None`.
-        columns: The values of each column; dates and times are ISO text, with any offset.
+        columns: The values of each column; dates are ISO text, with any time and offset.
         crs: The coordinate system that the file states, in a form that pyproj reads.
         notes: What was chosen or passed over.
     """
@@ -60,6 +61,7 @@ class _Dataset:
     source: str
     notes: tuple[str, ...] = ()
     crs: str | None = None
+    n_records: int = 0
 
 
 def gis_format(file: Member) -> str | None:
@@ -107,8 +109,23 @@ def read_features(
             )
     if wkb is None:
         raise _unreadable(dataset.file.name, "it has no geometry")
+    if len(wkb) < dataset.n_records:  # GDAL passes over what it cannot parse
+        raise _unreadable(dataset.file.name, "some of its records are truncated or damaged")
     fields = dict(zip(meta["fields"], values, strict=True))
     return Features(wkb, fields, dataset.crs or meta["crs"], (*notes, *dataset.notes))
+
+
+@contextmanager
+def without_network() -> Iterator[None]:
+    """Keep pyproj from fetching the grids that a coordinate system names, as conda's would."""
+    from pyproj import network
+
+    enabled = network.is_network_enabled()
+    network.set_network_enabled(False)
+    try:
+        yield
+    finally:
+        network.set_network_enabled(enabled)
 
 
 def _choose(
@@ -150,6 +167,8 @@ def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
     if gis_format(file) == "GeoPackage":
         _check_geopackage(file)
         return _Dataset(file, str(_link(file, folder / f"{_STEM}.gpkg")))
+    if 2 * int.from_bytes(file.head[24:28]) > file.on_disk().stat().st_size:
+        raise _unreadable(file.name, "it is truncated")
     stem = file.name[: len(file.name) - len(file.suffix)].lower()
     parts = {part.suffix: part for part in files if part.name.lower() == stem + part.suffix}
     if ".shx" not in parts:
@@ -164,19 +183,32 @@ def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
 def _stage_geojson(file: Member, path: Path) -> _Dataset:
     """GDAL would fetch a `crs` that is a link, so it gets a copy in which that key is renamed."""
     content = file.read()
-    one_a_line = re.match(rb"\s*\x1e|\s*\{[^\n]*\}\s*\n\s*\{", file.head)
-    source = f"{'GeoJSONSeq' if one_a_line else 'GeoJSON'}:{path}"
+    rim = content[:_END_BYTES] + content[-_END_BYTES:]
+    if re.search(rb'"exceededTransferLimit"\s*:\s*true', rim):
+        message = f"{file.name} is only one page of a download; fetch all its features"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    n_records = _count_records(content)
+    dataset = _Dataset(file, f"GeoJSON{'Seq' * bool(n_records)}:{path}", n_records=n_records)
     ends = (key.end() for key in _CRS_KEY.finditer(content))
-    links = [end for end in ends if not _HARMLESS_CRS.match(content, end)]
-    if not links:
+    if not (links := [end for end in ends if not _HARMLESS_CRS.match(content, end)]):
         _link(file, path)
-        return _Dataset(file, source)
+        return dataset
     pieces = zip([0, *links], [*links, len(content)], strict=True)
     path.write_bytes(b"_".join(content[start:stop] for start, stop in pieces))
-    if crs := _stated_crs(content[links[0] : links[0] + 2**16]):
-        return _Dataset(file, source, crs=crs)
+    if crs := _stated_crs(content[links[0] : links[0] + _END_BYTES]):
+        return replace(dataset, crs=crs)
     note = f"The crs in {file.name} is not a name, and was ignored: links are never followed."
-    return _Dataset(file, source, (note,))
+    return replace(dataset, notes=(note,))
+
+
+def _count_records(content: bytes) -> int:
+    """The features in a sequence of them, one to a line or after each RS; 0 for a collection."""
+    if re.match(rb"\s*\x1e", content):
+        return content.count(b"\x1e")
+    first_line_end = max(content.find(b"\n"), 0)
+    if re.search(rb"\}[ \r]*\n\s*\{", content[max(first_line_end - 8, 0) : first_line_end + 8]):
+        return len(re.findall(rb"(?m)^[ \t]*\S", content))
+    return 0
 
 
 def _stated_crs(after_key: bytes) -> str | None:
