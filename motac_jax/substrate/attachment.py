@@ -47,7 +47,8 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
     out, and then anything but a motorway, which passes through a cell without serving it.
     """
     progress.advance("Laying the grid")
-    start, end = lattice.unwrap_segments(*network.points[network.ends])
+    roads = network.ends[:, : len(network.metres)]
+    start, end = lattice.unwrap_segments(*network.points[roads])
     segment, fractions, keys = lattice.cut(start, end)
     if not len(keys):
         raise InputError(
@@ -110,7 +111,7 @@ def _graph_through(
     network: Network, segment: np.ndarray, fraction: np.ndarray
 ) -> tuple[Graph, np.ndarray]:
     """The road graph with a node at each `fraction` of each `segment`, and those nodes."""
-    n_nodes, n_segments = len(network.points), len(network.metres)
+    n_nodes, n_segments = len(network.points), network.ends.shape[1]
     nearest_end = np.rint(fraction).astype(np.int64)
     anchors = network.ends[nearest_end, segment]
     new = np.flatnonzero(np.abs(fraction - nearest_end) * network.metres[segment] > _AT_NODE_M)

@@ -1,8 +1,6 @@
 """What every road reader returns: polylines with their tags."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +10,9 @@ UNITS_PER_DEGREE = 10**DECIMALS
 
 Tags = tuple[tuple[str, str], ...]
 """A line's OpenStreetMap keys and values."""
+
+Barriers = dict[tuple[float, ...], Tags]
+"""The tags of each point that is a `barrier`, by its coordinates."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Lines:
         nodes: An integer for each vertex; lines meet where they share one.
             `None` if the source says nothing of junctions, which are then found from the shapes.
         metres, seconds: Each line's stated length and travel time, NaN where it has none.
+        barriers: The gates, bollards and the like; one counts where a line has a vertex.
         notes: What the reader left out or assumed.
     """
 
@@ -36,6 +38,7 @@ class Lines:
     nodes: np.ndarray | None = None
     metres: np.ndarray | None = None
     seconds: np.ndarray | None = None
+    barriers: Barriers = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
@@ -50,8 +53,14 @@ class Lines:
         return np.stack([stops - self.sizes, stops - 1])
 
 
-def per_line(tags: list[Tags], function: Callable[[dict[str, str]], Any]) -> np.ndarray:
-    """`function` of each line's tags, computed once for each distinct set of them."""
+def place_keys(points: np.ndarray) -> np.ndarray:
+    """An integer for each of `(n, 2)` points in degrees, the same for the same place."""
+    x, y = np.rint(points * UNITS_PER_DEGREE).astype(np.int64).T
+    return x * 2**32 + y
+
+
+def distinct(tags: list[Tags]) -> tuple[list[dict[str, str]], np.ndarray]:
+    """The distinct sets of tags, which are few, and which of them each line has."""
     kinds: dict[Tags, int] = {}
     index = [kinds.setdefault(line, len(kinds)) for line in tags]
-    return np.array([function(dict(kind)) for kind in kinds])[index]
+    return [dict(kind) for kind in kinds], np.array(index)

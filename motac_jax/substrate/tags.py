@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from enum import IntEnum
 from typing import Any
 
 from motac_jax.substrate.lines import Tags
@@ -29,21 +30,44 @@ TYPICAL_KMH = {
 
 _MOTORWAYS = {"motorway", "motorway_link"}
 _PATHS = {
-    *("bridleway", "corridor", "cycleway", "elevator", "footway", "path", "pedestrian"),
-    *("platform", "service", "steps", "track"),
+    *("bridleway", "corridor", "crossing", "cycleway", "elevator", "escalator", "footway"),
+    *("ladder", "path", "pedestrian", "platform", "service", "sidewalk", "steps", "track"),
+    "traffic_island",
 }
 _CLOSED = {
-    *("abandoned", "bus_guideway", "bus_stop", "busway", "construction", "disused"),
-    *("emergency_bay", "escape", "no", "planned", "proposed", "raceway", "razed"),
-    *("rest_area", "services", "via_ferrata"),
+    *("abandoned", "demolished", "destroyed", "dismantled", "disused", "razed", "removed"),
+    *("construction", "no", "planned", "proposed"),
+    *("bus_guideway", "bus_stop", "busway", "emergency_bay", "escape", "raceway", "rest_area"),
+    *("services", "street_lamp", "toll_gantry", "via_ferrata"),
 }
-_OTHER_FEATURES = ("waterway", "railway", "aerialway", "barrier", "man_made", "boundary", "power")
+_HIGHWAYS = (TYPICAL_KMH.keys() | _PATHS | _CLOSED) - {"no"}
+_OTHER_FEATURES = (
+    *("waterway", "railway", "aerialway", "aeroway", "barrier", "man_made", "boundary"),
+    *("power", "natural"),
+)
 _ACCESS = {"drive": ("motorcar", "motor_vehicle", "vehicle", "access"), "walk": ("foot", "access")}
-_DENIED = {"no", "private", "agricultural", "forestry", "emergency", "psv", "bus"}
+_DENIED = {"no", "private", "agricultural", "forestry", "emergency", "military", "psv", "bus"}
+_GRANTED = {"yes", "designated", "permissive", "destination", "customers", "official"}
+_WALLS = {"wall", "city_wall", "retaining_wall", "fence", "hedge"}
+_SOLID = {
+    "walk": _WALLS,
+    "drive": {
+        *_WALLS,
+        *("barrier_board", "block", "bollard", "bus_trap", "cable_barrier", "chain", "debris"),
+        *("cycle_barrier", "ditch", "full-height_turnstile", "guard_rail", "horse_stile"),
+        *("jersey_barrier", "kissing_gate", "log", "motorcycle_barrier", "planter", "rope"),
+        *("stile", "sump_buster", "tank_trap", "turnstile", "wicket_gate", "yes"),
+    },
+}
+
+ONEWAY_KEYS = ("oneway:motorcar", "oneway:motor_vehicle", "oneway:vehicle", "oneway")
+"""The keys that give a car's direction, the most specific first."""
 
 KEYS = {
-    *("highway", "oneway", "junction", "area", "layer", "bridge", "tunnel"),
+    *("highway", "junction", "area", "layer", "bridge", "tunnel", "motorroad", "locked"),
     *("maxspeed", "maxspeed:forward", "maxspeed:backward", "speed_kph", "speed_kmh"),
+    *("route", "ferry", "duration"),
+    *ONEWAY_KEYS,
     *_ACCESS["drive"],
     "foot",
     *_OTHER_FEATURES,
@@ -69,7 +93,18 @@ _NAMED_KMH = {
     "motorway": 120.0,
 }
 _UNIT_KMH = {"": 1, "km/h": 1, "kmh": 1, "kph": 1, "mph": 1.609344, "knots": 1.852}
+_MPH_COUNTRIES = {"gb", "uk", "gg", "im", "je", "us", "pr"}
+_UNIT_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 _MAX_KMH = 300  # larger numbers are codes for "unknown"
+
+
+class Use(IntEnum):
+    """What a line is to a traveller. A `RAMP` serves only to get to a ferry."""
+
+    NONE = 0
+    ROAD = 1
+    FERRY = 2
+    RAMP = 3
 
 
 def check_profile(profile: str) -> None:
@@ -95,9 +130,11 @@ def parse_speed(text: str) -> float:
     """A `maxspeed` in km/h: the mean of the values that it lists, or NaN if none is a speed."""
     speeds = []
     for value in _values(text):
-        value = re.sub(r"^[a-z]{2}(-\w+)?:(zone:?)?", "", value)
+        usual = ""
+        if zone := re.match(r"([a-z]{2})(-\w+)?:(zone[:_ ]?)?", value):
+            value, usual = value[zone.end() :], "mph" * (zone[1] in _MPH_COUNTRIES)
         if match := re.fullmatch(r"(\d+(?:[.,]\d+)?)\s*(km/h|kmh|kph|mph|knots|)", value):
-            speeds.append(float(match[1].replace(",", ".")) * _UNIT_KMH[match[2]])
+            speeds.append(float(match[1].replace(",", ".")) * _UNIT_KMH[match[2] or usual])
         elif value in _NAMED_KMH:
             speeds.append(_NAMED_KMH[value])
     speeds = [speed for speed in speeds if 0 < speed <= _MAX_KMH]
@@ -111,32 +148,90 @@ def stated_speed(tags: dict[str, str], heading: str) -> float:
     return next((speed for speed in speeds if speed > 0), math.nan)
 
 
+def stated_seconds(tags: dict[str, str]) -> float:
+    """A ferry's `duration`: the mean of the values that it lists, or NaN if none is a time."""
+    text = re.sub(r"(?<=[a-z]),", " ", tags.get("duration", ""))
+    times = [seconds for seconds in map(_parse_duration, _values(text)) if seconds > 0]
+    return sum(times) / len(times) if times else math.nan
+
+
+def _parse_duration(text: str) -> float:
+    """Seconds in `5`, `0:05`, `00:05:00`, `PT5M`, `5 min` or `1h30`; NaN for anything else."""
+    number, text = r"\d+(?:\.\d+)?", text.replace(",", ".")
+    if clock := re.fullmatch(rf"(\d+):(\d\d?)(?::({number}))?(?: ?h)?", text):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3] or 0)
+    text = re.sub(r"^p(\d+d)?t?", r"\1", text)
+    units = r"d(?:ays?)?|h(?:ours?|rs?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?"
+    if not re.fullmatch(rf"(?:{number} *(?:{units})\.? *)*(?:{number})?", text):
+        return math.nan
+    parts = re.findall(rf"({number}) *([dhms]?)", text)
+    return sum(float(amount) * _UNIT_SECONDS[unit or "m"] for amount, unit in parts)
+
+
 def road_class(tags: dict[str, str]) -> str:
     """The line's drivable class; the slowest, if it was merged from several."""
     classes = _values(tags.get("highway", ""))
     return next((name for name in reversed(TYPICAL_KMH) if name in classes), "road")
 
 
-def is_open(tags: dict[str, str], profile: str) -> bool:
-    """Whether the public may drive, or walk, the whole line."""
-    classes = set(_values(tags.get("highway", "")))
-    if classes & _CLOSED or (not classes and any(key in tags for key in _OTHER_FEATURES)):
-        return False
-    access = next((_values(tags[key]) for key in _ACCESS[profile] if key in tags), [])
-    if access and set(access) <= _DENIED:
-        return False
+def has_highway(tags: dict[str, str]) -> bool:
+    """Whether `highway` has one of OpenStreetMap's values, and not, say, a road's number."""
+    return not _HIGHWAYS.isdisjoint(_values(tags.get("highway", "")))
+
+
+def use(tags: dict[str, str], profile: str, *, highway_in_use: bool = False) -> Use:
+    """What the whole line is to the public that drives, or walks.
+
+    Where other lines of the source have a `highway`, one without it is not a road.
+    """
+    classes, access = set(_values(tags.get("highway", ""))), _access(tags, profile)
+    if classes & _CLOSED or access is False:
+        return Use.NONE
+    if "ferry" in _values(tags.get("route", "")):
+        # Most ferries take no cars, and those that do say so.
+        for_cars = access or TYPICAL_KMH.keys() & {*classes, tags.get("ferry")}
+        return Use.FERRY if profile == "walk" or for_cars else Use.NONE
+    if not classes and (highway_in_use or any(key in tags for key in _OTHER_FEATURES)):
+        return Use.NONE
     if profile == "walk":
-        return "foot" in tags or not classes & _MOTORWAYS
+        for_motors = classes & _MOTORWAYS or _is_yes(tags, "motorroad")
+        return Use.NONE if for_motors and not ("foot" in tags and access) else Use.ROAD
     if classes & TYPICAL_KMH.keys():
         classes.discard("service")
-    return not classes & _PATHS and tags.get("area") != "yes"
+    if tags.get("area") == "yes" or classes & _PATHS - {"service"}:
+        return Use.NONE
+    return Use.RAMP if "service" in classes else Use.ROAD
+
+
+def blocks(tags: dict[str, str], profile: str) -> bool:
+    """Whether a point with a `barrier` stops the public. Gates are open unless tagged otherwise."""
+    access = _access(tags, profile)
+    if _is_yes(tags, "locked") and not (access and profile == "walk" and "foot" in tags):
+        return True
+    if access is None:
+        return not _SOLID[profile].isdisjoint(_values(tags.get("barrier", "")))
+    return not access
+
+
+def _access(tags: dict[str, str], profile: str) -> bool | None:
+    """Whether the most specific access tag lets the public in; `None` if nothing clear."""
+    values = set(next((_values(tags[key]) for key in _ACCESS[profile] if key in tags), ()))
+    return True if values & _GRANTED else False if values and values <= _DENIED else None
+
+
+def _is_yes(tags: dict[str, str], key: str) -> bool:
+    return not {"yes", "true", "1", "1.0"}.isdisjoint(_values(tags.get(key, "")))
 
 
 def stated_direction(tags: dict[str, str]) -> int | None:
-    """What `oneway` says: 1 along the line, -1 against it, 0 both; `None` if nothing clear."""
-    stated = {_DIRECTIONS.get(value) for value in _values(tags.get("oneway", ""))}
-    one_way = stated - {0, None}
-    return one_way.pop() if len(one_way) == 1 else 0 if stated == {0} else None
+    """What the tags say: 1 along the line, -1 against it, 0 both; `None` if nothing clear."""
+    for key in ONEWAY_KEYS:
+        stated = {_DIRECTIONS.get(value) for value in _values(tags.get(key, ""))}
+        if len(one_way := stated - {0, None}) == 1:
+            return one_way.pop()
+        if stated == {0}:
+            return 0
+    return None
 
 
 def direction(tags: dict[str, str]) -> int:

@@ -5,6 +5,7 @@ import json
 
 import geopandas
 import networkx as nx
+import numpy as np
 import osmium
 import pyproj
 import shapely
@@ -23,11 +24,19 @@ def road(*points, origin=(15.0, 52.0), **tags):
     return [place(*point, origin) for point in points], {"highway": "residential"} | tags
 
 
-def write_osm(path, roads):
+def seconds(substrate, source, receiver):
+    k, j = (int(substrate.locate(*place(*point))) for point in (source, receiver))
+    assert min(j, k) >= 0
+    row = substrate.travel_times()[[j]]
+    return dict(zip(row.indices, row.data, strict=True)).get(k, np.inf)
+
+
+def write_osm(path, roads, node_tags=None):
     ids = {point: i for i, point in enumerate(sorted({p for ps, _ in roads for p in ps}), 1)}
     with osmium.SimpleWriter(path) as writer:
         for point, i in ids.items():
-            writer.add_node(osmium.osm.mutable.Node(id=i, location=point))
+            tags = (node_tags or {}).get(point, {})
+            writer.add_node(osmium.osm.mutable.Node(id=i, location=point, tags=tags))
         for i, (points, tags) in enumerate(roads, 1):
             writer.add_way(osmium.osm.mutable.Way(id=i, nodes=[ids[p] for p in points], tags=tags))
     return path

@@ -4,6 +4,7 @@ import zipfile
 
 import networkx as nx
 import numpy as np
+import osmium
 import pytest
 import shapely
 
@@ -57,18 +58,54 @@ def ways_first(text):
     return re.sub(r"<node .*?/>", "", text).replace("</osm>", "".join(nodes[::-1]) + "</osm>")
 
 
-def positions_in_ways(text):
+def positions_in_ways(text, kept_nodes=0):
     places = dict(re.findall(r'<node id="(\d+)"(.*?)/>', text))
-    text = re.sub(r"<node .*?/>", "", text)
+    text = re.sub(r"<node .*?/>", "", text, count=len(places) - kept_nodes)
     return re.sub(r'ref="(\d+)"', lambda match: match[0] + places[match[1]], text)
 
 
-def zipped_shapefile(folder):
+def pbf_with_positions_in_ways(folder):
+    source = rewritten(lambda text: positions_in_ways(text, kept_nodes=2))(folder)
+    target = osmium.io.File(str(folder / "town.pbf"), "pbf,locations_on_ways=true")
+    with osmium.SimpleWriter(target) as writer:
+        osmium.apply(source, writer)
+    return folder / "town.pbf"
+
+
+def zipped(write, name="roads.zip", inside="", rename=str):
+    def pack(folder):
+        (loose := folder / "loose").mkdir()
+        write(loose)
+        with zipfile.ZipFile(folder / name, "w") as archive:
+            for part in loose.iterdir():
+                archive.write(part, inside + rename(part.name))
+            archive.writestr("metadata.json", '{"title": "Roads"}')
+            archive.writestr(f"__MACOSX/{inside}._town.shp", b"\0\0\x27\x0a")
+        return folder / name
+
+    return pack
+
+
+def shapefile(folder):
     as_frame(TOWN).to_crs(UTM).to_file(folder / "town.shp")
-    with zipfile.ZipFile(folder / "roads.zip", "w") as archive:
-        for part in folder.glob("town.*"):
-            archive.write(part, part.name)
-    return folder / "roads.zip"
+
+
+def awkwardly_named(suffix):
+    def write(folder):
+        as_frame(TOWN).to_file(folder / f"a{suffix}")
+        (odd := folder / "new! (1)").mkdir()
+        for part in folder.glob("a.*"):
+            part.rename(odd / f"roads!v2;#{part.suffix}")
+        return odd / f"roads!v2;#{suffix}"
+
+    return write
+
+
+def graphml_in_longitude(folder):
+    path = write_graphml(folder / "town.graphml", as_graph(TOWN))
+    text = path.read_text(encoding="utf-8").replace('name="x"', 'name="Longitude"')
+    path.write_text(text.replace('name="y"', 'name="Latitude"'), encoding="utf-8")
+    return path
 
 
 def gzipped_geojson(path):
@@ -110,6 +147,14 @@ FORMS = {
     "osm, gzipped, misnamed": rewritten(lambda text: gzip.compress(text.encode()), "map.xml"),
     "osm, ways first": rewritten(ways_first),
     "osm, positions in ways": rewritten(positions_in_ways),
+    "osm, positions in ways and two nodes": rewritten(lambda text: positions_in_ways(text, 2)),
+    "osm, positions without ids": rewritten(
+        lambda text: re.sub(r' ref="\d+"', "", positions_in_ways(text))
+    ),
+    "pbf, positions in ways and two nodes": pbf_with_positions_in_ways,
+    "osm, with a harmless remark": rewritten(
+        lambda text: text.replace("</osm>", "<remark>runtime remark: 10 ways</remark></osm>")
+    ),
     "osm, negative ids": rewritten(lambda text: re.sub(r'(id|ref)="', r'\1="-', text)),
     "osm, UTF-16": rewritten(lambda text: text.encode("utf-16")),
     "osm, cp1252": rewritten(lambda text: text.encode("cp1252", "replace")),
@@ -121,7 +166,17 @@ FORMS = {
     "shapefile in feet": saved(
         lambda path: as_frame(TOWN).to_crs("+proj=utm +zone=33 +units=ft").to_file(path), "town.shp"
     ),
-    "zipped shapefile": zipped_shapefile,
+    "zipped shapefile": zipped(shapefile),
+    "shapefile in a folder of a ZIP": zipped(shapefile, "ROADS.ZIP", "a/b/", str.upper),
+    "zipped pbf": zipped(lambda folder: write_osm(folder / "town.osm.pbf", TOWN)),
+    "zipped geojson": zipped(
+        lambda folder: write_geojson(folder / "t.json", TOWN, "utf-16"), "a!.zip"
+    ),
+    "zipped graphml": zipped(graphml_in_longitude),
+    **{
+        f"{suffix} with ! in its path": awkwardly_named(suffix)
+        for suffix in (".shp", ".gpkg", ".geojson")
+    },
     "geoparquet": saved(lambda path: as_frame(TOWN).to_crs(UTM).to_parquet(path), "town.parquet"),
     "geoarrow": saved(
         lambda path: as_frame(TOWN).to_parquet(path, geometry_encoding="geoarrow"), "town.parquet"
@@ -207,7 +262,7 @@ def test_things_that_are_not_roads_are_refused(tmp_path):
     nowhere = nx.DiGraph([(1, 2)])
     for source, message in [
         (tmp_path / "absent.osm", "no road file"),
-        (tmp_path / "events.csv", "cannot be read as roads"),
+        (tmp_path / "events.csv", "in another format"),
         (as_frame(TOWN).boundary, "no readable line"),
         (nx.DiGraph(), "no readable line"),
         (nowhere, "node 1 has no position"),
@@ -222,4 +277,34 @@ def test_things_that_are_not_roads_are_refused(tmp_path):
 def test_an_archive_beyond_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(limits.LIMITS, "unpacked bytes", 100)
     with pytest.raises(TooLargeError, match="unpacked bytes"):
-        Substrate.from_roads(zipped_shapefile(tmp_path))
+        Substrate.from_roads(zipped(shapefile)(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        '<remark> runtime error: Query timed out in "print" at line 5 after 26 seconds. </remark>',
+        "<remark>runtime error: Query run out of memory using about 2048 MB of RAM.</remark>",
+        "<error>Connection lost</error>",
+    ],
+)
+def test_a_download_that_the_server_broke_off_is_refused(ending, tmp_path):
+    def break_off(text):
+        return gzip.compress(text.replace("</osm>", f"{' ' * 200_000}{ending}</osm>").encode())
+
+    with pytest.raises(InputError, match=r"download of the roads is incomplete.*smaller area"):
+        Substrate.from_roads(rewritten(break_off)(tmp_path))
+
+
+def test_several_road_files_need_a_choice(tmp_path):
+    def n_cells(**options):
+        return Substrate.from_roads(tmp_path, cell_size_m=100, **options).n_cells
+
+    write_osm(tmp_path / "long.osm", [road((0, 0), (950, 0))])
+    write_geojson(tmp_path / "short.geojson", [road((0, 0), (450, 0))])
+    with pytest.raises(InputError, match=r"--layer\) with one of long\.osm, short\.geojson"):
+        n_cells()
+    assert (n_cells(layer="long.osm"), n_cells(layer="short")) == (10, 5)
+    as_frame([road((0, 0), (250, 0))]).to_file(tmp_path / "shortest.shp")
+    assert n_cells() == n_cells(layer="shortest") == 3
+    assert "not long.osm, short.geojson" in Substrate.from_roads(tmp_path).notes[0]

@@ -14,6 +14,7 @@ from tests.substrate.road_files import GEOD
 CLASSES = ["motorway", "trunk", "primary", "secondary", "tertiary"]
 DRIVABLE = [*CLASSES, *(f"{name}_link" for name in CLASSES)]
 DRIVABLE += ["residential", "unclassified", "living_street", "road"]
+DENIED = ("no", "private", "psv", "bus", "emergency")
 
 
 @pytest.mark.parametrize(
@@ -53,16 +54,25 @@ def test_porto_alegre_holds_its_crashes(shared_data, porto_alegre):
     assert (porto_alegre.locate(crashes["lon"], crashes["lat"], snap_m=100) >= 0).mean() > 0.99
 
 
+def car_access(tag):
+    return tag("motorcar") or tag("motor_vehicle") or tag("vehicle") or tag("access")
+
+
 def plain_graph(path):
     """The drivable ways, node by node, by the documented rules and none of the package's code."""
-    graph = nx.DiGraph()
+    graph, closed = nx.DiGraph(), set()
+    for node in osmium.FileProcessor(path, osmium.osm.NODE).with_filter(
+        osmium.filter.KeyFilter("barrier")
+    ):
+        solid = node.tags["barrier"] in ("bollard", "block")
+        if (car_access(node.tags.get) or ("no" if solid else "yes")) in DENIED:
+            closed.add(node.id)
     ways = osmium.FileProcessor(path).with_locations()
     for way in ways.with_filter(osmium.filter.TagFilter(*[("highway", c) for c in DRIVABLE])):
         if not way.is_way():
             continue
         tag = way.tags.get
-        access = tag("motorcar") or tag("motor_vehicle") or tag("vehicle") or tag("access")
-        if access in ("no", "private", "psv", "bus", "emergency") or tag("area") == "yes":
+        if car_access(tag) in DENIED or tag("area") == "yes":
             continue
         motorway = tag("highway").startswith("motorway")
         implied = motorway or tag("junction") in ("roundabout", "circular")
@@ -73,6 +83,8 @@ def plain_graph(path):
         )
         for a, b in itertools.pairwise([(node.lon, node.lat, node.ref) for node in way.nodes]):
             metres = GEOD.inv(*a[:2], *b[:2])[2]
+            # A barrier is a dead end of its own from each side.
+            a, b = ((*p, q[2]) if p[2] in closed else p for p, q in ((a, b), (b, a)))
             if oneway != "-1":
                 graph.add_edge(a, b, weight=metres / forward, motorway=motorway)
             if oneway != "yes":

@@ -9,18 +9,11 @@ from motac_jax.substrate.routing import Graph, shortest_times
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support import limits, progress
 from motac_jax.support.errors import InputError, TooLargeError
-from tests.substrate.road_files import GEOD, as_frame, place, road, write_osm
+from tests.substrate.road_files import GEOD, as_frame, place, road, seconds, write_osm
 
 
 def build(*roads, **options):
     return Substrate.from_roads(as_frame(roads), **{"cell_size_m": 100} | options)
-
-
-def seconds(substrate, source, receiver):
-    k, j = (int(substrate.locate(*place(*point))) for point in (source, receiver))
-    assert min(j, k) >= 0
-    row = substrate.travel_times()[[j]]
-    return dict(zip(row.indices, row.data, strict=True)).get(k, np.inf)
 
 
 @pytest.mark.parametrize("origin", [(15, 52), (179.995, -17), (-70, 78)])

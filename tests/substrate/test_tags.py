@@ -9,6 +9,7 @@ SPEEDS = {
     **{"70|100": 85, "50;70": 60, "50,70": 60, "['30', '50']": 40, "[30, 50]": 40},
     **{"['30 mph' 'signals']": 48.28032, "|60": 60, "RO:urban": 50, "DE:zone:30": 30},
     **{"DE:zone30": 30, "BE-VLG:urban": 50, "none": 130, "walk": 5},
+    **dict.fromkeys(["GB:zone20", "UK:zone:20", "GB-WLS:20", "GB:zone20 mph"], 32.18688),
     **dict.fromkeys(["0", "-1", "999", "signals", "fast", "", "nan"], math.nan),
 }
 
@@ -30,6 +31,10 @@ def test_maxspeed(text, kmh):
         ({"highway": "motorway", "oneway": math.nan}, 1),
         ({"highway": "motorway", "oneway": "no"}, 0),
         ({"highway": "trunk"}, 0),
+        ({"oneway:motor_vehicle": "yes"}, 1),
+        ({"oneway": "no", "oneway:motorcar": "-1"}, -1),
+        ({"oneway": "yes", "oneway:vehicle": "no"}, 0),
+        ({"oneway": "yes", "oneway:bicycle": "no"}, 1),
     ],
 )
 def test_oneway(line, direction):
@@ -50,7 +55,49 @@ def test_oneway(line, direction):
         ({"highway": "residential", "access": "no", "motorcar": "yes"}, True, False),
         ({"highway": "residential", "motor_vehicle": "no"}, False, True),
         ({"waterway": "river"}, False, False),
+        ({"natural": "cliff"}, False, False),
+        ({"aeroway": "runway"}, False, False),
+        *[
+            ({"highway": v}, False, True)
+            for v in ("ladder", "escalator", "crossing", "traffic_island")
+        ],
+        ({"highway": "demolished"}, False, False),
+        ({"highway": "residential", "access": "military"}, False, False),
+        ({"highway": "trunk", "motorroad": "yes"}, True, False),
+        ({"highway": "trunk", "motorroad": "yes", "foot": "yes"}, True, True),
+        ({"highway": "trunk", "motorroad": "no"}, True, True),
     ],
 )
 def test_who_may_use_a_road(line, drive, walk):
-    assert (tags.is_open(line, "drive"), tags.is_open(line, "walk")) == (drive, walk)
+    assert [tags.use(line, how) == tags.Use.ROAD for how in ("drive", "walk")] == [drive, walk]
+
+
+@pytest.mark.parametrize(
+    ("point", "drive", "walk"),
+    [
+        *[({"barrier": v}, True, False) for v in ("bollard", "block", "cycle_barrier", "chain")],
+        *[({"barrier": v}, False, False) for v in ("gate", "toll_booth", "cattle_grid", "kerb")],
+        ({"barrier": "wall"}, True, True),
+        ({"barrier": "bollard", "motor_vehicle": "yes"}, False, False),
+        ({"barrier": "lift_gate", "motor_vehicle": "no"}, True, False),
+        ({"barrier": "gate", "access": "private"}, True, True),
+        ({"barrier": "gate", "locked": "yes"}, True, True),
+        ({"barrier": "gate", "locked": "yes", "foot": "yes"}, True, False),
+    ],
+)
+def test_whom_a_barrier_stops(point, drive, walk):
+    assert [tags.blocks(point, how) for how in ("drive", "walk")] == [drive, walk]
+
+
+DURATIONS = {
+    **dict.fromkeys(["5", "5.0", "0:05", "00:05:00", "PT5M", "PT300S", "5 min", "4;6"], 300),
+    **dict.fromkeys(["1:30", "90", "PT1H30M", "1h30", "1,5 h", "1 hour, 30 minutes"], 5400),
+    **dict.fromkeys(["26:00", "P1DT2H"], 93_600),
+    **dict.fromkeys(["", "0", "00:00", "varies", "5 miles", "-5", "1" * 50 + "x"], math.nan),
+}
+
+
+@pytest.mark.parametrize(("text", "seconds"), DURATIONS.items())
+def test_duration(text, seconds):
+    line = dict(tags.as_tags([("duration", text)]))
+    assert tags.stated_seconds(line) == pytest.approx(seconds, nan_ok=True)

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from motac_jax.substrate.lines import Lines
 from motac_jax.substrate.readers import graphs, osm, tables
-from motac_jax.support.archives import Member, unpack
+from motac_jax.support.archives import SHAPEFILE_PARTS, Member, unpack
 from motac_jax.support.errors import InputError, UnreadableError
 from motac_jax.support.gis import gis_format
 from motac_jax.support.limits import check_memory
@@ -20,13 +21,9 @@ def read_file(path: Path, layer: str | None) -> Lines:
         raise InputError(f"there is no road file {path}; check the name")
     try:
         with unpack(path) as files:
-            files = _road_files(files, layer)
-            try:
-                return _read(files, layer)
-            except UnreadableError:
-                if len(files) != 1 or (text := _as_utf8(files[0])) is None:
-                    raise
-                return _read_recoded(text, files[0], layer)
+            files, notes = _road_files(files, layer)
+            lines = _read_in_any_encoding(files, layer)
+        return replace(lines, notes=(*notes, *lines.notes))
     except (UnreadableError, OSError) as error:
         reason = " ".join(str(getattr(error, "reason", error)).split())[:160].rstrip(".")
         raise InputError(
@@ -58,23 +55,41 @@ def _is_layered(file: Member) -> bool:
     return gis_format(file) is not None
 
 
-def _road_files(files: list[Member], layer: str | None) -> list[Member]:
-    """The one file to read, or the GIS files whose layers are to be chosen from."""
+def _road_files(files: list[Member], layer: str | None) -> tuple[list[Member], list[str]]:
+    """The one file to read, or the GIS files whose layers are to be chosen from; and notes."""
     if len(files) <= 1:
-        return files
-    roads = [file for file in files if _own_reader(file) or _is_layered(file)]
-    # Shapefiles that are not in a subfolder come first: the rest are mostly their sources.
-    shapefiles = [file for file in roads if gis_format(file) == "Shapefile"]
-    outermost = [file for file in shapefiles if "/" not in file.name and layer is None]
-    roads = [file for file in roads if file.is_called(layer)] or outermost or roads
+        return files, []
+    roads, notes = [file for file in files if _own_reader(file) or _is_layered(file)], []
     if not roads:
         raise UnreadableError(f"none of its {len(files)} files is in a format of roads")
-    if len(roads) > 1 and layer is None and any(map(_own_reader, roads)):
+    layered = [file for file in roads if not _own_reader(file)]
+    shapefiles = [file for file in layered if gis_format(file) == "Shapefile"]
+    if layer is not None:
+        roads = [file for file in roads if file.is_called(layer)] or layered or roads
+    elif outermost := [file for file in shapefiles if "/" not in file.name]:
+        # What lies beside or below a Shapefile is mostly its source, or the same in another form.
+        if others := ", ".join(file.name for file in roads if file not in outermost):
+            notes.append(f"Read the Shapefile and not {others}; layer= (--layer) chooses.")
+        roads = outermost
+    if len(roads) > 1 and any(map(_own_reader, roads)):
         names = ", ".join(file.name for file in roads)
         raise InputError(f"there are several road files; pass layer= (--layer) with one of {names}")
-    if not any(file in shapefiles for file in roads):
-        return roads
-    return roads + [file for file in files if not gis_format(file)]
+    if any(file in shapefiles for file in roads):
+        roads += [file for file in files if file.suffix in SHAPEFILE_PARTS[1:]]
+    return roads, notes
+
+
+def _read_in_any_encoding(files: list[Member], layer: str | None) -> Lines:
+    try:
+        return _read(files, layer)
+    except UnreadableError:
+        if len(files) != 1 or (text := _as_utf8(files[0])) is None:
+            raise
+    with TemporaryDirectory() as folder:
+        (copy := Path(folder, Path(files[0].name).name)).write_bytes(text)
+        with suppress(UnreadableError), unpack(copy) as recoded:
+            return _read(recoded, layer)
+    raise UnreadableError("it is not UTF-8, and may be damaged too")
 
 
 def _read(files: list[Member], layer: str | None) -> Lines:
@@ -82,6 +97,8 @@ def _read(files: list[Member], layer: str | None) -> Lines:
         raise UnreadableError("it is empty")
     if len(files) == 1 and (reader := _own_reader(files[0])):
         return reader(files[0].on_disk())
+    if not any(map(gis_format, files)):
+        raise UnreadableError("it is in another format")
     return tables.read_layer(files, layer)
 
 
@@ -100,11 +117,3 @@ def _as_utf8(file: Member) -> bytes | None:
     guess = charset_normalizer.from_bytes(content).best()
     decoded = str(guess) if guess else content.decode(errors="replace")
     return re.sub(r"^\ufeff?\s*<\?xml[^>]*>", "", decoded).encode()
-
-
-def _read_recoded(text: bytes, original: Member, layer: str | None) -> Lines:
-    with TemporaryDirectory() as folder:
-        (copy := Path(folder, Path(original.name).name)).write_bytes(text)
-        with suppress(UnreadableError), unpack(copy) as files:
-            return _read(files, layer)
-    raise UnreadableError("it is not UTF-8, and may be damaged too")

@@ -1,5 +1,6 @@
 """NetworkX graphs and GraphML files, as OSMnx makes them."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,10 +10,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 from motac_jax.substrate.lines import Lines
-from motac_jax.substrate.tags import as_tags
+from motac_jax.substrate.tags import ONEWAY_KEYS, as_tags
 from motac_jax.support.errors import InputError, UnreadableError
 
 _Edge = tuple[Any, Any, Mapping[str, Any]]
+_POSITION_KEYS = (
+    ("x", "y"),
+    *((lon, lat) for lon in ("lon", "lng", "long", "longitude") for lat in ("lat", "latitude")),
+    ("easting", "northing"),
+)
 
 
 def from_networkx(graph: Any) -> Lines:
@@ -30,7 +36,8 @@ def read_graphml(path: Path) -> Lines:
             for _, element in ElementTree.iterparse(file):
                 kind = element.tag.rpartition("}")[2]
                 if kind == "key":
-                    name = names[element.get("id")] = element.get("attr.name", "")
+                    key = element.get("id", "")
+                    name = names[key] = element.get("attr.name", key)
                     if default := element.findtext("{*}default"):
                         defaults.get(element.get("for", ""), {})[name] = default
                 elif kind in defaults:
@@ -50,15 +57,16 @@ def read_graphml(path: Path) -> Lines:
 
 def _lines(nodes: Mapping[Any, Any], edges: Iterable[_Edge], directed: bool, crs: Any) -> Lines:
     numbers = {node: number for number, node in enumerate(nodes)}
+    position = functools.cache(lambda node: _position(nodes, node))
     bends: dict[tuple[float, ...], int] = {}
     points, labels, sizes, tags, stated = [], [], [], [], []
     for u, v, data in edges:
-        fixed = {"oneway": "yes"} if directed else {}
+        fixed = {ONEWAY_KEYS[0]: "yes"} if directed else {}
         if not directed and str(data.get("from")) == str(v):
             u, v = v, u
         elif not directed and str(data.get("from")) != str(u):
-            fixed = {"oneway": "no"}  # nothing says which way a one-way street would run
-        start, end = _position(nodes, u), _position(nodes, v)
+            fixed = {ONEWAY_KEYS[0]: "no"}  # nothing says which way a one-way street would run
+        start, end = position(u), position(v)
         inner = _bends(data.get("geometry"), start, end)
         # Opposite edges of one street share their bends; edges between other nodes never do.
         pair = sorted((numbers[u], numbers[v]))
@@ -69,17 +77,23 @@ def _lines(nodes: Mapping[Any, Any], edges: Iterable[_Edge], directed: bool, crs
         tags.append(as_tags({**data, **fixed}.items()))
         stated.append([_amount(data.get(key)) for key in ("length", "travel_time")])
     metres, seconds = np.reshape(stated, (-1, 2)).T
-    return Lines(np.array(points), np.array(sizes), tags, crs, np.array(labels), metres, seconds)
+    marked = ((node, as_tags(data.items())) for node, data in nodes.items() if "barrier" in data)
+    barriers = {(*position(node),): said for node, said in marked if "barrier" in dict(said)}
+    arrays = np.array(points), np.array(sizes)
+    return Lines(*arrays, tags, crs, np.array(labels), metres, seconds, barriers)
 
 
 def _position(nodes: Mapping[Any, Any], node: Any) -> list[float]:
-    data = nodes.get(node, {})
-    for keys in (("x", "y"), ("lon", "lat")):
+    given = nodes.get(node, {})
+    data = {str(key).strip().lower(): value for key, value in given.items()} | dict(given)
+    for keys in _POSITION_KEYS:
         try:
             return [float(data[key]) for key in keys]
         except (KeyError, TypeError, ValueError):
             continue
-    raise InputError(f"node {node!r} has no position; give every node numbers x and y")
+    raise InputError(
+        f"node {node!r} has no position; give every node numbers x and y, or lon and lat"
+    )
 
 
 def _bends(geometry: Any, start: list[float], end: list[float]) -> list[list[float]]:

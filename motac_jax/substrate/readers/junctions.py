@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from motac_jax.substrate import earth, tags
-from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, per_line
+from motac_jax.substrate.lines import Lines, distinct, place_keys
 from motac_jax.substrate.values import counted
 
 _LOOSE_END_M = 0.5
@@ -18,7 +18,8 @@ def find_junctions(lines: Lines) -> Lines:
     that touches another line meets it there. Lines that merely cross do not meet: one of them
     may be a bridge.
     """
-    level = per_line(lines.tags, tags.level)
+    kinds, kind = distinct(lines.tags)
+    level = np.array([tags.level(line) for line in kinds])[kind]
     place = _places(lines.points)
     ends = lines.end_vertices.ravel()
     mended = _join_loose_ends(lines, ends[np.bincount(place)[place[ends]] == 1], level)
@@ -31,8 +32,7 @@ def find_junctions(lines: Lines) -> Lines:
 
 
 def _places(points: np.ndarray) -> np.ndarray:
-    x, y = np.rint(points * UNITS_PER_DEGREE).astype(np.int64).T
-    return np.unique(x * 2**32 + y, return_inverse=True)[1]
+    return np.unique(place_keys(points), return_inverse=True)[1]
 
 
 def _join_loose_ends(lines: Lines, loose: np.ndarray, level: np.ndarray) -> Lines:

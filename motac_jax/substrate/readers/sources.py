@@ -14,6 +14,7 @@ from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
 from motac_jax.substrate.readers import files, graphs, junctions, osm, tables
 from motac_jax.support import progress
 from motac_jax.support.errors import InputError
+from motac_jax.support.gis import without_network
 
 
 def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
@@ -36,7 +37,11 @@ def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
         crs = None
     elif crs is None:
         crs = lines.crs
-    lines = replace(lines, points=_in_degrees(lines.points, crs))
+    n_vertices = len(lines.points)
+    points = _in_degrees(np.r_[lines.points, np.reshape(list(lines.barriers), (-1, 2))], crs)
+    places = map(tuple, points[n_vertices:].tolist())
+    barriers = dict(zip(places, lines.barriers.values(), strict=True))
+    lines = replace(lines, points=points[:n_vertices], barriers=barriers)
     return junctions.find_junctions(lines) if lines.nodes is None else lines
 
 
@@ -55,6 +60,7 @@ def _in_degrees(points: np.ndarray, crs: Any) -> np.ndarray:
     return np.rint(np.stack([earth.wrap(lon), lat], axis=1) * UNITS_PER_DEGREE) / UNITS_PER_DEGREE
 
 
+@without_network()
 def _transform(x: np.ndarray, y: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
     import pyproj
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.substrate.lines import Lines, Tags
+from motac_jax.substrate.lines import Barriers, Lines, Tags
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.archives import Member
@@ -85,17 +85,26 @@ def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines
     import shapely
 
     tags = _row_tags(columns, len(shapes))
-    parts, row = shapes, np.arange(len(shapes))
+    parts, row = shapes.copy(), np.arange(len(shapes))
+    for index in np.flatnonzero(shapely.get_num_geometries(shapes) > 1):
+        if "duration" in dict(tags[index]):  # it is that of the whole route, not of each part
+            parts[index] = shapely.line_merge(shapes[index])
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
         parts, whole = shapely.get_parts(parts, return_index=True)
         row = row[whole]
+    barriers: Barriers = {
+        (parts[index].x, parts[index].y): tags[row[index]]
+        for index in np.flatnonzero(shapely.get_type_id(parts) == shapely.GeometryType.POINT)
+        if "barrier" in dict(tags[row[index]]) and not parts[index].is_empty
+    }
     sizes = shapely.get_num_points(parts)  # 0 for anything but a line
     parts, row, sizes = parts[sizes >= 2], row[sizes >= 2], sizes[sizes >= 2]
     notes = []
-    if skipped := len(shapes) - int(np.count_nonzero(np.bincount(row))):
+    if (skipped := len(shapes) - int(np.count_nonzero(np.bincount(row))) - len(barriers)) > 0:
         notes.append(f"Left out {counted(skipped, 'feature')} with no readable line.")
     tags = [tags[index] for index in row.tolist()]
-    return Lines(shapely.get_coordinates(parts), sizes, tags, crs, notes=tuple(notes))
+    points = shapely.get_coordinates(parts)
+    return Lines(points, sizes, tags, crs, barriers=barriers, notes=tuple(notes))
 
 
 def _row_tags(columns: dict[str, list[Any]], n_rows: int) -> list[Tags]:
@@ -108,7 +117,7 @@ def _row_tags(columns: dict[str, list[Any]], n_rows: int) -> list[Tags]:
     if "oneway" in columns and ("fclass" in columns or "B" in map(str, columns["oneway"])):
         columns["oneway"] = [_GEOFABRIK_ONEWAY.get(str(v).lower(), v) for v in columns["oneway"]]
     if "fclass" in columns:
-        classes = [re.sub(r"_grade\d", "", str(value)) for value in columns.pop("fclass")]
+        classes = [re.sub(r"_grade\d|^None$", "", str(v)) for v in columns.pop("fclass")]
         columns.setdefault("highway", classes)
 
     @functools.cache
