@@ -75,6 +75,7 @@ _FORMAT = {
 }
 MODULES = {name: f"motac_jax.{module}" for module, names in _FORMAT.items() for name in names}
 _KEYS = {name: keys.split() for names in _FORMAT.values() for name, keys in names.items()}
+_MOST_OBJECTS = 100_000
 
 
 def is_saveable(value: Any) -> bool:
@@ -126,28 +127,43 @@ class Encoder:
 
 
 class Decoder:
-    """The inverse of `Encoder`. An object refers only to those before it."""
+    """The inverse of `Encoder`. An object refers only to those before it.
+
+    References cannot make a small file large: `Encoder` names each array once, so a second use is
+    refused, and so are shared objects that nest into more than any model has.
+    """
 
     def __init__(
         self, objects: list[dict[str, Any]], read_array: Callable[[int], np.ndarray]
     ) -> None:
         self._read_array = read_array
         self._objects: list[Any] = []
+        self._arrays_read: set[int] = set()
+        self._tree_sizes: list[int] = []
+        self._tree_size = 0
         for entry in objects:
             self._objects.append(self._build(entry["class"], entry["fields"]))
+            self._tree_sizes.append(self._tree_size + 1)
+            self._tree_size = 0
 
     def decode(self, value: Any) -> Any:
         """The object that a JSON value stands for."""
         match value:
             case {"float": text}:
                 return float(text)
-            case {"array": number}:
+            case {"array": int(number)}:
+                if number in self._arrays_read:
+                    raise ValueError(f"array {number} is referred to more than once")
+                self._arrays_read.add(number)
                 return self._read_array(number)
             case {"tuple": items}:
                 return tuple(map(self.decode, items))
             case {"dict": items}:
                 return {key: self.decode(item) for key, item in items.items()}
             case {"object": number}:
+                self._tree_size += self._tree_sizes[number]
+                if self._tree_size > _MOST_OBJECTS:
+                    raise ValueError(f"its references unfold into over {_MOST_OBJECTS:,} objects")
                 return self._objects[number]
             case list():
                 return list(map(self.decode, value))

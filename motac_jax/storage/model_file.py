@@ -184,7 +184,7 @@ def _read(path: Path) -> dict[str, Any]:
 
         def read_array(number: int) -> np.ndarray:
             # Reading a member whole compares its checksum before NumPy parses anything.
-            content = io.BytesIO(archive.read(f"arrays/{int(number)}.npy"))
+            content = io.BytesIO(archive.read(f"arrays/{number}.npy"))
             return np.lib.format.read_array(content, allow_pickle=False)
 
         return Decoder(_migrated(manifest), read_array).decode(manifest["content"])

@@ -148,3 +148,26 @@ def test_what_cannot_be_saved_is_explained(town, file):
         mj.save_model(file, town.truth())
     with pytest.raises(mj.InputError, match="function cannot be saved"):
         mj.save_model(town.truth(), file, metadata={"f": lambda: 0})
+
+
+def test_references_cannot_make_a_small_file_large(file):
+    def repeat_an_array(manifest, members):
+        members["arrays/999.npy"] = as_npy(np.zeros(1000))
+        manifest["content"]["dict"]["metadata"] = {"dict": {"a": [{"array": 999}] * 200}}
+
+    def double_an_object(manifest, _):
+        for _ in range(60):
+            pair = [{"object": len(manifest["objects"]) - 1}] * 2
+            manifest["objects"].append({"class": "FreeLags", "fields": {"logits": pair}})
+
+    whole = file.read_bytes()
+    for change, message in (repeat_an_array, "more than once"), (double_an_object, "unfold"):
+        file.write_bytes(whole)
+        rewrite(file, change)
+        with pytest.raises(mj.ModelFileError, match=message):
+            mj.load_model(file)
+
+
+def test_one_array_may_be_saved_under_two_names(town, file):
+    mj.save_model(town.truth(), file, metadata=dict.fromkeys("ab", np.arange(3)))
+    assert [array.tolist() for array in mj.load_model(file).metadata.values()] == [[0, 1, 2]] * 2
