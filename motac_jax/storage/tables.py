@@ -7,6 +7,7 @@ import polars as pl
 
 from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
+from motac_jax.substrate import earth
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, atomic_path
 
@@ -92,14 +93,27 @@ def _geometries(past: Counts) -> pl.Series:
     """Each cell's GeoJSON geometry: its outline, or with no grid its centre."""
     substrate = past.substrate
     if substrate.grid is not None:
-        kind, places = "Polygon", substrate.polygons()[:, None, [0, 1, 2, 3, 0]]
-    elif substrate.lon is not None and substrate.lat is not None:
-        kind, places = "Point", np.column_stack([substrate.lon, substrate.lat])
-    else:
+        return pl.Series(map(_outline, substrate.grid.boxes.T.round(7).tolist()))
+    if substrate.lon is None or substrate.lat is None:
         raise InputError(
             "these cells have no coordinates, so cannot be GeoJSON; write CSV or Parquet"
         )
-    return pl.Series([f'{{"type":"{kind}","coordinates":{p}}}' for p in places.round(7).tolist()])
+    centres = np.column_stack([earth.wrap(substrate.lon), substrate.lat]).round(7)
+    return pl.Series([f'{{"type":"Point","coordinates":{p}}}' for p in centres.tolist()])
+
+
+def _outline(box: list[float]) -> str:
+    """A cell's polygon, or two if it lies across the 180th meridian, as RFC 7946 asks."""
+    west, south, east, north = box
+    spans = [(max(west, -180.0), min(east, 180.0))]
+    if east > 180:
+        spans.append((-180.0, round(east - 360, 7)))
+    if west < -180:
+        spans.insert(0, (round(west + 360, 7), 180.0))
+    parts = [[[[w, south], [e, south], [e, north], [w, north], [w, south]]] for w, e in spans]
+    if len(parts) == 1:
+        return f'{{"type":"Polygon","coordinates":{parts[0]}}}'
+    return f'{{"type":"MultiPolygon","coordinates":{parts}}}'
 
 
 def _write_geojson(table: pl.DataFrame, geometries: pl.Series, path: PathLike) -> None:

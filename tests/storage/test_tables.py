@@ -57,3 +57,23 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     read = pl.read_csv(tmp_path / "t.csv")
     assert read["'=name"].to_list() == ["'=1+1", "' @x", "'-2", "rain", None]
     assert read["value"].to_list() == [-1.0] * 5
+
+
+@pytest.mark.parametrize("west", [179.7, 179.3, 179.0])
+def test_a_cell_on_the_180th_meridian_is_cut_there(west, tmp_path):
+    lon = [179.9, -179.9, -178.5]
+    substrate = mj.Substrate.from_points(
+        lon, [-17] * 3, cell_degrees=1, bbox=(west, -17.5, -178, -16.5)
+    )
+    mean = np.ones((substrate.n_cells, 1))
+    mj.write_forecast(mj.Forecast.from_mean(mean), mj.Counts(mean, substrate), tmp_path / "f.json")
+    features = json.loads((tmp_path / "f.json").read_text())["features"]
+    outlines = np.array([shapely.geometry.shape(feature["geometry"]) for feature in features])
+    parts = shapely.get_parts(outlines)
+    assert len(parts) == len(outlines) + (west != 179)
+    assert all(part.exterior.is_ccw for part in parts)
+    assert shapely.box(-180, -90, 180, 90).covers(parts).all()
+    np.testing.assert_allclose(
+        shapely.area(outlines), shapely.area(shapely.polygons(substrate.polygons()))
+    )
+    assert shapely.contains_xy(outlines[substrate.locate(lon, [-17] * 3)], lon, -17).all()
