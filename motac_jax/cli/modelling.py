@@ -5,12 +5,12 @@ import importlib
 import os
 import runpy
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
 
 import motac_jax as mj
+from motac_jax.cli.cache import use_cache
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
 from motac_jax.hawkes.baseline import EXPOSURE
@@ -27,21 +27,7 @@ def shorten_compilation() -> None:
     if jax.__version_info__[:2] == (0, 10) and _EMITTERS not in flags:
         # The older code generator takes a third less time, and its code is as fast.
         os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
-    _use_cache()
-
-
-def _use_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set JAX's cache up themselves."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "motac-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # a cache only saves time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    use_cache()
 
 
 def build_model(
