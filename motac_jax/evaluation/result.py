@@ -16,6 +16,7 @@ from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.tally import CURVE_SHARES, DIAGNOSTICS, Plan, Tally
 from motac_jax.evaluation.verdict import Verdict, judge
 from motac_jax.support.errors import InputError
+from motac_jax.support.printing import printable
 
 _SHOWN = ("log_score", "gain_per_event", "crps", "mpd", "mae", "rmse", "brier", "hit_rate")
 _MOST_WARNINGS = 5  # for each model; messages that quote a value differ in every fold
@@ -208,9 +209,8 @@ class BacktestResult:
         points = [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in verdict.details]
         evidence = textwrap.fill(" ".join(verdict.evidence), 100)
         notes = [textwrap.fill(line, 100) for line in self._notes()]
-        return "\n".join(
-            [textwrap.fill(verdict.headline, 100), *points, "", *table, "", evidence, "", *notes]
-        )
+        headline = textwrap.fill(verdict.headline, 100)
+        return printable("\n".join([headline, *points, "", *table, "", evidence, "", *notes]))
 
     __repr__ = __str__
 
