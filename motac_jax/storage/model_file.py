@@ -29,6 +29,7 @@ from motac_jax.support.arrays import with_fields
 from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
 from motac_jax.support.files import PathLike, atomic_path
 from motac_jax.support.limits import check_limit, check_memory
+from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
 FORMAT_VERSION = 2
@@ -42,7 +43,7 @@ _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SavedModel:
     """What a model file holds.
 
@@ -55,6 +56,10 @@ class SavedModel:
     forecaster: Forecaster
     history: Counts | None
     metadata: dict[str, Any]
+
+    def __repr__(self) -> str:
+        held = f"forecaster={self.forecaster!r}, history={self.history!r}"
+        return printable(f"SavedModel({held}, metadata={self.metadata!r})")
 
     @property
     def model(self) -> Any:

@@ -33,3 +33,9 @@ def test_a_backtest_prints(monkeypatch):
     out = legacy_console(monkeypatch, "stdout")
     print(result, [result])
     assert "mu alone" in out()
+
+
+def test_a_saved_model_prints(monkeypatch):
+    out = legacy_console(monkeypatch, "stdout")
+    print(mj.SavedModel(mj.Persistence(), None, {"time": "τ"}))
+    assert "metadata={'time': 'tau'}" in out()
