@@ -117,7 +117,7 @@ def read_features(
 
 @contextmanager
 def without_network() -> Iterator[None]:
-    """Keep pyproj from fetching the grids that a coordinate system names, as conda's would."""
+    """Keep pyproj from fetching a coordinate system's grids, even where `PROJ_NETWORK` is on."""
     from pyproj import network
 
     enabled = network.is_network_enabled()
@@ -225,15 +225,17 @@ def _stated_crs(after_key: bytes) -> str | None:
 
 def _check_geopackage(file: Member) -> None:
     """Refuse another kind of database, and a virtual table, which can stand for any source."""
-    uri = f"{file.on_disk().resolve().as_uri()}?mode=ro"
+    path = file.on_disk().resolve()
+    # With no log of pending writes beside it, it needs no lock, and so no folder to write in.
+    uri = f"{path.as_uri()}?mode=ro&immutable={int(not Path(f'{path}-wal').exists())}"
     try:
         with closing(sqlite3.connect(uri, uri=True)) as database:
-            schema = dict(database.execute("SELECT lower(name), sql FROM sqlite_master"))
+            schema = database.execute("SELECT lower(name), sql FROM sqlite_master").fetchall()
     except sqlite3.Error as error:
         raise _unreadable(file.name, error) from None
-    if "gpkg_contents" not in schema:
+    if "gpkg_contents" not in dict(schema):
         raise _unreadable(file.name, "it is an SQLite database, but not a GeoPackage")
-    if any(re.search(r"(?is)\busing\b.*\bvirtual\w", str(sql)) for sql in schema.values()):
+    if any(re.search(r"(?is)\busing\b.*\bvirtual\w", str(sql)) for _, sql in schema):
         raise _unreadable(file.name, "it has a virtual table, which points to other data")
 
 
