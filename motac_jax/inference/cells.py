@@ -25,7 +25,7 @@ SETTLED = 1e-8
 """Newton stops after a step that gains less than this, in nats; what is left is its square."""
 
 _MOST_STEPS = 100
-_FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
+FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
 _TINY = 1e-60
 
 
@@ -131,7 +131,7 @@ def _newton_terms(
 def _floor(observations: Observations) -> jax.Array:
     return jnp.where(
         observations.live,
-        _FEWEST_EVENTS / jnp.where(observations.exposure > 0, observations.exposure, 1),
+        FEWEST_EVENTS / jnp.where(observations.exposure > 0, observations.exposure, 1),
         0,
     )
 

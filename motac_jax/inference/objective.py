@@ -90,7 +90,8 @@ class Search(eqx.Module):
     memory: Memory
 
 
-def _blank(inner: Inner) -> Evaluation:
+def blank(inner: Inner) -> Evaluation:
+    """What a search carries before its first evaluation."""
     return Evaluation(jax.tree.map(jnp.asarray, inner), *jnp.zeros(3))
 
 
@@ -108,7 +109,7 @@ def solve_on_device(
         scale=search.scale,
         noise=search.noise,
         memory=search.memory,
-        aux=_blank(inner),
+        aux=blank(inner),
     )
 
 
@@ -128,7 +129,7 @@ def train_on_device(
         objective.coordinates.upper,
         optimizer=optimizer,
         steps=steps,
-        aux=_blank(inner),
+        aux=blank(inner),
     )
 
 

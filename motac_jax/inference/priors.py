@@ -1,5 +1,7 @@
 """Priors and penalties: on each cell's parameters, and on the shared ones."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -184,6 +186,11 @@ class GammaPrior(Part):
         """The prior mean of μ in each of one device's cells."""
         mean = jnp.exp(surroundings @ self.slopes)
         return mean * (self.events * mesh.total(live.sum()) / mesh.total(mean @ exposure))
+
+
+def gamma_shape(fitted: Mapping[str, Array]) -> float:
+    """The shape of the `GammaPrior` among some fitted values, or 0 if there is none."""
+    return 1 / float(fitted["prior.spread"]) if "prior.spread" in fitted else 0.0
 
 
 class StabilityBarrier(eqx.Module):

@@ -37,7 +37,9 @@ class _CellScore(eqx.Module):
     ) -> tuple[jax.Array, CellParameters]:
         cells, prior = own[0], with_fields(self.prior, mean=own[1])
         if self.unknowns:
-            cells = best_cells(observations, cells, prior, self.unknowns)
+            cells = _merged(
+                best_cells(observations, cells, prior, self.unknowns), cells, self.unknowns
+            )
         value = observations.log_likelihood(cells.mu, cells.kappa(prior.kappa))
         if prior.shape is None:
             return value, cells
@@ -45,6 +47,13 @@ class _CellScore(eqx.Module):
         return value + correction.sum(), with_fields(
             cells, correction=lax.stop_gradient(correction)
         )
+
+
+def _merged(solved: CellParameters, given: CellParameters, unknowns: Unknowns) -> CellParameters:
+    """What was not solved for keeps the gradient that it came with."""
+    mu = (solved if Unknowns.MU in unknowns else given).mu
+    log_kappa = (solved if Unknowns.KAPPA in unknowns else given).log_kappa
+    return with_fields(solved, mu=mu, log_kappa=log_kappa)
 
 
 class RateProfile(Profile):
@@ -81,8 +90,7 @@ class RateProfile(Profile):
             unknowns = Unknowns.NONE
         score = _CellScore(with_fields(prior, mean=None), unknowns)
         value, solved = path.log_likelihood(terms, score, (own, mean))
-        # Cells that were not solved there keep the gradient that they came with.
-        own = solved if unknowns else with_fields(own, correction=solved.correction)
+        own = _merged(solved, own, unknowns)
         value, penalty = mesh.total((value, prior.penalty(own, path.live).sum()))
         cells = mesh.gather(own)
         if self.smoothing is not None:

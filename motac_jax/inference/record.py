@@ -1,29 +1,33 @@
 """All that is known of a finished fit, as plain values on the host."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from motac_jax.hawkes.averages import felt_share, weighted_sums
-from motac_jax.hawkes.families import Family
+from motac_jax.hawkes.families import Family, dispersion_column
 from motac_jax.hawkes.kernels import weigh
-from motac_jax.hawkes.model import RoadHawkes, log_likelihood_of
+from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
 from motac_jax.inference import naming
 from motac_jax.inference.background import Account
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
+from motac_jax.inference.joint import JointSearch
 from motac_jax.inference.objective import evaluate_on_device, solve_on_device
 from motac_jax.inference.options import Options
+from motac_jax.inference.priors import gamma_shape
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import Call, answer
+from motac_jax.inference.programs import Call, answer, run
 from motac_jax.inference.rate_errors import rate_errors
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.uncertainty import Curvature, Estimate, nudges
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import EXACT, PathPlan
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.support.arrays import in_float64, with_fields
+from motac_jax.probability.distributions import logpmf
+from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.progress import advance
 
 
@@ -96,6 +100,15 @@ class FitRecord:
         n_parameters = self.n_parameters + np.size(family.dispersion)
         return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
 
+    def with_gaps_filled(self) -> "FitRecord":
+        """With the fitted model's own expected counts in the gaps, and its likelihood given them."""
+        recorded, mask = self.data.recorded, self.data.mask
+        rates = np.asarray(intensity_of(self.model, recorded))
+        data = replace(self.data, expected=recorded.filled(rates).values)
+        kappa = to_host(dispersion_column(self.model.family))
+        value = logpmf(recorded.values, rates, kappa).sum(where=mask)
+        return replace(self, data=data, log_likelihood=float(value))
+
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
@@ -124,8 +137,7 @@ class FitRecord:
     @in_float64
     def mu_standard_errors(self) -> np.ndarray:
         """Each μ's own uncertainty, and what it inherits from the shared parameters."""
-        values = self.coordinates.values(self.solution.x)
-        shape = 1 / values["prior.spread"] if "prior.spread" in values else 0.0
+        shape = gamma_shape(self.coordinates.values(self.solution.x))
         if not (self.unshrunk or shape):
             return np.full(len(self.model.mu), np.nan)
         curvature, models = self.uncertainty
@@ -166,21 +178,38 @@ class FitRecord:
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
         problem = Problem(self.start, self.data.counts, options, self.room, self.data.expected)
-        x, inner = self.solution.x, problem.background.inner_of(self.model)
-        lower, upper = self.coordinates.lower, self.coordinates.upper
-        # Use whichever exact program the fit has already compiled.
-        searched, still = self.plan.is_exact, problem.schedule.search(max_iterations=0)
-        path = problem.build(self.plan if searched else EXACT)
-        gradients, models = [self.solution.gradient], [self.model]
+        x, lower, upper = self.solution.x, self.coordinates.lower, self.coordinates.upper
+        beside = self._beside(problem)
+        # A search with gaps ends less precisely than is needed here, so its end is visited again.
+        found = [(self.solution.gradient, self.model) if self.data.gaps is None else beside(x)]
         for i, nudged in enumerate(x + np.diag(nudges(x, upper))):
             advance("Standard errors", i, len(x))
+            found.append(beside(nudged))
+        gradients, models = zip(*found, strict=True)
+        return Curvature(x, lower, upper, np.array(gradients)), list(models)
+
+    def _beside(self, problem: Problem) -> Callable[[np.ndarray], tuple[np.ndarray, RoadHawkes]]:
+        """Gives the gradient and the best model at some coordinates, by a program of the fit's."""
+        if self.data.gaps is not None and self.model.drift is None:
+            joint = JointSearch(problem, self.model, self.solution.x)
+
+            def jointly(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
+                solution = run(joint.profile(x))
+                return solution.gradient, joint.problem.model_at(x, solution.aux)
+
+            return jointly
+
+        inner, searched = problem.background.inner_of(self.model), self.plan.is_exact
+        path = problem.build(self.plan if searched else EXACT)
+
+        def profiled(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
             if searched:
-                rest = nudged, inner, still
+                rest = x, inner, problem.schedule.search(max_iterations=0)
                 solution = answer(Call(solve_on_device, problem.objective, path, rest))
                 found, gradient = solution.aux, solution.gradient
             else:
-                call = Call(evaluate_on_device, problem.objective, path, (nudged, inner))
+                call = Call(evaluate_on_device, problem.objective, path, (x, inner))
                 (_, found), gradient = answer(call)
-            gradients.append(gradient)
-            models.append(problem.model_at(nudged, found))
-        return Curvature(x, lower, upper, np.array(gradients)), models
+            return gradient, problem.model_at(x, found)
+
+        return profiled

@@ -26,6 +26,7 @@ from motac_jax.likelihood.planning import PathPlan, exact_path_bytes
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import ConvergenceWarning, InputError
 from motac_jax.support.limits import check_memory
+from motac_jax.support.printing import printable
 from motac_jax.support.progress import advance
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ _STARTING_BRANCHING = 0.3
 _NOISE = ("detection_probability", "false_positive_rate")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Recovery:
     """The outcome of `recover`, as polars tables. A setting is one point of the grid.
 
@@ -52,7 +53,9 @@ class Recovery:
     summary: "pl.DataFrame"
 
     def __str__(self) -> str:
-        return str(self.summary)
+        return printable(str(self.summary))
+
+    __repr__ = __str__
 
 
 @in_float64

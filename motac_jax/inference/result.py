@@ -15,6 +15,7 @@ from motac_jax.inference.background import DriftSummary
 from motac_jax.inference.record import FitRecord
 from motac_jax.inference.uncertainty import Estimate, interval
 from motac_jax.support.arrays import in_float64
+from motac_jax.support.printing import printable
 
 Curve = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -105,7 +106,7 @@ class FitResult:
 
     def summary(self) -> str:
         """The estimates and findings as text."""
-        return summary.as_text(self._record, self.findings)
+        return printable(summary.as_text(self._record, self.findings))
 
     def __str__(self) -> str:
         return self.summary()
@@ -113,7 +114,7 @@ class FitResult:
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         state = f"log_likelihood={self.log_likelihood:.2f}, converged={self.converged}"
-        return f"FitResult({values}, {state})"
+        return printable(f"FitResult({values}, {state})")
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._record, self.findings)

@@ -1,15 +1,15 @@
 """One fit from start to end: plan, start, search, and check the answer against the exact model."""
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
+from motac_jax.hawkes.model import RoadHawkes, intensity_of
 from motac_jax.inference import starts
 from motac_jax.inference.background import Inner
+from motac_jax.inference.joint import JointSearch
 from motac_jax.inference.objective import evaluate_on_device, solve_on_device, train_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
@@ -51,13 +51,10 @@ def search(
     plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
     end = yield from _optimum(problem, plan, start)
     if problem.data.gaps is not None:
-        end = yield from _with_gaps_filled(end)
+        end = yield from (_jointly if model.drift is None else _by_refilling)(end)
     converged = end.is_best and _settled(end.problem, end.solution)
     record = FitRecord.of(end.problem, end.plan, end.solution, converged)
-    if (data := record.data).gaps is None:
-        return record
-    value = log_likelihood_of(record.model, data.recorded, data.mask)
-    return replace(record, log_likelihood=float(value))
+    return record if problem.data.gaps is None else record.with_gaps_filled()
 
 
 def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[_End]:
@@ -102,8 +99,19 @@ def _descend(
     return solution, False
 
 
-def _with_gaps_filled(end: _End) -> Steps[_End]:
-    """Fill the gaps with the fitted model's expected counts and fit again, until they agree."""
+def _jointly(end: _End) -> Steps[_End]:
+    """From a fit with each cell's mean in its gaps, to the optimum with expected counts there."""
+    first = end.solution
+    joint = JointSearch(end.problem, end.problem.model_at(first.x, first.aux), first.x)
+    solution = yield from joint.optimum(first.x)
+    return _End(joint.problem, joint.plan, _after(first, solution), end.is_best)
+
+
+def _by_refilling(end: _End) -> Steps[_End]:
+    """Fill the gaps with the fitted model's expected counts and fit again, until they agree.
+
+    Drift's terms are found once from the history, so there they cannot move with the search.
+    """
     first, last_change, length = end.problem, None, 1.0
     data = first.data
     gaps = np.broadcast_to(data.gaps, data.counts.shape)  # type: ignore[arg-type]

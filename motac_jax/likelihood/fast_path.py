@@ -30,6 +30,7 @@ class Terms(eqx.Module):
         cell_factor: Its factor by cell, `(cells, 1)` or `(cells, steps)`.
         exposure: Each cell's sum of the whole factor.
         scored: `(steps,)`, 1 or 0.
+        every_step: `step_factor` at the unscored steps too.
     """
 
     alpha: Array
@@ -39,6 +40,7 @@ class Terms(eqx.Module):
     cell_factor: Array
     exposure: Array
     scored: Array
+    every_step: Array
 
     @classmethod
     def of(
@@ -47,7 +49,7 @@ class Terms(eqx.Module):
         """From the background's factors by step and by the path's cells."""
         step_factor, cell_factor = factors[0] * scored[None, :], factors[1]
         exposure = path.exposure(cell_factor, step_factor)
-        return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored)
+        return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored, factors[0])
 
 
 class FastPath(eqx.Module):
@@ -60,6 +62,10 @@ class FastPath(eqx.Module):
 
     live: eqx.AbstractVar[Array]
     design: eqx.AbstractVar[Design]
+
+    def given(self, mu: Array) -> "FastPath":
+        """The path at this μ, by slot. Only one whose history holds expected counts needs it."""
+        return self
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         """`Terms.exposure`."""

@@ -24,7 +24,7 @@ from motac_jax.hawkes.parts import Domain
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.gaps import Gaps
+from motac_jax.likelihood.gaps import GapPath
 from motac_jax.likelihood.guard import Shortcut
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.partition import Partition, table_per_cell
@@ -44,26 +44,23 @@ class _Arranged(eqx.Module):
     Attributes:
         paths: The paths.
         cells: The cell in each slot.
-        gaps: The unrecorded counts that scored ones may feel, if there are any.
         table: How often each count occurs, overall or in each cell.
         log_factorials: `Σ log y!`.
     """
 
     paths: Paths
     cells: Array
-    gaps: Gaps | None
     table: CountTable
     log_factorials: Array
 
     @compiled
-    def log_likelihood(self, process: Process, design: Design, y: Recorded) -> jax.Array:
+    def log_likelihood(self, process: Process, design: Design) -> jax.Array:
         effects, kappa, n_cells = process.coefficients, process.dispersion, len(process.mu)
         g = as_float(process.lags.weights)
         factors = design.by_step().factor(effects), design.by_cell(n_cells).factor(effects)
-        felt = None if self.gaps is None else self.gaps.felt(process, design, y.values)
-        mu, cell_factor, felt = jax.tree.map(self._by_slot, (process.mu, factors[1], felt))
+        mu, cell_factor = self._by_slot(process.mu), self._by_slot(factors[1])
         own = self._by_slot(kappa, 1) if np.ndim(kappa) else kappa
-        point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own, felt)
+        point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own)
         value = log_likelihood(point, self.paths)
         if self.paths.is_complete:
             return value
@@ -143,7 +140,7 @@ class Likelihood(eqx.Module):
         ):
             return log_likelihood_of(model, counts, self._scored)
         process, design = process_over(model, counts.axis, 0, counts.n_steps)
-        return arranged.log_likelihood(process, design, counts.undated)
+        return arranged.log_likelihood(process, design)
 
 
 @in_float64
@@ -161,16 +158,15 @@ def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged
     # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
     events = np.count_nonzero(data.scored_counts)
     is_complete = precision == "float32" and data.log_factorials > 2 * events
-    gaps, plan = None if data.gaps is None else Gaps.of(data), exact_plan(work)
-    shortcut = None if is_complete or gaps else Shortcut.of(work)
+    plan, has_gaps = exact_plan(work), data.gaps is not None
+    shortcut = None if is_complete or has_gaps else Shortcut.of(work)
     paths = Paths(
-        exact=plan.build(work),
+        exact=GapPath.of(partition, plan.build(work)) if has_gaps else plan.build(work),
         shortcut=shortcut,
         scored=data.scored.astype(float),
-        gap_steps=gaps and gaps.steps,
         is_complete=is_complete,
         name=plan.name if shortcut is None else "basis",
     )
     per_cell = model.family.cell_log_sd is not None
     table = table_per_cell(data.scored_counts) if per_cell else data.table
-    return _Arranged(paths, partition.cells[0], gaps, table, np.array(data.log_factorials))
+    return _Arranged(paths, partition.cells[0], table, np.array(data.log_factorials))

@@ -14,23 +14,18 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import history
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.likelihood.guard import Shortcut
 from motac_jax.likelihood.observations import Observations
 from motac_jax.probability.distributions import logpmf
-from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.arrays import Array
 
 Moving = tuple[bool, ...]
 """For each leaf of a `Point`, whether it is being differentiated."""
 
 
 class Point(eqx.Module):
-    """A model as the paths read it, by slot.
-
-    Attributes:
-        felt: What the gaps spread, `(slots, gap steps)`, if there are any.
-    """
+    """A model as the paths read it, by slot."""
 
     mu: Array
     alpha: Array
@@ -39,25 +34,17 @@ class Point(eqx.Module):
     step_factor: Array
     cell_factor: Array
     kappa: Array | None
-    felt: Array | None
 
 
 class _Score(eqx.Module):
     """The log-likelihood at given rates and, at events alone, how much an error in them matters."""
 
     kappa: Array | None
-    g: Array
-    scored: Array
-    gap_steps: Array | None
     is_complete: bool = eqx.field(static=True)
 
     def __call__(self, found: Observations, own: tuple[Any, ...]) -> tuple[jax.Array, Any]:
-        mu, kappa, felt, seen = own
+        mu, kappa = own
         kappa = self.kappa if kappa is None else kappa
-        if felt is not None:
-            spread = jnp.zeros(found.y.shape).at[self.gap_steps].set(felt.T)
-            more = history(spread, self.g, 0) * (self.scored[:, None] if seen is None else seen.T)
-            found = with_fields(found, excitation=found.excitation + more)
         if self.is_complete:
             return logpmf(found.y, found.rate(mu), kappa).sum(), None
         if found.cell is None:
@@ -71,15 +58,13 @@ class Paths(eqx.Module):
 
     Attributes:
         scored: `(steps,)`, 1 or 0.
-        gap_steps: Those of `Point.felt`.
         is_complete: Whether each count's whole log-probability is taken at once.
         name: Of the quicker path.
     """
 
-    exact: Any
+    exact: FastPath
     shortcut: Shortcut | None
     scored: Array
-    gap_steps: Array | None
     is_complete: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -88,8 +73,8 @@ class Paths(eqx.Module):
         factors = point.step_factor, point.cell_factor
         terms = Terms.of(path, point.alpha, point.kernel, point.g, factors, self.scored)
         common, each = (None, point.kappa) if np.ndim(point.kappa) else (point.kappa, None)
-        score = _Score(common, point.g, self.scored, self.gap_steps, self.is_complete)
-        return path.log_likelihood(terms, score, (point.mu, each, point.felt, self.exact.seen))
+        score = _Score(common, self.is_complete)
+        return path.given(point.mu).log_likelihood(terms, score, (point.mu, each))
 
     def route(self, point: Point, work: Callable[[FastPath], Any], lag_order: int) -> Any:
         """The exact value and `more`, where `work(path)` gives `((value, sensitivity), more)`.

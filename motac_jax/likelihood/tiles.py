@@ -111,7 +111,7 @@ class TilePath(FastPath):
     def averages(self, kernel: Kernel) -> jax.Array:
         """`(steps, slots)`: the mean count of each cell's neighbours, weighted by `kernel`."""
         sums = self.row_sums(kernel)[0]
-        spread = self._everywhere(_Chunk.spread, Terms(1.0, kernel, *[None] * 5))
+        spread = self._everywhere(_Chunk.spread, Terms(1.0, kernel, *[None] * 6))
         return spread / jnp.where(sums > 0, sums, 1)[None, :]
 
     def _everywhere(self, work: Callable[[_Chunk, _Common], jax.Array], terms: Terms) -> jax.Array:
