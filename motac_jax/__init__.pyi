@@ -24,6 +24,7 @@ from .hawkes.families import Family as Family
 from .hawkes.families import NegativeBinomial as NegativeBinomial
 from .hawkes.families import Poisson as Poisson
 from .hawkes.forecasting import forecast_mean as forecast_mean
+from .hawkes.forecasting import forecast_mixture as forecast_mixture
 from .hawkes.forecasting import forecast_probabilistic_horizon as forecast_probabilistic_horizon
 from .hawkes.kernels import ExponentialKernel as ExponentialKernel
 from .hawkes.kernels import NeuralKernel as NeuralKernel

@@ -8,13 +8,15 @@ import motac_jax as mj
 LAGS = np.array([0.5, 0.3, 0.2])
 
 
-def intensity(d, y, mu, alpha, kernel, g, factor=1.0):
-    """λ by loops; `d` is dense with inf for no route."""
+def intensity(d, y, mu, alpha, kernel, g, factor=1.0, observed=True):
+    """λ by loops; `d` is dense with inf for no route. What was not observed is taken to be λ."""
+    y, observed = y.astype(float), np.broadcast_to(observed, y.shape)
     w = np.where(np.isfinite(d), kernel(np.where(np.isfinite(d), d, 0)), 0)
     rates = np.broadcast_to(np.asarray(mu)[:, None] * factor, y.shape).astype(float)
     for t in range(y.shape[1]):
         for lag in range(1, min(len(g), t) + 1):
             rates[:, t] += alpha * g[lag - 1] * (w @ y[:, t - lag])
+        y[:, t] = np.where(observed[:, t], y[:, t], rates[:, t])
     return rates
 
 
@@ -76,17 +78,18 @@ class Town:
         kernel = mj.ExponentialKernel(self.beta)
         return self.model(**{"mu": self.mu, "alpha": self.alpha, "kernel": kernel} | parts)
 
-    def log_likelihood(self, model, y, *, kernel=None, factor=1.0, scored=slice(None)):
-        kernel = kernel or exponential(model.kernel.beta)
-        rates = intensity(self.d, y, model.mu, model.alpha, kernel, np.asarray(model.lags), factor)
-        return log_probabilities(y, rates, model.family.dispersion)[:, scored].sum()
+    def log_likelihood(self, model, y, *, kernel=None, factor=1.0, burn_in=0, observed=True):
+        kernel, g = kernel or exponential(model.kernel.beta), np.asarray(model.lags)
+        rates = intensity(self.d, y, model.mu, model.alpha, kernel, g, factor, observed)
+        scored = observed & (np.arange(y.shape[1]) >= burn_in)
+        return log_probabilities(y, rates, model.family.dispersion).sum(where=scored)
 
 
-def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, recorded=None):
+def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observed=True):
     """λ with drift, from the manual's formulas. Every step sums its whole history afresh."""
     drift, g, steps = model.drift, np.asarray(model.lags), y.shape[1]
     a, rate = float(drift.prior_events), float(drift.prior_rate)
-    recorded = np.ones(steps, bool) if recorded is None else recorded
+    y, observed = y.astype(float), np.broadcast_to(observed, y.shape)
     c = np.broadcast_to(step_factor * cell_factor, y.shape)
     w, near, wide = (
         np.where(np.isfinite(d), f(np.where(np.isfinite(d), d, 0)), 0)
@@ -99,7 +102,7 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, record
             h = sum(g[lag - 1] * y[:, t - lag] for lag in lags)
             usual = np.average([step_factor[t - lag] for lag in lags], weights=g[: len(lags)])
             excitation[:, t] = model.alpha * step_factor[t] / usual * (w @ h)
-        past = np.flatnonzero(recorded[:t])
+        past = np.arange(t)
         events, age = y[:, past].sum(1), np.arange(len(past))[::-1]
         cell = (a + events) / (a / rate + len(past))
         alike = y[:, past[(t - past) % drift.period == 0]].sum(1)
@@ -130,4 +133,5 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, record
             gain = c[:, t] * fade.sum() / (c[:, past] @ fade) if len(past) else 1
             pattern = 1 if name == "unexcited" else cycle
             rates[:, t] += weight * maps[name] * level * gain * pattern
+        y[:, t] = np.where(observed[:, t], y[:, t], rates[:, t] + excitation[:, t])
     return rates + excitation

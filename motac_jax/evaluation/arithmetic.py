@@ -1,7 +1,8 @@
 """The arithmetic behind the scores, on flat runs of mixtures over paths.
 
-Throughout, `y` and `kappa` are `(n,)`, and `rates` and `zero`, each path's P(0), are `(paths, n)`.
-Most counts are zero, so P(0) is computed once and special functions are kept for the rest.
+Throughout, `y` is `(n,)`, `rates` and `zero`, each path's P(0), are `(paths, n)`, and `kappa` is
+`(1 or paths, n)`. Most counts are zero, so P(0) is computed once and special functions are kept
+for the rest.
 """
 
 from collections.abc import Callable
@@ -36,7 +37,7 @@ def probabilities(
     none = zero.mean(0)
     below, log_p = np.zeros(len(y)), np.log(np.maximum(none, _LEAST_MASS))
     if (hard := (y > 0) | (none < _LEAST_MASS)).any():
-        part = rates[:, hard], None if kappa is None else kappa[hard]
+        part = rates[:, hard], None if kappa is None else kappa[:, hard]
         below[hard] = mixtures.cdf(y[hard] - 1, *part)
         log_p[hard] = mixtures.log_prob(y[hard].astype(np.float64), *part)
     return np.array([below, np.minimum(below + np.exp(log_p), 1), -log_p, 1 - none])
@@ -50,7 +51,7 @@ def crps(
     scores, unfinished = _walk(y, rates, kappa, zero, narrow, thresholds)
     for i in (*np.flatnonzero(~narrow), *unfinished):
         scores[:, i] = _interpolate(
-            y[i], rates[:, i], None if kappa is None else kappa[i], thresholds
+            y[i], rates[:, i], None if kappa is None else kappa[:, i], thresholds
         )
     return scores
 
@@ -74,7 +75,8 @@ def _walk(
             left, cdf, mass, ratio = left[going], cdf[going], mass[:, going], ratio[:, going]
         # With few cells left, many counts at a time save trips through this loop.
         k = first + np.arange(np.clip(_BLOCK // mass.size, 1, 2 * first + 8))[:, None]
-        masses = ratio * ((1 if kappa is None else 1 + k / kappa[left]) / (k + 1))[:, None]
+        rise = 1 if kappa is None else 1 + k[:, None] / kappa[:, left]
+        masses = ratio * (rise / (k[:, None] + 1))
         masses[0] *= mass
         if len(k) > 1:
             np.cumprod(masses, axis=0, out=masses)
@@ -90,10 +92,10 @@ def _walk(
 
 
 def _interpolate(
-    y: int, rates: np.ndarray, kappa: float | None, thresholds: np.ndarray
+    y: int, rates: np.ndarray, kappa: np.ndarray | None, thresholds: np.ndarray
 ) -> np.ndarray:
     """Sum a wide distribution's terms as if they were linear between closely spaced counts."""
-    rates, kappas = rates[:, None], None if kappa is None else np.array([kappa])
+    rates, kappas = rates[:, None], None if kappa is None else kappa[:, None]
     low, high = mixtures.quantiles(np.array([1e-9, 1 - 1e-6]), rates, kappas).ravel()
     low = max(low - 1, 0)
     body = np.r_[np.linspace(low, high, 1024), np.geomspace(low + 1, high + 1, 1024)]

@@ -150,7 +150,8 @@ def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
                 raise InputError(f"the forecast's {name} must be {rule}, but holds {extreme}")
     if forecast.dispersion is not None:
         kappa = arrays["dispersion"] = np.asarray(forecast.dispersion)
-        fits = kappa.ndim == 0 or kappa.shape in {(1,), (1, 1), (shape[0], 1), (1, shape[1]), shape}
+        own = kappa.shape[kappa.ndim == 3 and len(kappa) == len(arrays.get("rates", ())) :]
+        fits = kappa.ndim == 0 or own in {(1,), (1, 1), (shape[0], 1), (1, shape[1]), shape}
         if not fits or not np.all(np.isfinite(kappa) & (kappa > 0)):
             raise InputError(
                 "the forecast's dispersion must be finite and positive, as one number, "

@@ -83,7 +83,7 @@ def _places_gain(model: Tally, reference: Tally) -> np.ndarray:
     for i, means in enumerate(zip(model.means, reference.means, strict=True)):
         totals += np.nan_to_num(means)
         own, other = np.log(totals / totals.sum(1, keepdims=True))
-        gains[i] = (own - other) @ plan.counts.values[:, steps[i, scored[i]]].sum(1)
+        gains[i] = (own - other) @ plan.y[:, steps[i, scored[i]]].sum(1)
     return gains
 
 

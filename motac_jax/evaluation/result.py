@@ -147,7 +147,8 @@ class BacktestResult:
     @cached_property
     def cells(self) -> pl.DataFrame:
         """One-step forecasts by cell: sums of events and alerts, means of chances and residuals."""
-        steps = len(self._y) or np.nan
+        steps = self._plan.seen[:, self._plan.origins[self._scored]].sum(1)
+        steps = np.where(steps > 0, steps, np.nan)
         return self._stacked(
             lambda tally: {
                 "cell": np.arange(self.counts.n_cells),
@@ -242,12 +243,12 @@ class BacktestResult:
     @cached_property
     def _scored(self) -> np.ndarray:
         """The origins whose first step was observed."""
-        return self.counts.mask[self._plan.origins]
+        return self._plan.mask[self._plan.origins]
 
     @cached_property
     def _y(self) -> np.ndarray:
         """The counts of those steps, `(origins, cells)`."""
-        return self.counts.values.T[self._plan.origins[self._scored]]
+        return self._plan.y.T[self._plan.origins[self._scored]]
 
     def _stacked(self, columns: Any) -> pl.DataFrame:
         frames = (

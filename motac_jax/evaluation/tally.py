@@ -1,12 +1,13 @@
 """Running sums of one model's scores, so that no forecast has to be kept."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation import arithmetic, scores
 from motac_jax.evaluation.diagnostics import (
     PIT_BINS,
@@ -60,13 +61,30 @@ class Plan:
     block_steps: int
     seed: int
 
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """`(cells, steps)`, true for a count that can be scored."""
+        return np.broadcast_to(seen_in(self.counts), self.counts.shape)
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """`(steps,)`, true for a step with any such count."""
+        return seen_in(self.counts).any(0)
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """The counts, with 0 where they cannot be scored."""
+        return (
+            self.counts.values if self.counts.observed is None else self.counts.values * self.seen
+        )
+
     @property
     def targets(self) -> tuple[np.ndarray, np.ndarray]:
         """The step of each origin and horizon, and whether it is scored."""
         steps = np.add.outer(self.origins, np.arange(self.horizon))
         stops = np.array([fold.score_stop for fold in self.folds])[self.fold_of, None]
         within = np.minimum(steps, stops - 1)
-        return within, (steps < stops) & self.counts.mask[within]
+        return within, (steps < stops) & self.mask[within]
 
     @property
     def scored_steps(self) -> np.ndarray:
@@ -77,7 +95,7 @@ class Plan:
     @property
     def held_out_events(self) -> int:
         """The events in those steps, each counted once however many forecasts reach it."""
-        return int(self.counts.values.sum(0)[self.scored_steps].sum())
+        return int(self.y.sum(0)[self.scored_steps].sum())
 
 
 def stratify(train: Counts) -> np.ndarray:
@@ -85,7 +103,7 @@ def stratify(train: Counts) -> np.ndarray:
 
     Cells with equal totals stay together, in the lower stratum.
     """
-    totals = train.values.sum(1, where=train.mask[None, :])
+    totals = train.values.sum(1, where=seen_in(train))
     if not totals.any():
         return np.zeros(train.n_cells, dtype=np.intp)
     return np.searchsorted([0, *np.quantile(totals[totals > 0], [1 / 3, 2 / 3])], totals)
@@ -120,16 +138,18 @@ class Tally:
         plan = self.plan
         origin, fold = plan.origins[index], plan.fold_of[index]
         stop = min(origin + plan.horizon, plan.folds[fold].score_stop)
-        for ahead in np.flatnonzero(plan.counts.mask[origin:stop]).tolist():
-            y = plan.counts.values[:, origin + ahead, None].astype(np.int64)
+        for ahead in np.flatnonzero(plan.mask[origin:stop]).tolist():
+            y = plan.y[:, origin + ahead, None].astype(np.int64)
+            seen = plan.seen[:, origin + ahead]
             values = {"n": np.ones(len(y)), "events": y, "area": plan.area}
             step = _step(forecast, ahead)
             if step is None:
                 self.hits[fold] = np.nan
             else:
-                values |= self._rank(step, y[:, 0], fold) | _score(step, y, plan)
+                values |= self._rank(step, y[:, 0], seen, fold) | _score(step, y, plan)
+            values = _where_seen(values, seen)
             if ahead == 0:
-                self._add_first_step(index, step, y, values)
+                self._add_first_step(index, step, y, seen, values)
             sums = np.full((len(STRATA), len(SUMS)), np.nan)
             for column, name in enumerate(SUMS):
                 if name in values:
@@ -141,37 +161,46 @@ class Tally:
         """`DIAGNOSTICS`, given the counts `y` of the `scored` origins, if the model allows."""
         if not y.size or np.isnan(self.pit).any():
             return {}
-        means = self.means[scored]
+        means, n_seen = self.means[scored], self.plan.seen[:, self.plan.origins[scored]].sum()
         moran = morans_i(self.cells["residual"], adjacency, seed=self.plan.seed)
         ratio = overdispersion_test(means, y)
         # What the best single κ gains over Poisson, less what the model's own distribution does.
         room = ratio.statistic / 2 - self._over_poisson
         values = (
             pit_l1(self.pit),
-            *(self.cells[total].sum() / y.size for total in ("square", "alerts")),
+            *(self.cells[total].sum() / n_seen for total in ("square", "alerts")),
             *(moran.statistic, moran.p_value),
             *(ratio.statistic, ratio.log10_p_value, ratio.dispersion, room / max(y.sum(), 1)),
         )
         return dict(zip(DIAGNOSTICS, values, strict=True))
 
-    def _rank(self, step: Forecast, y: np.ndarray, fold: int) -> dict[str, np.ndarray]:
+    def _rank(
+        self, step: Forecast, y: np.ndarray, seen: np.ndarray, fold: int
+    ) -> dict[str, np.ndarray]:
         area, risk = self.plan.area, np.asarray(step.chance if step.mean is None else step.mean)
-        above, tied = rank_by_area(risk[:, 0], area)
+        above, tied = np.ones((2, len(y)))
+        above[seen], tied[seen] = rank_by_area(risk[seen, 0], area[seen])
         some = y > 0
         self.hits[fold] += flagged(above[some], tied[some], CURVE_SHARES) @ y[some]
         fraction = flagged(above, tied, self.plan.area_share)
         return {"hits": fraction * y, "flagged_area": fraction * area}
 
     def _add_first_step(
-        self, index: int, step: Forecast | None, y: np.ndarray, values: dict[str, np.ndarray]
+        self,
+        index: int,
+        step: Forecast | None,
+        y: np.ndarray,
+        seen: np.ndarray,
+        values: dict[str, np.ndarray],
     ) -> None:
         if "expected" in values:
             self.means[index] = values["expected"][:, 0]
         if step is not None and "below" in values:
             residual = pearson_residuals(step, y)
             alerts = values["below"] >= self.plan.alert_level
-            values = values | {"residual": residual, "square": residual**2, "alerts": alerts}
-            self.pit += pit_histogram(self._rng.uniform(values["below"], values["upto"]))
+            more = {"residual": residual, "square": residual**2, "alerts": alerts}
+            values = values | _where_seen(more, seen)
+            self.pit += pit_histogram(self._rng.uniform(values["below"], values["upto"])[seen])
             # The Poisson log-likelihood is the saturated one less half the deviance.
             some = y[y > 0]
             saturated = np.sum(some * np.log(some) - some - special.gammaln(some + 1))
@@ -180,6 +209,13 @@ class Tally:
             self.pit[:] = np.nan
         for name, total in self.cells.items():
             total += np.ravel(values.get(name, np.nan))
+
+
+def _where_seen(values: dict[str, np.ndarray], seen: np.ndarray) -> dict[str, np.ndarray]:
+    """Values by cell, with 0 for a cell that was not observed."""
+    if seen.all():
+        return values
+    return {name: np.where(seen, each.T, 0).T for name, each in values.items()}
 
 
 def _step(forecast: Forecast | None, ahead: int) -> Forecast | None:
@@ -194,7 +230,13 @@ def _step(forecast: Forecast | None, ahead: int) -> Forecast | None:
 
     parts = {name: column(values) for name, values in vars(forecast).items() if values is not None}
     # The first step's paths are usually all alike, and then one will do.
-    if ahead == 0 and "rates" in parts and (parts["rates"] == parts["rates"][:1]).all():
+    one_kappa = np.ndim(parts.get("dispersion", 0)) < 3
+    if (
+        ahead == 0
+        and one_kappa
+        and "rates" in parts
+        and (parts["rates"] == parts["rates"][:1]).all()
+    ):
         parts["rates"] = parts["rates"][:1]
     return Forecast(**parts)
 

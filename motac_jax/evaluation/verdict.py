@@ -20,6 +20,7 @@ from motac_jax.evaluation.tables import (
     without_twins,
 )
 from motac_jax.evaluation.tally import Tally
+from motac_jax.support.printing import printable
 
 Scores = Mapping[str, float | None]
 
@@ -92,7 +93,7 @@ class Verdict:
     evidence: tuple[str, ...]
 
     def __str__(self) -> str:
-        return " ".join((self.headline, *self.details, *self.evidence))
+        return printable(" ".join((self.headline, *self.details, *self.evidence)))
 
 
 def judge(

@@ -311,7 +311,7 @@ def _unmasked(name: str, values: np.ma.MaskedArray) -> np.ndarray:
         DataWarning,
         stacklevel=4,
     )
-    return values.astype(np.float64).filled(values.mean())
+    return np.ma.filled(values.astype(np.float64), values.mean())
 
 
 def _cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Array:

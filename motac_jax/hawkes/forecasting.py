@@ -1,21 +1,31 @@
 """Forecasts: the exact mean by recursion, and the distribution by sampled paths."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from motac_jax.data.counts import check_cells
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.history import past_of
 from motac_jax.hawkes.layout import neighbours_of, retimed, tiles_of
-from motac_jax.hawkes.model import RoadHawkes, process_over, runaway, traced_seconds, with_counts
+from motac_jax.hawkes.model import (
+    RoadHawkes,
+    checked,
+    dated_counts,
+    process_over,
+    runaway,
+    traced_seconds,
+    with_counts,
+)
 from motac_jax.hawkes.process import Past, Process
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import Array, is_traced, whole_number
+from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 
@@ -81,10 +91,53 @@ def forecast_probabilistic_horizon(
     return Forecast(jnp.asarray(rates[-1]), rates[:-1], dispersion_column(model.family), samples)
 
 
+def forecast_mixture(
+    models: Iterable[RoadHawkes],
+    y: Any,
+    horizon: int,
+    *,
+    key: jax.Array,
+    paths_each: int = 1,
+    future: Mapping[str, Any] | None = None,
+    observed: Any = None,
+) -> Forecast:
+    """The equal mixture of several models' forecasts, such as a posterior's or a bootstrap's.
+
+    Its intervals allow for uncertain parameters, and its mean is exact. Each of the `models`
+    samples `paths_each` paths. The other arguments are those of `forecast_probabilistic_horizon`.
+    """
+    models = [] if isinstance(models, RoadHawkes) else [checked(model) for model in models]
+    if len({model.family.dispersion is None for model in models}) != 1:
+        raise InputError("models is a list of one or more RoadHawkes, all Poisson or all not")
+    first, paths_each = models[0], whole_number("paths_each", paths_each)
+    _check_size(first, horizon, len(models) * paths_each)
+    y = dated_counts(first, y, observed)
+    options: dict[str, Any] = {"n_paths": paths_each, "future": future}
+    parts = []
+    for model, own in zip(models, jax.random.split(key, len(models)), strict=True):
+        check_cells(first.substrate, model.substrate)
+        parts.append(forecast_probabilistic_horizon(model, y, horizon, key=own, **options))
+    xp, kappa = jnp if is_traced(parts) else np, None
+    if first.family.dispersion is not None:
+        each = xp.stack(xp.broadcast_arrays(*(part.dispersion for part in parts)))
+        kappa = xp.repeat(each, paths_each, 0)
+    mean = xp.stack([part.mean for part in parts]).mean(0)
+    rates, samples = (
+        xp.concatenate(x) for x in zip(*((p.rates, p.samples) for p in parts), strict=True)
+    )
+    return Forecast(mean, rates, kappa, samples)
+
+
 def _origin(
     model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None, n_paths: int
 ) -> tuple[Process, Design, Past]:
     """What a forecast starts from."""
+    _check_size(model, horizon, n_paths)
+    process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
+    return process, design, past_of(model, y, design, horizon)
+
+
+def _check_size(model: RoadHawkes, horizon: int, n_paths: int) -> None:
     horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
     check_limit("steps", horizon, "forecast fewer")
     per_path = (
@@ -95,8 +148,6 @@ def _origin(
         per_path * n_paths * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",
     )
-    process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
-    return process, design, past_of(model, y, design, horizon)
 
 
 def refuse_runaway(model: RoadHawkes, rates: Array) -> None:

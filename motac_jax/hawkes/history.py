@@ -88,7 +88,7 @@ class Outlook:
         if len(steps) > _FEW_GAPS or 0 in steps:
             filled = y.filled(np.asarray(intensity_of(self._model, y)))
         else:
-            for step in steps:
+            for step in steps.tolist():
                 rates = self.next_mean(filled.until(step), None)[:, 0]
                 values[:, step] += missing(values[:, step], y.gaps[:, step], rates)
         self._last = y, filled

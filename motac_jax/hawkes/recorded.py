@@ -43,6 +43,7 @@ class Recorded(eqx.Module):
         """From an array or `Counts`, checked as far as tracing allows."""
         if not is_traced(y, observed):
             y, observed = as_counts(y, substrate, observed), None
+        seen: Array
         if isinstance(y, Counts):
             values, seen, axis = as_counts(y, substrate).values, seen_in(y), y.axis
         else:
@@ -96,6 +97,14 @@ class Recorded(eqx.Module):
             return self
         values = self.values + missing(self.values, self.gaps, rates)
         return with_fields(self, values=values, gaps=None)
+
+    def with_cell_means(self) -> np.ndarray:
+        """The values with each cell's mean in its gaps: all that is known without a model."""
+        if self.gaps is None:
+            return self.values
+        totals, steps = self.values.sum(1, where=self.seen), self.seen.sum(1)
+        overall = totals.mean() / max(steps.mean(), 1)
+        return self.filled(((totals + overall) / (steps + 1))[:, None]).values
 
 
 def missing(known: Array, gaps: Array, rates: Array) -> Array:

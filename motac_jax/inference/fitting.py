@@ -97,7 +97,7 @@ def fit_counts(
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
-    record = run(search(model, counts, options, warm and record_of(warm), room))
+    record = run(search(model, counts, options, record_of(warm) if warm else None, room))
     for category, message in _concerns(record).items():
         warnings.warn(message, category, stacklevel=4)
     return result_of(record)
@@ -152,7 +152,8 @@ def _fit_sets(
             return record
 
     # Arrays are padded to sizes that were used before, so the largest set goes first.
-    order, records = sorted(range(len(sets)), key=lambda i: -sets[i].n_events), {}
+    order = sorted(range(len(sets)), key=lambda i: -sets[i].n_events)
+    records: dict[int, FitRecord] = {}
     for first in range(0, len(sets), size):
         advance("Fitting", first, len(sets))
         numbers = order[first : first + size]

@@ -101,7 +101,7 @@ class FitRecord:
         return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
 
     def with_gaps_filled(self) -> "FitRecord":
-        """With the fitted model's own expected counts in the gaps, and its likelihood given them."""
+        """With the fitted model's expected counts in the gaps, and the likelihood with them."""
         recorded, mask = self.data.recorded, self.data.mask
         rates = np.asarray(intensity_of(self.model, recorded))
         data = replace(self.data, expected=recorded.filled(rates).values)

@@ -66,7 +66,7 @@ class BasisPath(FastPath):
     def collapsed(self, g: Array) -> "BasisPath":
         """From a channel for each lag, the path for these lag weights alone."""
 
-        def summed(by_lag: Array) -> jax.Array:
+        def summed(by_lag: Array) -> Array:
             by_lag = by_lag.reshape(len(self.nodes), len(g), *by_lag.shape[1:])
             return sum(
                 weight * by_lag[:, i] for i, weight in enumerate(g[::-1].astype(by_lag.dtype))

@@ -74,11 +74,11 @@ class GapPath(FastPath):
         counts = padded(partition.y, len(partition.scored), 1)
         return cls(known, *jax.device_put((counts, *when, *layouts)))
 
-    @property
+    @property  # type: ignore[misc]
     def live(self) -> Array:  # type: ignore[override]
         return self.known.live
 
-    @property
+    @property  # type: ignore[misc]
     def design(self) -> Design:  # type: ignore[override]
         return self.known.design
 

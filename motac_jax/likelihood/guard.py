@@ -1,7 +1,7 @@
 """The basis path, with a test at every call of whether it is still exact."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -50,7 +50,7 @@ class Shortcut(eqx.Module):
         model, reach = work.model, reach_of(work.model.substrate)
         part = as_part(model.kernel)
         others = [{k: np.array(v) for k, v in each.items()} for each in part.starts(reach, 12)]
-        kernels = [model.kernel, *map(part.with_parameters, others)]
+        kernels: list[Any] = [model.kernel, *map(part.with_parameters, others)]
         plan = choose_plan(work, kernels)
         if plan.nodes is not None and not others:  # leave room for training to sharpen it
             finer = choose_plan(work, kernels, more_nodes_than=len(plan.nodes.seconds))

@@ -59,7 +59,7 @@ class _Arranged(eqx.Module):
         g = as_float(process.lags.weights)
         factors = design.by_step().factor(effects), design.by_cell(n_cells).factor(effects)
         mu, cell_factor = self._by_slot(process.mu), self._by_slot(factors[1])
-        own = self._by_slot(kappa, 1) if np.ndim(kappa) else kappa
+        own = self._by_slot(kappa, 1) if kappa is not None and kappa.ndim else kappa
         point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own)
         value = log_likelihood(point, self.paths)
         if self.paths.is_complete:
@@ -156,7 +156,7 @@ def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged
     work = Workload(partition, plain, moves, precision=precision, evaluations=_EVALUATIONS)
 
     # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
-    events = np.count_nonzero(data.scored_counts)
+    events = int(np.count_nonzero(data.scored_counts))
     is_complete = precision == "float32" and data.log_factorials > 2 * events
     plan, has_gaps = exact_plan(work), data.gaps is not None
     shortcut = None if is_complete or has_gaps else Shortcut.of(work)

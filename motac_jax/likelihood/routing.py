@@ -72,7 +72,8 @@ class Paths(eqx.Module):
         """The value on one path, and its sensitivity."""
         factors = point.step_factor, point.cell_factor
         terms = Terms.of(path, point.alpha, point.kernel, point.g, factors, self.scored)
-        common, each = (None, point.kappa) if np.ndim(point.kappa) else (point.kappa, None)
+        kappa: Any = point.kappa
+        common, each = (None, kappa) if np.ndim(kappa) else (kappa, None)
         score = _Score(common, self.is_complete)
         return path.given(point.mu).log_likelihood(terms, score, (point.mu, each))
 
@@ -146,7 +147,8 @@ def _differentiate(point: Point, paths: Paths, moving: Moving, order: int) -> An
 
 
 def _by_leaf(point: Point, tangent: Any) -> list[Any]:
-    return jax.tree.structure(point).flatten_up_to(tangent)
+    structure: Any = jax.tree.structure(point)
+    return structure.flatten_up_to(tangent)
 
 
 def _only(leaves: list[Any], wanted: Moving) -> list[Any]:

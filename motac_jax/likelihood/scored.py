@@ -65,13 +65,7 @@ class ScoredCounts:
         """The counts that excite. Until a model has filled the gaps, they hold each cell's mean."""
         if self.gaps is None:
             return self.recorded.values
-        if self.expected is not None:
-            return self.expected
-        steps, overall = (
-            self.sum_over_steps(np.ones((1, 1))),
-            self.totals.mean() / self.scored.sum(),
-        )
-        return self.recorded.filled(((self.totals + overall) / (steps + 1))[:, None]).values
+        return self.recorded.with_cell_means() if self.expected is None else self.expected
 
     @functools.cached_property
     def scored_counts(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
@@ -85,7 +85,7 @@ class SeasonalMean:
             terms = past.axis.default_calendar if past.axis else ()
         names, x = _covariates(past, terms, np.arange(past.n_steps))
         observed = _observed(past)
-        gamma, converged = calendar_effects(x[observed], past.values.sum(0)[observed])
+        gamma, converged = calendar_effects(x[observed], area_totals(past)[observed])
         return replace(
             self,
             terms=terms,
@@ -119,9 +119,12 @@ class Persistence:
         return self
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
-        """The counts of the last observed step, `horizon` times."""
+        """Each cell's last observed count, `horizon` times."""
         check_counts_given("persistence", past)
-        last = past.values[:, _observed(past)[-1]]
+        _observed(past)
+        seen = seen_in(past)
+        latest = past.n_steps - 1 - seen[:, ::-1].argmax(1)
+        last = past.values[np.arange(past.n_cells), latest] * seen.any(1)
         return Forecast(mean=np.outer(last, np.ones(whole_number("horizon", horizon))))
 
     def describe(self) -> dict[str, Any]:
@@ -137,8 +140,17 @@ def calendar_factor(seasonal: SeasonalMean, past: Counts, steps: np.ndarray) -> 
     return np.exp(x @ [seasonal.effects[name] for name in names])
 
 
+def area_totals(past: Counts) -> np.ndarray:
+    """Each step's events in all cells, scaled up by the usual share of those not observed."""
+    if len(seen := seen_in(past)) == 1:
+        return past.values.sum(0)
+    rates = past.values.sum(1, where=seen) / np.maximum(seen.sum(1), 1)
+    share = rates @ seen / (rates.sum() or 1)
+    return past.values.sum(0, where=seen) / np.where(share > 0, share, 1)
+
+
 def _observed(past: Counts) -> np.ndarray:
-    steps = np.flatnonzero(past.mask)
+    steps = np.flatnonzero(seen_in(past).any(0))
     if not len(steps):
         raise InputError(
             f"none of the {past.n_steps:,} past steps was wholly observed; give a longer history"
@@ -164,14 +176,16 @@ def _covariates(
 def _shrunk_rates(past: Counts, factor: np.ndarray) -> CellMean:
     """Posterior mean rates when step `t` has exposure `factor[t]`."""
     steps = _observed(past)
-    y, factor = past.values.take(steps, axis=1), factor[steps]
-    totals, exposure = y.sum(1, dtype=np.float64), factor.sum()
+    y, seen, factor = past.values.take(steps, axis=1), seen_in(past)[:, steps], factor[steps]
+    y = y if len(seen) == 1 else y * seen
+    totals, exposure = y.sum(1, dtype=np.float64), seen @ factor
+    exposure = np.maximum(exposure, 1e-9)
     shape, mean = gamma_prior(totals, exposure)
     rates = (shape + totals) / (shape / mean + exposure)
     log_likelihood = (
         totals @ np.log(rates)
         + y.sum(0) @ np.log(factor)
-        - rates.sum() * exposure
+        - (rates * exposure).sum()
         - special.gammaln(y[y > 1] + 1.0).sum()
     )
     return CellMean(

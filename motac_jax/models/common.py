@@ -1,10 +1,11 @@
-"""Checks that the companion forecasters share."""
+"""Checks and inputs that the companion forecasters share."""
 
 import warnings
 
 import numpy as np
 
 from motac_jax.data.counts import Counts
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.support.arrays import whole_number
 from motac_jax.support.errors import ConvergenceWarning, InputError, UnsupportedError
 
@@ -29,6 +30,11 @@ def training_steps(name: str, past: Counts, *, skip: int = 0) -> np.ndarray:
             "have none; give a longer history, or use cell-mean"
         )
     return steps
+
+
+def history_of(past: Counts) -> np.ndarray:
+    """The counts, with each cell's mean wherever they were not recorded."""
+    return Recorded.of(past, past.substrate).with_cell_means()
 
 
 def not_fitted(name: str) -> InputError:

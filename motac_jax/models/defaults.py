@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
+from motac_jax.models.baselines import area_totals
 from motac_jax.models.moving_average import MovingAverage, one_step_means
 from motac_jax.probability.distributions import logpmf
 
@@ -71,11 +72,12 @@ def annual_pattern(past: Counts) -> tuple[bool, str]:
     axis = past.axis
     if axis is None or axis.step_days > 100:
         return False, ""
-    if past.mask.sum() * axis.step_days < _LEAST_YEARS * 365:
+    mask = seen_in(past).any(0)
+    if mask.sum() * axis.step_days < _LEAST_YEARS * 365:
         return False, f"No annual pattern was fitted, as that takes {_LEAST_YEARS:g} years of data."
     size = max(round(_MONTH_DAYS / axis.step_days), 1)
     steps = np.arange(past.n_steps % size, past.n_steps).reshape(-1, size)
-    observed, totals = past.mask[steps], past.values.sum(0)[steps]
+    observed, totals = mask[steps], area_totals(past)[steps]
     logs = np.log((0.5 + (totals * observed).sum(1)) / np.maximum(observed.sum(1), 1))
     whole = observed.mean(1) >= 0.5
     rows = 1 + np.flatnonzero(whole[1:] & whole[:-1])

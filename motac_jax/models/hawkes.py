@@ -115,11 +115,14 @@ class HawkesForecaster:
         return with_fields(self, _room=max(steps, self._room))
 
     def on_straight_lines(self, counts: Counts) -> "HawkesForecaster | None":
-        """The same forecaster with straight lines in place of roads; `None` if it has no roads."""
+        """The same forecaster with straight lines in place of roads; `None` if there is none."""
         model = self._model_for(counts)
         if not follows_roads(model.substrate):
             return None
-        model = with_fields(model, substrate=model.substrate.straight_line())
+        try:
+            model = checked(with_fields(model, substrate=model.substrate.straight_line()))
+        except InputError:  # a kernel that was saved as a table may not cover the new times
+            return None
         return with_fields(self, model=model, result=None, _description=None)
 
     def fit(self, past: Counts) -> "HawkesForecaster":
@@ -128,7 +131,7 @@ class HawkesForecaster:
         past, notes = as_counts(past, model.substrate), []
         instead = _instead_of_drift(options)
         if self.drift and instead:
-            notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
+            notes.append(f"Drift is off, as {instead} needs a fitted mu for each cell.")
         drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
         model = with_fields(model, drift=drift)
         if "annual" in self.auto:

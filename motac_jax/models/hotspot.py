@@ -181,7 +181,7 @@ class HotspotForecaster:
         steps = common.training_steps(_NAME, past, skip=1)
         n_bytes = 8 * past.values.size * (3 * len(self.taus_days) + 4)
         check_memory(f"fitting {_NAME}", n_bytes, "use larger cells or a shorter history")
-        decayed = compute_hawkes_features(past.values.T, self._taus_steps(past))
+        decayed = compute_hawkes_features(common.history_of(past).T, self._taus_steps(past))
         features = np.column_stack([decayed.pop(tau)[steps].ravel() for tau in list(decayed)])
         labels = (past.values.T[steps] > 0).ravel()
         model = LogisticHotspot(self.config).fit(features, labels)
@@ -201,7 +201,7 @@ class HotspotForecaster:
         common.check_counts_given(_NAME, past)
         common.check_one_step(_NAME, horizon, "it gives no counts to feed back")
         taus = self._taus_steps(past)
-        recent = past.values[:, -int(np.ceil(_MEMORY_TAUS * taus.max())) :]
+        recent = common.history_of(past)[:, -int(np.ceil(_MEMORY_TAUS * taus.max())) :]
         age = np.arange(recent.shape[1])[::-1]
         weights = np.exp(-age[:, None] / taus) @ coefficients[1:]
         chance = special.expit(coefficients[0] + np.einsum("ct,t->c", recent, weights))

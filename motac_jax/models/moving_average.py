@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.linalg import lapack
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
@@ -69,8 +69,8 @@ class MovingAverage:
         check_same_cells("this baseline", past, len(seasonal.level.rates))
         steps = np.arange(past.n_steps + whole_number("horizon", horizon))
         before, coming = np.split(calendar_factor(seasonal, past, steps), [past.n_steps])
-        windows = window_weights(past.mask, _MEMORIES)
-        sums = weighted_sums(windows, past.values)
+        windows = window_weights(seen_in(past).any(0), _MEMORIES)
+        sums = weighted_sums(windows, _history(seasonal, past))
         area = sums.sum(1)
         sums[2] = _smoother(past.substrate) @ sums[2]
         averages = _averages(seasonal, sums, area, windows @ before)
@@ -125,12 +125,21 @@ def _averages(seasonal: Any, sums: Any, area: Any, exposure: Any) -> list[np.nda
     return [running, own, around, running * (recent / usual)]
 
 
+def _history(seasonal: SeasonalMean, past: Counts) -> np.ndarray:
+    """The counts, with the seasonal mean for a cell that was offline while others were not."""
+    if len(seen := seen_in(past)) == 1:
+        return past.values
+    factor = calendar_factor(seasonal, past, np.arange(past.n_steps))
+    return np.where(seen, past.values, np.outer(np.asarray(seasonal.level.rates), factor))
+
+
 def _replayed(
     seasonal: SeasonalMean, past: Counts
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """The observed counts after the warm-up and each average before them, by chunks of cells."""
-    steps = np.flatnonzero(past.mask)
-    y, factor = past.values.take(steps, axis=1), calendar_factor(seasonal, past, steps)
+    seen = seen_in(past)
+    steps = np.flatnonzero(seen.any(0))
+    y, factor = _history(seasonal, past).take(steps, axis=1), calendar_factor(seasonal, past, steps)
     first, kept = int(_WARM_UP * len(steps)), fading(_MEMORIES)
 
     def before_each(values: np.ndarray, window: int) -> np.ndarray:
@@ -141,10 +150,9 @@ def _replayed(
     for start in range(0, len(y), rows):
         own, around = y[start : start + rows], (smoother[start : start + rows] @ events).toarray()
         sums = [before_each(x, i) for i, x in enumerate((own, own, around))]
-        yield (
-            own[:, first:],
-            [x * factor[first:] for x in _averages(seasonal, sums, area, exposure)],
-        )
+        at = slice(None) if len(seen) == 1 else seen[start : start + rows, steps[first:]]
+        averages = _averages(seasonal, sums, area, exposure)
+        yield own[:, first:][at], [(x * factor[first:])[at] for x in averages]
 
 
 def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -24,7 +24,8 @@ class Forecast(eqx.Module):
     Attributes:
         mean: Expected counts, `(cells, horizon)`. `None` if the model only gives `chance`.
         rates: Each path's conditional mean, `(paths, cells, horizon)`. `None` for a point forecast.
-        dispersion: κ, broadcastable to `(cells, horizon)`. `None` for Poisson.
+        dispersion: κ, broadcastable to `(cells, horizon)`, or with a first axis of paths if it
+            differs between them. `None` for Poisson.
         samples: The sampled counts, `(paths, cells, horizon)`, for sums over cells or steps.
         chance: P(at least one event), `(cells, horizon)`, from a model that gives only that.
     """
@@ -87,16 +88,21 @@ class Forecast(eqx.Module):
 
 
 def runs(forecast: Forecast) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None]]:
-    """Flat runs of cell-steps, each with its rates `(paths, n)` and dispersions `(n,)`."""
+    """Flat runs of cell-steps, with their rates `(paths, n)` and κ `(1 or paths, n)`."""
     if forecast.rates is None:
         raise UnsupportedError(
             "this model gives no distribution of counts; use one that does, such as hawkes"
         )
     rates, (n_cells, horizon), kappa = np.asarray(forecast.rates), forecast.shape, None
     if forecast.dispersion is not None:
-        kappa = np.broadcast_to(np.asarray(forecast.dispersion, np.float64), forecast.shape).ravel()
+        kappa = np.asarray(forecast.dispersion, np.float64)
+        kappa = np.broadcast_to(kappa, (len(kappa) if kappa.ndim == 3 else 1, *forecast.shape))
     cells = max(1, _CHUNK // (len(rates) * horizon))
+
+    def flat(by_path: np.ndarray, first: int) -> np.ndarray:
+        part = np.ascontiguousarray(by_path[:, first : first + cells], dtype=np.float64)
+        return part.reshape(len(by_path), -1)
+
     for first in range(0, n_cells, cells):
         at = slice(first * horizon, (first + cells) * horizon)
-        part = np.ascontiguousarray(rates[:, first : first + cells], dtype=np.float64)
-        yield at, part.reshape(len(rates), -1), None if kappa is None else kappa[at]
+        yield at, flat(rates, first), None if kappa is None else flat(kappa, first)

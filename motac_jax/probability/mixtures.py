@@ -1,6 +1,6 @@
 """Equal mixtures of Poisson or NB2 distributions, in NumPy.
 
-Throughout, `y` and `kappa` are `(n,)`, and `rates` is `(paths, n)`.
+Throughout, `y` is `(n,)`, `rates` is `(paths, n)`, and `kappa` is `(1 or paths, n)`.
 """
 
 import numpy as np
@@ -42,7 +42,7 @@ def quantiles(levels: np.ndarray, rates: np.ndarray, kappa: np.ndarray | None) -
             return found
         mass = mass * rates / (count + 1)
         if kappa is not None:
-            kappa = kappa[keep]
+            kappa = kappa[:, keep]
             mass *= (kappa + count) / (kappa + rates)
     for row, level in enumerate(levels):
         low = np.full(len(left), -1)

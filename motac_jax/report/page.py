@@ -16,6 +16,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 import motac_jax
+from motac_jax.data.counts import seen_in
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN, without_twins
 from motac_jax.models.forecaster import description_of
@@ -146,7 +147,7 @@ def _scheme(result: BacktestResult) -> dict[str, Any]:
         "train": span(folds["train_start"][0], folds["test_start"][0] - 1),
         "test": span(steps[0], steps[-1]),
         "test_length": duration(len(steps)),
-        "test_events": int(result.counts.values.sum(0)[steps].sum()),
+        "test_events": int(result.counts.values.sum(0, where=seen_in(result.counts))[steps].sum()),
         "horizon": duration(result.settings["horizon"]),
         "fits": len(folds),
         "by_year": folds["year"].null_count() == 0,

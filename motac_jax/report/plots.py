@@ -321,7 +321,7 @@ def _total_quantiles(forecast: Forecast, cells: np.ndarray) -> np.ndarray:
         draws = np.asarray(forecast.samples)[:, cells].sum(1)
     else:
         rng, rates = np.random.default_rng(0), np.asarray(forecast.rates)[:, cells]
-        kappa = np.broadcast_to(forecast.dispersion, forecast.shape)[cells]
-        paths = (rates[i % len(rates)] for i in range(_FAN_DRAWS))
-        draws = rng.poisson([rng.gamma(kappa, path / kappa).sum(0) for path in paths])
+        kappa = np.broadcast_to(forecast.dispersion, np.shape(forecast.rates))[:, cells]
+        paths = np.arange(_FAN_DRAWS) % len(rates)
+        draws = rng.poisson([rng.gamma(kappa[i], rates[i] / kappa[i]).sum(0) for i in paths])
     return np.quantile(draws, _FAN_LEVELS, axis=0, method="inverted_cdf")

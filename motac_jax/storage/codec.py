@@ -31,7 +31,7 @@ _FORMAT = {
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},
     "hawkes.drift": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
-    "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis"},
+    "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis centres"},
     "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
     "hawkes.kernels": {
         "ExponentialKernel": "beta",

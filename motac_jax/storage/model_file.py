@@ -32,10 +32,11 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
+    3: {"Baseline": {"centres": {"tuple": []}}},
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 

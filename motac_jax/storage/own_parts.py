@@ -26,8 +26,9 @@ Arrays = dict[str, np.ndarray]
 
 
 def _table(model: RoadHawkes) -> TabulatedKernel:
-    times = model.substrate.seconds
-    return _table_at(model, np.union1d(times, np.linspace(0, times.max() + 1, TABLE_SIZE)))
+    times, cutoff = model.substrate.seconds, model.substrate.cutoff_s or 0
+    longest = max(times.max(), min(cutoff, 2 * times.max())) + 1
+    return _table_at(model, np.union1d(times, np.linspace(0, longest, TABLE_SIZE)))
 
 
 def _table_at(model: RoadHawkes, seconds: np.ndarray) -> TabulatedKernel:

@@ -34,9 +34,19 @@ def test_forecasts_continue_the_calendar_from_any_window(town):
         town.truth(alpha=0, baseline=baseline),
         mj.Counts(town.y, town.substrate, WEDNESDAY),
     )
-    for past in counts.window(0, 10), counts.window(6, 10), town.y[:, :10]:
+    for past in counts.window(0, 10), counts.window(6, 10):
         factors = mj.forecast_mean(model, past, 3)[0] / town.mu[0]
         np.testing.assert_allclose(factors, [1, np.exp(-1), 1])  # from Saturday 13 January
+
+
+def test_counts_with_no_dates_begin_with_the_calendar_and_say_so(town):
+    baseline = mj.Baseline(calendar="weekday", coefficients={"weekday.sun": -1}, axis=WEDNESDAY)
+    model, past = town.truth(alpha=0, baseline=baseline), town.y[:, :10]
+    with pytest.warns(mj.DataWarning, match="no dates.*2024-01-03"):
+        factors = mj.forecast_mean(model, past, 3)[0] / town.mu[0]
+    np.testing.assert_allclose(factors, [1, np.exp(-1), 1])
+    with pytest.warns(mj.DataWarning, match="no dates"):
+        mj.Likelihood(model, past)
 
 
 def test_forecasts_ask_for_future_covariates(town):
@@ -47,6 +57,11 @@ def test_forecasts_ask_for_future_covariates(town):
         mj.forecast_mean(model, past, 3)
     given = mj.forecast_mean(model, past, 3, future={"rain": [0, 10, 20]})
     np.testing.assert_allclose(given[0], town.mu[0] * np.exp([0, 1, 2]))
+    for values, reading in (np.r_[np.ones(10), 0, 10, 20], "last"), ([0, 10, 20, 30], "first"):
+        with pytest.warns(mj.DataWarning, match=f"horizon of 3; the {reading} are used"):
+            np.testing.assert_allclose(
+                mj.forecast_mean(model, past, 3, future={"rain": values}), given
+            )
     with pytest.raises(mj.InputError, match="no covariate 'snow'"):
         mj.forecast_mean(model, past, 3, future={"snow": [0, 0, 0]})
 

@@ -46,7 +46,7 @@ def test_later_counts_never_move_an_earlier_intensity(town, n_lags):
 def test_log_likelihood_is_complete_and_skips_unscored_steps(town, kappa):
     model = town.truth(family=None if kappa is None else mj.NegativeBinomial(kappa))
     observed = np.arange(town.steps) % 5 != 0
-    expected = town.log_likelihood(model, town.y, scored=observed & (np.arange(town.steps) >= 7))
+    expected = town.log_likelihood(model, town.y, burn_in=7, observed=observed)
     assert model.log_likelihood(town.y, burn_in=7, observed=observed) == pytest.approx(
         expected, 1e-12
     )

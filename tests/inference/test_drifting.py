@@ -8,7 +8,7 @@ from scipy import signal
 import motac_jax as mj
 from motac_jax.inference import starts
 from motac_jax.inference.cycles import local_cycle
-from motac_jax.inference.objective import evaluate
+from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.likelihood.planning import choose_plan
@@ -66,7 +66,7 @@ def test_places_get_their_own_weekly_pattern_only_if_they_have_one(town, swing, 
     rates = 0.5 * (1 + weekend) * (1 + swing * np.outer(side, weekend))
     drift = mj.Drift(period=7).on(town.substrate)
     draws = np.random.default_rng(0).poisson(rates, (20, *rates.shape))
-    found = [local_cycle(drift, mj.Counts(y, town.substrate), np.ones(700, bool)) for y in draws]
+    found = [local_cycle(drift, town.substrate, y, np.ones(700, bool)) for y in draws]
     assert least <= np.mean(found) <= most
 
 
@@ -86,7 +86,9 @@ def test_the_fit_lowers_for_cuda(town, float64):
 
     problem = Problem(town.truth(drift=mj.Drift()), mj.Counts(town.y, town.substrate), Options())
     path = problem.build(choose_plan(problem.workload, [problem.model.kernel]))
-    assert_lowers_for_cuda(evaluate, problem.objective, path, *starts.own_start(problem)[:2])
+    assert_lowers_for_cuda(
+        evaluate_on_device, problem.objective, path, *starts.own_start(problem)[:2]
+    )
 
 
 RNG = np.random.default_rng(0)

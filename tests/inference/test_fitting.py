@@ -1,5 +1,8 @@
 """Plain fits. Most share one compiled program, as they share the town's shape."""
 
+import io
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -15,9 +18,10 @@ def result(town):
     return mj.fit(town.model(), town.y)
 
 
-def scipy_optimum(town, y, *, ridge=0.0, laplacian=0.0, scored=slice(None)):
+def scipy_optimum(town, y, *, ridge=0.0, laplacian=0.0, scored=slice(None), links=None):
     """L-BFGS-B over every parameter at once, from three starts, with gradients by hand."""
-    near, links = np.isfinite(town.d), town.substrate.adjacency().toarray()
+    near = np.isfinite(town.d)
+    links = town.substrate.adjacency().toarray() if links is None else links
     d, graph = np.where(near, town.d, 0), np.diag(links.sum(1)) - links
     h = reference.intensity(np.where(np.eye(24), 0, np.inf), y, np.zeros(24), 1, np.exp, LAGS)
     y, h = y[:, scored], h[:, scored]
@@ -94,10 +98,9 @@ def test_shortcuts_reach_it_too(town, result, options, tolerance):
     assert other.log_likelihood == pytest.approx(town.log_likelihood(other.model, town.y), 1e-12)
 
 
-def test_burn_in_and_unobserved_steps_are_history_only(town):
-    observed = np.arange(town.steps) % 4 != 0
-    result = mj.fit(town.model(), town.y, burn_in=10, observed=observed)
-    assert_at(result, scipy_optimum(town, town.y, scored=observed & (np.arange(town.steps) >= 10)))
+def test_the_burn_in_is_history_only(town):
+    result = mj.fit(town.model(), town.y, burn_in=10)
+    assert_at(result, scipy_optimum(town, town.y, scored=slice(10, None)))
 
 
 @pytest.mark.parametrize(("ridge", "laplacian"), [(300, 0), (0, 1), (50, 200), (0, 1e5)])
@@ -236,3 +239,60 @@ def test_influenza_matches_hhh4(shared_data, family, log_likelihood, parameters,
     assert list(result.parameters.values()) == pytest.approx(parameters, rel=1e-3)
     alpha, beta = result.estimates["alpha"], result.estimates["beta"]
     assert [alpha.se / alpha.value, beta.se] == pytest.approx(errors, rel=0.02)
+
+
+def links_by_travel_time(town):
+    others = np.where(np.eye(24), np.inf, town.d)
+    links = np.exp(-others / np.median(others.min(1)[:-1]))
+    return (links + links.T) / 2
+
+
+def test_the_laplacian_can_follow_travel_times(town):
+    result = mj.fit(town.model(), town.y, mu_laplacian=300, mu_neighbours="travel-time")
+    assert_at(result, scipy_optimum(town, town.y, laplacian=300, links=links_by_travel_time(town)))
+
+
+@pytest.mark.parametrize("weight", [0, 300])
+def test_mus_standard_errors_are_those_of_the_whole_hessian(town, weight):
+    y, links = town.draw(0, factor=10.0), links_by_travel_time(town)
+    result = mj.fit(town.model(), y, mu_laplacian=weight, mu_neighbours="travel-time")
+    model, d = result.model, np.where(np.isfinite(town.d), town.d, 0)
+    h = reference.intensity(np.where(np.eye(24), 0, np.inf), y, np.zeros(24), 1, np.exp, LAGS)
+
+    def score(p):
+        w = np.isfinite(town.d) * np.exp(-p[1] * d)
+        r = 1 - y / (p[2:, None] + p[0] * w @ h)
+        pull = 2 * weight * (links.sum(1) * p[2:] - links @ p[2:])
+        return np.r_[(r * (w @ h)).sum(), -p[0] * (r * (w * d @ h)).sum(), r.sum(1) + pull]
+
+    hessian = optimize.approx_fprime(np.r_[model.alpha, model.kernel.beta, model.mu], score)
+    errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
+    np.testing.assert_allclose(result.mu_standard_errors, errors[2:], rtol=2e-3)
+
+
+def test_a_mu_that_is_held_or_at_zero_has_no_standard_error(town):
+    errors = mj.fit(town.model(), town.y * (np.arange(24) != 3)[:, None]).mu_standard_errors
+    assert np.isnan(errors[3])
+    assert np.isfinite(errors).sum() > 20
+    assert np.isnan(mj.fit(town.truth(), town.y, fixed="mu").mu_standard_errors).all()
+
+
+def test_a_covariate_far_from_zero_gives_the_centred_answer(town, tmp_path):
+    x = np.arange(400) / 400 - 0.5
+    y, answers = town.draw(0, factor=np.exp(0.8 * x)), []
+    for offset in 0, 2020:
+        result = mj.fit(town.model(baseline=mj.Baseline(per_step={"year": x + offset})), y)
+        mj.save_model(result, tmp_path / "trend.motac")
+        model = mj.load_model(tmp_path / "trend.motac").model
+        ahead = mj.forecast_mean(model, y, 2, future={"year": np.full(2, 1 + offset)})
+        answers.append([result.log_likelihood, *result.estimates["year"], ahead.sum()])
+        assert result.converged
+    np.testing.assert_allclose(*answers, rtol=1e-4)
+    assert "year stays far from 0" in " ".join(result.findings)
+
+
+def test_a_result_prints_on_a_console_without_greek(town, result, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    flat = mj.fit(town.model(), np.random.default_rng(0).poisson(0.2, town.y.shape))
+    print(result, flat, flat.findings)
+    assert b"alpha" in sys.stdout.buffer.getvalue()

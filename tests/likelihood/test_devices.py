@@ -12,7 +12,7 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.inference import starts
-from motac_jax.inference.objective import evaluate, solve
+from motac_jax.inference.objective import evaluate_on_device, solve_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.likelihood.planning import choose_plan
@@ -78,8 +78,10 @@ def test_the_objective_and_the_solver_lower_for_cuda(town, float64, path, family
         problem.objective,
         choose_plan(problem.workload, [problem.model.kernel]).build(problem.workload),
     )
-    assert_lowers_for_cuda(evaluate, *data, *starts.own_start(problem)[:2])
-    assert_lowers_for_cuda(solve, *data, *starts.own_start(problem)[:2], problem.schedule.search())
+    assert_lowers_for_cuda(evaluate_on_device, *data, *starts.own_start(problem)[:2])
+    assert_lowers_for_cuda(
+        solve_on_device, *data, *starts.own_start(problem)[:2], problem.schedule.search()
+    )
 
 
 def test_the_simulator_lowers_for_cuda(town):

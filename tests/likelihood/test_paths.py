@@ -24,7 +24,7 @@ Y = (
     RNG.poisson(RNG.exponential(0.3, (CELLS, 1)), (CELLS, STEPS))
     * (np.arange(CELLS) % 9 > 0)[:, None]
 )
-COUNTS = mj.Counts(Y, SUBSTRATE, mj.TimeAxis("2024-01-01"), observed=np.arange(STEPS) % 11 != 5)
+COUNTS = mj.Counts(Y, SUBSTRATE, mj.TimeAxis("2024-01-01"), observed=np.arange(STEPS) < STEPS - 3)
 MU = RNG.uniform(0.01, 0.3, CELLS)
 
 

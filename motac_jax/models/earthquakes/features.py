@@ -40,9 +40,12 @@ def seismic_features(past: Counts, typical: float | None, first: int = 0) -> np.
         first: The first step wanted.
     """
     start = first - HISTORY_STEPS
-    count = np.pad(past.values[:, max(start, 0) :], ((0, 0), (max(-start, 0), 0))).astype(float)
+    held, count = (
+        np.pad(y[:, max(start, 0) :], ((0, 0), (max(-start, 0), 0))).astype(float)
+        for y in (past.values, common.history_of(past))
+    )
     if typical is None:
-        largest = smallest = STRONG_MAGNITUDE * (count > 0)
+        largest = smallest = STRONG_MAGNITUDE * (held > 0)
         energy = count * 10 ** (1.5 * STRONG_MAGNITUDE)
         strong_before = _last_event(past.values[:, : max(start, 0)])
     else:
