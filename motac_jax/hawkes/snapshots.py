@@ -31,7 +31,7 @@ class _Snapshot:
                 self._programs[wide] = jax.tree.map(_copied, _traced(function))
         program = self._programs[True]
         digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr)).encode())
-        for constant in jax.tree.leaves(program):
+        for constant in filter(eqx.is_array, jax.tree.leaves(program)):
             digest.update(np.asarray(constant).tobytes())
         self._digest = digest.digest()
 

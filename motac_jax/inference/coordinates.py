@@ -1,5 +1,6 @@
 """The flat softplus coordinates that the solver moves."""
 
+import math
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -23,6 +24,7 @@ class Coordinates(eqx.Module):
     Attributes:
         start: The values that the fit was given.
         layout: The name and shape of each fitted parameter, in order.
+        given: The fitted parameters of `start`, flat.
         unit: The scale of each entry.
         positive: Which entries pass through softplus.
         reciprocal: Which entries stand for one over their parameter.
@@ -32,6 +34,7 @@ class Coordinates(eqx.Module):
 
     start: Shared
     layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    given: Array
     unit: Array
     positive: Array
     reciprocal: Array
@@ -43,6 +46,7 @@ class Coordinates(eqx.Module):
         values = parameters_of(start)
         self.start = start
         self.layout = tuple((name, values[name].shape) for name in fitted)
+        self.given = np.concatenate([np.zeros(0), *(np.ravel(values[name]) for name in fitted)])
         domains = [fitted[name] for name in self.names]
         ends = np.array([d.search or (d.low, d.high) for d in domains], float).reshape(-1, 2).T
         units = [np.full(n, fitted[k].scale or scales.get(k, 1.0), float) for k, n in self.layout]
@@ -54,7 +58,7 @@ class Coordinates(eqx.Module):
     @property
     def names(self) -> list[str]:
         """The parameter that each entry belongs to."""
-        return [name for name, shape in self.layout for _ in range(int(np.prod(shape)))]
+        return [name for name, shape in self.layout for _ in range(math.prod(shape))]
 
     def fits(self, name: str) -> bool:
         """Whether the parameter `name`, or any under it, is fitted."""
@@ -62,8 +66,10 @@ class Coordinates(eqx.Module):
 
     def encode(self, changes: Mapping[str, Array]) -> np.ndarray:
         """The coordinates nearest to `start` with these changes, of which held ones are ignored."""
-        values = parameters_of(self.start) | dict(changes)
-        flat = np.concatenate([np.zeros(0), *(np.ravel(values[name]) for name, _ in self.layout)])
+        flat, names = self.given.copy(), np.array(self.names, str)
+        for name, value in changes.items():
+            if (own := names == name).any():
+                flat[own] = np.ravel(value)
         return np.clip(self._inverse(flat), self.lower, self.upper)
 
     def values(self, x: Array) -> Values:
@@ -73,7 +79,7 @@ class Coordinates(eqx.Module):
         flat = self._flipped(self.unit * xp.where(self.positive, grown, x))
         values, start = {}, 0
         for name, shape in self.layout:
-            size = int(np.prod(shape))
+            size = math.prod(shape)
             values[name], start = flat[start : start + size].reshape(shape), start + size
         return values
 

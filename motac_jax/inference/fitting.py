@@ -13,6 +13,7 @@ import optax
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Steps, batch_size, run, run_together
 from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of, result_of
@@ -97,7 +98,7 @@ def fit_counts(
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
-    record = run(search(model, counts, options, record_of(warm) if warm else None, room))
+    record = run(search(Problem(model, counts, options, room), record_of(warm) if warm else None))
     for category, message in _concerns(record).items():
         warnings.warn(message, category, stacklevel=4)
     return result_of(record)
@@ -143,10 +144,14 @@ def _fit_sets(
     size = batch_size(len(sets), model.substrate.n_cells * steps, mesh, chunk_size)
     refuse_if_too_large(model, steps, mesh, coupled=bool(options.mu_laplacian), at_once=size)
     concerns: dict[type[Warning], dict[int, str]] = defaultdict(dict)
+    probes = None
 
     def one(number: int) -> Steps[FitRecord]:
+        nonlocal probes
         with _naming(number):
-            record = yield from search(model, sets[number], options)
+            problem = Problem(model, sets[number], options, probes=probes)
+            probes = problem.probes
+            record = yield from search(problem)
             for category, message in _concerns(record).items():
                 concerns[category][number] = message
             return record

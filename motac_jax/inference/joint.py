@@ -53,9 +53,7 @@ class JointSearch:
 
     def __init__(self, first: Problem, model: RoadHawkes, x: np.ndarray) -> None:
         data, options = first.data, replace(first.options, devices=None)
-        self.problem = problem = Problem(
-            first.model, data.counts, options, first.partition.room, data.recorded.values
-        )
+        self.problem = problem = first.again(options=options, expected=data.recorded.values)
         self.plan = replace(exact_plan(problem.workload), precision="float64")
         self._path = GapPath.of(problem.partition, problem.build(self.plan))
         self._inner = problem.background.inner_of(model)

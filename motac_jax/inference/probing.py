@@ -6,7 +6,7 @@ number is tried over many orders of magnitude, and judged by the weights that th
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, as_part
 from motac_jax.inference.parameters import Shared, Values, parts_of
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled
+from motac_jax.support.arrays import Array, as_float, compiled, to_host
 
 _MAGNITUDES = np.geomspace(1e-8, 1e8, 193)
 _TRIED = np.unique(np.r_[-_MAGNITUDES, _MAGNITUDES, np.linspace(-25, 25, 251)])
@@ -34,16 +34,21 @@ Entry = tuple[str, int]
 
 
 @compiled
-def _respond(part: Part, slot: str, many: Values, seconds: Array) -> jax.Array:
-    def one(values: Values) -> jax.Array:
+def _respond(part: Part, slot: str, many: Values, seconds: Array) -> tuple[jax.Array, Values]:
+    """The part's weights at many values, and the gradient of a sum of them."""
+
+    def one(values: Values) -> tuple[jax.Array, jax.Array]:
         changed: Any = part.with_parameters(values)
         if slot == "kernel":
-            return weigh(changed, seconds)
-        if slot == "lags":
-            return as_float(changed.weights)
-        return jnp.stack([as_float(changed.dispersion), as_float(1)])
+            weights = weigh(changed, seconds)
+        elif slot == "lags":
+            weights = as_float(changed.weights)
+        else:
+            weights = jnp.stack([as_float(changed.dispersion), as_float(1)])
+        return weights @ jnp.arange(1.0, len(weights) + 1), weights
 
-    return jax.vmap(one)(many)
+    slopes, weights = jax.vmap(jax.grad(one, has_aux=True))(many)
+    return weights, slopes
 
 
 def _shapes(weights: np.ndarray) -> np.ndarray:
@@ -63,11 +68,17 @@ class Probe:
     part: Part
     domains: Mapping[str, Domain]
     substrate: Substrate
+    _starts: dict[int, list[Values]] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def _seconds(self) -> np.ndarray:
         times = self.substrate.seconds
         return np.quantile(np.r_[0, times[:: 1 + len(times) // 10**5]], np.linspace(0, 1, _PROBES))
+
+    @property
+    def size(self) -> int:
+        """How many numbers are probed."""
+        return len(self._entries)
 
     @property
     def _entries(self) -> list[Entry]:
@@ -81,13 +92,25 @@ class Probe:
     def _full(self, own: Values) -> Values:
         return {f"{self.slot}.{name}": own[name] for name in self.domains}
 
+    def _along(self, own: Values, entry: Entry, tried: np.ndarray) -> tuple[Any, Values]:
+        many = {k: np.repeat(v[None], len(tried), 0) for k, v in own.items()}
+        many[entry[0]].reshape(len(tried), -1)[:, entry[1]] = tried
+        return to_host(_respond(self.part, self.slot, many, self._seconds))
+
+    def trainable(self) -> "Probe":
+        """Without the parameters that no gradient reaches, such as those under `stop_gradient`."""
+        reached = {
+            name
+            for own in (self._own({}), self._moderate())
+            for name, i in self._entries
+            if (np.abs(self._along(own, (name, i), np.r_[1, _TRIED])[1][name]) > 0).any()
+        }
+        return replace(self, domains={k: v for k, v in self.domains.items() if k in reached})
+
     def _line(self, own: Values, entry: Entry, tried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the `tried` values of one entry that give valid weights, and the weights."""
-        name, index = entry
-        many = {k: np.repeat(v[None], len(tried), 0) for k, v in own.items()}
-        many[name].reshape(len(tried), -1)[:, index] = tried
-        weights = np.asarray(_respond(self.part, self.slot, many, self._seconds))
-        low, high = (domain := self.domains[name]).search or (domain.low, domain.high)
+        weights = self._along(own, entry, tried)[0]
+        low, high = (domain := self.domains[entry[0]]).search or (domain.low, domain.high)
         valid = ((weights >= 0) & (weights < 1e100)).all(1) & (weights.max(1) > 1e-100)
         valid &= (tried >= low) & (tried <= high)
         return tried[valid], weights[valid]
@@ -99,8 +122,23 @@ class Probe:
         return own | {entry[0]: array}
 
     def _nearest(self, target: np.ndarray) -> Values:
-        """Values that give about this shape, by the least moves of one entry at a time."""
+        """Values that give about this shape. Moderate ones are preferred to those given."""
+        (miss, found), other = (
+            self._approach(target, x) for x in (self._moderate(), self._own({}))
+        )
+        return self._full(found if miss <= other[0] + _LARGE_MOVE / 2 else other[1])
+
+    def _moderate(self) -> Values:
+        """1 with the sign that was given, or the nearest to that in the domain."""
         own = self._own({})
+        for name, domain in self.domains.items():
+            ends = domain.search or (domain.low, domain.high)
+            own[name] = np.array(np.clip(np.where(own[name] < 0, -1.0, 1.0), *ends))
+        return own
+
+    def _approach(self, target: np.ndarray, own: Values) -> tuple[float, Values]:
+        """How near to a shape the least moves of one entry at a time come, and where they end."""
+        miss = np.inf
         for entry in self._entries * min(_SWEEPS, len(self._entries)):
             now = own[entry[0]].flat[entry[1]]
             tried, weights = self._line(own, entry, np.r_[now, _TRIED])
@@ -108,16 +146,21 @@ class Probe:
                 misses = _apart(_shapes(weights), _shapes(target))
                 moves = np.abs(np.arcsinh(tried) - np.arcsinh(now)) + 40 * (tried * now < 0)
                 best = np.where(misses <= misses.min() + _ALIKE, moves, np.inf).argmin()
-                own = self._moved(own, entry, tried[best])
-        return self._full(own)
+                own, miss = self._moved(own, entry, tried[best]), misses[best]
+        return miss, own
 
     def starts(self, count: int) -> list[Values]:
         """For a kernel, values like the exponential kernel's own starts; else one middling set."""
+        if count not in self._starts:
+            self._starts[count] = list(map(self._nearest, self._targets(count)))
+        return self._starts[count]
+
+    def _targets(self, count: int) -> list[np.ndarray]:
         if self.slot == "kernel":
-            betas = [s["beta"] for s in ExponentialKernel().starts(reach_of(self.substrate), count)]
-            return [self._nearest(np.exp(-beta * self._seconds)) for beta in betas]
+            starts = ExponentialKernel().starts(reach_of(self.substrate), count)
+            return [np.exp(-each["beta"] * self._seconds) for each in starts]
         lags: Any = self.part
-        return [self._nearest(0.7 ** np.arange(len(lags)) if self.slot == "lags" else np.r_[2, 1])]
+        return [0.7 ** np.arange(len(lags)) if self.slot == "lags" else np.r_[2, 1]]
 
     def scales(self, values: Values) -> Values:
         """The change in each entry that makes a large difference to the weights at `values`."""
@@ -163,5 +206,5 @@ def probes_of(shared: Shared, fitted: Mapping[str, Domain], substrate: Substrate
                 continue
             if domain.scale is None or (slot == "kernel" and lacks_starts and not value.ndim):
                 domains[name] = domain
-        probes += [Probe(slot, part, domains, substrate)] * bool(domains)
-    return probes
+        probes.append(Probe(slot, part, domains, substrate).trainable())
+    return [probe for probe in probes if probe.domains]

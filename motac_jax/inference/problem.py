@@ -21,7 +21,7 @@ from motac_jax.inference.objective import Evaluation, Objective
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values, with_parameters
 from motac_jax.inference.priors import StabilityBarrier
-from motac_jax.inference.probing import probes_of
+from motac_jax.inference.probing import Probe, probes_of
 from motac_jax.inference.rates import CellRates
 from motac_jax.inference.schedule import Schedule
 from motac_jax.inference.selection import centred, fitted_domains, held_parameters
@@ -43,6 +43,8 @@ class Problem:
         options: How.
         room: A number of steps to compile for, if more than there are now.
         expected: The counts with their gaps filled in.
+        about: The values at which undeclared scales are measured; by default a middling start.
+        probes: Those of another problem with this model and these options, to save their work.
     """
 
     def __init__(
@@ -52,6 +54,8 @@ class Problem:
         options: Options,
         room: int = 0,
         expected: np.ndarray | None = None,
+        about: Values | None = None,
+        probes: list[Probe] | None = None,
     ) -> None:
         model = _in_float64(with_fields(model, baseline=dated(model.baseline, counts.axis)[0]))
         held, per_cell = held_parameters(model, options), model.family.cell_log_sd is not None
@@ -69,9 +73,9 @@ class Problem:
         self.background: Background = kind(model, partition, options, self.unknowns)
         shared = Shared.of(model, self.background.prior)
         self.domains = fitted_domains(shared, held, data, options)
-        self.probes = probes_of(shared, self.domains, model.substrate)
-        middling = self.suggestions(3)
-        scales = [probe.scales(middling[len(middling) // 2]) for probe in self.probes]
+        self.probes = probes_of(shared, self.domains, model.substrate) if probes is None else probes
+        self.about = self.middling if about is None else about
+        scales = [probe.scales(self.about) for probe in self.probes]
         self.coordinates = coordinates = Coordinates(shared, self.domains, dict(ChainMap(*scales)))
         self.schedule = Schedule(options, coordinates, data.n_events)
         self.workload = Workload(
@@ -93,6 +97,18 @@ class Problem:
             shrunk_effects=calendar if self.background.shrinks else (),
             mesh=partition.mesh,
         )
+
+    def again(self, **changes: Any) -> "Problem":
+        """The same problem with some arguments changed."""
+        given: dict[str, Any] = {"options": self.options, "about": self.about}
+        given |= {"expected": self.data.expected, "probes": self.probes}
+        return Problem(self.model, self.data.counts, room=self.partition.room, **given | changes)
+
+    @property
+    def middling(self) -> Values:
+        """The middle one of the suggestions."""
+        suggestions = self.suggestions(3)
+        return suggestions[len(suggestions) // 2]
 
     def suggestions(self, count: int) -> list[Values]:
         """Values to start from, from the widest kernel to the narrowest; or no change at all."""

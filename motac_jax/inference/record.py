@@ -17,6 +17,7 @@ from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.joint import JointSearch
 from motac_jax.inference.objective import evaluate_on_device, solve_on_device
 from motac_jax.inference.options import Options
+from motac_jax.inference.parameters import Values
 from motac_jax.inference.priors import gamma_shape
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, answer, run
@@ -42,6 +43,7 @@ class FitRecord:
         data: What it was fitted to.
         options: Less those that are bound to a session.
         room: The steps that it was compiled for.
+        about: Where its undeclared scales were measured.
         addresses: Those of its devices.
         plan: The path of the search.
         coordinates: What was fitted.
@@ -58,6 +60,7 @@ class FitRecord:
     data: ScoredCounts
     options: Options
     room: int
+    about: Values
     addresses: tuple[tuple[str, int], ...]
     plan: PathPlan
     coordinates: Coordinates
@@ -81,6 +84,7 @@ class FitRecord:
             data=problem.data,
             options=replace(problem.options, devices=None, optimizer=None),
             room=problem.partition.room,
+            about=problem.about,
             addresses=problem.partition.mesh.addresses,
             plan=plan,
             coordinates=problem.coordinates,
@@ -177,7 +181,9 @@ class FitRecord:
         The problem is set up again for this, on the fit's devices if they are still here.
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
-        problem = Problem(self.start, self.data.counts, options, self.room, self.data.expected)
+        problem = Problem(
+            self.start, self.data.counts, options, self.room, self.data.expected, self.about
+        )
         x, lower, upper = self.solution.x, self.coordinates.lower, self.coordinates.upper
         beside = self._beside(problem)
         # A search with gaps ends less precisely than is needed here, so its end is visited again.

@@ -137,8 +137,7 @@ def _problem(model: RoadHawkes, point: dict[str, float], steps: int, options: Op
 def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     settings = []
     for problem, named in zip(problems, values, strict=True):
-        kernels = problem.suggestions(3)
-        x = starts.plain_start(problem, kernels[len(kernels) // 2], _STARTING_BRANCHING)
+        x = starts.plain_start(problem, problem.middling, _STARTING_BRANCHING)
         noise = check_noise(*(named[name] for name in _NOISE))
         # The table of counts is made anew from each replicate; only its presence matters here.
         profile: Any = problem.objective.profile

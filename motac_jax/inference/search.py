@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from motac_jax.data.counts import Counts
-from motac_jax.hawkes.model import RoadHawkes, intensity_of
+from motac_jax.hawkes.model import intensity_of
 from motac_jax.inference import starts
 from motac_jax.inference.background import Inner
 from motac_jax.inference.joint import JointSearch
 from motac_jax.inference.objective import evaluate_on_device, solve_on_device, train_on_device
-from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
 from motac_jax.inference.record import FitRecord
@@ -22,6 +20,7 @@ from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan
 from motac_jax.support.errors import InputError
 
 _MOST_ESCAPES = 4
+_OUT_OF_SCALE = np.log(5)
 _MOST_REFILLS = 40
 _FILLED = 1e-5  # `Σ change² / count` over the gaps, which is about the nats left to gain
 
@@ -35,23 +34,19 @@ class _End(NamedTuple):
     is_best: bool
 
 
-def search(
-    model: RoadHawkes,
-    counts: Counts,
-    options: Options,
-    last: FitRecord | None = None,
-    room: int = 0,
-) -> Steps[FitRecord]:
-    """Fit, from `model` alone if it came from the fit `last`. `Problem` explains `room`."""
-    problem, start = Problem(model, counts, options, room), None
+def search(problem: Problem, last: FitRecord | None = None) -> Steps[FitRecord]:
+    """Fit, from the problem's model alone if that came from the fit `last`."""
+    start = None
     if last and last.coordinates.layout == problem.coordinates.layout:
         start = starts.own_start(problem, last.coordinates.values(last.solution.x))
         if not problem.probes:  # whose scales, and so the curvature's, follow the start
             start = start._replace(memory=last.solution.memory)
     plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
     end = yield from _optimum(problem, plan, start)
+    if problem.probes and problem.options.max_iterations:
+        end = yield from _rescaled(end)
     if problem.data.gaps is not None:
-        end = yield from (_jointly if model.drift is None else _by_refilling)(end)
+        end = yield from (_jointly if problem.model.drift is None else _by_refilling)(end)
     converged = end.is_best and _settled(end.problem, end.solution)
     record = FitRecord.of(end.problem, end.plan, end.solution, converged)
     return record if problem.data.gaps is None else record.with_gaps_filled()
@@ -77,13 +72,19 @@ def _descend(
     objective, options = problem.objective, problem.options
     at = functools.partial(_evaluation, problem, path)
     optimizer, steps = problem.schedule.first_stage
+    other = None
     if start is None:
         start = yield from starts.best_start(problem, at)
+        other = starts.second_start(problem, start) if optimizer is None else None
         if optimizer is not None:
             rest = start.x, start.inner, optimizer, np.array(steps)
             x, best = yield Call(train_on_device, objective, path, rest)
             start = starts.Start(x, best.inner)
     solution = yield _polish(problem, path, start)
+    if other is not None and options.max_iterations:
+        second = yield _polish(problem, path, other)
+        is_better = second.value < solution.value - starts.WORTH_MOVING
+        solution = _after(solution, second) if is_better else _after(second, solution)
     if not np.isfinite(solution.value):
         raise InputError(
             "the counts are impossible under this model: some event falls where the rate is zero, "
@@ -97,6 +98,22 @@ def _descend(
             return solution, True
         solution = _after(solution, (yield _polish(problem, path, start)))
     return solution, False
+
+
+def _rescaled(end: _End) -> Steps[_End]:
+    """Go on in scales that suit where the search ended, if those that it began with do not."""
+    for _ in range(_MOST_ESCAPES):
+        problem, plan, solution, _ = end
+        found = problem.coordinates.values(solution.x)
+        there = problem.again(about=found)
+        if (
+            np.abs(np.log(there.coordinates.unit / problem.coordinates.unit)) < _OUT_OF_SCALE
+        ).all():
+            break
+        start = starts.Start(there.coordinates.encode(found), solution.aux.inner)
+        end = yield from _optimum(there, plan, start)
+        end = end._replace(solution=_after(solution, end.solution))
+    return end
 
 
 def _jointly(end: _End) -> Steps[_End]:
@@ -130,7 +147,7 @@ def _by_refilling(end: _End) -> Steps[_End]:
             turn = change - last_change
             length = float(np.clip(-length * (last_change @ turn) / (turn @ turn), 0.05, 2))
         history[gaps], last_change = np.maximum(old + length * change, old / 4), change
-        problem = Problem(first.model, data.counts, first.options, first.partition.room, history)
+        problem = first.again(expected=history)
         end = yield from _optimum(problem, plan, starts.Start(solution.x, solution.aux.inner))
         end = end._replace(solution=_after(solution, end.solution))
     return end._replace(is_best=False)

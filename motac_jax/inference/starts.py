@@ -22,7 +22,7 @@ Evaluate = Callable[[np.ndarray, Inner], Call]
 """Asks for the `Solution` of a search that stays where it starts."""
 
 _TRIAL_BRANCHING = 0.2
-_WORTH_MOVING = 0.01  # nats
+WORTH_MOVING = 0.01  # nats
 
 
 class Start(NamedTuple):
@@ -77,6 +77,18 @@ def best_start(problem: Problem, evaluate: Evaluate) -> Steps[Start]:
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
 
 
+def second_start(problem: Problem, best: Start) -> Start | None:
+    """Several undeclared parameters may have several optima, so the values given get a search too.
+
+    If those were the `best` start, a suggestion gets it.
+    """
+    if sum(probe.size for probe in problem.probes) < 2:
+        return None
+    was_given = np.array_equal(best.x, own_start(problem).x)
+    changes = problem.middling if was_given else {}
+    return Start(plain_start(problem, changes, _TRIAL_BRANCHING), best.inner)
+
+
 def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
     """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
     b = _TRIAL_BRANCHING
@@ -104,7 +116,7 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
     for changes in (each for probe in problem.probes for each in probe.alternatives(found)):
         trial = yield evaluate(coordinates.encode(found | changes), inner)
         best = trial if trial.value < best.value else best
-    return Start(best.x, best.aux.inner) if best.value < solution.value - _WORTH_MOVING else None
+    return Start(best.x, best.aux.inner) if best.value < solution.value - WORTH_MOVING else None
 
 
 def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:

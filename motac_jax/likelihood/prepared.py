@@ -10,7 +10,7 @@ import numpy as np
 
 from motac_jax.data.counts import as_counts, check_cells
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.families import pooled
+from motac_jax.hawkes.families import Poisson
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
@@ -152,16 +152,17 @@ def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged
     partition = Partition(replace(data, design=blank, expected=data.recorded.values), mesh)
     domains = model.lags.domains(reach_of(model.substrate))
     moves = any(domains.get(name, Domain()).role != "data" for name in model.lags.parameters())
-    plain = with_fields(model, family=pooled(model.family))
-    work = Workload(partition, plain, moves, precision=precision, evaluations=_EVALUATIONS)
+    work = Workload(partition, model, moves, precision=precision, evaluations=_EVALUATIONS)
 
     # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
     events = int(np.count_nonzero(data.scored_counts))
     is_complete = precision == "float32" and data.log_factorials > 2 * events
     plan, has_gaps = exact_plan(work), data.gaps is not None
     shortcut = None if is_complete or has_gaps else Shortcut.of(work)
+    # The terms in κ and the counts alone are added outside, so this path serves every family.
+    exact = plan.build(replace(work, model=with_fields(model, family=Poisson())))
     paths = Paths(
-        exact=GapPath.of(partition, plan.build(work)) if has_gaps else plan.build(work),
+        exact=GapPath.of(partition, exact) if has_gaps else exact,
         shortcut=shortcut,
         scored=data.scored.astype(float),
         is_complete=is_complete,

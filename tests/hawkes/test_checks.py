@@ -102,7 +102,7 @@ def test_counts_of_other_cells_are_refused_but_other_roads_are_not(tmp_path):
         lambda counts: mj.fit(model, counts),
         lambda counts: mj.save_model(model, tmp_path / "m.motac", history=counts),
     ):
-        with pytest.raises(mj.InputError, match="of other cells.*12.3"):
+        with pytest.raises(mj.InputError, match=r"of other cells.*12\.3"):
             use(mj.Counts(y, there))
     mj.save_model(model, tmp_path / "m.motac", history=mj.Counts(y, here.straight_line(5)))
     np.testing.assert_array_equal(mj.load_model(tmp_path / "m.motac").history, y)

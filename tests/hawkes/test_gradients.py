@@ -79,7 +79,9 @@ def test_every_floating_input(seed, float64):
             values_and_slopes(structure.unflatten([*leaves[:i], np.array(x), *leaves[i + 1 :]]))[0]
             for x in (leaves[i] + step, leaves[i] - step)
         )
-        assert abs(up - down) > 1e-10, name
+        assert abs(up - down) > 1e-10 or (model.drift and slope is slopes[0][1]), (
+            name
+        )  # μ is unused
         assert 2 * np.sum(slope * step) == pytest.approx(float(up - down), 1e-5, 1e-12), name
 
 

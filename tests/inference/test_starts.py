@@ -9,6 +9,7 @@ from scipy import optimize
 
 import motac_jax as mj
 from motac_jax.inference.options import Options
+from motac_jax.inference.problem import Problem
 from motac_jax.inference.selection import held_parameters
 from tests import reference
 
@@ -84,6 +85,17 @@ def test_every_start_ends_at_scipys_optimum(town, kind, float64):
     settings = {"jac": True, "bounds": [(1e-9, None)] * len(start), "options": {"ftol": 1e-15}}
     best = optimize.minimize(lambda p: tuple(map(np.array, loss(p))), start, **settings)
     assert first.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
+
+
+def test_a_parameter_under_stop_gradient_is_not_searched(town, float64):
+    class Frozen(Rate):
+        def __call__(self, d):
+            return jnp.exp(-jax.lax.stop_gradient(self.rate) * d)
+
+    for kind, moves in (Rate, True), (Frozen, False):
+        model = town.model(kernel=kind(np.array(50.0)))
+        problem = Problem(model, mj.Counts(town.y, town.substrate), Options())
+        assert any(problem.suggestions(3)) == moves
 
 
 def test_a_name_holds_one_thing_or_is_refused(town):
