@@ -7,7 +7,7 @@ import motac_jax as mj
 _SECTIONS = {
     "Events, cells and counts": ("reading", "data", "substrate", "synthetic"),
     "The Hawkes model": ("hawkes",),
-    "Fitting": ("inference",),
+    "Fitting": ("inference", "likelihood"),
     "Forecasters": ("models", "probability"),
     "Backtests and scores": ("evaluation",),
     "Plots and the report": ("report",),
