@@ -6,10 +6,10 @@ from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import load_counts
+from motac_jax.cli.loading import input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
-    EventsFile,
+    EventFiles,
     Fitting,
     Gridding,
     Modelling,
@@ -26,12 +26,14 @@ from motac_jax.support.files import check_output
 
 
 def backtest(
-    file: EventsFile,
+    file: EventFiles,
     gridding: Gridding,
     modelling: Modelling,
     reading: Reading,
     fitting: Fitting,
-    holdout: Annotated[int | None, option("Test on this many last steps.", "STEPS")] = None,
+    holdout: Annotated[
+        float | None, option("Test on this many last steps, or on a share such as 0.2.", "STEPS")
+    ] = None,
     test_years: Annotated[
         str | None, option("Or test on these years, refitting before each.", "2018-2023")
     ] = None,
@@ -61,8 +63,10 @@ def backtest(
     names = [check_model_name(name.strip()) for name in models.split(",")]
     if (holdout is None) == (test_years is None):
         raise InputError("say what to test on: either --holdout STEPS or --test-years 2018-2023")
+    if holdout is not None and holdout.is_integer():
+        holdout = int(holdout)
     for target in filter(None, (report, out)):
-        check_output(target, file, gridding.roads, modelling.covariates)
+        check_output(target, *input_files(file), gridding.roads, modelling.covariates)
     with reporting(as_json) as output:
         import jax
 
@@ -76,7 +80,7 @@ def backtest(
             check_format(report, (".html", ".htm"))
         if out:
             check_format(out, TABLE_FORMATS)
-        counts = load_counts(
+        _, counts = load_counts(
             file,
             reading,
             gridding,
@@ -102,7 +106,8 @@ def backtest(
             output.values |= result.to_dict()
         output.say(str(result))
         if report:
-            mj.write_report(result, report, source=file.name, road_credit=road_credit)
+            source = file[0].absolute().name + f" and {len(file) - 1:,} more" * (len(file) > 1)
+            mj.write_report(result, report, source=source, road_credit=road_credit)
         if out:
             write_table(result.scores_by("fold", "horizon"), out)
         output.say(*(f"Wrote {target}" for target in (report, out) if target))

@@ -50,7 +50,7 @@ def demo(
         key = jax.random.key(seed)
         truth = mj.write_synthetic_city(events, roads, seed=seed)
         output.say("A synthetic city, split by a river with two bridges.")
-        counts = load_counts(events, Reading(), Gridding(roads=roads), Output(output.values))
+        _, counts = load_counts([events], Reading(), Gridding(roads=roads), Output(output.values))
         output.say(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )

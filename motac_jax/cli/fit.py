@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.loading import given, load_counts
+from motac_jax.cli.loading import given, input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
-    EventsFile,
+    EventFiles,
     Fitting,
     Gridding,
     Modelling,
@@ -21,7 +21,7 @@ from motac_jax.support.files import check_output
 
 
 def fit(
-    file: EventsFile,
+    file: EventFiles,
     out: Annotated[Path, option("Where to save the model.", "FILE")],
     gridding: Gridding,
     modelling: Modelling,
@@ -36,11 +36,10 @@ def fit(
     Example: `motac-jax fit crashes.csv --roads city.osm.pbf --out city.motac`
     """
     check_model_name(model)
-    check_output(
-        out, file, gridding.roads, modelling.covariates, modelling.kernel.rpartition(":")[0]
-    )
+    kernel = modelling.kernel.rpartition(":")[0]
+    check_output(out, *input_files(file), gridding.roads, modelling.covariates, kernel)
     with reporting(as_json) as output:
-        counts = load_counts(file, reading, gridding, output)
+        events, counts = load_counts(file, reading, gridding, output)
         from motac_jax.cli import modelling as build
 
         build.shorten_compilation()
@@ -51,6 +50,7 @@ def fit(
             name: value for name, value in given(reading).items() if name not in ("start", "end")
         }
         metadata = {"model": model, "reading": how, "snap_m": gridding.snap}
+        metadata["date_order"] = events.date_order
         mj.save_model(fitted, out, history=counts, metadata=metadata)
         describe(fitted, output)
         output.values |= {"model": model, "out": str(out)}

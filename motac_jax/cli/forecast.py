@@ -8,7 +8,7 @@ import typer
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.loading import given
+from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
@@ -27,7 +27,8 @@ def forecast(
         option("How far ahead: by default 7, or 1 if the model sees no further.", "STEPS"),
     ] = None,
     events: Annotated[
-        Path | None, option("Newer events to add to the history, with no refit.", "FILE")
+        list[Path] | None,
+        option("Newer events to add to the history, with no refit; repeatable.", "FILE"),
     ] = None,
     covariates: Covariates = None,
     road_credit: RoadCredit = OSM_CREDIT,
@@ -39,8 +40,8 @@ def forecast(
 
     Example: `motac-jax forecast city.motac --horizon 7 --out forecast.geojson`
     """
-    check_output(out, file, events, covariates)
-    if given(reading) and events is None:
+    check_output(out, file, *input_files(events or ()), covariates)
+    if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
         )
@@ -86,16 +87,24 @@ def forecast(
 
 
 def _history(
-    saved: "mj.SavedModel", file: Path | None, reading: Reading, output: Output
+    saved: "mj.SavedModel", files: list[Path] | None, reading: Reading, output: Output
 ) -> "mj.Counts":
     """The saved history, with the newer events read as the first ones were."""
+    from motac_jax.reading.days import OpenOrderError
+
     past = saved.history
-    if past is None or (file and past.axis is None):
+    if past is None or (files and past.axis is None):
         raise InputError("this model was saved without dated counts; save it with history=counts")
-    if file is None or past.axis is None:
+    if not files or past.axis is None:
         return past
-    how = saved.metadata.get("reading", {})
-    events = mj.read_events(file, **how | given(reading))
+    how = saved.metadata.get("reading", {}) | given(reading)
+    try:
+        events = mj.read_events(files, **how)
+    except OpenOrderError:
+        # A few days seldom settle the order, and the first file's stands in only then.
+        if not (order := saved.metadata.get("date_order")):
+            raise
+        events = mj.read_events(files, **how, date_order=order)
     axis = past.axis.shifted(int(past.axis.index(events.period[0] or events.start)))
     newer = mj.bin_events(events, past.substrate, snap_m=saved.metadata.get("snap_m"), axis=axis)
     merged = mj.merge_history(past, newer)

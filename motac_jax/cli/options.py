@@ -23,10 +23,12 @@ _events, _cells, _model, _fitting = (
     for panel in ("Reading events", "Cells and steps", "The Hawkes model", "Fitting")
 )
 
-EventsFile = Annotated[
-    Path,
+EventFiles = Annotated[
+    list[Path],
     typer.Argument(
-        metavar="EVENTS", help="CSV, Excel, Parquet, JSON Lines or GeoJSON; may be zipped."
+        metavar="EVENTS...",
+        help="CSV, Excel, Parquet, JSON, GeoJSON, GeoPackage or Shapefile. Several files, a folder "
+        "or a zip are one record.",
     ),
 ]
 AsJson = Annotated[bool, option("Print one JSON object and nothing else.", None, "--json")]
@@ -50,19 +52,24 @@ class Reading:
     )
     lon: Annotated[str | None, _events("The column of longitudes or eastings.", "COLUMN")] = None
     lat: Annotated[str | None, _events("The column of latitudes or northings.", "COLUMN")] = None
+    point_order: Annotated[
+        Literal["lonlat", "latlon"] | None, _events("The order within a column of points.")
+    ] = None
     crs: Annotated[str | None, _events("Of projected coordinates, as EPSG:25833.", "CODE")] = None
     count: Annotated[str | None, _events("The number of events in each row.", "COLUMN")] = None
     magnitude: Annotated[str | None, _events("A mark, such as magnitude.", "COLUMN")] = None
-    where: Annotated[list[str] | None, _events("Keep these rows; repeatable.", "COLUMN=VALUE")] = (
-        None
-    )
+    where: Annotated[
+        list[str] | None,
+        _events("Keep these rows: `type=theft`, `type!=fire*`, `'mag>=3'`; repeatable.", "TEST"),
+    ] = None
+    unique: Annotated[str | None, _events("Keep one row for each value of this.", "COLUMN")] = None
     start: Annotated[str | None, _events("The first day to keep.", "DATE")] = None
     end: Annotated[str | None, _events("The last day to keep.", "DATE")] = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, _events("For 01/02/2024.")] = None
     timezone: Annotated[str | None, _events("Convert times with an offset to this.", "ZONE")] = None
     decimal: Annotated[str | None, _events("The decimal mark: . or ,", "MARK")] = None
     encoding: Annotated[str | None, _events("The text encoding, as cp1252.", "NAME")] = None
-    sheet: Annotated[str | None, _events("The sheet, or the file in a zip.", "NAME")] = None
+    sheet: Annotated[str | None, _events("The sheet, layer, or files in a zip.", "NAME")] = None
 
 
 @dataclass(frozen=True)
@@ -73,11 +80,18 @@ class Gridding:
         Path | None,
         _cells("OSM, GraphML or GIS lines. Without it, times are straight lines.", "FILE"),
     ] = None
-    cell_size: Annotated[float, _cells("The side of a cell.", "METRES")] = 250
+    cell_size: Annotated[
+        float | None, _cells("The side of a cell: 250, or more if the events need it.", "METRES")
+    ] = None
     cell_degrees: Annotated[float | None, _cells("The side, in place of metres.", "DEGREES")] = None
     bbox: Annotated[str | None, _cells("The bounds of the grid, in degrees.", "W,S,E,N")] = None
-    step: Annotated[str, _cells("The time step: 6h, 1d, 1w, 1mo.", "LENGTH")] = "1d"
-    cutoff: Annotated[float, _cells("The longest travel time between neighbours.", "SECONDS")] = 300
+    step: Annotated[
+        str | None, _cells("6h, 1d, 1w, 1mo: a day, or more if the events need it.", "LENGTH")
+    ] = None
+    cutoff: Annotated[
+        float | None,
+        _cells("The longest travel time between neighbours: 300 per 250 m of cell.", "SECONDS"),
+    ] = None
     speed: Annotated[
         float | None, _cells("On roads that state none, or in a straight line (30).", "KM/H")
     ] = None

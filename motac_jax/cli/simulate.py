@@ -9,7 +9,7 @@ import typer
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import assignments, build_substrate
+from motac_jax.cli.loading import assignments, build_substrate, scale_for
 from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import check_output
@@ -144,14 +144,17 @@ def _truth(
     from motac_jax.synthetic.city import write_city_roads
 
     shorten_compilation()
-    axis = mj.TimeAxis.containing(_FIRST_DAY, gridding.step)
+    scale = scale_for(gridding)
+    axis = mj.TimeAxis.containing(_FIRST_DAY, scale.step)
     if file is None:
         with tempfile.TemporaryDirectory() as folder:
             if gridding.roads is None:
                 write_city_roads(roads := Path(folder) / "roads.osm")
                 gridding = replace(gridding, roads=roads)
-            return build_model(modelling, build_substrate(gridding), axis, seed), axis
-    if gridding != Gridding() or replace(modelling, values=None, drift=True) != Modelling():
+            return build_model(modelling, build_substrate(gridding, scale), axis, seed), axis
+    others = replace(gridding, cell_size=None, step=None, cutoff=None)
+    usual = others == Gridding() and scale == scale_for(others)
+    if not usual or replace(modelling, values=None, drift=True) != Modelling():
         raise InputError(
             "a model file settles the cells and the model; change its values with --set"
         )

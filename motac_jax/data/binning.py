@@ -73,8 +73,8 @@ def bin_events(
     per_step = np.diff(np.searchsorted(log.time, edges))
     _note_silence(per_step, axis, ledger)
     values = _tally(log.cell, per_step, count, substrate.n_cells)
+    _alert_if_too_fine(substrate, len(log.cell) if count is None else int(count.sum()), ledger)
     whole_log = log if count is None else _repeated(log, count, ledger)
-    ledger.warn()
     return Counts(
         values,
         substrate,
@@ -82,7 +82,7 @@ def bin_events(
         observed=None if observed.all() else observed,
         log=whole_log,
         dropped=events.dropped | ledger.dropped,
-        notes=tuple(ledger.notes),
+        notes=ledger.close(),
     )
 
 
@@ -218,6 +218,17 @@ def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
             f"there is no event from {_show(axis.times(before + 1))} until "
             f"{_show(axis.times(before + longest))}; those steps count as zeros, so if they were "
             f"not recorded, mask them with observed= or cut them off with {option_name('start')}"
+        )
+
+
+def _alert_if_too_fine(substrate: Substrate, n_events: int, ledger: Ledger) -> None:
+    """Report a grid of lone cells with an event each, from which no model can learn."""
+    n_cells = substrate.n_cells
+    if n_cells >= 100 and n_events < 2 * n_cells and 2 * len(substrate.isolated) > n_cells:
+        ledger.alert(
+            f"the {n_cells:,} cells hold {n_events / n_cells:.1f} events each and most have no "
+            "neighbour, so a fit can learn little; choose_scale(events) gives cells that suit, as "
+            "the commands do without --cell-size and --cutoff"
         )
 
 

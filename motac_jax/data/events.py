@@ -26,6 +26,7 @@ class Events:
         period: The `[start, end)` that the rows were limited to; a side is `None` if it was not.
         dropped: The number of input rows left out, by reason.
         notes: Which columns were read, and what was repaired or assumed, in words.
+        date_order: "dmy", "mdy" or "ymd", if the dates were written in a form that needs one.
     """
 
     time: np.ndarray
@@ -37,6 +38,7 @@ class Events:
     period: tuple[np.datetime64 | None, np.datetime64 | None] = (None, None)
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
         types = {"time": "M8[us]", "lon": "f8", "lat": "f8", "count": "i8", "magnitude": "f8"}

@@ -25,7 +25,7 @@ def backtest(
     counts: Counts,
     models: Mapping[str, Forecaster] | None = None,
     *,
-    holdout: int | None = None,
+    holdout: float | None = None,
     test_years: Years | None = None,
     refit_every: int | None = None,
     window: int | None = None,
@@ -48,7 +48,7 @@ def backtest(
         counts: The whole history.
         models: Forecasters by name. "cell-mean", "seasonal-mean" and "moving-average" are added,
             unless you give your own under those names.
-        holdout: Test on the last `holdout` steps.
+        holdout: Test on the last `holdout` steps or, if it is below 1, on that share of them.
         test_years: Or test on these years, refitting before each: `2023`, `"2018-2023"` or
             `range(2018, 2024)`. Headline scores are then unweighted means over the years.
         refit_every: Refit after this many steps, starting from the last fit.

@@ -39,7 +39,7 @@ class Fold:
 def plan_folds(
     counts: Counts,
     *,
-    holdout: int | None = None,
+    holdout: float | None = None,
     test_years: Years | None = None,
     refit_every: int | None = None,
     window: int | None = None,
@@ -79,8 +79,16 @@ def first_test_time(events: Events, step: str, **period: Any) -> np.ndarray:
     return axis.times(plan_folds(blank, **period)[0].test_start)
 
 
-def _holdout(counts: Counts, holdout: int | None) -> dict[int | None, tuple[int, int]]:
-    steps = whole_number("holdout= (--holdout)", holdout)
+def _holdout(counts: Counts, holdout: float | None) -> dict[int | None, tuple[int, int]]:
+    if isinstance(holdout, float | np.floating) and 0 < holdout < 1:
+        steps = max(1, round(float(holdout) * counts.n_steps))
+    elif isinstance(holdout, int | np.integer) and holdout >= 1:
+        steps = int(holdout)
+    else:
+        raise InputError(
+            "holdout= (--holdout) is a whole number of steps, or a share of them between 0 and 1 "
+            f"such as 0.2, not {holdout!r}"
+        )
     if steps >= counts.n_steps:
         raise InputError(
             f"holding out {steps:,} of the {counts.n_steps:,} steps leaves none to train on; "

@@ -7,10 +7,12 @@ import polars as pl
 
 from motac_jax.data.time_axis import TimeAxis, parse_step
 from motac_jax.reading import columns, names
-from motac_jax.reading.formats import open_table
 from motac_jax.reading.numbers import is_blank, to_numbers
+from motac_jax.reading.place_columns import place_columns
 from motac_jax.reading.points import to_degrees, to_points
+from motac_jax.reading.sources import open_table
 from motac_jax.reading.table import GEOMETRY, MALFORMED
+from motac_jax.reading.time_columns import time_columns
 from motac_jax.reading.times import TimeReader
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
@@ -44,8 +46,8 @@ def read_covariates(
         from the axis's step 0 to the table's last time, and NaN where the table gives nothing.
     """
     table = open_table(source)
-    when, cell = columns.time_columns(table), columns.named_column(table, names.CELL)
-    place = columns.place_columns(table) or ()
+    when, cell = time_columns(table, None, date_order), columns.named_column(table, names.CELL)
+    place = place_columns(table) or ()
     if not (when or cell or place):
         raise InputError(
             "covariates need a column named time, or cell, or lon and lat, to be matched by; "

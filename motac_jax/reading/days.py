@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from motac_jax.reading import names
 from motac_jax.support.choices import option_name
@@ -41,6 +41,10 @@ class Day(NamedTuple):
 
     date: date
     month_only: bool = False
+
+
+class OpenOrderError(InputError):
+    """No date of a column tells whether the day or the month comes first."""
 
 
 def month_number(word: str) -> int | None:
@@ -90,11 +94,16 @@ def _split_compact(digits: str) -> list[str]:
     return []
 
 
+def full_year(two_digits: Any) -> Any:
+    """The latest year, or years, with these last digits that is not beyond next year."""
+    latest = date.today().year + 1
+    return latest - (latest - two_digits) % 100
+
+
 def _day(year: str, month: str, day: str) -> Day | None:
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
-    latest = date.today().year + 1
-    number = int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
+    number = int(year) if len(year) == 4 else full_year(int(year))
     try:
         found = date(number, int(month), int(day or 1))
     except ValueError:
@@ -104,8 +113,8 @@ def _day(year: str, month: str, day: str) -> Day | None:
 
 def parse_days(
     texts: Sequence[str], order: str | None, notes: list[str], *, busy: bool = False
-) -> list[Day | None]:
-    """The date of each distinct text, all read in one order.
+) -> tuple[list[Day | None], str | None]:
+    """The date of each distinct text, all read in one order; and that order, if any needed it.
 
     Args:
         texts: The distinct dates of a column, with no time of day.
@@ -116,7 +125,7 @@ def parse_days(
     options = {text: readings(text) for text in texts}
     open_ = {text: found for text, found in options.items() if found and "" not in found}
     if not open_:
-        return [found.get("") for found in options.values()]
+        return [found.get("") for found in options.values()], None
     if order is None:
         order = _settle_order(open_, busy)
         _check_not_half_converted(options, order)
@@ -126,7 +135,7 @@ def parse_days(
             found["mdy"] = found["dmy"]
     if example := next((text for text, found in open_.items() if order in found), None):
         notes.append(f"dates are {DATE_ORDERS[order]}: {example} is {open_[example][order].date}")
-    return [found.get("") or found.get(order) for found in options.values()]
+    return [found.get("") or found.get(order) for found in options.values()], order
 
 
 def _settle_order(options: dict[str, dict[str, Day]], busy: bool) -> str:
@@ -156,7 +165,7 @@ def _settle_order(options: dict[str, dict[str, Day]], busy: bool) -> str:
     if len(best) > 1:
         text = next(t for t in options if dates[best[0]].get(t) != dates[best[1]].get(t))
         meanings = " or ".join(str(dates[order].get(text)) for order in best)
-        raise InputError(
+        raise OpenOrderError(
             f"the date {text!r} may be {meanings}, and no other row settles it; "
             f"give {option_name('date_order')} as {' or '.join(best)}"
         )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -16,13 +17,16 @@ from motac_jax.reading.table import (
     Table,
     all_blank,
     find_header,
+    truncated,
     without_empty,
 )
 from motac_jax.support.errors import InputError
 
 _SEPARATORS = ",;\t| "
 _HEAD_BYTES = 2**20
+_TAIL_BYTES = 2**14
 _PIECES = 10
+_DECIMALS = re.compile(r"-?\d+[.,](\d+)")
 
 
 def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Table:
@@ -38,7 +42,15 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
     if position:
         notes.append(f"the header is on line {position + 1}; the lines above it were skipped")
     body = _Body(data, separator, header, position + reader.line_num)
-    return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
+    alerts = []
+    if body.is_cut_short():
+        alerts.append(truncated("inside its last row, which has no line end"))
+        # Whatever is left of the row may be a wrong number, so it is made to count as malformed.
+        whole = data[: data.rindex(b"\n") + 1]
+        body = replace(body, data=whole + separator.join("-" * (len(header) + 1)).encode())
+    return Table(
+        body.sample(), lambda *columns: body.load(*columns, notes=notes), None, notes, alerts
+    )
 
 
 def _lines(data: bytes, start: int, size: int) -> list[str]:
@@ -76,6 +88,25 @@ class _Body:
     separator: str
     header: list[str]
     skip: int
+
+    def is_cut_short(self) -> bool:
+        """Whether the last row has no line end, and lacks what all the rows before it have."""
+        if self.data.endswith((b"\n", b"\r")):
+            return False
+        start = max(0, len(self.data) - _TAIL_BYTES)
+        lines = _lines(self.data, start, _TAIL_BYTES)[0 if start else self.skip :]
+        if len(rows := [row for row in _split_each(lines, self.separator) if any(row)]) < 3:
+            return False
+        *before, last = rows
+        if len(last) < min(map(len, before)) and len(last) < len(self.header):
+            return len(last) > 1 or not last[0][:1].isalpha()  # a lone word is a footer
+        if lines[-1].count('"') % 2 and not any(line.count('"') % 2 for line in lines[:-1]):
+            return True
+        # A number that lost its last digits
+        *others, decimals = (len(_DECIMALS.sub(r"\1", row[-1])) for row in rows)
+        numbers = all(_DECIMALS.fullmatch(row[-1]) for row in before) and len(before) >= 10
+        cut = not _DECIMALS.fullmatch(last[-1]) or decimals < min(others) - (len(set(others)) > 1)
+        return numbers and cut and bool(re.fullmatch(r"[-\d.,]+", last[-1]))
 
     def sample(self) -> pl.DataFrame:
         """Rows from all along the file, since a sorted one may start with years of blanks."""

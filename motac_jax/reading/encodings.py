@@ -23,7 +23,7 @@ def to_utf8(data: bytes, encoding: str | None, wanted: Collection[str], notes: l
     if not encoding and sum(byte < 9 for byte in data[:256]) > 2:
         raise InputError(
             "the file is neither text nor a known kind of table; "
-            "save it as CSV, Excel, Parquet, JSON Lines or GeoJSON"
+            "save it as CSV, Excel, Parquet, JSON Lines, GeoJSON, a GeoPackage or a Shapefile"
         )
     if not encoding and not data.isascii():
         encoding = _narrow_encoding(data, wanted, notes)

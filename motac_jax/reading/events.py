@@ -6,14 +6,28 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from motac_jax.data.events import Events, Resolution
+from motac_jax.data.events import Events
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading import columns, names, selection
-from motac_jax.reading.clocks import DAY_US
-from motac_jax.reading.formats import open_table
+from motac_jax.reading import columns, incidents, names
+from motac_jax.reading.filters import Condition, Where, parse_where, select_rows
+from motac_jax.reading.fringes import drop_fringes
 from motac_jax.reading.numbers import is_blank, to_numbers
+from motac_jax.reading.parts import (
+    Part,
+    Request,
+    check_one_kind,
+    file_names,
+    load_parts,
+    stacked,
+    whole_column,
+)
+from motac_jax.reading.period import parse_period, select_period
+from motac_jax.reading.pileups import alert_pileups
 from motac_jax.reading.places import parse_crs, read_places
-from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
+from motac_jax.reading.points import POINT_ORDERS
+from motac_jax.reading.record_times import read_times, resolution_of, shared_order
+from motac_jax.reading.sources import about, open_batches
+from motac_jax.reading.table import GEOMETRY, MALFORMED
 from motac_jax.reading.times import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -26,10 +40,12 @@ def read_events(
     time: str | Sequence[str] | None = None,
     lon: str | None = None,
     lat: str | None = None,
+    point_order: str | None = None,
     crs: Any = None,
     count: str | None = None,
     magnitude: str | None = None,
-    where: selection.Where | None = None,
+    where: Where | None = None,
+    unique: str | Sequence[str] | None = None,
     start: Any = None,
     end: Any = None,
     date_order: str | None = None,
@@ -45,66 +61,62 @@ def read_events(
 
     Args:
         source: A pandas, GeoPandas or polars frame, or the path of a CSV, TSV, Excel, Parquet,
-            JSON, JSON Lines or GeoJSON file, which may be compressed.
+            JSON, JSON Lines, GeoJSON, GeoPackage or Shapefile, which may be compressed. A folder,
+            an archive or a list of such sources is read as one record.
         time: The time column; or a date and a clock column; or year, month, and then day, hour,
             minute and second as far as there are any. A list, or names joined by commas.
         lon: The column of longitudes or eastings, or a column of points.
         lat: The column of latitudes or northings.
+        point_order: "lonlat" or "latlon", the order within a column of points.
         crs: The coordinate system, such as "EPSG:25833", if it is not WGS 84 and not declared.
         count: A column with the number of events in each row.
         magnitude: A column of marks; by default one named `mag` or `magnitude`.
-        where: The rows to keep, as `{"type": ["theft", "robbery"]}` or `"type=theft"`. A row must
-            match one value in every column named, in any letter case.
+        where: The rows to keep, as `{"type": ["theft", "robbery"]}` or `["type=theft", "mag>=3"]`,
+            with `=`, `!=`, `<`, `<=`, `>` or `>=`. Case is ignored, and a trailing `*` stands for
+            any ending. A row must meet one `=` in each column that has any, and all the rest.
+        unique: The column, or columns, that identify an incident. Its first usable row is kept.
         start: The first date or time to keep.
         end: The last day, month or year to keep, whole; or a time, which is itself left out.
         date_order: "dmy", "mdy" or "ymd", for dates that the column does not settle.
         timezone: The zone, such as "America/Chicago", to which times with an offset are converted.
         decimal: The decimal mark, "." or ",", for counts and projected coordinates like `1,234`.
         encoding: The encoding of a text file.
-        sheet: The sheet of a workbook, or the file in a zip archive.
+        sheet: The sheet of a workbook, the layer of a GeoPackage, or the files to read in a folder
+            or archive, as a name or a pattern with `*`.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"{option_name('decimal')} is '.' or ',', not {decimal!r}")
-    period, accepted = selection.parse_period(start, end), selection.parse_where(where)
-    clock, system = TimeReader(date_order, timezone), parse_crs(crs)
+    if point_order not in (None, *POINT_ORDERS):
+        raise InputError(f"{option_name('point_order')} is lonlat or latlon, not {point_order!r}")
+    period, conditions, system = parse_period(start, end), parse_where(where), parse_crs(crs)
+    clock = TimeReader(date_order, timezone)
+    projected = bool(system and system.is_projected)
+    asked = Request(
+        time, lon, lat, projected, count, magnitude, unique, conditions, date_order, decimal
+    )
     advance("Reading events")
-    given = [lon, lat, count, *([time] if isinstance(time, str) else time or ())]
-    table = open_table(source, encoding=encoding, sheet=sheet, wanted=[str(n) for n in given if n])
+    notes: list[str] = []
+    alerts: list[str] = []
+    parts = load_parts(open_batches(source, encoding, sheet, asked.names, notes), asked, alerts)
+    ledger = _open_ledger(parts, notes, alerts)
 
-    when, place = _time_and_place(table, time, lon, lat, bool(system and system.is_projected))
-    if crs is None and place[0] == GEOMETRY:
-        system = parse_crs(table.crs)
-    count = count and table.find(count, "count")
-    if magnitude is None:
-        magnitude = columns.named_column(table, names.MAGNITUDE)
-    magnitude = magnitude and table.find(magnitude, "magnitude")
-    filters = [(table.find(name, "where"), values) for name, values in accepted.items()]
-    texts = [*when, *(name for name in (count, *dict(filters)) if name)]
-    numbers = [name for name in (*place, magnitude) if name and name not in texts]
-    frame = table.load(list(dict.fromkeys(texts + numbers)), [] if decimal == "," else numbers)
-
-    roles = {"time": when, "place": place, "count": [count], "magnitude": [magnitude]}
-    ledger = Ledger(np.ones(len(frame), dtype=bool), [_sources(roles), *table.notes])
-    if MALFORMED in frame.columns:
-        ledger.drop(frame[MALFORMED].is_not_null().to_numpy(), "malformed row")
-    for name, values in filters:
-        selection.select_category(frame[name], values, ledger)
-    times = _read_times([frame[name] for name in when], clock, ledger)
-    selection.select_period(times, period, ledger)
-    x, y = read_places(frame[place[0]], frame[place[1]], system, decimal, ledger)
-    counts = _read_counts(frame[count], decimal, ledger) if count else None
-    marks = _read_marks(frame[magnitude], ledger) if magnitude else None
-    selection.drop_strays(times, period, ledger)
-    if not count and (unused := columns.named_column(table, names.COUNT)):
-        ledger.notes.append(
-            f"each row is one event; to use column {unused!r}, give it as {option_name('count')}"
-        )
+    _select(parts, conditions, decimal, ledger)
+    times, clocks = read_times(parts, clock, ledger)
+    check_one_kind(parts, times)
+    select_period(times, period, ledger)
+    x, y = _read_places(parts, crs, decimal, point_order, ledger)
+    counts = _read_counts(whole_column(parts, "count"), decimal, ledger) if count else None
+    marks = _read_marks(parts, ledger)
+    if unique:
+        keys = [whole_column(parts, "unique", i) for i in range(len(parts[0].roles.unique))]
+        incidents.keep_one_row_each(keys, times, ledger)
+    drop_fringes(times, counts, period, ledger)
+    _notice(parts, times, x, y, ledger)
 
     times = ledger.kept(times)
-    resolution = "month" if clock.month_only else _resolution(times)
+    resolution = resolution_of(times, clocks)
     if resolution == "month":
         ledger.notes.append("the dates tell only the month, so steps must be whole months (1mo)")
-    ledger.warn()
     return Events(
         times,
         ledger.kept(x),
@@ -114,42 +126,70 @@ def read_events(
         resolution=resolution,
         period=period,
         dropped=ledger.dropped,
-        notes=tuple(ledger.notes),
+        notes=ledger.close(),
+        date_order=shared_order(clocks),
     )
 
 
-def _time_and_place(
-    table: Table, time: Any, lon: str | None, lat: str | None, projected: bool
-) -> tuple[list[str], tuple[str, str]]:
-    if not (when := columns.time_columns(table, time)):
-        raise columns.missing(
-            table, "column of dates", names.DATE | names.CLOCK, option_name("time")
-        )
-    if not (place := columns.place_columns(table, lon, lat, projected=projected)):
-        options = f"{option_name('lon')} and {option_name('lat')}"
-        raise columns.missing(table, "pair of coordinates", names.LON | names.LAT, options)
-    return when, place
+def _open_ledger(parts: list[Part], notes: list[str], alerts: list[str]) -> Ledger:
+    """The account of all rows, with what is known from opening the files."""
+    ledger = Ledger(np.ones(parts[-1].rows.stop, dtype=bool), [str(part.roles) for part in parts])
+    if len(files := file_names(parts)) > 1:
+        ledger.notes.append(f"read as one record, {len(files):,} files: {names.listing(files)}")
+    ledger.notes += [*notes, *(note for part in parts for note in part.batch.table.notes)]
+    for alert in (*alerts, *(alert for part in parts for alert in part.alerts)):
+        ledger.alert(alert)
+    for part in parts:
+        if MALFORMED in part.frame.columns:
+            malformed = part.frame[MALFORMED].is_not_null().to_numpy()
+            ledger.part(part.rows).drop(malformed, "malformed row")
+    return ledger
 
 
-def _sources(roles: dict[str, Any]) -> str:
-    used = {role: [n.strip() for n in dict.fromkeys(chosen) if n] for role, chosen in roles.items()}
-    return "; ".join(f"{role} from {names.listing(n)}" for role, n in used.items() if n)
+def _select(
+    parts: list[Part], conditions: list[Condition], decimal: str | None, ledger: Ledger
+) -> None:
+    named = parts[0].roles.where
+    for name in dict.fromkeys(named):
+        own = [condition for condition, each in zip(conditions, named, strict=True) if each == name]
+        select_rows(whole_column(parts, "where", named.index(name)), own, decimal, ledger)
 
 
-def _read_times(parts: list[pl.Series], clock: TimeReader, ledger: Ledger) -> np.ndarray:
-    times = clock.read(parts)
-    ledger.notes += clock.notes
-    if times.has_nulls():
-        remedy = f"name the column of dates with {option_name('time')}"
-        ledger.drop(is_blank(parts[0]).to_numpy(), "blank time", remedy=remedy)
-        if len(rows := np.flatnonzero(times.is_null().to_numpy() & ledger.keep)):
-            example = names.listing(part[int(rows[0])] for part in parts)
-            example = f"{example} in {names.listing(part.name for part in parts)} is not a date"
-            if 2 * len(rows) > ledger.keep.sum():
-                raise InputError(f"{example}, nor are most others; write 2024-01-31, or {remedy}")
-            ledger.drop(times.is_null().to_numpy(), "unreadable time")
-            ledger.notes.append(example)
-    return times.to_numpy()
+def _read_places(
+    parts: list[Part], crs: Any, decimal: str | None, point_order: str | None, ledger: Ledger
+) -> tuple[np.ndarray, np.ndarray]:
+    def read(part: Part) -> tuple[np.ndarray, np.ndarray]:
+        share, (east, north) = ledger.part(part.rows), part.columns("place")
+        if not share.keep.any():
+            return np.full(len(east), np.nan), np.full(len(east), np.nan)
+        declared = part.batch.table.crs if east.name == GEOMETRY else None
+        with about(part.label):
+            system = parse_crs(declared if crs is None else crs)
+            return read_places(east, north, system, decimal, point_order, share)
+
+    lon, lat = zip(*map(read, parts), strict=True)
+    return stacked(lon), stacked(lat)
+
+
+def _notice(
+    parts: list[Part], time: np.ndarray, lon: np.ndarray, lat: np.ndarray, ledger: Ledger
+) -> None:
+    """Say what would mislead a fit, though every row that is left is sound."""
+    events = pl.DataFrame({"time": time.view(np.int64), "lon": lon, "lat": lat})
+    for part in parts:
+        share = ledger.part(part.rows)
+        alert_pileups(lon[part.rows], lat[part.rows], part.columns("place")[1], share)
+        incidents.note_repeats(part.columns("ids"), events[part.rows], share)
+        unused = columns.named_column(part.batch.table, names.COUNT)
+        if unused and not part.roles.count:
+            ledger.notes.append(
+                f"each row is one event; to use column {unused!r}, give it as "
+                f"{option_name('count')}"
+            )
+    if len(files := file_names(parts)) > 1 and not parts[0].roles.unique:
+        before = np.cumsum([0, *(len(part.batch.files) for part in parts)])
+        file = stacked([part.file + n for part, n in zip(parts, before, strict=False)])
+        incidents.alert_overlap(file, files, events, ledger)
 
 
 def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.ndarray:
@@ -165,18 +205,12 @@ def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.n
     return counts
 
 
-def _read_marks(column: pl.Series, ledger: Ledger) -> np.ndarray:
-    marks = to_numbers(column, small=True).to_numpy()
-    if unknown := np.count_nonzero(np.isnan(marks) & ledger.keep):
-        ledger.notes.append(f"rows kept with no readable magnitude: {unknown:,}")
+def _read_marks(parts: list[Part], ledger: Ledger) -> np.ndarray | None:
+    if not any(part.roles.magnitude for part in parts):
+        return None
+    marks = np.full(len(ledger.keep), np.nan)
+    for part in parts:
+        if part.roles.magnitude:
+            marks[part.rows] = to_numbers(part.columns("magnitude")[0], small=True).to_numpy()
+    ledger.remark("rows kept with no readable magnitude", np.flatnonzero(np.isnan(marks)))
     return marks
-
-
-def _resolution(times: np.ndarray) -> Resolution:
-    """How finely the times vary: exports pad a date with a fixed hour, a month with a first day."""
-    ticks = times.view(np.int64)
-    fixed = ticks[0] % DAY_US
-    if (fixed and len(ticks) < 20) or any((t % DAY_US != fixed).any() for t in (ticks[:99], ticks)):
-        return "time"
-    days = pl.Series(ticks // DAY_US).unique().to_numpy().astype("M8[D]")
-    return "month" if len(days) >= 3 and (days == days.astype("M8[M]")).all() else "day"

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 def words(name: str) -> list[str]:
     """The lower-case words of a header, without accents or a unit in brackets."""
     name = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", name)
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID$)", " ", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ł", "l"))
     if not letters.isascii():
         letters = "".join(c for c in letters if not unicodedata.combining(c))
@@ -43,7 +43,7 @@ CLOCK = _keys(
     "godzina saat время 时间 時間 時刻 시간"
 )
 PARTS = {
-    "year": _keys("year yr yyyy año année an jahr anno jaar rok год 年"),
+    "year": _keys("year yr yyyy año any année an jahr anno jaar rok год 年"),
     "month": _keys("month mo mon mes mois monat mese maand miesiąc месяц 月"),
     "day": _keys("day dd dy dayofmonth día jour tag giorno dag dzień день 日"),
     "hour": _keys("hour hr hh hora heure stunde ora uur godzina час 时 時"),
@@ -59,9 +59,18 @@ OCCURRENCE = _keys(
     "occ occur occurred occurrence incident event crash accident collision offense offence origin "
     "start begin from"
 )
-PAPERWORK = _keys(
-    "update updated modified edited created entered report reported rpt rptd closed end to birth "
-    "load loaded published export exported"
+FILING = _keys("created creation entered report reported rpt rptd")
+FOLLOW_UP = _keys(
+    "update updated modified edited changed close closed closing closure end to due deadline "
+    "target status resolved resolution completed completion cleared approved expiry expiration "
+    "load loaded published export exported extract extracted"
+)
+PAPERWORK = FILING | FOLLOW_UP
+# Words of dates that come before an event and are not its own.
+BACKGROUND = _keys("birth birthdate dob born nacimiento nascimento naissance geburtsdatum")
+IDENTIFIER = _keys(
+    "id uid uuid guid key code codi código cod no nr num number número nummer ref reference index "
+    "case ticket protocolo folio expedient expediente aktenzeichen"
 )
 
 _LETTER = re.compile(r"[^\W\d_]")

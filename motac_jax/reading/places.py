@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data.ledger import Ledger
+from motac_jax.reading import names
 from motac_jax.reading.numbers import is_blank, to_numbers
-from motac_jax.reading.points import to_degrees, to_points
+from motac_jax.reading.points import is_bare, to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -15,6 +16,7 @@ from motac_jax.support.errors import InputError
 _SAMPLE = 20_000
 _MARGIN_DEGREES = 0.5
 _AREA_MARGIN_DEGREES = 5
+_ANTARCTIC, _ARCTIC = -60, 72  # latitudes beyond which hardly anyone lives
 
 
 def parse_crs(crs: Any) -> Any:
@@ -36,15 +38,17 @@ def parse_crs(crs: Any) -> Any:
 
 
 def read_places(
-    east: pl.Series, north: pl.Series, crs: Any, decimal: str | None, ledger: Ledger
+    east: pl.Series,
+    north: pl.Series,
+    crs: Any,
+    decimal: str | None,
+    point_order: str | None,
+    ledger: Ledger,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude for every row; rows that have none are dropped in the `ledger`."""
     projected = crs is not None and crs.is_projected
     if east.name == north.name:
-        columns = to_points(east)
-        if len(row := columns[0].is_not_null().arg_true()[:1]) and east.name != GEOMETRY:
-            lon, lat = (column[row[0]] for column in columns)
-            ledger.notes.append(f"the point {east[row[0]]!r:.80} is read as lon {lon}, lat {lat}")
+        columns = _read_points(east, point_order, projected, ledger)
     else:
         read = to_numbers if projected else to_degrees
         columns = read(east, decimal), read(north, decimal)
@@ -55,12 +59,61 @@ def read_places(
         ledger.drop(blank.to_numpy(), "blank coordinates", remedy=remedy)
         ledger.drop(np.isnan(x + y), "unreadable coordinates", remedy=remedy)
     ledger.drop((x == 0) & (y == 0), "zero coordinates", remedy=remedy)
-    label = f"columns {east.name!r} and {north.name!r}"
+    if east.name == north.name:
+        label = f"the coordinates in {east.name.strip()!r}"
+        exchange = f"give their order with {option_name('point_order')}"
+    else:
+        label = f"columns {east.name!r} and {north.name!r}"
+        exchange = f"exchange {option_name('lon')} and {option_name('lat')}"
     if not projected:
         x, y = _checked_degrees(x, y, label, ledger)
+        if not point_order and _only_swapped_is_inhabited(*_sample(ledger, x, y)) < 0:
+            ledger.alert(f"{label} put the events in Antarctica; if they are swapped, {exchange}")
     if crs is not None:
         x, y = _unprojected(x, y, crs, label, ledger)
     return x, y
+
+
+def _read_points(
+    column: pl.Series, order: str | None, projected: bool, ledger: Ledger
+) -> tuple[pl.Series, pl.Series]:
+    """Where only custom gives the order of two numbers, it must not contradict their values."""
+    x, y = to_points(column, order)
+    rows = np.flatnonzero(x.is_not_null().to_numpy() & ledger.keep)
+    if not len(rows) or column.name == GEOMETRY:
+        return x, y
+    row, option = int(rows[0]), option_name("point_order")
+    example = f"the point {column[row]!r:.80}"
+    if order is None and not projected and is_bare(column):
+        polar = _only_swapped_is_inhabited(*_sample(ledger, x.to_numpy(), y.to_numpy()))
+        # GIS programs put x first under this name, and portals put the latitude first.
+        disputed = names.key(column.name) == "geometry" and _is_pair(column[row])
+        if polar < 0:
+            x, y = y, x
+            ledger.alert(f"the usual order of {column.name!r} gives Antarctica, so it is reversed")
+        elif polar or (disputed and _ANTARCTIC < x[row] < _ARCTIC and abs(y[row]) <= 90):
+            raise InputError(
+                f"{example} in {column.name!r} may have its longitude or its latitude first; "
+                f"give {option} as lonlat or latlon"
+            )
+    other = f"; {option} sets the order" * (order is None)
+    ledger.notes.append(f"{example} is read as lon {x[row]}, lat {y[row]}{other}")
+    return x, y
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, str) and "[" not in value
+
+
+def _only_swapped_is_inhabited(lon: np.ndarray, lat: np.ndarray) -> int:
+    """-1 for events in Antarctica and 1 in the high Arctic, if a swap would fit; otherwise 0."""
+    known = np.isfinite(lon + lat) & (lat != 0)
+    lon, lat = lon[known], lat[known]
+    inhabited = (lon > _ANTARCTIC) & (lon < _ARCTIC) & (np.abs(lat) <= 90)
+    south, north = (
+        2 * np.sum(inhabited & polar) > len(lat) for polar in (lat < _ANTARCTIC, lat > _ARCTIC)
+    )
+    return int(north) - int(south)
 
 
 def _sample(ledger: Ledger, *columns: np.ndarray) -> list[np.ndarray]:
@@ -133,8 +186,7 @@ def _repaired(
         (lost, "a lost decimal point"),
         (swapped, "longitude and latitude swapped"),
     ):
-        if mended.any():
-            ledger.alert(f"rows with {what}, repaired: {mended.sum():,}")
+        ledger.remark(f"rows with {what}, repaired", rows[mended], alert=True)
     if local:
         ledger.drop(((lon == 0) & ~near(lon, 0)) | ((lat == 0) & ~near(lat, 1)), "zero coordinates")
     return lon, lat

@@ -17,6 +17,7 @@ HEADER_SEARCH_ROWS = 100
 # Columns that readers add. Headers are trimmed, so none can have these names.
 MALFORMED = " malformed"
 GEOMETRY = " geometry"
+FILE = " file"
 
 
 @dataclass(frozen=True)
@@ -29,22 +30,31 @@ class Table:
             columns. Rows that do not fit the header are not null in an extra column `MALFORMED`.
         crs: The coordinate system that the source declares for its `GEOMETRY` column.
         notes: What was assumed in reading, in words. `load` may add to it.
+        alerts: What the user should check, such as a file that is cut short. `load` may add to it.
     """
 
     sample: pl.DataFrame
     load: Callable[[Sequence[str], Collection[str]], pl.DataFrame]
     crs: Any = None
     notes: list[str] = field(default_factory=list)
+    alerts: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, *, crs: Any = None, notes: Sequence[str] = ()) -> "Table":
+    def of(
+        cls,
+        frame: pl.DataFrame,
+        *,
+        crs: Any = None,
+        notes: Sequence[str] = (),
+        alerts: Sequence[str] = (),
+    ) -> "Table":
         """A table that is in memory already."""
         found = list(notes)
         if frame.width:
             frame = without_empty(frame, frame.select(all_blank(frame.schema)).to_series(), found)
         extra = [MALFORMED] if MALFORMED in frame.columns else []
         sample = frame.drop(extra).gather_every(max(1, len(frame) // SAMPLE_ROWS))
-        return cls(sample, lambda columns, _: frame[[*columns, *extra]], crs, found)
+        return cls(sample, lambda columns, _: frame[[*columns, *extra]], crs, found, list(alerts))
 
     def find(self, name: str, option: str) -> str:
         """The column that the user means by `name`, whatever its case and spacing."""
@@ -59,6 +69,23 @@ class Table:
             f"there is no column {name!r}; give {option_name(option)} one of "
             f"{names.listing(columns, 40)}"
         )
+
+    def find_all(self, given: str | Sequence[str], option: str) -> list[str]:
+        """The columns in a list of names, or in names joined by commas."""
+        if isinstance(given, str):
+            given = [given] if given in self.sample.columns else given.split(",")
+        return [self.find(name, option) for name in given]
+
+
+def truncated(where: str) -> str:
+    """What to say of a file that stops `where`."""
+    return f"the file is truncated: it stops {where}, so events may be missing; fetch it again"
+
+
+def damaged(kind: str, error: object) -> InputError:
+    """The error for a file of a known `kind` that its reader refuses."""
+    reason = str(error).partition("\n")[0]
+    return InputError(f"the file is not readable {kind} ({reason}); export it again")
 
 
 def all_blank(schema: pl.Schema) -> pl.Expr:

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+import numpy as np
 import polars as pl
 
-from motac_jax.reading.clocks import SPAN, read_clock, split_clock
-from motac_jax.reading.days import DATE_ORDERS, month_number, parse_days, readings
+from motac_jax.reading.clocks import DAY_US, SPAN, read_clock, split_clock
+from motac_jax.reading.days import DATE_ORDERS, full_year, month_number, parse_days, readings
 from motac_jax.reading.numbers import as_text, per_distinct, to_numbers
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
 _TIME = pl.Datetime("us")
+_HOUR = DAY_US // 24
 _EXCEL_EPOCH_DAYS = 25_569
 _EXCEL_RANGE = (10_000, 80_000)  # 1927 to 2119
 _ISO_FORMATS = [
@@ -34,13 +36,19 @@ class TimeReader:
         date_order: "dmy", "mdy" or "ymd"; `None` settles it from the column.
         timezone: The zone to convert to, for times that state their offset from UTC.
         notes: Receives what was assumed.
+        alerts: Receives what the user should check.
         month_only: Whether the dates that were read name no day.
+        order_used: The order in which the dates were read, if their form needed one.
+        unclocked: The rows that have a date but no time of day in the clock column.
     """
 
     date_order: str | None = None
     timezone: str | None = None
     notes: list[str] = field(default_factory=list)
+    alerts: list[str] = field(default_factory=list)
     month_only: bool = False
+    order_used: str | None = None
+    unclocked: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
@@ -57,16 +65,32 @@ class TimeReader:
 
     def read(self, columns: Sequence[pl.Series]) -> pl.Series:
         """Times, null where unreadable, from one column, a date and a clock, or year, month..."""
-        in_parts = len(columns) > 1 and is_year(columns[0])
+        in_parts = len(columns) > 1 and is_year(columns[0], short=True)
         n_date = min(3, len(columns)) if in_parts else 1
         stamps = self._from_parts(*columns[:n_date]) if in_parts else self._stamps(columns[0])
-        if len(columns) > n_date:
-            since_midnight, offset = read_clock(*columns[n_date:])
-            if unknown := (since_midnight.is_null() & stamps["wall"].is_not_null()).sum():
-                self.notes.append(f"rows with no readable time of day, put at 00:00: {unknown:,}")
-            wall = stamps["wall"].dt.truncate("1d") + since_midnight.fill_null(timedelta(0))
-            stamps = pl.DataFrame({"wall": wall, "offset": offset})
-        return self._on_one_clock(stamps)
+        if len(columns) == n_date:
+            return self._on_one_clock(stamps)
+        since_midnight, offset = read_clock(*columns[n_date:])
+        unknown = since_midnight.is_null() & stamps["wall"].is_not_null()
+        self.unclocked = unknown.arg_true().to_numpy()
+        since_midnight = since_midnight.fill_null(timedelta(0))
+        day = stamps["wall"].dt.truncate("1d")
+        padding = stamps["wall"] - day
+        zoned = "offset" in stamps.columns and stamps["offset"].count()
+        if zoned and padding.dt.total_seconds().ne(0).any():
+            repeated = (padding - since_midnight).dt.total_minutes().eq(0)
+            if 2 * repeated.sum() > repeated.count():
+                offset = offset.fill_null(stamps["offset"])  # the clock is in the date's zone
+            elif self.timezone:
+                day = self._on_one_clock(stamps).dt.truncate("1d")
+                if not offset.count():
+                    return day + since_midnight
+            elif (padding.dt.total_hours().gt(12) & stamps["offset"].eq(timedelta(0))).all():
+                self.alerts.append(
+                    f"the dates in {columns[0].name!r} look like local midnights written in UTC, "
+                    f"and so a day early; name the local zone with {option_name('timezone')}"
+                )
+        return self._on_one_clock(pl.DataFrame({"wall": day + since_midnight, "offset": offset}))
 
     def _on_one_clock(self, stamps: pl.DataFrame) -> pl.Series:
         wall = stamps["wall"]
@@ -139,7 +163,7 @@ class TimeReader:
         serial = _is_serial(numbers).fill_null(False)
         texts = pl.concat([fields["date"].filter(~serial), known]).drop_nulls()
         texts = texts.unique(maintain_order=True)
-        days = parse_days(texts.to_list(), self.date_order, self.notes, busy=busy)
+        days, self.order_used = parse_days(texts.to_list(), self.date_order, self.notes, busy=busy)
         # A lone "2024-03" among whole dates is a date cut short, not a month's total.
         self.month_only = 2 * sum(day.month_only for day in days if day) > sum(map(bool, days))
         dates = [day.date if day and day.month_only == self.month_only else None for day in days]
@@ -178,6 +202,9 @@ class TimeReader:
             named = {name: month_number(name) for name in text.drop_nulls().unique()}
             named_months = text.replace_strict(named, default=None, return_dtype=pl.Float64)
             numbers[1] = numbers[1].fill_null(named_months)
+        if (short := numbers[0].is_between(0, 99)).any():
+            numbers[0] = full_year(numbers[0]).zip_with(short, numbers[0])
+            self.notes.append("a two-digit year is the latest that is not beyond next year")
         self.month_only = not day
         y, m, d, *_ = *(n.cast(pl.Int32, strict=False).cast(pl.String) for n in numbers), "1"
         return _in_calendar(
@@ -218,30 +245,40 @@ def _is_serial(numbers: pl.Series) -> pl.Series:
     return numbers.is_between(*_EXCEL_RANGE) | ((numbers >= 1e8) & numbers.is_finite() & ~spelled)
 
 
-def is_year(column: pl.Series) -> bool:
-    """Whether most values are years with four digits."""
+def is_year(column: pl.Series, *, short: bool = False) -> bool:
+    """Whether most values are years with four digits or, if they may be `short`, with two."""
     text = as_text(column.gather_every(max(1, len(column) // 500))).drop_nulls()
-    return 2 * text.str.contains(r"^[12]\d{3}(\.0)?$").sum() > len(text)
+    digits = r"[12]\d{3}|\d\d?" if short else r"[12]\d{3}"
+    return 2 * text.str.contains(rf"^({digits})(\.0)?$").sum() > len(text)
 
 
-def date_detail(sample: pl.Series, *, numbers: bool = True) -> int:
+def date_detail(sample: pl.Series, *, named: bool = True) -> int:
     """0 unless most values are dates; then 1 for months, 2 for days, 3 with a time of day.
 
-    Bare `numbers` are taken for dates only on request, as an identifier looks just like one.
+    Codes and identifiers often look like dates. So in a column that is not `named` for a time,
+    bare numbers are no dates, and nearly all values must be.
     """
     if sample.dtype == pl.Struct({"wall": _TIME, "offset": SPAN}):
         sample = sample.struct.field("wall")
     text = as_text(sample).drop_nulls().str.strip_suffix(".0")
     text = text.gather_every(max(1, len(text) // 60))
     value = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    if not len(text) or (not numbers and 2 * value.count() > len(text)):
+    if not len(text) or (not named and 2 * value.count() > len(text)):
         return 0
     if 2 * _is_serial(value).sum() > len(text):
-        return 2 + ((value % 1 != 0) | (value > _EXCEL_RANGE[1])).any()
+        return 2 + _tells_the_time(TimeReader().read([value]).dt.time().cast(pl.Int64) // 1000)
     fields = split_clock(text)
     days = [day for date in fields["date"] for day in list(readings(date or "").values())[:1]]
     # Excel gives a bare time of day the date 1899-12-31.
     days = [day for day in days if not (day.date.year == 1899 and day.date.month == 12)]
-    if 2 * len(days) < len(text):
+    if len(days) < (0.5 if named else 0.9) * len(text):
         return 0
-    return 1 if all(day.month_only for day in days) else 2 + (fields["clock"].n_unique() > 1)
+    if all(day.month_only for day in days):
+        return 1
+    return 2 + _tells_the_time(fields["clock"].dt.total_microseconds())
+
+
+def _tells_the_time(since_midnight_us: pl.Series) -> bool:
+    """False for padding: one time of day, or two an hour apart, as local midnight has in UTC."""
+    times = since_midnight_us.drop_nulls().unique()
+    return len(times) > 2 or (len(times) == 2 and abs(times[0] - times[1]) % (22 * _HOUR) != _HOUR)

@@ -9,7 +9,8 @@ from tests.released import surface
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-CHOSEN_FROM_DATA = {"--family": "None"}  # with --no-drift, it has its released default
+# The first has its released default with --no-drift, and the others have theirs in a city.
+CHOSEN_FROM_DATA = dict.fromkeys(["--family", "--cell-size", "--step", "--cutoff"], "None")
 
 
 def breaks(old, new):

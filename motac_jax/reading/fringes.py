@@ -1,0 +1,117 @@
+"""Dates that do not belong to the record: a few strays, or a thin lead-in of late reports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from motac_jax.data.ledger import Ledger
+from motac_jax.reading.clocks import DAY_US
+from motac_jax.reading.period import Period
+from motac_jax.support.choices import option_name
+
+_WEEK = 7
+_THIN = 0.1  # of the record's own rate
+_MOST_LATE = 0.25  # of all events
+_LEAST_MISSING = 50  # events that the lead-in would hold at the record's rate
+_TELLING = 30  # events that show a rate
+
+
+@dataclass(frozen=True)
+class _Days:
+    """The days with a row, ascending and counted from 1970, and the rows and events of each."""
+
+    day: np.ndarray
+    rows: np.ndarray
+    events: np.ndarray
+
+    @classmethod
+    def of(cls, time: np.ndarray, count: np.ndarray | None) -> "_Days":
+        day = time.view(np.int64) // DAY_US
+        origin = day.min()
+        day -= origin
+        rows = np.bincount(day)
+        events = rows if count is None else np.bincount(day, count)
+        return cls(np.flatnonzero(rows) + origin, rows[rows > 0], events[rows > 0])
+
+    def __getitem__(self, at: slice) -> "_Days":
+        return _Days(self.day[at], self.rows[at], self.events[at])
+
+
+def drop_fringes(
+    time: np.ndarray, count: np.ndarray | None, period: Period, ledger: Ledger
+) -> None:
+    """Drop strays and a lead-in, on each side that `period` leaves open."""
+    days = _Days.of(ledger.kept(time), None if count is None else ledger.kept(count))
+    if days.rows.sum() < 4:
+        return
+    early = 0 if period[0] is not None else _strays_at_end(-days.day[::-1], days.rows[::-1])
+    late = 0 if period[1] is not None else _strays_at_end(days.day, days.rows)
+    dates = days.day.astype("M8[D]")
+    if early:
+        _drop_strays(time < dates[early], dates[0], "start", ledger)
+    if late:
+        _drop_strays(time >= dates[-late], dates[-1], "end", ledger)
+    if not (thin := _lead_in(days[early : len(dates) - late])):
+        return
+    opening, start = dates[early + thin], option_name("start")
+    seen = f"the record starts on {opening}, after a thin lead-in that looks like late reports"
+    if period[0] is None:
+        ledger.drop(time < opening, "thin lead-in")
+        ledger.alert(f"{seen}, which is not fitted or scored; {start} {dates[early]} keeps it")
+    else:
+        ledger.notes.append(f"{seen}; {start} {opening} leaves it out")
+
+
+def _drop_strays(rows: np.ndarray, farthest: np.datetime64, option: str, ledger: Ledger) -> None:
+    ledger.drop(rows, "stray date")
+    ledger.alert(
+        f"dates far from the rest, such as {farthest}, were left out; "
+        f"{option_name(option)} {farthest} keeps them"
+    )
+
+
+def _strays_at_end(days: np.ndarray, rows: np.ndarray) -> int:
+    """How many of the last of the ascending, distinct `days` are strays."""
+    total = rows.sum()
+    edge = max(1, total // 10)
+    first, last = np.searchsorted(rows.cumsum(), [edge + 1, total - edge])
+    gaps = np.diff(days)
+    longest = gaps[first:last].max(initial=0)
+    far = max(31 if total >= 100 else 365, 5 * longest, (days[last] - days[first]) / 10)
+    for gap in last + np.flatnonzero(gaps[last:] > far):
+        beyond = rows[gap + 1 :]
+        if len(beyond) <= 3 or beyond.sum() <= total / 100:
+            return len(beyond)
+    return 0
+
+
+def _lead_in(days: _Days) -> int:
+    """How many of the first days are a lead-in.
+
+    An export of "the last 30 days" is cut by the date of the report, so a few events are older.
+    Its rate jumps at once to a level that it then keeps. An outbreak climbs, and aftershocks fade.
+    """
+    if len(days.day) < 4:
+        return 0
+    # A row stands for the time until the next, which is a week or a month if dates are that coarse.
+    edges = np.append(days.day, days.day[-1] + np.diff(days.day).min())
+    total = np.append(0, days.events.cumsum())
+    before, after = total[1:-1], total[-1] - total[1:-1]
+    lead, body = edges[1:-1] - edges[0], edges[-1] - edges[1:-1]
+    # The likeliest single change in a Poisson rate
+    fit = sum(n * np.log(np.maximum(n, 1) / span) for n, span in ((before, lead), (after, body)))
+    at = int(np.argmax(fit))
+    rate, start = after[at] / body[at], edges[at + 1]
+    long_enough = min(lead[at], body[at]) >= _WEEK and len(days.day) - at > 3
+    thin = before[at] <= min(_THIN * rate * lead[at], _MOST_LATE * total[-1])
+    if not (long_enough and thin and rate * lead[at] >= _LEAST_MISSING and after[at] >= _TELLING):
+        return 0
+
+    def between(*times: float) -> np.ndarray:
+        return np.diff(np.interp(times, edges, total))
+
+    quarters = between(*np.linspace(start, edges[-1], 5))
+    width = min(max(_WEEK, _TELLING / rate), body[at] / 2)
+    just_before, just_after = between(start - width, start, start + width)
+    steady = quarters.max() <= 3 * quarters.min() and just_after <= 3 * rate * width
+    return at + 1 if steady and just_before <= just_after / 4 else 0

@@ -1,0 +1,76 @@
+"""The time of every row of a record, whose parts may write their dates in different ways."""
+
+from contextlib import suppress
+
+import numpy as np
+import polars as pl
+
+from motac_jax.data.events import Resolution
+from motac_jax.data.ledger import Ledger
+from motac_jax.reading import names
+from motac_jax.reading.clocks import DAY_US
+from motac_jax.reading.days import OpenOrderError
+from motac_jax.reading.numbers import is_blank
+from motac_jax.reading.parts import Part, stacked
+from motac_jax.reading.sources import about
+from motac_jax.reading.times import TimeReader
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+
+
+def read_times(
+    parts: list[Part], clock: TimeReader, ledger: Ledger
+) -> tuple[np.ndarray, list[TimeReader]]:
+    """Every row's time, and each part's reader. A part may borrow the others' order of dates."""
+
+    def read(part: Part, order: str | None) -> tuple[pl.Series, TimeReader]:
+        own = TimeReader(order, clock.timezone)
+        with about(part.label):
+            return own.read(part.columns("time")), own
+
+    settled = {}
+    for number, part in enumerate(parts):
+        with suppress(*[OpenOrderError] * (len(parts) > 1)):
+            settled[number] = read(part, clock.date_order)
+    order = shared_order([own for _, own in settled.values()])
+    found = [settled.get(number) or read(part, order) for number, part in enumerate(parts)]
+    for part, (times, own) in zip(parts, found, strict=True):
+        share = ledger.part(part.rows)
+        share.notes.extend(own.notes)
+        share.remark("rows with no readable time of day, put at 00:00", own.unclocked)
+        for alert in own.alerts:
+            share.alert(alert)
+        if times.has_nulls():
+            with about(part.label):
+                _drop_undated(times, part.columns("time"), share)
+    return stacked([times.to_numpy() for times, _ in found]), [own for _, own in found]
+
+
+def shared_order(clocks: list[TimeReader]) -> str | None:
+    """The order of day and month, if all the readers that needed one found the same."""
+    orders = {clock.order_used for clock in clocks} - {None}
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _drop_undated(times: pl.Series, written: list[pl.Series], ledger: Ledger) -> None:
+    remedy = f"name the column of dates with {option_name('time')}"
+    ledger.drop(is_blank(written[0]).to_numpy(), "blank time", remedy=remedy)
+    if len(rows := np.flatnonzero(times.is_null().to_numpy() & ledger.keep)):
+        example = names.listing(column[int(rows[0])] for column in written)
+        example = f"{example} in {names.listing(column.name for column in written)} is not a date"
+        if 2 * len(rows) > ledger.keep.sum():
+            raise InputError(f"{example}, nor are most others; write 2024-01-31, or {remedy}")
+        ledger.drop(times.is_null().to_numpy(), "unreadable time")
+        ledger.notes.append(example)
+
+
+def resolution_of(times: np.ndarray, clocks: list[TimeReader]) -> Resolution:
+    """How finely the times vary: exports pad a date with a fixed hour, a month with a first day."""
+    if any(clock.month_only for clock in clocks):
+        return "month"
+    ticks = times.view(np.int64)
+    fixed = ticks[0] % DAY_US
+    if (fixed and len(ticks) < 20) or any((t % DAY_US != fixed).any() for t in (ticks[:99], ticks)):
+        return "time"
+    days = pl.Series(ticks // DAY_US).unique().to_numpy().astype("M8[D]")
+    return "month" if len(days) >= 3 and (days == days.astype("M8[M]")).all() else "day"

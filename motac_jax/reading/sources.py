@@ -1,0 +1,179 @@
+"""From what the user gave, be it files, folders, archives or frames, to the tables of a record."""
+
+import fnmatch
+import os
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from motac_jax.reading import names
+from motac_jax.reading.formats import is_layered, open_file
+from motac_jax.reading.frames import open_frame
+from motac_jax.reading.table import FILE, SAMPLE_ROWS, Table
+from motac_jax.support.archives import SHAPEFILE_PARTS, Member, unpack
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+from motac_jax.support.progress import advance
+
+_TABLE_SUFFIXES = {
+    *(".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".geoparquet"),
+    *(".json", ".jsonl", ".ndjson", ".geojson", ".geojsonl", ".geojsons"),
+}
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Files with the same columns, as one table whose column `FILE` says which file a row is from.
+
+    Attributes:
+        table: The rows of all the files. With one file, it has no column `FILE`.
+        files: Their names.
+        named: Whether the user named each of them, rather than a folder or archive of several.
+    """
+
+    table: Table
+    files: tuple[str, ...]
+    named: bool = True
+
+
+def open_table(source: Any) -> Table:
+    """The one table in `source`."""
+    batches = open_batches(source, None, None, (), [])
+    if len(batches) > 1:
+        files = names.listing(batch.files[0] for batch in batches)
+        raise InputError(f"the files {files} have different columns; give one table")
+    return batches[0].table
+
+
+def open_batches(
+    source: Any,
+    encoding: str | None,
+    sheet: str | None,
+    wanted: Collection[str],
+    notes: list[str],
+) -> list[Batch]:
+    """The tables in a source or a list of sources. `open_file` explains the options."""
+    sources = _listed(source)
+    found: list[Batch] = []
+    for number, each in enumerate(sources, 1):
+        if isinstance(each, str | os.PathLike):
+            found += _open_path(Path(each), encoding, sheet, wanted, alone=len(sources) == 1)
+        else:
+            found.append(Batch(open_frame(each), (f"table {number}",)))
+    filled = [batch for batch in found if not batch.table.sample.is_empty()]
+    if not filled:
+        raise InputError(
+            f"{found[0].files[0]} is empty: it has no rows, and needs a header and a row for each"
+            " event"
+        )
+    if empty := [batch.files[0] for batch in found if batch.table.sample.is_empty()]:
+        notes.append(f"files with no rows: {names.listing(empty)}")
+    alike: dict[Any, list[Batch]] = {}
+    for batch in filled:
+        table = batch.table
+        alike.setdefault((frozenset(table.sample.schema.items()), str(table.crs)), []).append(batch)
+    return [_joined(group) if len(found) > 1 else group[0] for group in alike.values()]
+
+
+def tables_in(folder: Path) -> list[Path]:
+    """The files in `folder` that are named like tables, and so would be read with it."""
+    return [path for path in folder.rglob("*") if path.suffix.lower() in _TABLE_SUFFIXES]
+
+
+def _listed(source: Any) -> list[Any]:
+    is_list = isinstance(source, list | tuple | set | Iterator)
+    if not (sources := list(source) if is_list else [source]):
+        raise InputError("the list of files is empty; check the pattern or folder that made it")
+    paths = [Path(s).expanduser().resolve() for s in sources if isinstance(s, str | os.PathLike)]
+    for path in paths:
+        if paths.count(path) > 1:
+            raise InputError(f"{path} is given twice, which would double its events; give it once")
+    if len(paths) < len(sources):
+        return sources
+    # `events.*` names every part of a Shapefile, and each part would bring the whole of it.
+    stems = {path.with_suffix("") for path in paths if path.suffix.lower() == ".shp"}
+    return [
+        each
+        for each, path in zip(sources, paths, strict=True)
+        if path.suffix.lower() not in SHAPEFILE_PARTS[1:] or path.with_suffix("") not in stems
+    ]
+
+
+def _open_path(
+    path: Path, encoding: str | None, sheet: str | None, wanted: Collection[str], *, alone: bool
+) -> list[Batch]:
+    with unpack(path) as files:
+        picked = [file for file in files if sheet and _is_picked(file, sheet)]
+        chosen = _tables_among(picked or files)
+        if not chosen:
+            raise InputError(
+                f"{path} holds no table of events, but {names.listing(f.name for f in files)}; "
+                f"name one with {option_name('sheet')}"
+                if files
+                else f"{path} holds no file; check the path"
+            )
+        if sheet and not picked and len(chosen) > 1 and not any(map(_has_sheets, chosen)):
+            raise InputError(
+                f"{path} holds no file {sheet!r}; give {option_name('sheet')} one of "
+                f"{names.listing(file.name for file in chosen)}, or a pattern such as '*.csv'"
+            )
+        batches = []
+        for done, file in enumerate(chosen):
+            advance("Reading events", done, len(chosen) * (len(chosen) > 1))
+            own = path.name.startswith(file.name) or file.suffix == ".shp" == path.suffix.lower()
+            name = str(path) if own else file.name if alone else f"{path}/{file.name}"
+            with about([] if alone and own else [name]):
+                table = open_file(file, files, encoding, None if picked else sheet, wanted)
+            batches.append(Batch(table, (name,), named=len(chosen) == 1 or bool(picked)))
+        return batches
+
+
+def _is_picked(file: Member, sheet: str) -> bool:
+    pattern = "*" in sheet and fnmatch.fnmatch(f"/{file.name.lower()}", f"*/{sheet.lower()}")
+    return pattern or file.is_called(sheet) or file.is_called(f"{sheet}.shp")
+
+
+def _has_sheets(file: Member) -> bool:
+    return file.suffix in (".xlsx", ".xls", ".ods", ".gpkg")
+
+
+def _tables_among(files: list[Member]) -> list[Member]:
+    """The files that are named or made like tables; failing those, any text or a lone file."""
+    tables = [file for file in files if file.suffix in _TABLE_SUFFIXES or is_layered(file)]
+    texts = [file for file in files if file.suffix in (".txt", ".dat", "")]
+    return tables or texts or files * (len(files) == 1)
+
+
+@contextmanager
+def about(files: Sequence[str]) -> Iterator[None]:
+    """Put the names of `files`, if there are any, before an error in the block."""
+    try:
+        yield
+    except InputError as error:
+        if files and files[0] not in str(error):
+            error.args = (f"in {names.listing(files, 3)}: {error}",)
+        raise
+
+
+def _joined(group: Sequence[Batch]) -> Batch:
+    notes: list[str] = []
+    alerts: list[str] = []
+
+    def load(columns: Sequence[str], numeric: Collection[str]) -> pl.DataFrame:
+        frames = []
+        for number, batch in enumerate(group):
+            with about(batch.files):
+                frame = batch.table.load(columns, numeric)
+            frames.append(frame.with_columns(pl.lit(number, pl.Int32).alias(FILE)))
+            notes.extend(batch.table.notes)
+            alerts.extend(f"{batch.files[0]}: {alert}" for alert in batch.table.alerts)
+        return pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+
+    sample = pl.concat([batch.table.sample for batch in group], how="diagonal")
+    sample = sample.gather_every(max(1, len(sample) // SAMPLE_ROWS))
+    table = replace(group[0].table, sample=sample, load=load, notes=notes, alerts=alerts)
+    return Batch(table, sum((b.files for b in group), ()), all(b.named for b in group))

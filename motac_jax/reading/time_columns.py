@@ -1,0 +1,125 @@
+"""Which columns hold the time: a whole date or its parts, and a clock beside them."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from motac_jax.reading import names
+from motac_jax.reading.clocks import is_half_of_day, read_clock
+from motac_jax.reading.columns import mostly, only
+from motac_jax.reading.numbers import as_text, to_numbers
+from motac_jax.reading.rival_dates import Role, event_date, role_of
+from motac_jax.reading.table import Table
+from motac_jax.reading.times import date_detail, is_year
+from motac_jax.support.choices import option_name
+from motac_jax.support.errors import InputError
+
+_WEEK = {"week", "semana", "setmana", "semaine"}
+_NOT_PARTS = _WEEK | {"of", "fiscal", "model", "vehicle"} | names.PAPERWORK | names.BACKGROUND
+_NOT_CLOCKS = {"zone", "response", "duration", "travel", "elapsed", "wait", "delay"}
+
+
+def time_columns(
+    table: Table, given: str | Sequence[str] | None = None, date_order: str | None = None
+) -> list[str]:
+    """One column, a date and a clock, or year, month and so on; empty if there is none."""
+    sample = table.sample
+    if given is not None:
+        chosen = table.find_all(given, "time")
+        if not 1 <= len(chosen) <= (7 if chosen and is_year(sample[chosen[0]], short=True) else 5):
+            raise InputError(
+                f"{option_name('time')} names one column, DATE,CLOCK, or YEAR,MONTH[,DAY[,HOUR"
+                f"[,MINUTE[,SECOND]]]], not {names.listing(chosen)}"
+            )
+        return chosen
+    named = [name for name in sample.columns if _is_timely(name)]
+    detail = {name: found for name in named if (found := date_detail(sample[name]))}
+    own = [name for name in detail if role_of(name) >= Role.UNKNOWN]
+    parts = _parts(sample)
+    if parts and all(detail[name] < min(2, len(parts) - 1) for name in own):
+        return parts if len(parts) != 3 else parts + _clock(sample, named, parts[2], parts)
+    if not own:
+        others = [name for name in sample.columns if name not in named and _may_be_dates(name)]
+        detail |= {c: found for c in others if (found := date_detail(sample[c], named=False))}
+    if not detail:
+        return []
+    date = event_date(table, detail, date_order)
+    return [date, *_clock(sample, named, date, list(detail))] if detail[date] == 2 else [date]
+
+
+def _is_timely(name: str) -> bool:
+    """Whether a name says anything of time."""
+    words, joined = set(names.words(name)), names.key(name)
+    known = names.DATE | names.CLOCK | names.PARTS["month"]
+    timely = joined in known or words & (known - {"t"} | {"at", "on", "week"})
+    return bool(timely or re.search("date|time|datum|zeit|yearmonth", joined))
+
+
+def _may_be_dates(name: str) -> bool:
+    return not set(names.words(name)) & (names.IDENTIFIER | names.BACKGROUND)
+
+
+def _part_named(name: str) -> str | None:
+    """The part of a date that a name such as `crash_year` or `iyear` gives. `dia_mes` is a day."""
+    words = [word for word in names.words(name) if len(word) >= 3 and word != "min"]
+    found = (part for w in words for part, known in names.PARTS.items() if {w, w[1:]} & known)
+    return None if set(names.words(name)) & _NOT_PARTS else next(found, None)
+
+
+def _part(sample: pl.DataFrame, part: str) -> str | None:
+    """The column of a part of the date. A plain name comes first, and then numbers."""
+    ranks = {}
+    for name in sample.columns:
+        plain = names.key(name) in names.PARTS[part]
+        if not plain and _part_named(name) != part:
+            continue
+        numeric = mostly(to_numbers(sample[name], "."))
+        if part == "year":
+            two_digits = plain and numeric and as_text(sample[name]).str.contains(r"^\d\d$").all()
+            fits = two_digits or is_year(sample[name])
+        else:
+            fits = numeric or part == "month"
+        if fits:
+            ranks[name] = plain, numeric
+    return only(sample, ranks, part, "time")
+
+
+def _parts(sample: pl.DataFrame) -> list[str]:
+    parts: list[str] = []
+    for part in ("year", "month", "day"):
+        try:
+            name = _part(sample, part)
+        except InputError:
+            return []  # several years or months: a whole date may settle it, or else the user
+        if name is None:
+            break
+        parts.append(name)
+    if len(parts) == 3 and len(sample) >= 50 and to_numbers(sample[parts[2]], ".").le(7).all():
+        return parts[:2] if sample[parts[1]].n_unique() > 2 else parts  # days of the week
+    return parts if len(parts) >= (2 if parts and is_year(sample[parts[0]]) else 3) else []
+
+
+def _clock(sample: pl.DataFrame, named: list[str], date: str, used: list[str]) -> list[str]:
+    """The columns of the time of day that goes with `date`."""
+    ranks = {}
+    for name in named:
+        words, role = set(names.words(name)), role_of(name)
+        clocklike = words & names.CLOCK or re.search("time|zeit", names.key(name))
+        if name in used or not clocklike or words & _NOT_CLOCKS:
+            continue
+        shared = words & set(names.words(date))
+        # Bare numbers under a name such as time_precision are codes, and not times.
+        plain = len(words - shared - names.OCCURRENCE - {"local", "of", "day"}) <= 1
+        written = as_text(sample[name]).str.contains(":").any()
+        timed = mostly(read_clock(sample[name])[0])
+        if (shared or role >= Role.UNKNOWN) and (plain or written) and timed:
+            ranks[name] = len(shared), role
+    clock, hour = only(sample, ranks, "time of day", "time"), _part(sample, "hour")
+    if hour is None or hour in used or (clock and clock != hour):
+        chosen = [clock]
+    else:
+        minute = _part(sample, "minute")
+        chosen = [hour, minute, minute and _part(sample, "second")]
+    halves = [name for name in sample.columns if chosen[0] and is_half_of_day(sample[name])]
+    return [name for name in (*chosen, *halves[:1]) if name]
