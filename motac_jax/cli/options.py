@@ -90,7 +90,9 @@ class Gridding:
     ] = None
     cutoff: Annotated[
         float | None,
-        _cells("The longest travel time between neighbours: 300 per 250 m of cell.", "SECONDS"),
+        _cells(
+            "The longest travel time between neighbours: 300, or more in larger cells.", "SECONDS"
+        ),
     ] = None
     speed: Annotated[
         float | None, _cells("On roads that state none, or in a straight line (30).", "KM/H")

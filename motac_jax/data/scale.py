@@ -86,7 +86,8 @@ def choose_scale(
     Cells are 250 m if the events are within 100 km and the cells that hold any hold five on
     average. Otherwise they take the smallest round size that holds five and, beyond 100 km, needs
     at most 200 to span the events. Such a region has weeks or months for steps if it has less
-    than one event a day. Steps are never finer than the dates. The cutoff is 300 s for each 250 m.
+    than one event a day. Steps are never finer than the dates. The cutoff is 300 s, and 150 s more
+    for each 250 m that the cells are larger.
 
     Args:
         events: From `read_events`. With `None`, cells and steps are a city's.
@@ -107,11 +108,12 @@ def choose_scale(
     if step is None:
         step = CITY_STEP if events is None else _choose_step(events, is_region, notes)
     if cutoff_s is None:
-        cutoff_s = float(np.round(CITY_CUTOFF_S * max(1, side.length_m / CITY_CELL_M)))
+        # A city's reaches ten cells. Five are enough where they are large, and cost a quarter.
+        cutoff_s = float(np.round(CITY_CUTOFF_S * max(1, (1 + side.length_m / CITY_CELL_M) / 2)))
         if cutoff_s > CITY_CUTOFF_S:
             notes.append(
-                f"the cutoff grew with the cells to {cutoff_s:,.0f} s, so that it spans as many as "
-                "in a city; cutoff_s= (--cutoff) sets another"
+                f"the cutoff grew with the cells to {cutoff_s:,.0f} s, so that they have "
+                "neighbours; cutoff_s= (--cutoff) sets another"
             )
     return Scale(side.metres, side.degrees, step, cutoff_s, tuple(notes))
 

@@ -135,7 +135,7 @@ def _open_ledger(parts: list[Part], notes: list[str], alerts: list[str]) -> Ledg
     """The account of all rows, with what is known from opening the files."""
     ledger = Ledger(np.ones(parts[-1].rows.stop, dtype=bool), [str(part.roles) for part in parts])
     if len(files := file_names(parts)) > 1:
-        ledger.notes.append(f"read as one record, {len(files):,} files: {names.listing(files)}")
+        ledger.notes.append(f"read as one record, {len(files):,} files: {names.of_files(files)}")
     ledger.notes += [*notes, *(note for part in parts for note in part.batch.table.notes)]
     for alert in (*alerts, *(alert for part in parts for alert in part.alerts)):
         ledger.alert(alert)

@@ -51,15 +51,21 @@ def drop_fringes(
         _drop_strays(time < dates[early], dates[0], "start", ledger)
     if late:
         _drop_strays(time >= dates[-late], dates[-1], "end", ledger)
-    if not (thin := _lead_in(days[early : len(dates) - late])):
+    thin, sure = _lead_in(days[early : len(dates) - late])
+    if not thin:
         return
     opening, start = dates[early + thin], option_name("start")
-    seen = f"the record starts on {opening}, after a thin lead-in that looks like late reports"
-    if period[0] is None:
+    if sure and period[0] is None:
         ledger.drop(time < opening, "thin lead-in")
-        ledger.alert(f"{seen}, which is not fitted or scored; {start} {dates[early]} keeps it")
+        ledger.alert(
+            f"the record starts on {opening}, after a thin lead-in that looks like late reports, "
+            f"which is not fitted or scored; {start} {dates[early]} keeps it"
+        )
     else:
-        ledger.notes.append(f"{seen}; {start} {opening} leaves it out")
+        ledger.notes.append(
+            f"events are rare before {opening}; if that lead-in is of late reports, and was not a "
+            f"quiet time, {start} {opening} leaves it out"
+        )
 
 
 def _drop_strays(rows: np.ndarray, farthest: np.datetime64, option: str, ledger: Ledger) -> None:
@@ -85,14 +91,14 @@ def _strays_at_end(days: np.ndarray, rows: np.ndarray) -> int:
     return 0
 
 
-def _lead_in(days: _Days) -> int:
-    """How many of the first days are a lead-in.
+def _lead_in(days: _Days) -> tuple[int, bool]:
+    """How many of the first days are thin, and whether they have the shape of late reports.
 
     An export of "the last 30 days" is cut by the date of the report, so a few events are older.
-    Its rate jumps at once to a level that it then keeps. An outbreak climbs, and aftershocks fade.
+    Its rate soon reaches a level that it then keeps. An outbreak climbs, and aftershocks fade.
     """
     if len(days.day) < 4:
-        return 0
+        return 0, False
     # A row stands for the time until the next, which is a week or a month if dates are that coarse.
     edges = np.append(days.day, days.day[-1] + np.diff(days.day).min())
     total = np.append(0, days.events.cumsum())
@@ -105,7 +111,7 @@ def _lead_in(days: _Days) -> int:
     long_enough = min(lead[at], body[at]) >= _WEEK and len(days.day) - at > 3
     thin = before[at] <= min(_THIN * rate * lead[at], _MOST_LATE * total[-1])
     if not (long_enough and thin and rate * lead[at] >= _LEAST_MISSING and after[at] >= _TELLING):
-        return 0
+        return 0, False
 
     def between(*times: float) -> np.ndarray:
         return np.diff(np.interp(times, edges, total))
@@ -114,4 +120,11 @@ def _lead_in(days: _Days) -> int:
     width = min(max(_WEEK, _TELLING / rate), body[at] / 2)
     just_before, just_after = between(start - width, start, start + width)
     steady = quarters.max() <= 3 * quarters.min() and just_after <= 3 * rate * width
-    return at + 1 if steady and just_before <= just_after / 4 else 0
+    # The more even the level, the less sudden the rise to it need be.
+    even = quarters[1:].max() <= 1.25 * quarters[1:].min()
+    sure = steady and (even or just_before <= just_after / 4)
+    # The last days before the cut have the most late reports, and may have passed for the record.
+    first = slice(at + 1, at + 4)
+    usual = rate * np.diff(edges)[first] * sure
+    short = days.events[first] < np.minimum(usual / 2, usual - 4 * np.sqrt(usual))
+    return at + 1 + int(short.cumprod().sum()), bool(sure)

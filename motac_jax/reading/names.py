@@ -99,8 +99,13 @@ def distinct(header: Iterable[str | None]) -> list[str]:
     return list(names)
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def of_files(files: Iterable[str]) -> str:
+    """A `listing` of file names, which are of no use if cut short."""
+    return listing(files, 6, 200)
+
+
+def listing(names: Iterable[object], most: int = 12, width: int = 40) -> str:
     """Names or values, quoted and cut short, for a one-line message."""
-    shown = [repr(str(name)[:40]) for name in names]
+    shown = [repr(str(name)[:width]) for name in names]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more

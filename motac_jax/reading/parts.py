@@ -145,7 +145,7 @@ def load_parts(batches: Sequence[Batch], asked: Request, alerts: list[str]) -> l
     for batch, why in refused:
         if batch.named or not chosen or any(_likeness(batch, b) >= 0.5 for b, _ in chosen):
             raise why
-        alerts.append(f"passed over, as no table of these events: {names.listing(batch.files)}")
+        alerts.append(f"passed over, as no table of these events: {names.of_files(batch.files)}")
     parts: list[Part] = []
     for batch, roles in chosen:
         frame, start = roles.load(batch.table, asked.decimal), parts[-1].rows.stop if parts else 0

@@ -44,7 +44,7 @@ def open_table(source: Any) -> Table:
     """The one table in `source`."""
     batches = open_batches(source, None, None, (), [])
     if len(batches) > 1:
-        files = names.listing(batch.files[0] for batch in batches)
+        files = names.of_files(batch.files[0] for batch in batches)
         raise InputError(f"the files {files} have different columns; give one table")
     return batches[0].table
 
@@ -71,7 +71,7 @@ def open_batches(
             " event"
         )
     if empty := [batch.files[0] for batch in found if batch.table.sample.is_empty()]:
-        notes.append(f"files with no rows: {names.listing(empty)}")
+        notes.append(f"files with no rows: {names.of_files(empty)}")
     alike: dict[Any, list[Batch]] = {}
     for batch in filled:
         table = batch.table
@@ -111,7 +111,7 @@ def _open_path(
         chosen = _tables_among(picked or files)
         if not chosen:
             raise InputError(
-                f"{path} holds no table of events, but {names.listing(f.name for f in files)}; "
+                f"{path} holds no table of events, but {names.of_files(f.name for f in files)}; "
                 f"name one with {option_name('sheet')}"
                 if files
                 else f"{path} holds no file; check the path"
@@ -119,13 +119,13 @@ def _open_path(
         if sheet and not picked and len(chosen) > 1 and not any(map(_has_sheets, chosen)):
             raise InputError(
                 f"{path} holds no file {sheet!r}; give {option_name('sheet')} one of "
-                f"{names.listing(file.name for file in chosen)}, or a pattern such as '*.csv'"
+                f"{names.of_files(file.name for file in chosen)}, or a pattern such as '*.csv'"
             )
-        batches = []
+        batches, short = [], path.name if alone else Path(*path.parts[-2:]).as_posix()
         for done, file in enumerate(chosen):
             advance("Reading events", done, len(chosen) * (len(chosen) > 1))
-            own = path.name.startswith(file.name) or file.suffix == ".shp" == path.suffix.lower()
-            name = str(path) if own else file.name if alone else f"{path}/{file.name}"
+            own = len(chosen) == 1 and not path.is_dir()
+            name = short if own else file.name if alone else f"{short}/{file.name}"
             with about([] if alone and own else [name]):
                 table = open_file(file, files, encoding, None if picked else sheet, wanted)
             batches.append(Batch(table, (name,), named=len(chosen) == 1 or bool(picked)))
@@ -155,7 +155,7 @@ def about(files: Sequence[str]) -> Iterator[None]:
         yield
     except InputError as error:
         if files and files[0] not in str(error):
-            error.args = (f"in {names.listing(files, 3)}: {error}",)
+            error.args = (f"in {names.of_files(files)}: {error}",)
         raise
 
 

@@ -30,6 +30,42 @@ def test_inspect_accounts_for_every_row(run, events):
     assert "Dropped 1 row" in run("inspect $0", events)
 
 
+def test_a_region_gets_the_scale_that_inspect_shows(run):
+    rng = np.random.default_rng(0)
+    table = pl.DataFrame(
+        {
+            "time": np.datetime64("2015-01-01") + np.sort(rng.integers(0, 1500, 300)),
+            "lon": rng.uniform(70, 74, 300),
+            "lat": rng.uniform(40, 42, 300),
+        }
+    )
+    Path("in").mkdir()
+    table[:100].write_csv("in/a.csv")
+    table[100:].write_csv("in/b.csv")
+    assert "cells of 50 km, steps of 1 week" in run("inspect in")
+    shown = run("inspect in/a.csv in/b.csv --json")
+    fit = run("fit in --model cell-mean --out m.motac --json")
+    substrate = mj.load_model("m.motac").history.substrate
+    assert (fit["events"], fit["step"], substrate.grid.cell_size_m) == (300, "1w", 50_000)
+    assert substrate.cutoff_s == shown["cutoff_s"] > 300
+    given = run("fit in --model cell-mean --cell-size 90000 --out m.motac --json")
+    assert (given["step"], given["cell_size_m"]) == ("1d", 90_000)
+    assert "also an input" in run("fit in --out in/a.csv", fails=1)
+
+
+def test_the_order_of_day_and_month_is_saved_with_the_model(run):
+    def write(name, *dates):
+        Path(name).write_text("date,lon,lat\n" + "".join(f"{date},10.1,50.1\n" for date in dates))
+
+    write("old.csv", *(f"{day}/01/2024" for day in range(1, 32)))
+    write("open.csv", "01/02/2024", "03/02/2024")
+    write("other.csv", "02/01/2024", "02/13/2024")
+    run("fit old.csv --model persistence --out m.motac")
+    for name, start in (("open.csv", "2024-02-04"), ("other.csv", "2024-02-14")):
+        found = run(f"forecast m.motac --events {name} --horizon 1 --out f.csv --json")
+        assert (found["start"][:10], found["new_events"]) == (start, 2)
+
+
 def test_fit_forecast_and_update(run, events):
     fit = run("fit $0 --end 2024-06-30 --out m.motac --json", events)
     saved = mj.load_model("m.motac")
@@ -92,8 +128,9 @@ def test_every_other_model_fits_and_forecasts(run, events, name):
 
 def test_backtest(run, events):
     found = run(
-        "backtest $0 --holdout 50 --models persistence --report r.html --out s.csv --json", events
+        "backtest $0 --holdout 0.25 --models persistence --report r.html --out s.csv --json", events
     )
+    assert [(fold["test_start"], fold["test_stop"]) for fold in found["folds"]] == [(150, 200)]
     assert set(found["models"]) == {"persistence", "cell-mean", "seasonal-mean", "moving-average"}
     assert {"log_score", "gain_per_event", "crps", "mpd", "mae", "rmse"} <= set(
         found["models"]["cell-mean"]

@@ -326,6 +326,7 @@ def test_a_faulty_forecast_is_refused_by_name(counts, answer, message):
     ("options", "message"),
     [
         ({}, "one test period"),
+        ({"holdout": 0.999}, "none to train on"),
         ({"holdout": 5, "test_years": 2024}, "one test period"),
         ({"holdout": 80}, "none to train on"),
         ({"holdout": 2.5}, "whole number of steps, or a share"),

@@ -212,15 +212,11 @@ def test_a_row_that_does_not_fit_is_counted(read, content):
         assert len(read(content)) == 12
 
 
-def test_several_tables_need_a_choice(read):
-    sheet = (0, [HEADER, *ROWS])
-    for content, name in (
-        (workbook(a=(0, [HEADER, ROWS[0]]), b=sheet), "b"),
-        (zipped(**{"a.csv": "x", "b.csv": CSV}), "b.csv"),
-    ):
-        with pytest.raises(InputError, match=f"--sheet.*'{name}'"):
-            read(content)
-        assert_clean(read(content, sheet=name))
+def test_several_sheets_need_a_choice(read):
+    content = workbook(a=(0, [HEADER, ROWS[0]]), b=(0, [HEADER, *ROWS]))
+    with pytest.raises(InputError, match=r"--sheet.*'b'"):
+        read(content)
+    assert_clean(read(content, sheet="b"))
 
 
 @pytest.mark.parametrize(

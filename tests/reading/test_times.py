@@ -122,8 +122,8 @@ def test_named_columns():
 def test_lookalike_columns_are_not_taken_on_trust():
     dates = {"event_date": written("%d %B %Y"), "time_precision": [1] * len(TIMES)}
     np.testing.assert_array_equal(read(dates).time, EXPECTED.astype("M8[D]"))
-    with pytest.raises(InputError, match="'event_date', 'timestamp'"):
-        read(dates | {"timestamp": [1_618_000_000] * len(TIMES)})
+    uploaded = dates | {"timestamp": [1_618_000_000] * len(TIMES)}
+    np.testing.assert_array_equal(read(uploaded).time, EXPECTED.astype("M8[D]"))
     np.testing.assert_array_equal(read(written("%Y%m%d%H")).time, EXPECTED.astype("M8[h]"))
 
 
