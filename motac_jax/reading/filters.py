@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from motac_jax.data.ledger import Ledger
@@ -52,7 +53,7 @@ def parse_where(where: Where | None) -> list[Condition]:
 
 
 def _accepting(column: str, values: Any) -> list[Condition]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
+    several = np.iterable(values) and not isinstance(values, str)
     if not (values := list(values) if several else [values]):
         raise InputError(f"{option_name('where')} gives {column!r} no value; list those to keep")
     return [Condition(column, "=", "" if value is None else str(value)) for value in values]

@@ -11,7 +11,14 @@ from motac_jax.reading.delimited import read_delimited
 from motac_jax.reading.encodings import to_utf8
 from motac_jax.reading.json_records import read_json
 from motac_jax.reading.parquet import read_parquet
-from motac_jax.reading.table import GEOMETRY, HEADER_SEARCH_ROWS, Table, damaged, find_header
+from motac_jax.reading.table import (
+    GEOMETRY,
+    HEADER_SEARCH_ROWS,
+    Table,
+    damaged,
+    find_header,
+    truncated,
+)
 from motac_jax.support.archives import ZIP_MARK, Member
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -72,7 +79,12 @@ def _from_layer(files: Sequence[Member], layer: str | None) -> Table:
         for name, values in zip(names.distinct(found.columns), found.columns.values(), strict=True)
     }
     frame = pl.DataFrame(columns | {GEOMETRY: pl.Series(found.wkb.tolist(), dtype=pl.Binary)})
-    return Table.of(frame, crs=found.crs, notes=found.notes)
+    # A Shapefile states its length in 16-bit words, and GDAL leaves what is lost of it blank.
+    stated = 2 * int.from_bytes(files[0].head[24:28]) * (gis_format(files[0]) == "Shapefile")
+    alerts = [truncated("short of its stated length")] * (
+        files[0].on_disk().stat().st_size < stated
+    )
+    return Table.of(frame, crs=found.crs, notes=found.notes, alerts=alerts)
 
 
 def _from_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Table:

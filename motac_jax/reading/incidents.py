@@ -92,7 +92,8 @@ def alert_overlap(
     spans = table.group_by("file").agg(first=pl.min("time"), last=pl.max("time")).sort("first")
     if not (spans["first"] <= spans["last"].cum_max().shift()).any():
         return
-    table = table.with_columns(earlier=pl.min("file").over(events.columns))
+    place = pl.col("lon", "lat").round(5)  # formats differ in the digits that they keep
+    table = table.with_columns(place).with_columns(earlier=pl.min("file").over(events.columns))
     again = table.filter(pl.col("file") != pl.col("earlier"))
     if len(again):
         first, second = (file_names[again[0, column]] for column in ("earlier", "file"))

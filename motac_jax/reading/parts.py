@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from pathlib import PurePosixPath
 
 import numpy as np
 import polars as pl
@@ -161,18 +162,22 @@ def _likeness(first: Batch, second: Batch) -> float:
 
 
 def check_one_kind(parts: Sequence[Part], time: np.ndarray) -> None:
-    """Refuse unlike tables of one period in a folder or archive, such as crashes and casualties.
+    """Refuse a folder or archive that tells of one period twice.
 
-    Unlike tables that follow one another are one record whose layout changed.
+    It may hold crashes and their casualties, or one table in two formats. Unlike tables that
+    follow one another are one record whose layout changed.
     """
     for first, second in combinations((part for part in parts if not part.batch.named), 2):
         a, b = (pl.Series(time[part.rows]).drop_nulls() for part in (first, second))
-        shared = (x.is_between(y.min(), y.max()).sum() / len(x) for x, y in ((a, b), (b, a)))
-        if _likeness(first.batch, second.batch) < 0.8 and len(a) and len(b) and max(shared) > 0.5:
-            files = first.batch.files[0], second.batch.files[0]
+        if not len(a) or not len(b):
+            continue
+        shared = max(x.is_between(y.min(), y.max()).sum() / len(x) for x, y in ((a, b), (b, a)))
+        files = first.batch.files[0], second.batch.files[0]
+        one_name = len({PurePosixPath(file).stem for file in files}) == 1
+        if shared > 0.5 and (one_name or _likeness(first.batch, second.batch) < 0.8):
             raise InputError(
-                f"{' and '.join(map(repr, files))} cover the same dates with different columns; "
-                f"give {option_name('sheet')} the one to read, or a pattern like '*-street.csv'"
+                f"{names.of_files(files)} are different tables of the same dates; give "
+                f"{option_name('sheet')} the one to read, or a pattern like '*-street.csv'"
             )
 
 

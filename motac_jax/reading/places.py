@@ -71,6 +71,12 @@ def read_places(
             ledger.alert(f"{label} put the events in Antarctica; if they are swapped, {exchange}")
     if crs is not None:
         x, y = _unprojected(x, y, crs, label, ledger)
+    if east.name == north.name != GEOMETRY:
+        row = int(ledger.keep.argmax())
+        ledger.notes.append(
+            f"the point {east[row]!r:.80} is read as lon {x[row]:.9g}, lat {y[row]:.9g}; "
+            f"{option_name('point_order')} sets the order"
+        )
     return x, y
 
 
@@ -79,30 +85,21 @@ def _read_points(
 ) -> tuple[pl.Series, pl.Series]:
     """Where only custom gives the order of two numbers, it must not contradict their values."""
     x, y = to_points(column, order)
-    rows = np.flatnonzero(x.is_not_null().to_numpy() & ledger.keep)
-    if not len(rows) or column.name == GEOMETRY:
+    if order or projected or not is_bare(column):
         return x, y
-    row, option = int(rows[0]), option_name("point_order")
-    example = f"the point {column[row]!r:.80}"
-    if order is None and not projected and is_bare(column):
-        polar = _only_swapped_is_inhabited(*_sample(ledger, x.to_numpy(), y.to_numpy()))
-        # GIS programs put x first under this name, and portals put the latitude first.
-        disputed = names.key(column.name) == "geometry" and _is_pair(column[row])
-        if polar < 0:
-            x, y = y, x
-            ledger.alert(f"the usual order of {column.name!r} gives Antarctica, so it is reversed")
-        elif polar or (disputed and _ANTARCTIC < x[row] < _ARCTIC and abs(y[row]) <= 90):
-            raise InputError(
-                f"{example} in {column.name!r} may have its longitude or its latitude first; "
-                f"give {option} as lonlat or latlon"
-            )
-    other = f"; {option} sets the order" * (order is None)
-    ledger.notes.append(f"{example} is read as lon {x[row]}, lat {y[row]}{other}")
+    polar = _only_swapped_is_inhabited(*_sample(ledger, x.to_numpy(), y.to_numpy()))
+    if polar < 0:
+        ledger.alert(f"the usual order of {column.name!r} gives Antarctica, so it is reversed")
+        return y, x
+    row = int(x.is_not_null().to_numpy().argmax())
+    # Under this name GIS programs put the longitude first, and portals the latitude.
+    disputed = names.key(column.name) == "geometry" and "[" not in str(column[row])
+    if polar or (disputed and x.count() and _ANTARCTIC < x[row] < _ARCTIC and abs(y[row]) <= 90):
+        raise InputError(
+            f"the point {column[row]!r:.80} in {column.name!r} may have its longitude or its "
+            f"latitude first; give {option_name('point_order')} as lonlat or latlon"
+        )
     return x, y
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, str) and "[" not in value
 
 
 def _only_swapped_is_inhabited(lon: np.ndarray, lat: np.ndarray) -> int:

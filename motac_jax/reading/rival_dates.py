@@ -108,7 +108,7 @@ def event_date(table: Table, detail: dict[str, int], date_order: str | None) -> 
         and any(b.precedes(winner) and not b.repeats(winner) for b in found if b not in likely)
     ):
         raise question("time", detail, "time")
-    if not all(winner.repeats(other) for other in likely):
+    if any(winner.precedes(other) for other in likely):
         table.notes.append(
             f"{winner.name!r} comes before the other dates, so it is taken for the event's; "
             f"{option_name('time')} names another"

@@ -45,6 +45,11 @@ def time_columns(
     if not detail:
         return []
     date = event_date(table, detail, date_order)
+    if role_of(date) <= Role.FOLLOW_UP:
+        table.notes.append(
+            f"{date!r} is named like a date other than the event's, but no column suits better; "
+            f"{option_name('time')} names another"
+        )
     return [date, *_clock(sample, named, date, list(detail))] if detail[date] == 2 else [date]
 
 

@@ -62,6 +62,12 @@ def test_otherwise_every_candidate_is_offered(columns):
         timed(columns)
 
 
+def test_a_choice_by_values_or_for_want_of_better_is_noted():
+    assert "comes before" in timed({"pickup_time": TIMES, "dropoff_time": later(0.01)}).notes[1]
+    assert "no column suits better" in timed({"Due Date": TIMES}).notes[1]
+    assert len(timed({"date": TIMES, "Due Date": TIMES + timedelta(9)}).notes) == 1
+
+
 def test_a_code_is_not_a_date():
     forms = {"NK_Any": "%Y", "Nom_mes": "%B", "Mes_any": "%m", "Dia_mes": "%d", "Hora_dia": "%H"}
     parts = {name: TIMES.dt.strftime(form) for name, form in forms.items()}

@@ -91,9 +91,13 @@ def test_other_tables_in_a_folder(folder):
     with pytest.raises(InputError, match=r"in 'e\.csv': found no pair"):
         read_events(folder)
     TABLE.with_columns(age=30, role=pl.lit("victim")).write_csv(folder / "e.csv")
-    with pytest.raises(InputError, match=r"same dates with different columns.*--sheet"):
+    with pytest.raises(InputError, match=r"different tables of the same dates.*--sheet"):
         read_events(folder)
     assert_whole(read_events(folder, sheet="e*"))
+    (folder / "e.csv").unlink()
+    TABLE[:3].write_parquet(folder / "a.parquet")
+    with pytest.raises(InputError, match=r"'a\.csv', 'a\.parquet' are different tables"):
+        read_events(folder)
 
 
 MULTI = POINTS.set_geometry([shapely.MultiPoint([p]) for p in POINTS.geometry], crs=POINTS.crs)
@@ -119,6 +123,13 @@ def test_what_geopandas_writes(tmp_path, name):
     for source in (tmp_path / name, tmp_path, list(tmp_path.iterdir())):
         assert_whole(read_events(source))
     assert len(read_events(tmp_path / name, where="type=théft")) == 12
+
+
+def test_a_truncated_shapefile(tmp_path):
+    AS_TEXT.to_file(path := tmp_path / "e.shp")
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.warns(DataWarning, match="is truncated"):
+        assert len(read_events(path)) == 22
 
 
 def test_layers(tmp_path):
