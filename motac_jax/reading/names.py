@@ -3,16 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 
-def words(name: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
     """The lower-case words of a header, without accents or a unit in brackets."""
     name = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", name)
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID$)", " ", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ł", "l"))
     if not letters.isascii():
         letters = "".join(c for c in letters if not unicodedata.combining(c))
-    return re.findall(r"[^\W_]+", letters)
+    return tuple(re.findall(r"[^\W_]+", letters))
 
 
 def key(name: str) -> str:

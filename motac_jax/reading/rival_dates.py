@@ -94,6 +94,8 @@ def event_date(table: Table, detail: dict[str, int], date_order: str | None) -> 
         kept = [name for name in detail if detail[name] > 1]
     else:
         kept = own
+    if max(map(role_of, kept)) >= Role.PLAIN:
+        kept = [name for name in kept if role_of(name) > Role.FOLLOW_UP]
     if len(kept) == 1:
         return kept[0]
     times = _read_alike(table.sample, kept, date_order)

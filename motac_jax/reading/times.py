@@ -229,7 +229,8 @@ def _from_iso(text: pl.Series) -> pl.DataFrame:
 
     if not sample.str.contains(r"^\d{4}-").any():
         return pl.select(wall=pl.repeat(None, len(text), dtype=_TIME))
-    form = max(_ISO_FORMATS, key=lambda form: parsed(sample, form).count())
+    fitting = (form for form in _ISO_FORMATS if parsed(sample, form).count() == sample.count())
+    form = next(fitting, None) or max(_ISO_FORMATS, key=lambda form: parsed(sample, form).count())
     stamps = parsed(text, form).to_frame("wall")
     in_utc = form.endswith(("Z", "+00:00"))
     return stamps.with_columns(offset=pl.lit(0).cast(SPAN)) if in_utc else stamps
