@@ -21,6 +21,7 @@ class Ledger:
         alerts: The repairs and doubts that the user should hear of.
         faults: The reasons in `dropped` that the user did not ask for.
         remarks: Notes that count rows, which wait until it is known which rows stay.
+        whole: In the account of a `part`, the `keep` of all the rows.
     """
 
     keep: np.ndarray
@@ -29,10 +30,11 @@ class Ledger:
     alerts: list[str] = field(default_factory=list)
     faults: set[str] = field(default_factory=set)
     remarks: list[tuple[str, np.ndarray, np.ndarray, bool]] = field(default_factory=list)
+    whole: np.ndarray | None = None
 
     def part(self, rows: slice) -> "Ledger":
         """The account of some of the rows, whose entries are entries of this one."""
-        return replace(self, keep=self.keep[rows])
+        return replace(self, keep=self.keep[rows], whole=self.keep)
 
     def drop(self, rows: np.ndarray, reason: str, *, fault: bool = True, remedy: str = "") -> None:
         """Leave out the rows in the mask `rows`; an error, with the `remedy`, if none remains."""
@@ -42,7 +44,7 @@ class Ledger:
         self.dropped[reason] = self.dropped.get(reason, 0) + n
         if fault:
             self.faults.add(reason)
-        if not self.keep.any():
+        if not (self.keep if self.whole is None else self.whole).any():
             raise InputError(
                 f"no row is left ({in_words(self.dropped)}); {remedy or 'check the table'}"
             )

@@ -66,6 +66,11 @@ class _Side:
     def length_m(self) -> float:
         return float(self.metres or _METRES_PER_DEGREE * (self.degrees or 0))
 
+    def lattice(self, lon: np.ndarray, lat: np.ndarray, bbox: Any) -> Grid:
+        return Grid.covering(
+            lon, lat, cell_size_m=self.metres, cell_degrees=self.degrees, bbox=bbox
+        )
+
     def __str__(self) -> str:
         if self.metres is None:
             return f"{self.degrees:g}°"
@@ -102,7 +107,9 @@ def choose_scale(
     notes: list[str] = []
     side, is_region = _Side(CITY_CELL_M), False
     if cell_degrees is not None or cell_size_m is not None:
-        side = _Side(cell_size_m) if cell_degrees is None else _Side(degrees=cell_degrees)
+        origin = np.zeros(1)  # any lattice checks the size
+        grid = _Side(cell_size_m, cell_degrees).lattice(origin, origin, None)
+        side = _Side(grid.cell_size_m, grid.cell_degrees)
     elif events is not None:
         side, is_region = _choose_side(events, bbox, notes)
     if step is None:
@@ -122,7 +129,7 @@ def _choose_side(events: Events, bbox: Any, notes: list[str]) -> tuple[_Side, bo
     """The side of a cell, and whether the events span more than a city."""
     lon, lat, n_events = events.lon, events.lat, events.n_events
     if bbox is not None:
-        box = Grid.covering(lon, lat, cell_size_m=None, cell_degrees=1, bbox=bbox)
+        box = _Side(degrees=1).lattice(lon, lat, bbox)
         if not (inside := box.keys_at(lon, lat) >= 0).any():
             return _Side(CITY_CELL_M), False  # laying the grid explains what is wrong
         lon, lat = lon[inside], lat[inside]
@@ -158,18 +165,12 @@ def _lattices(
     lon: np.ndarray, lat: np.ndarray, bbox: Any, least_m: float
 ) -> Iterator[tuple[_Side, Grid]]:
     """Ever coarser lattices: in metres if their cells can stay square, and else in degrees."""
-
-    def lattice(side: _Side) -> Grid:
-        return Grid.covering(
-            lon, lat, cell_size_m=side.metres, cell_degrees=side.degrees, bbox=bbox
-        )
-
     sides = [_Side(metres) for metres in (CITY_CELL_M, *_METRES)]
     try:
-        lattice(sides[0])
+        sides[0].lattice(lon, lat, bbox)
     except InputError:
         sides = [_Side(degrees=degrees) for degrees in _DEGREES]
-    return ((side, lattice(side)) for side in sides if side.length_m >= least_m)
+    return ((side, side.lattice(lon, lat, bbox)) for side in sides if side.length_m >= least_m)
 
 
 def _choose_step(events: Events, is_region: bool, notes: list[str]) -> str:

@@ -26,7 +26,6 @@ _SEPARATORS = ",;\t| "
 _HEAD_BYTES = 2**20
 _TAIL_BYTES = 2**14
 _PIECES = 10
-_DECIMALS = re.compile(r"-?\d+[.,](\d+)")
 
 
 def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Table:
@@ -42,15 +41,17 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
     if position:
         notes.append(f"the header is on line {position + 1}; the lines above it were skipped")
     body = _Body(data, separator, header, position + reader.line_num)
-    alerts = []
-    if body.is_cut_short():
-        alerts.append(truncated("inside its last row, which has no line end"))
-        # Whatever is left of the row may be a wrong number, so it is made to count as malformed.
-        whole = data[: data.rindex(b"\n") + 1]
-        body = replace(body, data=whole + separator.join("-" * (len(header) + 1)).encode())
-    return Table(
-        body.sample(), lambda *columns: body.load(*columns, notes=notes), None, notes, alerts
-    )
+    if (rest := body.cut_row()) is None:
+        return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
+
+    def load(columns: Sequence[str], numeric: Collection[str]) -> pl.DataFrame:
+        # A row that lost any of the columns is made to count as malformed, by a field too many.
+        enough = max(map(header.index, columns)) < len(rest)
+        return body.ending_in(rest if enough else "-" * (len(header) + 1)).load(
+            columns, numeric, notes=notes
+        )
+
+    return Table(body.ending_in(()).sample(), load, None, notes, [truncated("inside its last row")])
 
 
 def _lines(data: bytes, start: int, size: int) -> list[str]:
@@ -67,6 +68,16 @@ def _split_each(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
             yield next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
             yield line.split(separator)
+
+
+def _lost_digits(values: list[str]) -> bool:
+    """Whether the last of these numbers has far fewer decimals than the fixed few of the others."""
+    numbers = [re.fullmatch(r"-?\d*[.,]?(\d*)", value) for value in values]
+    if len(values) <= 10 or not values[-1] or not all(numbers):
+        return False
+    *others, last = (len(number[1]) for number in numbers if number)
+    surely = 1 if len(others) >= 50 and len(set(others)) == 1 else 2
+    return max(others) <= 9 and last <= min(others) - surely
 
 
 def _fitness(lines: list[str], separator: str, wanted: Collection[str]) -> tuple[bool, int, int]:
@@ -89,24 +100,27 @@ class _Body:
     header: list[str]
     skip: int
 
-    def is_cut_short(self) -> bool:
-        """Whether the last row has no line end, and lacks what all the rows before it have."""
+    def cut_row(self) -> list[str] | None:
+        """The whole fields of a last row with no line end that lacks what all before it have."""
         if self.data.endswith((b"\n", b"\r")):
-            return False
+            return None
         start = max(0, len(self.data) - _TAIL_BYTES)
         lines = _lines(self.data, start, _TAIL_BYTES)[0 if start else self.skip :]
         if len(rows := [row for row in _split_each(lines, self.separator) if any(row)]) < 3:
-            return False
+            return None
         *before, last = rows
-        if len(last) < min(map(len, before)) and len(last) < len(self.header):
-            return len(last) > 1 or not last[0][:1].isalpha()  # a lone word is a footer
-        if lines[-1].count('"') % 2 and not any(line.count('"') % 2 for line in lines[:-1]):
-            return True
-        # A number that lost its last digits
-        *others, decimals = (len(_DECIMALS.sub(r"\1", row[-1])) for row in rows)
-        numbers = all(_DECIMALS.fullmatch(row[-1]) for row in before) and len(before) >= 10
-        cut = not _DECIMALS.fullmatch(last[-1]) or decimals < min(others) - (len(set(others)) > 1)
-        return numbers and cut and bool(re.fullmatch(r"[-\d.,]+", last[-1]))
+        short = len(last) < min(len(self.header), *map(len, before))
+        footer = len(last) == 1 and last[0][:1].isalpha()
+        open_quote = [line.count('"') % 2 for line in lines] == [0] * (len(lines) - 1) + [1]
+        cut = (short and not footer) or open_quote or _lost_digits([row[-1] for row in rows])
+        return last[:-1] if cut else None
+
+    def ending_in(self, fields: Iterable[str]) -> "_Body":
+        """The same rows, with `fields` in place of the last line."""
+        csv.writer(line := io.StringIO(), delimiter=self.separator).writerow(fields)
+        return replace(
+            self, data=self.data[: self.data.rindex(b"\n") + 1] + line.getvalue().encode()
+        )
 
     def sample(self) -> pl.DataFrame:
         """Rows from all along the file, since a sorted one may start with years of blanks."""

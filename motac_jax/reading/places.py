@@ -59,6 +59,8 @@ def read_places(
         ledger.drop(blank.to_numpy(), "blank coordinates", remedy=remedy)
         ledger.drop(np.isnan(x + y), "unreadable coordinates", remedy=remedy)
     ledger.drop((x == 0) & (y == 0), "zero coordinates", remedy=remedy)
+    if not ledger.keep.any():  # in this part of the record
+        return x, y
     if east.name == north.name:
         label = f"the coordinates in {east.name.strip()!r}"
         exchange = f"give their order with {option_name('point_order')}"

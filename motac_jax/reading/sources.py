@@ -23,6 +23,7 @@ _TABLE_SUFFIXES = {
     *(".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".geoparquet"),
     *(".json", ".jsonl", ".ndjson", ".geojson", ".geojsonl", ".geojsons"),
 }
+_TEXT_SUFFIXES = {".txt", ".dat", ""}
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def open_batches(
     found: list[Batch] = []
     for number, each in enumerate(sources, 1):
         if isinstance(each, str | os.PathLike):
-            found += _open_path(Path(each), encoding, sheet, wanted, alone=len(sources) == 1)
+            found += _open_path(Path(each), encoding, sheet, wanted, notes, alone=len(sources) == 1)
         else:
             found.append(Batch(open_frame(each), (f"table {number}",)))
     filled = [batch for batch in found if not batch.table.sample.is_empty()]
@@ -104,7 +105,13 @@ def _listed(source: Any) -> list[Any]:
 
 
 def _open_path(
-    path: Path, encoding: str | None, sheet: str | None, wanted: Collection[str], *, alone: bool
+    path: Path,
+    encoding: str | None,
+    sheet: str | None,
+    wanted: Collection[str],
+    notes: list[str],
+    *,
+    alone: bool,
 ) -> list[Batch]:
     with unpack(path) as files:
         picked = [file for file in files if sheet and _is_picked(file, sheet)]
@@ -120,6 +127,10 @@ def _open_path(
             raise InputError(
                 f"{path} holds no file {sheet!r}; give {option_name('sheet')} one of "
                 f"{names.of_files(file.name for file in chosen)}, or a pattern such as '*.csv'"
+            )
+        if unread := [f.name for f in files if f not in chosen and f.suffix in _TEXT_SUFFIXES]:
+            notes += [f"not read, as not named like tables: {names.of_files(unread)}"] * (
+                not picked
             )
         batches, short = [], path.name if alone else Path(*path.parts[-2:]).as_posix()
         for done, file in enumerate(chosen):
@@ -142,10 +153,14 @@ def _has_sheets(file: Member) -> bool:
 
 
 def _tables_among(files: list[Member]) -> list[Member]:
-    """The files that are named or made like tables; failing those, any text or a lone file."""
+    """The files named or made like tables, and texts with their header; failing those, any text."""
     tables = [file for file in files if file.suffix in _TABLE_SUFFIXES or is_layered(file)]
-    texts = [file for file in files if file.suffix in (".txt", ".dat", "")]
-    return tables or texts or files * (len(files) == 1)
+    texts = [file for file in files if file.suffix in _TEXT_SUFFIXES]
+    if not tables:
+        return texts or files * (len(files) == 1)
+    headers = {table.head.partition(b"\n")[0] for table in tables} if texts else set()
+    alike = [text for text in texts if text.head.partition(b"\n")[0] in headers]
+    return [file for file in files if file in tables or file in alike]
 
 
 @contextmanager

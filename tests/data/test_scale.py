@@ -63,6 +63,8 @@ def test_what_is_given_stays_and_the_cutoff_follows_the_cells():
     assert mj.choose_scale(events, cell_size_m=100) == mj.Scale(100, None, "1d", 300)
     assert mj.choose_scale(events, cell_size_m=1000).cutoff_s == 750
     assert mj.choose_scale(events, cell_degrees=1).cutoff_s > 5 * 111_000 / (30 / 3.6)
+    with pytest.raises(mj.InputError, match="--cell-size"):
+        mj.choose_scale(events, cell_size_m="wide")
     given = mj.choose_scale(events, step="6h", cutoff_s=9)
     assert (given.cell_size_m, given.step, given.cutoff_s) == (50_000, "6h", 9)
 

@@ -44,16 +44,18 @@ def folder(tmp_path):
     for name, rows in {"a": slice(3), "b": slice(3, 12), "c": slice(12, None)}.items():
         TABLE[rows].write_csv(folder / f"{name}.csv", datetime_format="%d/%m/%Y %H:%M")
     TABLE[:0].write_csv(folder / "d.csv")
+    (folder / "c.csv").rename(folder / "c.txt")
     (folder / "README.txt").write_text("Crimes by month")
     return folder
 
 
 def test_files_a_folder_and_a_zip_are_one_record(folder):
     packed = shutil.make_archive(folder.parent, "zip", folder.parent)
-    for source in (folder.glob("*.csv"), folder.parent, packed, [TABLE[:9], TABLE[9:].to_pandas()]):
+    for source in (folder.glob("?.*"), folder.parent, packed, [TABLE[:9], TABLE[9:].to_pandas()]):
         assert_whole(read_events(source))
     assert len(read_events(packed, sheet="b.csv")) == 9
     assert len(read_events(folder, start="2020-03", where="id>2")) == 7
+    assert any("not read" in note and "README" in note for note in read_events(folder).notes)
     with pytest.raises(InputError, match=r"no file 'e\.csv'.*'a\.csv'"):
         read_events(folder, sheet="e.csv")
 
@@ -69,6 +71,12 @@ def test_files_may_differ_in_format_names_and_coordinates(folder):
     assert_whole(events := read_events(folder))
     assert events.date_order == "dmy"
     assert len(read_events(folder, where=["type=théft", "id<6"], unique="id")) == 3
+
+
+def test_a_file_with_no_usable_row_does_not_stop_the_others():
+    unplaced = TABLE[:2].with_columns(lon=pl.Series([1.5, None])).rename({"lat": "latitude"})
+    with pytest.warns(DataWarning, match="1 of 24 rows dropped: blank coordinates"):
+        assert len(read_events([unplaced, TABLE[2:]], where="id>0")) == 22
 
 
 def test_overlapping_files(folder):

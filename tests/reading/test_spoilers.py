@@ -136,5 +136,8 @@ def test_other_signs_of_truncation(tmp_path):
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(InputError, match="is truncated"):
         read_events(path)
+    path.write_text(pl.DataFrame(RECORDS).with_columns(remark=pl.lit("a, b")).write_csv()[:-3])
+    with pytest.warns(DataWarning, match="is truncated"):
+        assert read_events(path).lat[-1] == RECORDS[-1]["lat"]
     path.write_text(CSV.rstrip())
     assert len(read_events(path)) == 20
