@@ -26,7 +26,7 @@ _events, _cells, _model, _fitting = (
 EventFiles = Annotated[
     list[Path],
     typer.Argument(
-        metavar="EVENTS...",
+        metavar="EVENTS",
         help="CSV, Excel, Parquet, JSON, GeoJSON, GeoPackage or Shapefile. Several files, a folder "
         "or a zip are one record.",
     ),

@@ -102,6 +102,8 @@ def _from_text(distinct: pl.Series) -> pl.DataFrame:
 def _from_numbers(text: pl.Series, *, minutes_follow: bool) -> pl.Series:
     value = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
     usual = value.quantile(0.95, "higher") or 0  # 99 and 9999 often stand for "unknown"
+    if value.count() >= 5:
+        usual = min(usual, value.drop_nulls().top_k(2).sort()[0])  # nor does one row of totals tell
     if usual < 1:
         seconds = (value * 86_400).round()
     elif usual <= 24 or minutes_follow or value.filter(value != 99).le(24).all():

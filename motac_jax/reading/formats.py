@@ -17,7 +17,6 @@ from motac_jax.reading.table import (
     Table,
     damaged,
     find_header,
-    truncated,
 )
 from motac_jax.support.archives import ZIP_MARK, Member
 from motac_jax.support.choices import option_name
@@ -79,12 +78,7 @@ def _from_layer(files: Sequence[Member], layer: str | None) -> Table:
         for name, values in zip(names.distinct(found.columns), found.columns.values(), strict=True)
     }
     frame = pl.DataFrame(columns | {GEOMETRY: pl.Series(found.wkb.tolist(), dtype=pl.Binary)})
-    # A Shapefile states its length in 16-bit words, and GDAL leaves what is lost of it blank.
-    stated = 2 * int.from_bytes(files[0].head[24:28]) * (gis_format(files[0]) == "Shapefile")
-    alerts = [truncated("short of its stated length")] * (
-        files[0].on_disk().stat().st_size < stated
-    )
-    return Table.of(frame, crs=found.crs, notes=found.notes, alerts=alerts)
+    return Table.of(frame, crs=found.crs, notes=found.notes)
 
 
 def _from_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Table:

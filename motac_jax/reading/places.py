@@ -12,6 +12,7 @@ from motac_jax.reading.points import is_bare, to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.gis import without_network
 
 _SAMPLE = 20_000
 _MARGIN_DEGREES = 0.5
@@ -191,6 +192,7 @@ def _repaired(
     return lon, lat
 
 
+@without_network()
 def _unprojected(
     x: np.ndarray, y: np.ndarray, crs: Any, label: str, ledger: Ledger
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
 _TIME = pl.Datetime("us")
+_YEAR = r"([12])[,. ]?(\d{3})"  # portals put a thousands separator even in a year
 _HOUR = DAY_US // 24
 _EXCEL_EPOCH_DAYS = 25_569
 _EXCEL_RANGE = (10_000, 80_000)  # 1927 to 2119
@@ -196,6 +197,10 @@ class TimeReader:
         return _in_calendar(wall).to_frame("wall").with_columns(offset=pl.lit(0).cast(SPAN))
 
     def _from_parts(self, year: pl.Series, month: pl.Series, *day: pl.Series) -> pl.DataFrame:
+        if year.dtype == pl.String:
+            year = per_distinct(
+                year, lambda y: as_text(y).str.replace(_YEAR, "$1$2").to_frame("y")
+            )["y"]
         numbers = [to_numbers(part, small=True) for part in (year, month, *day)]
         if numbers[1].has_nulls():
             text = as_text(month)
@@ -249,7 +254,7 @@ def _is_serial(numbers: pl.Series) -> pl.Series:
 def is_year(column: pl.Series, *, short: bool = False) -> bool:
     """Whether most values are years with four digits or, if they may be `short`, with two."""
     text = as_text(column.gather_every(max(1, len(column) // 500))).drop_nulls()
-    digits = r"[12]\d{3}|\d\d?" if short else r"[12]\d{3}"
+    digits = rf"{_YEAR}|\d\d?" if short else _YEAR
     return 2 * text.str.contains(rf"^({digits})(\.0)?$").sum() > len(text)
 
 

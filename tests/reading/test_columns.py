@@ -77,6 +77,14 @@ def test_a_code_is_not_a_date():
         timed(codes | {"vuosi": parts["NK_Any"]})
 
 
+def test_parts_as_a_spreadsheet_shows_them():
+    parts = {name: getattr(TIMES.dt, name)().to_list() for name in ("month", "day", "hour")}
+    totalled = {name: [*values, sum(values)] for name, values in parts.items()}
+    with pytest.warns(DataWarning, match="1 of 13 rows dropped"):
+        events = timed(totalled | {"year": ["2,023"] * 12 + ["Total"]})
+    np.testing.assert_array_equal(events.time, TIMES)
+
+
 def test_a_year_of_two_digits():
     parts = {"an": [5, 13], "mois": [3, 12], "jour": [13, 1]}
     assert timed(parts, time="an,mois,jour").time.astype("M8[D]").astype(str).tolist() == [

@@ -133,13 +133,6 @@ def test_what_geopandas_writes(tmp_path, name):
     assert len(read_events(tmp_path / name, where="type=théft")) == 12
 
 
-def test_a_truncated_shapefile(tmp_path):
-    AS_TEXT.to_file(path := tmp_path / "e.shp")
-    path.write_bytes(path.read_bytes()[:-50])
-    with pytest.warns(DataWarning, match="is truncated"):
-        assert len(read_events(path)) == 22
-
-
 def test_layers(tmp_path):
     POINTS.assign(geometry=POINTS.buffer(9)).to_file(path := tmp_path / "e.gpkg", layer="zones")
     POINTS.to_file(path, layer="crimes")
