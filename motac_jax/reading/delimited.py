@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -16,12 +17,14 @@ from motac_jax.reading.table import (
     Table,
     all_blank,
     find_header,
+    truncated,
     without_empty,
 )
 from motac_jax.support.errors import InputError
 
 _SEPARATORS = ",;\t| "
 _HEAD_BYTES = 2**20
+_TAIL_BYTES = 2**14
 _PIECES = 10
 
 
@@ -38,7 +41,17 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
     if position:
         notes.append(f"the header is on line {position + 1}; the lines above it were skipped")
     body = _Body(data, separator, header, position + reader.line_num)
-    return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
+    if (rest := body.cut_row()) is None:
+        return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
+
+    def load(columns: Sequence[str], numeric: Collection[str]) -> pl.DataFrame:
+        # A row that lost any of the columns is made to count as malformed, by a field too many.
+        enough = max(map(header.index, columns)) < len(rest)
+        return body.ending_in(rest if enough else "-" * (len(header) + 1)).load(
+            columns, numeric, notes=notes
+        )
+
+    return Table(body.ending_in(()).sample(), load, None, notes, [truncated("inside its last row")])
 
 
 def _lines(data: bytes, start: int, size: int) -> list[str]:
@@ -55,6 +68,16 @@ def _split_each(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
             yield next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
             yield line.split(separator)
+
+
+def _lost_digits(values: list[str]) -> bool:
+    """Whether the last of these numbers has far fewer decimals than the fixed few of the others."""
+    numbers = [re.fullmatch(r"-?\d*[.,]?(\d*)", value) for value in values]
+    if len(values) <= 10 or not values[-1] or not all(numbers):
+        return False
+    *others, last = (len(number[1]) for number in numbers if number)
+    surely = 1 if len(others) >= 50 and len(set(others)) == 1 else 2
+    return max(others) <= 9 and last <= min(others) - surely
 
 
 def _fitness(lines: list[str], separator: str, wanted: Collection[str]) -> tuple[bool, int, int]:
@@ -76,6 +99,28 @@ class _Body:
     separator: str
     header: list[str]
     skip: int
+
+    def cut_row(self) -> list[str] | None:
+        """The whole fields of a last row with no line end that lacks what all before it have."""
+        if self.data.endswith((b"\n", b"\r")):
+            return None
+        start = max(0, len(self.data) - _TAIL_BYTES)
+        lines = _lines(self.data, start, _TAIL_BYTES)[0 if start else self.skip :]
+        if len(rows := [row for row in _split_each(lines, self.separator) if any(row)]) < 3:
+            return None
+        *before, last = rows
+        short = len(last) < min(len(self.header), *map(len, before))
+        footer = len(last) == 1 and last[0][:1].isalpha()
+        open_quote = [line.count('"') % 2 for line in lines] == [0] * (len(lines) - 1) + [1]
+        cut = (short and not footer) or open_quote or _lost_digits([row[-1] for row in rows])
+        return last[:-1] if cut else None
+
+    def ending_in(self, fields: Iterable[str]) -> "_Body":
+        """The same rows, with `fields` in place of the last line."""
+        csv.writer(line := io.StringIO(), delimiter=self.separator).writerow(fields)
+        return replace(
+            self, data=self.data[: self.data.rindex(b"\n") + 1] + line.getvalue().encode()
+        )
 
     def sample(self) -> pl.DataFrame:
         """Rows from all along the file, since a sorted one may start with years of blanks."""

@@ -3,16 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 
-def words(name: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
     """The lower-case words of a header, without accents or a unit in brackets."""
     name = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", name)
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID$)", " ", name)
     letters = unicodedata.normalize("NFKD", name.casefold().replace("ł", "l"))
     if not letters.isascii():
         letters = "".join(c for c in letters if not unicodedata.combining(c))
-    return re.findall(r"[^\W_]+", letters)
+    return tuple(re.findall(r"[^\W_]+", letters))
 
 
 def key(name: str) -> str:
@@ -43,7 +45,7 @@ CLOCK = _keys(
     "godzina saat время 时间 時間 時刻 시간"
 )
 PARTS = {
-    "year": _keys("year yr yyyy año année an jahr anno jaar rok год 年"),
+    "year": _keys("year yr yyyy año any année an jahr anno jaar rok год 年"),
     "month": _keys("month mo mon mes mois monat mese maand miesiąc месяц 月"),
     "day": _keys("day dd dy dayofmonth día jour tag giorno dag dzień день 日"),
     "hour": _keys("hour hr hh hora heure stunde ora uur godzina час 时 時"),
@@ -59,9 +61,18 @@ OCCURRENCE = _keys(
     "occ occur occurred occurrence incident event crash accident collision offense offence origin "
     "start begin from"
 )
-PAPERWORK = _keys(
-    "update updated modified edited created entered report reported rpt rptd closed end to birth "
-    "load loaded published export exported"
+FILING = _keys("created creation entered report reported rpt rptd")
+FOLLOW_UP = _keys(
+    "update updated modified edited changed close closed closing closure end to due deadline "
+    "target status resolved resolution completed completion cleared approved expiry expiration "
+    "load loaded published export exported extract extracted"
+)
+PAPERWORK = FILING | FOLLOW_UP
+# Words of dates that come before an event and are not its own.
+BACKGROUND = _keys("birth birthdate dob born nacimiento nascimento naissance geburtsdatum")
+IDENTIFIER = _keys(
+    "id uid uuid guid key code codi código cod no nr num number número nummer ref reference index "
+    "case ticket protocolo folio expedient expediente aktenzeichen"
 )
 
 _LETTER = re.compile(r"[^\W\d_]")
@@ -90,8 +101,13 @@ def distinct(header: Iterable[str | None]) -> list[str]:
     return list(names)
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def of_files(files: Iterable[str]) -> str:
+    """A `listing` of file names, which are of no use if cut short."""
+    return listing(files, 6, 200)
+
+
+def listing(names: Iterable[object], most: int = 12, width: int = 40) -> str:
     """Names or values, quoted and cut short, for a one-line message."""
-    shown = [repr(str(name)[:40]) for name in names]
+    shown = [repr(str(name)[:width]) for name in names]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more

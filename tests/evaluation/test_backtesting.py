@@ -326,9 +326,11 @@ def test_a_faulty_forecast_is_refused_by_name(counts, answer, message):
     ("options", "message"),
     [
         ({}, "one test period"),
+        ({"holdout": 0.999}, "none to train on"),
         ({"holdout": 5, "test_years": 2024}, "one test period"),
         ({"holdout": 80}, "none to train on"),
-        ({"holdout": 0.2}, "whole number"),
+        ({"holdout": 2.5}, "whole number of steps, or a share"),
+        ({"holdout": 1.0}, "whole number of steps, or a share"),
         ({"holdout": 5, "refit_every": 0}, "--refit-every"),
         ({"holdout": 5, "horizon": 6}, "reaches beyond"),
         ({"holdout": 5, "area_share": 5}, "between 0 and 1"),
