@@ -62,7 +62,9 @@ def forecast(
             axis = past.axis and past.axis.shifted(past.n_steps)
             future = covariates and mj.read_covariates(covariates, past.substrate, axis)
             forecaster = with_fields(forecaster, n_paths=whole_number("--paths", paths))
-            options["future"] = future
+            # The file's dates have placed its values, so any beyond the horizon are just spare.
+            steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
+            options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
         try:

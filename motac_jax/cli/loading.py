@@ -9,6 +9,7 @@ import motac_jax as mj
 from motac_jax.cli.console import Output
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
+from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
 
 
@@ -116,8 +117,9 @@ def load_counts(
     output.values |= scale_values(scale) | {"step": counts.axis.step}
     output.values |= {"cells": counts.n_cells, "steps": counts.n_steps, "start": counts.axis.start}
     output.say(
-        f"{counts.n_events:,} events from {events.rows:,} rows, in {counts.n_cells:,} cells and "
-        f"{counts.n_steps:,} steps of {counts.axis.in_words(1)} from {counts.axis.start[:10]}"
+        f"{counted(counts.n_events, 'event')} from {counted(events.rows, 'row')}, in "
+        f"{counted(counts.n_cells, 'cell')} and {counted(counts.n_steps, 'step')} of "
+        f"{counts.axis.in_words(1)} from {counts.axis.start[:10]}"
     )
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
     return events, counts

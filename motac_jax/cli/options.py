@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from motac_jax.support.choices import PathName, Precision, StabilityMode
+from motac_jax.support.choices import Neighbourhood, PathName, Precision, StabilityMode
 
 
 def option(text: str, metavar: str | None = None, *flags: str, panel: str | None = None) -> Any:
@@ -152,6 +152,7 @@ class Fitting:
     shrink_mu: Annotated[bool, _fitting("Shrink the background, so no cell is at zero.")] = True
     mu_ridge: Annotated[float, _fitting("The weight of the L2 penalty on mu.", "WEIGHT")] = 0
     mu_laplacian: Annotated[float, _fitting("The weight that smooths mu over cells.", "WEIGHT")] = 0
+    mu_neighbours: Annotated[Neighbourhood, _fitting("The cells that it smooths over.")] = "sides"
     stability_mode: Annotated[StabilityMode, _fitting("For a branching bound of 1 or more.")] = (
         "warn"
     )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
 from motac_jax.evaluation.result import BacktestResult
@@ -165,7 +165,7 @@ def _origins(
             f"a horizon of {horizon:,} steps reaches beyond the {longest:,} that are tested; "
             "shorten horizon= (--horizon) or lengthen the test period"
         )
-    mask = counts.mask
+    mask = seen_in(counts).any(0)
     pairs = [
         (origin, number)
         for number, fold in enumerate(folds)
@@ -187,7 +187,7 @@ def _areas(counts: Counts) -> np.ndarray:
 
 
 def _tail_threshold(train: Counts) -> int:
-    some = train.values[(train.values > 0) & train.mask]
+    some = train.values[(train.values > 0) & seen_in(train)]
     return int(np.quantile(some, 0.9, method="lower")) if len(some) else 1
 
 

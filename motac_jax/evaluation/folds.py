@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.data.binning import steps_of
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.data.events import Events
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import whole_number
@@ -59,7 +59,7 @@ def plan_folds(
     periods = _holdout(counts, holdout) if test_years is None else _years(counts, test_years)
     folds = []
     for year, (start, stop) in periods.items():
-        if not counts.mask[start:stop].any():
+        if not seen_in(counts)[:, start:stop].any():
             raise InputError(
                 f"no step of {year or 'the test period'} was wholly observed; "
                 "test on a longer or an earlier period"

@@ -82,7 +82,8 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
     elif (seconds := half_distance_s(model)) is None:
         yield "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
     else:
-        yield f"Half-distance: the kernel falls to half its peak at {seconds:.3g} s of travel."
+        rounded = float(f"{seconds:.3g}")
+        yield f"Half-distance: the kernel falls to half its peak at {rounded:,g} s of travel."
     steps = half_life_steps(model)
     duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
     yield f"Half-life: half of an event's effect is spent within {duration}."

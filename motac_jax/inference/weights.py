@@ -11,7 +11,7 @@ from jax import lax
 from motac_jax.hawkes.drift import TERMS, combined
 from motac_jax.inference.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drifting import EventList
+from motac_jax.likelihood.observations import EventList
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array
 

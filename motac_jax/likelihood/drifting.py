@@ -16,6 +16,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import GROUP_SIZES, Drift, OverCells, Tracker
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.observations import EventList
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.likelihood.tiles import TilePath
@@ -23,20 +24,12 @@ from motac_jax.support.arrays import Array, compiled
 from motac_jax.support.padding import capacity, padded, take_rows
 
 
-class EventList(eqx.Module):
-    """One device's scored counts above zero, in order of step. Padding has a count of 0."""
-
-    step: Array
-    slot: Array
-    y: Array
-
-
 class DriftPath(eqx.Module):
     """One device's part of the data.
 
     Attributes:
         tiles: For the excitation.
-        events: Where there are events.
+        events: Where there are events, in order of step.
         at_events: The terms of all windows there, `(terms, events)`.
         everywhere: Each window's terms, `(steps, slots)` each, or summed over the slots.
         levels: The area's, `(MEMORIES, steps)`.

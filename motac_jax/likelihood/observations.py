@@ -1,5 +1,6 @@
 """The likelihood of a group of cells, given their excitation."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +23,14 @@ class CountTable(eqx.Module):
         return (self.times * log_rising_ratio(self.values, kappa)).sum(-1)
 
 
+class EventList(eqx.Module):
+    """Some slots' scored counts above zero. Padding has a count of 0."""
+
+    step: Array
+    slot: Array
+    y: Array
+
+
 class Observations(eqx.Module):
     """Columns of observations with `λ = μ · factor + excitation`. Unscored entries are all zero.
 
@@ -36,6 +45,7 @@ class Observations(eqx.Module):
         live: False for cells that are padding.
         cell: Each column's cell, ascending, or `None`.
         table: Each cell's counts, when κ is per cell.
+        events: If the columns are cells and most counts are zero, the others.
     """
 
     y: Array
@@ -45,6 +55,7 @@ class Observations(eqx.Module):
     live: Array
     cell: Array | None = None
     table: CountTable | None = None
+    events: EventList | None = None
 
     def rate(self, mu: jax.Array) -> jax.Array:
         """λ."""
@@ -60,11 +71,16 @@ class Observations(eqx.Module):
         """Less `Σ log y!`; for one κ, less `log_rising`; at events alone, less `Σ excitation`."""
         rate = self.rate(mu)
         if kappa is None:
-            logs = self._per_cell(self.y * jnp.log(rate + _is_zero(self.y))).sum()
+            if self.events is None:
+                logs = self._per_cell(self.y * jnp.log(rate + _is_zero(self.y))).sum()
+            else:
+                logs = _at_events(self.events, rate, None)
             return logs - mu @ self.exposure - (self.excitation.sum() if self.cell is None else 0)
-        if self.table is None:
-            return _negbin_columns(self.y, rate, jnp.full(rate.shape[1], kappa)).sum()
-        return (_negbin_columns(self.y, rate, kappa) + self.table.log_rising(kappa)).sum()
+        rising = 0 if self.table is None else self.table.log_rising(kappa).sum()
+        kappa = jnp.full(rate.shape[1], kappa)
+        if self.events is None:
+            return _negbin_columns(self.y, rate, kappa).sum() + rising
+        return _at_events(self.events, rate, kappa) + _negbin_zeros(rate, kappa).sum() + rising
 
     def moments(self, mu: jax.Array, *powers: int) -> list[jax.Array]:
         """`Σ y (factor / λ)^n` for each cell and each power n."""
@@ -83,6 +99,34 @@ class Observations(eqx.Module):
 def _is_zero(y: jax.Array) -> jax.Array:
     """1 where a count is 0, to keep `y log λ` finite. Unlike `where`, it fuses into sums."""
     return jnp.maximum(1 - y, 0)
+
+
+def _at_events(events: EventList, rate: jax.Array, kappa: jax.Array | None) -> jax.Array:
+    """The terms of the log-likelihood that have the count as a factor."""
+    at = events.step * rate.shape[1] + events.slot
+    y, rate = events.y.astype(float), rate.ravel().at[at].get(mode="promise_in_bounds")
+    odds = rate if kappa is None else rate / (1 + rate / kappa[events.slot])
+    return (y * jnp.log(odds + _is_zero(y))).sum()
+
+
+def _log1p_columns(x: jax.Array) -> jax.Array:
+    """`log1p(x).sum(0)`. As `(1 + a)(1 + b) = 1 + a + b + ab`, one logarithm serves many rows."""
+    ways = 8 if x.dtype == jnp.float64 else 2  # as many as cannot overflow
+    parts = jnp.pad(x, ((0, -len(x) % ways), (0, 0))).reshape(ways, -1, x.shape[1])
+    return jnp.log1p(functools.reduce(lambda a, b: a + b + a * b, iter(parts))).sum(0)
+
+
+@jax.custom_jvp
+def _negbin_zeros(rate: jax.Array, kappa: jax.Array) -> jax.Array:
+    """`-Σ κ log(1 + λ/κ)` by column: the log-likelihood if every count were 0."""
+    return -kappa * _log1p_columns(rate * (1 / kappa)[None, :])
+
+
+@_negbin_zeros.defjvp
+def _negbin_zeros_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+    (rate, kappa), (by_rate, by_kappa) = primals, tangents
+    logs, down = _log1p_columns(rate * (1 / kappa)[None, :]), 1 / (rate + kappa[None, :])
+    return -kappa * logs, ((down * rate).sum(0) - logs) * by_kappa - kappa * (down * by_rate).sum(0)
 
 
 def _negbin_sums(y: jax.Array, rate: jax.Array, kappa: jax.Array) -> tuple[jax.Array, jax.Array]:

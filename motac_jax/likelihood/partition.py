@@ -12,7 +12,7 @@ from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
 from motac_jax.likelihood.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.interpolation import Nodes
-from motac_jax.likelihood.observations import CountTable
+from motac_jax.likelihood.observations import CountTable, EventList
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero
 from motac_jax.likelihood.tiles import TilePath
@@ -134,7 +134,7 @@ class Partition:
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
         """An exact path."""
         table = table_per_cell(self.data.scored_counts) if per_cell_kappa else None
-        packed = self._sparse_counts() if sparse else None
+        packed, events = (self._sparse_counts(), self._event_lists()) if sparse else (None, None)
 
         def piece(device: int) -> TilePath:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
@@ -148,6 +148,7 @@ class Partition:
                 sources=sources,
                 counts=None if sparse else self._counts(device),
                 y=y.reshape(len(index), -1, y.shape[1]),
+                events=jax.tree.map(lambda part: part[device], events),
                 seen=self._seen(cells),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
                 dtype=dtype,
@@ -160,6 +161,20 @@ class Partition:
         if len(mask := self.data.mask) == 1:
             return None
         return padded(take_rows(mask, cells), len(self.scored), -1)
+
+    def _event_lists(self) -> EventList:
+        """Every chunk's, `(devices, chunks, events)`."""
+        shape, scored = self._tile_index.shape[:2], self.data.scored_counts
+        lists = [
+            nonzero(take_rows(scored, cells)) for cells in self.cells.reshape(np.prod(shape), -1)
+        ]
+        most = max(len(y) for *_, y in lists)
+        room = capacity(("chunk", self.cells.shape, len(self.scored)), most, most * self.growth)
+        slot, step, y = (
+            np.array([padded(x, room) for x in part], np.int32).reshape(*shape, room)
+            for part in zip(*lists, strict=True)
+        )
+        return EventList(step, slot, y)
 
     def _sparse_counts(self) -> SparseCounts:
         """Every tile's, stacked."""

@@ -9,6 +9,7 @@ from motac_jax.hawkes.drift import TERMS
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.layout import most_neighbours
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts import as_part
 from motac_jax.likelihood.basis import EVENT_WIDTH
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
@@ -26,6 +27,7 @@ _SMALLER = (
 # Rough costs in nanoseconds on a CPU. Only their ratios matter, and only to a factor of two.
 _MULTIPLY_ADD, _SPARSE_MULTIPLY_ADD, _PACKING = 0.04, 0.2, 100.0
 _PER_ENTRY, _PER_FEATURE, _PER_GATHER = 15.0, 0.8, 6.0
+_PER_KERNEL_PARAMETER = 6.0  # at each travel time
 _WORTH_ARRANGING = 5e7  # for each evaluation
 # An accelerator has about this much more arithmetic for each byte of memory traffic.
 _ACCELERATOR_ARITHMETIC = 5.0
@@ -159,6 +161,8 @@ def _exact_costs(work: Workload) -> dict[str, float]:
     partition, arithmetic = work.partition, _arithmetic(work)
     slots, steps = partition.cells.size, len(partition.scored)
     common = slots * steps * (_PER_ENTRY + 4 * arithmetic * len(work.model.lags))
+    size = sum(x.size for x in as_part(work.model.kernel).parameters().values())
+    common += partition.tiles.seconds.size * _PER_KERNEL_PARAMETER * min(size, 32)
     dense = 2 * slots * steps * partition.tiles.sources.shape[1] * arithmetic
     # Half a pack of each step is padding, and a pack is never empty.
     packed = 2 * partition.busiest_tile + min(

@@ -17,7 +17,7 @@ from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms
-from motac_jax.likelihood.observations import CountTable, Observations
+from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, spread
 from motac_jax.support.arrays import Array, with_fields
 
@@ -36,6 +36,7 @@ class _Chunk(eqx.Module):
     seconds: Array
     sources: Array | SparseCounts
     y: Array
+    events: EventList | None
     live: Array
     seen: Array | None
     table: CountTable | None
@@ -65,7 +66,8 @@ class _Chunk(eqx.Module):
         factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)
         y, excitation = self.y.T.astype(float), self.excitation(common)
         excitation = _where_seen(excitation, self.seen)
-        return Observations(y, excitation, factor, self.exposure, self.live, table=self.table)
+        found = y, excitation, factor, self.exposure, self.live
+        return Observations(*found, table=self.table, events=self.events)
 
 
 class TilePath(FastPath):
@@ -76,6 +78,7 @@ class TilePath(FastPath):
         sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
         counts: The rows of the counts that this device reads; `None` on the sparse path.
         y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`.
+        events: On the sparse path, those above zero, `(chunks, events)`.
         seen: `(slots, steps)`, true for a scored count, if that differs between cells.
         table: Each cell's counts, when κ is per cell.
         dtype: The type of the products.
@@ -85,6 +88,7 @@ class TilePath(FastPath):
     sources: Array | SparseCounts
     counts: Array | None
     y: Array
+    events: EventList | None
     live: Array
     design: Design
     seen: Array | None
@@ -140,7 +144,7 @@ class TilePath(FastPath):
         """What every chunk reads, and the chunks, stacked."""
         own = self.live, self.seen, self.table, terms.cell_factor, terms.exposure
         shared = with_fields(terms, cell_factor=None, exposure=None)
-        chunks = _Chunk(self.seconds, self.sources, self.y, *self._chunked(own))
+        chunks = _Chunk(self.seconds, self.sources, self.y, self.events, *self._chunked(own))
         return _Common(shared, self.counts, self.dtype), chunks
 
 

@@ -179,7 +179,9 @@ def _explained(name: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as why:
-        reason = "it is truncated" if isinstance(why, EOFError) else str(why).partition("\n")[0]
+        # A zip's directory is at its end, so one that was cut off does not look like a zip.
+        is_cut = isinstance(why, EOFError) or "not a zip file" in str(why)
+        reason = "it is truncated" if is_cut else str(why).partition("\n")[0]
         message = f"cannot unpack {name} ({reason}); fetch it again or unpack it"
         raise UnreadableError(message, reason) from None
 
