@@ -5,9 +5,16 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the suite's time is compilation, which these cut to a third. The notebooks and the demo
+# that CI runs keep XLA's defaults.
+QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if jax.__version_info__[:2] == (0, 10):
-    # Most of the suite's time is compilation, which this release's older code generator halves.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -166,7 +166,8 @@ class Partition:
         """Every chunk's, `(devices, chunks, events)`."""
         shape, scored = self._tile_index.shape[:2], self.data.scored_counts
         lists = [
-            nonzero(take_rows(scored, cells)) for cells in self.cells.reshape(np.prod(shape), -1)
+            nonzero(take_rows(scored, cells))
+            for cells in self.cells.reshape(shape[0] * shape[1], -1)
         ]
         most = max(len(y) for *_, y in lists)
         room = capacity(("chunk", self.cells.shape, len(self.scored)), most, most * self.growth)

@@ -142,13 +142,16 @@ def test_a_kernel_suggests_its_own_starts(town):
 
 
 def test_a_part_that_breaks_its_own_declaration_is_refused(town):
+    class Plain(Delayed):
+        chance: float
+
     class Short(Delayed):
         def __len__(self):
             return 3
 
     for lags, message in (
         (Delayed(jnp.array(1.5)), "chance must be at least 0 and at most 1, but holds 1.5"),
-        (Delayed(0.5), "a parameter is a floating-point array"),
+        (Plain(0.5), "a parameter is a floating-point array"),
         (Short(jnp.array(0.5)), r"4 weights but a len\(\) of 3"),
     ):
         with pytest.raises(mj.InputError, match=message):
