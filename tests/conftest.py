@@ -5,16 +5,13 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most of the suite's time is compilation, which these cut to a third. The notebooks and the demo
-# that CI runs keep XLA's defaults.
-QUICK = [
-    "--xla_backend_optimization_level=0",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_cpu_parallel_codegen_split_count=1",
-]
+# Most of the suite's time is compilation, which these cut to a third, in subprocesses too.
+QUICK = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
-    QUICK.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -26,6 +23,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data in {folder}; set MOTAC_JAX_DATA to run this test")
     return folder
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """XLA's usual optimisations, for a test that runs for longer than it compiles."""
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ _DEGREES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0)
 _METRES_PER_DEGREE = np.radians(earth.MEAN_RADIUS_M)
 _WIDEST_CITY_M = 100_000
 _MOST_ACROSS = 200  # cells; with more, a map of a region shows specks
+_FEWEST_TO_MAP = 100  # events; with fewer, five to a cell would leave next to no cells
 _LEAST_STEPS = 50
 
 
@@ -89,10 +90,10 @@ def choose_scale(
     """Fill in the options that are not given, as the command line does.
 
     Cells are 250 m if the events are within 100 km and the cells that hold any hold five on
-    average. Otherwise they take the smallest round size that holds five and, beyond 100 km, needs
-    at most 200 to span the events. Such a region has weeks or months for steps if it has less
-    than one event a day. Steps are never finer than the dates. The cutoff is 300 s, and 150 s more
-    for each 250 m that the cells are larger.
+    average, or there are fewer than 100 in all. Otherwise they take the smallest round size that
+    holds five and, beyond 100 km, needs at most 200 to span the events. Such a region has weeks or
+    months for steps if it has less than one event a day. Steps are never finer than the dates. The
+    cutoff is 300 s, and 150 s more for each 250 m that the cells are larger.
 
     Args:
         events: From `read_events`. With `None`, cells and steps are a city's.
@@ -136,6 +137,8 @@ def _choose_side(events: Events, bbox: Any, notes: list[str]) -> tuple[_Side, bo
         n_events = len(lon) if events.count is None else int(events.count[inside].sum())
     width = _width_m(lon, lat)
     is_region = width > _WIDEST_CITY_M
+    if not is_region and n_events < _FEWEST_TO_MAP:
+        return _Side(CITY_CELL_M), False
     for side, grid in _lattices(lon, lat, bbox, width / _MOST_ACROSS if is_region else 0):
         n_cells = len(grid.keeping(grid.keys_at(lon, lat)).keys)
         if n_events >= LEAST_PER_CELL * n_cells or side.length_m >= width:

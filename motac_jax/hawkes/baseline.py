@@ -48,17 +48,18 @@ class Design(eqx.Module):
         columns = {name: column for name, column in self.columns.items() if wanted(column)}
         return Design(columns, self.exposure if wanted(self.exposure) else np.ones((rows, 1)))
 
-    def check_range(self, coefficients: Mapping[str, Array]) -> None:
-        """Refuse a covariate whose `exp(γx)` is beyond the session's floats."""
+    def check_range(self, coefficients: Mapping[str, Array], mu: Array) -> None:
+        """Refuse a covariate that takes `exp(γx)`, or the μ that offsets it, beyond the floats."""
         limit = 0.95 * np.log(np.finfo(jnp.result_type(float)).max)
+        is_offset = not is_traced(mu) and np.max(mu) > np.exp(limit)
         for name, x in self.columns.items():
             if is_traced(x, coefficients[name]) or not x.size:
                 continue
-            ends = float(coefficients[name]) * np.array([np.min(x), np.max(x)])
-            if ends.max() > limit or ends.max() < -limit:
+            most = np.max(float(coefficients[name]) * np.array([np.min(x), np.max(x)]))
+            if most > limit or (is_offset and most < -limit / 2):
                 raise InputError(
-                    f"{name!r} times its coefficient reaches {ends.max():.4g}, whose exponential "
-                    "is beyond floating point; subtract the covariate's mean, and scale mu to suit"
+                    f"{name!r} times its coefficient reaches {most:.4g}, whose exponential is "
+                    "beyond floating point; subtract the covariate's mean, and scale mu to suit"
                 )
 
     def recorded(self, observed: Array) -> Array:
@@ -258,8 +259,8 @@ def _first_column(name: str, length: int, start: int, stop: int) -> int:
     return start if length == stop else 0
 
 
-def past_design(baseline: Baseline, start: int, stop: int) -> Design:
-    """`design_of` a history, which may reach beyond a table. There the table's mean stands in."""
+def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
+    """The tables over a history, as for `future=`. Where one is not known, its mean stands in."""
 
     def filled(name: str, table: Array) -> Array:
         if table.shape[1] == 1:
@@ -272,15 +273,14 @@ def past_design(baseline: Baseline, start: int, stop: int) -> Design:
         if unknown.any():
             warnings.warn(
                 f"{name!r} is not known for {unknown.any(0).sum():,} steps of the history, so "
-                "drift takes it to have been average then; fit again with those values",
+                "it is taken to have been average then; fit again with those values",
                 DataWarning,
                 stacklevel=2,
             )
             part = xp.where(unknown, xp.nanmean(table, axis=1, keepdims=True), part)
         return part
 
-    tables = {name: filled(name, table) for name, table in _tables(baseline).items()}
-    return design_of(baseline, start, stop, tables)
+    return {name: filled(name, table) for name, table in _tables(baseline).items()}
 
 
 def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:

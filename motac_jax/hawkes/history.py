@@ -9,7 +9,7 @@ import numpy as np
 
 from motac_jax.hawkes.averages import excitation_gain
 from motac_jax.hawkes.backgrounds import Neighbourhoods
-from motac_jax.hawkes.baseline import Design, dated, past_design
+from motac_jax.hawkes.baseline import Design, dated, design_of, past_tables
 from motac_jax.hawkes.drift import AT_REST, columns, unexcited
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, process_over
@@ -36,7 +36,7 @@ def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Pas
     baseline, offset = dated(model.baseline, y.axis)
     parts = model.drift, baseline.coefficients, model.lags.weights
     drift, effects, g = parts if is_traced(parts) else to_host(parts)
-    design = past_design(baseline, offset, offset + steps)
+    design = design_of(baseline, offset, offset + steps, _tables_over(model, y, 0, steps))
     by_step = design.by_step().factor(effects, steps), coming.by_step().factor(effects, horizon)
     gain = excitation_gain(namespace(by_step).hstack(by_step)[0], g)
     recorded, factor = design.recorded(y.running), design.factor(effects, steps)
@@ -44,12 +44,17 @@ def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Pas
     return Past(counts, origin, gain[steps:])
 
 
+def _tables_over(model: RoadHawkes, y: Recorded, start: int, stop: int) -> dict[str, Array]:
+    baseline, offset = dated(model.baseline, y.axis)
+    return past_tables(baseline, offset + start, offset + stop)
+
+
 def without_gaps(model: RoadHawkes, y: Recorded) -> Recorded:
     """`y` with the model's expected counts in its gaps."""
     if y.gaps is None:
         return y
     if is_traced(model, y, as_float(0) + 0):
-        return y.filled(intensity_of(model, y))
+        return y.filled(intensity_of(model, y, _tables_over(model, y, 0, y.n_steps)))
     return Outlook(model).without_gaps(y)
 
 
@@ -86,10 +91,12 @@ class Outlook:
         steps = done + np.flatnonzero(y.gaps[:, done:].any(0))
         filled = with_fields(y, values=values, gaps=None)
         if len(steps) > _FEW_GAPS or 0 in steps:
-            filled = y.filled(np.asarray(intensity_of(self._model, y)))
+            tables = _tables_over(self._model, y, 0, y.n_steps)
+            filled = y.filled(np.asarray(intensity_of(self._model, y, tables)))
         else:
             for step in steps.tolist():
-                rates = self.next_mean(filled.until(step), None)[:, 0]
+                tables = _tables_over(self._model, y, step, step + 1)
+                rates = self.next_mean(filled.until(step), tables)[:, 0]
                 values[:, step] += missing(values[:, step], y.gaps[:, step], rates)
         self._last = y, filled
         return filled

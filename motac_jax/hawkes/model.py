@@ -282,9 +282,11 @@ def _neighbours(model: RoadHawkes) -> Neighbours:
     return retimed(neighbours_of, model.substrate, traced_seconds(model))
 
 
-def intensity_of(model: RoadHawkes, y: Recorded) -> jax.Array:
-    """λ, by the scan, for a model and counts that have been checked."""
-    process, design = process_over(model, y.axis, 0, y.n_steps)
+def intensity_of(
+    model: RoadHawkes, y: Recorded, tables: Mapping[str, Any] | None = None
+) -> jax.Array:
+    """λ, by the scan, for a model and counts that have been checked, and any other `tables`."""
+    process, design = process_over(model, y.axis, 0, y.n_steps, tables)
     return process.intensity(_neighbours(model), design, y.undated)
 
 
@@ -312,7 +314,7 @@ def process_over(
     """The numbers, and the covariates for steps `[start, stop)` of counts on `axis`."""
     baseline, offset = dated(model.baseline, axis)
     design = design_of(baseline, offset + start, offset + stop, future)
-    design.check_range(baseline.coefficients)
+    design.check_range(baseline.coefficients, model.mu)
     return process_of(with_fields(model, baseline=baseline)), design
 
 

@@ -58,8 +58,8 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
     model, share, axis = fit.model, fit.shares, fit.data.counts.axis
     if model.alpha == 0:
         yield (
-            "No excitation: alpha is at its boundary of 0, so every event is background, "
-            "and the kernel (beta) and the lags are not identified."
+            "No excitation: α is at its boundary of 0, so every event is background, "
+            "and the kernel (β) and the lags are not identified."
         )
         return
     if not share["own_cell"] + share["neighbours"]:
@@ -71,13 +71,13 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
         f"and {share['neighbours']:.1%} follow events in neighbours."
     )
     if fit.estimates["alpha"].low == 0:
-        yield "alpha is within noise of 0: these data do not show that events excite each other."
+        yield "α is within noise of 0: these data do not show that events excite each other."
     if len(model.substrate.seconds) == model.substrate.n_cells:
-        yield "No cell has a neighbour within the cutoff, so the kernel (beta) is not identified."
+        yield "No cell has a neighbour within the cutoff, so the kernel (β) is not identified."
     elif _own_cell_only(fit):
         yield (
             "Only the own cell matters: the kernel vanishes before the nearest neighbour, "
-            "so beta is at its upper boundary in effect, and not identified."
+            "so β is at its upper boundary in effect, and not identified."
         )
     elif (seconds := half_distance_s(model)) is None:
         yield "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
@@ -129,7 +129,7 @@ def _background(fit: FitRecord) -> Iterator[str]:
             f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
         )
     for name, centre in fit.model.baseline.centres:
-        yield f"{name} stays far from 0, so it was centred: mu is the background at {centre:.6g}."
+        yield f"{name} stays far from 0, so it was centred: μ is the background at {centre:.6g}."
     empty = int((fit.data.totals == 0).sum())
     if empty and fit.unshrunk:
         yield (
@@ -153,14 +153,14 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
         if np.isfinite(se) or full_name.startswith(explained):
             continue
         if name == "dispersion" and fit.estimates[name].value > 1e3:
-            yield "The counts are not overdispersed: the dispersion is at the Poisson limit."
+            yield "The counts are not overdispersed: κ is at the Poisson limit."
         elif name == "alpha" and fit.branching_bound >= LARGEST_BOUND - 1e-9:
-            yield "alpha is at the boundary that stability_mode='reject' sets; the data want more."
+            yield "α is at the boundary that stability_mode='reject' sets; the data favour more."
         elif np.isnan(se):
             bounded.append(name)
         elif covariate is not None and covariate.shape[1] == 1:
             if fit.model.drift is None:
-                yield f"{name} is not identified, as mu absorbs it; shrink mu, or hold it fixed."
+                yield f"{name} is not identified, as μ absorbs it; shrink μ, or hold it fixed."
             else:
                 yield f"{name} is not identified, as each cell's own history absorbs it."
         else:

@@ -93,7 +93,7 @@ class FitResult:
     @in_float64
     def findings(self) -> tuple[str, ...]:
         """What the fit found, in plain sentences."""
-        return findings.describe(self._record)
+        return tuple(map(printable, findings.describe(self._record)))
 
     def kernel_curve(self) -> Curve:
         """Travel times up to the longest, and W with its 95% band: `(d, w, low, high)`."""

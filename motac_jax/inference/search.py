@@ -90,11 +90,10 @@ def _descend(
             "the counts are impossible under this model: some event falls where the rate is zero, "
             "or the kernel is negative; check the exposure, and the parameters held fixed"
         )
+    if not options.max_iterations:
+        return solution, True
     for _ in range(_MOST_ESCAPES):
-        start = (
-            (yield from starts.escape(problem, solution, at)) if options.max_iterations else None
-        )
-        if start is None:
+        if (start := (yield from starts.escape(problem, solution, at))) is None:
             return solution, True
         solution = _after(solution, (yield _polish(problem, path, start)))
     return solution, False
@@ -106,9 +105,8 @@ def _rescaled(end: _End) -> Steps[_End]:
         problem, plan, solution, _ = end
         found = problem.coordinates.values(solution.x)
         there = problem.again(about=found)
-        if (
-            np.abs(np.log(there.coordinates.unit / problem.coordinates.unit)) < _OUT_OF_SCALE
-        ).all():
+        ratios = there.coordinates.unit / problem.coordinates.unit
+        if np.abs(np.log(ratios)).max() < _OUT_OF_SCALE:
             break
         start = starts.Start(there.coordinates.encode(found), solution.aux.inner)
         end = yield from _optimum(there, plan, start)

@@ -131,7 +131,7 @@ class HawkesForecaster:
         past, notes = as_counts(past, model.substrate), []
         instead = _instead_of_drift(options)
         if self.drift and instead:
-            notes.append(f"Drift is off, as {instead} needs a fitted mu for each cell.")
+            notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
         drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
         model = with_fields(model, drift=drift)
         if "annual" in self.auto:

@@ -49,21 +49,21 @@ def _saddle_point(y: Array, mean: Array, kappa: Array | None) -> jax.Array:
     The textbook terms grow as `y log y` and cancel, which float32 cannot afford.
     """
 
-    def log_ratio(top: Array, bottom: Array, gap: Array) -> jax.Array:
-        """`log(top / bottom)`, given `top - bottom`."""
-        is_near = jnp.abs(gap) < bottom / 2
-        near = jnp.log1p(jnp.where(is_near, gap, 0) / bottom)
-        return jnp.where(is_near, near, jnp.log(top) - jnp.log(bottom))
+    def shortfall(ratio: Array, x: Array) -> jax.Array:
+        """`log(ratio) - x`, where `x` is `ratio - 1` with all its digits."""
+        is_near = jnp.abs(x) < 0.25
+        u = jnp.where(is_near, x, 0) / (2 + jnp.where(is_near, x, 0))
+        series = 2 * u**3 * (1 / 3 + u**2 * (1 / 5 + u**2 / 7)) - x * u
+        return jnp.where(is_near, series, jnp.log(ratio) - x)
 
     n, m = jnp.where(y > 0, y, 1), jnp.where(y > 0, mean, 1)
     peak = -jnp.log(2 * np.pi * n) / 2 - _stirling_error(n)
     if kappa is None:
-        fall = n * log_ratio(m, n, m - n) + (n - m)
+        fall = n * shortfall(m / n, (m - n) / n)
     else:
         peak += _stirling_error(n + kappa) - _stirling_error(kappa) - jnp.log1p(n / kappa) / 2
-        gap = (m - n) / (m + kappa)
-        fall = n * log_ratio(m * ((n + kappa) / (m + kappa)), n, gap * kappa)
-        fall += kappa * log_ratio((n + kappa) / (m + kappa), 1.0, -gap)
+        ratio, gap = (n + kappa) / (m + kappa), (m - n) / (m + kappa)
+        fall = n * shortfall(m / n * ratio, gap * kappa / n) + kappa * shortfall(ratio, -gap)
     return jnp.where(y > 0, peak + fall, log_zero(mean, kappa))
 
 

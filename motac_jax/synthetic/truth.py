@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.forecasting import forecast_mean
@@ -52,7 +53,9 @@ def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
     """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
     settled = np.arange(7 * 20, 7 * 21)
     empty = np.zeros((truth.substrate.n_cells, 1), int)
-    totals = np.asarray(forecast_mean(truth, empty, settled[-1])).sum(0)[settled - 1]
+    totals = np.asarray(
+        forecast_mean(truth, Counts(empty, truth.substrate, truth.baseline.axis), settled[-1])
+    ).sum(0)[settled - 1]
     days = _AXIS.calendar(("weekday",), settled)
     monday = totals @ (1 - sum(days.values()))
     return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}

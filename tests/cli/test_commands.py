@@ -238,7 +238,7 @@ def test_the_demo_does_not_overwrite_a_users_files(run, events):
 
 
 @pytest.mark.slow
-def test_the_demo(tmp_path, monkeypatch):
+def test_the_demo(tmp_path, monkeypatch, optimised):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     command = [sys.executable, "-m", "motac_jax", "demo", "--json"]
     ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -252,7 +252,7 @@ def test_the_demo(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_porto_alegre_from_files_to_streets(run, shared_data):
+def test_porto_alegre_from_files_to_streets(run, shared_data, optimised):
     folder = shared_data / "porto_alegre"
     fit = run(
         "fit $0 --roads $1 --out poa.motac --json", folder / "events.csv", folder / "poa.osm.pbf"

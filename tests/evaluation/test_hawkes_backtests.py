@@ -82,7 +82,7 @@ def test_the_verdict_finds_excitation_only_where_there_is_some(excited):
 
 
 @pytest.mark.slow
-def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shared_data):
+def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shared_data, optimised):
     folder = shared_data / "porto_alegre"
     substrate = Substrate.from_roads(folder / "poa.osm.pbf")
     counts = bin_events(read_events(folder / "events.csv"), substrate)

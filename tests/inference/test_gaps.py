@@ -32,6 +32,15 @@ def test_a_forecast_goes_on_from_the_expected_counts(town, observed, float64):
     np.testing.assert_allclose(found, expected[:, 400:], rtol=1e-12)
 
 
+def test_a_gap_beyond_a_covariates_table_takes_its_mean(town):
+    baseline = mj.Baseline(per_step={"rain": [0.0, 2.0]}, coefficients={"rain": 0.5})
+    model, y, seen = town.truth(baseline=baseline), town.y[:, :5], np.arange(5) < 4
+    with pytest.warns(mj.DataWarning, match="taken to have been average"):
+        found = mj.forecast_mean(model, y, 1, observed=seen, future={"rain": [0.0]})
+    expected = mj.forecast_mean(model, y[:, :4], 2, future={"rain": [1.0, 0.0]})
+    np.testing.assert_allclose(found, expected[:, 1:], rtol=1e-5)
+
+
 def test_a_files_cut_off_steps_keep_their_events():
     times = np.r_[np.arange(12, 24 * 9 + 1), np.full(50, 24 * 9 + 2)].astype("m8[h]")
     events = mj.Events(np.datetime64("2024-01-01") + times, *np.zeros((2, len(times))))
@@ -93,7 +102,7 @@ def test_a_backtest_with_drift_scores_what_was_seen_and_nothing_else(town):
     result, again = run(y, BY_CELL), run(np.where(BY_CELL, y, 50), BY_CELL)
     assert result.to_dict()["models"] == again.to_dict()["models"]
     assert not result.warnings
-    totals = result.steps.group_by("model").sum()
+    totals = result.steps.drop("time").group_by("model").sum()
     assert set(totals["events"]) == {(y * BY_CELL)[:, 340:].sum()}
     np.testing.assert_allclose(totals["expected"], totals["events"], rtol=0.1)
 

@@ -13,7 +13,8 @@ def assert_same(many, single):
     assert many.model.alpha == pytest.approx(single.model.alpha, rel=1e-4, abs=1e-8)
 
 
-def test_256_data_sets_equal_256_fits_and_compile_once(town, compilations):
+@pytest.mark.slow
+def test_256_data_sets_equal_256_fits_and_compile_once(town, compilations, optimised):
     # A quarter have no excitation, as in a permutation test, and so end on plateaus.
     rng, ys = np.random.default_rng(0), [town.draw(seed) for seed in range(16)]
     ys = np.stack([rng.binomial(ys[i % 16], 0.9) for i in range(256)])
@@ -36,6 +37,12 @@ def test_it_takes_the_options_of_fit_and_warns_once(town):
     with pytest.warns(mj.ConvergenceWarning, match="in 3 of 3 data sets") as caught:
         mj.fit_many(model, ys, shrink_mu=True, max_iterations=1, chunk_size=2)
     assert len(caught) == 1
+
+
+def test_a_few_data_sets_equal_their_fits(town):
+    ys = [town.y, town.draw(2, alpha=0)]
+    for result, y in zip(mj.fit_many(town.model(), ys), ys, strict=True):
+        assert_same(result, mj.fit(town.model(), y))
 
 
 def test_a_bad_data_set_is_named(town):

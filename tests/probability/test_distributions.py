@@ -48,3 +48,15 @@ def test_observation_noise_thins_and_adds():
     seen = np.asarray(observe(jax.random.key(0), np.full(40_000, 10), 0.7, 0.5))
     assert seen.mean() == pytest.approx(7.5, abs=0.04)
     assert seen.var() == pytest.approx(10 * 0.7 * 0.3 + 0.5, rel=0.04)
+
+
+def test_float32_keeps_its_digits_from_small_counts_to_huge_ones():
+    rng = np.random.default_rng(0)
+    mean, kappa = np.float32(10 ** rng.uniform([-6, -3], [6.5, 7], (4000, 2))).T
+    y = np.r_[rng.poisson(mean[:2000]), np.rint(10 ** rng.uniform(-1, 6, 2000))]
+    wide, k = mean.astype(float), kappa.astype(float)
+    for found, expected in (
+        (mj.poisson_logpmf(y, mean), stats.poisson.logpmf(y, wide)),
+        (mj.negbin_logpmf(y, mean, kappa), stats.nbinom.logpmf(y, k, k / (k + wide))),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)
