@@ -1,6 +1,7 @@
 """Bias and coverage over 256 replicates of 100 cells by 2,000 steps, with and without noise."""
 
 import jax
+import numpy as np
 
 import motac_jax as mj
 from benchmarks import workloads
@@ -28,4 +29,16 @@ def run() -> list[Row]:
                     Row(f"{work}, median bias", 100 * row["median_relative_bias"], "%", *bias)
                 )
                 rows.append(Row(f"{work}, coverage", 100 * row["coverage"], "%", *coverage, detail))
-    return rows
+    return [*rows, unrecorded()]
+
+
+def unrecorded() -> Row:
+    """The bias of α when 30 steps in every 100 were not recorded."""
+    model = workloads.city(10, 10, 1, mean_mu=0.1).model(true=True)
+    ys = [model.simulate(2000, key=key) for key in jax.random.split(jax.random.key(0), 128)]
+    results = mj.fit_many(model, ys, observed=np.arange(2000) % 100 < 70)
+    bias = np.median([result.model.alpha for result in results]) / model.alpha - 1
+    detail = f"{sum(result.converged for result in results)} of {len(ys)} converged"
+    return Row(
+        "Poisson, 30% of steps unrecorded: alpha, median bias", 100 * bias, "%", -5, 5, detail
+    )

@@ -10,11 +10,10 @@ import numpy as np
 
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.parts import Part
+from motac_jax.hawkes.tables import EXPOSURE, as_table, cut, first_column
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, parameter, with_fields
 from motac_jax.support.errors import DataWarning, InputError
-
-EXPOSURE = "exposure"
 
 
 class Design(eqx.Module):
@@ -113,7 +112,7 @@ class Baseline(Part):
             for name, values in (group or {}).items():
                 if name in self.covariates or name == EXPOSURE:
                     raise InputError(f"the covariate name {name!r} is taken; choose another")
-                self.covariates[name] = _table(name, values, shape)
+                self.covariates[name] = as_table(name, values, shape)
                 if group is per_step and np.size(values) < 2:
                     raise InputError(
                         f"{name!r} is known for 1 step at most; give one value per step"
@@ -148,7 +147,9 @@ def with_checked_tables(baseline: Baseline) -> Baseline:
     def ready(table: Any) -> bool:
         return eqx.is_inexact_array(table) and table.ndim == 2 and not np.ma.is_masked(table)
 
-    covariates = {k: v if ready(v) else _table(k, v, None) for k, v in baseline.covariates.items()}
+    covariates = {
+        k: v if ready(v) else as_table(k, v, None) for k, v in baseline.covariates.items()
+    }
     effects = {k: parameter(k, v, sign="any") for k, v in baseline.coefficients.items()}
     exposure = _exposure(baseline.exposure)
     return with_fields(baseline, covariates=covariates, coefficients=effects, exposure=exposure)
@@ -157,7 +158,7 @@ def with_checked_tables(baseline: Baseline) -> Baseline:
 def _exposure(values: Any) -> Array | None:
     if values is None:
         return None
-    return _table(EXPOSURE, values, (-1, 1) if np.ndim(values) < 2 else None)
+    return as_table(EXPOSURE, values, (-1, 1) if np.ndim(values) < 2 else None)
 
 
 def _tables(baseline: Baseline) -> dict[str, Array]:
@@ -227,36 +228,19 @@ def design_of(
     for name, table in tables.items():
         if name in future:
             shape = (-1, 1) if table.shape[1] == 1 else (1, -1)
-            given = _table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
+            given = as_table(name, future[name], shape if np.ndim(future[name]) < 2 else None)
             if len(given) not in (1, len(table)):
                 raise InputError(f"{name!r} has {len(table):,} rows, but {len(given):,} were given")
-            first = _first_column(name, given.shape[1], start, stop)
-            columns[name] = _cut(name, given, first, first + stop - start, table.shape[1] == 1)
+            first = first_column(name, given.shape[1], start, stop)
+            columns[name] = cut(name, given, first, first + stop - start, table.shape[1] == 1)
         else:
-            columns[name] = _cut(name, table, start, stop, table.shape[1] == 1)
+            columns[name] = cut(name, table, start, stop, table.shape[1] == 1)
     for name, centre in baseline.centres:
         columns[name] = columns[name] - centre
     exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
     return Design(
         columns | _calendar_columns(baseline, baseline.axis, np.arange(start, stop)), exposure
     )
-
-
-def _first_column(name: str, length: int, start: int, stop: int) -> int:
-    """Where a forecast's first step is among the `length` values that were given for it."""
-    if length <= stop - start:
-        return 0
-    if length == stop:
-        reading = "the last are used, as if the others were the past's"
-    else:
-        reading = "the first are used, as if they began with the forecast"
-    warnings.warn(
-        f"future= holds {length:,} values of {name!r} for a horizon of {stop - start:,}; "
-        f"{reading}. Give one for each step to come",
-        DataWarning,
-        stacklevel=2,
-    )
-    return start if length == stop else 0
 
 
 def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
@@ -281,50 +265,3 @@ def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
         return part
 
     return {name: filled(name, table) for name, table in _tables(baseline).items()}
-
-
-def _table(name: str, values: Any, shape: tuple[int, int] | None) -> Array:
-    """A covariate as a 2-D array; a vector takes `shape`. NaN is refused only where it is used."""
-    if np.ma.is_masked(values):
-        values = _unmasked(name, values)
-    try:
-        table = as_float(values) if is_traced(values) else np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{name!r} must be numeric; turn categories into 0/1 columns") from None
-    if table.ndim > 1 if shape else table.ndim != 2:
-        raise InputError(
-            f"{name!r} has shape {table.shape}; per_cell and per_step take vectors, "
-            "and per_cell_step takes (cells, steps)"
-        )
-    if name == EXPOSURE and not is_traced(table) and (table < 0).any():
-        raise InputError(f"exposure cannot be negative, but holds {np.nanmin(table)}")
-    return table.reshape(shape) if shape else table
-
-
-def _unmasked(name: str, values: np.ma.MaskedArray) -> np.ndarray:
-    masked = int(np.ma.count_masked(values))
-    if name == EXPOSURE or masked == values.size:
-        raise InputError(f"{name!r} has {masked:,} masked values; fill them in")
-    warnings.warn(
-        f"{name!r} has {masked:,} masked values, for which the mean of the others is used; "
-        "fill them in to choose otherwise",
-        DataWarning,
-        stacklevel=4,
-    )
-    return np.ma.filled(values.astype(np.float64), values.mean())
-
-
-def _cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Array:
-    if not (constant and table.shape[1] == 1):
-        if start < 0 or stop > table.shape[1]:
-            raise InputError(
-                f"{name!r} is known for {table.shape[1]:,} steps, but steps {start:,} to "
-                f"{stop - 1:,} are needed; extend it, or give a forecast its coming values with "
-                f"future={{{name!r}: ...}} (--covariates)"
-            )
-        table = table[:, start:stop]
-    if not is_traced(table) and not np.isfinite(table).all():
-        cell, step = np.argwhere(~np.isfinite(table))[0]
-        where = [f"cell {cell}"] * (len(table) > 1) + [f"step {start + step}"] * (not constant)
-        raise InputError(f"{name!r} has no finite value at {', '.join(where)}; fill it in")
-    return table
