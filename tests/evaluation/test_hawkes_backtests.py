@@ -51,6 +51,7 @@ def week_ahead(excited):
     return backtest(excited, models, holdout=420, horizon=7, stride=7)
 
 
+@pytest.mark.slow
 def test_the_true_models_pit_is_uniform(week_ahead):
     truth, average = (week_ahead.pit.filter(model=name)["count"] for name in ("truth", "cell-mean"))
     assert stats.chisquare(truth).pvalue > 0.01

@@ -65,12 +65,14 @@ def test_later_counts_never_move_an_earlier_rate(model, counts, float64):
     assert (after[:, 31:] > before[:, 31:]).all()
 
 
+@pytest.mark.slow
 def test_the_mean_is_that_of_the_paths(model, counts):
     ahead = mj.forecast_probabilistic_horizon(model, counts, 7, key=KEY, n_paths=20_000)
     errors = ahead.rates.std(0)[:, 1:] / np.sqrt(20_000)
     assert np.abs((ahead.rates.mean(0, dtype=float) - ahead.mean)[:, 1:] / errors).max() < 4.5
 
 
+@pytest.mark.slow
 def test_a_simulation_wanders_around_the_plain_models_mean(town):
     model = town.truth(drift=mj.Drift(WEIGHTS))
     w = np.exp(-town.beta * town.d)
@@ -117,6 +119,7 @@ def test_bad_drift_is_explained(town):
         mj.fit(town.model(drift=mj.Drift()), town.y, mu_ridge=1)
 
 
+@pytest.mark.slow
 def test_one_step_on_the_host_equals_the_first_of_several(model, counts, float64):
     past, future = counts.window(0, STEPS - 5), {"rain": [2.0, 0.0]}
     forecaster = mj.HawkesForecaster(model)

@@ -38,6 +38,7 @@ def test_simulation_under_vmap_and_with_noise(town):
         model.simulate_observed(200, key=KEY, detection_probability=80)
 
 
+@pytest.mark.slow
 def test_an_explosion_is_an_error_and_never_an_overflow(town):
     model = town.truth(alpha=5.0)
     with pytest.raises(mj.ExplosiveError, match="branching bound"):

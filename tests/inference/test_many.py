@@ -39,6 +39,7 @@ def test_it_takes_the_options_of_fit_and_warns_once(town):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_few_data_sets_equal_their_fits(town):
     ys = [town.y, town.draw(2, alpha=0)]
     for result, y in zip(mj.fit_many(town.model(), ys), ys, strict=True):

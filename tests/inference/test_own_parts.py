@@ -34,6 +34,7 @@ def delayed(town, chance, steps=1500):
     return reference.simulate(town.d, town.mu, 0.15, kernel, g, steps, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_a_constrained_lag_kernel_is_fitted_forecast_with_saved_and_loaded(town, tmp_path, float64):
     y = delayed(town, 0.6)
     result = mj.fit(town.model(lags=Delayed(jnp.array(0.1))), y)

@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ import motac_jax as mj
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": False, "path": "basis"}])
-def test_refits_start_warm_and_do_not_recompile(town, compilations, options):
+def test_refits_start_warm_and_do_not_recompile(town, compilations, options, monkeypatch):
+    # Sizes that other tests left behind may hold the first window and not the last.
+    monkeypatch.setattr("motac_jax.support.padding._given", defaultdict(list))
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))

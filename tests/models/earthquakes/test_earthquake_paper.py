@@ -58,6 +58,7 @@ def test_the_glms_on_the_static_split(counts):
         assert round(morans_i(residuals, queen).statistic, 3) == expected
 
 
+@pytest.mark.slow
 def test_the_walk_forward_deviances(counts):
     years = counts.axis.times(np.arange(731)).astype("datetime64[Y]").astype(int) + 1970
     mpd = []
