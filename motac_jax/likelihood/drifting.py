@@ -80,7 +80,8 @@ def drift_path(
     found = [nonzero(take_rows(scored, cells).T) for cells in partition.cells]
     kind = partition.cells.shape, steps
     busiest = max(int(np.bincount(step, minlength=1).max()) for step, _, _ in found)
-    width = capacity(("events in a step", kind), busiest, busiest * growth**2)
+    # The margin must not shrink as the window fills its room, or the first size would be dropped.
+    width = capacity(("events in a step", kind), busiest, busiest * (2 if partition.room else 1))
     most = max(len(step) for step, _, _ in found)
     room = capacity(("events", kind), most, most * growth) + width
 

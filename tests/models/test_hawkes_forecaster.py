@@ -11,7 +11,7 @@ import motac_jax as mj
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": False, "path": "basis"}])
 def test_refits_start_warm_and_do_not_recompile(town, compilations, options, monkeypatch):
-    # Sizes that other tests left behind may hold the first window and not the last.
+    # Sizes that other tests left behind would decide whether this one compiles again.
     monkeypatch.setattr("motac_jax.support.padding._given", defaultdict(list))
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
