@@ -50,6 +50,8 @@ class Counts:
         log: The single events, if known.
         dropped: The number of input rows left out, by reason.
         notes: What was repaired or assumed on the way here, in words.
+        types: The same counts for each type of event, commonest first. They add up to `values`.
+            Empty if the events have one type, or none.
     """
 
     values: np.ndarray
@@ -59,6 +61,7 @@ class Counts:
     log: EventLog | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    types: "dict[str, Counts]" = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells
@@ -117,6 +120,7 @@ class Counts:
             log=log,
             dropped={},
             notes=(),
+            types={name: each.window(start, stop) for name, each in self.types.items()},
         )
 
 

@@ -28,6 +28,7 @@ class Forecast(eqx.Module):
             differs between them. `None` for Poisson.
         samples: The sampled counts, `(paths, cells, horizon)`, for sums over cells or steps.
         chance: P(at least one event), `(cells, horizon)`, from a model that gives only that.
+        types: For counts with types, the forecast of each. The rest is then of their total.
     """
 
     mean: Array | None = None
@@ -35,6 +36,7 @@ class Forecast(eqx.Module):
     dispersion: Array | None = None
     samples: Array | None = None
     chance: Array | None = None
+    types: "dict[str, Forecast]" = eqx.field(default_factory=dict)
 
     @classmethod
     def from_mean(cls, mean: Array, dispersion: Array | None = None) -> "Forecast":
