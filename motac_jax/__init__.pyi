@@ -37,11 +37,13 @@ from .hawkes.lags import GeometricLags as GeometricLags
 from .hawkes.lags import Lags as Lags
 from .hawkes.lags import PowerLawLags as PowerLawLags
 from .hawkes.model import RoadHawkes as RoadHawkes
+from .hawkes.multitype import MultitypeHawkes as MultitypeHawkes
 from .hawkes.parts import Domain as Domain
 from .hawkes.parts import Part as Part
 from .hawkes.parts import Reach as Reach
 from .inference.fitting import fit as fit
 from .inference.fitting import fit_many as fit_many
+from .inference.multitype import MultitypeResult as MultitypeResult
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover
 from .inference.result import FitResult as FitResult

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
@@ -109,5 +109,17 @@ def backtest(
             source = file[0].absolute().name + f" and {len(file) - 1:,} more" * (len(file) > 1)
             mj.write_report(result, report, source=source, road_credit=road_credit)
         if out:
-            write_table(result.scores_by("fold", "horizon"), out)
+            write_table(_scores(result), out)
         output.say(*(f"Wrote {target}" for target in (report, out) if target))
+
+
+def _scores(result: "mj.BacktestResult") -> Any:
+    """By fold and horizon, and by any types. The rows with no type are of all events together."""
+    import polars as pl
+
+    every = [(None, result), *result.types.items()]
+    tables = [
+        own.scores_by("fold", "horizon").select(pl.lit(name, pl.String).alias("type"), pl.all())
+        for name, own in every
+    ]
+    return pl.concat(tables) if result.types else tables[0].drop("type")

@@ -41,10 +41,12 @@ def fit(
     with reporting(as_json) as output:
         events, counts = load_counts(file, reading, gridding, output)
         from motac_jax.cli import modelling as build
+        from motac_jax.models.by_type import suited_to
 
         build.shorten_compilation()
         build.warn_if_unused([model], modelling, fitting)
-        fitted = build.build_forecaster(model, counts, modelling, fitting, seed).fit(counts)
+        forecaster = build.build_forecaster(model, counts, modelling, fitting, seed)
+        fitted = suited_to(counts, forecaster).fit(counts)
         # A date range belongs to this file; the rest also describes newer ones.
         how = {
             name: value for name, value in given(reading).items() if name not in ("start", "end")
@@ -67,6 +69,8 @@ def describe(fitted: Any, output: Output) -> None:
     likelihood = description["log_likelihood"]
     state = "Converged" if description["converged"] else "DID NOT CONVERGE"
     output.say(state + ("" if likelihood is None else f"; log-likelihood {likelihood:,.2f}"))
-    if description["parameters"]:
-        output.table(("parameter", "estimate"), description["parameters"].items())
-    output.say(*(f"- {finding}" for finding in description.get("findings", ())))
+    for name, own in description.get("types", {"": description}).items():
+        if own["parameters"]:
+            output.table((name or "parameter", "estimate"), own["parameters"].items())
+        about = f"{name}: " * bool(name)
+        output.say(*(f"- {about}{finding}" for finding in own.get("findings", ())))

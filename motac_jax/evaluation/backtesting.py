@@ -1,6 +1,8 @@
 """Replaying history to see how forecasters would have done."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ from motac_jax.evaluation.scores import check_share
 from motac_jax.evaluation.tables import CELL_MEAN, MOVING_AVERAGE, SEASONAL_MEAN, STRAIGHT_LINE
 from motac_jax.evaluation.tally import Plan, Tally, stratify
 from motac_jax.models.baselines import CellMean, SeasonalMean
+from motac_jax.models.by_type import suited_to
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.moving_average import MovingAverage
 from motac_jax.support.arrays import whole_number
@@ -45,7 +48,7 @@ def backtest(
     Its warnings are not raised but gathered in the result.
 
     Args:
-        counts: The whole history.
+        counts: The whole history. If it has types, their total is scored, and each one too.
         models: Forecasters by name. "cell-mean", "seasonal-mean" and "moving-average" are added,
             unless you give your own under those names.
         holdout: Test on the last `holdout` steps or, if it is below 1, on that share of them.
@@ -74,14 +77,14 @@ def backtest(
     entrants = _entrants({} if models is None else models)
     if compare_roads:
         entrants += _twins(entrants, counts)
+    entrants = [replace(each, model=suited_to(counts, each.model)) for each in entrants]
     folds = plan_folds(
         counts, holdout=holdout, test_years=test_years, refit_every=refit_every, window=window
     )
     horizon = whole_number("horizon= (--horizon)", horizon)
     stride = whole_number("stride", stride)
     folds, origins, fold_of = _origins(counts, folds, horizon, stride)
-    if tail_threshold is None:
-        tail_threshold = _tail_threshold(counts.window(folds[0].train_start, folds[0].test_start))
+    first = counts.window(folds[0].train_start, folds[0].test_start)
     if block_steps is None:
         block_steps = stride * int(np.ceil(np.cbrt(len(origins)))) + max(horizon - stride, 0)
     key = jax.random.key(0) if key is None else key
@@ -96,24 +99,41 @@ def backtest(
         area_share=check_share("area_share", area_share),
         interval_level=check_share("interval_level", interval_level),
         alert_level=check_share("alert_level", alert_level),
-        tail_threshold=whole_number("tail_threshold", tail_threshold, least=0),
+        tail_threshold=_tail_threshold(first, tail_threshold),
         block_steps=whole_number("block_steps", block_steps),
         seed=_seed(key),
     )
-    kept = 4 * len(entrants) * len(origins) * counts.n_cells
+    plans: dict[str | None, Plan] = {None: plan} | {
+        name: replace(
+            plan, counts=own, tail_threshold=_tail_threshold(first.types[name], tail_threshold)
+        )
+        for name, own in counts.types.items()
+    }
+    kept = 4 * len(plans) * len(entrants) * len(origins) * counts.n_cells
     check_memory("this backtest", kept, "test on fewer steps or models, or raise stride=")
-    return BacktestResult(plan, entrants, _replay(plan, entrants, key))
+    tallies = _replay(plans, entrants, key)
+    types = {
+        name: BacktestResult(
+            plans[name], [replace(x, of_type=name) for x in entrants], tallies[name]
+        )
+        for name in counts.types
+    }
+    return BacktestResult(plan, entrants, tallies[None], types)
 
 
-def _replay(plan: Plan, entrants: list[Entrant], key: jax.Array) -> dict[str, Tally]:
-    tallies = {entrant.name: Tally(plan) for entrant in entrants}
+def _replay(
+    plans: Mapping[str | None, Plan], entrants: list[Entrant], key: jax.Array
+) -> dict[str | None, dict[str, Tally]]:
+    """Each model's sums for each type, and under `None` for all events together."""
+    tallies = {name: {x.name: Tally(own) for x in entrants} for name, own in plans.items()}
+    plan = plans[None]
     starts = np.array([fold.train_start for fold in plan.folds])
     for entrant in entrants:
         entrant.reserve(int((plan.origins - starts[plan.fold_of]).max()))
     advance("Backtesting", 0, len(plan.origins))
     for number, fold in enumerate(plan.folds):
         train = _past(plan.counts, fold.train_start, fold.test_start)
-        strata = stratify(train)
+        strata = {name: stratify(_of_type(train, name)) for name in plans}
         for entrant in entrants:
             entrant.fit(train, number)
         for index in np.flatnonzero(plan.fold_of == number).tolist():
@@ -122,17 +142,23 @@ def _replay(plan: Plan, entrants: list[Entrant], key: jax.Array) -> dict[str, Ta
             origin_key = jax.random.fold_in(key, origin)
             for entrant in entrants:
                 forecast = entrant.forecast(past, plan.horizon, number, origin_key)
-                tallies[entrant.name].add(index, forecast, strata)
+                for name, own in tallies.items():
+                    own[entrant.name].add(index, _of_type(forecast, name), strata[name])
             advance("Backtesting", index + 1, len(plan.origins))
     return tallies
+
+
+def _of_type(whole: Any, name: str | None) -> Any:
+    return whole if whole is None or name is None else whole.types[name]
 
 
 def _past(counts: Counts, start: int, stop: int) -> Counts:
     """A copy that all the models can share, since none can write to it."""
     past = counts.window(start, stop)
-    for array in (past.values, past.observed, *(vars(past.log).values() if past.log else ())):
-        if array is not None:
-            array.flags.writeable = False
+    for own in past, *past.types.values():
+        for array in (own.values, own.observed, *(vars(own.log).values() if own.log else ())):
+            if array is not None:
+                array.flags.writeable = False
     return past
 
 
@@ -186,7 +212,9 @@ def _areas(counts: Counts) -> np.ndarray:
     return counts.substrate.area_km2 if grid and not grid.cell_size_m else np.ones(counts.n_cells)
 
 
-def _tail_threshold(train: Counts) -> int:
+def _tail_threshold(train: Counts, given: int | None) -> int:
+    if given is not None:
+        return whole_number("tail_threshold", given, least=0)
     some = train.values[(train.values > 0) & seen_in(train)]
     return int(np.quantile(some, 0.9, method="lower")) if len(some) else 1
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.models.forecaster import Forecaster, description_of
+from motac_jax.models.forecaster import Forecaster, converged_of, description_of
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import to_host
+from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.errors import (
     ConvergenceWarning,
     ExplosiveError,
@@ -33,6 +33,7 @@ class Entrant:
         refusal: Why some or all forecasts are missing, if any are.
         warned: The folds in which each warning arose, by message.
         unconverged: The folds whose fit stopped short.
+        of_type: The one type of event that it is to describe, if not all.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Entrant:
     refusal: str | None = None
     warned: dict[str, set[int]] = field(default_factory=dict)
     unconverged: set[int] = field(default_factory=set)
+    of_type: str | None = None
     _one_step_only: bool = False
 
     def __post_init__(self) -> None:
@@ -63,7 +65,7 @@ class Entrant:
         with self._listening(fold):
             self._keep(self.model.fit(past), "fit")
             self.is_fitted = True
-        if self.is_fitted and fold not in self.unconverged and not self._converged():
+        if self.is_fitted and fold not in self.unconverged and not converged_of(self.model):
             self.unconverged.add(fold)
             self.warned.setdefault("the fit did not converge", set()).add(fold)
 
@@ -80,19 +82,13 @@ class Entrant:
                     raise
                 self.refusal, self._one_step_only, steps = str(error), True, 1
                 forecast = self.model.forecast(past, steps, key=key)
-            return _checked(forecast, (past.n_cells, steps))
+            return _with_types(forecast, past, steps)
         return None
 
     def describe(self) -> dict[str, Any]:
         """What the fitted forecaster says of itself, if anything."""
-        return description_of(self.model) if self.is_fitted else {}
-
-    def _converged(self) -> bool:
-        # A description may be costly, with standard errors say, so an attribute is asked first.
-        converged = getattr(self.model, "converged", None)
-        if converged is None:
-            converged = self.describe().get("converged")
-        return converged is None or bool(converged)
+        whole = description_of(self.model) if self.is_fitted else {}
+        return whole if self.of_type is None else whole.get("types", {}).get(self.of_type, whole)
 
     def _keep(self, model: Any, method: str) -> None:
         if not isinstance(model, Forecaster):
@@ -123,6 +119,14 @@ class Entrant:
                 self.unconverged.add(fold)
 
 
+def _with_types(forecast: Any, past: Counts, steps: int) -> Forecast:
+    total = _checked(forecast, (past.n_cells, steps))
+    if lacking := [name for name in past.types if name not in forecast.types]:
+        raise InputError(f"the forecast has no type {lacking[0]!r}; give each in Forecast.types")
+    types = {name: _checked(forecast.types[name], total.shape) for name in past.types}
+    return with_fields(total, types=types)
+
+
 def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
     """The forecast in NumPy arrays, or an error naming its fault."""
     if not isinstance(forecast, Forecast):
@@ -133,7 +137,7 @@ def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
     forecast = to_host(forecast)
     if forecast.mean is None and (forecast.chance is None or forecast.rates is not None):
         raise InputError("a Forecast needs a mean, or else only a chance; use Forecast.from_mean")
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, largest in (("mean", np.inf), ("chance", 1), ("rates", np.inf)):
         if (given := getattr(forecast, name)) is None:
             continue

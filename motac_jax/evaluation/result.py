@@ -33,9 +33,17 @@ class BacktestResult:
         counts: The counts that were backtested.
         scored_steps: The steps that were scored.
         fitted: The last fitted copy of each forecaster, by name.
+        types: For counts with types, the result of each. The rest is then of their total.
     """
 
-    def __init__(self, plan: Plan, entrants: list[Entrant], tallies: dict[str, Tally]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        entrants: list[Entrant],
+        tallies: dict[str, Tally],
+        types: "dict[str, BacktestResult] | None" = None,
+    ) -> None:
+        self.types = types or {}
         self._plan, self._entrants, self._tallies = plan, entrants, tallies
         self._sums = tables.sums_frame(plan, tallies)
         self.counts, self.scored_steps = plan.counts, plan.scored_steps
@@ -175,17 +183,8 @@ class BacktestResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the tables by cell and step, as strict JSON: no NaN and no infinity."""
-        diagnostics = _by_model(self.diagnostics)
-        models = _by_model(self.scores)
-        for entrant in self._entrants:
-            models[entrant.name] |= {
-                "unavailable": self.unavailable[entrant.name],
-                "converged": not entrant.unconverged if entrant.is_fitted else None,
-                "diagnostics": diagnostics[entrant.name],
-                "last_fit": self.descriptions[entrant.name],
-            }
         payload = {
-            "models": models,
+            "models": self._models,
             "verdict": {"text": str(self.verdict), **asdict(self.verdict)},
             "comparisons": self.comparisons.to_dicts(),
             "folds": self.folds.to_dicts(),
@@ -197,21 +196,36 @@ class BacktestResult:
             "cells": self.counts.n_cells,
             "steps": self.counts.n_steps,
         }
-        return _strict(payload)
+        types = {name: own._models for name, own in self.types.items()}  # noqa: SLF001
+        return _strict(payload | ({"types": types} if types else {}))
+
+    @property
+    def _models(self) -> dict[str, dict[str, Any]]:
+        diagnostics, models = _by_model(self.diagnostics), _by_model(self.scores)
+        for entrant in self._entrants:
+            models[entrant.name] |= {
+                "unavailable": self.unavailable[entrant.name],
+                "converged": not entrant.unconverged if entrant.is_fitted else None,
+                "diagnostics": diagnostics[entrant.name],
+                "last_fit": self.descriptions[entrant.name],
+            }
+        return models
 
     def __str__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
+        table = []
+        for rows in self._tables():
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            table += [
+                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+                for row in rows
+            ]
+            table += [""]
         verdict = self.verdict
         points = [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in verdict.details]
         evidence = textwrap.fill(" ".join(verdict.evidence), 100)
         notes = [textwrap.fill(line, 100) for line in self._notes()]
         headline = textwrap.fill(verdict.headline, 100)
-        return printable("\n".join([headline, *points, "", *table, "", evidence, "", *notes]))
+        return printable("\n".join([headline, *points, "", *table, evidence, "", *notes]))
 
     __repr__ = __str__
 
@@ -219,20 +233,25 @@ class BacktestResult:
         def tagged(tag: str, texts: Any) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        head, *body = self._rows()
-        rows = [tagged("th", head), *(tagged("td", row) for row in body)]
+        def table(head: list[str], *body: list[str]) -> str:
+            rows = [tagged("th", head), *(tagged("td", row) for row in body)]
+            return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
         return (
             f"<p>{tagged('b', [self.verdict.headline])}</p>"
             f"<ul>{tagged('li', self.verdict.details)}</ul>"
-            f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+            f"{''.join(table(*rows) for rows in self._tables())}"
             f"{tagged('p', [' '.join(self.verdict.evidence), *self._notes()])}"
         )
 
-    def _rows(self) -> list[list[str]]:
-        return [["model", *_SHOWN]] + [
-            [name, *("-" if value is None else f"{value:z.4f}" for value in values)]
-            for name, *values in self.scores.select("model", *_SHOWN).iter_rows()
-        ]
+    def _tables(self) -> Iterator[list[list[str]]]:
+        scores = self.scores.select("model", *_SHOWN).iter_rows()
+        yield [["model", *_SHOWN]] + [[name, *map(_shown, values)] for name, *values in scores]
+        if self.types:
+            gains = [own.scores["gain_per_event"] for own in self.types.values()]
+            yield [["gain_per_event by type", *self.scores["model"]]] + [
+                [name, *map(_shown, own)] for name, own in zip(self.types, gains, strict=True)
+            ]
 
     def _notes(self) -> list[str]:
         notes = ["Lower is better, except for gain_per_event and hit_rate."]
@@ -281,6 +300,10 @@ def _grid_leak(plan: Plan) -> Iterator[str]:
                 f"the grid: {unseen:,} of its cells are there only for events of the test period, "
                 "which flatters flexible models; build the substrate from the earlier events"
             )
+
+
+def _shown(score: float | None) -> str:
+    return "-" if score is None else f"{score:z.4f}"
 
 
 def _by_model(table: pl.DataFrame) -> dict[str, dict[str, Any]]:

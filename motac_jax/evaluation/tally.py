@@ -228,7 +228,10 @@ def _step(forecast: Forecast | None, ahead: int) -> Forecast | None:
     def column(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, values.shape[:-2] + forecast.shape)[..., ahead, None]
 
-    parts = {name: column(values) for name, values in vars(forecast).items() if values is not None}
+    given = {name: getattr(forecast, name) for name in ("mean", "rates", "dispersion", "chance")}
+    parts: dict[str, Any] = {
+        name: column(values) for name, values in given.items() if values is not None
+    }
     # The first step's paths are usually all alike, and then one will do.
     one_kappa = np.ndim(parts.get("dispersion", 0)) < 3
     if (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from motac_jax.hawkes.averages import NO_PAST, Sums
 from motac_jax.hawkes.drift import Drift, Tracker, combined, recent_after, unexcited
 from motac_jax.hawkes.origin import Origin
-from motac_jax.support.arrays import Array, namespace
+from motac_jax.support.arrays import Array, namespace, with_fields
 
 
 class BackgroundScan(eqx.Module):
@@ -71,27 +71,29 @@ class Learning(BackgroundScan):
     by_step: Any
 
     def __init__(
-        self, drift: Drift, around: Neighbourhoods, factor: Array, recorded: Array
+        self, drift: Drift, around: Neighbourhoods, factor: Array, recorded: Array, others: Any
     ) -> None:
-        """`factor` is `(1 or cells, steps)`, and `recorded` is 1 or 0 for each step."""
+        """`factor` is `(1 or cells, steps)`, `recorded` 1 or 0 by step, `others` as `Recorded`."""
         self.drift, self.around = drift, around
         past = NO_PAST.through(factor.T, recorded)
         phases = jnp.arange(len(recorded)) % drift.period
         gains = past.gains(factor.T).swapaxes(0, 1)
-        self.by_step = factor.T, past.sums[-1], gains, recorded, phases
+        others = None if others is None else jnp.moveaxis(others, -1, 0)
+        self.by_step = factor.T, past.sums[-1], gains, recorded, phases, others
 
     def start(self, paths: tuple[int, ...]) -> tuple[Tracker, jax.Array]:
         n_cells = len(self.around.row_sums[0])
         return Tracker.blank(self.drift, n_cells, n_cells), jnp.zeros(n_cells)
 
     def rate(self, state: tuple[Tracker, jax.Array], now: Any) -> jax.Array:
-        (tracker, surplus), (factor, exposure, gains, _, phase) = state, now
+        (tracker, surplus), (factor, exposure, gains, _, phase, _) = state, now
         own = jnp.multiply(*unexcited(self.drift, surplus, exposure, factor))
         return combined(self.drift.weights, *tracker.terms(self.drift, phase), gains, own)
 
     def after(self, state: Any, now: Any, counts: Array, excitation: Array) -> Any:
-        (tracker, surplus), (*_, recorded, phase), y = state, now, counts.astype(excitation.dtype)
-        tracker = tracker.after(self.around(y), y.sum(), recorded, phase)
+        (tracker, surplus), y = state, counts.astype(excitation.dtype)
+        *_, recorded, phase, others = now
+        tracker = tracker.after(self.around(y), y.sum(), recorded, phase, others)
         return tracker, surplus + recorded * (y - excitation)
 
 
@@ -133,7 +135,7 @@ class Onward(BackgroundScan):
         gains, own, phase = now
 
         def one(recent: Sums) -> jax.Array:
-            terms = Tracker(recent, self.tracker.long_run).terms(self.drift, phase)
+            terms = with_fields(self.tracker, recent=recent).terms(self.drift, phase)
             return self.scale * combined(self.drift.weights, *terms, gains, own)
 
         return _by_path(one, state)(state)

@@ -1,7 +1,8 @@
 """A background that drifts: a non-negative sum of rates, each known from earlier steps alone."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,25 +34,60 @@ _AREA = ("cell", "area"), ("flat", "area")
 _LOCAL = ("cell", "own"), ("near", "near"), ("cell", "wide")
 _LONG_RUN = ("cell", None), ("flat", None), ("near", None)
 _GROUPS = (*[_AREA] * _FIRST_LOCAL, *[_AREA + _LOCAL] * N_LOCAL, _LONG_RUN)
-GROUP_SIZES = tuple(map(len, _GROUPS))
 
-TERMS = (
-    *(
-        (base, level, memory)
-        for group, memory in zip(_GROUPS, (*MEMORIES, None), strict=True)
-        for base, level in group
-    ),
-    ("unexcited", None, None),
-    *(("unexcited", "area", memory) for memory in _LOCAL_MEMORIES),
-)
-"""Each term's map, level and memory."""
+BORROWED = (4, 64, None)
+"""The windows in which each other type's map is a term too, scaled to this type's total."""
 
-AT_REST = np.array([TERMS.index((base, None, None)) for base, _, _ in TERMS])
-"""For each term, the one that it equals when its level is 1."""
+Term = tuple[str, str | None, int | None]
+
+
+class TermTable(NamedTuple):
+    """The terms of a drifting background.
+
+    Attributes:
+        n_others: How many other types lend their maps.
+        terms: Each term's map, level and memory.
+        group_sizes: How many there are in each window.
+        at_rest: For each term, the one that it equals when its level is 1.
+        is_own: False for the terms with another type's map.
+    """
+
+    n_others: int
+    terms: tuple[Term, ...]
+    group_sizes: tuple[int, ...]
+    at_rest: np.ndarray
+    is_own: np.ndarray
+
+
+@functools.cache
+def terms_among(n_others: int) -> TermTable:
+    """The terms of one type among so many others."""
+    groups: list[list[Term]] = []
+    for group, memory in zip(_GROUPS, (*MEMORIES, None), strict=True):
+        others = [(f"other {n}", "area" if memory else None) for n in range(n_others)]
+        groups.append([(*term, memory) for term in (*group, *others * (memory in BORROWED))])
+    terms = (
+        *(term for group in groups for term in group),
+        ("unexcited", None, None),
+        *(("unexcited", "area", memory) for memory in _LOCAL_MEMORIES),
+    )
+    at_rest = np.array([terms.index((base, None, None)) for base, _, _ in terms])
+    is_own = np.array([not base.startswith("other") for base, _, _ in terms])
+    return TermTable(n_others, terms, tuple(map(len, groups)), at_rest, is_own)
+
+
+TERMS = terms_among(0).terms
+
+
+def term_table(n_weights: int) -> TermTable:
+    """The terms that so many weights belong to."""
+    return terms_among((n_weights - len(TERMS)) // len(BORROWED))
+
 
 _NEAR, _WIDE = 0.6, 2.0  # the kernels' scales, in times to the nearest neighbour
 _OWN_PRIOR_EVENTS = 1.0  # a cell's level starts from the area's, with the weight of so many events
 _CYCLE_PRIOR_EVENTS = 3.0
+_OTHERS_PRIOR_EVENTS = 0.5  # in each cell of another type's map
 _ROUNDING_EVENTS = 0.1  # how far the corner of max(x, 0) is rounded
 
 
@@ -134,10 +170,12 @@ class Tracker(eqx.Module):
     Attributes:
         recent: By `MEMORIES`. They begin with one imagined step at the prior rate.
         long_run: Over the whole past, and then over the past steps of each phase of the cycle.
+        others: The other types' counts over the whole past, `(others, cells)`, if there are any.
     """
 
     recent: Sums
     long_run: Sums
+    others: Array | None
 
     @classmethod
     def blank(cls, drift: Drift, n_slots: int, n_cells: Array) -> "Tracker":
@@ -145,14 +183,19 @@ class Tracker(eqx.Module):
         ones, windows = jnp.ones(len(MEMORIES)), 1 + drift.period
         local = jnp.full((3, N_LOCAL, n_slots), drift.prior_rate, ones.dtype)
         recent = Sums(local, ones * drift.prior_rate * n_cells, ones)
-        return cls(recent, Sums(jnp.zeros((3, windows, n_slots)), *jnp.zeros((2, windows))))
+        long_run = Sums(jnp.zeros((3, windows, n_slots)), *jnp.zeros((2, windows)))
+        n_others = term_table(len(drift.weights)).n_others
+        return cls(recent, long_run, jnp.zeros((n_others, n_slots)) if n_others else None)
 
-    def after(self, local: Array, area: Array, recorded: Array, phase: Array) -> "Tracker":
-        """One step on, given its counts as in `Sums`."""
+    def after(
+        self, local: Array, area: Array, recorded: Array, phase: Array, others: Array | None
+    ) -> "Tracker":
+        """One step on, given its counts as in `Sums`, and those of the `others`."""
         windows = jnp.arange(len(self.long_run.area))
         gate = recorded * ((windows == 0) | (windows == 1 + phase))
         long_run = self.long_run.after(jnp.ones_like(gate), gate, local, area)
-        return Tracker(recent_after(self.recent, local, area, recorded), long_run)
+        others = None if others is None else self.others + recorded * others
+        return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
     def terms(
         self, drift: Drift, phase: Array, total: OverCells = over_cells
@@ -172,6 +215,12 @@ class Tracker(eqx.Module):
             groups[at] += [cell * level, around / steps, cell * beyond / (steps * wide)]
 
         groups.append([cell, flat, near])
+        if self.others is not None:
+            maps = _OTHERS_PRIOR_EVENTS + self.others
+            maps *= (area / total(maps)[:, 0])[:, None]
+            for group, memory, level in zip(groups, (*MEMORIES, None), (*levels, 1), strict=True):
+                group += [each * level for each in maps] * (memory in BORROWED)
+
         around, area = past.local[1], past.area
         excess = cycle_excess(
             around[1 + phase], around[0], area[1 + phase] / xp.maximum(area[0], 1)
@@ -228,7 +277,7 @@ def _unexcited_levels(gains: Array, levels: Array) -> list[Array]:
 
 
 def columns(groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
-    """Every term's rate, stacked in the order of `TERMS`. `gains` is by window."""
+    """Every term's rate, stacked in the order of its `TermTable`. `gains` is by window."""
     scaled = [group * gain[None] for group, gain in zip(groups, gains, strict=True)]
     rest = [(unexcited_map * level)[None] for level in _unexcited_levels(gains, levels)]
     return namespace(scaled, rest).concatenate(scaled + rest)

@@ -1,6 +1,6 @@
 """Forecasts: the exact mean by recursion, and the distribution by sampled paths."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,23 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.data.counts import check_cells
-from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes import paths
 from motac_jax.hawkes.families import dispersion_column
 from motac_jax.hawkes.history import past_of
-from motac_jax.hawkes.layout import neighbours_of, retimed, tiles_of
+from motac_jax.hawkes.layout import neighbours_of, tiles_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     dated_counts,
+    layout_of,
     process_over,
-    runaway,
-    traced_seconds,
     with_counts,
 )
-from motac_jax.hawkes.process import Past, Process
 from motac_jax.hawkes.recorded import Recorded
+from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import Array, is_traced, whole_number
+from motac_jax.support.arrays import is_traced, whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
@@ -42,11 +41,10 @@ def forecast_mean(
     The arguments are those of `forecast_probabilistic_horizon`.
     """
     model, y = with_counts(model, y, observed)
-    process, design, past = _origin(model, y, horizon, future, n_paths=1)
+    _check_size(model, horizon, 1)
     # Drift multiplies many columns at once, which is quicker by tiles.
-    arrange: Any = neighbours_of if model.drift is None else tiles_of
-    layout = retimed(arrange, model.substrate, traced_seconds(model))
-    mean = process.expect(layout, design, past, int(horizon))
+    layout = layout_of(model, neighbours_of if model.drift is None else tiles_of)
+    [mean] = paths.expect([_start(model, y, horizon, future)], layout, int(horizon))
     refuse_runaway(model, mean)
     return mean
 
@@ -80,15 +78,33 @@ def forecast_probabilistic_horizon(
     Raises:
         ExplosiveError: If the counts run away. Under `jit` or `vmap`, the mean is NaN there.
     """
-    n_paths = whole_number("n_paths", n_paths)
     model, y = with_counts(model, y, observed)
-    process, design, past = _origin(model, y, horizon, future, n_paths)
-    tiles = retimed(tiles_of, model.substrate, traced_seconds(model))
-    paths = process.sample_paths(tiles, design, past, horizon, n_paths, key)
-    # On the host a transpose is a view, not a copy.
-    rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in paths)
-    refuse_runaway(model, rates)
-    return Forecast(jnp.asarray(rates[-1]), rates[:-1], dispersion_column(model.family), samples)
+    return sampled(model, [(model, y)], horizon, key, n_paths, future)[0]
+
+
+def sampled(
+    whole: Any,
+    types: Sequence[tuple[RoadHawkes, Recorded]],
+    horizon: int,
+    key: jax.Array,
+    n_paths: int,
+    future: Mapping[str, Any] | None,
+) -> list[Forecast]:
+    """The forecast of each of the `types` of a `whole` model, on paths that they share."""
+    n_paths, first = whole_number("n_paths", n_paths), types[0][0]
+    _check_size(first, horizon, n_paths, len(types))
+    starts = [_start(model, y, horizon, future) for model, y in types]
+    forecasts, found = (
+        [],
+        paths.sample_paths(starts, layout_of(first, tiles_of), horizon, n_paths, key),
+    )
+    for (model, _), drawn in zip(types, found, strict=True):
+        # On the host a transpose is a view, not a copy.
+        rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
+        refuse_runaway(whole, rates)
+        kappa = dispersion_column(model.family)
+        forecasts.append(Forecast(jnp.asarray(rates[-1]), rates[:-1], kappa, samples))
+    return forecasts
 
 
 def forecast_mixture(
@@ -128,16 +144,14 @@ def forecast_mixture(
     return Forecast(mean, rates, kappa, samples)
 
 
-def _origin(
-    model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None, n_paths: int
-) -> tuple[Process, Design, Past]:
-    """What a forecast starts from."""
-    _check_size(model, horizon, n_paths)
+def _start(
+    model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None
+) -> paths.Start:
     process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
     return process, design, past_of(model, y, design, horizon)
 
 
-def _check_size(model: RoadHawkes, horizon: int, n_paths: int) -> None:
+def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1) -> None:
     horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
     check_limit("steps", horizon, "forecast fewer")
     per_path = (
@@ -145,13 +159,6 @@ def _check_size(model: RoadHawkes, horizon: int, n_paths: int) -> None:
     ) * jnp.result_type(float).itemsize
     check_memory(
         f"a forecast of {n_paths:,} paths",
-        per_path * n_paths * model.substrate.n_cells,
+        per_path * n_paths * n_types * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",
     )
-
-
-def refuse_runaway(model: RoadHawkes, rates: Array) -> None:
-    """Raise if a rate has run away, which leaves it not finite. Steps are on the last axis."""
-    if not is_traced(rates) and not np.isfinite(np.asarray(rates).max()):
-        calm = np.isfinite(rates).all(axis=tuple(range(rates.ndim - 1)))
-        raise runaway(model, "forecast", int(calm.argmin()) + 1)

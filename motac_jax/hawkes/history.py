@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.hawkes.averages import excitation_gain
+from motac_jax.hawkes.averages import excitation_gain, felt_share
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.baseline import Design, dated, design_of, past_tables
-from motac_jax.hawkes.drift import AT_REST, columns, unexcited
-from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.cross import alpha_of, common, drift_of, exciting
+from motac_jax.hawkes.drift import columns, term_table, unexcited
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, process_over
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
 from motac_jax.hawkes.recorded import Recorded, missing
-from motac_jax.substrate.substrate import Substrate
+from motac_jax.hawkes.stability import host_matrix
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, to_host, with_fields
 from motac_jax.support.errors import InputError
 
@@ -26,22 +26,27 @@ _FEW_GAPS = 16  # steps, up to which forecasting each is quicker than compiling 
 def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Past:
     """What a forecast after `y` needs of it. Its shapes do not depend on the length of `y`."""
     y, n_lags = without_gaps(model, y), len(model.lags)
-    steps, recent = y.n_steps, y.values[:, -n_lags:]
+    alpha, drift = _on_host_unless_traced(alpha_of(model), drift_of(model))
+    steps, recent = y.n_steps, jax.tree.map(lambda x: x[..., -n_lags:], (y.values, y.others))
+    recent = exciting(alpha, *recent)
     padding = ((0, 0), (n_lags - recent.shape[1], 0))
     counts = namespace(recent).pad(recent.astype(float), padding)
-    if model.drift is None:
+    if drift is None:
         return Past(counts)
     if not steps:
         raise InputError("a model with drift forecasts from history, and there is none; pass some")
     baseline, offset = dated(model.baseline, y.axis)
-    parts = model.drift, baseline.coefficients, model.lags.weights
-    drift, effects, g = parts if is_traced(parts) else to_host(parts)
+    effects, g = _on_host_unless_traced(baseline.coefficients, model.lags.weights)
     design = design_of(baseline, offset, offset + steps, _tables_over(model, y, 0, steps))
     by_step = design.by_step().factor(effects, steps), coming.by_step().factor(effects, horizon)
     gain = excitation_gain(namespace(by_step).hstack(by_step)[0], g)
     recorded, factor = design.recorded(y.running), design.factor(effects, steps)
-    origin = Origin.after(drift, y.values, recorded, factor, gain[:steps], g)
-    return Past(counts, origin, gain[steps:])
+    felt = felt_share(gain[:steps] * recorded, g)
+    return Past(counts, Origin.after(drift, y, recorded, factor, felt, alpha), gain[steps:])
+
+
+def _on_host_unless_traced(*parts: Any) -> Any:
+    return parts if is_traced(parts) else to_host(parts)
 
 
 def _tables_over(model: RoadHawkes, y: Recorded, start: int, stop: int) -> dict[str, Array]:
@@ -58,13 +63,6 @@ def without_gaps(model: RoadHawkes, y: Recorded) -> Recorded:
     return Outlook(model).without_gaps(y)
 
 
-def host_matrix(kernel: Kernel, substrate: Substrate) -> Any:
-    """`W[j, k]` as a SciPy matrix."""
-    times = substrate.travel_times()
-    times.data = np.asarray(weigh(kernel, times.data))
-    return times
-
-
 class Outlook:
     """A model's terms just after a history, in NumPy and SciPy.
 
@@ -74,8 +72,8 @@ class Outlook:
 
     def __init__(self, model: RoadHawkes) -> None:
         matrix = functools.partial(host_matrix, substrate=model.substrate)
-        self._model, self._drift = model, to_host(model.drift)
-        self._excitation = float(model.alpha) * matrix(model.kernel)
+        self._model, self._drift = model, to_host(drift_of(model))
+        self._excitation = float(common(alpha_of(model))) * matrix(model.kernel)
         self._last: tuple[Recorded, Recorded] | None = None
         if self._drift is not None:
             self._around = Neighbourhoods(self._drift, matrix, np.ones(model.substrate.n_cells))
@@ -130,7 +128,8 @@ class Outlook:
         assert self._drift is not None
         usual = origin.factor.sums[-1] / np.maximum(origin.factor.steps[-1], 1)
         terms = self._terms(origin, usual, range(self._drift.period))
-        now, at_rest = self._drift.weights @ terms, self._drift.weights @ terms[AT_REST]
+        weights = self._drift.weights
+        now, at_rest = weights @ terms, weights @ terms[term_table(len(weights)).at_rest]
         return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))
 
 

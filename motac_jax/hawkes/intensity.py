@@ -1,7 +1,7 @@
 """The model's definition: one step of the intensity, and the scans over time built on it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,10 +10,11 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 
 from motac_jax.hawkes.backgrounds import BackgroundScan
+from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.hawkes.recorded import missing
+from motac_jax.hawkes.recorded import Recorded, missing
 from motac_jax.support.arrays import Array, as_float
 
 
@@ -54,22 +55,24 @@ class TiledMatrix(eqx.Module):
 def scan_intensity(
     background: BackgroundScan,
     alpha: Array,
+    gain: Array,
     matrix: BCOO,
     g: jax.Array,
-    y: Array,
-    gaps: Array | None = None,
+    recorded: Recorded,
 ) -> jax.Array:
-    """`λ = background + α W h` for known counts `y`, both `(cells, steps)`. α is by step.
+    """`λ = background + gain · α W h` for known counts, `(cells, steps)`. The gain is by step.
 
-    In the `gaps`, λ itself enters the history in place of the count.
+    In the gaps, λ itself enters the history in place of the count.
     """
+    y, gaps, others = recorded.values, recorded.gaps, recorded.others
 
     # Without the checkpoint, a gradient would keep an array of edges by steps.
     @jax.checkpoint
     def step(carry: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, jax.Array]:
         (state, unseen), (now, strength, h, counts, gap) = carry, inputs
         if gap is not None:
-            h += jnp.matmul(g[: len(unseen)], unseen, precision="highest")
+            more = jnp.matmul(g[: len(unseen)], unseen, precision="highest")
+            h += exciting(alpha, more, None if others is None else ())
         excitation = strength * (matrix @ h)
         rate = background.rate(state, now) + excitation
         if gap is not None:
@@ -78,41 +81,66 @@ def scan_intensity(
         return (background.after(state, now, counts, excitation), unseen), rate
 
     unseen = None if gaps is None else jnp.zeros((min(len(g), y.shape[1]), len(y)), g.dtype)
-    inputs = background.by_step, alpha, history(y, g).T, y.T, None if gaps is None else gaps.T
+    h, strength = history(exciting(alpha, y, others), g), common(alpha) * gain
+    inputs = background.by_step, strength, h.T, y.T, None if gaps is None else gaps.T
     return lax.scan(step, (background.start(()), unseen), inputs)[1].T
 
 
+class Forward(NamedTuple):
+    """One type of event, ready to run on.
+
+    Attributes:
+        past: The counts that excite it, of the last steps.
+        ceiling: The rate that shows a runaway.
+
+    The other fields are the arguments of `scan_intensity`.
+    """
+
+    background: BackgroundScan
+    alpha: Array
+    gain: Array
+    matrix: Any
+    g: jax.Array
+    past: Array
+    ceiling: Array
+
+
 def scan_forward(
-    background: BackgroundScan,
-    alpha: Array,
-    matrix: Any,
-    g: jax.Array,
-    past: Array,
-    draw: Callable[[jax.Array, jax.Array], jax.Array],
-    ceiling: Array,
+    types: Sequence[Forward],
+    draw: Callable[[int, jax.Array, jax.Array], jax.Array],
     paths: tuple[int, ...] = (),
-) -> tuple[jax.Array, jax.Array]:
-    """Run on from the counts `past`, feeding back `draw(step, rate)` as each step's counts.
+) -> list[tuple[jax.Array, jax.Array]]:
+    """Run all types on together, feeding back `draw(type, step, rate)` as each step's counts.
 
     Returns:
-        Rates and counts, each `(steps, cells, *paths)`. A rate at the `ceiling` or above is NaN.
+        Each type's rates and counts, `(steps, cells, *paths)`. A rate at its ceiling is NaN.
     """
-    n_cells, steps = len(past), len(alpha)
-    # What the past contributes is the same on every path, so only new counts are carried.
-    inherited = history(jnp.pad(past, ((0, 0), (0, steps))), g)[:, past.shape[1] :]
-    memory = min(len(g), max(steps - 1, 1))
+    n_cells, steps = len(types[0].past), len(types[0].gain)
     column = (n_cells,) + (-1,) * len(paths)
 
-    def step(carry: tuple[jax.Array, Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        (ring, state), (t, now, strength, carried) = carry, inputs
-        weights = g[(t - 1 - jnp.arange(memory)) % memory]
-        h = carried.reshape(column) + jnp.tensordot(weights, ring, 1, precision="highest")
-        excitation = strength * (matrix @ h)
-        rate = background.rate(state, now).reshape(column) + excitation
-        counts = draw(t, jnp.fmin(rate, ceiling))
-        rate = jnp.where(rate < ceiling, rate, jnp.nan)
-        ring = ring.at[t % memory].set(counts.astype(ring.dtype))
-        return (ring, background.after(state, now, counts, excitation)), (rate, counts)
+    def prepared(own: Forward) -> tuple[Any, Any]:
+        # What the past contributes is the same on every path, so only new counts are carried.
+        inherited = history(jnp.pad(own.past, ((0, 0), (0, steps))), own.g)[:, own.past.shape[1] :]
+        ring = jnp.zeros((min(len(own.g), max(steps - 1, 1)), n_cells, *paths), own.g.dtype)
+        inputs = own.background.by_step, common(own.alpha) * own.gain, inherited.T
+        return (ring, own.background.start(paths)), inputs
 
-    start = jnp.zeros((memory, n_cells, *paths), g.dtype), background.start(paths)
-    return lax.scan(step, start, (jnp.arange(steps), background.by_step, alpha, inherited.T))[1]
+    def step(carries: Any, inputs: tuple[jax.Array, Any]) -> tuple[Any, Any]:
+        t, drawn, rings, states = inputs[0], [], [], []
+        for m, own in enumerate(types):
+            (ring, state), (now, strength, carried) = carries[m], inputs[1][m]
+            weights = own.g[(t - 1 - jnp.arange(len(ring))) % len(ring)]
+            h = carried.reshape(column) + jnp.tensordot(weights, ring, 1, precision="highest")
+            excitation = strength * (own.matrix @ h)
+            rate = own.background.rate(state, now).reshape(column) + excitation
+            counts = draw(m, t, jnp.fmin(rate, own.ceiling))
+            drawn.append((jnp.where(rate < own.ceiling, rate, jnp.nan), counts))
+            states.append(own.background.after(state, now, counts, excitation))
+        every = [counts for _, counts in drawn]
+        for m, (own, (ring, _)) in enumerate(zip(types, carries, strict=True)):
+            new = exciting(own.alpha, every[m], others_of(every, m))
+            rings.append(ring.at[t % len(ring)].set(new.astype(ring.dtype)))
+        return tuple(zip(rings, states, strict=True)), drawn
+
+    start, inputs = zip(*map(prepared, types), strict=True)
+    return lax.scan(step, start, (jnp.arange(steps), inputs))[1]

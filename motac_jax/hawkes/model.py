@@ -1,25 +1,24 @@
 """`RoadHawkes`: the public face of the model, where inputs are checked."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
-from scipy.sparse import linalg
 
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes import checks, kernels
+from motac_jax.hawkes import checks, kernels, paths
 from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of, is_dated
+from motac_jax.hawkes.cross import alpha_of, drift_of
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, Poisson
 from motac_jax.hawkes.intensity import kernel_matrix
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import GeometricLags, Lags
 from motac_jax.hawkes.layout import (
-    Neighbours,
     most_neighbours,
     neighbours_of,
     reach_of,
@@ -28,7 +27,8 @@ from motac_jax.hawkes.layout import (
 )
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.probability.sampling import LARGEST_MEAN, observe
+from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue, runaway
+from motac_jax.probability.sampling import observe
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
@@ -39,16 +39,8 @@ from motac_jax.support.arrays import (
     whole_number,
     with_fields,
 )
-from motac_jax.support.errors import (
-    DataWarning,
-    ExplosiveError,
-    InputError,
-    MotacError,
-    TooLargeError,
-)
+from motac_jax.support.errors import DataWarning, InputError
 from motac_jax.support.limits import check_limit, check_memory
-
-_DENSE_EIGENVALUES_UP_TO = 300
 
 
 class Simulation(NamedTuple):
@@ -155,12 +147,12 @@ class RoadHawkes(eqx.Module):
     def kernel_matrix(self) -> BCOO:
         """`W[j, k]`, the weight of source `k` on receiver `j`."""
         model = checked(self)
-        return kernel_matrix(model.kernel, _neighbours(model))
+        return kernel_matrix(model.kernel, layout_of(model))
 
     def branching_bound(self) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`. Below 1, the process is certainly stable."""
         model = checked(self)
-        return process_of(model).branching_bound(_neighbours(model))
+        return process_of(model).branching_bound(layout_of(model))
 
     def spectral_radius(self) -> float:
         """`α · Σ g · ρ(W)`, at most the bound. The process is stable exactly when it is below 1.
@@ -168,16 +160,8 @@ class RoadHawkes(eqx.Module):
         This runs in SciPy; inside `jit` or `grad`, use `branching_bound`.
         """
         model = checked(self)
-        matrix = model.substrate.travel_times()
-        matrix.data = np.asarray(kernels.weigh(model.kernel, matrix.data), dtype=np.float64)
-        if not matrix.data.any():
-            return 0.0
-        if len(model.mu) <= _DENSE_EIGENVALUES_UP_TO:
-            values = np.linalg.eigvals(matrix.toarray())
-        else:
-            start = np.ones(len(model.mu))
-            values = linalg.eigs(matrix, 1, which="LR", v0=start, tol=1e-7)[0]
-        return float(model.alpha * np.sum(model.lags.weights) * np.abs(values).max())
+        gain = float(model.alpha * np.sum(model.lags.weights))
+        return gain * largest_eigenvalue(host_matrix(model.kernel, model.substrate))
 
     def simulate(self, steps: int, *, key: jax.Array) -> jax.Array:
         """Counts, `(cells, steps)`, starting from no history.
@@ -186,15 +170,7 @@ class RoadHawkes(eqx.Module):
             ExplosiveError: If the counts run away. Compiled code cannot raise, so under `jit` or
                 `vmap` the counts are -1 from that step on.
         """
-        steps, n_cells = whole_number("steps", steps), self.substrate.n_cells
-        check_limit("steps", steps, "simulate fewer")
-        check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
-        model = checked(self)
-        process, design = process_over(model, None, 0, steps)
-        counts = process.simulate(_neighbours(model), design, steps, key)
-        if not is_traced(counts) and (first := np.asarray(counts)[0])[-1] < 0:
-            raise runaway(model, "simulation", int(np.argmax(first < 0)))
-        return counts
+        return simulated(self, [checked(self)], steps, key)[0]
 
     def simulate_observed(
         self,
@@ -278,8 +254,9 @@ def traced_seconds(model: RoadHawkes) -> Array | None:
     return model._seconds  # noqa: SLF001
 
 
-def _neighbours(model: RoadHawkes) -> Neighbours:
-    return retimed(neighbours_of, model.substrate, traced_seconds(model))
+def layout_of(model: RoadHawkes, arrange: Any = neighbours_of) -> Any:
+    """The model's travel times, arranged as `Neighbours` or by `arrange`."""
+    return retimed(arrange, model.substrate, traced_seconds(model))
 
 
 def intensity_of(
@@ -287,21 +264,20 @@ def intensity_of(
 ) -> jax.Array:
     """λ, by the scan, for a model and counts that have been checked, and any other `tables`."""
     process, design = process_over(model, y.axis, 0, y.n_steps, tables)
-    return process.intensity(_neighbours(model), design, y.undated)
+    return process.intensity(layout_of(model), design, y.undated)
 
 
 def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Array:
     """The same for the log-likelihood of the counts that are `scored`."""
     process, design = process_over(model, y.axis, 0, y.n_steps)
-    return process.log_likelihood(_neighbours(model), design, y.undated, scored)
+    return process.log_likelihood(layout_of(model), design, y.undated, scored)
 
 
 def process_of(model: RoadHawkes) -> Process:
     """The model's numbers."""
     coefficients, dispersion = model.baseline.coefficients, model.family.dispersion
-    return Process(
-        model.mu, model.alpha, model.kernel, model.lags, coefficients, dispersion, model.drift
-    )
+    alpha, drift = alpha_of(model), drift_of(model)
+    return Process(model.mu, alpha, model.kernel, model.lags, coefficients, dispersion, drift)
 
 
 def process_over(
@@ -318,19 +294,16 @@ def process_over(
     return process_of(with_fields(model, baseline=baseline)), design
 
 
-def runaway(model: RoadHawkes, what: str, step: int) -> MotacError:
-    """The error for a rate that passed its ceiling."""
-    if model.drift is None and (radius := model.spectral_radius()) < 1:
-        return TooLargeError(
-            f"the model is stable, with a spectral radius of {radius:.3g}, but at step {step} a "
-            f"rate of the {what} is beyond {LARGEST_MEAN:.0e} events or far above its background; "
-            "use smaller cells or steps"
-        )
-    return ExplosiveError(
-        f"the {what} is explosive: a rate ran away at step {step}, with a branching bound of "
-        f"{float(model.branching_bound()):.3g}; lower alpha until the bound is below 1, or fit "
-        "with stability_mode='reject' (--stability-mode reject)"
-    )
+def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Array) -> list[Array]:
+    """The counts of each of the `types` of a `whole` model, starting from no history."""
+    steps, n_cells = whole_number("steps", steps), len(types) * types[0].substrate.n_cells
+    check_limit("steps", steps, "simulate fewer")
+    check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
+    processes = [process_over(model, None, 0, steps) for model in types]
+    counts = paths.simulate(processes, layout_of(types[0]), steps, key)
+    if not is_traced(counts) and (first := np.asarray(counts[0])[0])[-1] < 0:
+        raise runaway(whole, "simulation", int(np.argmax(first < 0)))
+    return counts
 
 
 def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[Array, Array]:

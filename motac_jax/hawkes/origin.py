@@ -16,11 +16,12 @@ from motac_jax.hawkes.averages import (
     PastFactor,
     Sums,
     fading,
-    felt_share,
     weighted_sums,
     window_weights,
 )
+from motac_jax.hawkes.cross import exciting
 from motac_jax.hawkes.drift import Drift, Tracker
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.support.arrays import Array, namespace, with_fields
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
@@ -32,9 +33,10 @@ class Origin(eqx.Module):
     Attributes:
         sums: `(windows, cells)`: each cell's counts in the windows of both parts of a `Tracker`.
         steps: `(windows,)`: the same sums of the steps.
-        lagged: `(cells,)`: each cell's counts, weighted by the excitation that they have caused.
+        lagged: `(cells,)`: the exciting counts, weighted by the excitation that they have caused.
         factor: The past of the factor.
         phase: That of the next step.
+        others: As in `Tracker`.
     """
 
     sums: Array
@@ -42,29 +44,39 @@ class Origin(eqx.Module):
     lagged: Array
     factor: PastFactor
     phase: Array
+    others: Array | None
 
     @classmethod
     def after(
-        cls, drift: Drift, y: Array, recorded: Array, factor: Array, gain: Array, g: Array
+        cls, drift: Drift, y: Recorded, recorded: Array, factor: Array, felt: Array, alpha: Array
     ) -> "Origin":
-        """After the counts `y`, given each step's `factor` and the `gain` of its excitation."""
+        """After the counts `y`, given each step's `factor` and how much its events were `felt`."""
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
         xp = namespace(recorded)
         weights = xp.vstack([window_weights(recorded, WINDOWS), phases * recorded[None, :]])
         imagined = xp.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
-        felt = felt_share(gain * recorded, g)
-        both = weighted_sums(namespace(felt).vstack([weights, felt]), y)
+        both = weighted_sums(namespace(felt).vstack([weights, felt]), y.values)
         sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]
         phase = np.array(len(recorded) % drift.period)
-        return cls(sums, weights.sum(1) + imagined, lagged, PastFactor.of(factor, recorded), phase)
+        others = None
+        if y.others is not None:
+            pair = namespace(felt, recorded).vstack([recorded, felt])
+            found = weighted_sums(pair, y.others.reshape(-1, y.n_steps))
+            others, theirs = found.reshape(2, len(y.others), -1)
+            lagged = exciting(alpha, lagged, theirs)
+        past = PastFactor.of(factor, recorded)
+        return cls(sums, weights.sum(1) + imagined, lagged, past, phase, others)
 
     @classmethod
-    def at_rest(cls, drift: Drift, rates: Array, factor: Array, g: Array) -> "Origin":
-        """After ages in which each cell had these `rates`, at this mean `factor`."""
+    def at_rest(
+        cls, drift: Drift, rates: Array, others: Array | None, felt: Array, factor: Array
+    ) -> "Origin":
+        """After ages at these `rates` and this mean `factor`, with `felt` events in each step."""
         by_window = np.r_[1 / (1 - fading(MEMORIES)), _AGES][:, None]
         steps = jnp.asarray(np.r_[by_window[:, 0], np.full(drift.period, _AGES / drift.period)])
         past = PastFactor(by_window * factor[None], by_window * (factor[None] > 0))
-        return cls(jnp.outer(steps, rates), steps, _AGES * g.sum() * rates, past, jnp.array(0))
+        others = None if others is None else _AGES * others
+        return cls(jnp.outer(steps, rates), steps, _AGES * felt, past, jnp.array(0), others)
 
     def of_phase(self, phase: int) -> "Origin":
         """With that phase alone, as phase 0: all that one step needs, and less to average."""
@@ -76,4 +88,4 @@ class Origin(eqx.Module):
         n, area = len(MEMORIES), self.sums.sum(1)
         local = around(self.sums[n - N_LOCAL :].T).swapaxes(1, 2)
         recent = Sums(local[:, :N_LOCAL], area[:n], self.steps[:n])
-        return Tracker(recent, Sums(local[:, N_LOCAL:], area[n:], self.steps[n:]))
+        return Tracker(recent, Sums(local[:, N_LOCAL:], area[n:], self.steps[n:]), self.others)

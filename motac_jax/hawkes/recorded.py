@@ -16,6 +16,7 @@ from motac_jax.data.counts import (
     seen_in,
 )
 from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.cross import AmongOthers
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced, namespace, whole_number, with_fields
 from motac_jax.support.errors import InputError
@@ -30,6 +31,7 @@ class Recorded(eqx.Module):
         gaps: True where the history takes the expected count; `None` if it does so nowhere.
         running: `(steps,)`, false before the record began.
         axis: When the steps fall, if that is known.
+        others: The counts of the other types, `(others, cells, steps)`, with no gaps.
     """
 
     values: Array
@@ -37,6 +39,7 @@ class Recorded(eqx.Module):
     gaps: Array | None
     running: Array
     axis: TimeAxis | None = eqx.field(static=True)
+    others: Array | None = None
 
     @classmethod
     def of(cls, y: Any, substrate: Substrate, observed: Any = None) -> "Recorded":
@@ -55,15 +58,16 @@ class Recorded(eqx.Module):
         elif observed is not None:
             seen = np.atleast_2d(check_observed(observed, values.shape)) & seen
         running, xp = np.ones(values.shape[1], dtype=bool), namespace(values, seen)
+        others = y.others if isinstance(y, AmongOthers) else None
         if not is_traced(seen) and seen.all():
-            return cls(values, seen, None, running, axis)
+            return cls(values, seen, None, running, axis, others)
         kept = seen
         if isinstance(y, Counts) and y.log is not None:
             running, kept = _with_ends(seen)
         gaps = ~seen & running[None, :]
         if not is_traced(gaps) and not gaps.any():
-            return cls(values, seen, None, running, axis)
-        return cls(xp.where(kept, values, 0), seen, gaps, running, axis)
+            return cls(values, seen, None, running, axis, others)
+        return cls(xp.where(kept, values, 0), seen, gaps, running, axis, others)
 
     @property
     def n_steps(self) -> int:
@@ -105,6 +109,14 @@ class Recorded(eqx.Module):
         totals, steps = self.values.sum(1, where=self.seen), self.seen.sum(1)
         overall = totals.mean() / max(steps.mean(), 1)
         return self.filled(((totals + overall) / (steps + 1))[:, None]).values
+
+    def with_running_means(self) -> Array:
+        """The values with the cell's mean so far in each gap, which is how other types see them."""
+        if self.gaps is None:
+            return self.values
+        xp = namespace(self)
+        means = xp.cumsum(self.values * self.seen, 1) / xp.maximum(xp.cumsum(self.seen, 1), 1)
+        return self.filled(means).values
 
 
 def missing(known: Array, gaps: Array, rates: Array) -> Array:

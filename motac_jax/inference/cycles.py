@@ -6,7 +6,7 @@ from scipy import optimize
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.averages import weighted_sums
 from motac_jax.hawkes.drift import Drift, cycle_excess
-from motac_jax.hawkes.history import host_matrix
+from motac_jax.hawkes.stability import host_matrix
 from motac_jax.substrate.substrate import Substrate
 
 _LEARNT_FROM = 2 / 3  # of the recorded steps

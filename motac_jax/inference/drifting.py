@@ -1,7 +1,5 @@
 """A drifting background in a fit: its weights are solved inside the objective, as μ would be."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,8 @@ from jax import lax
 
 from motac_jax.hawkes.averages import NO_PAST, excitation_gain
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.drift import AT_REST, GROUP_SIZES, TERMS, Drift, columns, unexcited
+from motac_jax.hawkes.cross import drift_of, with_drift
+from motac_jax.hawkes.drift import Drift, columns, term_table, terms_among, unexcited
 from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Account, Background, DriftSummary, Profile, Profiled
@@ -119,7 +118,8 @@ class DriftProfile(Profile):
         )
 
         gains, step, slot = past.gains(moving), path.events.step, path.events.slot
-        groups = jnp.split(path.at_events, np.cumsum(GROUP_SIZES)[:-1])
+        sizes = term_table(len(self.drift.weights)).group_sizes
+        groups = jnp.split(path.at_events, np.cumsum(sizes)[:-1])
         own_there = events[step, slot] * each[step, 0 if self.cells_alike else slot]
         gains_there = gains[:, step, slot if varies else 0]
         at_events = columns(groups, path.levels[:, step], gains_there, own_there)
@@ -172,7 +172,7 @@ def _sums_before(values: jax.Array, weights: Array) -> jax.Array:
 
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
     """The expected background events, and how many of them drift accounts for, judged at events."""
-    at_rest = jnp.zeros_like(weights).at[AT_REST].add(weights)
+    at_rest = jnp.zeros_like(weights).at[term_table(len(weights)).at_rest].add(weights)
     now, rest = jnp.stack([weights, at_rest]) @ mixture.at_events
     shares = now / (now + mixture.excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
     drifted = jnp.where(mixture.events.y > 0, mixture.events.y * shares, 0).sum()
@@ -190,7 +190,6 @@ def concerns_mu(options: Options) -> str | None:
 class DriftingRates(Background):
     """Sets up `DriftProfile`."""
 
-    n_parameters = len(TERMS)
     shrinks = True
 
     def __init__(
@@ -210,8 +209,11 @@ class DriftingRates(Background):
         events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
         drift = drift.on(model.substrate)
+        self.n_parameters = len(terms_among(data.n_others).terms)
         self._drift = with_fields(
-            drift, local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known)
+            drift,
+            weights=np.full(self.n_parameters, 1 / self.n_parameters),
+            local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known),
         )
         self._recorded = padded(1.0 * recorded, steps)
         self.profile = DriftProfile(
@@ -229,13 +231,13 @@ class DriftingRates(Background):
         dense = varies or path.seen is not None or self._model.family.dispersion is not None
         return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
 
-    def inner_of(self, model: Any) -> DriftParameters:
-        weights = np.maximum(model.drift.weights, 1e-9)
+    def inner_of(self, model: RoadHawkes) -> DriftParameters:
+        weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
         return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(3))
 
     def first_guess(self) -> DriftParameters:
         """Equal weights."""
-        return self.inner_of(with_fields(self._model, drift=self._drift))
+        return self.inner_of(with_drift(self._model, self._drift))
 
     def shared_guess(self, branching: float | None) -> Values:
         """The calendar effects that the totals of each step show, as they scale the whole rate."""
@@ -250,7 +252,7 @@ class DriftingRates(Background):
     def applied(self, model: RoadHawkes, inner: DriftParameters) -> RoadHawkes:
         if Unknowns.KAPPA in self._unknowns:
             model = with_cell_kappa(model, inner.log_kappa, self._partition)
-        return with_fields(model, drift=with_fields(self._drift, weights=inner.weights))
+        return with_drift(model, with_fields(self._drift, weights=inner.weights))
 
     def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
         data = self._partition.data

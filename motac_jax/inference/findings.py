@@ -2,10 +2,12 @@
 
 import calendar
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
@@ -56,7 +58,7 @@ def _own_cell_only(fit: FitRecord) -> bool:
 
 def _excitation(fit: FitRecord) -> Iterator[str]:
     model, share, axis = fit.model, fit.shares, fit.data.counts.axis
-    if model.alpha == 0:
+    if not np.any(alpha_of(model)):
         yield (
             "No excitation: α is at its boundary of 0, so every event is background, "
             "and the kernel (β) and the lags are not identified."
@@ -70,7 +72,7 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
         f"{share['own_cell']:.1%} follow events in the same cell, "
         f"and {share['neighbours']:.1%} follow events in neighbours."
     )
-    if fit.estimates["alpha"].low == 0:
+    if fit.estimates["alpha"].low == 0 and not fit.data.n_others:
         yield "α is within noise of 0: these data do not show that events excite each other."
     if len(model.substrate.seconds) == model.substrate.n_cells:
         yield "No cell has a neighbour within the cutoff, so the kernel (β) is not identified."
@@ -147,7 +149,8 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
     bounded, unknown = [], []
     # `_excitation` has already said why these have no standard error.
     explained: tuple[str, ...] = ("kernel",) if _own_cell_only(fit) else ()
-    explained = ("alpha", "kernel", "lags") if fit.model.alpha == 0 else explained
+    explained += ("alpha",) * bool(fit.data.n_others)
+    explained = explained if np.any(alpha_of(fit.model)) else ("alpha", "kernel", "lags")
     for name, full_name in fit.fitted_scalars.items():
         se, covariate = fit.estimates[name].se, fit.model.baseline.covariates.get(name)
         if np.isfinite(se) or full_name.startswith(explained):
@@ -169,6 +172,12 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
         yield f"At a boundary of its range, so with no standard error: {', '.join(bounded)}."
     if unknown:
         yield f"These data do not identify {', '.join(unknown)}."
+    if not fit.data.n_others:
+        yield from stability(fit)
+
+
+def stability(fit: Any) -> Iterator[str]:
+    """What a branching bound of 1 or more means, given a fit with that and a spectral radius."""
     if fit.branching_bound >= 1 and fit.spectral_radius >= 1:
         yield "The model is explosive: its spectral radius is 1 or more, so forecasts keep growing."
     elif fit.branching_bound >= 1:

@@ -12,22 +12,24 @@ import optax
 
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.multitype import MultitypeHawkes
+from motac_jax.inference.concerns import concerns_of
+from motac_jax.inference.multitype import fit_types
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Steps, batch_size, run, run_together
 from motac_jax.inference.record import FitRecord
-from motac_jax.inference.result import FitResult, record_of, result_of
-from motac_jax.inference.schedule import tolerance
+from motac_jax.inference.result import FitResult, result_of
 from motac_jax.inference.search import search
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced, to_host
-from motac_jax.support.errors import ConvergenceWarning, InputError, StabilityWarning
+from motac_jax.support.errors import InputError
 from motac_jax.support.progress import advance
 
 
 def fit(
-    model: RoadHawkes,
+    model: RoadHawkes | MultitypeHawkes,
     y: Any,
     *,
     burn_in: int = 0,
@@ -45,7 +47,7 @@ def fit(
     precision: str = "float64",
     devices: Sequence[Any] | None = None,
     mu_neighbours: str = "sides",
-) -> FitResult:
+) -> Any:
     """Fit `model` to counts. With no options this is plain maximum likelihood.
 
     The model's own values are one of several starts that are tried. The answer does not depend
@@ -76,13 +78,20 @@ def fit(
         mu_neighbours: The pairs of `mu_laplacian`: "sides", for cells that share one, or
             "travel-time", for all neighbours, weighted by how near they are by road.
 
+    Returns:
+        A `FitResult`, or for a `MultitypeHawkes` a `MultitypeResult`.
+
     Warns:
         ConvergenceWarning: If the exact model's gradient is not near zero at the result.
         StabilityWarning: If the branching bound is 1 or more, unless `stability_mode` is "off".
     """
     keywords = {name: value for name, value in locals().items() if name in Options.__annotations__}
-    model = _ready(model, y, observed)
-    return fit_counts(model, as_counts(y, model.substrate, observed), Options(**keywords))
+    _refuse_traced(model, y, observed)
+    options = Options(**keywords)
+    if isinstance(model, MultitypeHawkes):
+        return fit_types(model, y, lambda own, y, _: fit_counts(own, y, options), observed=observed)
+    model = checked(model)
+    return result_of(fit_counts(model, as_counts(y, model.substrate, observed), options))
 
 
 @in_float64
@@ -91,17 +100,17 @@ def fit_counts(
     counts: Counts,
     options: Options,
     *,
-    warm: FitResult | None = None,
+    warm: FitRecord | None = None,
     room: int = 0,
-) -> FitResult:
+) -> FitRecord:
     """`fit`, from `model` alone if it came from the fit `warm`. `Problem` explains `room`."""
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
-    record = run(search(Problem(model, counts, options, room), record_of(warm) if warm else None))
-    for category, message in _concerns(record).items():
+    record = run(search(Problem(model, counts, options, room), warm))
+    for category, message in concerns_of(record).items():
         warnings.warn(message, category, stacklevel=4)
-    return result_of(record)
+    return record
 
 
 def fit_many(
@@ -128,7 +137,8 @@ def fit_many(
     if isinstance(ys, Counts) or getattr(ys, "ndim", 3) != 3:
         raise InputError("ys must be several data sets, (sets, cells, steps); for one, use fit")
     ys = ys if isinstance(ys, jax.core.Tracer) else list(to_host(ys))
-    model, sets = _ready(model, ys, observed), []
+    _refuse_traced(model, ys, observed)
+    model, sets = checked(model), []
     for number, y in enumerate(ys):
         with _naming(number):
             sets.append(as_counts(y, model.substrate, observed))
@@ -152,7 +162,7 @@ def _fit_sets(
             problem = Problem(model, sets[number], options, probes=probes)
             probes = problem.probes
             record = yield from search(problem)
-            for category, message in _concerns(record).items():
+            for category, message in concerns_of(record).items():
                 concerns[category][number] = message
             return record
 
@@ -178,37 +188,9 @@ def _naming(number: int) -> Iterator[None]:
         raise InputError(f"data set {number}: {error}") from None
 
 
-def _ready(model: RoadHawkes, *data: Any) -> RoadHawkes:
-    if is_traced(model, data):
+def _refuse_traced(*arguments: Any) -> None:
+    if is_traced(arguments):
         raise InputError(
             "a fit cannot run under jit, grad or vmap; for many fits at once, use fit_many, and "
             "for a loop of your own, Likelihood"
         )
-    return checked(model)
-
-
-def _concerns(record: FitRecord) -> dict[type[Warning], str]:
-    """What to warn of."""
-    mode, bound = record.options.stability_mode, record.branching_bound
-    if mode == "reject" and bound >= 1:
-        raise InputError(
-            f"with alpha held at {record.model.alpha:.4g} the branching bound is {bound:.3g}, "
-            "which stability_mode='reject' forbids; fit alpha too, or lower it"
-        )
-    concerns: dict[type[Warning], str] = {}
-    if not record.converged:
-        end, most = record.solution, tolerance(record.data.n_events)
-        state = f"its gradient is {end.error:.3g}, against a tolerance of {most:.3g}"
-        concerns[ConvergenceWarning] = (
-            f"the fit did not converge: after {end.evaluations} evaluations "
-            f"{'its estimates still move' if end.error <= most else state}; raise "
-            "max_iterations, or hold a weakly identified parameter with fixed="
-        )
-    if mode != "off" and bound >= 1:
-        radius = record.spectral_radius
-        concerns[StabilityWarning] = (
-            f"the branching bound is {bound:.3g} and the spectral radius {radius:.3g}, so the "
-            f"model is {'explosive' if radius >= 1 else 'stable all the same'}; "
-            "stability_mode='penalty' or 'reject' (--stability-mode) keeps the bound below 1"
-        )
-    return concerns

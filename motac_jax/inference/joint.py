@@ -40,7 +40,7 @@ def _solve_jointly(
         return objective(path.given(mu), x, with_fields(last.inner, mu=mu))
 
     inner = with_fields(inner, unsettled=jnp.zeros_like(unit))
-    return minimize(value, z, *box, **vars(search), aux=blank(inner))
+    return minimize(value, z, *box, **vars(search), aux=blank(objective, inner))
 
 
 class JointSearch:

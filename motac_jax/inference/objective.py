@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.cross import alpha_of, common, exciting
 from motac_jax.inference.background import Inner, Profile
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.parameters import parts_of
@@ -58,11 +59,12 @@ class Objective(eqx.Module):
         (sums, least), g = path.row_sums(shared.kernel), as_float(shared.lags.weights)
         offspring = mesh.gather(sums) * g.sum()
         n_cells = mesh.total(path.live.sum())
-        alpha = as_float(shared.alpha)
+        alpha = as_float(alpha_of(shared))
         if self.coordinates.fits("alpha"):
             typical = jnp.where(self.by_bound, offspring.max(), offspring.sum() / n_cells)
             alpha /= jnp.where(typical > 0, typical, 1)
-        bound = alpha * offspring.max()
+        sizes = None if shared.cross is None else shared.cross.sizes
+        bound = common(alpha) * exciting(alpha, 1.0, sizes) * offspring.max()
 
         effects = shared.baseline.coefficients
         factors = self.design.factor(effects), path.design.factor(effects)
@@ -90,9 +92,10 @@ class Search(eqx.Module):
     memory: Memory
 
 
-def blank(inner: Inner) -> Evaluation:
+def blank(objective: Objective, inner: Inner) -> Evaluation:
     """What a search carries before its first evaluation."""
-    return Evaluation(jax.tree.map(jnp.asarray, inner), *jnp.zeros(3))
+    alpha = jnp.zeros(jnp.shape(alpha_of(objective.coordinates.start)))
+    return Evaluation(jax.tree.map(jnp.asarray, inner), alpha, *jnp.zeros(2))
 
 
 def solve_on_device(
@@ -109,7 +112,7 @@ def solve_on_device(
         scale=search.scale,
         noise=search.noise,
         memory=search.memory,
-        aux=blank(inner),
+        aux=blank(objective, inner),
     )
 
 
@@ -129,7 +132,7 @@ def train_on_device(
         objective.coordinates.upper,
         optimizer=optimizer,
         steps=steps,
-        aux=blank(inner),
+        aux=blank(objective, inner),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 
 from motac_jax.hawkes.baseline import Baseline
+from motac_jax.hawkes.cross import Cross, cross_of
 from motac_jax.hawkes.families import Family, pooled
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
@@ -28,6 +29,7 @@ class Shared(eqx.Module):
         family: With one κ, which for κ per cell is their geometric mean.
         baseline: γ, without the covariates.
         prior: The background's prior, if it has parameters.
+        cross: For one type among others. Its strengths are in the units of `alpha`.
     """
 
     alpha: Array
@@ -36,6 +38,7 @@ class Shared(eqx.Module):
     family: Family
     baseline: Baseline
     prior: Part | None
+    cross: Cross | None
 
     @classmethod
     def of(cls, model: RoadHawkes, prior: Part | None = None) -> "Shared":
@@ -43,7 +46,8 @@ class Shared(eqx.Module):
         bare = with_fields(
             model.baseline, covariates={}, exposure=None, calendar=(), axis=None, centres=()
         )
-        return cls(model.alpha, model.kernel, model.lags, pooled(model.family), bare, prior)
+        parts = model.kernel, model.lags, pooled(model.family), bare, prior, cross_of(model)
+        return cls(model.alpha, *parts)
 
 
 Holder = TypeVar("Holder", RoadHawkes, Shared)
@@ -51,7 +55,7 @@ Holder = TypeVar("Holder", RoadHawkes, Shared)
 
 def parts_of(holder: Holder) -> dict[str, Part]:
     """The parts by slot, in the order in which they are reported."""
-    slots = ("kernel", "lags", "family", "baseline", "prior")
+    slots = ("cross", "kernel", "lags", "family", "baseline", "prior")
     found = {slot: getattr(holder, slot, None) for slot in slots}
     return {slot: as_part(part) for slot, part in found.items() if part is not None}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.baseline import dated
+from motac_jax.hawkes.cross import with_alpha
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import as_part
@@ -83,7 +84,8 @@ class Problem:
         )
 
         mode = options.stability_mode
-        barred = mode == "penalty" or (mode == "reject" and not coordinates.fits("alpha"))
+        is_boxed = coordinates.fits("alpha") and not data.n_others
+        barred = mode == "penalty" or (mode == "reject" and not is_boxed)
         calendar = tuple(
             name for name in data.design.columns if name not in model.baseline.covariates
         )
@@ -131,14 +133,19 @@ class Problem:
         redundant = sum(domain.redundant for domain in self.domains.values())
         return shared - redundant + self.background.n_parameters + per_cell
 
+    @property
+    def fills_gaps_jointly(self) -> bool:
+        """Whether there are gaps whose expected counts can move with the search."""
+        return self.data.gaps is not None and self.model.drift is None and not self.data.n_others
+
     def build(self, plan: PathPlan) -> Any:
         """Arrange the data on the devices."""
         return self.background.prepare(plan.build(self.workload))
 
     def model_at(self, x: np.ndarray, found: Evaluation) -> RoadHawkes:
         """The model at coordinates `x`, given the objective's evaluation there."""
-        values = self.coordinates.values(x) | {"alpha": np.asarray(found.alpha)}
-        return self.background.applied(with_parameters(self.model, values), found.inner)
+        model = with_parameters(self.model, self.coordinates.values(x))
+        return self.background.applied(with_alpha(model, np.asarray(found.alpha)), found.inner)
 
 
 def _in_float64(model: RoadHawkes) -> RoadHawkes:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from motac_jax.hawkes.averages import felt_share, weighted_sums
+from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.families import Family, dispersion_column
 from motac_jax.hawkes.kernels import weigh
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
@@ -156,22 +157,26 @@ class FitRecord:
         }
 
     @functools.cached_property
-    @in_float64
     def expected(self) -> dict[str, float]:
         """The expected events of the scored steps, by cause."""
+        own, around = self.excited.sum(0).tolist()
+        return {"background": self.account.events, "own_cell": own, "neighbours": around}
+
+    @functools.cached_property
+    @in_float64
+    def excited(self) -> np.ndarray:
+        """The expected events that follow each entry of α, in the own cell and in neighbours."""
         model, data, substrate = self.model, self.data, self.data.substrate
         # Each source's events as they are felt, once for each pattern of scored steps.
         masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
         mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
         felt = [felt_share(mask * self.account.gain, np.asarray(model.lags)) for mask in masks]
-        history = weighted_sums(np.array(felt), data.history)[mask_of, substrate.sources]
-        excited = model.alpha * np.asarray(weigh(model.kernel, substrate.seconds)) * history
-        own = substrate.sources == substrate.receivers
-        return {
-            "background": self.account.events,
-            "own_cell": float(excited[own].sum()),
-            "neighbours": float(excited[~own].sum()),
-        }
+        weights = np.asarray(weigh(model.kernel, substrate.seconds))
+        own, sums = substrate.sources == substrate.receivers, []
+        for counts in data.histories:
+            each = weights * weighted_sums(np.array(felt), counts)[mask_of, substrate.sources]
+            sums.append([each[own].sum(), each[~own].sum()])
+        return np.reshape(alpha_of(model), (-1, 1)) * sums
 
     @functools.cached_property
     @in_float64
@@ -196,7 +201,7 @@ class FitRecord:
 
     def _beside(self, problem: Problem) -> Callable[[np.ndarray], tuple[np.ndarray, RoadHawkes]]:
         """Gives the gradient and the best model at some coordinates, by a program of the fit's."""
-        if self.data.gaps is not None and self.model.drift is None:
+        if problem.fills_gaps_jointly:
             joint = JointSearch(problem, self.model, self.solution.x)
 
             def jointly(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:

@@ -106,7 +106,7 @@ class FitResult:
 
     def summary(self) -> str:
         """The estimates and findings as text."""
-        return printable(summary.as_text(self._record, self.findings))
+        return printable(summary.as_text(summary.section_of(self._record, self.findings)))
 
     def __str__(self) -> str:
         return self.summary()
@@ -117,7 +117,7 @@ class FitResult:
         return printable(f"FitResult({values}, {state})")
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._record, self.findings)
+        return summary.as_html(summary.section_of(self._record, self.findings))
 
     @in_float64
     def _band(self, read: Callable[[RoadHawkes], Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ def search(problem: Problem, last: FitRecord | None = None) -> Steps[FitRecord]:
     if problem.probes and problem.options.max_iterations:
         end = yield from _rescaled(end)
     if problem.data.gaps is not None:
-        end = yield from (_jointly if problem.model.drift is None else _by_refilling)(end)
+        end = yield from (_jointly if problem.fills_gaps_jointly else _by_refilling)(end)
     converged = end.is_best and _settled(end.problem, end.solution)
     record = FitRecord.of(end.problem, end.plan, end.solution, converged)
     return record if problem.data.gaps is None else record.with_gaps_filled()
@@ -125,7 +125,8 @@ def _jointly(end: _End) -> Steps[_End]:
 def _by_refilling(end: _End) -> Steps[_End]:
     """Fill the gaps with the fitted model's expected counts and fit again, until they agree.
 
-    Drift's terms are found once from the history, so there they cannot move with the search.
+    Drift's terms are found once from the history, so there they cannot move with the search. The
+    path for gaps knows one type only.
     """
     first, last_change, length = end.problem, None, 1.0
     data = first.data

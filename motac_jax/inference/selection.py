@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import Domain
@@ -15,6 +16,9 @@ from motac_jax.support.arrays import with_fields
 from motac_jax.support.errors import DataWarning
 
 _FAR, _CONSTANT = 50, 1e12  # a covariate's mean, in standard deviations
+
+STRENGTHS = ("alpha", "cross.strength")
+"""The parameters that are fitted as branching ratios. They come first, and are held together."""
 
 SMALL_BRANCHING = 0.05
 LARGEST_BOUND = 0.999
@@ -27,8 +31,10 @@ def held_parameters(model: RoadHawkes, options: Options) -> set[str]:
     held = {name for name, domain in domains.items() if domain.role == "setting"}
     held -= matching(options.free, names, "free")
     held |= matching(options.fixed, ["mu", *names], "fixed")
-    if "alpha" in held and model.alpha == 0:
-        held |= matching(["kernel", "lags"], names, "fixed")
+    if "alpha" in held:
+        held |= set(STRENGTHS) & set(names)
+        if not np.any(alpha_of(model)):
+            held |= matching(["kernel", "lags"], names, "fixed")
     return held
 
 
@@ -37,7 +43,7 @@ def fitted_domains(
 ) -> dict[str, Domain]:
     """The domain of each parameter that is fitted."""
     most = LARGEST_BOUND if options.stability_mode == "reject" else 1e3
-    declared = {"alpha": Domain(0, most, SMALL_BRANCHING)}
+    declared = dict.fromkeys(STRENGTHS, Domain(0, most, SMALL_BRANCHING))
     declared |= domains_of(shared, reach_of(data.substrate))
     effects = {f"baseline.{k}": _effect_scale(k, v, data) for k, v in data.design.columns.items()}
     fitted = {}

@@ -11,11 +11,11 @@ import numpy as np
 
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.inference.background import Inner
-from motac_jax.inference.parameters import Values, with_parameters
+from motac_jax.inference.parameters import Values, parameters_of, with_parameters
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
 from motac_jax.inference.schedule import tolerance
-from motac_jax.inference.selection import SMALL_BRANCHING
+from motac_jax.inference.selection import SMALL_BRANCHING, STRENGTHS
 from motac_jax.inference.solver import Memory, Solution
 
 Evaluate = Callable[[np.ndarray, Inner], Call]
@@ -47,14 +47,17 @@ def own_start(problem: Problem, earlier: Values | None = None) -> Start:
         weights = np.asarray(weigh(model.kernel, model.substrate.seconds))
         rows = np.add.reduceat(weights, model.substrate.indptr[:-1])
         typical = rows.max() if problem.objective.by_bound else rows.mean()
-        values["alpha"] = model.alpha * typical * np.asarray(model.lags).sum()
+        given, total = parameters_of(model), np.asarray(model.lags).sum()
+        values |= {name: given[name] * typical * total for name in STRENGTHS if name in given}
     return Start(problem.coordinates.encode(values), problem.background.inner_of(model))
 
 
 def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarray:
     """The coordinates of the model with these changes to its kernel and this branching ratio."""
     guess = problem.background.shared_guess(branching)
-    return problem.coordinates.encode(kernel | guess | {"alpha": branching})
+    return problem.coordinates.encode(
+        kernel | guess | dict(zip(STRENGTHS, (branching, 0), strict=True))
+    )
 
 
 def best_start(problem: Problem, evaluate: Evaluate) -> Steps[Start]:
@@ -72,7 +75,7 @@ def best_start(problem: Problem, evaluate: Evaluate) -> Steps[Start]:
         options.append((value, Start(plain_start(problem, kernel, branching), trial.aux.inner)))
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
     given = yield evaluate(own.x, inner)
-    if given.x[0:1].any() or calm is None:  # never start on the plateau at α = 0
+    if given.x[_strengths(problem)].any() or calm is None:  # never start on the plateau at α = 0
         options.append((given.value, Start(own.x, given.aux.inner)))
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
 
@@ -87,6 +90,10 @@ def second_start(problem: Problem, best: Start) -> Start | None:
     was_given = np.array_equal(best.x, own_start(problem).x)
     changes = problem.middling if was_given else {}
     return Start(plain_start(problem, changes, _TRIAL_BRANCHING), best.inner)
+
+
+def _strengths(problem: Problem) -> slice:
+    return slice(1 + problem.data.n_others)
 
 
 def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
@@ -105,12 +112,13 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
     """For a search that ended on a plateau, a start from which it would do better, if any."""
     coordinates, inner = problem.coordinates, solution.aux.inner
     found, trials = coordinates.values(solution.x), []
-    if coordinates.fits("alpha") and solution.x[0] <= 0:
+    strengths = _strengths(problem)
+    if coordinates.fits("alpha") and (solution.x[strengths] <= 0).all():
         kept = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
         for changes in problem.suggestions(6):
             trials.append((yield evaluate(coordinates.encode(changes | kept), inner)))
-        best = min(trials, key=lambda trial: trial.gradient[0])
-        if best.gradient[0] < -tolerance(problem.data.n_events):
+        best = min(trials, key=lambda trial: trial.gradient[strengths].min())
+        if best.gradient[strengths].min() < -tolerance(problem.data.n_events):
             return Start(best.x, best.aux.inner)
     best = solution
     for changes in (each for probe in problem.probes for each in probe.alternatives(found)):
@@ -125,6 +133,7 @@ def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
     b = min(max(float(coordinates.values(x).get("alpha", _TRIAL_BRANCHING)), 0.01), 1)
     by_slot = {
         "alpha": (b + SMALL_BRANCHING) * 0.8,
+        "cross": 2 * SMALL_BRANCHING,
         "kernel": 0.3 * (b + 0.1),
         "lags": 0.3 * (b + 0.1),
         "family": 0.2,

@@ -11,6 +11,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import Tiles
+from motac_jax.hawkes.paths import simulate
 from motac_jax.hawkes.process import Process
 from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
 from motac_jax.inference.priors import CellParameters
@@ -87,7 +88,7 @@ class Study(eqx.Module):
     def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
         """The counts that `RoadHawkes.simulate_observed` would record with this key."""
         steps = self.path.y.shape[2]
-        y = setting.truth.simulate(self.tiles, self.design, steps, key)
+        [y] = simulate([(setting.truth, self.design)], self.tiles, steps, key)
         noise = setting.detection_probability, setting.false_positive_rate
         return observe(key, y, *noise) if self.noisy else y
 

@@ -53,8 +53,9 @@ class Curvature:
         self.places = [x, *(x + np.diag(self.steps))]
         self.on_boundary = (x <= lower) | (x >= upper)
         inner = np.ix_(~self.on_boundary, ~self.on_boundary)
-        hessian = np.nan_to_num((gradients[1:] - gradients[0]) / self.steps[:, None])[inner]
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        hessian = np.nan_to_num((gradients[1:] - gradients[0]) / self.steps[:, None])
+        self._gradient, self._hessian = gradients[0], (hessian + hessian.T) / 2
+        values, vectors = np.linalg.eigh(self._hessian[inner])
         self.covariance = np.zeros((len(x), len(x)))
         self.covariance[inner] = vectors / np.maximum(np.abs(values), _FLAT) @ vectors.T
         self.unidentified = np.diag(self.covariance) > _UNIDENTIFIED**2
@@ -74,6 +75,21 @@ class Curvature:
             return Estimate(value, np.inf, 0.0 if positive else -np.inf, np.inf)
         se = float(self.standard_error(values))
         return Estimate(value, se, *map(float, interval(value, se, positive)))
+
+    def from_zero(self, values: Sequence[Any], coordinate: int) -> Estimate:
+        """The same for a positive quantity, with an interval even if it is at 0.
+
+        From 0 that runs to where the profile likelihood, taken as a parabola, has fallen as far
+        as it does at the end of any other interval.
+        """
+        if values[0] > 0:
+            return self.estimate(values, coordinate, positive=True)
+        row, slope = self._hessian[coordinate], max(self._gradient[coordinate], 0)
+        # The quantity grows as expm1 of its coordinate, which bends the curve by its slope.
+        bend = max(row[coordinate] - row @ self.covariance @ row - slope, 0)
+        rise = slope + np.sqrt(slope**2 + bend * Z95**2)
+        unit = values[1 + coordinate] / self.steps[coordinate]
+        return Estimate(0.0, np.nan, 0.0, float(unit * Z95**2 / rise) if rise > 0 else np.inf)
 
 
 def interval(value: Any, se: Any, positive: bool) -> tuple[Any, Any]:

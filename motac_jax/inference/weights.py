@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.drift import TERMS, combined
+from motac_jax.hawkes.drift import combined, term_table
 from motac_jax.inference.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import EventList
@@ -16,13 +16,6 @@ from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
-_PSEUDO_EVENTS = np.array([1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in TERMS])
-"""A gamma prior credits each term with so many events, which keeps every weight above 0.
-
-Following the area's level costs almost nothing where it never moves. Those terms are favoured, so
-that a model fitted to a steady record still picks up a new level.
-"""
-
 _MOST_STEPS = 100
 _LEAST_KEPT = 0.02  # of a weight, in one step
 
@@ -39,7 +32,7 @@ class Mixture(eqx.Module):
 
     Attributes:
         events: The counts above zero.
-        at_events: Each term's rate there, `(TERMS, events)`.
+        at_events: Each term's rate there, `(terms, events)`.
         excited: The excitation there.
         everywhere: The arguments of `combined`, by step and slot or summed over the slots.
         excitation: In the same shape.
@@ -82,9 +75,19 @@ def _as_row(kappa: Array | None) -> Array | None:
     return None if kappa is None else kappa.reshape(1, -1)
 
 
+def _pseudo_events(weights: Array) -> np.ndarray:
+    """A gamma prior credits each term with so many events, which keeps every weight above 0.
+
+    Following the area's level costs almost nothing where it never moves. Those terms are favoured,
+    so that a model fitted to a steady record still picks up a new level.
+    """
+    terms = term_table(len(weights)).terms
+    return np.array([1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in terms])
+
+
 def weight_penalty(weights: Array) -> jax.Array:
     """Minus the log prior, up to a constant."""
-    return weights.sum() - _PSEUDO_EVENTS @ jnp.log(weights)
+    return weights.sum() - _pseudo_events(weights) @ jnp.log(weights)
 
 
 def best_weights(
@@ -109,7 +112,7 @@ def best_weights(
         slope = y * kept / rate
         sums = value + y @ jnp.log(rate * kept), score + x @ slope, x * (slope / rate)[None] @ x.T
         value, score, curvature = mesh.total(sums)
-        pull = _PSEUDO_EVENTS / weights
+        pull = _pseudo_events(weights) / weights
         score += pull - 1
         # For a weight on its way down this is Newton's step in 1 / weight, which cannot pass 0.
         step = jnp.linalg.solve(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.drift import GROUP_SIZES, Drift, OverCells, Tracker
+from motac_jax.hawkes.drift import Drift, OverCells, Tracker, term_table
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import EventList
@@ -87,7 +87,7 @@ def drift_path(
 
     def piece(device: int) -> tuple[Array, EventList, Array]:
         step, slot, y = found[device]
-        y_all = padded(take_rows(partition.y, partition.cells[device]), steps, 1)
+        y_all = padded(take_rows(partition.exciting, partition.cells[device]), steps, -1)
         columns = step.astype(np.int32), slot.astype(np.int32), y.astype(float)
         events = EventList(*(padded(column, room) for column in columns))
         return y_all, events, np.searchsorted(step, np.arange(steps))
@@ -112,11 +112,13 @@ def _scan(
     width: int,
     dense: bool,
 ) -> DriftPath:
-    total, y = over_devices(tiles.live, mesh), y.T.astype(float)
+    total, sizes = over_devices(tiles.live, mesh), term_table(len(drift.weights)).group_sizes
+    own_alone, others = (1.0, None) if y.ndim == 2 else (np.eye(y.shape[1])[0], y.T[:, 1:])
+    y = (y.T if others is None else y.T[:, 0]).astype(float)
     exposed = tiles.live & (tiles.design.exposure > 0).any(1)
 
     def step(carry: tuple[Tracker, jax.Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
-        (tracker, table), (own, near, wide, area, counted, phase, first) = carry, now
+        (tracker, table), (own, near, wide, area, counted, phase, first, theirs) = carry, now
         groups, levels = tracker.terms(drift, phase, total)
         terms = jnp.where(exposed[None, :], jnp.concatenate(groups), 0)
         # Each step writes `width` rows, and the next writes over those that were not its own.
@@ -124,13 +126,15 @@ def _scan(
         table = lax.dynamic_update_slice_in_dim(table, terms[:, slots].T, first, 0)
         kept = list(terms) if dense else terms.sum(1, keepdims=True)
         found = kept, levels[:, 0], tracker.long_run.local[0, 0]
-        return (tracker.after(jnp.stack([own, near, wide]), area, counted, phase), table), found
+        tracker = tracker.after(jnp.stack([own, near, wide]), area, counted, phase, theirs)
+        return (tracker, table), found
 
     blank = Tracker.blank(drift, y.shape[1], mesh.total(tiles.live.sum()))
-    averages = (tiles.averages(kernel).astype(float) for kernel in (drift.near, drift.wide))
-    inputs = y, *averages, total(y)[:, 0], recorded, jnp.arange(len(y)) % drift.period, first_event
-    start = blank, jnp.zeros((len(events.y), sum(GROUP_SIZES)))
+    averages = (tiles.averages(each, own_alone).astype(float) for each in (drift.near, drift.wide))
+    phases = jnp.arange(len(y)) % drift.period
+    inputs = y, *averages, total(y)[:, 0], recorded, phases, first_event, others
+    start = blank, jnp.zeros((len(events.y), sum(sizes)))
     (_, table), (kept, levels, so_far) = lax.scan(step, start, inputs)
     terms = iter(kept if dense else kept.swapaxes(0, 1))
-    everywhere = [[next(terms) for _ in range(size)] for size in GROUP_SIZES]
+    everywhere = [[next(terms) for _ in range(size)] for size in sizes]
     return DriftPath(tiles, events, table.T, everywhere, levels.T, so_far)

@@ -23,7 +23,7 @@ class Terms(eqx.Module):
     """The model at one point, as one device needs it.
 
     Attributes:
-        alpha: α.
+        alpha: α, as `alpha_of` gives it.
         kernel: W.
         lags: g.
         step_factor: The background's factor by step, `(1, steps)`; 0 where a step is unscored.

@@ -47,8 +47,13 @@ class Partition:
 
     @property
     def y(self) -> np.ndarray:
-        """The counts that excite, `(cells, steps)`."""
+        """The history, `(cells, steps)`."""
         return self.data.history
+
+    @functools.cached_property
+    def exciting(self) -> np.ndarray:
+        """The same, with an axis of types after the cells if other types excite too."""
+        return np.stack(self.data.histories, 1) if self.data.n_others else self.y
 
     @functools.cached_property
     def scored(self) -> np.ndarray:
@@ -128,7 +133,8 @@ class Partition:
     @functools.cached_property
     def busiest_tile(self) -> int:
         """The most non-zero counts among one tile's sources."""
-        sources, events = self.tiles.sources, np.count_nonzero(self.y, axis=1)
+        sources = self.tiles.sources
+        events = np.count_nonzero(self.exciting.reshape(len(self.y), -1), axis=1)
         return int((events[sources] * (np.diff(sources, prepend=-1) > 0)).sum(1).max())
 
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
@@ -179,7 +185,8 @@ class Partition:
 
     def _sparse_counts(self) -> SparseCounts:
         """Every tile's, stacked."""
-        tiles = [SparseCounts.of(self.y[self._sources_of(i)]) for i in range(len(self.tiles.cells))]
+        sources = map(self._sources_of, range(len(self.tiles.cells)))
+        tiles = [SparseCounts.of(self.exciting[cells]) for cells in sources]
 
         def stacked(name: str) -> Packs:
             packs = [getattr(tile, name) for tile in tiles]
@@ -214,7 +221,7 @@ class Partition:
         return row[cells]
 
     def _counts(self, device: int) -> np.ndarray:
-        return padded(take_rows(self.y, self.read[device]), len(self.scored), -1)
+        return padded(take_rows(self.exciting, self.read[device]), len(self.scored), -1)
 
     def _common(self, device: int) -> dict[str, Any]:
         cells = self.cells[device]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from motac_jax.hawkes.drift import TERMS
+from motac_jax.hawkes.cross import alpha_of
+from motac_jax.hawkes.drift import terms_among
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.layout import most_neighbours
 from motac_jax.hawkes.model import RoadHawkes
@@ -91,9 +92,11 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     n_cells = model.substrate.n_cells
     entries, blocks = n_cells * steps, 3 * n_cells * most_neighbours(model.substrate)
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
-    dense = 5 * coupled + 3 * tables + 3 * bool(tables)
+    n_others = np.size(alpha_of(model)) - 1
+    dense = 5 * coupled + 3 * tables + 3 * bool(tables) + n_others
     if model.drift is not None:
-        dense += 10 + len(TERMS) * (model.family.dispersion is not None or tables > 0)
+        n_terms = len(terms_among(n_others).terms)
+        dense += 10 + n_terms * (model.family.dispersion is not None or tables > 0)
     return 24 * blocks + entries * 8 * (1 + dense)
 
 
@@ -118,8 +121,9 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
     if forced and not is_poisson:
         raise InputError("the basis path is for Poisson counts; use path='auto'")
     # Drift, and a mask that differs by cell, need the excitation at every cell and step.
-    everywhere = work.model.drift is not None or len(work.partition.data.mask) > 1
-    if everywhere or not (forced or _is_worth_arranging(work, costs)):
+    data = work.partition.data
+    everywhere = work.model.drift is not None or len(data.mask) > 1
+    if everywhere or data.n_others or not (forced or _is_worth_arranging(work, costs)):
         return exact
     nodes = None
     if is_poisson:

@@ -62,10 +62,21 @@ class ScoredCounts:
 
     @functools.cached_property
     def history(self) -> np.ndarray:
-        """The counts that excite. Until a model has filled the gaps, they hold each cell's mean."""
+        """The counts as history. Until a model has filled the gaps, they hold each cell's mean."""
         if self.gaps is None:
             return self.recorded.values
         return self.recorded.with_cell_means() if self.expected is None else self.expected
+
+    @property
+    def n_others(self) -> int:
+        """How many other types excite these counts."""
+        return 0 if self.recorded.others is None else len(self.recorded.others)
+
+    @property
+    def histories(self) -> list[np.ndarray]:
+        """`history`, and then each other type's."""
+        others = self.recorded.others
+        return [self.history, *(() if others is None else others)]
 
     @functools.cached_property
     def scored_counts(self) -> np.ndarray:

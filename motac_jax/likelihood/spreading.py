@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from motac_jax.hawkes.cross import common, exciting
 from motac_jax.support.arrays import Array
 
 STEP_WIDTH, SOURCE_WIDTH = 12, 16
@@ -63,18 +64,28 @@ class SparseCounts(eqx.Module):
 
     @classmethod
     def of(cls, y: np.ndarray) -> "SparseCounts":
-        """From the sources' counts, `(sources, steps)`."""
+        """From the sources' counts, `(sources, steps)` or `(sources, types, steps)`."""
+        y = y.reshape(-1, y.shape[-1])
         source, step, value = nonzero(y)
         order = np.argsort(step.astype(np.min_scalar_type(y.shape[1])), kind="stable")
         by_step = Packs.of(step[order], source[order], value[order], STEP_WIDTH)
         return cls(by_step, Packs.of(source, step, value, SOURCE_WIDTH))
 
 
-def spread(block: jax.Array, sources: Array | SparseCounts, counts: Array, steps: int) -> jax.Array:
-    """`(steps, receivers)`, from a block `(sources, receivers)` and its sources' counts."""
+def spread(
+    block: jax.Array, sources: Array | SparseCounts, alpha: Array, counts: Array, steps: int
+) -> jax.Array:
+    """`(steps, receivers)`, from a block `(sources, receivers)` and its sources' counts.
+
+    If the counts have an axis of types, `alpha` weighs each. Otherwise it is one number.
+    """
     if isinstance(sources, SparseCounts):
-        return _sparse_spread(block, sources, steps)
-    return jnp.matmul(block.T, _rows(counts, sources).astype(block.dtype), precision="highest").T
+        by_type = block[:, None, :] * alpha.reshape(1, -1, 1)
+        return _sparse_spread(by_type.reshape(-1, block.shape[1]), sources, steps)
+    rows = _rows(counts, sources).astype(block.dtype)
+    if alpha.ndim:
+        rows = exciting(alpha, rows[:, 0], rows.swapaxes(0, 1)[1:])
+    return jnp.matmul((common(alpha) * block).T, rows, precision="highest").T
 
 
 @eqx.filter_custom_vjp

@@ -45,11 +45,13 @@ class _Chunk(eqx.Module):
 
     def spread(self, common: _Common) -> jax.Array:
         """`α W y`, `(steps, cells in the chunk)`."""
-        blocks = common.terms.alpha * weigh_padded(common.terms.kernel, self.seconds)
+        blocks = weigh_padded(common.terms.kernel, self.seconds)
         tiles, steps = (blocks.astype(common.dtype), self.sources), self.y.shape[1]
 
         def one(tile: tuple[jax.Array, Any]) -> jax.Array:
-            return spread(*tile, common.counts, steps)
+            return spread(
+                *tile, jnp.asarray(common.terms.alpha, common.dtype), common.counts, steps
+            )
 
         if len(blocks) == 1:  # a plain product is quicker than a batch of one
             return one(jax.tree.map(lambda x: x[0], tiles))
@@ -112,10 +114,10 @@ class TilePath(FastPath):
         """`(steps, slots)`: `α W h` times each step's entry of `scored`."""
         return self._everywhere(_Chunk.excitation, terms)
 
-    def averages(self, kernel: Kernel) -> jax.Array:
-        """`(steps, slots)`: the mean count of each cell's neighbours, weighted by `kernel`."""
+    def averages(self, kernel: Kernel, alpha: Array) -> jax.Array:
+        """`(steps, slots)`: α times the mean count of a cell's neighbours, weighted by `kernel`."""
         sums = self.row_sums(kernel)[0]
-        spread = self._everywhere(_Chunk.spread, Terms(1.0, kernel, *[None] * 6))
+        spread = self._everywhere(_Chunk.spread, Terms(alpha, kernel, *[None] * 6))
         return spread / jnp.where(sums > 0, sums, 1)[None, :]
 
     def _everywhere(self, work: Callable[[_Chunk, _Common], jax.Array], terms: Terms) -> jax.Array:

@@ -14,6 +14,9 @@ class Forecaster(Protocol):
 
     A forecaster that compiles may also have `reserve(steps)`, returning a copy that makes room
     for windows of up to `steps` steps. A backtest calls it once so that refits do not recompile.
+
+    For counts with types, a backtest fits a copy to each type alone. One that has
+    `takes_types = True` is given them together, and gives each one's forecast in `Forecast.types`.
     """
 
     def fit(self, past: Counts) -> "Forecaster":
@@ -23,6 +26,15 @@ class Forecaster(Protocol):
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array) -> Forecast:
         """Forecast the `horizon` steps after `past`, which may run on beyond the fitted window."""
         ...
+
+
+def converged_of(forecaster: Forecaster) -> bool:
+    """False if a fitted forecaster says that its fit stopped short."""
+    # A description may be costly, with standard errors say, so an attribute is asked first.
+    converged = getattr(forecaster, "converged", None)
+    if converged is None:
+        converged = description_of(forecaster).get("converged")
+    return converged is None or bool(converged)
 
 
 def description_of(forecaster: Forecaster) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import jax
@@ -13,20 +13,21 @@ from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.baseline import Baseline, with_term
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
-from motac_jax.hawkes.forecasting import (
-    forecast_probabilistic_horizon,
-    refuse_runaway,
-)
+from motac_jax.hawkes.forecasting import sampled
 from motac_jax.hawkes.history import Outlook
-from motac_jax.hawkes.model import RoadHawkes, checked, dated_counts
+from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
+from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
+from motac_jax.inference.multitype import MultitypeResult, fit_types, records_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
-from motac_jax.probability.forecast import Forecast
+from motac_jax.models.description import description
+from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import InputError, TooLargeError
@@ -47,7 +48,7 @@ _POISSON_MEANS = (
     "is from a Poisson fit, whose intervals are too narrow."
 )
 
-_outlooks: "WeakKeyDictionary[HawkesForecaster, Outlook]" = WeakKeyDictionary()
+_outlooks: "WeakKeyDictionary[HawkesForecaster, list[Outlook]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -56,7 +57,8 @@ class HawkesForecaster:
 
     Args:
         model: The model to fit. By default: an exponential kernel, geometric lags, the calendar
-            terms that suit the step, and what `auto` chooses.
+            terms that suit the step, and what `auto` chooses. For counts with types, each type
+            starts from it, and the fitted model is a `MultitypeHawkes`.
         n_paths: How many paths a forecast of more than one step samples.
         drift: Whether the background follows changing levels; see `Drift`. An option that is
             about a fitted μ turns it off, and the findings say so: `mu_ridge`, `mu_laplacian`,
@@ -70,7 +72,7 @@ class HawkesForecaster:
         result: The last fit. A forecaster that was loaded from a file has none.
     """
 
-    model: RoadHawkes | None
+    model: Any
     n_paths: int
     drift: bool
     auto: tuple[str, ...]
@@ -78,11 +80,13 @@ class HawkesForecaster:
     _description: dict[str, Any] | None = field(metadata={"saved_as": "description"})
     _session_options: dict[str, Any] = field(default_factory=dict)
     _room: int = 0
-    result: FitResult | None = None
+    result: Any = None
+
+    takes_types: ClassVar[bool] = True
 
     def __init__(
         self,
-        model: RoadHawkes | None = None,
+        model: RoadHawkes | MultitypeHawkes | None = None,
         *,
         n_paths: int = 200,
         drift: bool = True,
@@ -97,7 +101,7 @@ class HawkesForecaster:
         if unknown := set(auto) - set(AUTOMATIC):
             raise InputError(f"auto takes any of {', '.join(AUTOMATIC)}, not {min(unknown)!r}")
         session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
-        model = None if model is None else checked(model)
+        model = None if model is None else each_type(model, checked)
         vars(self).update(model=model, n_paths=whole_number("n_paths", n_paths), drift=bool(drift))
         vars(self).update(auto=auto, options=options, _session_options=session)
         vars(self).update(_description=None, _room=0, result=None)
@@ -120,15 +124,28 @@ class HawkesForecaster:
         if not follows_roads(model.substrate):
             return None
         try:
-            model = checked(with_fields(model, substrate=model.substrate.straight_line()))
+            lines = model.substrate.straight_line()
+            model = each_type(model, lambda own: checked(with_fields(own, substrate=lines)))
         except InputError:  # a kernel that was saved as a table may not cover the new times
             return None
         return with_fields(self, model=model, result=None, _description=None)
 
     def fit(self, past: Counts) -> "HawkesForecaster":
         """Return a copy fitted to `past`. A refit starts from the last fit."""
-        model, options = self._model_for(past), Options(**self.options, **self._session_options)
-        past, notes = as_counts(past, model.substrate), []
+        model, warm = self._model_for(past), self.result if self.converged else None
+        if isinstance(model, RoadHawkes) and (types := getattr(past, "types", None)):
+            model, warm = MultitypeHawkes(dict.fromkeys(types, model)), None
+        result: FitResult | MultitypeResult
+        if isinstance(model, MultitypeHawkes):
+            result = fit_types(model, past, self._fit, warm=warm)
+        else:
+            result = result_of(
+                self._fit(model, as_counts(past, model.substrate), warm and record_of(warm))
+            )
+        return with_fields(self, model=result.model, result=result, _description=None)
+
+    def _fit(self, model: RoadHawkes, past: Counts, warm: FitRecord | None) -> FitRecord:
+        options, notes = Options(**self.options, **self._session_options), []
         instead = _instead_of_drift(options)
         if self.drift and instead:
             notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
@@ -139,7 +156,6 @@ class HawkesForecaster:
             model = with_fields(model, baseline=with_term(model.baseline, "annual", wanted))
             notes += [reason] * bool(reason)
 
-        warm = self.result if self.converged else None
         fit = functools.partial(
             fit_counts, counts=past, options=options, warm=warm, room=self._room
         )
@@ -147,11 +163,10 @@ class HawkesForecaster:
             record, reason = _in_best_family(fit, model, past)
             notes.append(reason)
         else:
-            record = record_of(fit(model))
-        result = result_of(replace(record, notes=tuple(notes)))
-        return with_fields(self, model=result.model, result=result, _description=None)
+            record = fit(model)
+        return replace(record, notes=tuple(notes))
 
-    def _model_for(self, counts: Counts) -> RoadHawkes:
+    def _model_for(self, counts: Counts) -> RoadHawkes | MultitypeHawkes:
         if self.model is not None:
             return self.model
         check_counts_given("hawkes", counts)
@@ -167,43 +182,28 @@ class HawkesForecaster:
             raise InputError(
                 "this forecaster is not fitted yet; use the copy that fit(past) returns"
             )
+        types = with_types(self.model, past)
         if self not in _outlooks:
-            _outlooks[self] = Outlook(self.model)
-        outlook = _outlooks[self]
-        history = outlook.without_gaps(dated_counts(self.model, past))
+            _outlooks[self] = [Outlook(model) for model, _ in types]
+        outlooks, found = _outlooks[self], []
+        types = [
+            (m, outlook.without_gaps(y)) for outlook, (m, y) in zip(outlooks, types, strict=True)
+        ]
         if horizon == 1:
-            mean = outlook.next_mean(history, future)
-            refuse_runaway(self.model, mean)
-            return Forecast.from_mean(mean, dispersion_column(self.model.family))
-        options: dict[str, Any] = {"key": key, "n_paths": self.n_paths, "future": future}
-        return to_host(forecast_probabilistic_horizon(self.model, history, horizon, **options))
+            for outlook, (model, history) in zip(outlooks, types, strict=True):
+                refuse_runaway(self.model, mean := outlook.next_mean(history, future))
+                found.append(Forecast.from_mean(mean, dispersion_column(model.family)))
+        else:
+            found = to_host(sampled(self.model, types, horizon, key, self.n_paths, future))
+        if isinstance(self.model, RoadHawkes):
+            return found[0]
+        return total_of(dict(zip(self.model.types, found, strict=True)))
 
     def describe(self) -> dict[str, Any]:
         """The last fit in plain values, with `None` for a standard error that does not exist."""
-        if (result := self.result) is None:
-            return self._description or {
-                "converged": None,
-                "log_likelihood": None,
-                "parameters": {},
-            }
-        errors = result.standard_errors
-        return {
-            "converged": result.converged,
-            "log_likelihood": result.log_likelihood,
-            "aic": result.aic,
-            "parameters": result.parameters,
-            "standard_errors": {
-                name: se if np.isfinite(se) else None for name, se in errors.items()
-            },
-            "branching_bound": result.branching_bound,
-            "spectral_radius": result.spectral_radius,
-            "shares": result.shares,
-            "drift": result.drift and result.drift._asdict(),
-            "family": "poisson" if result.model.family.dispersion is None else "negbin",
-            "calendar": list(result.model.baseline.calendar),
-            "path": result.path,
-            "findings": list(result.findings),
-        }
+        if self.result is not None:
+            return description(self.result)
+        return self._description or {"converged": None, "log_likelihood": None, "parameters": {}}
 
 
 def _instead_of_drift(options: Options) -> str | None:
@@ -211,12 +211,12 @@ def _instead_of_drift(options: Options) -> str | None:
 
 
 def _in_best_family(
-    fit: Callable[[RoadHawkes], FitResult], model: RoadHawkes, past: Counts
+    fit: Callable[[RoadHawkes], FitRecord], model: RoadHawkes, past: Counts
 ) -> tuple[FitRecord, str]:
     """The fit with the family that the counts call for, and the reason."""
 
     def in_family(family: Family) -> FitRecord:
-        return record_of(fit(with_fields(model, family=family)))
+        return fit(with_fields(model, family=family))
 
     scatter = Scatter.of(past)
     if (kappa := scatter.dispersion()) is None:
@@ -236,13 +236,14 @@ def _in_best_family(
     return in_family(Poisson()).with_family(found.model.family), reason
 
 
-def forecaster_of(result: FitResult) -> HawkesForecaster:
+def forecaster_of(result: FitResult | MultitypeResult) -> HawkesForecaster:
     """The forecaster whose `fit` would have given `result`."""
-    options, drift = vars(record_of(result).options), result.model.drift is not None
+    records = records_of(result)
+    options, drift = vars(records[0].options), any(own.model.drift for own in records)
     options = options | {"shrink_mu": drift or options["shrink_mu"]}
     return with_fields(HawkesForecaster(result.model, drift=drift, **options), result=result)
 
 
-def detached(forecaster: HawkesForecaster, model: RoadHawkes) -> HawkesForecaster:
+def detached(forecaster: HawkesForecaster, model: RoadHawkes | MultitypeHawkes) -> HawkesForecaster:
     """The forecaster as it is saved: with `model`, and a description in place of its last fit."""
     return with_fields(forecaster, model=model, result=None, _description=forecaster.describe())

@@ -1,6 +1,7 @@
 """The predictive distribution that every model returns."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from motac_jax.support.arrays import Array
 from motac_jax.support.errors import InputError, UnsupportedError
 
 _CHUNK = 2**18  # rates held at once as float64
+_NOTHING = 1e-30
 
 
 class Forecast(eqx.Module):
@@ -87,6 +89,27 @@ class Forecast(eqx.Module):
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts).reshape(self.shape)
+
+
+def total_of(types: Mapping[str, Forecast]) -> Forecast:
+    """The forecast of several types together, which keeps each in `types`.
+
+    On a path the types are independent. So Poisson ones add up exactly, and others are given the
+    κ that matches their total's variance at the mean.
+    """
+    every: list[Any] = list(types.values())
+
+    def summed(name: str) -> Array | None:
+        parts = [getattr(each, name) for each in every]
+        return None if any(part is None for part in parts) else sum(parts)
+
+    mean, rates, kappa, chance = summed("mean"), summed("rates"), None, None
+    spread = [each.mean**2 / each.dispersion for each in every if each.dispersion is not None]
+    if spread and mean is not None:
+        kappa = (mean**2 + _NOTHING) / (sum(spread) + _NOTHING)
+    if all(each.chance is not None for each in every):
+        chance = 1 - math.prod(1 - each.chance for each in every)
+    return Forecast(mean, rates, kappa, summed("samples"), chance, dict(types))
 
 
 def runs(forecast: Forecast) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None]]:

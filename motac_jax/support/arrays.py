@@ -111,8 +111,13 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
 
 def with_fields(instance: T, **changes: Any) -> T:
     """A copy of a dataclass or Equinox module with some fields changed, bypassing `__init__`."""
-    copy = object.__new__(type(instance))
-    for field in dataclasses.fields(instance):  # type: ignore[arg-type]
+    return recast(type(instance), instance, **changes)
+
+
+def recast(kind: type[T], instance: Any, /, **changes: Any) -> T:
+    """The same as an instance of `kind`, such as a subclass or a base class."""
+    copy = object.__new__(kind)
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         value = changes[field.name] if field.name in changes else getattr(instance, field.name)
         object.__setattr__(copy, field.name, value)
     return copy

@@ -1,0 +1,104 @@
+"""Running a model forward, for its mean or for sampled paths. It is a list of one or more types."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from motac_jax.hawkes.baseline import Design
+from motac_jax.hawkes.cross import common, exciting, others_of
+from motac_jax.hawkes.intensity import Forward, scan_forward
+from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.process import Past, Process
+from motac_jax.probability.sampling import LARGEST_MEAN, sample_counts, uniforms
+from motac_jax.support.arrays import as_float, compiled
+
+_FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
+_GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
+
+Start = tuple[Process, Design, Past]
+
+
+@compiled
+def expect(types: Sequence[Start], layout: Neighbours | Tiles, steps: int) -> list[jax.Array]:
+    """The exact mean of the next counts, `(cells, steps)`: λ is linear in the counts."""
+    onward = [process.after(layout, design, past, steps) for process, design, past in types]
+    return [rates.T for rates, _ in scan_forward(onward, lambda _, __, rate: rate)]
+
+
+@compiled
+def sample_paths(
+    types: Sequence[Start], tiles: Tiles, steps: int, n_paths: int, key: jax.Array
+) -> list[tuple[jax.Array, jax.Array]]:
+    """Rates and counts of many paths, each `(steps, cells, paths)`.
+
+    The rates have one path more, which is fed its own mean, as in `expect`.
+    """
+    keys = _key_for_each(key, len(types))
+
+    def draw(m: int, t: jax.Array, rates: jax.Array) -> jax.Array:
+        drawn = sample_counts(jax.random.fold_in(keys[m], t), rates[:, :-1], types[m][0].kappa(2))
+        return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
+
+    onward = [_drawable(own.after(tiles, design, past, steps)) for own, design, past in types]
+    found = scan_forward(onward, draw, (n_paths + 1,))
+    return [(rates, counts[..., :-1].astype(jnp.int32)) for rates, counts in found]
+
+
+@compiled
+def simulate(
+    types: Sequence[tuple[Process, Design]], layout: Neighbours | Tiles, steps: int, key: jax.Array
+) -> list[jax.Array]:
+    """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded."""
+    n_cells, randomness = len(types[0][0].mu), []
+    for own in _key_for_each(key, len(types)):
+        small_key, large_key = jax.random.split(own)
+        ready = uniforms(small_key, (steps, n_cells)) if n_cells <= _FEW_CELLS else None
+        randomness.append((jax.random.split(large_key, steps), ready))
+
+    def draw(m: int, t: jax.Array, rate: jax.Array) -> jax.Array:
+        keys, ready = randomness[m]
+        return sample_counts(
+            keys[t], rate, types[m][0].kappa(1), None if ready is None else ready[t]
+        )
+
+    every = functools.cache(lambda: _long_run_rates(types, layout, steps))
+
+    def long_run(m: int) -> tuple[jax.Array, jax.Array | None]:
+        return every()[m], others_of(every(), m)
+
+    onward = [
+        _drawable(process.from_rest(layout, design, steps, functools.partial(long_run, m)))
+        for m, (process, design) in enumerate(types)
+    ]
+    found = scan_forward(onward, draw)
+    exploded = jnp.cumsum(sum(jnp.isnan(rates).any(1) for rates, _ in found)) > 0
+    return [jnp.where(exploded[:, None], -1, counts).T for _, counts in found]
+
+
+def _long_run_rates(
+    types: Sequence[tuple[Process, Design]], layout: Neighbours | Tiles, steps: int
+) -> list[jax.Array]:
+    bases = [process.mu * process.usual_factor(design, steps) for process, design in types]
+    matrices = [process.matrix(layout, process.kernel) for process, _ in types]
+
+    def with_offspring(_: jax.Array, rates: list[jax.Array]) -> list[jax.Array]:
+        grown = []
+        for m, (process, _design) in enumerate(types):
+            branching = common(process.alpha) * as_float(process.lags.weights).sum()
+            parents = exciting(process.alpha, rates[m], others_of(rates, m))
+            grown.append(bases[m] + branching * (matrices[m] @ parents))
+        return grown
+
+    rates = lax.fori_loop(0, _GENERATIONS, with_offspring, bases)
+    return [jnp.minimum(each, LARGEST_MEAN) for each in rates]
+
+
+def _drawable(own: Forward) -> Forward:
+    return own._replace(ceiling=jnp.minimum(own.ceiling, LARGEST_MEAN))
+
+
+def _key_for_each(key: jax.Array, n_types: int) -> list[jax.Array]:
+    return [key] if n_types == 1 else list(jax.random.split(key, n_types))

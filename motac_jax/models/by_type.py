@@ -1,0 +1,72 @@
+"""A forecaster of one type of event, put to work on several."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+
+from motac_jax.data.counts import Counts
+from motac_jax.data.each_type import about_type, by_type
+from motac_jax.models.forecaster import Forecaster, converged_of, description_of
+from motac_jax.probability.forecast import Forecast, total_of
+
+
+@dataclass(frozen=True, eq=False)
+class ByType:
+    """A copy of a forecaster for each type, which sees that type alone.
+
+    Attributes:
+        template: What each copy starts from.
+        fitted: The copies by type.
+    """
+
+    template: Any
+    fitted: dict[str, Forecaster] = field(default_factory=dict)
+
+    takes_types: ClassVar[bool] = True
+
+    @property
+    def converged(self) -> bool:
+        """Whether no copy's fit stopped short."""
+        return all(map(converged_of, self.fitted.values()))
+
+    def reserve(self, steps: int) -> "ByType":
+        """As for a `Forecaster`."""
+        return ByType(self.template.reserve(steps)) if hasattr(self.template, "reserve") else self
+
+    def fit(self, past: Counts) -> "ByType":
+        """Return a copy fitted to each type of `past`."""
+        fitted = {}
+        for name, own in past.types.items():
+            with about_type(name):
+                fitted[name] = self.fitted.get(name, self.template).fit(own)
+        return ByType(self.template, fitted)
+
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array) -> Forecast:
+        """The forecast of the total, with each type's in `types`."""
+        pairs = zip(self.fitted.items(), by_type(list(self.fitted), past), strict=True)
+        return total_of(
+            {
+                name: model.forecast(own, horizon, key=jax.random.fold_in(key, m))
+                for m, ((name, model), own) in enumerate(pairs)
+            }
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Each copy's description under "types", beside what holds for all of them."""
+        types = {name: description_of(model) for name, model in self.fitted.items()}
+        parts = [own.get("log_likelihood") for own in types.values()]
+        calendar = [term for own in types.values() for term in own.get("calendar") or ()]
+        return {
+            "converged": self.converged,
+            "log_likelihood": None if None in parts else sum(parts),  # type: ignore[arg-type]
+            "parameters": {},
+            "calendar": list(dict.fromkeys(calendar)),
+            "types": types,
+        }
+
+
+def suited_to(counts: Counts, forecaster: Forecaster) -> Forecaster:
+    """`forecaster`, or one for each type if the counts have types that it does not take."""
+    is_suited = not counts.types or getattr(forecaster, "takes_types", False)
+    return forecaster if is_suited else ByType(forecaster)

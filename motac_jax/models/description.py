@@ -1,0 +1,63 @@
+"""A Hawkes fit in plain values, as JSON and a model file keep it."""
+
+import math
+from typing import Any
+
+from motac_jax.inference.multitype import Matrix, MultitypeResult, records_of
+from motac_jax.inference.result import FitResult, result_of
+
+
+def description(result: FitResult | MultitypeResult) -> dict[str, Any]:
+    """With `None` for a standard error that does not exist."""
+    overall = {
+        "converged": result.converged,
+        "log_likelihood": result.log_likelihood,
+        "aic": result.aic,
+        "branching_bound": result.branching_bound,
+        "spectral_radius": result.spectral_radius,
+        "findings": list(result.findings),
+    }
+    return overall | (_of_one(result) if isinstance(result, FitResult) else _of_several(result))
+
+
+def _of_one(result: FitResult) -> dict[str, Any]:
+    return {
+        "parameters": result.parameters,
+        "standard_errors": {name: _finite(se) for name, se in result.standard_errors.items()},
+        "shares": result.shares,
+        "drift": result.drift and result.drift._asdict(),
+        "family": "poisson" if result.model.family.dispersion is None else "negbin",
+        "calendar": list(result.model.baseline.calendar),
+        "path": result.path,
+    }
+
+
+def _of_several(result: MultitypeResult) -> dict[str, Any]:
+    records, types = records_of(result), {}
+    for name, record in zip(result.model.types, records, strict=True):
+        own = result_of(record)
+        types[name] = _of_one(own) | {"converged": own.converged, "findings": list(own.findings)}
+        types[name] |= {"log_likelihood": own.log_likelihood, "aic": own.aic}
+    expected = {name: sum(own.expected[name] for own in records) for name in records[0].expected}
+    return {
+        "parameters": {},
+        "shares": {name: part / (sum(expected.values()) or 1) for name, part in expected.items()},
+        "drift": any(own["drift"] for own in types.values()),
+        "alpha": _plain(result.alpha),
+        "offspring": _plain(result.offspring),
+        "types": types,
+    }
+
+
+def _plain(matrix: Matrix) -> dict[str, Any]:
+    return {
+        receiver: {
+            source: {name: _finite(value) for name, value in link._asdict().items()}
+            for source, link in row.items()
+        }
+        for receiver, row in matrix.items()
+    }
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
