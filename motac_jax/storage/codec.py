@@ -20,7 +20,7 @@ _FORMAT = {
     "data.time_axis": {"TimeAxis": "start step"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
-        "road_starts notes"
+        "road_starts notes streets"
     },
     "substrate.grid": {
         "Grid": "west south east north lon_step lat_step cell_size_m cell_degrees bounded keys"

@@ -25,6 +25,7 @@ from motac_jax.models.hawkes import HawkesForecaster, detached, forecaster_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.storage import own_parts
 from motac_jax.storage.codec import Decoder, Encoder
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import with_fields
 from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
 from motac_jax.support.files import PathLike, atomic_path
@@ -32,11 +33,12 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
     3: {"Baseline": {"centres": {"tuple": []}}},
+    4: {"Substrate": {"streets": {"tuple": []}}},
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 
@@ -210,11 +212,18 @@ def _check_consistent(saved: SavedModel) -> None:
     if not isinstance(saved.forecaster, Forecaster):
         raise ValueError("it holds no forecaster")
     if saved.history is not None:
-        saved.history.substrate.travel_times().check_format()
+        _check_substrate(saved.history.substrate)
     if isinstance(model := saved.model, RoadHawkes):
-        model.substrate.travel_times().check_format()
+        _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
             Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)
             check_limit("steps", drift.period, "this is not a usable model file")
+
+
+def _check_substrate(substrate: Substrate) -> None:
+    substrate.travel_times().check_format()
+    streets = substrate.streets
+    if len(streets) not in (0, substrate.n_cells) or not all(isinstance(s, str) for s in streets):
+        raise ValueError("its streets are not one name for each cell")

@@ -27,6 +27,7 @@ class Attachment:
         graph: The roads between junctions and anchors.
         anchors: The node of `graph` that stands for each cell.
         segments: The network's segments that lie on the grid.
+        streets: Each cell's main street.
         cut_off: The cells whose anchor is not on the main network.
         notes: Those cells, in words.
     """
@@ -35,6 +36,7 @@ class Attachment:
     graph: Graph
     anchors: np.ndarray
     segments: np.ndarray
+    streets: tuple[str, ...]
     cut_off: np.ndarray
     notes: tuple[str, ...]
 
@@ -76,7 +78,9 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
     graph, anchors = _graph_through(network, segment[best], fraction[best])
     cut_off = np.flatnonzero(~main[best])
     segments = segment[np.diff(segment, prepend=-1) > 0]
-    return Attachment(grid, graph, anchors, segments, cut_off, _describe(cut_off, len(best)))
+    streets = network.names.main_streets(segment, metres, cell, len(best))
+    notes = _describe(cut_off, len(best))
+    return Attachment(grid, graph, anchors, segments, streets, cut_off, notes)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ class Lines:
         points: `(vertices, 2)` coordinates.
         sizes: The number of vertices in each line, at least 2.
         tags: Each line's tags.
+        names: What each line is called, or "".
         crs: The coordinate system that the source states, in any form that pyproj reads.
         nodes: An integer for each vertex; lines meet where they share one.
             `None` if the source says nothing of junctions, which are then found from the shapes.
@@ -34,6 +35,7 @@ class Lines:
     points: np.ndarray
     sizes: np.ndarray
     tags: list[Tags]
+    names: list[str]
     crs: object = None
     nodes: np.ndarray | None = None
     metres: np.ndarray | None = None

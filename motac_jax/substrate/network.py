@@ -10,6 +10,7 @@ from motac_jax.substrate.barriers import cut_at_barriers
 from motac_jax.substrate.ferries import crossings
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines, distinct
 from motac_jax.substrate.segments import Segments
+from motac_jax.substrate.streets import IMPORTANCE, RoadNames
 from motac_jax.substrate.tags import Use
 from motac_jax.substrate.values import counted
 from motac_jax.support import progress
@@ -32,6 +33,7 @@ class Network:
         seconds: `(2, segments)` times from first to second and back; `inf` against a one-way.
         metres: Each road segment's length.
         motorway: Whether each road segment is part of a motorway.
+        names: What each road segment is called.
         notes: What was left out or imputed.
     """
 
@@ -40,6 +42,7 @@ class Network:
     seconds: np.ndarray
     metres: np.ndarray
     motorway: np.ndarray
+    names: RoadNames
     notes: tuple[str, ...]
 
     def drawing(self, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +104,17 @@ def road_network(lines: Lines, profile: str, speed_kmh: float | None) -> Network
         links = links.plus(by_ferry := crossings(ferries, ramps, on_road))
         notes.append(_describe_ferries(by_ferry, rules.duration_s[is_ferry]))
     motorway = np.array([name.startswith("motorway") for name in _CLASSES])[rules.road_class]
+    importance = np.array([IMPORTANCE.get(name, 1) for name in _CLASSES])[rules.road_class]
+    names = RoadNames.of(lines.names, importance, line[road])
     ends = (on_road.cumsum() - 1)[links.ends]
     return Network(
-        points[on_road], ends, links.seconds, metres[road], motorway[line[road]], tuple(notes)
+        points[on_road],
+        ends,
+        links.seconds,
+        metres[road],
+        motorway[line[road]],
+        names,
+        tuple(notes),
     )
 
 

@@ -37,6 +37,9 @@ class Substrate(ByContent):
         road_points: `(vertices, 2)` longitudes and latitudes of the roads, in 10⁻⁷ degrees.
         road_starts: The first vertex of each road.
         notes: What was assumed, imputed or left out, in words.
+        streets: Each cell's main street, or "" where it has none; empty if no road has a name.
+            It is the name with the most length in the cell, where a tertiary road counts 2
+            times, a secondary 4, a primary 8, and a trunk road or motorway 16.
     """
 
     indptr: np.ndarray
@@ -50,6 +53,7 @@ class Substrate(ByContent):
     road_points: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int32))
     road_starts: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     notes: tuple[str, ...] = ()
+    streets: tuple[str, ...] = ()
 
     @classmethod
     def from_roads(
@@ -108,6 +112,7 @@ class Substrate(ByContent):
             road_points=road_points,
             road_starts=road_starts,
             notes=network.notes + cells.notes,
+            streets=cells.streets,
         )
 
     @classmethod
@@ -306,6 +311,7 @@ class Substrate(ByContent):
             road_points=self.road_points,
             road_starts=self.road_starts,
             notes=(f"{_STRAIGHTENED} {speed_kmh:.3g} km/h.",),
+            streets=self.streets,
         )
 
     def _grid_for(self, purpose: str) -> Grid:

@@ -113,7 +113,7 @@ def _as_utf8(file: Member) -> bytes | None:
     with suppress(UnicodeDecodeError):
         if "\0" not in content.decode()[:4]:
             return None
-    # Every tag that is read is ASCII, so a wrong guess of the code page changes no result.
+    # The tags that routes depend on are ASCII, so a wrong guess can only garble a street's name.
     guess = charset_normalizer.from_bytes(content).best()
     decoded = str(guess) if guess else content.decode(errors="replace")
     return re.sub(r"^\ufeff?\s*<\?xml[^>]*>", "", decoded).encode()

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from motac_jax.substrate.lines import Lines
+from motac_jax.substrate.streets import NAME_KEYS, road_name
 from motac_jax.substrate.tags import ONEWAY_KEYS, as_tags
 from motac_jax.support.errors import InputError, UnreadableError
 
@@ -59,7 +60,7 @@ def _lines(nodes: Mapping[Any, Any], edges: Iterable[_Edge], directed: bool, crs
     numbers = {node: number for number, node in enumerate(nodes)}
     position = functools.cache(lambda node: _position(nodes, node))
     bends: dict[tuple[float, ...], int] = {}
-    points, labels, sizes, tags, stated = [], [], [], [], []
+    points, labels, sizes, tags, names, stated = [], [], [], [], [], []
     for u, v, data in edges:
         fixed = {ONEWAY_KEYS[0]: "yes"} if directed else {}
         if not directed and str(data.get("from")) == str(v):
@@ -75,12 +76,13 @@ def _lines(nodes: Mapping[Any, Any], edges: Iterable[_Edge], directed: bool, crs
         labels += [numbers[u], *shared, numbers[v]]
         sizes.append(len(inner) + 2)
         tags.append(as_tags({**data, **fixed}.items()))
+        names.append(road_name(map(data.get, NAME_KEYS)))
         stated.append([_amount(data.get(key)) for key in ("length", "travel_time")])
     metres, seconds = np.reshape(stated, (-1, 2)).T
     marked = ((node, as_tags(data.items())) for node, data in nodes.items() if "barrier" in data)
     barriers = {(*position(node),): said for node, said in marked if "barrier" in dict(said)}
     arrays = np.array(points), np.array(sizes)
-    return Lines(*arrays, tags, crs, np.array(labels), metres, seconds, barriers)
+    return Lines(*arrays, tags, names, crs, np.array(labels), metres, seconds, barriers)
 
 
 def _position(nodes: Mapping[Any, Any], node: Any) -> list[float]:

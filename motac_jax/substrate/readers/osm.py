@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Barriers, Lines, Tags
+from motac_jax.substrate.streets import NAME_KEYS, road_name
 from motac_jax.substrate.tags import as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError, UnreadableError
@@ -21,6 +22,8 @@ ALWAYS_DEGREES = object()
 """The coordinate system of these files, which no option overrides."""
 
 _REMARK_BYTES = 2**16
+_Label = tuple[Tags, str]
+"""A way's tags and its name."""
 
 
 def read_pbf(path: Path) -> Lines:
@@ -53,7 +56,7 @@ def _read(path: Path, form: str) -> Lines:
     import osmium
 
     try:
-        vertices, sizes, tags, barriers = _read_elements(path, form)
+        vertices, sizes, labels, barriers = _read_elements(path, form)
     except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
         raise UnreadableError(str(error)) from None
     nodes, points = vertices[:, 0], vertices[:, 1:] / UNITS_PER_DEGREE
@@ -69,15 +72,16 @@ def _read(path: Path, form: str) -> Lines:
         if not keep.any():
             raise UnreadableError("its ways come without their nodes")
         notes.append(f"Broke {counted(broken, 'way')} at nodes that are not in the file.")
-    tags = [tags[index] for index in way[keep][first]]
+    kept = [labels[index] for index in way[keep][first]]
+    tags, names = [said for said, _ in kept], [name for _, name in kept]
     # Overpass's `out tags geom` gives positions without ids, so junctions come from the shapes.
     ids = nodes[keep] if nodes[keep].all() else None
-    found = points[keep], run_sizes, tags, ALWAYS_DEGREES, ids
+    found = points[keep], run_sizes, tags, names, ALWAYS_DEGREES, ids
     return Lines(*found, barriers=barriers, notes=tuple(notes))
 
 
-def _read_elements(path: Path, form: str) -> tuple[np.ndarray, list[int], list[Tags], Barriers]:
-    """Each vertex's node id, x and y; each way's size and tags; and the barriers."""
+def _read_elements(path: Path, form: str) -> tuple[np.ndarray, list[int], list[_Label], Barriers]:
+    """Each vertex's node id, x and y; each way's size and label; and the barriers."""
     import osmium
 
     def processor(kind: Any, *filters: Any) -> Any:
@@ -86,8 +90,8 @@ def _read_elements(path: Path, form: str) -> tuple[np.ndarray, list[int], list[T
 
     wanted = osmium.filter.KeyFilter("highway", "route")
     if not any(True for _ in processor(osmium.osm.NODE)):
-        vertices, sizes, tags, _ = _read_ways(processor(osmium.osm.WAY, wanted))
-        return vertices, sizes, tags, {}
+        vertices, sizes, labels, _ = _read_ways(processor(osmium.osm.WAY, wanted))
+        return vertices, sizes, labels, {}
 
     # The nodes get a pass of their own, because Overpass writes them after the ways.
     index = osmium.index.create_map("flex_mem")
@@ -98,7 +102,7 @@ def _read_elements(path: Path, form: str) -> tuple[np.ndarray, list[int], list[T
         for node in processor(osmium.osm.NODE, positions, osmium.filter.KeyFilter("barrier"))
         if node.location.valid()
     }
-    vertices, sizes, tags, ids = _read_ways(processor(osmium.osm.WAY, wanted, positions))
+    vertices, sizes, labels, ids = _read_ways(processor(osmium.osm.WAY, wanted, positions))
 
     if len(drawn := np.flatnonzero(vertices[:, 0] < 0)):
         # Editors give new nodes negative ids, which the index does not hold.
@@ -112,7 +116,7 @@ def _read_elements(path: Path, form: str) -> tuple[np.ndarray, list[int], list[T
         again = set(way[lost].tolist())
         ways = (each for each in processor(osmium.osm.WAY, wanted) if each.id in again)
         vertices[lost] = _read_ways(ways)[0][lost[np.isin(way, list(again))]]
-    return vertices, sizes, tags, barriers
+    return vertices, sizes, labels, barriers
 
 
 def _may_have_positions_in_ways(path: Path, form: str) -> bool:
@@ -126,16 +130,17 @@ def _may_have_positions_in_ways(path: Path, form: str) -> bool:
         return b"\0" in text[:4] or re.search(rb"<nd\s[^>]*lat", text) is not None
 
 
-def _read_ways(ways: Iterable[Any]) -> tuple[np.ndarray, list[int], list[Tags], list[int]]:
-    """Of the roads and ferries: each vertex's node id, x and y, and their sizes, tags and ids."""
-    flat, sizes, tags, ids = array("q"), [], [], []
+def _read_ways(ways: Iterable[Any]) -> tuple[np.ndarray, list[int], list[_Label], list[int]]:
+    """Of the roads and ferries: each vertex's node id, x and y, and their sizes, labels, ids."""
+    flat, sizes, labels, ids = array("q"), [], [], []
     for way in ways:
         # Stopping by count spares a C++ exception at the end of each list: half of all the time.
-        said = as_tags(islice(way.tags, len(way.tags)))
+        given = dict(islice(way.tags, len(way.tags)))
+        said = as_tags(given.items())
         if "highway" in dict(said) or ("route", "ferry") in said:
             for node in islice(way.nodes, size := len(way.nodes)):
                 flat.extend((node.ref, node.x, node.y))
             sizes.append(size)
-            tags.append(said)
+            labels.append((said, road_name(map(given.get, NAME_KEYS))))
             ids.append(way.id)
-    return np.array(flat, dtype=np.int64).reshape(-1, 3), sizes, tags, ids
+    return np.array(flat, dtype=np.int64).reshape(-1, 3), sizes, labels, ids

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from motac_jax.substrate.lines import Barriers, Lines, Tags
+from motac_jax.substrate.streets import NAME_COLUMNS, road_name
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.archives import Member
 from motac_jax.support.errors import UnreadableError
-from motac_jax.support.gis import read_features
+from motac_jax.support.gis import gis_format, read_features
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".
     **{key.replace(":", "_")[:cut]: key for key in sorted(KEYS) for cut in (10, None)},
-    **{name: name for name in ("u", "v", "fclass", "other_tags")},
+    **{name: name for name in ("u", "v", "fclass", "other_tags", *NAME_COLUMNS)},
     "one_way": "oneway",
     "max_speed": "maxspeed",
 }
@@ -31,7 +32,15 @@ def read_layer(files: list[Member], layer: str | None) -> Lines:
     """A layer of the GIS files among `files`; `layer` is needed if several hold lines."""
     import shapely
 
-    found = read_features(files, "lines", layer=layer, option="layer= (--layer)", columns=_wanted)
+    read = functools.partial(read_features, files, "lines", layer=layer, option="layer= (--layer)")
+    try:
+        found = read(columns=_wanted)
+    except UnreadableError:
+        if len(files) == 1 and gis_format(files[0]) == "GeoJSON":
+            raise  # the caller tries other encodings
+        found = read(columns=_wanted_but_names)
+        note = "Left out the roads' names, which are not in the encoding that the file states."
+        found = replace(found, notes=(*found.notes, note))
     columns = {key: found.columns[name].tolist() for name, key in _wanted(found.columns).items()}
     lines = _lines(shapely.from_wkb(found.wkb, on_invalid="ignore"), columns, found.crs)
     return replace(lines, notes=found.notes + lines.notes)
@@ -81,10 +90,15 @@ def _wanted(names: Iterable[Any]) -> dict[Any, str]:
     return {name: _COLUMN_KEYS[form] for name, form in plain.items() if form in _COLUMN_KEYS}
 
 
+def _wanted_but_names(names: Iterable[Any]) -> list[Any]:
+    return [name for name, key in _wanted(names).items() if key not in NAME_COLUMNS]
+
+
 def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines:
     import shapely
 
-    tags = _row_tags(columns, len(shapes))
+    names = _row_names(columns, len(shapes))
+    tags = _row_tags({k: v for k, v in columns.items() if k not in NAME_COLUMNS}, len(shapes))
     parts, row = shapes.copy(), np.arange(len(shapes))
     for index in np.flatnonzero(shapely.get_num_geometries(shapes) > 1):
         if "duration" in dict(tags[index]):  # it is that of the whole route, not of each part
@@ -102,9 +116,17 @@ def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines
     notes = []
     if (skipped := len(shapes) - int(np.count_nonzero(np.bincount(row))) - len(barriers)) > 0:
         notes.append(f"Left out {counted(skipped, 'feature')} with no readable line.")
-    tags = [tags[index] for index in row.tolist()]
+    rows = row.tolist()
+    tags, names = [tags[index] for index in rows], [names[index] for index in rows]
     points = shapely.get_coordinates(parts)
-    return Lines(points, sizes, tags, crs, barriers=barriers, notes=tuple(notes))
+    return Lines(points, sizes, tags, names, crs, barriers=barriers, notes=tuple(notes))
+
+
+def _row_names(columns: dict[str, list[Any]], n_rows: int) -> list[str]:
+    found = [columns[key] for key in NAME_COLUMNS if key in columns]
+    if "other_tags" in columns:
+        found.append([re.findall(r'"ref"=>"([^"]*)"', str(v)) for v in columns["other_tags"]])
+    return list(map(road_name, zip(*found, strict=True))) if found else [""] * n_rows
 
 
 def _row_tags(columns: dict[str, list[Any]], n_rows: int) -> list[Tags]:
