@@ -1,5 +1,6 @@
 """Counts per cell and step, with what is known about where they came from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 _SAME_PLACE_DEGREES = 1e-5  # about a metre
+_TYPES_RULE = 'types must map names to Counts, as in {"theft": Counts(y, substrate)}'
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +24,45 @@ class EventLog:
         cell: Each event's cell.
         time: Each event's time, as `datetime64[us]` on the clock of the counts.
         magnitude: Each event's mark, NaN where unknown; `None` if the data has none.
+        type: Each event's type as it was read, before any pooling, or `None`. It is not saved.
     """
 
     cell: np.ndarray
     time: np.ndarray
     magnitude: np.ndarray | None = None
+    type: np.ndarray | None = None
+
+    @classmethod
+    def of_types(cls, logs: Mapping[str, "EventLog"]) -> "EventLog":
+        """The events of all the `logs`, each with its log's name for a type."""
+        named = [
+            replace(log, type=np.full(len(log.time), name, dtype=object))
+            for name, log in logs.items()
+        ]
+        whole = cls.end_to_end(named)
+        return whole.only(whole.time.argsort(kind="stable"))
+
+    @classmethod
+    def end_to_end(cls, logs: "list[EventLog]") -> "EventLog":
+        """The events of one log after those of another, yet to be put in order of time."""
+
+        def column(name: str) -> Any:
+            pieces = [(getattr(log, name), len(log.time)) for log in logs]
+            if all(piece is None for piece, _ in pieces):
+                return None
+            return np.concatenate([np.full(n, np.nan) if p is None else p for p, n in pieces])
+
+        return cls(*map(column, vars(logs[0])))
+
+    def only(self, rows: np.ndarray) -> "EventLog":
+        """A copy of the events that a mask or a list of positions picks."""
+        columns: list[Any] = [None if each is None else each[rows] for each in vars(self).values()]
+        return EventLog(*columns)
 
     def between(self, start: np.ndarray, stop: np.ndarray) -> "EventLog":
         """A copy of the events in `[start, stop)`."""
         first, last = np.searchsorted(self.time, np.array([start, stop], dtype=self.time.dtype))
-        at = slice(first, last)
-        magnitude = None if self.magnitude is None else self.magnitude[at].copy()
-        return EventLog(self.cell[at].copy(), self.time[at].copy(), magnitude)
+        return self.only(np.arange(first, last))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +79,8 @@ class Counts:
         log: The single events, if known.
         dropped: The number of input rows left out, by reason.
         notes: What was repaired or assumed on the way here, in words.
-        types: The same counts for each type of event, commonest first. They add up to `values`.
+        types: The same counts for each type of event; from `bin_events`, commonest first. They
+            add up to `values`, and take the `substrate`, `axis` and `observed` of the whole.
             Empty if the events have one type, or none.
     """
 
@@ -71,6 +101,46 @@ class Counts:
             if np.asarray(values).dtype.kind == "f":
                 values = np.where(np.isnan(values) & ~observed, 0, values)
         object.__setattr__(self, "values", check_counts(values, n_cells))
+        if self.types:
+            object.__setattr__(self, "types", self._checked_types())
+
+    def _checked_types(self) -> "dict[str, Counts]":
+        _check_types(self.types, self.substrate, self.shape)
+        if len(self.types) == 1:
+            raise InputError("types needs two or more; with one type, leave it empty")
+        if (wrong := _total(self.types) != self.values).any():
+            cell, step = np.argwhere(wrong)[0]
+            raise InputError(
+                f"the types must add up to the counts, but do not in cell {cell}, step {step}; "
+                "make them with Counts.of_types, or pass types={} with new values"
+            )
+        shared: dict[str, Any] = {k: getattr(self, k) for k in ("substrate", "axis", "observed")}
+        return {name: replace(each, **shared, types={}) for name, each in self.types.items()}
+
+    @classmethod
+    def of_types(cls, types: "Mapping[str, Counts]") -> "Counts":
+        """The total of several types of event, which it keeps as `types`, in the order given.
+
+        Args:
+            types: Each type's counts, on the same cells and steps, and alike in what was observed.
+                A single type is returned as it is.
+        """
+        first = next(iter(types.values()), None) if isinstance(types, Mapping) else None
+        if not isinstance(first, Counts):
+            raise InputError(_TYPES_RULE)
+        _check_types(types, first.substrate, first.shape)
+        for name, each in types.items():
+            if each.axis != first.axis or (seen_in(each) != seen_in(first)).any():
+                raise InputError(
+                    f"the types must share one axis and observed, but {name!r} differs from "
+                    f"{next(iter(types))!r}; give them the same"
+                )
+        if len(types) == 1:
+            return first
+        logs = {name: each.log for name, each in types.items() if each.log}
+        log = EventLog.of_types(logs) if len(logs) == len(types) else None
+        total = _total(types)
+        return cls(total, first.substrate, first.axis, first.observed, log, types=dict(types))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -78,7 +148,8 @@ class Counts:
     def __repr__(self) -> str:
         when = f" of {self.axis.step} from {self.axis.start}" if self.axis else ""
         size = f"{self.n_cells:,} cells, {self.n_steps:,} steps"
-        return f"Counts({self.n_events:,} events, {size}{when})"
+        types = f" of {len(self.types)} types" if self.types else ""
+        return f"Counts({self.n_events:,} events{types}, {size}{when})"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -122,6 +193,28 @@ class Counts:
             notes=(),
             types={name: each.window(start, stop) for name, each in self.types.items()},
         )
+
+
+def _check_types(types: Any, substrate: Substrate, shape: tuple[int, int]) -> None:
+    if not isinstance(types, Mapping):
+        raise InputError(_TYPES_RULE)
+    for name, each in types.items():
+        if not (isinstance(name, str) and isinstance(each, Counts)):
+            raise InputError(_TYPES_RULE)
+        if each.shape != shape:
+            raise InputError(
+                f"every type must have shape {shape}, but {name!r} has {each.shape}; "
+                "count them on the same cells and steps"
+            )
+        check_cells(each.substrate, substrate)
+
+
+def _total(types: Mapping[str, Counts]) -> np.ndarray:
+    first, *others = (each.values for each in types.values())
+    total = first.astype(np.int32 if all(v.itemsize == 2 for v in (first, *others)) else np.int64)
+    for values in others:
+        total += values
+    return total
 
 
 def seen_in(counts: Counts) -> np.ndarray:

@@ -105,6 +105,11 @@ def as_coordinates(lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
     return lon, lat
 
 
+def on_globe(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Whether each point is a place on the globe, with a longitude from -180 to 360."""
+    return (lon >= -180) & (lon <= 360) & (np.abs(lat) <= 90)
+
+
 def are_degrees(lon: np.ndarray, lat: np.ndarray) -> bool:
     """Whether every point is a place on the globe, with longitudes from -180 to 360."""
     return bool(lon.min() >= -180 and lon.max() <= 360 and lat.min() >= -90 and lat.max() <= 90)

@@ -35,7 +35,7 @@ def nearest_cells(grid: Grid, lon: np.ndarray, lat: np.ndarray, within_m: float)
         cells[at] = np.where(least <= earth.chord_m(within_m), best, -1)
         return at[(chord[:, -1] - radius < least) & (k < n_cells)]
 
-    todo, k = np.flatnonzero((lon >= -180) & (lon <= 360) & (np.abs(lat) <= 90)), 4
+    todo, k = np.flatnonzero(earth.on_globe(lon, lat)), 4
     while len(todo):
         chunks = np.array_split(todo, 1 + len(todo) * k // _MAX_PAIRS)
         todo, k = np.concatenate([settle(at, k) for at in chunks]), 4 * k

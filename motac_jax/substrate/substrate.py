@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from motac_jax.substrate import earth
+from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.matrices import checked_matrix, straight_line_matrix
@@ -37,6 +38,7 @@ class Substrate(ByContent):
         road_points: `(vertices, 2)` longitudes and latitudes of the roads, in 10⁻⁷ degrees.
         road_starts: The first vertex of each road.
         notes: What was assumed, imputed or left out, in words.
+        areas: The polygons that the cells are, with their `names`; `None` on a grid.
         streets: Each cell's main street, or "" where it has none; empty if no road has a name.
             It is the name with the most length in the cell, where a tertiary road counts 2
             times, a secondary 4, a primary 8, and a trunk road or motorway 16.
@@ -54,6 +56,7 @@ class Substrate(ByContent):
     road_starts: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     notes: tuple[str, ...] = ()
     streets: tuple[str, ...] = ()
+    areas: Areas | None = None
 
     @classmethod
     def from_roads(

@@ -22,7 +22,7 @@ class ByContent:
                 object.__setattr__(self, name, read_only(value))
 
     def _fields(self: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.compare}
 
     @cached_property
     def _digest(self) -> bytes:
