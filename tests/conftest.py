@@ -47,6 +47,13 @@ def town():
     return Town()
 
 
+@pytest.fixture(scope="session")
+def crimes(town):
+    from tests.reference import Crimes
+
+    return Crimes(town)
+
+
 @pytest.fixture
 def compilations():
     """A list that gains the name of every program that XLA compiles during the test."""

@@ -85,8 +85,22 @@ class Town:
         return log_probabilities(y, rates, model.family.dispersion).sum(where=scored)
 
 
-def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observed=True):
-    """λ with drift, from the manual's formulas. Every step sums its whole history afresh."""
+def typed_rates(d, y, t, mu, alpha, kernels, lags):
+    """λ of every type at step `t` of the counts `y`, `(types, cells, steps)`."""
+    rates = np.array(mu, float)
+    for m, (kernel, g) in enumerate(zip(kernels, lags, strict=True)):
+        w = np.where(np.isfinite(d), kernel(np.where(np.isfinite(d), d, 0)), 0)
+        for n in range(len(y)):
+            for lag in range(1, min(len(g), t) + 1):
+                rates[m] += alpha[m][n] * g[lag - 1] * (w @ y[n, :, t - lag])
+    return rates
+
+
+def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observed=True, others=()):
+    """λ with drift, from the manual's formulas. Every step sums its whole history afresh.
+
+    Each of the `others` is another type's counts, its α, and the weights of its map.
+    """
     drift, g, steps = model.drift, np.asarray(model.lags), y.shape[1]
     a, rate = float(drift.prior_events), float(drift.prior_rate)
     y, observed = y.astype(float), np.broadcast_to(observed, y.shape)
@@ -102,6 +116,9 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
             h = sum(g[lag - 1] * y[:, t - lag] for lag in lags)
             usual = np.average([step_factor[t - lag] for lag in lags], weights=g[: len(lags)])
             excitation[:, t] = model.alpha * step_factor[t] / usual * (w @ h)
+            for theirs, alpha, _ in others:
+                h = sum(g[lag - 1] * theirs[:, t - lag] for lag in lags)
+                excitation[:, t] += alpha * step_factor[t] / usual * (w @ h)
         past = np.arange(t)
         events, age = y[:, past].sum(1), np.arange(len(past))[::-1]
         cell = (a + events) / (a / rate + len(past))
@@ -118,7 +135,12 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
             "unexcited": (a + surplus) / (a / pooled + exposure),
         }
         maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]
-        for weight, (name, scope, memory) in zip(drift.weights, drift.terms, strict=True):
+        terms = list(zip(drift.weights, drift.terms, strict=True))
+        for n, (theirs, _, weights) in enumerate(others):
+            shape = 0.5 + theirs[:, past].sum(1)
+            maps[n] = shape / shape.sum() * cell.sum()
+            terms += zip(weights, [(n, "area", 4), (n, "area", 64), (n, None, None)], strict=True)
+        for weight, (name, scope, memory) in terms:
             fade, level = np.exp(-age / (memory or np.inf)), 1
             if scope:
                 imagined = np.exp(-len(past) / memory)
@@ -135,3 +157,43 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
             rates[:, t] += weight * maps[name] * level * gain * pattern
         y[:, t] = np.where(observed[:, t], y[:, t], rates[:, t] + excitation[:, t])
     return rates + excitation
+
+
+class Crimes:
+    """Three types in the town. The matrix is asymmetric, and four of its entries are 0."""
+
+    types = ("theft", "battery", "assault")
+    alpha = np.array([[0.12, 0.0, 0.0], [0.0, 0.05, 0.2], [0.07, 0.03, 0.0]])
+    betas, lags = (0.015, 0.025, 0.01), (LAGS, LAGS[::-1], LAGS)
+
+    def __init__(self, town):
+        self.town = town
+        self.mu = np.random.default_rng(1).gamma(2, [[0.1], [0.06], [0.04]], (3, town.n_cells))
+        self.y = self.draw(0)
+
+    def rates(self, y, t):
+        kernels = map(exponential, self.betas)
+        return typed_rates(self.town.d, y, t, self.mu, self.alpha, kernels, self.lags)
+
+    def draw(self, seed, steps=400):
+        y, rng = np.zeros((3, self.town.n_cells, steps), int), np.random.default_rng(seed)
+        for t in range(steps):
+            y[..., t] = rng.poisson(self.rates(y, t))
+        return y
+
+    def counts(self, y=None, **fields):
+        pairs = zip(self.types, self.y if y is None else y, strict=True)
+        return mj.Counts.of_types(
+            {k: mj.Counts(x, self.town.substrate, **fields) for k, x in pairs}
+        )
+
+    def model(self, **parts):
+        pairs = zip(self.types, self.lags, strict=True)
+        return mj.MultitypeHawkes({k: self.town.model(lags=g, **parts) for k, g in pairs})
+
+    def truth(self, alpha=None, **parts):
+        models = {
+            name: self.town.model(mu=mu, kernel=mj.ExponentialKernel(beta), lags=g, **parts)
+            for name, mu, beta, g in zip(self.types, self.mu, self.betas, self.lags, strict=True)
+        }
+        return mj.MultitypeHawkes(models, self.alpha if alpha is None else alpha)

@@ -48,7 +48,7 @@ class MultitypeHawkes(eqx.Module):
     """
 
     types: tuple[str, ...] = eqx.field(static=True)
-    models: dict[str, RoadHawkes]
+    _models: tuple[RoadHawkes, ...] = eqx.field(metadata={"saved_as": "models"})
     alpha: Array
     _borrowed: Array = eqx.field(metadata={"saved_as": "borrowed"})
 
@@ -66,14 +66,18 @@ class MultitypeHawkes(eqx.Module):
             xp = namespace([model.alpha for model in own])
             alpha = xp.diag(xp.stack([model.alpha for model in own]))
         self.alpha = _checked_alpha(alpha, own)
-        own = [with_fields(model, alpha=self.alpha[m, m, ...]) for m, model in enumerate(own)]
-        self.models = dict(zip(self.types, own, strict=True))
+        self._models = tuple(with_fields(x, alpha=self.alpha[m, m, ...]) for m, x in enumerate(own))
         self._borrowed = np.zeros((len(own), (len(own) - 1) * len(BORROWED)))
+
+    @property
+    def models(self) -> dict[str, RoadHawkes]:
+        """Each type's background, kernel, lags and family. Alone, one lacks the others' part."""
+        return dict(zip(self.types, self._models, strict=True))
 
     @property
     def substrate(self) -> Substrate:
         """The cells and travel times of every type."""
-        return self.models[self.types[0]].substrate
+        return self._models[0].substrate
 
     def intensity(self, y: Any, *, observed: Any = None) -> jax.Array:
         """λ. Where counts were not `observed`, other types see the cell's mean so far."""
@@ -150,7 +154,7 @@ def in_order(own_first: Array, m: int) -> Array:
 
 def members_of(model: MultitypeHawkes, events: Sequence[float] | None = None) -> list[Member]:
     """Each type's model, checked. For a fit, give each type's number of `events`."""
-    own = [checked(model.models[name]) for name in model.types]
+    own = [checked(each) for each in model.models.values()]
     alpha, members = _checked_alpha(model.alpha, own), []
     totals = np.ones(len(own)) if events is None else np.add(events, 1.0)
     for m, each in enumerate(own):
@@ -172,7 +176,7 @@ def each_type(model: Any, change: Callable[[RoadHawkes], RoadHawkes]) -> Any:
     """A model of one type or of several, with `change` made to each."""
     if not isinstance(model, MultitypeHawkes):
         return change(model)
-    return with_fields(model, models={name: change(model.models[name]) for name in model.types})
+    return with_fields(model, _models=tuple(map(change, model.models.values())))
 
 
 def with_types(
