@@ -40,7 +40,7 @@ def _root(
         bool, typer.Option("--version", help="Print the version.", callback=_print_version)
     ] = False,
 ) -> None:
-    """Forecast event counts on a grid with a road-constrained Hawkes model.
+    """Forecast event counts on a grid, or in your own areas, with a road-constrained Hawkes model.
 
     Start with `motac-jax demo`. For your own data: `inspect`, `backtest`, `fit`, `forecast`.
     """

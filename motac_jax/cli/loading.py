@@ -12,6 +12,8 @@ from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
 
+_MOST_LISTED = 10
+
 
 def numbers(text: str, flag: str, example: str) -> list[float]:
     """Numbers separated by commas."""
@@ -66,16 +68,43 @@ def _bbox(gridding: Gridding) -> list[float] | None:
     return numbers(gridding.bbox, "--bbox", "-51.3,-30.1,-51.1,-30.0") if gridding.bbox else None
 
 
+def check_cells_options(gridding: Gridding) -> None:
+    """Refuse options for the cells that contradict one another, or describe no file."""
+    flags = {name: "--" + name.replace("_", "-") for name in given(gridding)}
+    if gridding.roads is None and (gridding.layer or gridding.roads_crs):
+        hint = "; for the areas, use --areas-layer and --areas-crs" * bool(gridding.areas)
+        raise InputError(
+            f"--layer and --roads-crs describe a roads file; give one with --roads{hint}"
+        )
+    for name in flags.keys() & ("area_id", "areas_layer", "areas_crs"):
+        if gridding.areas is None:
+            raise InputError(f"{flags[name]} describes a file of areas; give one with --areas")
+    for name in flags.keys() & ("cell_size", "cell_degrees", "bbox"):
+        if gridding.areas is not None:
+            raise InputError(f"{flags[name]} is for a grid, and --areas are the cells; drop one")
+
+
 def build_substrate(
     gridding: Gridding, scale: "mj.Scale", events: "mj.Events | None" = None
 ) -> "mj.Substrate":
-    """The cells of the roads, or with none, the cells of these events."""
+    """The areas, or the cells of the roads, or with neither, the cells of these events."""
+    if gridding.areas is not None:
+        return mj.Substrate.from_areas(
+            gridding.areas,
+            gridding.area_id,
+            gridding.roads,
+            cutoff_s=gridding.cutoff,
+            layer=gridding.areas_layer,
+            crs=gridding.areas_crs,
+            profile=gridding.profile,
+            speed_kmh=gridding.speed,
+            roads_layer=gridding.layer,
+            roads_crs=gridding.roads_crs,
+        )
     options: dict[str, Any] = scale.cells | {"bbox": _bbox(gridding)}
     if gridding.speed is not None:
         options["speed_kmh"] = gridding.speed
     if gridding.roads is None and events is not None:
-        if gridding.layer or gridding.roads_crs:
-            raise InputError("--layer and --roads-crs describe a roads file; give one with --roads")
         if gridding.profile == "walk":
             options.setdefault("speed_kmh", 5.0)
         return mj.Substrate.from_points(events.lon, events.lat, **options)
@@ -92,37 +121,61 @@ def load_counts(
 ) -> "tuple[mj.Events, mj.Counts]":
     """Read, grid and bin, and account for every row.
 
-    With no roads, the grid is sized for and laid over the events before
-    `test_start(events, step)`.
+    Types are ranked by the events before `test_start(events, step)`. With no roads and no areas,
+    the grid too is sized for and laid over those events.
     """
-    parse_step(scale_for(gridding).step)  # before the long wait for the events
+    check_cells_options(gridding)
+    if reading.area and gridding.areas is None:
+        raise InputError("--area names areas; give their shapes with --areas FILE --area-id NAME")
+    scale = scale_for(gridding)
+    parse_step(scale.step)  # these come before the long wait for the events
+    areas = build_substrate(gridding, scale) if gridding.areas else None
     known = events = mj.read_events(files, **given(reading))
-    scale = scale_for(gridding, events)
-    if test_start and gridding.roads is None:
-        known = _before(events, test_start(events, scale.step))
+    if areas:
+        scale = mj.choose_scale(events, step=gridding.step, areas=areas)
+    else:
+        scale = scale_for(gridding, events)
+    by_events = gridding.roads is None and areas is None
+    split = test_start(events, scale.step) if test_start and (by_events or reading.type) else None
+    if by_events and split is not None:
+        known = _before(events, split)
         on_step = tuple(note for note in scale.notes if "--step" in note)
         scale = scale_for(replace(gridding, step=scale.step), known)
         scale = replace(scale, notes=(*scale.notes, *on_step))
-    substrate = build_substrate(gridding, scale, known)
-    counts = mj.bin_events(events, substrate, scale.step, snap_m=gridding.snap)
-    counts = replace(counts, notes=(*counts.notes, *scale.notes))
+    substrate = areas or build_substrate(gridding, scale, known)
+    counts = mj.bin_events(
+        events, substrate, scale.step, snap_m=gridding.snap, rank_types_before=split
+    )
+    notes = (*counts.notes, *scale.notes)
     if known is not events:
-        note = (
+        notes += (
             "The grid has only the cells with an event before the test period. Later rows that "
-            f"fell outside it, and were not scored: {counts.dropped.get('outside the grid', 0):,}."
+            f"fell outside it, and were not scored: {counts.dropped.get('outside the grid', 0):,}.",
         )
-        counts = replace(counts, notes=(*counts.notes, note))
+    counts = replace(counts, notes=notes)
     assert counts.axis
     output.values |= {"rows": events.rows, "events": counts.n_events}
     output.values |= scale_values(scale) | {"step": counts.axis.step}
     output.values |= {"cells": counts.n_cells, "steps": counts.n_steps, "start": counts.axis.start}
     output.say(
         f"{counted(counts.n_events, 'event')} from {counted(events.rows, 'row')}, in "
-        f"{counted(counts.n_cells, 'cell')} and {counted(counts.n_steps, 'step')} of "
-        f"{counts.axis.in_words(1)} from {counts.axis.start[:10]}"
+        f"{counted(counts.n_cells, 'area' if areas else 'cell')} and "
+        f"{counted(counts.n_steps, 'step')} of {counts.axis.in_words(1)} from "
+        f"{counts.axis.start[:10]}"
     )
+    if counts.types:
+        list_events("type", {name: each.n_events for name, each in counts.types.items()}, output)
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
     return events, counts
+
+
+def list_events(kind: str, totals: dict[str, int], output: Output) -> None:
+    """Report the events of each "type" or "area": all as JSON, and the commonest in words."""
+    ranked = sorted(totals.items(), key=lambda item: -item[1])
+    output.values[f"events_by_{kind}"] = dict(ranked)
+    shown = ", ".join(f"{name} {n:,}" for name, n in ranked[:_MOST_LISTED])
+    more = f" and {len(ranked) - _MOST_LISTED:,} more" * (len(ranked) > _MOST_LISTED)
+    output.say(f"Events by {kind}: {shown}{more}")
 
 
 def _before(events: "mj.Events", time: Any) -> "mj.Events":

@@ -56,6 +56,12 @@ class Reading:
         Literal["lonlat", "latlon"] | None, _events("The order within a column of points.")
     ] = None
     crs: Annotated[str | None, _events("Of projected coordinates, as EPSG:25833.", "CODE")] = None
+    area: Annotated[
+        str | None, _events("Names or codes of --areas, in place of coordinates.", "COLUMN")
+    ] = None
+    type: Annotated[
+        str | None, _events("Types of event, to count apart; the rarest are pooled.", "COLUMN")
+    ] = None
     count: Annotated[str | None, _events("The number of events in each row.", "COLUMN")] = None
     magnitude: Annotated[str | None, _events("A mark, such as magnitude.", "COLUMN")] = None
     where: Annotated[
@@ -80,6 +86,10 @@ class Gridding:
         Path | None,
         _cells("OSM, GraphML or GIS lines. Without it, times are straight lines.", "FILE"),
     ] = None
+    areas: Annotated[
+        Path | None, _cells("Your own polygons as the cells, in place of a grid.", "FILE")
+    ] = None
+    area_id: Annotated[str | None, _cells("The column that names each of --areas.", "NAME")] = None
     cell_size: Annotated[
         float | None, _cells("The side of a cell: 250, or more if the events need it.", "METRES")
     ] = None
@@ -91,7 +101,8 @@ class Gridding:
     cutoff: Annotated[
         float | None,
         _cells(
-            "The longest travel time between neighbours: 300, or more in larger cells.", "SECONDS"
+            "The longest travel time between neighbours: 300, or more in larger cells or areas.",
+            "SECONDS",
         ),
     ] = None
     speed: Annotated[
@@ -100,6 +111,8 @@ class Gridding:
     profile: Annotated[Literal["drive", "walk"], _cells("Who travels.")] = "drive"
     layer: Annotated[str | None, _cells("The layer of the roads file.", "NAME")] = None
     roads_crs: Annotated[str | None, _cells("Of the roads, if the file lacks it.", "CODE")] = None
+    areas_layer: Annotated[str | None, _cells("The layer of the areas file.", "NAME")] = None
+    areas_crs: Annotated[str | None, _cells("Of the areas, if the file lacks it.", "CODE")] = None
     snap: Annotated[
         float | None, _cells("Move an event at most this far to a cell (250).", "METRES")
     ] = None

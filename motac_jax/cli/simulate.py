@@ -9,7 +9,7 @@ import typer
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import assignments, build_substrate, scale_for
+from motac_jax.cli.loading import assignments, build_substrate, check_cells_options, scale_for
 from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import check_output
@@ -19,7 +19,7 @@ Truth = Annotated[
     typer.Argument(
         metavar="[MODEL]",
         help="A fitted hawkes model. Without one, the model options describe the truth, "
-        "on --roads or on the synthetic city.",
+        "on --areas, --roads or the synthetic city.",
     ),
 ]
 Steps = Annotated[int, option("The length of a simulation.", "STEPS")]
@@ -46,7 +46,7 @@ def simulate(
     Example: `motac-jax simulate city.motac --steps 365 --out synthetic.csv`
     """
     for target in filter(None, (out, latent)):
-        check_output(target, file, gridding.roads, modelling.covariates)
+        check_output(target, file, gridding.roads, gridding.areas, modelling.covariates)
     if latent and latent.resolve() == out.resolve():
         raise InputError("--out and --latent name the same file; give each its own")
     with reporting(as_json) as output:
@@ -97,7 +97,7 @@ def recover(
     Example: `motac-jax recover --cell-size 500 --grid alpha=0.05,0.1 --out recovery.csv`
     """
     if out:
-        check_output(out, file, gridding.roads, modelling.covariates)
+        check_output(out, file, gridding.roads, gridding.areas, modelling.covariates)
     with reporting(as_json) as output:
         import jax
 
@@ -143,12 +143,13 @@ def _truth(
     from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
+    check_cells_options(gridding)
     shorten_compilation()
     scale = scale_for(gridding)
     axis = mj.TimeAxis.containing(_FIRST_DAY, scale.step)
     if file is None:
         with tempfile.TemporaryDirectory() as folder:
-            if gridding.roads is None:
+            if gridding.roads is None and gridding.areas is None:
                 write_city_roads(roads := Path(folder) / "roads.osm")
                 gridding = replace(gridding, roads=roads)
             return build_model(modelling, build_substrate(gridding, scale), axis, seed), axis

@@ -8,12 +8,15 @@ from scipy import sparse
 from motac_jax.data.counts import Counts, EventLog
 from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
+from motac_jax.data.joining import join_areas
 from motac_jax.data.ledger import Ledger
 from motac_jax.data.time_axis import TimeAxis, parse_step
+from motac_jax.data.types import MOST_TYPES, choose_types
 from motac_jax.substrate import earth
-from motac_jax.substrate.substrate import Substrate
+from motac_jax.substrate.substrate import Substrate, noun_of
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.progress import advance
 
@@ -32,6 +35,7 @@ def bin_events(
     *,
     snap_m: float | None = None,
     axis: TimeAxis | None = None,
+    rank_types_before: Any = None,
 ) -> Counts:
     """Count events per cell and step. Every row is either used or counted in `Counts.dropped`.
 
@@ -39,20 +43,32 @@ def bin_events(
     included. A first or last step keeps its events but is marked unobserved if a date range cuts
     it, or if the record starts or stops too far inside it for chance.
 
+    Events with an `area` are joined to the area of that name. Failing an exact match, case and
+    spaces are forgiven, then leading zeros and a trailing `.0`, then accents and punctuation. A
+    name that fits two areas is an error, and one that fits none is dropped and reported.
+
+    Events of several types are also counted apart, in `Counts.types`. Beyond six types, the five
+    commonest are kept and the rest are pooled as "other".
+
     Args:
         events: From `read_events`.
-        substrate: The cells, on a grid.
+        substrate: The cells of a grid, or areas.
         step: Hours, days, weeks from Monday, or months: "6h", "1d", "1w", "1mo".
         snap_m: An event in no cell goes to the nearest one within this many metres of its edge,
             unless it is outside an explicit `bbox`. By default 250, and 0 on a grid in degrees.
         axis: The calendar to use in place of `step`. Events before its start are dropped.
+        rank_types_before: A date or time, such as the start of a test period. Only the events
+            before it decide which types are the commonest.
     """
     if not isinstance(events, Events):
         raise InputError(f"bin_events takes Events, not {type(events).__name__}; use read_events")
     _check_step(events, axis.step if axis else step)
     advance("Binning events")
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
-    cell = _locate(events, substrate, snap_m, ledger)
+    if events.area is None:
+        cell = _locate(events, substrate, snap_m, ledger)
+    else:
+        cell = _join(events.area, substrate, ledger)
     if axis and events.start < (start := np.datetime64(axis.start)):
         remedy = f"the steps start on {axis.start} and the last event is on {events.end}"
         ledger.drop(events.time < start, "before the first step", fault=False, remedy=remedy)
@@ -60,14 +76,14 @@ def bin_events(
 
     # Events off the grid still show when the record was running.
     ticks = events.time.view(np.int64)
-    ticks, cell, magnitude, count = _in_order(ticks, cell, events.magnitude, events.count)
+    ticks, cell, count, *marks = _in_order(ticks, cell, events.count, events.magnitude, events.type)
     record = Record(ticks.view("M8[us]"), events.resolution)
     axis, observed = _steps(record, events.period, step, axis, ledger)
-    size = substrate.n_cells * len(observed)
+    size = substrate.n_cells * len(observed) * (1 if events.type is None else 1 + MOST_TYPES)
     check_memory("holding the counts", 2 * size, f"{_SMALLER}, or use larger cells")
 
     used: Any = cell >= 0 if ledger.dropped else slice(None)
-    log = EventLog(cell[used], record.time[used], None if magnitude is None else magnitude[used])
+    log = EventLog(cell, record.time, *marks).only(used)
     count = None if count is None else count[used]
     edges = axis.times(np.arange(len(observed) + 1)).astype("M8[us]")
     per_step = np.diff(np.searchsorted(log.time, edges))
@@ -75,12 +91,19 @@ def bin_events(
     values = _tally(log.cell, per_step, count, substrate.n_cells)
     _alert_if_too_fine(substrate, len(log.cell) if count is None else int(count.sum()), ledger)
     whole_log = log if count is None else _repeated(log, count, ledger)
+    types = {}
+    for name, rows in _rows_by_type(log, count, rank_types_before, ledger).items():
+        own, n = log.only(rows), None if count is None else count[rows]
+        tally = _tally(own.cell, np.diff(np.searchsorted(own.time, edges)), n, substrate.n_cells)
+        own_log = whole_log and (own if n is None else _repeated(own, n, ledger))
+        types[name] = Counts(tally, substrate, log=own_log)
     return Counts(
         values,
         substrate,
         axis,
         observed=None if observed.all() else observed,
         log=whole_log,
+        types=types,
         dropped=events.dropped | ledger.dropped,
         notes=ledger.close(),
     )
@@ -111,13 +134,14 @@ def _locate(
     events: Events, substrate: Substrate, snap_m: float | None, ledger: Ledger
 ) -> np.ndarray:
     cell, grid = substrate.locate(events.lon, events.lat), substrate.grid
-    assert grid is not None  # locate has refused a substrate with none
+    assert substrate.bbox  # locate has refused a substrate with no shapes
     if snap_m is None:
-        snap_m = SNAP_M if grid.cell_size_m else 0.0
+        snap_m = 0.0 if grid and not grid.cell_size_m else SNAP_M
     off = np.flatnonzero(cell < 0)
     cell[off] = substrate.locate(events.lon[off], events.lat[off], snap_m=snap_m)
     if snapped := np.count_nonzero(cell[off] >= 0):
-        ledger.notes.append(f"rows snapped to a cell within {snap_m:g} m: {snapped:,}")
+        target = "a cell" if grid else "an area"
+        ledger.notes.append(f"rows snapped to {target} within {snap_m:g} m: {snapped:,}")
     if len(off) - snapped == len(events):
         swapped = (substrate.locate(events.lat, events.lon) >= 0).any()
         remedy = (
@@ -125,17 +149,55 @@ def _locate(
             f"and {option_name('lat')}"
             if swapped
             else f"check the roads, {option_name('bbox')} and {option_name('crs')}"
+            if grid
+            else f"check the areas, their crs= (--areas-crs) and the events' {option_name('crs')}"
         )
         raise InputError(
-            f"the events (W,S,E,N {earth.describe(events.bbox)}) and the cells "
-            f"({earth.describe(grid.bbox)}) do not overlap; {remedy}"
+            f"the events (W,S,E,N {earth.describe(events.bbox)}) and the {noun_of(substrate)}s "
+            f"({earth.describe(substrate.bbox)}) do not overlap; {remedy}"
         )
-    if len(off) and grid.bounded:
+    if len(off) and grid and grid.bounded:
         outside = np.zeros(len(events), dtype=bool)
         outside[off] = grid.keys_at(events.lon[off], events.lat[off]) < 0
         ledger.drop(outside, "outside the bbox", fault=False)
-    ledger.drop(cell < 0, "outside the grid")
+    ledger.drop(cell < 0, "outside the grid" if grid else "outside every area")
     return cell
+
+
+def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarray:
+    if (areas := substrate.areas) is None:
+        raise InputError(
+            f"the events were read with {option_name('area')}, and have no coordinates to put on "
+            "these cells; give the areas' shapes with Substrate.from_areas (--areas)"
+        )
+    cell, problem = join_areas(labels, areas)
+    ledger.drop(cell < 0, "no such area")
+    if problem:
+        ledger.alert(problem)
+    if len(absent := np.setdiff1d(np.arange(substrate.n_cells), cell)):
+        ledger.notes.append(
+            "areas with no row, which count as zeros: "
+            + listing((areas.names[each] for each in absent), 6)
+        )
+    return cell
+
+
+def _rows_by_type(
+    log: EventLog, count: np.ndarray | None, before: Any, ledger: Ledger
+) -> dict[str, np.ndarray]:
+    """The rows with events of each type, if there are several types."""
+    if log.type is None:
+        return {}
+    rows = np.arange(len(log.type)) if count is None else np.flatnonzero(count)
+    try:
+        ranking = None if before is None else log.time[rows] < np.datetime64(before, "us")
+    except ValueError:
+        raise InputError(f"rank_types_before is a date like 2024-01-31, not {before!r}") from None
+    types, note = choose_types(log.type[rows], None if count is None else count[rows], ranking)
+    ledger.notes += [note] * bool(note)
+    if len(types.names) < 2:
+        return {}
+    return {name: rows[types.number == number] for number, name in enumerate(types.names)}
 
 
 def _in_order(ticks: np.ndarray, *columns: np.ndarray | None) -> list[Any]:
@@ -224,7 +286,8 @@ def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
 def _alert_if_too_fine(substrate: Substrate, n_events: int, ledger: Ledger) -> None:
     """Report a grid of lone cells with an event each, from which no model can learn."""
     n_cells = substrate.n_cells
-    if n_cells >= 100 and n_events < 2 * n_cells and 2 * len(substrate.isolated) > n_cells:
+    sparse_grid = substrate.grid and n_cells >= 100 and n_events < 2 * n_cells
+    if sparse_grid and 2 * len(substrate.isolated) > n_cells:
         ledger.alert(
             f"the {n_cells:,} cells hold {n_events / n_cells:.1f} events each and most have no "
             "neighbour, so a fit can learn little; choose_scale(events) gives cells that suit, as "
@@ -249,5 +312,4 @@ def _repeated(log: EventLog, count: np.ndarray, ledger: Ledger) -> EventLog | No
     if count.sum() > _MOST_LOGGED:
         ledger.notes.append(f"over {_MOST_LOGGED:,} events, so only their counts are kept")
         return None
-    magnitude = None if log.magnitude is None else log.magnitude.repeat(count)
-    return EventLog(log.cell.repeat(count), log.time.repeat(count), magnitude)
+    return log.only(np.arange(len(count)).repeat(count))

@@ -54,8 +54,8 @@ class EventLog:
 
         return cls(*map(column, vars(logs[0])))
 
-    def only(self, rows: np.ndarray) -> "EventLog":
-        """A copy of the events that a mask or a list of positions picks."""
+    def only(self, rows: np.ndarray | slice) -> "EventLog":
+        """The events that `rows` picks: a copy, unless that is a slice."""
         columns: list[Any] = [None if each is None else each[rows] for each in vars(self).values()]
         return EventLog(*columns)
 
@@ -211,10 +211,7 @@ def _check_types(types: Any, substrate: Substrate, shape: tuple[int, int]) -> No
 
 def _total(types: Mapping[str, Counts]) -> np.ndarray:
     first, *others = (each.values for each in types.values())
-    total = first.astype(np.int32 if all(v.itemsize == 2 for v in (first, *others)) else np.int64)
-    for values in others:
-        total += values
-    return total
+    return sum(others, first.astype(np.int64))
 
 
 def seen_in(counts: Counts) -> np.ndarray:
@@ -239,6 +236,14 @@ def as_counts(y: Any, substrate: Substrate, observed: Any = None) -> Counts:
 def check_cells(own: Substrate, substrate: Substrate) -> None:
     """Refuse counts whose `own` cells are others. The travel times between them may differ."""
     check_shape((own.n_cells, 0), substrate.n_cells)
+    if own.areas and substrate.areas and own.areas.names != substrate.areas.names:
+        here, there = (np.array(each.names) for each in (own.areas, substrate.areas))
+        cell = int((here != there).argmax())
+        raise InputError(
+            f"the counts are of other areas than the model's: their cell {cell} is "
+            f"{str(here[cell])!r} and the model's {str(there[cell])!r}; bin the events on the "
+            "model's substrate"
+        )
     if own == substrate or own.lon is None or substrate.lon is None:
         return
     here, there = np.array([own.lon, own.lat]), np.array([substrate.lon, substrate.lat])

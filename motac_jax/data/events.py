@@ -8,6 +8,7 @@ import numpy as np
 
 from motac_jax.substrate import earth
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import as_labels
 
 Resolution = Literal["month", "day", "time"]
 
@@ -18,7 +19,7 @@ class Events:
 
     Attributes:
         time: `(n,)` `datetime64[us]` on the wall clock, with no time zone.
-        lon: `(n,)` WGS 84 longitude in degrees, from -180 to 180.
+        lon: `(n,)` WGS 84 longitude in degrees, from -180 to 180; NaN if there is an `area`.
         lat: `(n,)` WGS 84 latitude in degrees.
         count: `(n,)` events in each row; `None` if each row is one event.
         magnitude: `(n,)` marks, NaN where unknown; `None` if the table has none.
@@ -27,6 +28,8 @@ class Events:
         dropped: The number of input rows left out, by reason.
         notes: Which columns were read, and what was repaired or assumed, in words.
         date_order: "dmy", "mdy" or "ymd", if the dates were written in a form that needs one.
+        area: `(n,)` names or codes of areas, as text, for a table that has them for places.
+        type: `(n,)` types of event, as text; `None` if none was asked for.
     """
 
     time: np.ndarray
@@ -39,10 +42,12 @@ class Events:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     date_order: str | None = None
+    area: np.ndarray | None = None
+    type: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         types = {"time": "M8[us]", "lon": "f8", "lat": "f8", "count": "i8", "magnitude": "f8"}
-        for name, dtype in types.items():
+        for name, dtype in (types | {"area": "O", "type": "O"}).items():
             if (column := getattr(self, name)) is None:
                 continue
             column = np.asarray(column, dtype=dtype)
@@ -52,6 +57,8 @@ class Events:
                     f"{name} must hold one value for each of one or more events, but has shape "
                     f"{column.shape} beside {self.time.size:,} times; use read_events on a table"
                 )
+            if dtype == "O":
+                object.__setattr__(self, name, as_labels(column))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -59,8 +66,9 @@ class Events:
     def __repr__(self) -> str:
         start, end = np.datetime_as_string([self.start, self.end], unit="D")
         box = ", ".join(f"{side:.4f}" for side in self.bbox)
+        place = f"bbox ({box})" if self.area is None else "by area"
         dropped = f", {self.rows - len(self):,} rows dropped" if self.dropped else ""
-        return f"Events({self.n_events:,} events, {start} to {end}, bbox ({box}){dropped})"
+        return f"Events({self.n_events:,} events, {start} to {end}, {place}{dropped})"
 
     @property
     def rows(self) -> int:
@@ -84,5 +92,8 @@ class Events:
 
     @cached_property
     def bbox(self) -> earth.Bbox:
-        """West, south, east, north. West exceeds east if the box is across the 180th meridian."""
+        """West, south, east, north. West exceeds east if the box is across the 180th meridian.
+
+        All are NaN for events that have an `area` in place of coordinates.
+        """
         return earth.extent(self.lon, self.lat)

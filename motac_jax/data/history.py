@@ -1,5 +1,6 @@
 """Bringing a model's history up to date from a newer file."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from scipy import sparse
 from motac_jax.data.counts import Counts, EventLog, check_cells, seen_in
 from motac_jax.data.coverage import Record
 from motac_jax.data.time_axis import TimeAxis
+from motac_jax.data.types import UNKNOWN, among, is_about_types
+from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import factorized, listing
 from motac_jax.support.limits import check_limit, check_memory
 
 
@@ -19,6 +23,9 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     last, each cell and step takes the events of the record that has more there, or of `newer` on
     a tie. All other events are kept. So a file that repeats the history adds nothing, and a step
     split between two files gets both parts. Steps that neither covers are marked unobserved.
+
+    The result has the types of `old`. An event of any other type goes to "other", and is an error
+    if there is no such type.
 
     Args:
         old: The history so far.
@@ -54,28 +61,80 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
         )
     split = (records == 2) & ~observed.any(0)  # both hold a part of the step, neither all of it
 
-    values: Any
-    if old.log and newer.log:
-        log = _merge_logs(old.log, newer.log, axis, old.n_cells)
-        places = log.cell, axis.index(log.time)
-        values = sparse.coo_array((np.ones(len(log.cell), np.int32), places), shape)
+    if old.types:
+        newer = _in_types_of(old, newer, notes)
+    if old.log and newer.log and all(each.log for each in old.types.values()):
+        log = _merge_logs(_typed_log(old), _typed_log(newer), axis, old.n_cells)
+        merged = _of_log(log if old.types else replace(log, type=None), old, axis, shape[1])
         if len(old.log.time) and len(newer.log.time):
             early, late = sorted(map(_record, (old.log, newer.log)), key=lambda r: r.first)
             if split[seam := int(axis.index(late.first))]:
                 observed[:, seam] = _fill_step(early, late, *axis.times([seam, seam + 1]))
     else:
-        log, values = None, np.zeros(shape, dtype=np.int32)
-        values[:, old_steps] = old.values
-        if offset and np.count_nonzero(records == 2) == 1 and split.any():
-            values[:, new_steps] += newer.values
-        else:
-            values[:, new_steps] = np.maximum(values[:, new_steps], newer.values)
-    added = int(values.sum()) - old.n_events
+
+        def placed(part: Counts, steps: slice) -> np.ndarray:
+            values = np.zeros(shape, dtype=np.int32)
+            values[:, steps] = part.values
+            return values
+
+        adding = bool(offset and np.count_nonzero(records == 2) == 1 and split.any())
+        old_has_more = placed(old, old_steps) > placed(newer, new_steps)
+
+        def joined(first: Counts, second: Counts) -> Counts:
+            a, b = placed(first, old_steps), placed(second, new_steps)
+            return Counts(a + b if adding else np.where(old_has_more, a, b), old.substrate, axis)
+
+        types = {name: joined(each, newer.types[name]) for name, each in old.types.items()}
+        merged = Counts.of_types(types) if types else joined(old, newer)
+    added = merged.n_events - old.n_events
     notes.append(
         f"events added to the history: {added:,}; already in it: {newer.n_events - added:,}"
     )
     mask = None if observed.all() else observed[0] if rows == 1 else observed
-    return Counts(values, old.substrate, axis, mask, log, dropped, tuple(notes))
+    return replace(merged, observed=mask, dropped=dropped, notes=tuple(notes))
+
+
+def _in_types_of(old: Counts, newer: Counts, notes: list[str]) -> Counts:
+    """`newer`, with each event in one of the types of `old`."""
+    names = list(old.types)
+    notes[:] = [note for note in notes if not is_about_types(note)]
+    if newer.log and newer.log.type is not None and newer.axis:
+        # Its own pooling, or its having one type only, has lost nothing here.
+        labels, label = factorized(newer.log.type)
+        number = among([each or UNKNOWN for each in labels], names, notes)[label]
+        log = replace(newer.log, type=np.array(names, dtype=object)[number])
+        return _of_log(log, old, newer.axis, newer.n_steps)
+    if not newer.types:
+        raise InputError(
+            f"the history has types, {listing(names)}, and the newer events have none; read them "
+            f"with {option_name('type')}"
+        )
+    values = np.zeros((len(names), *newer.shape), dtype=np.int32)
+    for number, each in zip(
+        among(list(newer.types), names, notes), newer.types.values(), strict=True
+    ):
+        values[number] += each.values
+    return Counts.of_types(
+        {n: Counts(y, old.substrate) for n, y in zip(names, values, strict=True)}
+    )
+
+
+def _typed_log(counts: Counts) -> EventLog:
+    logs = {name: each.log for name, each in counts.types.items() if each.log}
+    assert counts.log
+    return EventLog.of_types(logs) if logs else counts.log
+
+
+def _of_log(log: EventLog, like: Counts, axis: TimeAxis, n_steps: int) -> Counts:
+    """The counts of a log, on the cells of `like` and in its types."""
+
+    def counted(own: EventLog, **types: Any) -> Counts:
+        entries = np.ones(len(own.cell), np.int32), (own.cell, axis.index(own.time))
+        values = sparse.coo_array(entries, (like.n_cells, n_steps))
+        return Counts(values, like.substrate, axis, log=own, **types)
+
+    rows = {name: np.flatnonzero(log.type == name) for name in like.types}
+    return counted(log, types={name: counted(log.only(own)) for name, own in rows.items()})
 
 
 def _record(log: EventLog) -> Record:
@@ -91,7 +150,8 @@ def _merge_logs(old: EventLog, newer: EventLog, axis: TimeAxis, n_cells: int) ->
     if any(record.resolution == "day" for record in records):
         start = start.astype("M8[D]")
         stop = (stop - np.timedelta64(1, "us")).astype("M8[D]") + np.timedelta64(1, "D")
-    cell, time = np.concatenate([old.cell, newer.cell]), np.concatenate([old.time, newer.time])
+    both = EventLog.end_to_end([old, newer])
+    cell, time = both.cell, both.time
     is_old = np.arange(len(time)) < len(old.time)
     keep = (time < start) | (time >= stop)
     shared = np.flatnonzero(~keep)
@@ -99,14 +159,7 @@ def _merge_logs(old: EventLog, newer: EventLog, axis: TimeAxis, n_cells: int) ->
     old_has_more = np.bincount(slot, weights=2 * is_old[shared] - 1) > 0
     keep[shared] = old_has_more[slot] == is_old[shared]
     rows = np.flatnonzero(keep)
-    rows = rows[np.argsort(time[rows], kind="stable")]
-    if old.magnitude is None and newer.magnitude is None:
-        return EventLog(cell[rows], time[rows])
-    marks = [
-        np.full(len(log.time), np.nan) if log.magnitude is None else log.magnitude
-        for log in (old, newer)
-    ]
-    return EventLog(cell[rows], time[rows], np.concatenate(marks)[rows])
+    return both.only(rows[np.argsort(time[rows], kind="stable")])
 
 
 def _fill_step(early: Record, late: Record, start: np.datetime64, stop: np.datetime64) -> bool:

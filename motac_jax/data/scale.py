@@ -10,6 +10,7 @@ from motac_jax.data.events import Events
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate import earth
 from motac_jax.substrate.grid import Grid
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
@@ -30,8 +31,8 @@ class Scale:
     """How to cut up space and time. See `choose_scale`.
 
     Attributes:
-        cell_size_m: The side of a cell; `None` if it is set in degrees.
-        cell_degrees: The side of a cell in degrees; `None` if it is set in metres.
+        cell_size_m: The side of a cell; `None` if it is set in degrees, or cells are areas.
+        cell_degrees: The side of a cell in degrees; `None` unless it is set in degrees.
         step: The length of a step, for `bin_events`.
         cutoff_s: The longest travel time between neighbours.
         notes: What differs from a city's 250 m, one day and 300 s without being asked for, and why.
@@ -50,10 +51,9 @@ class Scale:
         return {side: getattr(self, side), "cutoff_s": self.cutoff_s}
 
     def __str__(self) -> str:
-        return (
-            f"cells of {_Side(self.cell_size_m, self.cell_degrees)}, steps of "
-            f"{_in_words(self.step)} and a cutoff of {self.cutoff_s:,.0f} s"
-        )
+        side = _Side(self.cell_size_m, self.cell_degrees)
+        cells = f"cells of {side}, " if side.length_m else ""
+        return f"{cells}steps of {_in_words(self.step)} and a cutoff of {self.cutoff_s:,.0f} s"
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,7 @@ def choose_scale(
     bbox: Any = None,
     step: str | None = None,
     cutoff_s: float | None = None,
+    areas: Substrate | None = None,
 ) -> Scale:
     """Fill in the options that are not given, as the command line does.
 
@@ -102,15 +103,27 @@ def choose_scale(
         bbox: As for `Substrate.from_points`. Only the events inside it count.
         step: As for `bin_events`.
         cutoff_s: As for `Substrate.from_points`.
+        areas: A substrate from `Substrate.from_areas`. It settles all but the step.
     """
     if not isinstance(events, Events | None):
         raise InputError(f"choose_scale takes Events, not {type(events).__name__}; use read_events")
     notes: list[str] = []
     side, is_region = _Side(CITY_CELL_M), False
-    if cell_degrees is not None or cell_size_m is not None:
+    if areas is not None:
+        if not (isinstance(areas, Substrate) and areas.areas):
+            raise InputError(
+                "areas= takes a substrate of areas; make one with Substrate.from_areas"
+            )
+        if any(option is not None for option in (cell_size_m, cell_degrees, bbox, cutoff_s)):
+            raise InputError("areas= settles the cells and the cutoff; give only step= beside it")
+        side, cutoff_s = _Side(), areas.cutoff_s
+        is_region = _width_m(*areas.areas.points.T) > _WIDEST_CITY_M
+    elif cell_degrees is not None or cell_size_m is not None:
         origin = np.zeros(1)  # any lattice checks the size
         grid = _Side(cell_size_m, cell_degrees).lattice(origin, origin, None)
         side = _Side(grid.cell_size_m, grid.cell_degrees)
+    elif events is not None and events.area is not None:
+        raise InputError("events read by area have no coordinates to size cells by; give areas=")
     elif events is not None:
         side, is_region = _choose_side(events, bbox, notes)
     if step is None:

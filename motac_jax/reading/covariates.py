@@ -1,21 +1,25 @@
 """Covariates from a table keyed by time, by cell, or by both."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from motac_jax.data.joining import join_areas
 from motac_jax.data.time_axis import TimeAxis, parse_step
 from motac_jax.reading import columns, names
 from motac_jax.reading.numbers import is_blank, to_numbers
 from motac_jax.reading.place_columns import place_columns
 from motac_jax.reading.points import to_degrees, to_points
 from motac_jax.reading.sources import open_table
-from motac_jax.reading.table import GEOMETRY, MALFORMED
+from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
 from motac_jax.reading.time_columns import time_columns
 from motac_jax.reading.times import TimeReader
-from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.errors import InputError
+from motac_jax.substrate.areas import Areas
+from motac_jax.substrate.substrate import Substrate, noun_of
+from motac_jax.support.errors import DataWarning, InputError
+from motac_jax.support.labels import listing, matches
 from motac_jax.support.limits import check_limit, check_memory
 
 
@@ -31,7 +35,9 @@ def read_covariates(
     """Read a table with one row per step, per cell, or per cell and step.
 
     The keys are a time column, and a `cell` column or longitude and latitude; every other column
-    is a covariate. Rows before step 0 or outside every cell are ignored.
+    is a covariate. Rows before step 0 or outside every cell are ignored. Areas may also be keyed
+    by name or code, as in `bin_events`: in a column called `area` or like their `id`, or in the
+    only column whose text is their names.
 
     Args:
         source: A file or a data frame, as for `read_events`.
@@ -45,25 +51,32 @@ def read_covariates(
         An array for each covariate, `(1, steps)`, `(cells, 1)` or `(cells, steps)`, with steps
         from the axis's step 0 to the table's last time, and NaN where the table gives nothing.
     """
-    table = open_table(source)
+    areas = substrate.areas
+    table = open_table(source, ["area", areas.id or "area"] if areas else [])
     when, cell = time_columns(table, None, date_order), columns.named_column(table, names.CELL)
     place = place_columns(table) or ()
-    if not (when or cell or place):
+    area = areas and _area_column(table, areas, needed=not (cell or place))
+    if not (when or cell or place or area):
         raise InputError(
-            "covariates need a column named time, or cell, or lon and lat, to be matched by; "
-            f"the table has {names.listing(table.sample.columns)}"
+            f"covariates need a column named time, or {noun_of(substrate)}, or lon and lat, to be "
+            "matched by; "
+            f"the table has {listing(table.sample.columns)}"
         )
     frame = table.load(table.sample.columns, ())
     if MALFORMED in frame.columns and frame[MALFORMED].count():
         row = frame[MALFORMED].is_not_null().arg_true()[0] + 1
         raise InputError(f"row {row:,} of the covariates does not fit the header; correct it")
-    others = [c for c in table.sample.columns if c not in (*when, cell, *place, GEOMETRY)]
+    others = [c for c in table.sample.columns if c not in (*when, area, cell, *place, GEOMETRY)]
     values = {c: _numbers(frame[c], decimal) for c in others if not is_blank(frame[c]).all()}
     if not values:
         raise InputError("the covariates table has only keys; add a column of numbers")
 
     cells = steps = np.zeros(len(frame), dtype=np.int64)
-    if cell:
+    if areas and area:
+        cells, problem = join_areas(columns.labels_in(frame[area]), areas)
+        if problem:
+            warnings.warn(f"left out of the covariates, {problem}", DataWarning, stacklevel=2)
+    elif cell:
         cells = _cell_numbers(frame[cell], substrate.n_cells)
     elif place:
         cells = _cells_at(frame[place[0]], frame[place[1]], substrate)
@@ -74,7 +87,7 @@ def read_covariates(
         raise InputError(
             "no row of the covariates falls in the counts' cells and steps; check them"
         )
-    shape = substrate.n_cells if cell or place else 1, int(steps[rows].max()) + 1
+    shape = substrate.n_cells if area or cell or place else 1, int(steps[rows].max()) + 1
     remedy = "check the covariates' last date"
     check_limit("steps", shape[1], remedy)
     check_memory("holding the covariates", 8 * len(values) * shape[0] * shape[1], remedy)
@@ -82,16 +95,45 @@ def read_covariates(
     slots = cells[rows].astype(np.int64) * shape[1] + steps[rows]
     if len(twice := pl.Series(slots).is_duplicated().arg_true()):
         first, second = rows[slots == slots[twice[0]]][:2]
-        keys = [f"cell {cells[first]}"] if cell or place else []
+        which = f"area {areas.names[cells[first]]!r}" if areas else f"cell {cells[first]}"
+        keys = [which] if area or cell or place else []
         keys += [f"the step from {axis.times(steps[first])}"] if when and axis else []
         raise InputError(
             f"rows {first + 1:,} and {second + 1:,} of the covariates are both for "
             f"{' and '.join(keys)}; sum or average them into one row"
+            + ", or call the column of areas 'area'"
+            * bool(areas and not (area or cell or place))
         )
     arrays = {name: np.full(shape, np.nan) for name in values}
     for name, array in arrays.items():
         array.flat[slots] = values[name][rows]
     return arrays
+
+
+def _area_column(table: Table, areas: Areas, *, needed: bool) -> str | None:
+    """The column that names the areas. Beside other keys, `area` may be a surface instead."""
+    sample, known = table.sample, names.AREA | {names.key(areas.id or "area")}
+    called = [name for name in sample.columns if names.key(name) in known]
+    texts = [
+        name
+        for name, kind in sample.schema.items()
+        if kind in (pl.String, pl.Categorical) and not to_numbers(sample[name], ".").count()
+    ]
+    for group in (called, texts):
+        fitting = [
+            name
+            for name in group
+            if 2 * sum(map(bool, matches(columns.labels_in(sample[name]).tolist(), areas.names)))
+            > len(sample)
+        ]
+        if len(fitting) > 1:
+            raise InputError(
+                f"the covariates' columns {listing(fitting)} all seem to name areas; remove or "
+                "rename all but one"
+            )
+        if fitting:
+            return fitting[0]
+    return called[0] if called and needed else None
 
 
 def _refuse(bad: pl.Series, column: pl.Series, rule: str) -> None:

@@ -21,6 +21,7 @@ from motac_jax.reading.table import (
     without_empty,
 )
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 _SEPARATORS = ",;\t| "
 _HEAD_BYTES = 2**20
@@ -135,7 +136,7 @@ class _Body:
         if rows and not fitting:
             raise InputError(
                 f"the header has {width} fields but the rows have more, as in "
-                f"{names.listing(rows[0])}; name every column, and put quotes around values "
+                f"{listing(rows[0])}; name every column, and put quotes around values "
                 f"that hold {self.separator!r}"
             )
         return pl.DataFrame(fitting, schema=dict.fromkeys(self.header, pl.String), orient="row")

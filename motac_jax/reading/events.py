@@ -8,6 +8,7 @@ import polars as pl
 
 from motac_jax.data.events import Events
 from motac_jax.data.ledger import Ledger
+from motac_jax.data.types import UNKNOWN, Types
 from motac_jax.reading import columns, incidents, names
 from motac_jax.reading.filters import Condition, Where, parse_where, select_rows
 from motac_jax.reading.fringes import drop_fringes
@@ -31,6 +32,7 @@ from motac_jax.reading.table import GEOMETRY, MALFORMED
 from motac_jax.reading.times import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import factorized
 from motac_jax.support.progress import advance
 
 
@@ -42,6 +44,8 @@ def read_events(
     lat: str | None = None,
     point_order: str | None = None,
     crs: Any = None,
+    area: str | None = None,
+    type: str | None = None,
     count: str | None = None,
     magnitude: str | None = None,
     where: Where | None = None,
@@ -69,6 +73,10 @@ def read_events(
         lat: The column of latitudes or northings.
         point_order: "lonlat" or "latlon", the order within a column of points.
         crs: The coordinate system, such as "EPSG:25833", if it is not WGS 84 and not declared.
+        area: A column of the names or codes of areas, to be read in place of coordinates.
+            `bin_events` joins them to a substrate from `Substrate.from_areas`.
+        type: A column of types of event. Spellings that differ only in case or spaces are one
+            type, and a blank is the type "unknown".
         count: A column with the number of events in each row.
         magnitude: A column of marks; by default one named `mag` or `magnitude`.
         where: The rows to keep, as `{"type": ["theft", "robbery"]}` or `["type=theft", "mag>=3"]`,
@@ -91,9 +99,8 @@ def read_events(
     period, conditions, system = parse_period(start, end), parse_where(where), parse_crs(crs)
     clock = TimeReader(date_order, timezone)
     projected = bool(system and system.is_projected)
-    asked = Request(
-        time, lon, lat, projected, count, magnitude, unique, conditions, date_order, decimal
-    )
+    chosen = time, lon, lat, projected, count, magnitude, unique, conditions
+    asked = Request(*chosen, date_order, decimal, area, type)
     advance("Reading events")
     notes: list[str] = []
     alerts: list[str] = []
@@ -104,14 +111,20 @@ def read_events(
     times, clocks = read_times(parts, clock, ledger)
     check_one_kind(parts, times)
     select_period(times, period, ledger)
-    x, y = _read_places(parts, crs, decimal, point_order, ledger)
+    if area:
+        areas = columns.labels_in(whole_column(parts, "area"))
+        ledger.drop(areas == "", "blank area", remedy=f"check {option_name('area')}")
+        x = y = np.full(len(areas), np.nan)
+    else:
+        x, y = _read_places(parts, crs, decimal, point_order, ledger)
     counts = _read_counts(whole_column(parts, "count"), decimal, ledger) if count else None
     marks = _read_marks(parts, ledger)
     if unique:
         keys = [whole_column(parts, "unique", i) for i in range(len(parts[0].roles.unique))]
         incidents.keep_one_row_each(keys, times, ledger)
     drop_fringes(times, counts, period, ledger)
-    _notice(parts, times, x, y, ledger)
+    _notice(parts, times, {"area": factorized(areas)[1]} if area else {"x": x, "y": y}, ledger)
+    types = _read_types(whole_column(parts, "type"), ledger) if type else None
 
     times = ledger.kept(times)
     resolution = resolution_of(times, clocks)
@@ -128,6 +141,8 @@ def read_events(
         dropped=ledger.dropped,
         notes=ledger.close(),
         date_order=shared_order(clocks),
+        area=ledger.kept(areas) if area else None,
+        type=types,
     )
 
 
@@ -172,13 +187,17 @@ def _read_places(
 
 
 def _notice(
-    parts: list[Part], time: np.ndarray, lon: np.ndarray, lat: np.ndarray, ledger: Ledger
+    parts: list[Part], time: np.ndarray, place: dict[str, np.ndarray], ledger: Ledger
 ) -> None:
     """Say what would mislead a fit, though every row that is left is sound."""
-    events = pl.DataFrame({"time": time.view(np.int64), "lon": lon, "lat": lat})
+    events = pl.DataFrame({"time": time.view(np.int64), **place})
+    if parts[0].roles.type:
+        events = events.with_columns(type=whole_column(parts, "type").hash())
     for part in parts:
         share = ledger.part(part.rows)
-        alert_pileups(lon[part.rows], lat[part.rows], part.columns("place")[1], share)
+        if part.roles.place:
+            lon, lat = (degrees[part.rows] for degrees in place.values())
+            alert_pileups(lon, lat, part.columns("place")[1], share)
         incidents.note_repeats(part.columns("ids"), events[part.rows], share)
         unused = columns.named_column(part.batch.table, names.COUNT)
         if unused and not part.roles.count:
@@ -203,6 +222,20 @@ def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.n
         )
     ledger.drop(~((counts >= 0) & (counts < 2**31)), "invalid count", remedy=remedy)
     return counts
+
+
+def _read_types(column: pl.Series, ledger: Ledger) -> np.ndarray:
+    """The type of each row in use."""
+    written = ledger.kept(columns.labels_in(column))
+    labels, blank = Types.of(written, None).labels, written == ""
+    if blank.any():
+        ledger.alert(f"rows with a blank type, kept as the type {UNKNOWN!r}: {blank.sum():,}")
+    if len(rows := np.flatnonzero((labels != written) & ~blank)):
+        ledger.notes.append(
+            f"rows whose type differs only in case or spaces from a commoner spelling, as "
+            f"{written[rows[0]]!r} from {labels[rows[0]]!r}, and is taken for it: {len(rows):,}"
+        )
+    return labels
 
 
 def _read_marks(parts: list[Part], ledger: Ledger) -> np.ndarray | None:

@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading import names
 from motac_jax.reading.numbers import is_blank, to_numbers
 from motac_jax.reading.table import Table
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 Where = Mapping[str, Any] | str | Iterable[str]
 
@@ -91,7 +91,7 @@ def select_rows(
         raise InputError(f"column {column.name!r} holds {column.dtype}; filter by text or numbers")
     text = column.cast(pl.String).fill_null("")
     present = text.value_counts(sort=True, name=f"{text.name} rows")[:, 0]
-    choices = f"column {column.name!r} holds {names.listing(present)}"
+    choices = f"column {column.name!r} holds {listing(present)}"
     accepted, required, absent = [], [], []
     for condition in conditions:
         if condition.sign in _COMPARISONS:
@@ -110,7 +110,7 @@ def select_rows(
     remedy = f"{choices}; check {option_name('where')}"
     ledger.drop(others.to_numpy(), "not selected", fault=False, remedy=remedy)
     if absent:
-        ledger.alert(f"no row has {names.listing(absent)}; {choices}")
+        ledger.alert(f"no row has {listing(absent)}; {choices}")
 
 
 def _compared(

@@ -22,6 +22,7 @@ from motac_jax.support.archives import ZIP_MARK, Member
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.gis import gis_format, read_features
+from motac_jax.support.labels import listing
 
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _JSON_OPENING = re.compile(rb"\s*(?:(?://|```)[^\n]*\n\s*)*(?=\x1e?\{|\[\s*[{\]])")
@@ -99,7 +100,7 @@ def _from_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> T
         if len(best) != 1 or sheet not in (None, *best):
             raise InputError(
                 f"cannot tell which sheet holds the table; give {option_name('sheet')} one of "
-                f"{names.listing(book.sheet_names)}"
+                f"{listing(book.sheet_names)}"
             )
         _, position, header = headers[best[0]]
         # Cells keep their types, unless a column mixes them and has to become text.

@@ -55,7 +55,9 @@ def drop_fringes(
     if not thin:
         return
     opening, start = dates[early + thin], option_name("start")
-    if sure and period[0] is None:
+    # A row of zero says that the record was running.
+    stated = count is not None and ((count == 0) & (time < opening) & ledger.keep).any()
+    if sure and period[0] is None and not stated:
         ledger.drop(time < opening, "thin lead-in")
         ledger.alert(
             f"the record starts on {opening}, after a thin lead-in that looks like late reports, "

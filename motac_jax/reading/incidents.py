@@ -92,7 +92,7 @@ def alert_overlap(
     spans = table.group_by("file").agg(first=pl.min("time"), last=pl.max("time")).sort("first")
     if not (spans["first"] <= spans["last"].cum_max().shift()).any():
         return
-    place = pl.col("lon", "lat").round(5)  # formats differ in the digits that they keep
+    place = pl.selectors.float().round(5)  # formats differ in the digits that they keep
     table = table.with_columns(place).with_columns(earlier=pl.min("file").over(events.columns))
     again = table.filter(pl.col("file") != pl.col("earlier"))
     if len(again):

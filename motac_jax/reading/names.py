@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+from motac_jax.support.labels import listing
+
 
 @lru_cache(maxsize=4096)
 def words(name: str) -> tuple[str, ...]:
@@ -55,6 +57,7 @@ PARTS = {
 MAGNITUDE = _keys("mag magnitude magnitud magnitudo магнитуда 震级")
 COUNT = _keys("count counts n nevents events cases anzahl cantidad quantidade")
 CELL = _keys("cell cellid")
+AREA = _keys("area areaid areaname areacode")
 
 # Words that tell the time of the event from the times of its paperwork.
 OCCURRENCE = _keys(
@@ -104,10 +107,3 @@ def distinct(header: Iterable[str | None]) -> list[str]:
 def of_files(files: Iterable[str]) -> str:
     """A `listing` of file names, which are of no use if cut short."""
     return listing(files, 6, 200)
-
-
-def listing(names: Iterable[object], most: int = 12, width: int = 40) -> str:
-    """Names or values, quoted and cut short, for a one-line message."""
-    shown = [repr(str(name)[:width]) for name in names]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more

@@ -17,6 +17,7 @@ from motac_jax.reading.table import FILE, GEOMETRY, Table
 from motac_jax.reading.time_columns import time_columns
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 _EXCEL_ROW_LIMITS = (65_535, 1_048_575)
 
@@ -35,12 +36,15 @@ class Request:
     where: Sequence[Condition]
     date_order: str | None
     decimal: str | None
+    area: str | None
+    type: str | None
 
     @property
     def names(self) -> list[str]:
         """The names that a header must hold."""
         time = [self.time] if isinstance(self.time, str) else self.time or ()
-        return [str(name) for name in (self.lon, self.lat, self.count, *time) if name]
+        given = self.lon, self.lat, self.count, self.area, self.type, *time
+        return [str(name) for name in given if name]
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Roles:
     unique: list[str]
     where: list[str]
     ids: list[str]
+    area: list[str]
+    type: list[str]
 
     @classmethod
     def of(cls, table: Table, asked: Request) -> "Roles":
@@ -61,27 +67,24 @@ class Roles:
         if not (time := time_columns(table, asked.time, asked.date_order)):
             known = names.DATE | names.CLOCK
             raise columns.missing(table, "column of dates", known, option_name("time"))
-        if not (place := place_columns(table, asked.lon, asked.lat, projected=asked.projected)):
-            if GEOMETRY in table.sample.columns and table.sample[GEOMETRY].count():
-                raise InputError(
-                    "the geometry is of lines or areas, and an event needs one point; export their "
-                    f"centroids, or name columns with {option_name('lon')} and {option_name('lat')}"
-                )
-            options = f"{option_name('lon')} and {option_name('lat')}"
-            raise columns.missing(table, "pair of coordinates", names.LON | names.LAT, options)
+        area = [table.find(asked.area, "area")] if asked.area else []
+        place = [] if area else _place(table, asked)
+        kind = [table.find(asked.type, "type")] if asked.type else []
         count = [table.find(asked.count, "count")] if asked.count else []
         mark = asked.magnitude
         mark = columns.named_column(table, names.MAGNITUDE) if mark is None else mark
         magnitude = [table.find(mark, "magnitude")] if mark else []
         unique = table.find_all(asked.unique, "unique") if asked.unique else []
         where = [condition.column_in(table) for condition in asked.where]
-        ids = [] if unique else id_candidates(table.sample, [*time, *place, *count, *magnitude])
-        return cls(time, list(place), count, magnitude, unique, where, ids)
+        used = [*time, *place, *count, *magnitude, *area, *kind]
+        ids = [] if unique else id_candidates(table.sample, used)
+        return cls(time, place, count, magnitude, unique, where, ids, area, kind)
 
     def __str__(self) -> str:
-        used = {role: getattr(self, role) for role in ("time", "place", "count", "magnitude")}
+        roles = "time", "place", "area", "type", "count", "magnitude"
+        used = {role: getattr(self, role) for role in roles}
         return "; ".join(
-            f"{role} from {names.listing(name.strip() for name in dict.fromkeys(chosen))}"
+            f"{role} from {listing(name.strip() for name in dict.fromkeys(chosen))}"
             for role, chosen in used.items()
             if chosen
         )
@@ -89,8 +92,23 @@ class Roles:
     def load(self, table: Table, decimal: str | None) -> pl.DataFrame:
         """All rows of these columns."""
         texts = [*self.time, *self.count, *self.unique, *self.where, *self.ids]
+        texts += [*self.area, *self.type]
         numbers = [name for name in (*self.place, *self.magnitude) if name not in texts]
         return table.load(list(dict.fromkeys(texts + numbers)), [] if decimal == "," else numbers)
+
+
+def _place(table: Table, asked: Request) -> list[str]:
+    if place := place_columns(table, asked.lon, asked.lat, projected=asked.projected):
+        return list(place)
+    options = f"{option_name('lon')} and {option_name('lat')}"
+    or_area = f"or a column of areas' names with {option_name('area')}"
+    if GEOMETRY in table.sample.columns and table.sample[GEOMETRY].count():
+        raise InputError(
+            "the geometry is of lines or areas, and an event needs one point; export their "
+            f"centroids, or name columns with {options}, {or_area}"
+        )
+    known = names.LON | names.LAT
+    raise columns.missing(table, "pair of coordinates", known, f"{options}, {or_area}")
 
 
 @dataclass(frozen=True)

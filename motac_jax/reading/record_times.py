@@ -7,7 +7,6 @@ import polars as pl
 
 from motac_jax.data.events import Resolution
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading import names
 from motac_jax.reading.clocks import DAY_US
 from motac_jax.reading.days import OpenOrderError
 from motac_jax.reading.numbers import is_blank
@@ -16,6 +15,7 @@ from motac_jax.reading.sources import about
 from motac_jax.reading.times import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 
 def read_times(
@@ -56,8 +56,8 @@ def _drop_undated(times: pl.Series, written: list[pl.Series], ledger: Ledger) ->
     remedy = f"name the column of dates with {option_name('time')}"
     ledger.drop(is_blank(written[0]).to_numpy(), "blank time", remedy=remedy)
     if len(rows := np.flatnonzero(times.is_null().to_numpy() & ledger.keep)):
-        example = names.listing(column[int(rows[0])] for column in written)
-        example = f"{example} in {names.listing(column.name for column in written)} is not a date"
+        example = listing(column[int(rows[0])] for column in written)
+        example = f"{example} in {listing(column.name for column in written)} is not a date"
         if 2 * len(rows) > ledger.keep.sum():
             raise InputError(f"{example}, nor are most others; write 2024-01-31, or {remedy}")
         ledger.drop(times.is_null().to_numpy(), "unreadable time")

@@ -41,9 +41,9 @@ class Batch:
     named: bool = True
 
 
-def open_table(source: Any) -> Table:
-    """The one table in `source`."""
-    batches = open_batches(source, None, None, (), [])
+def open_table(source: Any, wanted: Collection[str] = ()) -> Table:
+    """The one table in `source`. Column names that are `wanted` help to find its header."""
+    batches = open_batches(source, None, None, wanted, [])
     if len(batches) > 1:
         files = names.of_files(batch.files[0] for batch in batches)
         raise InputError(f"the files {files} have different columns; give one table")

@@ -10,6 +10,7 @@ import polars as pl
 from motac_jax.reading import names
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 SAMPLE_ROWS = 500
 HEADER_SEARCH_ROWS = 100
@@ -66,8 +67,7 @@ class Table:
             if len(matches) == 1:
                 return matches[0]
         raise InputError(
-            f"there is no column {name!r}; give {option_name(option)} one of "
-            f"{names.listing(columns, 40)}"
+            f"there is no column {name!r}; give {option_name(option)} one of {listing(columns, 40)}"
         )
 
     def find_all(self, given: str | Sequence[str], option: str) -> list[str]:

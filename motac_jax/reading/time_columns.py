@@ -14,6 +14,7 @@ from motac_jax.reading.table import Table
 from motac_jax.reading.times import date_detail, is_year
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 _WEEK = {"week", "semana", "setmana", "semaine"}
 _NOT_PARTS = _WEEK | {"of", "fiscal", "model", "vehicle"} | names.PAPERWORK | names.BACKGROUND
@@ -30,7 +31,7 @@ def time_columns(
         if not 1 <= len(chosen) <= (7 if chosen and is_year(sample[chosen[0]], short=True) else 5):
             raise InputError(
                 f"{option_name('time')} names one column, DATE,CLOCK, or YEAR,MONTH[,DAY[,HOUR"
-                f"[,MINUTE[,SECOND]]]], not {names.listing(chosen)}"
+                f"[,MINUTE[,SECOND]]]], not {listing(chosen)}"
             )
         return chosen
     named = [name for name in sample.columns if _is_timely(name)]

@@ -20,13 +20,14 @@ _FORMAT = {
     "data.time_axis": {"TimeAxis": "start step"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
-        "road_starts notes streets"
+        "road_starts notes streets areas"
     },
+    "substrate.areas": {"Areas": "names points rings polygons parts id"},
     "substrate.grid": {
         "Grid": "west south east north lon_step lat_step cell_size_m cell_degrees bounded keys"
     },
     "data.counts": {
-        "Counts": "values substrate axis observed log dropped notes",
+        "Counts": "values substrate axis observed log dropped notes types",
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},

@@ -38,7 +38,7 @@ FORMAT_VERSION = 4
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
     3: {"Baseline": {"centres": {"tuple": []}}},
-    4: {"Substrate": {"streets": {"tuple": []}}},
+    4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 
@@ -227,3 +227,7 @@ def _check_substrate(substrate: Substrate) -> None:
     streets = substrate.streets
     if len(streets) not in (0, substrate.n_cells) or not all(isinstance(s, str) for s in streets):
         raise ValueError("its streets are not one name for each cell")
+    if substrate.areas is not None:
+        substrate.areas.check_format()
+        if len(substrate.areas.names) != substrate.n_cells:
+            raise ValueError("its areas are not one for each cell")

@@ -8,8 +8,11 @@ import polars as pl
 from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
 from motac_jax.substrate import earth
+from motac_jax.substrate.lines import DECIMALS
+from motac_jax.substrate.outlines import Polygon, outlines
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, atomic_path
+from motac_jax.support.labels import listing
 
 TABLE_FORMATS = (".csv", ".parquet")
 FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json")
@@ -17,7 +20,7 @@ FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json")
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _TIME_FORMAT = "%Y-%m-%dT%H:%M:%S"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_FEATURES_AT_ONCE = 100_000
+_BYTES_AT_ONCE = 2**25
 
 
 def check_format(path: PathLike, formats: tuple[str, ...]) -> str:
@@ -33,12 +36,25 @@ def forecast_table(forecast: Forecast, past: Counts) -> pl.DataFrame:
     """One row per cell and step: `cell`, `lon`, `lat`, `time`, `mean`, `p_any` and quantiles.
 
     `time` is when the step begins, or its number if the counts have no calendar. What a model
-    cannot give is null.
+    cannot give is null. On areas, the column `area` has each one's name. A forecast of types has
+    the column `type` and the rows of each type in turn, with none for their total.
 
     Args:
         forecast: The forecast.
         past: The counts that it goes on from.
     """
+    if not forecast.types:
+        return _table(forecast, past, None)
+    if set(forecast.types) != set(past.types):
+        raise InputError(
+            f"the forecast has the types {listing(forecast.types)} but the counts have "
+            f"{listing(past.types) or 'none'}; pass the counts that it goes on from"
+        )
+    tables = (_table(forecast.types[name], past, name) for name in past.types)
+    return pl.concat(tables, how="vertical_relaxed")
+
+
+def _table(forecast: Forecast, past: Counts, type_name: str | None) -> pl.DataFrame:
     (n_cells, horizon), substrate = forecast.shape, past.substrate
     if n_cells != past.n_cells:
         raise InputError(f"the forecast has {n_cells:,} cells but the counts have {past.n_cells:,}")
@@ -55,12 +71,17 @@ def forecast_table(forecast: Forecast, past: Counts) -> pl.DataFrame:
         "p_any": forecast.p_any if has_distribution or forecast.chance is not None else None,
         **dict(zip(_QUANTILES, levels, strict=True)),
     }
-    return pl.select(
+    table = pl.select(
         pl.lit(None, pl.Int64 if name in _QUANTILES else pl.Float64).alias(name)
         if values is None
         else pl.Series(name, np.broadcast_to(values, forecast.shape).ravel())
         for name, values in columns.items()
     )
+    if type_name is not None:
+        table.insert_column(1, pl.lit(type_name, pl.String).alias("type"))
+    if substrate.areas:
+        table.insert_column(1, pl.Series("area", substrate.areas.names).gather(table["cell"]))
+    return table
 
 
 def write_forecast(forecast: Forecast, past: Counts, path: PathLike) -> None:
@@ -90,10 +111,10 @@ def _as_text(text: str) -> str:
 
 
 def _geometries(past: Counts) -> pl.Series:
-    """Each cell's GeoJSON geometry: its outline, or with no grid its centre."""
+    """Each cell's GeoJSON geometry: its outline, or with none its centre."""
     substrate = past.substrate
-    if substrate.grid is not None:
-        return pl.Series(map(_outline, substrate.grid.boxes.T.round(7).tolist()))
+    if substrate.grid or substrate.areas:
+        return pl.Series(map(_geometry, outlines(substrate)))
     if substrate.lon is None or substrate.lat is None:
         raise InputError(
             "these cells have no coordinates, so cannot be GeoJSON; write CSV or Parquet"
@@ -102,25 +123,18 @@ def _geometries(past: Counts) -> pl.Series:
     return pl.Series([f'{{"type":"Point","coordinates":{p}}}' for p in centres.tolist()])
 
 
-def _outline(box: list[float]) -> str:
-    """A cell's polygon, or two if it lies across the 180th meridian, as RFC 7946 asks."""
-    west, south, east, north = box
-    spans = [(max(west, -180.0), min(east, 180.0))]
-    if east > 180:
-        spans.append((-180.0, round(east - 360, 7)))
-    if west < -180:
-        spans.insert(0, (round(west + 360, 7), 180.0))
-    parts = [[[[w, south], [e, south], [e, north], [w, north], [w, south]]] for w, e in spans]
-    if len(parts) == 1:
-        return f'{{"type":"Polygon","coordinates":{parts[0]}}}'
-    return f'{{"type":"MultiPolygon","coordinates":{parts}}}'
+def _geometry(polygons: list[Polygon]) -> str:
+    parts = [[ring.round(DECIMALS).tolist() for ring in polygon] for polygon in polygons]
+    kind, coordinates = ("Polygon", parts[0]) if len(parts) == 1 else ("MultiPolygon", parts)
+    return f'{{"type":"{kind}","coordinates":{coordinates}}}'
 
 
 def _write_geojson(table: pl.DataFrame, geometries: pl.Series, path: PathLike) -> None:
     table = table.with_columns(pl.col(pl.Datetime).dt.to_string(_TIME_FORMAT))
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
         file.write('{"type":"FeatureCollection","features":[')
-        for number, part in enumerate(table.iter_slices(_FEATURES_AT_ONCE)):
+        at_once = max(1, _BYTES_AT_ONCE // (200 + len(max(geometries, key=len))))
+        for number, part in enumerate(table.iter_slices(at_once)):
             properties = part.to_struct().struct.json_encode()
             features = (
                 f'\n{{"type":"Feature","geometry":{geometry},"properties":{values}}}'

@@ -9,14 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from motac_jax.substrate import earth
+from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.values import ByContent, read_only
+
+ID_OPTION = "id= (--area-id)"
 
 # Neighbours in real files are drawn a little apart or across each other. A gap is closed up to
 # this share of the smaller area's width, and at most this many metres.
-_GAP_SHARE, _WIDEST_GAP_M = 0.002, 5.0
+_GAP_SHARE, _WIDEST_GAP_M = 0.002, 2.0
 _LEAST_BORDER = 10  # gaps; a shorter border is a corner
 _METRES_PER_DEGREE = np.radians(earth.MEAN_RADIUS_M)
 _NUDGE_DEGREES = 1e-9, 1e-12  # east and north, about 0.1 mm
+_SHORTEST_PIECE_DEGREES = 1e-8
 _CHUNK = 2**17  # points held as geometries at once
 
 
@@ -30,6 +34,7 @@ class Areas(ByContent):
         rings: Ring `i` is the points `rings[i]:rings[i + 1]`.
         polygons: Polygon `i` is the rings `polygons[i]:polygons[i + 1]`, its shell first.
         parts: Area `i` is the polygons `parts[i]:parts[i + 1]`.
+        id: The column that the names came from, if any.
         other_ids: The source's other columns that tell the areas apart, to suggest when a table
             does not match `names`. They are not saved.
     """
@@ -39,14 +44,16 @@ class Areas(ByContent):
     rings: np.ndarray
     polygons: np.ndarray
     parts: np.ndarray
+    id: str | None = None
     other_ids: dict[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, names: Sequence[str], shapes: np.ndarray, **others: Any) -> "Areas":
-        """From Shapely multipolygons that are already valid, cut and free of overlaps."""
+        """From Shapely shapes that are already valid, cut and free of overlaps."""
         import shapely
 
-        _, points, offsets = shapely.to_ragged_array(shapely.orient_polygons(shapes))
+        polygons, area = shapely.get_parts(shapely.orient_polygons(shapes), return_index=True)
+        _, points, offsets = shapely.to_ragged_array(shapely.multipolygons(polygons, indices=area))
         rings, polygons, parts = (each.astype(np.int64) for each in offsets)
         return cls(tuple(names), points, rings, polygons, parts, **others)
 
@@ -74,6 +81,14 @@ class Areas(ByContent):
         offsets = self.rings.copy(), self.polygons.copy(), self.parts.copy()
         kind = shapely.GeometryType.MULTIPOLYGON
         return shapely.from_ragged_array(kind, self.points.copy(), offsets)
+
+    @cached_property
+    def rounded(self) -> "Areas":
+        """The same to about 1 cm, as files are written. Plain rounding could make rings cross."""
+        import shapely
+
+        shapes = shapely.set_precision(self.shapes, 1 / UNITS_PER_DEGREE)
+        return self.of(self.names, np.where(shapely.is_empty(shapes), self.shapes, shapes))
 
     @cached_property
     def bbox(self) -> earth.Bbox:
@@ -177,6 +192,29 @@ class Areas(ByContent):
         again = ends[beyond] - np.sign(ends[beyond, :1, :1]) * [360, 0]
         lines = shapely.linestrings(np.r_[ends, again] * scale)
         return shapely.STRtree(lines), np.r_[area, area[beyond]]
+
+    def cut(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Cut straight segments, from `(n, 2)` lon/lat `start` to `end`, at the areas' borders.
+
+        Returns:
+            For each piece in an area, in order of segment: its segment, the `(pieces, 2)`
+            fractions of that at which it begins and ends, and its area. A piece along a border is
+            in both areas.
+        """
+        import shapely
+
+        (tree, area), lines = self._index, shapely.linestrings(np.stack([start, end], axis=1))
+        part, segment = shapely.STRtree(lines).query(tree.geometries, "intersects")
+        pieces, polygons = lines[segment], tree.geometries[part]
+        crossing = ~shapely.contains_properly(polygons, pieces)
+        pieces[crossing] = shapely.intersection(pieces[crossing], polygons[crossing])
+        pieces, whole = shapely.get_parts(pieces, return_index=True)
+        kept = np.flatnonzero(shapely.length(pieces) > _SHORTEST_PIECE_DEGREES)
+        kept = kept[segment[whole[kept]].argsort(kind="stable")]
+        segment, part = segment[whole[kept]], part[whole[kept]]
+        ends = shapely.get_point(pieces[kept, None], [0, -1])
+        fractions = shapely.line_locate_point(lines[segment, None], ends, normalized=True)
+        return segment, np.sort(fractions, axis=1), area[part]
 
     def adjacency(self, *, corners: bool) -> sparse.csr_array:
         """Symmetric 0/1 matrix of the areas that share a border or, if asked, only a corner."""

@@ -1,13 +1,15 @@
 """Which cells the roads cross, and the point on a road that stands for each."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from motac_jax.substrate import earth
+from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.network import Network
 from motac_jax.substrate.routing import Graph
@@ -23,31 +25,34 @@ class Attachment:
     """Cells tied to a road graph.
 
     Attributes:
-        grid: The cells that a road crosses.
+        served: The cells that a road enters.
         graph: The roads between junctions and anchors.
-        anchors: The node of `graph` that stands for each cell.
-        segments: The network's segments that lie on the grid.
+        anchors: The node of `graph` that stands for each of them.
+        segments: The network's segments that lie in a cell.
         streets: Each cell's main street.
         cut_off: The cells whose anchor is not on the main network.
         notes: Those cells, in words.
+        grid: The cells, if they are of a lattice.
     """
 
-    grid: Grid
+    served: np.ndarray
     graph: Graph
     anchors: np.ndarray
     segments: np.ndarray
     streets: tuple[str, ...]
     cut_off: np.ndarray
     notes: tuple[str, ...]
+    grid: Grid | None = None
+
+    def fields(self, network: Network) -> dict[str, Any]:
+        """What a `Substrate` keeps of the roads."""
+        points, starts = network.drawing(self.segments)
+        drawing = {"road_points": points, "road_starts": starts}
+        return drawing | {"streets": self.streets, "cut_off": self.cut_off}
 
 
 def attach_cells(network: Network, lattice: Grid) -> Attachment:
-    """Keep the cells of `lattice` that `network` crosses, and anchor each on one of its roads.
-
-    The anchor is the point nearest the cell's centre on the best road inside the cell: the best
-    connected, so that a one-way dead end or a stray piece never cuts off a cell that has a way
-    out, and then anything but a motorway, which passes through a cell without serving it.
-    """
+    """Keep the cells of `lattice` that `network` crosses, and anchor each on one of its roads."""
     progress.advance("Laying the grid")
     roads = network.ends[:, : len(network.metres)]
     start, end = lattice.unwrap_segments(*network.points[roads])
@@ -59,10 +64,43 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
         )
     grid = lattice.keeping(keys)
     cell, centres = grid.cells_at(keys), np.stack(grid.centres(), axis=1)
-    centres[:, 0] = grid.unwrap(centres[:, 0])
+    return replace(_attach(network, end - start, segment, fractions, cell, centres), grid=grid)
 
+
+def attach_areas(network: Network, areas: Areas, centres: np.ndarray) -> Attachment:
+    """Anchor each of the areas that `network` enters on one of its roads."""
+    progress.advance("Finding each area's roads")
+    start, end = network.points[network.ends[:, : len(network.metres)]]
+    end[:, 0] = earth.wrap(end[:, 0], start[:, 0])
+    segment, fractions, cell = areas.cut(start, end)
+    if not len(cell):
+        raise InputError(
+            f"no road is in any area: the areas span {earth.describe(areas.bbox)} and the roads "
+            f"{earth.describe(earth.extent(*network.points.T))} (W,S,E,N); check both files and "
+            "their coordinate systems, or leave the roads out"
+        )
+    return _attach(network, end - start, segment, fractions, cell, centres, areas.names)
+
+
+def _attach(
+    network: Network,
+    spans: np.ndarray,
+    segment: np.ndarray,
+    fractions: np.ndarray,
+    cell: np.ndarray,
+    centres: np.ndarray,
+    names: tuple[str, ...] = (),
+) -> Attachment:
+    """Anchor cells, given each segment's span in degrees and the pieces that cells cut them into.
+
+    The anchor is the point nearest the cell's centre on the best road inside the cell: the best
+    connected, so that a one-way dead end or a stray piece never cuts off a cell that has a way
+    out, and then anything but a motorway, which passes through a cell without serving it.
+    """
     scale = np.stack(earth.metres_per_degree(centres[:, 1]), axis=1)[cell]
-    origin, along = (start[segment] - centres[cell]) * scale, (end - start)[segment] * scale
+    origin = network.points[network.ends[0, segment]] - centres[cell]
+    origin[:, 0] = earth.wrap(origin[:, 0])
+    origin, along = origin * scale, spans[segment] * scale
     fraction = np.clip(-_dot(origin, along) / _dot(along, along), *fractions.T)
     offset = origin + fraction[:, None] * along
 
@@ -76,11 +114,11 @@ def attach_cells(network: Network, lattice: Grid) -> Attachment:
         cell, [~main, -linked, -round_trip, network.motorway[segment], distance, y, x]
     )
     graph, anchors = _graph_through(network, segment[best], fraction[best])
-    cut_off = np.flatnonzero(~main[best])
+    cut_off = cell[best][~main[best]].astype(np.int64)
     segments = segment[np.diff(segment, prepend=-1) > 0]
-    streets = network.names.main_streets(segment, metres, cell, len(best))
-    notes = _describe(cut_off, len(best))
-    return Attachment(grid, graph, anchors, segments, streets, cut_off, notes)
+    streets = network.names.main_streets(segment, metres, cell, len(centres))
+    notes = _describe(cut_off, len(centres), names)
+    return Attachment(cell[best], graph, anchors, segments, streets, cut_off, notes)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -140,14 +178,15 @@ def _graph_through(
     return Graph(ends[allowed], ends[::-1][allowed], seconds[allowed], len(bend)), anchors
 
 
-def _describe(cut_off: np.ndarray, n_cells: int) -> tuple[str, ...]:
+def _describe(cut_off: np.ndarray, n_cells: int, names: tuple[str, ...]) -> tuple[str, ...]:
     if not len(cut_off):
         return ()
-    several = len(cut_off) > 1
-    listed = ", ".join(map(str, cut_off[:8])) + " and others" * (len(cut_off) > 8)
+    several, noun = len(cut_off) > 1, "area" if names else "cell"
+    listed = ", ".join(repr(names[cell]) if names else str(cell) for cell in cut_off[:8])
+    listed += " and others" * (len(cut_off) > 8)
     note = (
-        f"{len(cut_off):,} of {counted(n_cells, 'cell')} {'are' if several else 'is'} cut off, "
-        f"with no route to the main road network or none back (cell{'s' * several} {listed})."
+        f"{len(cut_off):,} of {counted(n_cells, noun)} {'are' if several else 'is'} cut off, "
+        f"with no route to the main road network or none back ({noun}{'s' * several} {listed})."
     )
     if 2 * len(cut_off) > n_cells:
         note += " Lines that cross are joined only if they share a vertex."

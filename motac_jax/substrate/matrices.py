@@ -108,6 +108,14 @@ def straight_line_matrix(
     return sorted_rows(np.r_[seconds, seconds, np.zeros(n)], *entries, n)
 
 
+def median_speed_kmh(times: sparse.csr_array, lon: np.ndarray, lat: np.ndarray) -> float | None:
+    """The median over neighbours of distance divided by travel time; `None` if there are none."""
+    entries = times.tocoo()
+    moving = entries.data > 0
+    metres = earth.distance_m(earth.geocentric(lon, lat), entries.row[moving], entries.col[moving])
+    return float(np.median(3.6 * metres / entries.data[moving])) if moving.any() else None
+
+
 def sorted_rows(
     seconds: np.ndarray, receivers: np.ndarray, sources: np.ndarray, n: int
 ) -> sparse.csr_array:

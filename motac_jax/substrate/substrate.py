@@ -11,7 +11,7 @@ from motac_jax.substrate import earth
 from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
-from motac_jax.substrate.matrices import checked_matrix, straight_line_matrix
+from motac_jax.substrate.matrices import checked_matrix, median_speed_kmh, straight_line_matrix
 from motac_jax.substrate.values import ByContent, check_number, counted, read_only
 from motac_jax.support.errors import InputError
 
@@ -38,7 +38,7 @@ class Substrate(ByContent):
         road_points: `(vertices, 2)` longitudes and latitudes of the roads, in 10⁻⁷ degrees.
         road_starts: The first vertex of each road.
         notes: What was assumed, imputed or left out, in words.
-        areas: The polygons that the cells are, with their `names`; `None` on a grid.
+        areas: The polygons that the cells are, with their `names` and Shapely `shapes`, or `None`.
         streets: Each cell's main street, or "" where it has none; empty if no road has a name.
             It is the name with the most length in the cell, where a tertiary road counts 2
             times, a secondary 4, a primary 8, and a trunk road or motorway 16.
@@ -103,20 +103,86 @@ class Substrate(ByContent):
             *network.points.T, cell_size_m=cell_size_m, cell_degrees=cell_degrees, bbox=bbox
         )
         cells = attach_cells(network, lattice)
+        assert cells.grid
         lon, lat = cells.grid.centres()
-        road_points, road_starts = network.drawing(cells.segments)
         return cls._from_matrix(
             shortest_times(cells.graph, cells.anchors, lon, lat, cutoff_s),
             cutoff_s=cutoff_s,
             lon=lon,
             lat=lat,
             grid=cells.grid,
-            cut_off=cells.cut_off,
-            road_points=road_points,
-            road_starts=road_starts,
             notes=network.notes + cells.notes,
-            streets=cells.streets,
+            **cells.fields(network),
         )
+
+    @classmethod
+    def from_areas(
+        cls,
+        source: Any,
+        id: str | None = None,
+        roads: Any = None,
+        *,
+        cutoff_s: float | None = None,
+        layer: str | None = None,
+        crs: Any = None,
+        profile: str = "drive",
+        speed_kmh: float | None = None,
+        roads_layer: str | None = None,
+        roads_crs: Any = None,
+    ) -> "Substrate":
+        """Your own polygons as cells, in the source's order, named in `areas.names`.
+
+        Invalid rings are repaired, features that share a name are joined, those with no polygon
+        are left out, and where two areas overlap the smaller keeps what they share. One
+        `DataWarning` lists all that. An area that others wholly cover is an error.
+
+        Args:
+            source: A GeoJSON, GeoPackage, Shapefile, GeoParquet or KML file, which may be zipped,
+                or a GeoPandas frame, in any coordinate system.
+            id: The column of names or codes. A source with no columns is numbered from 1.
+            roads: As the source of `from_roads`. Each area is attached to the point nearest its
+                centre on its best-connected road. With none, times are straight lines between
+                centres, as they also are for an area that no road enters.
+            cutoff_s: The longest travel time that makes two areas neighbours. By default it is
+                the time in which the median area reaches 20 others, and at least 300 s. That
+                grows up to threefold to give the loneliest area a neighbour.
+            layer: Which layer of `source` to read, in a file with several.
+            crs: The areas' coordinate system, where the file's own is missing or wrong.
+            profile: As for `from_roads`.
+            speed_kmh: As for `from_roads`. In straight lines it is 30 by default, or 5 on foot.
+            roads_layer: The `layer` of `from_roads`.
+            roads_crs: The `crs` of `from_roads`.
+        """
+        from motac_jax.substrate.area_times import suitable_cutoff_s, times_by_road
+        from motac_jax.substrate.network import road_network
+        from motac_jax.substrate.readers.polygons import read_areas
+        from motac_jax.substrate.readers.sources import read_lines
+        from motac_jax.substrate.tags import WALKING_KMH, check_profile
+
+        cutoff_s = None if cutoff_s is None else _check_cutoff(cutoff_s)
+        speed_kmh = None if speed_kmh is None else _check_speed(speed_kmh)
+        check_profile(profile)
+        if roads is None and (roads_layer or roads_crs):
+            raise InputError("roads_layer= and roads_crs= describe roads; give them with roads=")
+        areas, notes = read_areas(source, id, layer=layer, crs=crs)
+        lon, lat = areas.centres()
+        usual_kmh = speed_kmh or (WALKING_KMH if profile == "walk" else _DEFAULT_SPEED_KMH)
+        if roads is None:
+            limit_s = suitable_cutoff_s(lon, lat, usual_kmh) if cutoff_s is None else cutoff_s
+            matrix = straight_line_matrix(lon, lat, cutoff_s=limit_s, speed_kmh=usual_kmh)
+            fields: dict[str, Any] = {"cutoff_s": limit_s, "notes": _no_roads(usual_kmh)}
+        else:
+            lines = read_lines(roads, layer=roads_layer, crs=roads_crs, prefix="roads_")
+            network = road_network(lines, profile, speed_kmh)
+            matrix, fields = times_by_road(network, areas, lon, lat, cutoff_s, usual_kmh)
+        fields["notes"] = notes + fields["notes"]
+        if cutoff_s is None:
+            fields["notes"] += (
+                f"A cutoff of {fields['cutoff_s']:,.0f} s suits these areas, with "
+                f"{matrix.nnz / len(lon) - 1:,.1f} neighbours each; cutoff_s= (--cutoff) sets "
+                "another.",
+            )
+        return cls._from_matrix(matrix, lon=lon, lat=lat, areas=areas, **fields)
 
     @classmethod
     def from_points(
@@ -158,7 +224,7 @@ class Substrate(ByContent):
             lon=lon,
             lat=lat,
             grid=grid,
-            notes=(f"With no roads, travel times are straight lines at {speed_kmh:g} km/h.",),
+            notes=_no_roads(speed_kmh),
         )
 
     @classmethod
@@ -192,9 +258,10 @@ class Substrate(ByContent):
         substrate = cls(**_rows(matrix), **fields)
         notes = substrate.notes + (substrate.grid.notes if substrate.grid else ())
         if alone := len(substrate.isolated):
+            noun = noun_of(substrate)
             notes += (
-                f"For {alone:,} of {counted(substrate.n_cells, 'cell')} no other cell is within "
-                f"{substrate.cutoff_s:g} s, so only the cell's own history affects it.",
+                f"For {alone:,} of {counted(substrate.n_cells, noun)} no other {noun} is within "
+                f"{substrate.cutoff_s:g} s, so only the {noun}'s own history affects it.",
             )
         return replace(substrate, notes=notes)
 
@@ -204,7 +271,7 @@ class Substrate(ByContent):
             size = f" of {grid.cell_size_m:g} m" if grid.cell_size_m else f" of {grid.lon_step:g}°"
         reach = "" if self.cutoff_s is None else f" within {self.cutoff_s:g} s"
         each = f"{len(self.sources) / self.n_cells:,.1f} neighbours each"
-        return f"Substrate({counted(self.n_cells, 'cell')}{size}, {each}{reach})"
+        return f"Substrate({counted(self.n_cells, noun_of(self))}{size}, {each}{reach})"
 
     @property
     def n_cells(self) -> int:
@@ -226,14 +293,16 @@ class Substrate(ByContent):
 
     @property
     def bbox(self) -> earth.Bbox | None:
-        """West, south, east, north of the grid or the centres; west > east across 180°."""
-        if self.grid:
-            return self.grid.bbox
+        """West, south, east, north of the cells or their centres; west > east across 180°."""
+        if shapes := self.areas or self.grid:
+            return shapes.bbox
         return None if self.lon is None or self.lat is None else earth.extent(self.lon, self.lat)
 
     @property
     def area_km2(self) -> np.ndarray:
         """Each cell's area."""
+        if self.areas:
+            return self.areas.area_km2
         west, south, east, north = self._grid_for("areas").boxes
         return (east - west) * earth.band_area_m2(south, north) / 1e6
 
@@ -245,11 +314,12 @@ class Substrate(ByContent):
     def adjacency(self, *, corners: bool = False) -> sparse.csr_array:
         """Symmetric 0/1 matrix of the cells that touch, with an empty diagonal.
 
-        On a grid, cells touch along an edge or, with `corners`, at a corner too. With no grid,
-        they touch if either is the other's neighbour.
+        Cells touch along an edge or, with `corners`, at a corner too. Areas do so across a gap of
+        up to 0.2% of the smaller one's width, and at most 2 m; a border shorter than ten such gaps
+        is a corner. Cells with no shapes touch if either is the other's neighbour.
         """
-        if self.grid:
-            return self.grid.adjacency(corners=corners)
+        if shapes := self.areas or self.grid:
+            return shapes.adjacency(corners=corners)
         links = self.travel_times()
         links.data = (self.receivers != self.sources).astype(np.float64)
         links = links.maximum(links.T).tocsr()
@@ -259,8 +329,8 @@ class Substrate(ByContent):
     def locate(self, lon: Any, lat: Any, *, snap_m: float = 0.0) -> np.ndarray:
         """The cell that holds each point; -1 for a point in none, or NaN.
 
-        A point on an edge belongs to the cell to its east or north, except on the grid's own
-        east and north edges.
+        A point on an edge belongs to the cell to its east or north, except on the outer
+        edge of the grid or of the areas, where it belongs to the cell that it touches.
 
         Args:
             lon: Degrees, in arrays of one shape.
@@ -268,10 +338,15 @@ class Substrate(ByContent):
             snap_m: A point in no cell goes to the cell with the nearest edge, if that is within
                 this many metres. A point outside an explicit `bbox` never does.
         """
-        grid = self._grid_for("locating points")
         snap_m = check_number("snap_m", snap_m, at_least=0, finite=False)
         lon, lat = earth.as_coordinates(lon, lat)
         shape, lon, lat = lon.shape, lon.ravel(), lat.ravel()
+        if self.areas:
+            cells = self.areas.locate(lon, lat)
+            if snap_m and len(off := np.flatnonzero(cells < 0)):
+                cells[off] = self.areas.nearest(lon[off], lat[off], snap_m)
+            return cells.reshape(shape)
+        grid = self._grid_for("locating points")
         keys = grid.keys_at(lon, lat)
         cells = grid.cells_at(keys)
         if snap_m and len(off := np.flatnonzero(cells < 0)):
@@ -282,7 +357,9 @@ class Substrate(ByContent):
         return cells.reshape(shape)
 
     def polygons(self) -> np.ndarray:
-        """`(cells, 4, 2)` lon/lat corners, counter-clockwise from the south-west."""
+        """`(cells, 4, 2)` lon/lat corners, counter-clockwise from the south-west, on a grid."""
+        if self.areas:
+            raise InputError("areas have more than four corners; use substrate.areas.shapes")
         return self._grid_for("cell outlines").boxes.T[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
 
     def road_lines(self) -> list[np.ndarray]:
@@ -298,11 +375,8 @@ class Substrate(ByContent):
         if self.lon is None or self.lat is None:
             raise InputError("straight lines need cell centres; give lon= and lat= with the times")
         if speed_kmh is None:
-            moving = np.flatnonzero(self.seconds > 0)
-            points = earth.geocentric(self.lon, self.lat)
-            metres = earth.distance_m(points, self.receivers[moving], self.sources[moving])
-            speeds = 3.6 * metres / self.seconds[moving]
-            speed_kmh = np.median(speeds) if len(speeds) else _DEFAULT_SPEED_KMH
+            speed_kmh = median_speed_kmh(self.travel_times(), self.lon, self.lat)
+            speed_kmh = _DEFAULT_SPEED_KMH if speed_kmh is None else speed_kmh
         speed_kmh = _check_speed(speed_kmh)
         cutoff_s = float(self.seconds.max()) if self.cutoff_s is None else self.cutoff_s
         return self._from_matrix(
@@ -315,13 +389,14 @@ class Substrate(ByContent):
             road_starts=self.road_starts,
             notes=(f"{_STRAIGHTENED} {speed_kmh:.3g} km/h.",),
             streets=self.streets,
+            areas=self.areas,
         )
 
     def _grid_for(self, purpose: str) -> Grid:
         if self.grid is None:
             raise InputError(
                 f"a substrate made from travel times has no grid for {purpose}; "
-                "build it with Substrate.from_roads or Substrate.from_points"
+                "build it with Substrate.from_roads, from_points or from_areas"
             )
         return self.grid
 
@@ -329,6 +404,15 @@ class Substrate(ByContent):
 def follows_roads(substrate: Substrate) -> bool:
     """Whether the travel times are by road. `straight_line` keeps the roads only to draw them."""
     return len(substrate.road_starts) > 0 and not "".join(substrate.notes).startswith(_STRAIGHTENED)
+
+
+def noun_of(substrate: Substrate) -> str:
+    """What to call one of the cells in a message."""
+    return "area" if substrate.areas else "cell"
+
+
+def _no_roads(speed_kmh: float) -> tuple[str]:
+    return (f"With no roads, travel times are straight lines at {speed_kmh:g} km/h.",)
 
 
 def _rows(matrix: sparse.csr_array) -> dict[str, Any]:

@@ -82,6 +82,7 @@ def read_features(
     layer: str | None,
     option: str,
     columns: Callable[[Sequence[str]], Iterable[str]] = list,
+    with_ids: bool = False,
 ) -> Features:
     """One layer of the GIS files among `files`, which also hold the parts of any Shapefile.
 
@@ -91,6 +92,7 @@ def read_features(
         layer: The name of the layer, or of its file.
         option: How an error should spell the option that gives `layer`.
         columns: Picks the columns to read from the names of all.
+        with_ids: Whether the features' own ids are a column too, where the file names one.
     """
     import pyogrio
 
@@ -103,15 +105,22 @@ def read_features(
         datasets = [_stage(file, files, Path(scratch, str(i))) for i, file in enumerate(found)]
         dataset, name, notes = _choose(datasets, holding, layer, option)
         with _gdal(dataset):
-            wanted = list(columns(pyogrio.read_info(dataset.source, layer=name)["fields"]))
-            meta, _, wkb, values = pyogrio.raw.read(
-                dataset.source, layer=name, columns=wanted, datetime_as_string=True
+            about = pyogrio.read_info(dataset.source, layer=name)
+            meta, ids, wkb, values = pyogrio.raw.read(
+                dataset.source,
+                layer=name,
+                columns=list(columns(about["fields"])),
+                return_fids=with_ids,
+                datetime_as_string=True,
             )
     if wkb is None:
         raise _unreadable(dataset.file.name, "it has no geometry")
     if len(wkb) < dataset.n_records:  # GDAL passes over what it cannot parse
         raise _unreadable(dataset.file.name, "some of its records are truncated or damaged")
     fields = dict(zip(meta["fields"], values, strict=True))
+    # GDAL takes GeoJSON's whole-number ids for its own, and with none it counts from 0.
+    if with_ids and (about["fid_column"] or _has_numbered_features(dataset.file)):
+        fields.setdefault(about["fid_column"] or "id", ids)
     return Features(wkb, fields, dataset.crs or meta["crs"], (*notes, *dataset.notes))
 
 
@@ -126,6 +135,10 @@ def without_network() -> Iterator[None]:
         yield
     finally:
         network.set_network_enabled(enabled)
+
+
+def _has_numbered_features(file: Member) -> bool:
+    return gis_format(file) == "GeoJSON" and bool(re.search(rb'"id"\s*:\s*\d', file.read()))
 
 
 def _choose(

@@ -21,18 +21,18 @@ def write_events(
     """Write counts as a CSV of `time`, `lon` and `lat` that bins back to the same counts.
 
     Each event falls at a uniform whole second of its step, and at a uniform point of its cell's
-    roads or, with no roads, of the cell.
+    roads or, with no roads, of the cell. In an area it falls anywhere.
 
     Args:
         path: The file, which is replaced only once it is whole.
         counts: `(cells, steps)`.
-        substrate: Any substrate with a grid.
+        substrate: Any substrate of a grid or of areas.
         axis: The calendar of the steps.
         seed: Fixes the times and places.
     """
     import polars as pl
 
-    grid, counts = grid_of(substrate), check_counts(counts, substrate.n_cells)
+    counts = check_counts(counts, substrate.n_cells)
     n_events = int(counts.sum(dtype=np.int64))
     check_memory(f"writing {n_events:,} events", 150 * n_events, "simulate fewer steps")
     rng = np.random.default_rng(seed)
@@ -40,6 +40,17 @@ def write_events(
     begins, ends = axis.times([step, step + 1]).astype(np.int64)
     seconds = rng.integers(begins, ends)
 
+    points = (_in_areas if substrate.areas else _on_grid)(substrate, cell, rng)
+
+    order = np.argsort(seconds, kind="stable")
+    time = pl.Series(seconds[order].astype("datetime64[s]").astype("datetime64[ms]"))
+    table = pl.DataFrame({"time": time, "lon": points[order, 0], "lat": points[order, 1]})
+    with atomic_path(path) as scratch:
+        table.write_csv(scratch, datetime_format="%Y-%m-%dT%H:%M:%S", float_precision=DECIMALS)
+
+
+def _on_grid(substrate: Substrate, cell: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    grid = grid_of(substrate)
     if roads := substrate.road_lines():
         points = _on_roads(roads, grid, cell, rng)
     else:
@@ -50,12 +61,32 @@ def write_events(
     # Rounding can carry a point over its cell's edge: step it back by the last digit.
     astray = np.flatnonzero(substrate.locate(*points.T) != cell)
     points[astray] += np.sign(earth.wrap(centres[cell[astray]] - points[astray])) / 10**DECIMALS
+    return points
 
-    order = np.argsort(seconds, kind="stable")
-    time = pl.Series(seconds[order].astype("datetime64[s]").astype("datetime64[ms]"))
-    table = pl.DataFrame({"time": time, "lon": points[order, 0], "lat": points[order, 1]})
-    with atomic_path(path) as scratch:
-        table.write_csv(scratch, datetime_format="%Y-%m-%dT%H:%M:%S", float_precision=DECIMALS)
+
+def _in_areas(substrate: Substrate, cell: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each `cell`, a point drawn uniformly from the triangles that make up its area."""
+    import shapely
+
+    assert substrate.areas
+    meshes = shapely.constrained_delaunay_triangles(substrate.areas.shapes)
+    triangles, area = shapely.get_parts(meshes, return_index=True)
+    chosen = _draw(shapely.area(triangles), area, cell, rng)
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[chosen, :3]
+    points = np.einsum("ij,ijk->ik", rng.dirichlet(np.ones(3), len(cell)), corners).round(DECIMALS)
+    astray = np.flatnonzero(substrate.locate(*points.T) != cell)  # by rounding
+    points[astray] = np.c_[substrate.lon, substrate.lat][cell[astray]]
+    return points
+
+
+def _draw(
+    sizes: np.ndarray, owner: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """One piece of each of the `wanted` owners, drawn by size. Pieces are in order of `owner`."""
+    total = np.r_[0, np.cumsum(sizes)]
+    first, stop = (np.searchsorted(owner, wanted, side) for side in ("left", "right"))
+    piece = np.searchsorted(total, rng.uniform(total[first], total[stop])) - 1
+    return np.clip(piece, first, stop - 1)
 
 
 def _on_roads(
@@ -69,10 +100,9 @@ def _on_roads(
     order = np.argsort(keys, kind="stable")
     segment, fractions, keys = segment[order], fractions[order], keys[order]
     start, end = start[segment], end[segment]
-    travelled = np.r_[0, np.cumsum(earth.lengths_m(start, end) * np.diff(fractions)[:, 0])]
-    first, stop = (np.searchsorted(keys, grid.keys, side)[cell] for side in ("left", "right"))
-    piece = np.searchsorted(travelled, rng.uniform(travelled[first], travelled[stop])) - 1
-    piece = np.clip(piece, first, stop - 1)
+    piece = _draw(
+        earth.lengths_m(start, end) * np.diff(fractions)[:, 0], keys, grid.keys[cell], rng
+    )
     return start[piece] + rng.uniform(*fractions[piece].T)[:, None] * (end - start)[piece]
 
 
@@ -81,6 +111,6 @@ def grid_of(substrate: Substrate) -> Grid:
     if substrate.grid is None:
         raise InputError(
             "events need places, and a substrate made from travel times has no grid; "
-            "build it with Substrate.from_roads or Substrate.from_points"
+            "build it with Substrate.from_roads, from_points or from_areas"
         )
     return substrate.grid

@@ -20,7 +20,7 @@ def past():
 
 
 def test_every_format_holds_the_same_table(past, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_FEATURES_AT_ONCE", 4)
+    monkeypatch.setattr(tables, "_BYTES_AT_ONCE", 2000)
     for suffix in "csv", "parquet", "geojson":
         mj.write_forecast(mj.Forecast.from_mean(MEAN), past, tmp_path / f"f.{suffix}")
     table = pl.read_parquet(tmp_path / "f.parquet")

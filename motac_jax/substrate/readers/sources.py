@@ -1,8 +1,8 @@
 """Choosing the reader for a source of roads, and bringing its lines to degrees."""
 
-import ast
 import os
-import warnings
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,23 @@ import numpy as np
 from motac_jax.substrate import earth
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Lines
 from motac_jax.substrate.readers import files, graphs, junctions, osm, tables
+from motac_jax.substrate.readers.degrees import in_degrees
 from motac_jax.support import progress
+from motac_jax.support.archives import Member
 from motac_jax.support.errors import InputError
-from motac_jax.support.gis import without_network
 
 
-def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
-    """The lines of a file, graph or frame, in longitude and latitude, with their junctions."""
+def read_lines(source: Any, *, layer: str | None, crs: Any, prefix: str = "") -> Lines:
+    """The lines of a file, graph or frame, in longitude and latitude, with their junctions.
+
+    Errors put the `prefix` before the Python names of `layer` and `crs`.
+    """
+    layer_option, crs_option = f"{prefix}layer= (--layer)", f"{prefix}crs= (--roads-crs)"
     progress.advance("Reading roads")
     if isinstance(source, str | os.PathLike):
-        lines = files.read_file(Path(source).expanduser(), layer)
+        formats = "OpenStreetMap, GraphML, GeoJSON, GeoPackage, Shapefile or GeoParquet"
+        reader = files.Reader("road", formats, layer_option, _own_reader, tables.read_layer)
+        lines = reader.read(Path(source).expanduser(), layer)
     elif hasattr(source, "is_directed"):
         lines = graphs.from_networkx(source)
     elif hasattr(source, "geometry") and hasattr(source, "crs"):
@@ -38,41 +45,22 @@ def read_lines(source: Any, *, layer: str | None, crs: Any) -> Lines:
     elif crs is None:
         crs = lines.crs
     n_vertices = len(lines.points)
-    points = _in_degrees(np.r_[lines.points, np.reshape(list(lines.barriers), (-1, 2))], crs)
+    points = np.r_[lines.points, np.reshape(list(lines.barriers), (-1, 2))]
+    points = in_degrees(points, crs, "road", crs_option)
+    points[:, 0] = earth.wrap(points[:, 0])
+    points = np.rint(points * UNITS_PER_DEGREE) / UNITS_PER_DEGREE
     places = map(tuple, points[n_vertices:].tolist())
     barriers = dict(zip(places, lines.barriers.values(), strict=True))
     lines = replace(lines, points=points[:n_vertices], barriers=barriers)
     return junctions.find_junctions(lines) if lines.nodes is None else lines
 
 
-def _in_degrees(points: np.ndarray, crs: Any) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise InputError("some road coordinates are not numbers; repair or remove those lines")
-    lon, lat = points.T
-    if crs is not None and str(crs).lower() not in ("epsg:4326", "ogc:crs84"):
-        lon, lat = _transform(lon, lat, crs)
-    if not earth.are_degrees(lon, lat):
-        (x0, y0), (x1, y1) = points.min(axis=0), points.max(axis=0)
-        raise InputError(
-            f"road coordinates from {x0:.8g}, {y0:.8g} to {x1:.8g}, {y1:.8g} are not on the globe "
-            "as longitude and latitude; name their system with crs= (--roads-crs), like EPSG:32633"
-        )
-    return np.rint(np.stack([earth.wrap(lon), lat], axis=1) * UNITS_PER_DEGREE) / UNITS_PER_DEGREE
-
-
-@without_network()
-def _transform(x: np.ndarray, y: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
-    import pyproj
-
-    try:
-        if isinstance(crs, str) and crs.startswith("{'"):  # how old OSMnx saved it
-            crs = ast.literal_eval(crs)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # on its "+init=epsg:4326"
-            transformer = pyproj.Transformer.from_crs(pyproj.CRS(crs), 4326, always_xy=True)
-    except (pyproj.exceptions.ProjError, ValueError, SyntaxError, TypeError):
-        raise InputError(
-            f"the roads' coordinate system {str(crs)[:60]!r} is not known; "
-            "name it with crs= (--roads-crs), like EPSG:32633"
-        ) from None
-    return transformer.transform(x, y)
+def _own_reader(file: Member) -> Callable[[Path], Lines] | None:
+    if b"OSMHeader" in file.head[:32]:
+        return osm.read_pbf
+    if file.head.startswith(b"PAR1"):
+        return tables.read_geoparquet
+    opening = files.opening(file)
+    if opening.startswith(b"<") and (root := re.search(rb"<(graphml|osm)", opening)):
+        return osm.read_xml if root[1] == b"osm" else graphs.read_graphml
+    return None

@@ -1,7 +1,6 @@
 """Tables of lines: GeoJSON, GeoPackage, Shapefile, GeoParquet and GeoPandas frames."""
 
 import functools
-import json
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.substrate.lines import Barriers, Lines, Tags
+from motac_jax.substrate.readers.layers import Layer
 from motac_jax.substrate.streets import NAME_COLUMNS, road_name
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
@@ -28,11 +28,9 @@ _COLUMN_KEYS = {
 _GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
 
 
-def read_layer(files: list[Member], layer: str | None) -> Lines:
+def read_layer(files: list[Member], layer: str | None, option: str) -> Lines:
     """A layer of the GIS files among `files`; `layer` is needed if several hold lines."""
-    import shapely
-
-    read = functools.partial(read_features, files, "lines", layer=layer, option="layer= (--layer)")
+    read = functools.partial(read_features, files, "lines", layer=layer, option=option)
     try:
         found = read(columns=_wanted)
     except UnreadableError:
@@ -41,47 +39,17 @@ def read_layer(files: list[Member], layer: str | None) -> Lines:
         found = read(columns=_wanted_but_names)
         note = "Left out the roads' names, which are not in the encoding that the file states."
         found = replace(found, notes=(*found.notes, note))
-    columns = {key: found.columns[name].tolist() for name, key in _wanted(found.columns).items()}
-    lines = _lines(shapely.from_wkb(found.wkb, on_invalid="ignore"), columns, found.crs)
-    return replace(lines, notes=found.notes + lines.notes)
+    return _lines(Layer.of_features(found))
 
 
 def read_geoparquet(path: Path) -> Lines:
     """A GeoParquet file, its geometry as WKB or as GeoArrow lines."""
-    import polars as pl
-    import shapely
-
-    try:
-        with path.open("rb") as file:
-            geo = json.loads(pl.read_parquet_metadata(file)["geo"])
-        name = geo["primary_column"]
-        about, frame = geo["columns"][name], pl.scan_parquet(path.resolve(), glob=False)
-        wanted = _wanted(frame.collect_schema().names())
-        table = frame.select(name, *wanted).collect()
-    except (KeyError, ValueError):
-        raise UnreadableError("it is Parquet with no GeoParquet metadata") from None
-    except pl.exceptions.PolarsError as error:
-        raise UnreadableError(str(error).partition("\n")[0]) from None
-    geometry = table[name].ext.storage().to_list()
-    encoding = about.get("encoding", "WKB").lower()
-    if encoding == "wkb":
-        shapes = shapely.from_wkb(np.array(geometry, dtype=object), on_invalid="ignore")
-    elif encoding in ("linestring", "multilinestring"):
-        shapes = [
-            shapely.MultiLineString([[(p["x"], p["y"]) for p in part] for part in parts if part])
-            for parts in ([row] if encoding == "linestring" else row or [] for row in geometry)
-        ]
-    else:
-        raise UnreadableError(f"it holds {encoding}s, not lines")
-    columns = {key: table[column].to_list() for column, key in wanted.items()}
-    return _lines(np.asarray(shapes), columns, about.get("crs"))
+    return _lines(Layer.of_geoparquet(path, "lines", _wanted))
 
 
 def from_frame(frame: Any) -> Lines:
     """A GeoPandas frame or series."""
-    wanted = _wanted(getattr(frame, "columns", ()))
-    columns = {key: frame[name].tolist() for name, key in wanted.items()}
-    return _lines(np.asarray(frame.geometry), columns, frame.crs)
+    return _lines(Layer.of_frame(frame, _wanted))
 
 
 def _wanted(names: Iterable[Any]) -> dict[Any, str]:
@@ -94,9 +62,11 @@ def _wanted_but_names(names: Iterable[Any]) -> list[Any]:
     return [name for name, key in _wanted(names).items() if key not in NAME_COLUMNS]
 
 
-def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines:
+def _lines(layer: Layer) -> Lines:
     import shapely
 
+    shapes = layer.shapes
+    columns = {key: layer.columns[name] for name, key in _wanted(layer.columns).items()}
     names = _row_names(columns, len(shapes))
     tags = _row_tags({k: v for k, v in columns.items() if k not in NAME_COLUMNS}, len(shapes))
     parts, row = shapes.copy(), np.arange(len(shapes))
@@ -113,13 +83,13 @@ def _lines(shapes: np.ndarray, columns: dict[str, list[Any]], crs: Any) -> Lines
     }
     sizes = shapely.get_num_points(parts)  # 0 for anything but a line
     parts, row, sizes = parts[sizes >= 2], row[sizes >= 2], sizes[sizes >= 2]
-    notes = []
+    notes = list(layer.notes)
     if (skipped := len(shapes) - int(np.count_nonzero(np.bincount(row))) - len(barriers)) > 0:
         notes.append(f"Left out {counted(skipped, 'feature')} with no readable line.")
     rows = row.tolist()
     tags, names = [tags[index] for index in rows], [names[index] for index in rows]
     points = shapely.get_coordinates(parts)
-    return Lines(points, sizes, tags, names, crs, barriers=barriers, notes=tuple(notes))
+    return Lines(points, sizes, tags, names, layer.crs, barriers=barriers, notes=tuple(notes))
 
 
 def _row_names(columns: dict[str, list[Any]], n_rows: int) -> list[str]:

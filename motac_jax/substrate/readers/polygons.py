@@ -1,0 +1,175 @@
+"""From a file or frame of polygons to named areas."""
+
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from motac_jax.substrate import repairs
+from motac_jax.substrate.areas import ID_OPTION, Areas
+from motac_jax.substrate.readers import files, kml
+from motac_jax.substrate.readers.degrees import in_degrees, metres_per_unit
+from motac_jax.substrate.readers.layers import Layer
+from motac_jax.substrate.values import counted
+from motac_jax.support import progress
+from motac_jax.support.archives import Member
+from motac_jax.support.errors import DataWarning, InputError
+from motac_jax.support.gis import read_features
+from motac_jax.support.labels import as_label, folded, listing
+from motac_jax.support.limits import check_limit
+
+_CRS_OPTION = "crs= (--areas-crs)"
+_FORMATS = "GeoJSON, GeoPackage, Shapefile, GeoParquet or KML"
+_LONGEST_EDGE_M = 200  # which strays about 1 mm from its course when it is redrawn in degrees
+
+
+def read_areas(
+    source: Any, id: str | None, *, layer: str | None, crs: Any
+) -> tuple[Areas, tuple[str, ...]]:
+    """The areas in the source's order, and notes. One `DataWarning` lists what was repaired."""
+    progress.advance("Reading areas")
+    found = _open(source, layer)
+    parts, row = repairs.polygons_in(found.shapes)
+    if not len(parts):
+        raise InputError(
+            "the areas hold no readable polygon; give their outlines, not points or lines"
+        )
+    columns = {str(name): _labels(values) for name, values in found.columns.items()}
+    notes = list(found.notes)
+    alerts: list[str] = []
+    names = _names(columns, id, len(found.shapes), alerts)
+    parts = _in_degrees(parts, found.crs if crs is None else crs)
+    shapes, invalid = repairs.valid_shapes(parts, row, len(names))
+    if invalid.any():
+        alerts.append(f"Repaired the invalid rings of {listing(names[invalid], 6)}.")
+    if (empty := shapely.is_empty(shapes)).all():
+        raise InputError("no polygon of the areas has any surface; check their coordinates")
+    if empty.any():
+        alerts.append(
+            f"Left out {counted(int(empty.sum()), 'feature')} with no polygon: "
+            f"{listing(names[empty], 6)}."
+        )
+    rows, shapes = _merged(names, shapes, np.flatnonzero(~empty), alerts)
+    check_limit("cells", len(rows), "use fewer areas")
+    shapes = repairs.without_overlaps(shapes, names[rows], notes, alerts)
+    if alerts:
+        warnings.warn(" ".join(alerts), DataWarning, stacklevel=3)
+    others = {name: tuple(values[rows]) for name, values in columns.items()}
+    others = {name: values for name, values in others.items() if len(set(values)) == len(rows)}
+    return Areas.of(names[rows], shapes, id=None if id is None else str(id), other_ids=others), (
+        *notes,
+        *alerts,
+    )
+
+
+def _open(source: Any, layer: str | None) -> Layer:
+    if isinstance(source, str | os.PathLike):
+        reader = files.Reader("area", _FORMATS, "layer= (--areas-layer)", _own_reader, _read_layer)
+        return reader.read(Path(source).expanduser(), layer)
+    if not (hasattr(source, "geometry") and hasattr(source, "crs")):
+        raise InputError(
+            f"areas must be a file name or a GeoPandas frame, not {type(source).__name__}"
+        )
+    found = Layer.of_frame(source, lambda names: (n for n in names if n != source.geometry.name))
+    levels = (name for name in source.index.names if name is not None)
+    index = {name: source.index.get_level_values(name).tolist() for name in levels}
+    return replace(found, columns=index | found.columns)
+
+
+def _own_reader(file: Member) -> Callable[[Path], Layer] | None:
+    if file.head.startswith(b"PAR1"):
+        return partial(Layer.of_geoparquet, holding="areas", pick=list)
+    opening = files.opening(file)
+    return kml.read_kml if opening.startswith(b"<") and b"<kml" in opening else None
+
+
+def _read_layer(members: list[Member], layer: str | None, option: str) -> Layer:
+    found = read_features(members, "areas", layer=layer, option=option, with_ids=True)
+    return Layer.of_features(found, on_invalid="fix")  # which closes open rings
+
+
+def _labels(values: list[Any]) -> np.ndarray:
+    def label(value: Any) -> str:
+        # A Shapefile that does not state its encoding is read as Latin-1, though most are UTF-8.
+        with suppress(UnicodeError, AttributeError):
+            value = value.encode("latin-1").decode()
+        return as_label(value)
+
+    return np.array(list(map(label, values)), dtype=object)
+
+
+def _names(columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[str]) -> np.ndarray:
+    """Each row's name. With no column to take it from, that is its number, counted from 1."""
+    numbers = np.arange(1, n_rows + 1).astype(str).astype(object)
+    columns = {name: values for name, values in columns.items() if any(values)}
+    if id is None and not columns:
+        return numbers
+    alike = [name for name in columns if id is not None and folded(name) == folded(str(id))]
+    if id not in alike and len(alike) != 1:
+        problem = "the areas need names" if id is None else f"the areas have no column {id!r}"
+        raise InputError(f"{problem}; {_candidates(columns)}")
+    names = columns[id if id in alike else alike[0]].copy()
+    if n_rows > 1 and len(set(names)) == 1:
+        others = {name: values for name, values in columns.items() if name not in alike}
+        raise InputError(f"all the areas are called {names[0]!r} in {id!r}; {_candidates(others)}")
+    if (blank := names == "").any():
+        names[blank] = "unnamed " + numbers[blank]
+        alerts.append(
+            f"Features with no {id!r} are named by their place in the file: "
+            f"{listing(names[blank], 6)}."
+        )
+    return names
+
+
+def _candidates(columns: dict[str, np.ndarray]) -> str:
+    """Which columns to offer as the id, those that tell most areas apart first."""
+    if not columns:
+        return f"leave {ID_OPTION} out to number them"
+
+    def merit(name: str) -> tuple[bool, int]:
+        is_measure = any("." in v and v.replace(".", "").isdigit() for v in columns[name][:20])
+        return is_measure, -len(set(columns[name]))
+
+    shown = [f"{n!r} (as {max(columns[n][:1])[:30]!r})" for n in sorted(columns, key=merit)]
+    more = f" and {len(shown) - 20:,} more" * (len(shown) > 20)
+    return f"give {ID_OPTION} one of {', '.join(shown[:20])}{more}"
+
+
+def _in_degrees(polygons: np.ndarray, crs: Any) -> np.ndarray:
+    unit = metres_per_unit(crs, "area", _CRS_OPTION)
+    if unit and np.isfinite(bounds := shapely.total_bounds(polygons)).all():
+        # An edge that is straight on the map is curved in degrees, so a long one needs more points.
+        longest = max(_LONGEST_EDGE_M / unit, (bounds[2:] - bounds[:2]).max() / 2000)
+        _, points, (rings, starts) = shapely.to_ragged_array(polygons, include_z=False)
+        ring = np.repeat(np.arange(len(rings) - 1), np.diff(rings))
+        # As lines, since a polygon would be repaired on the way, and without a word.
+        lines = shapely.segmentize(shapely.linearrings(points, indices=ring), longest)
+        polygons = shapely.polygons(lines, indices=np.repeat(range(len(polygons)), np.diff(starts)))
+    return shapely.transform(polygons, lambda points: in_degrees(points, crs, "area", _CRS_OPTION))
+
+
+def _merged(
+    names: np.ndarray, shapes: np.ndarray, rows: np.ndarray, alerts: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first of the `rows` with each name, and the union of the shapes that have it."""
+    members: dict[str, list[int]] = {}
+    for row in rows:
+        members.setdefault(names[row], []).append(row)
+    if repeated := [name for name, n in Counter(names[rows]).items() if n > 1]:
+        alerts.append(
+            f"Features that share a name were joined as one area: {listing(repeated, 6)}; if they "
+            f"are different areas, give {ID_OPTION} a column that tells them apart."
+        )
+    shapes = shapes.copy()
+    for name in repeated:
+        shapes[members[name][0]] = shapely.union_all(shapes[members[name]])
+    first = np.array([own[0] for own in members.values()])
+    return first, repairs.as_multipolygons(shapes[first])
