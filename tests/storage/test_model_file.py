@@ -171,3 +171,24 @@ def test_references_cannot_make_a_small_file_large(file):
 def test_one_array_may_be_saved_under_two_names(town, file):
     mj.save_model(town.truth(), file, metadata=dict.fromkeys("ab", np.arange(3)))
     assert [array.tolist() for array in mj.load_model(file).metadata.values()] == [[0, 1, 2]] * 2
+
+
+def test_areas_and_types_are_saved_and_checked(tmp_path):
+    saved = mj.load_model(RELEASED / "format_4" / "areas.motac")
+    history = saved.history
+    assert (history.substrate.areas.names[1], list(history.types)) == ("01", ["theft", "arson"])
+    assert history.types["arson"].substrate is history.substrate is saved.model.substrate
+    assert len(history.types["arson"].log.time) == history.types["arson"].n_events
+    assert history.substrate.locate(history.substrate.lon[2], history.substrate.lat[2]) == 2
+
+    def overrun(manifest, members):
+        fields = next(entry["fields"] for entry in manifest["objects"] if entry["class"] == "Areas")
+        members[f"arrays/{fields['rings']['array']}.npy"] = as_npy(
+            100 * history.substrate.areas.rings
+        )
+
+    mj.save_model(saved.forecaster, path := tmp_path / "m.motac", history=history)
+    assert mj.load_model(path).history.substrate == history.substrate
+    rewrite(path, overrun)
+    with pytest.raises(mj.ModelFileError, match="rings do not fit"):
+        mj.load_model(path)

@@ -1,5 +1,6 @@
 import json
 
+import geopandas
 import numpy as np
 import polars as pl
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 
 import motac_jax as mj
 from motac_jax.storage import tables
+from tests.substrate.area_files import districts
 
 COLUMNS = ["cell", "lon", "lat", "time", "mean", "p_any", "q05", "q50", "q95"]
 MEAN = np.array([[0.1, 0.2], [3.0, 40.0], [1.0, 2.0]])
@@ -77,3 +79,28 @@ def test_a_cell_on_the_180th_meridian_is_cut_there(west, tmp_path):
         shapely.area(outlines), shapely.area(shapely.polygons(substrate.polygons()))
     )
     assert shapely.contains_xy(outlines[substrate.locate(lon, [-17] * 3)], lon, -17).all()
+
+
+def test_tables_name_areas_and_types_and_geojson_has_the_true_shapes(tmp_path):
+    shapes = districts(3).assign(name=["007", "=1+1", 'Łódź "a"'])
+    city = mj.Substrate.from_areas(shapes, "name")
+    past = mj.Counts.of_types({name: mj.Counts(np.ones((3, 4)), city) for name in ("z", "+a")})
+    types = {"+a": mj.Forecast.from_mean(2 * MEAN), "z": mj.Forecast.from_mean(MEAN)}
+    ahead = mj.Forecast(mean=3 * MEAN, types=types)
+    table = mj.forecast_table(ahead, past)
+    assert table.columns == ["cell", "area", "type", *COLUMNS[1:]]
+    assert table["type"].to_list() == ["z"] * 6 + ["+a"] * 6
+    assert table["area"].to_list() == 2 * shapes["name"].repeat(2).tolist()
+    np.testing.assert_array_equal(table["mean"], np.r_[MEAN, 2 * MEAN].ravel())
+    for name in "f.csv", "f.geojson":
+        mj.write_forecast(ahead, past, tmp_path / name)
+    lines = (tmp_path / "f.csv").read_text(encoding="utf-8").splitlines()
+    assert (lines[1][:8], lines[9][:12]) == ("0,007,z,", "1,'=1+1,'+a,")
+    written = geopandas.read_file(tmp_path / "f.geojson")
+    assert written["area"].tolist() == table["area"].to_list()
+    for shape, cell in zip(written.geometry, written["cell"], strict=True):
+        assert shape.is_valid
+        assert shape.equals_exact(shapely.orient_polygons(shape), 0)
+        assert shape.hausdorff_distance(shapes.geometry[cell]) < 1e-7
+    with pytest.raises(mj.InputError, match="the counts have none"):
+        mj.forecast_table(ahead, past.types["z"])
