@@ -16,9 +16,11 @@ _FILES = (
     "model.motac",
     "forecast.geojson",
     "forecast.png",
+    "forecast.html",
     "report.html",
 )
 _LABEL = "SYNTHETIC.txt"
+_SOURCE = "the synthetic city"
 _HOLDOUT = 182
 _HORIZON = 7
 _STRAIGHT = "hawkes-straight-line"
@@ -33,7 +35,7 @@ def demo(
 
     Example: `motac-jax demo --out motac-demo`
     """
-    targets = events, roads, saved, table, picture, report = [out / name for name in _FILES]
+    targets = events, roads, saved, table, picture, page, report = [out / name for name in _FILES]
     if not (out / _LABEL).exists() and (taken := [path for path in targets if path.exists()]):
         raise InputError(f"the demo would overwrite {taken[0]}; choose another folder with --out")
     out.mkdir(parents=True, exist_ok=True)
@@ -44,6 +46,7 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
+        from motac_jax.report.forecast_page import write_forecast_page
         from motac_jax.synthetic.city import city_river
 
         shorten_compilation()
@@ -61,6 +64,10 @@ def demo(
         ahead = fitted.forecast(counts, _HORIZON, key=key)
         mj.write_forecast(ahead, counts, table)
         draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
+        converged = fitted.describe()["converged"]
+        write_forecast_page(
+            ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None
+        )
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
@@ -69,7 +76,7 @@ def demo(
         mj.write_report(
             result,
             report,
-            source="the synthetic city",
+            source=_SOURCE,
             findings=[finding],
             forecast=ahead,
             road_credit=None,
@@ -77,7 +84,9 @@ def demo(
         output.values |= {"models": result.to_dict()["models"], "files": list(map(str, targets))}
         output.say(result.verdict.headline, *result.verdict.details)
         output.say(finding)
-        output.say(f"Wrote {', '.join(_FILES)} in {out}.", f"Open {report} in a browser.")
+        output.say(
+            f"Wrote {', '.join(_FILES)} in {out}.", f"Open {page} and {report} in a browser."
+        )
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:

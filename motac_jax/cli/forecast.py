@@ -16,11 +16,15 @@ from motac_jax.support.files import atomic_path, check_output
 
 _BUSIEST = 5
 _HORIZON = 7
+_PAGES = (".html", ".htm")
 
 
 def forecast(
     file: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `motac-jax fit`.")],
-    out: Annotated[Path, option("A .csv, .parquet or .geojson table, or a .png map.", "FILE")],
+    out: Annotated[
+        list[Path],
+        option("An .html page, a .csv, .parquet or .geojson table, or a .png; repeatable.", "FILE"),
+    ],
     reading: Reading,
     horizon: Annotated[
         int | None,
@@ -38,9 +42,11 @@ def forecast(
 ) -> None:
     """Forecast each cell and coming step: expected events, the chance of any, and quantiles.
 
-    Example: `motac-jax forecast city.motac --horizon 7 --out forecast.geojson`
+    Example: `motac-jax forecast city.motac --horizon 7 --out forecast.html --out forecast.csv`
     """
-    check_output(out, file, *input_files(events or ()), covariates)
+    inputs, targets = (file, *input_files(events or ()), covariates), list(dict.fromkeys(out))
+    for path in targets:
+        check_output(path, *inputs)
     if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
@@ -53,7 +59,7 @@ def forecast(
         from motac_jax.support.arrays import whole_number, with_fields
 
         shorten_compilation()
-        suffix = check_format(out, (*FORECAST_FORMATS, ".png"))
+        suffixes = [check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png")) for path in targets]
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
         forecaster = saved.forecaster
@@ -79,13 +85,26 @@ def forecast(
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
-        if suffix == ".png":
-            draw(ahead, past, out, road_credit=road_credit)
-        else:
-            mj.write_forecast(ahead, past, out)
+        for path, suffix in zip(targets, suffixes, strict=True):
+            if suffix in _PAGES:
+                from motac_jax.report.forecast_page import write_forecast_page
+
+                write_forecast_page(
+                    ahead,
+                    past,
+                    path,
+                    source=file.name,
+                    converged=converged,
+                    road_credit=road_credit,
+                )
+            elif suffix == ".png":
+                draw(ahead, past, path, road_credit=road_credit)
+            else:
+                mj.write_forecast(ahead, past, path)
         _summarise(ahead, past, output)
-        output.values |= {"converged": converged, "out": str(out)}
-        output.say(f"Wrote {out}")
+        files = list(map(str, targets))
+        output.values |= {"converged": converged, "out": str(out[-1]), "files": files}
+        output.say(f"Wrote {', '.join(files)}")
 
 
 def _history(
@@ -153,22 +172,20 @@ def draw(
 
 
 def _summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
-    (label, values), substrate = _per_cell(ahead), past.substrate
+    from motac_jax.report.names import place_names, place_noun
+
+    (label, values), noun = _per_cell(ahead), place_noun(past.substrate)
     total = None if ahead.mean is None else float(values.sum())
     output.values |= {"cells": past.n_cells, "horizon": ahead.shape[1], "start": _first_step(past)}
     output.values["expected_events"] = total
     expected = "" if total is None else f": {total:,.1f} events expected"
-    output.say(
-        f"Forecast for {_span(ahead, past)}{expected}. The highest of {past.n_cells:,} cells:"
-    )
-    places = [
-        None if side is None else side.round(5).astype(str)
-        for side in (substrate.lon, substrate.lat)
-    ]
-    output.table(
-        ("cell", "lon", "lat", label.lower()),
-        (
-            (cell, *(side if side is None else side[cell] for side in places), float(values[cell]))
-            for cell in (-values).argsort(kind="stable")[:_BUSIEST]
-        ),
-    )
+    output.say(f"Forecast for {_span(ahead, past)}{expected}.")
+    if total is not None and ahead.types:
+        totals = {name: float(_per_cell(ahead.types[name])[1].sum()) for name in past.types}
+        output.values["expected_by_type"] = totals
+        output.table(("type", label.lower()), ((name, f"{n:,.1f}") for name, n in totals.items()))
+    names, cells = place_names(past.substrate), (-values).argsort(kind="stable")[:_BUSIEST].tolist()
+    rows = [(names[cell], cell, float(values[cell])) for cell in cells]
+    output.values["highest"] = [dict(zip(("place", "cell", "value"), r, strict=True)) for r in rows]
+    output.say(f"The highest of {past.n_cells:,} {noun}{'s' * (past.n_cells != 1)}:")
+    output.table(("place", "cell", label.lower()), rows)

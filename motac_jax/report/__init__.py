@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""Plots, and the HTML pages of a backtest and of a forecast."""

@@ -1,131 +1,186 @@
-"""The report's map: SVG shapes for the cells and roads, and the numbers shown on hover."""
+"""The pages' map: SVG shapes for the cells and roads, their colours, and the numbers on hover."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import polars as pl
+import shapely
 from matplotlib import colormaps, colors
 
-from motac_jax.evaluation.result import BacktestResult
-from motac_jax.evaluation.tables import CELL_MEAN
-from motac_jax.probability.forecast import Forecast
-from motac_jax.report.geometry import RISK_COLOURS, Layout, layout_of, risk_scale
+from motac_jax.report.geometry import RISK_COLOURS, Layout, layout_of
+from motac_jax.report.names import place_names, place_noun
 from motac_jax.substrate import earth
+from motac_jax.substrate.substrate import Substrate
 
 # Beyond these a page is too heavy to open or to send.
 MOST_CELLS = 20_000
-_MOST_ROAD_POINTS = 250_000
+_MOST_POINTS = 250_000  # of the roads, and again of the cells
 
-_SIZE = 2000  # drawing units along the longer side
+_SIZES = 8000, 400_000  # the fewest and most drawing units along the longer side
+_CELL_UNITS = 40  # across a typical cell, so that whole units still serve when zoomed in
 _SHADES = 13
 
 
-def cell_map(result: BacktestResult, model: str, forecast: Forecast | None) -> dict[str, Any]:
-    """Everything the page needs to draw `model`'s map."""
-    substrate = result.counts.substrate
-    own, base = (result.cells.filter(pl.col("model") == name) for name in (model, CELL_MEAN))
-    expected, events = own["expected"].to_numpy(), own["events"].to_numpy()
-    shown = np.sort(np.argsort(-(expected + events), kind="stable")[:MOST_CELLS])
-    numbers = {
-        "Events observed": events,
-        f"Expected by {model}": expected,
-        "Expected by the average": base["expected"].to_numpy(),
-        "Chance of an event per step (%)": 100 * own["p_any"].to_numpy(),
-        "Steps with an unusually high count": own["alerts"].to_numpy(),
-    }
-    # One scale for both, so that the two layers can be compared by eye.
-    scale = risk_scale(np.r_[expected, events])
-    # Anscombe's residual: close to standard normal for Poisson totals, even small ones.
-    surprise = 1.5 * (np.cbrt(events) ** 2 - np.cbrt(expected) ** 2) / (expected + 1e-9) ** (1 / 6)
-    layers = [
-        _layer("Expected", "Events expected in the test period", expected[shown], scale),
-        _layer("Observed", "Events observed in the test period", events[shown], scale),
-        _layer(
-            "Surprise",
-            "Fewer (blue) or more (red) events than expected, in standard deviations",
-            surprise[shown],
-            colors.Normalize(-4, 4),
-            "RdBu_r",
-        ),
-    ]
-    if forecast is not None:
-        ahead, axis = np.asarray(forecast.mean).sum(1), result.counts.axis
-        span = axis.in_words(forecast.shape[1]) if axis else f"{forecast.shape[1]} step(s)"
-        numbers[f"Expected in the next {span}"] = ahead
-        title = f"Events expected in the next {span}"
-        layers.append(_layer(f"Next {span}", title, ahead[shown], risk_scale(ahead)))
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One way to colour the cells.
 
-    layout = layout_of(substrate)
-    left, top = _project(layout, layout.boxes[[0, 3]].T[shown]).T
-    right, bottom = _project(layout, layout.boxes[[2, 1]].T[shown]).T
-    boxes = np.c_[left, top, right - left, bottom - top].round(2).tolist()
-    width, height = _project(layout, np.array([[layout.bounds[2], layout.bounds[1]]]))[0]
-    places = None
+    Attributes:
+        name: The text of its button.
+        title: The title of its legend.
+        values: One for each cell.
+        scale: From values to the colour ramp.
+        ramp: The name of a matplotlib colour map.
+        ticks: Words to put along the legend in place of numbers.
+        pins: The cells to number on the map, in order.
+    """
+
+    name: str
+    title: str
+    values: np.ndarray
+    scale: colors.Normalize
+    ramp: str = RISK_COLOURS
+    ticks: Sequence[str] = ()
+    pins: Sequence[int] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What the map shows at one time.
+
+    Attributes:
+        layers: The layers to choose from.
+        numbers: The lines of a cell's tooltip, with a value for each cell.
+        factors: What to multiply some of the `numbers` by, so that views can share an array.
+    """
+
+    layers: list[Layer]
+    numbers: dict[str, np.ndarray]
+    factors: dict[str, float] = field(default_factory=dict)
+
+
+def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> dict[str, Any]:
+    """What `parts.html` and `map.js` need. Of too many cells, those of most `interest` stay."""
+    pinned = {cell for view in views for layer in view.layers for cell in layer.pins}
+    interest = np.where(np.isin(np.arange(substrate.n_cells), list(pinned)), np.inf, interest)
+    shown = np.sort(np.argsort(-interest, kind="stable")[:MOST_CELLS])
+    layout, names = layout_of(substrate), place_names(substrate)
+    canvas = _Canvas.of(layout, shown)
+    arrays = {id(values): values for view in views for values in view.numbers.values()}
+    arrays = {key: values[shown] for key, values in arrays.items() if np.isfinite(values).all()}
+    column = {key: number for number, key in enumerate(arrays)}
+    data: dict[str, Any] = {
+        "names": [names[cell] for cell in shown],
+        "areNumbered": not substrate.areas,
+        "labels": None,
+        "places": None,
+        "centres": canvas.project(layout.centres[shown]).tolist(),
+        "metresPerUnit": None,
+        "columns": [list(map(_rounded, values.tolist())) for values in arrays.values()],
+        "views": [
+            {
+                "layers": [_painted(layer, shown) for layer in view.layers],
+                "numbers": [
+                    [name, column[id(values)], view.factors.get(name, 1)]
+                    for name, values in view.numbers.items()
+                    if id(values) in column
+                ],
+            }
+            for view in views
+        ],
+    }
     if substrate.lon is not None and substrate.lat is not None:
-        places = np.c_[substrate.lat, substrate.lon][shown].round(5).tolist()
+        data["places"] = np.c_[substrate.lat, substrate.lon][shown].round(5).tolist()
+        metres = earth.metres_per_degree(np.mean(layout.bounds[1::2]))[0]
+        data["metresPerUnit"] = float(metres / canvas.per_degree)
+    if labels := substrate.areas.names if substrate.areas else substrate.streets:
+        data["labels"] = [labels[cell] for cell in shown]
+    first = data["views"][0]["layers"][0]
+    fills = [first["colours"][ord(shade) - ord("a")] for shade in first["shades"]]
+    width, height = canvas.project(np.array([[layout.bounds[2], layout.bounds[1]]]))[0]
     return {
-        "width": round(width),
-        "height": round(height),
-        "cells": list(zip(shown.tolist(), boxes, layers[0]["shades"], strict=True)),
-        "roads": _road_path(layout),
-        "scale_bar": _scale_bar(layout),
+        "width": max(int(width), 1),
+        "height": max(int(height), 1),
+        "cells": list(zip(shown.tolist(), canvas.cells(shown), fills, strict=True)),
+        "roads": canvas.roads(),
+        "noun": place_noun(substrate),
         "is_geographic": layout.is_geographic,
         "left_out": substrate.n_cells - len(shown),
-        "layers": layers,
-        "data": {
-            "layers": [{key: layer[key] for key in ("colours", "shades")} for layer in layers],
-            "places": places,
-            "numbers": [
-                [name, [float(f"{value:.6g}") for value in values[shown]]]
-                for name, values in numbers.items()
-                if np.isfinite(values).all()
-            ],
-        },
+        "data": data,
     }
 
 
-def _layer(
-    name: str, title: str, values: np.ndarray, scale: colors.Normalize, ramp: str = RISK_COLOURS
-) -> dict[str, Any]:
-    position = np.clip(np.nan_to_num(np.asarray(scale(values))), 0, 1)
-    ticks = np.asarray(scale.inverse(np.linspace(0, 1, 5)))
+def _rounded(value: float) -> float:
+    """With no more digits than the tooltip needs."""
+    return round(value) if value % 1 == 0 or abs(value) >= 1000 else float(f"{value:.4g}")
+
+
+def _painted(layer: Layer, shown: np.ndarray) -> dict[str, Any]:
+    """A layer's legend and pins, and each cell's shade as one letter."""
+    position = np.clip(np.nan_to_num(np.asarray(layer.scale(layer.values[shown]))), 0, 1)
+    shades = np.rint(position * (_SHADES - 1)).astype(np.uint8) + ord("a")
+    ticks = np.asarray(layer.scale.inverse(np.linspace(0, 1, 5)))
     return {
-        "name": name,
-        "title": title,
-        "colours": [colors.to_hex(rgba) for rgba in colormaps[ramp](np.linspace(0, 1, _SHADES))],
-        "shades": np.rint(position * (_SHADES - 1)).astype(int).tolist(),
-        "ticks": [f"{tick:,.0f}" if tick >= 10 else f"{tick:.2g}" for tick in ticks],
+        "name": layer.name,
+        "title": layer.title,
+        "colours": [colors.to_hex(c) for c in colormaps[layer.ramp](np.linspace(0, 1, _SHADES))],
+        "ticks": layer.ticks or [f"{t:,.0f}" if t >= 10 else f"{t:.2g}" for t in ticks],
+        "shades": shades.tobytes().decode(),
+        "pins": layer.pins,
     }
 
 
-def _project(layout: Layout, points: np.ndarray) -> np.ndarray:
-    """`(n, 2)` degrees as drawing units from the north-west corner."""
-    west, south, east, north = layout.bounds
-    per_degree = _SIZE / max(east - west, (north - south) * layout.aspect)
-    return per_degree * np.c_[points[:, 0] - west, (north - points[:, 1]) * layout.aspect]
+@dataclass(frozen=True)
+class _Canvas:
+    """A layout in whole drawing units from its north-west corner."""
+
+    layout: Layout
+    per_degree: float
+
+    @classmethod
+    def of(cls, layout: Layout, shown: np.ndarray) -> "_Canvas":
+        west, south, east, north = layout.bounds
+        extent = max(east - west, (north - south) * layout.aspect)
+        some = shown[:: len(shown) // 200 + 1]
+        typical = np.median([np.ptp(np.concatenate(layout.rings[cell])[:, 0]) for cell in some])
+        return cls(layout, np.clip(_CELL_UNITS * extent / typical, *_SIZES) / extent)
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """`(n, 2)` degrees as units."""
+        west, _, _, north = self.layout.bounds
+        offsets = (points - (west, north)) * (1, -self.layout.aspect)
+        return np.rint(self.per_degree * offsets).astype(np.int64)
+
+    def cells(self, shown: np.ndarray) -> list[str]:
+        """An SVG path for each of the cells `shown`."""
+        shapes = [self.layout.rings[cell] for cell in shown]
+        rings = iter(self._simplified([ring for shape in shapes for ring in shape]))
+        return ["".join(f"{_path(next(rings)[:-1])}z" for _ in shape) for shape in shapes]
+
+    def roads(self) -> str:
+        """One SVG path for all the roads or, of too many, the longest."""
+        if not self.layout.roads:
+            return ""
+        lines = self._simplified(self.layout.roads)
+        spans = np.array([np.abs(line - line[0]).max() for line in lines])
+        order = np.argsort(-spans, kind="stable")
+        within = np.cumsum([len(lines[line]) for line in order]) <= _MOST_POINTS
+        return "".join(_path(lines[line]) for line in order[within & (spans[order] > 0)])
+
+    def _simplified(self, lines: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The lines in units, with no more detail than can be seen or than a page can carry."""
+        index = np.repeat(np.arange(len(lines)), [len(line) for line in lines])
+        shapes = shapely.linestrings(self.project(np.concatenate(lines)), indices=index)
+        for tolerance in (0.7, 1.5, 3, 6, 12):
+            simple = shapely.simplify(shapes, tolerance)
+            if (sizes := shapely.get_num_points(simple)).sum() <= _MOST_POINTS:
+                break
+        return np.split(shapely.get_coordinates(simple).astype(np.int64), sizes.cumsum()[:-1])
 
 
-def _road_path(layout: Layout) -> str:
-    """All roads as one SVG path, in whole units and relative moves to keep it short."""
-    lines, budget = [], _MOST_ROAD_POINTS
-    rounded = (np.rint(_project(layout, road)).astype(int) for road in layout.roads)
-    for points in sorted(rounded, key=lambda points: -np.ptp(points, axis=0).max()):
-        moves = np.diff(points, axis=0)
-        moves = moves[moves.any(1)]
-        if (budget := budget - len(moves) - 1) < 0:
-            break
-        if len(moves):
-            lines.append(f"M{points[0, 0]} {points[0, 1]}l{' '.join(map(str, moves.ravel()))}")
-    return "".join(lines)
-
-
-def _scale_bar(layout: Layout) -> dict[str, Any] | None:
-    """A round distance of up to a fifth of the map's width, and its share of that width."""
-    if not layout.is_geographic:
-        return None
-    west, south, east, north = layout.bounds
-    metres = (east - west) * earth.metres_per_degree((south + north) / 2)[0]
-    decade = 10 ** np.floor(np.log10(metres / 5))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= metres / 5 * 1.001)
-    label = f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
-    return {"label": label, "percent": round(100 * length / metres, 2)}
+def _path(points: np.ndarray) -> str:
+    """A line in SVG's relative moves, which are short."""
+    moves = [*points[0].tolist(), *(points[1:] - points[:-1]).ravel().tolist()]
+    text = f"M{moves[0]} {moves[1]}{'l' * (len(points) > 1)}{' '.join(map(str, moves[2:]))}"
+    return text.replace(" -", "-")

@@ -1,43 +1,25 @@
 """The backtest as one HTML page that needs no network and no other file."""
 
-import base64
-import hashlib
-import io
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from importlib import resources
 from typing import Any
 
-import jinja2
-import matplotlib.style
 import numpy as np
 import polars as pl
-from matplotlib.figure import Figure
 
-import motac_jax
 from motac_jax.data.counts import seen_in
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN, without_twins
 from motac_jax.models.forecaster import description_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import plots
-from motac_jax.report.cell_map import cell_map
+from motac_jax.report.backtest_map import backtest_map
 from motac_jax.report.checks import read_checks
-from motac_jax.report.style import INK
+from motac_jax.report.document import as_image, write_page
+from motac_jax.report.periods import duration, period
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
-from motac_jax.support.files import PathLike, atomic_path, check_output
-
-_STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "motac-jax",
-    "font.size": 10,
-    "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
-    "axes.edgecolor": "#aab2ba",
-    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
-    **dict.fromkeys(("xtick.color", "ytick.color"), "#aab2ba"),
-}
+from motac_jax.support.files import PathLike, check_output
 
 
 def write_report(
@@ -71,8 +53,10 @@ def write_report(
     model = result.verdict.model
     has_means = result.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
-    script = _asset("report.js")
-    page = _template().render(
+    write_page(
+        path,
+        "report.html",
+        ["map.js"],
         title=title,
         source=source,
         findings=[findings] if isinstance(findings, str) else findings,
@@ -84,36 +68,12 @@ def write_report(
         gains=_gains(result),
         scheme=_scheme(result),
         mapped=mapped,
-        map=cell_map(result, mapped, forecast),
+        map=backtest_map(result, mapped, forecast),
         checks=read_checks(result, model),
         learnt=_learnt(result),
         figures=_figures(result, mapped),
         breakdowns=_breakdowns(result),
-        style=_asset("report.css"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        version=motac_jax.__version__,
     )
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(page.encode(errors="replace"))  # file names may hold lone surrogates
-
-
-def _asset(name: str) -> str:
-    return resources.files(__package__).joinpath("assets", name).read_text(encoding="utf-8")
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["number"] = _number
-    return environment.from_string(_asset("report.html"))
-
-
-def _number(value: Any, spec: str = ",") -> str:
-    if value is None or np.isnan(value):
-        return "–"
-    return format(value, spec).replace("inf", "∞").replace("-", "−")
 
 
 def _gains(result: BacktestResult) -> dict[str, dict[str, Any]]:
@@ -131,24 +91,14 @@ def _learnt(result: BacktestResult) -> dict[str, list[str]]:
 def _scheme(result: BacktestResult) -> dict[str, Any]:
     """How the test was run, in the data's own calendar."""
     axis, steps, folds = result.counts.axis, result.scored_steps, result.folds
-
-    def span(first: int, last: int) -> str:
-        if axis is None:
-            return f"steps {first:,} to {last:,}"
-        ends = axis.times([first, last + 1]) - np.array([0, 1], dtype="timedelta64[s]")
-        return " to ".join(f"{day.day} {day:%b %Y}" for day in ends.tolist())
-
-    def duration(n: int) -> str:
-        return axis.in_words(n) if axis else f"{n:,} step{'s' * (n != 1)}"
-
     return {
-        "data": span(0, result.counts.n_steps - 1),
-        "step": duration(1) if axis else None,
-        "train": span(folds["train_start"][0], folds["test_start"][0] - 1),
-        "test": span(steps[0], steps[-1]),
-        "test_length": duration(len(steps)),
+        "data": period(axis, 0, result.counts.n_steps),
+        "step": duration(axis, 1) if axis else None,
+        "train": period(axis, folds["train_start"][0], folds["test_start"][0]),
+        "test": period(axis, steps[0], steps[-1] + 1),
+        "test_length": duration(axis, len(steps)),
         "test_events": int(result.counts.values.sum(0, where=seen_in(result.counts))[steps].sum()),
-        "horizon": duration(result.settings["horizon"]),
+        "horizon": duration(axis, result.settings["horizon"]),
         "fits": len(folds),
         "by_year": folds["year"].null_count() == 0,
         "unobserved": int((~result.counts.mask).sum()),
@@ -157,9 +107,9 @@ def _scheme(result: BacktestResult) -> dict[str, Any]:
 
 def _breakdowns(result: BacktestResult) -> dict[str, list[dict[str, Any]]]:
     """Scores by each grouping that has more than one value."""
-    period = "fold" if result.folds["year"].null_count() else "year"
+    when = "fold" if result.folds["year"].null_count() else "year"
     found = {}
-    for group in ("stratum", "horizon", period):
+    for group in ("stratum", "horizon", when):
         table = result.scores_by(group).with_row_index()
         if table[group].n_unique() > 1:
             table = table.sort(pl.col("index").min().over(group), "index")
@@ -185,22 +135,9 @@ def _figures(result: BacktestResult, mapped: str) -> dict[str, str]:
         ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
         ("lags", hasattr(fit, "lag_curve"), partial(plots.plot_lags, fit), (5, 2.8)),
     )
-    return {name: _svg(draw, size) for name, possible, draw, size in wanted if possible}
+    return {name: as_image(draw, size) for name, possible, draw, size in wanted if possible}
 
 
 def _has(table: pl.DataFrame, model: str) -> bool:
     """Whether `model` has any value in the table's last column."""
     return bool(table.filter(model=model)[:, -1].sum())
-
-
-def _svg(draw: Callable[..., Any], size: tuple[float, float]) -> str:
-    text = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The browser draws the text, so a glyph that matplotlib's fonts lack does no harm.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=size, layout="constrained")
-        draw(ax=figure.subplots())
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
-    return f"data:image/svg+xml;base64,{base64.b64encode(text.getvalue()).decode()}"

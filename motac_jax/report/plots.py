@@ -6,14 +6,15 @@ import numpy as np
 import polars as pl
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.path import Path
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.diagnostics import PIT_BINS, pit_histogram
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.probability.forecast import Forecast
-from motac_jax.report.geometry import RISK_COLOURS, layout_of, risk_scale
+from motac_jax.report.geometry import RISK_COLOURS, SIGNED_COLOURS, layout_of, risk_scale
 from motac_jax.report.style import (
     ACCENT,
     GREY,
@@ -25,12 +26,13 @@ from motac_jax.report.style import (
     palette,
     short,
 )
+from motac_jax.report.totals import total_quantiles
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.credits import OSM_CREDIT
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import InputError, UnsupportedError
 
 _FAN_LEVELS = (0.05, 0.25, 0.75, 0.95)
-_FAN_DRAWS = 2000
+_FAN_BANDS = (([0, 3], 0.18, "90%"), ([1, 2], 0.35, "50%"))
 _MOST_POINTS = 180
 
 
@@ -64,13 +66,13 @@ def plot_risk_map(
         )
     ax, layout = axes(ax), layout_of(substrate)
     signed = (values < 0).any()
-    cells = PolyCollection(
-        list(layout.boxes.T[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]),
+    cells = PathCollection(
+        [_outline(rings) for rings in layout.rings],
         array=values,
-        cmap="RdBu_r" if signed else RISK_COLOURS,
+        cmap=SIGNED_COLOURS if signed else RISK_COLOURS,
         norm=colors.CenteredNorm() if signed else risk_scale(values),
-        edgecolors="face",
-        linewidths=0.2,
+        edgecolors=GREY if substrate.areas else "face",
+        linewidths=0.4 if substrate.areas else 0.2,
     )
     ax.add_collection(cells)
     ax.figure.colorbar(cells, ax=ax, label=literal(label), shrink=0.8)
@@ -97,6 +99,11 @@ def plot_risk_map(
     else:
         ax.set(xticks=[], yticks=[], xlabel="Cells in order, row by row")
     return ax
+
+
+def _outline(rings: Any) -> Path:
+    paths = [Path(ring, closed=True) for ring in rings]
+    return paths[0] if len(paths) == 1 else Path.make_compound_path(*paths)
 
 
 def plot_kernel(fit: Any, *, ax: Axes | None = None) -> Axes:
@@ -127,11 +134,12 @@ def plot_forecast_fan(
     history_steps: int = 28,
     ax: Axes | None = None,
 ) -> Axes:
-    """The forecast total of some cells, with its 50% and 90% intervals.
+    """The forecast total of some cells, with any 50% and 90% intervals.
 
     Args:
         forecast: The forecast. Without sampled paths, its cells are taken as independent.
-        past: The counts before it, `(cells, steps)`; the last `history_steps` are drawn.
+        past: The counts before it, `(cells, steps)`; the last `history_steps` are drawn, with
+            a gap where any of the cells was not observed.
         cells: A cell, or a list or mask of the cells to add up. By default, all.
         observed: The counts that followed, `(cells, horizon)`, if known.
         history_steps: How much of the past to show.
@@ -142,7 +150,11 @@ def plot_forecast_fan(
         chosen = np.atleast_1d(np.arange(n_cells)[slice(None) if cells is None else cells])
     except IndexError:
         raise InputError(f"cells are numbered 0 to {n_cells - 1}, not {cells!r}") from None
-    low, lower, upper, high = _total_quantiles(forecast, chosen)
+    if forecast.mean is None:
+        raise UnsupportedError("this model gives no expected counts; use one that does, as hawkes")
+    spread = [
+        total_quantiles(forecast, _FAN_LEVELS, chosen, slice(t, t + 1)) for t in range(horizon)
+    ]
     axis = past.axis if isinstance(past, Counts) else None
     origin = 0 if past is None else np.shape(past)[1]
 
@@ -150,7 +162,8 @@ def plot_forecast_fan(
         return axis.times(steps) if axis else steps - origin + 1
 
     ax, ahead = axes(ax), when(origin + np.arange(horizon))
-    for bottom, top, alpha, name in ((low, high, 0.18, "90%"), (lower, upper, 0.35, "50%")):
+    for ends, alpha, name in () if spread[0] is None else _FAN_BANDS:
+        bottom, top = np.array(spread).T[ends]
         band: dict[str, Any] = {"color": ACCENT, "alpha": alpha, "label": f"{name} interval"}
         if horizon == 1:
             ax.vlines(ahead, bottom, top, linewidth=10, **band)
@@ -159,9 +172,11 @@ def plot_forecast_fan(
     ax.plot(ahead, np.asarray(forecast.mean)[chosen].sum(0), ".-", color=ACCENT, label="Expected")
     if past is not None:
         shown = np.arange(max(origin - history_steps, 0), origin)
-        ax.plot(
-            when(shown), np.asarray(past)[:, shown][chosen].sum(0), ".-", color=GREY, label="Past"
-        )
+        totals = np.asarray(past)[:, shown][chosen].sum(0)
+        if isinstance(past, Counts):
+            seen = np.broadcast_to(seen_in(past), past.shape)[:, shown][chosen]
+            totals = np.where(seen.all(0), totals, np.nan)
+        ax.plot(when(shown), totals, ".-", color=GREY, label="Past")
     if observed is not None:
         totals = np.asarray(observed)[chosen, :horizon].sum(0)
         ax.plot(ahead[: len(totals)], totals, "o", color=INK, markersize=4, label="Observed")
@@ -308,20 +323,3 @@ def _rows(table: pl.DataFrame, model: str, column: str) -> pl.DataFrame:
         able = ", ".join(table["model"].unique(maintain_order=True))
         raise InputError(f"the backtest has no such values for {model!r}; choose from {able}")
     return rows
-
-
-def _total_quantiles(forecast: Forecast, cells: np.ndarray) -> np.ndarray:
-    """`_FAN_LEVELS` of the sum over `cells`, `(levels, horizon)`."""
-    if forecast.rates is None or len(cells) == 1:
-        return forecast.quantile(_FAN_LEVELS)[:, cells[0]]
-    if forecast.dispersion is None:  # given a path, a sum of Poisson counts is Poisson
-        totals = np.asarray(forecast.rates)[:, cells].sum(1, keepdims=True)
-        return Forecast(mean=totals.mean(0), rates=totals).quantile(_FAN_LEVELS)[:, 0]
-    if forecast.samples is not None:
-        draws = np.asarray(forecast.samples)[:, cells].sum(1)
-    else:
-        rng, rates = np.random.default_rng(0), np.asarray(forecast.rates)[:, cells]
-        kappa = np.broadcast_to(forecast.dispersion, np.shape(forecast.rates))[:, cells]
-        paths = np.arange(_FAN_DRAWS) % len(rates)
-        draws = rng.poisson([rng.gamma(kappa[i], rates[i] / kappa[i]).sum(0) for i in paths])
-    return np.quantile(draws, _FAN_LEVELS, axis=0, method="inverted_cdf")

@@ -124,7 +124,16 @@ def _streets(positions: np.ndarray, rng: np.random.Generator) -> Iterator[_Way]:
         for tags, run in itertools.groupby(itertools.pairwise(line), lambda ends: block(*ends)):
             if tags:
                 blocks = list(run)
-                yield [blocks[0][0], *(end for _, end in blocks)], tags
+                junctions = [blocks[0][0], *(end for _, end in blocks)]
+                yield junctions, tags | {"name": _name(*blocks[0], tags)}
+
+
+def _name(a: _Junction, b: _Junction, tags: dict[str, str]) -> str:
+    """A name that nobody could take for a real street's."""
+    column, row = a
+    if "bridge" in tags:
+        return f"Synthetic Bridge {_BRIDGE_COLUMNS.index(column) + 1}"
+    return f"Synthetic Avenue {column + 1}" if column == b[0] else f"Sample Street {row + 1}"
 
 
 def city_background(substrate: Substrate) -> np.ndarray:

@@ -1,0 +1,168 @@
+"""A forecast as one HTML page that needs no network and no other file."""
+
+import base64
+import gzip
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from motac_jax.data.counts import Counts
+from motac_jax.probability.forecast import Forecast
+from motac_jax.report import cell_map
+from motac_jax.report.document import as_image, write_page
+from motac_jax.report.forecast_views import Listing, listings
+from motac_jax.report.names import place_names
+from motac_jax.report.outlook import LEAST_RISE, Outlook
+from motac_jax.report.periods import beginning, duration, period
+from motac_jax.report.plots import plot_forecast_fan
+from motac_jax.storage.tables import write_forecast
+from motac_jax.support.credits import OSM_CREDIT
+from motac_jax.support.errors import InputError
+from motac_jax.support.files import PathLike, check_output
+
+# Beyond these a page is too heavy to open or to send.
+MOST_ROWS = 400_000
+MOST_MAPPED_VALUES = 600_000
+_MOST_VIEWS = 200
+
+_RECENT_PERIODS = 8
+_HISTORY_STEPS = 28
+
+
+def write_forecast_page(
+    forecast: Forecast,
+    past: Counts,
+    path: PathLike,
+    *,
+    title: str | None = None,
+    source: str | None = None,
+    converged: bool | None = None,
+    road_credit: str | None = OSM_CREDIT,
+) -> None:
+    """Write a forecast's total, map, top places and table as one offline page.
+
+    Args:
+        forecast: The forecast.
+        past: The counts that it goes on from.
+        path: The HTML file. It is replaced only once the whole page is written.
+        title: The page's title; by default, the period forecast.
+        source: The name of the data or the model, such as its file's.
+        converged: Whether the fit converged. If it did not, the page warns its readers.
+        road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
+    """
+    _check(forecast, past)
+    check_output(path)
+    axis, origin, chances = past.axis, past.n_steps, forecast.mean is None
+    outlooks = [Outlook.of(forecast, past)]
+    types = [name for name in past.types if name in forecast.types]
+    outlooks += [Outlook.of(forecast.types[name], past.types[name]) for name in types]
+    spans = _spans(forecast, len(outlooks))
+    periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
+    kinds = ["All types", *types] if types else [""]
+    found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in outlooks]
+    views = [listing.view for kind in found for listing in kind]
+    length = spans[0].stop
+    write_page(
+        path,
+        "forecast.html",
+        ["map.js", "forecast.js"],
+        title=title or f"Forecast for {next(iter(periods))}",
+        source=source,
+        converged=converged,
+        road_credit=road_credit,
+        chances=chances,
+        horizon=forecast.shape[1],
+        length=duration(axis, length),
+        step=duration(axis, 1).removeprefix("1 "),
+        data_period=period(axis, 0, origin) if origin else None,
+        kinds=[
+            {"name": name, "listings": kind, **_history(outlook, length, chances)}
+            for name, kind, outlook in zip(kinds, found, outlooks, strict=True)
+        ],
+        periods=periods,
+        start=beginning(axis, origin),
+        names=place_names(past.substrate),
+        map=cell_map.cell_map(past.substrate, views, outlooks[0].mean.sum(1)),
+        n_paths=None if forecast.samples is None else len(forecast.samples),
+        usual_length=duration(axis, outlooks[0].usual_steps),
+        calendar=axis.default_calendar if axis else (),
+        least_rise=LEAST_RISE,
+        table=_table(forecast, past),
+    )
+
+
+def _check(forecast: Any, past: Any) -> None:
+    if not isinstance(forecast, Forecast) or not isinstance(past, Counts):
+        raise InputError(
+            "a forecast page needs a Forecast and then the Counts that it goes on from, not "
+            f"{type(forecast).__name__} and {type(past).__name__}"
+        )
+    if (n_cells := forecast.shape[0]) != past.n_cells:
+        raise InputError(f"the forecast has {n_cells:,} cells but the counts have {past.n_cells:,}")
+    if unknown := [name for name in forecast.types if name not in past.types]:
+        raise InputError(
+            f"the forecast has the type {unknown[0]!r} but the counts do not; give the counts that "
+            "it was made from"
+        )
+    for each in forecast, *forecast.types.values():
+        if not np.isfinite(each.p_any if each.mean is None else each.mean).all():
+            raise InputError("the forecast holds values that are not finite; check its model's fit")
+
+
+def _spans(forecast: Forecast, n_kinds: int) -> list[slice]:
+    """The whole horizon, and then as many single steps as a page can carry."""
+    n_cells, horizon = forecast.shape
+    n_views = min(MOST_MAPPED_VALUES // min(n_cells, cell_map.MOST_CELLS), _MOST_VIEWS) // n_kinds
+    if horizon == 1 or forecast.mean is None:  # chances do not add up over steps
+        return [slice(step, step + 1) for step in range(min(horizon, max(n_views, 1)))]
+    return [
+        slice(0, horizon),
+        *(slice(step, step + 1) for step in range(horizon)[: max(n_views - 1, 0)]),
+    ]
+
+
+def _history(outlook: Outlook, length: int, chances: bool) -> dict[str, Any]:
+    """The totals of the last periods of `length` steps, and a plot of the last single steps."""
+    past = outlook.past
+    starts = range(past.n_steps - length, -1, -length)[:_RECENT_PERIODS]
+    recent = [
+        {
+            "period": period(past.axis, start, start + length),
+            "start": beginning(past.axis, start),
+            **dict(zip(("total", "whole"), outlook.recorded(start, start + length), strict=True)),
+        }
+        for start in reversed(starts)
+    ]
+    return {"recent": recent, "fan": as_image(partial(_fan, outlook, chances), (5, 2.9))}
+
+
+def _fan(outlook: Outlook, chances: bool, ax: Axes) -> None:
+    past, horizon = outlook.past, outlook.mean.shape[1]
+    three_days = round(3 / past.axis.step_days) if past.axis else 0
+    steps = max(_HISTORY_STEPS, 2 * horizon, three_days)
+    plot_forecast_fan(outlook.forecast, past, history_steps=steps, ax=ax)
+    ax.set_ylabel("Places with an event" if chances else "Events")
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        ncols=4,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        columnspacing=1,
+        handlelength=1.4,
+    )
+
+
+def _table(forecast: Forecast, past: Counts) -> dict[str, Any] | None:
+    """The very file that `write_forecast` gives, compressed; `None` if it is too large."""
+    if np.prod(forecast.shape) * max(len(forecast.types), 1) > MOST_ROWS:
+        return None
+    with TemporaryDirectory() as folder:
+        write_forecast(forecast, past, file := Path(folder, "forecast.csv"))
+        packed = gzip.compress(file.read_bytes(), compresslevel=6, mtime=0)
+    start = str(past.axis.times(past.n_steps))[:10] if past.axis else past.n_steps
+    return {"name": f"forecast-{start}.csv", "content": base64.b64encode(packed).decode()}

@@ -1,0 +1,83 @@
+"""A forecast's map and lists of places, for each type of event and each period."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colors
+
+from motac_jax.report.cell_map import Layer, View
+from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
+from motac_jax.report.outlook import Outlook, furthest_above, highest, rise
+
+_LISTED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """One type of event in one period.
+
+    Attributes:
+        view: Its map.
+        title: The type and the period, in words.
+        total: The `expected` and `usual` counts in all cells, and the `interval`.
+        riskiest: The same for each of the cells that expect most, with the `cell`.
+        rising: The same for those furthest above usual; `None` if the usual level is unknown.
+    """
+
+    view: View
+    title: str
+    total: dict[str, Any]
+    riskiest: list[dict[str, Any]]
+    rising: list[dict[str, Any]] | None
+
+
+def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> Iterator[Listing]:
+    """One for each of the `periods`, by title. With `chances`, means are chances of an event."""
+    words = "Chance of an event (%)" if chances else "Expected events"
+    unit = 100 if chances else 1
+    # The usual level is a cell's rate times a step's factor, so one array serves every period.
+    rates = None if outlook.usual is None else outlook.usual.sum(1)
+    for title, steps in periods.items():
+        expected = outlook.mean[:, steps].sum(1)
+        usual = None if outlook.usual is None else outlook.usual[:, steps].sum(1)
+        # Single steps share their scales, so that stepping through them shows real change.
+        is_single = steps.stop - steps.start == 1
+        alike = outlook.mean if is_single else expected
+        riskiest, rising = highest(expected, _LISTED), None
+        layer = Layer("Expected", words, unit * expected, risk_scale(unit * alike), pins=riskiest)
+        view = View([layer], {words: layer.values})
+        if usual is not None and rates is not None:
+            rising = furthest_above(expected, usual, _LISTED)
+            scale = _rise_scale(alike, np.asarray(outlook.usual) if is_single else usual)
+            ticks = ("Below usual", "As usual", "Above usual")
+            about, values = "Against the usual level", rise(expected, usual)
+            view.layers.append(
+                Layer("Against usual", about, values, scale, SIGNED_COLOURS, ticks, rising)
+            )
+            view.numbers["Usual"], view.factors["Usual"] = rates, unit * usual.sum() / rates.sum()
+        yield Listing(
+            view,
+            title,
+            _row(outlook, steps, None),
+            [_row(outlook, steps, cell) for cell in riskiest],
+            None if rising is None else [_row(outlook, steps, cell) for cell in rising],
+        )
+
+
+def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:
+    """Wide enough that a forecast much as usual stays pale."""
+    least = min(rise(1.5 * usual, usual).max(), 1)
+    reach = max(np.abs(rise(expected, usual)).max(), least)
+    return colors.Normalize(-reach, reach)
+
+
+def _row(outlook: Outlook, steps: slice, cell: int | None) -> dict[str, Any]:
+    at = slice(None) if cell is None else cell, steps
+    return {
+        "cell": cell,
+        "expected": outlook.mean[at].sum(),
+        "usual": None if outlook.usual is None else outlook.usual[at].sum(),
+        "interval": outlook.interval(steps, cell),
+    }
