@@ -16,7 +16,7 @@ from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_views import Listing, listings
 from motac_jax.report.names import place_names
-from motac_jax.report.outlook import LEAST_RISE, Outlook
+from motac_jax.report.outlook import LEAST_EXTRA, LEAST_RISE, Outlook
 from motac_jax.report.periods import beginning, duration, period
 from motac_jax.report.plots import plot_forecast_fan
 from motac_jax.storage.tables import write_forecast
@@ -77,7 +77,7 @@ def write_forecast_page(
         chances=chances,
         horizon=forecast.shape[1],
         length=duration(axis, length),
-        step=duration(axis, 1).removeprefix("1 "),
+        step=duration(axis, 1),
         data_period=period(axis, 0, origin) if origin else None,
         kinds=[
             {"name": name, "listings": kind, **_history(outlook, length, chances)}
@@ -88,9 +88,9 @@ def write_forecast_page(
         names=place_names(past.substrate),
         map=cell_map.cell_map(past.substrate, views, outlooks[0].mean.sum(1)),
         n_paths=None if forecast.samples is None else len(forecast.samples),
-        usual_length=duration(axis, outlooks[0].usual_steps),
         calendar=axis.default_calendar if axis else (),
         least_rise=LEAST_RISE,
+        least_extra=LEAST_EXTRA,
         table=_table(forecast, past),
     )
 
@@ -146,6 +146,11 @@ def _fan(outlook: Outlook, chances: bool, ax: Axes) -> None:
     steps = max(_HISTORY_STEPS, 2 * horizon, three_days)
     plot_forecast_fan(outlook.forecast, past, history_steps=steps, ax=ax)
     ax.set_ylabel("Places with an event" if chances else "Events")
+    if axis := past.axis:
+        stride = -(-(min(steps, past.n_steps) + horizon) // 5)
+        marks = np.arange(past.n_steps % stride, past.n_steps + horizon, stride)
+        marks = marks[marks >= past.n_steps - steps]
+        ax.set_xticks(axis.times(marks), ["\n".join(beginning(axis, mark)) for mark in marks])
     ax.legend(
         frameon=False,
         fontsize="small",

@@ -9,9 +9,10 @@ from matplotlib import colors
 
 from motac_jax.report.cell_map import Layer, View
 from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
-from motac_jax.report.outlook import Outlook, furthest_above, highest, rise
+from motac_jax.report.outlook import LEAST_RISE, Outlook, furthest_above, highest, rise
 
 _LISTED = 10
+_TICKS = ("Below usual", "As usual", "Above usual")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,12 @@ class Listing:
         view: Its map.
         title: The type and the period, in words.
         total: The `expected` and `usual` counts in all cells, and the `interval`.
-        riskiest: The same for each of the cells that expect most, with the `cell`.
-        rising: The same for those furthest above usual; `None` if the usual level is unknown.
+        riskiest: The same for each of the cells that expect most, with the `cell`, and in a
+            single step the `chance` of any event.
+        rising: The `cell`, `expected` and `usual` of those furthest above usual; `None` if the
+            usual level is unknown.
+        by_share: Whether `rising` is against each place's usual share of the expected total,
+            because that total is so low that no place is above its usual level.
     """
 
     view: View
@@ -31,6 +36,7 @@ class Listing:
     total: dict[str, Any]
     riskiest: list[dict[str, Any]]
     rising: list[dict[str, Any]] | None
+    by_share: bool
 
 
 def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> Iterator[Listing]:
@@ -41,29 +47,38 @@ def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> I
     rates = None if outlook.usual is None else outlook.usual.sum(1)
     for title, steps in periods.items():
         expected = outlook.mean[:, steps].sum(1)
-        usual = None if outlook.usual is None else outlook.usual[:, steps].sum(1)
         # Single steps share their scales, so that stepping through them shows real change.
         is_single = steps.stop - steps.start == 1
         alike = outlook.mean if is_single else expected
-        riskiest, rising = highest(expected, _LISTED), None
+        riskiest, rising, by_share = highest(expected, _LISTED), None, False
         layer = Layer("Expected", words, unit * expected, risk_scale(unit * alike), pins=riskiest)
         view = View([layer], {words: layer.values})
-        if usual is not None and rates is not None:
-            rising = furthest_above(expected, usual, _LISTED)
-            scale = _rise_scale(alike, np.asarray(outlook.usual) if is_single else usual)
-            ticks = ("Below usual", "As usual", "Above usual")
-            about, values = "Against the usual level", rise(expected, usual)
-            view.layers.append(
-                Layer("Against usual", about, values, scale, SIGNED_COLOURS, ticks, rising)
-            )
+        if outlook.usual is not None and rates is not None:
+            usual = outlook.usual[:, steps].sum(1)
             view.numbers["Usual"], view.factors["Usual"] = rates, unit * usual.sum() / rates.sum()
-        yield Listing(
-            view,
-            title,
-            _row(outlook, steps, None),
-            [_row(outlook, steps, cell) for cell in riskiest],
-            None if rising is None else [_row(outlook, steps, cell) for cell in rising],
-        )
+            scale = _rise_scale(alike, outlook.usual if is_single else usual)
+            cells, level = furthest_above(expected, usual, _LISTED), expected.sum() / usual.sum()
+            if by_share := not cells and 0 < level < 1 - LEAST_RISE:
+                usual = level * usual
+                cells, scale = (
+                    furthest_above(expected, usual, _LISTED),
+                    _rise_scale(expected, usual),
+                )
+            about = f"Against the usual {'share of the total' if by_share else 'level'}"
+            view.layers.append(
+                Layer(
+                    "Against usual",
+                    about,
+                    rise(expected, usual),
+                    scale,
+                    SIGNED_COLOURS,
+                    _TICKS,
+                    cells,
+                )
+            )
+            rising = [{"cell": c, "expected": expected[c], "usual": usual[c]} for c in cells]
+        rows = [_row(outlook, steps, cell) for cell in riskiest]
+        yield Listing(view, title, _row(outlook, steps, None), rows, rising, bool(by_share))
 
 
 def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:
@@ -75,9 +90,13 @@ def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:
 
 def _row(outlook: Outlook, steps: slice, cell: int | None) -> dict[str, Any]:
     at = slice(None) if cell is None else cell, steps
+    is_one_count = cell is not None and steps.stop - steps.start == 1
     return {
         "cell": cell,
         "expected": outlook.mean[at].sum(),
         "usual": None if outlook.usual is None else outlook.usual[at].sum(),
         "interval": outlook.interval(steps, cell),
+        "chance": outlook.chance[at].item()
+        if is_one_count and outlook.chance is not None
+        else None,
     }

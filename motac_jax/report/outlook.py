@@ -1,6 +1,7 @@
 """A forecast beside what is usual and what has just happened."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +10,10 @@ from motac_jax.models.baselines import SeasonalMean
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report.totals import total_quantiles
 
-LEAST_RISE = 0.1
-"""A place stands out if it rises by this share of its usual level, and of the average place's."""
+LEAST_RISE, LEAST_EXTRA = 0.1, 0.01
+"""A place stands out if it rises by this share of its usual level, and by this many events."""
 
 _INTERVAL = (0.05, 0.95)
-_YEAR_DAYS = 365
-_FEWEST_USUAL_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,28 +26,31 @@ class Outlook:
         forecast: The forecast; it has a mean.
         past: The counts before it.
         mean: Its mean, `(cells, horizon)`.
-        usual: What the seasonal mean of recent steps expects; `None` if none was observed.
-        usual_steps: How many steps that looks back.
+        usual: What the seasonal mean expects; `None` if nothing was observed. It is that of the
+            whole record: against a recent part, a place that has fallen would seem to rise, as
+            a model draws it back to its long-run rate.
     """
 
     forecast: Forecast
     past: Counts
     mean: np.ndarray
     usual: np.ndarray | None
-    usual_steps: int
 
     @classmethod
     def of(cls, forecast: Forecast, past: Counts) -> "Outlook":
-        """With the usual level from the last year or, for undated counts, the last 365 steps."""
+        """From a forecast of any kind."""
         past = replace(past, log=None, types={})
         if forecast.mean is None:
             forecast, past = Forecast(forecast.p_any), replace(past, values=past.values > 0)
-        year = round(_YEAR_DAYS / past.axis.step_days) if past.axis else _YEAR_DAYS
-        n_steps = min(max(year, _FEWEST_USUAL_STEPS), past.n_steps)
-        recent, usual = past.window(past.n_steps - n_steps, past.n_steps), None
-        if seen_in(recent).any():
-            usual = np.asarray(SeasonalMean().fit(recent).forecast(recent, forecast.shape[1]).mean)
-        return cls(forecast, past, np.asarray(forecast.mean, np.float64), usual, n_steps)
+        usual = None
+        if seen_in(past).any():
+            usual = np.asarray(SeasonalMean().fit(past).forecast(past, forecast.shape[1]).mean)
+        return cls(forecast, past, np.asarray(forecast.mean, np.float64), usual)
+
+    @cached_property
+    def chance(self) -> np.ndarray | None:
+        """The chance of any event, `(cells, horizon)`; `None` with no distribution."""
+        return None if self.forecast.rates is None else self.forecast.p_any
 
     def interval(self, steps: slice, cell: int | None = None) -> list[int] | None:
         """The 90% interval of the count over `steps`, in one cell or in all."""
@@ -79,5 +81,5 @@ def highest(values: np.ndarray, n: int) -> list[int]:
 
 def furthest_above(expected: np.ndarray, usual: np.ndarray, n: int) -> list[int]:
     """Up to `n` of the cells that stand out, by their `rise`."""
-    stands_out = expected - usual >= LEAST_RISE * np.maximum(usual, usual.mean())
+    stands_out = expected - usual >= np.maximum(LEAST_RISE * usual, LEAST_EXTRA)
     return highest(rise(expected, usual) * stands_out, n)

@@ -71,8 +71,8 @@ function describe(index, pointer) {
   const around = pointer ? new DOMRect(pointer.clientX, pointer.clientY) : cells[index].getBoundingClientRect();
   tip.style.left = "0";
   const left = around.left + around.width / 2 - frame.left - tip.offsetWidth / 2;
-  const below = around.bottom - frame.top + 20;
-  const top = below + tip.offsetHeight < frame.height ? below : around.top - frame.top - 28 - tip.offsetHeight;
+  const above = around.top - frame.top - 16 - tip.offsetHeight;
+  const top = above > 0 ? above : around.bottom - frame.top + 20;
   tip.style.left = `${clamp(left, 4, frame.width - tip.offsetWidth - 4)}px`;
   tip.style.top = `${clamp(top, 4, frame.height - tip.offsetHeight - 4)}px`;
 }
@@ -102,7 +102,7 @@ function annotate() {
   data.views[viewIndex].layers[layerIndex].pins.forEach((cell, rank) => {
     // A pin stands off, so as not to hide a small cell's colour, on the first side with room.
     const index = indexOfCell.get(cell);
-    const offsets = [[0, -17], [17, 0], [-17, 0], [0, 17], [15, -15], [-15, -15], [15, 15], [-15, 15]];
+    const offsets = [[0, -20], [20, 0], [-20, 0], [0, 20], [18, -18], [-18, -18], [18, 18], [-18, 18]];
     if (clamp(sides[index] / unit, 24, 70) === sides[index] / unit) offsets.unshift([0, 0]);
     offsets.some(([x, y]) =>
       place(data.centres[index], [x - 8, y - 8, x + 8, y + 8], () => [
