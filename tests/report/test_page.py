@@ -1,10 +1,7 @@
-import os
-import shutil
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
@@ -13,12 +10,13 @@ from motac_jax.models.baselines import CellMean, Persistence
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.checks import read_checks
+from motac_jax.report.names import place_names
 from motac_jax.report.page import write_report
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
 from motac_jax.synthetic.city import city_background, write_city_roads
+from tests.report.hostile import AREA_NAMES, MARKUP
 
-MARKUP = "</script><script>document.title='ran'</script><b id=made>東京 $x{$"
 BARE = Substrate.from_travel_times(np.zeros((9, 9)))
 
 
@@ -50,26 +48,13 @@ def result(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def opened(result, tmp_path_factory):
-    """The report in Chromium, with everything that it logged and asked for."""
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        if os.environ.get("CI", "").lower() == "true":
-            pytest.fail("CI must install chromium to test the report")
-        pytest.skip("chromium is not on the PATH")
+def opened(result, tmp_path_factory, open_page):
     path = tmp_path_factory.mktemp("report") / "report.html"
     ahead = Forecast.from_mean(np.full((result.counts.n_cells, 7), 0.5))
     write_report(
         result, path, title=MARKUP, source="<script>.csv", findings=[MARKUP], forecast=ahead
     )
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-        page, logged, requested = browser.new_page(offline=True), [], []
-        page.on("console", lambda message: logged.append(message.text))
-        page.on("pageerror", lambda error: logged.append(str(error)))
-        page.on("request", lambda request: requested.append(request.url))
-        page.goto(path.as_uri())
-        yield page, logged, requested
-        browser.close()
+    return open_page(path)
 
 
 def test_hovering_shows_the_numbers_of_that_cell(opened, result):
@@ -78,7 +63,8 @@ def test_hovering_shows_the_numbers_of_that_cell(opened, result):
     assert not page.locator("#tip").is_visible()
     for cell in (cells["events"].arg_max(), 3):
         page.locator(f'[data-cell="{cell}"]').hover()
-        assert page.locator("#tip b").inner_text() == f"Cell {cell}"
+        assert page.locator("#tip b").inner_text() == place_names(result.counts.substrate)[cell]
+        assert page.locator("#tip small").inner_text().startswith(f"cell {cell},")
         shown = dict(row.split("\t") for row in page.locator("#tip tr").all_inner_texts())
         assert int(shown["Events observed"]) == result.counts.values[cell, 50:].sum()
         assert float(shown[f"Expected by {MARKUP}"]) == pytest.approx(
@@ -124,6 +110,16 @@ def test_markup_in_names_shows_as_text(opened):
     assert page.locator("#made").count() == 0
     assert page.locator("script").count() == 2
     assert page.title().startswith(MARKUP)
+
+
+def test_a_report_on_areas_names_them(areas, open_page, tmp_path):
+    counts = Counts(np.random.default_rng(0).poisson(2, (4, 30)), areas)
+    write_report(backtest(counts, {"last": Persistence()}, holdout=5), tmp_path / "r.html")
+    page, logged, _ = open_page(tmp_path / "r.html")
+    page.locator('[data-cell="1"]').hover()
+    assert page.locator("#tip b").inner_text() == AREA_NAMES[1]
+    assert "in 4 areas" in page.locator("#data").inner_text()
+    assert logged == []
 
 
 def test_the_page_fits_a_phone(opened):

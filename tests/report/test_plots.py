@@ -1,9 +1,12 @@
 import io
 from types import SimpleNamespace
 
+import geopandas
 import numpy as np
 import polars as pl
 import pytest
+import shapely
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -74,6 +77,37 @@ def test_the_fan_shows_quantiles_of_the_total(ax, kappa, cells, slack):
     )
     np.testing.assert_allclose(band(ax.collections[0]), total.ppf([[0.05], [0.95]]), atol=slack)
     assert ax.lines[0].get_xdata()[0] == np.datetime64("2024-02-20")
+
+
+def test_the_fan_leaves_a_gap_where_nothing_was_recorded(ax):
+    past = Counts(np.ones((4, 5), int), BARE, observed=np.arange(5) != 3)
+    plots.plot_forecast_fan(Forecast(mean=np.ones((4, 2))), past, ax=ax)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), [4, 4, 4, np.nan, 4])
+    assert not ax.collections
+
+
+def test_areas_are_painted_with_their_holes_and_parts(ax, areas):
+    cells = plots.plot_risk_map(areas, [1, 2, 3, 4], ax=ax).collections[0]
+    ax.figure.set_dpi(100)
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1]
+    values = {(0.5, 3): 1, (1.5, 3): None, (3, 3): 2, (7.5, 0.5): 3, (11, 1): 3, (11, 3): None}
+    for point, value in values.items():
+        x, y = ax.transData.transform(np.divide(point, 100)).astype(int)
+        assert tuple(pixels[y, x]) == pytest.approx(
+            cells.to_rgba(value, bytes=True) if value else (255,) * 4, abs=1
+        )
+
+
+def test_areas_across_the_180th_meridian_stay_in_one_piece(ax):
+    shapes = [shapely.box(178, 0, 181, 1), shapely.box(-179, 0, -177, 1)]
+    frame = geopandas.GeoDataFrame({"name": ["a", "b"]}, geometry=shapes, crs=4326)
+    cells = plots.plot_risk_map(Substrate.from_areas(frame, id="name"), [1, 2], ax=ax).collections[
+        0
+    ]
+    assert ax.get_xlim() == pytest.approx((178, 183))
+    spans = [path.get_extents().intervalx for path in cells.get_paths()]
+    np.testing.assert_allclose(spans, [(178, 181), (181, 183)])
 
 
 def test_kernels_are_drawn_with_their_intervals(ax):

@@ -1,0 +1,108 @@
+"""The numbers and words behind the forecast page."""
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from motac_jax.data.counts import Counts
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.probability.forecast import Forecast
+from motac_jax.report.forecast_views import listings
+from motac_jax.report.names import place_names
+from motac_jax.report.outlook import Outlook, furthest_above
+from motac_jax.report.periods import period
+from motac_jax.report.totals import total_quantiles
+from motac_jax.substrate.substrate import Substrate
+
+ALL, LEVELS = slice(None), (0.05, 0.5, 0.95)
+BARE = Substrate.from_travel_times(np.zeros((3, 3)))
+
+
+def test_a_total_follows_the_joint_paths():
+    rng = np.random.default_rng(0)
+    rates = np.ones((400, 30, 4)) * rng.gamma(2, 1, (400, 1, 1))
+    samples = rng.poisson(rates)
+    forecast = Forecast(rates.mean(0), rates, None, samples)
+    found = total_quantiles(forecast, LEVELS, ALL, ALL)
+    np.testing.assert_array_equal(found, np.sort(samples.sum((1, 2)))[[19, 199, 379]])
+    cdf = stats.poisson.cdf(np.arange(400)[:, None], rates[:, :, 2].sum(1)).mean(1)
+    found = total_quantiles(forecast, LEVELS, ALL, slice(2, 3))
+    np.testing.assert_array_equal(found, np.searchsorted(cdf, LEVELS))
+
+
+def test_a_total_with_no_paths_is_a_sum_of_independent_counts():
+    rng = np.random.default_rng(1)
+    mean, kappa = rng.exponential(0.3, (150, 2)), rng.uniform(0.2, 5, (150, 1))
+    mean[0], kappa[0], mean[1] = 15, 0.3, 0  # one wild cell, and an empty one
+    found = total_quantiles(Forecast.from_mean(mean), LEVELS, ALL, ALL)
+    np.testing.assert_array_equal(found, stats.poisson.ppf(LEVELS, mean.sum()))
+    each = stats.nbinom.pmf(np.arange(400)[:, None, None], kappa, kappa / (kappa + mean))
+    cdf = reduce(lambda a, b: np.convolve(a, b)[:400], each.reshape(400, -1).T).cumsum()
+    found = total_quantiles(Forecast.from_mean(mean, kappa), LEVELS, ALL, ALL)
+    assert np.all(
+        (cdf[found] > np.subtract(LEVELS, 0.01)) & (cdf[found - 1] < np.add(LEVELS, 0.01))
+    )
+    assert total_quantiles(Forecast(mean), LEVELS, ALL, ALL) is None
+
+
+def test_the_usual_level_allows_for_weekdays_and_gaps():
+    week, recorded = np.array([10, 10, 10, 10, 20, 10, 5]), np.arange(700) % 10 > 0
+    y = np.outer([1, 2, 4], np.tile(week, 100) * recorded)
+    past = Counts(y, BARE, TimeAxis("2024-01-01"), recorded)
+    outlook = Outlook.of(Forecast(np.ones((3, 7))), past)
+    np.testing.assert_allclose(outlook.usual, np.outer([1, 2, 4], week), rtol=0.005)
+    assert outlook.recorded(1, 3) == (140, True)
+    assert outlook.recorded(0, 2) == (70, False)
+    assert outlook.recorded(0, 1) == (None, False)
+
+
+def test_neither_near_empty_nor_merely_busy_cells_lead_the_rises():
+    usual = np.array([0.0001, 0.001, 0.5, 4, 1000, 1000])
+    expected = np.array([0.005, 0.05, 1.5, 12, 1090, 1101])
+    assert furthest_above(expected, usual, 10) == [3, 5, 2, 1]
+
+
+def test_when_all_is_below_usual_the_shares_are_compared():
+    past = Counts(np.full((3, 50), 100), BARE)
+    for mean, by_share in ([50, 70, 30], True), ([10, 130, 10], False):
+        outlook = Outlook.of(Forecast(np.array(mean, float)[:, None]), past)
+        (listing,) = listings(outlook, {"": slice(0, 1)}, chances=False)
+        (row,) = listing.rising
+        assert (listing.by_share, row["cell"]) == (by_share, 1)
+        assert row["usual"] == pytest.approx(50 if by_share else 100)
+
+
+def test_places_have_distinct_names():
+    row = Substrate.from_points(np.arange(6) / 10 - 0.75, np.full(6, 0.05), cell_degrees=0.1)
+    named = replace(row, streets=("High St", "High St", "Mill Rd", "High St", "", "Park Way"))
+    assert place_names(named) == [
+        "High St (cell 0)",
+        "High St near Mill Rd",
+        "Mill Rd",
+        "High St (cell 3)",
+        "0.0500°N 0.3500°W",
+        "Park Way",
+    ]
+    twins = Substrate.from_travel_times(np.zeros((2, 2)), lon=[1, 1], lat=[-2, -2])
+    assert place_names(twins) == [f"2.0000°S 1.0000°E (cell {cell})" for cell in (0, 1)]
+    assert place_names(BARE) == ["Cell 0", "Cell 1", "Cell 2"]
+
+
+@pytest.mark.parametrize(
+    ("step", "first", "stop", "words"),
+    [
+        ("1d", 0, 1, "Mon 1 Jan 2024"),
+        ("1d", -3, 4, "29 Dec 2023 to 4 Jan 2024"),
+        ("1w", 4, 5, "29 Jan to 4 Feb 2024"),
+        ("6h", 3, 4, "Mon 1 Jan 2024, 18:00 to 24:00"),
+        ("6h", 3, 5, "1 Jan 2024 18:00 to 2 Jan 2024 06:00"),
+        ("1mo", 1, 2, "Feb 2024"),
+        ("3mo", 0, 1, "Jan 2024 to Mar 2024"),
+        (None, 5, 8, "steps 5 to 7"),
+    ],
+)
+def test_periods_in_words(step, first, stop, words):
+    assert period(step and TimeAxis("2024-01-01", step), first, stop) == words
