@@ -58,7 +58,7 @@ def write_forecast_page(
     check_output(path)
     axis, origin, chances = past.axis, past.n_steps, forecast.mean is None
     outlooks = [Outlook.of(forecast, past)]
-    types = [name for name in past.types if name in forecast.types]
+    types = list(past.types) if forecast.types else []
     outlooks += [Outlook.of(forecast.types[name], past.types[name]) for name in types]
     spans = _spans(forecast, len(outlooks))
     periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
@@ -103,11 +103,8 @@ def _check(forecast: Any, past: Any) -> None:
         )
     if (n_cells := forecast.shape[0]) != past.n_cells:
         raise InputError(f"the forecast has {n_cells:,} cells but the counts have {past.n_cells:,}")
-    if unknown := [name for name in forecast.types if name not in past.types]:
-        raise InputError(
-            f"the forecast has the type {unknown[0]!r} but the counts do not; give the counts that "
-            "it was made from"
-        )
+    if forecast.types and set(forecast.types) != set(past.types):
+        raise InputError("the forecast has other types than the counts; pass those it goes on from")
     for each in forecast, *forecast.types.values():
         if not np.isfinite(each.p_any if each.mean is None else each.mean).all():
             raise InputError("the forecast holds values that are not finite; check its model's fit")

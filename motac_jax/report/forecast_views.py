@@ -12,6 +12,7 @@ from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
 from motac_jax.report.outlook import LEAST_RISE, Outlook, furthest_above, highest, rise
 
 _LISTED = 10
+_SHARE = "Usual share of the total"
 _TICKS = ("Below usual", "As usual", "Above usual")
 
 
@@ -59,7 +60,8 @@ def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> I
             scale = _rise_scale(alike, outlook.usual if is_single else usual)
             cells, level = furthest_above(expected, usual, _LISTED), expected.sum() / usual.sum()
             if by_share := not cells and 0 < level < 1 - LEAST_RISE:
-                usual = level * usual
+                usual, view.numbers[_SHARE] = level * usual, rates
+                view.factors[_SHARE] = level * view.factors["Usual"]
                 cells, scale = (
                     furthest_above(expected, usual, _LISTED),
                     _rise_scale(expected, usual),

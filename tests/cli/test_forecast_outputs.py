@@ -38,9 +38,7 @@ def test_the_summary_names_places_and_gives_each_type(run, model, monkeypatch):
     types = {"theft": mj.Forecast(np.full((3, 7), 2.0)), "arson": mj.Forecast(np.ones((3, 7)))}
     ahead = mj.Forecast(np.full((3, 7), 3.0), types=types)
     saved = mj.load_model("m.motac")
-    saved = replace(
-        saved, history=mj.Counts.of_types(dict.fromkeys(types, model.values), model.substrate)
-    )
+    saved = replace(saved, history=mj.Counts.of_types(dict.fromkeys(types, model)))
     monkeypatch.setattr(mj, "load_model", lambda _: saved)
     monkeypatch.setattr(mj.SeasonalMean, "forecast", lambda *_, **__: ahead)
     text = " ".join(run("forecast m.motac --out f.csv").split())

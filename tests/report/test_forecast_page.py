@@ -74,7 +74,7 @@ def test_the_total_stands_beside_recent_periods(page):
     low, high = stats.poisson.ppf([0.05, 0.95], 81).astype(int)
     assert page.locator("h1").inner_text() == "Forecast for 1 Mar to 3 Mar 2024"
     assert page.locator("#verdict h2").inner_text() == "81.0 events expected over 3 days"
-    assert f"90% chance of {low} to {high}. Over" in page.locator("#verdict").inner_text()
+    assert f"90% interval is {low} to {high}. The" in page.locator("#verdict").inner_text()
     bars = page.locator(".bars").first.locator("b").all_inner_texts()
     assert bars == ["66"] * 5 + ["no data", "≥44", "66", "81"]
     found = [(row[0], row[1], row[4]) for row in rows(page, "#types")]
@@ -178,7 +178,7 @@ ONES = np.ones((9, 1))
 @pytest.mark.parametrize(
     ("ahead", "step", "n_steps", "said"),
     [
-        (Forecast.from_mean(ONES, 2.0), "1w", 30, "chance of 4 to 16"),
+        (Forecast.from_mean(ONES, 2.0), "1w", 30, "interval is 4 to 16"),
         (Forecast(np.zeros((9, 2))), "1mo", 3, "This model gives no interval"),
         (Forecast(chance=ONES * [0.5, 0.2]), "6h", 40, "4.50 cells with an event expected over 6"),
         (Forecast.from_mean(ONES * [1, 1]), None, 0, "Forecast for steps 0 to 1"),
@@ -209,7 +209,7 @@ def test_a_failed_page_leaves_the_old_file(written, tmp_path):
     for arguments, message in (
         ((past, ahead), "needs a Forecast and then"),
         ((Forecast(ONES), past), "9 cells but the counts have 4"),
-        ((ahead, replace(past, types={})), "has the type"),
+        ((ahead, replace(past, types={})), "other types"),
         ((Forecast(np.full((4, 1), np.nan)), past), "not finite"),
     ):
         with pytest.raises(InputError, match=message):

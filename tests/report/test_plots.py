@@ -94,9 +94,8 @@ def test_areas_are_painted_with_their_holes_and_parts(ax, areas):
     values = {(0.5, 3): 1, (1.5, 3): None, (3, 3): 2, (7.5, 0.5): 3, (11, 1): 3, (11, 3): None}
     for point, value in values.items():
         x, y = ax.transData.transform(np.divide(point, 100)).astype(int)
-        assert tuple(pixels[y, x]) == pytest.approx(
-            cells.to_rgba(value, bytes=True) if value else (255,) * 4, abs=1
-        )
+        colour = cells.to_rgba(value) if value else np.ones(4)
+        np.testing.assert_allclose(pixels[y, x] / 255, colour, atol=1 / 255)
 
 
 def test_areas_across_the_180th_meridian_stay_in_one_piece(ax):
