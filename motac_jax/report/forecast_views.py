@@ -13,7 +13,6 @@ from motac_jax.report.outlook import LEAST_RISE, Outlook, furthest_above, highes
 
 _LISTED = 10
 _SHARE = "Usual share of the total"
-_TICKS = ("Below usual", "As usual", "Above usual")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,36 +50,30 @@ def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> I
         # Single steps share their scales, so that stepping through them shows real change.
         is_single = steps.stop - steps.start == 1
         alike = outlook.mean if is_single else expected
-        riskiest, rising, by_share = highest(expected, _LISTED), None, False
+        riskiest = highest(expected, _LISTED)
         layer = Layer("Expected", words, unit * expected, risk_scale(unit * alike), pins=riskiest)
-        view = View([layer], {words: layer.values})
+        view, rising, by_share = View([layer], {words: layer.values}), None, False
         if outlook.usual is not None and rates is not None:
             usual = outlook.usual[:, steps].sum(1)
             view.numbers["Usual"], view.factors["Usual"] = rates, unit * usual.sum() / rates.sum()
             scale = _rise_scale(alike, outlook.usual if is_single else usual)
-            cells, level = furthest_above(expected, usual, _LISTED), expected.sum() / usual.sum()
-            if by_share := not cells and 0 < level < 1 - LEAST_RISE:
-                usual, view.numbers[_SHARE] = level * usual, rates
-                view.factors[_SHARE] = level * view.factors["Usual"]
-                cells, scale = (
-                    furthest_above(expected, usual, _LISTED),
-                    _rise_scale(expected, usual),
-                )
-            about = f"Against the usual {'share of the total' if by_share else 'level'}"
-            view.layers.append(
-                Layer(
-                    "Against usual",
-                    about,
-                    rise(expected, usual),
-                    scale,
-                    SIGNED_COLOURS,
-                    _TICKS,
-                    cells,
-                )
-            )
-            rising = [{"cell": c, "expected": expected[c], "usual": usual[c]} for c in cells]
+            level = float(expected.sum() / usual.sum())
+            if by_share := 0 < level < 1 - LEAST_RISE and not furthest_above(expected, usual, 1):
+                usual, scale = level * usual, _rise_scale(expected, level * usual)
+                view.numbers[_SHARE], view.factors[_SHARE] = rates, level * view.factors["Usual"]
+            view.layers.append(layer := _rise_layer(expected, usual, scale, by_share))
+            rising = [{"cell": c, "expected": expected[c], "usual": usual[c]} for c in layer.pins]
         rows = [_row(outlook, steps, cell) for cell in riskiest]
-        yield Listing(view, title, _row(outlook, steps, None), rows, rising, bool(by_share))
+        yield Listing(view, title, _row(outlook, steps, None), rows, rising, by_share)
+
+
+def _rise_layer(
+    expected: np.ndarray, usual: np.ndarray, scale: colors.Normalize, by_share: bool
+) -> Layer:
+    title = f"Against the usual {'share of the total' if by_share else 'level'}"
+    ticks = "Below usual", "As usual", "Above usual"
+    pins = furthest_above(expected, usual, _LISTED)
+    return Layer("Against usual", title, rise(expected, usual), scale, SIGNED_COLOURS, ticks, pins)
 
 
 def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:

@@ -103,7 +103,8 @@ function annotate() {
     // A pin stands off, so as not to hide a small cell's colour, on the first side with room.
     const index = indexOfCell.get(cell);
     const offsets = [[0, -20], [20, 0], [-20, 0], [0, 20], [18, -18], [-18, -18], [18, 18], [-18, 18]];
-    if (clamp(sides[index] / unit, 24, 70) === sides[index] / unit) offsets.unshift([0, 0]);
+    const across = sides[index] / unit;
+    if (across > 30 && across < 70) offsets.unshift([0, 0]); // any wider, and its name may go there
     offsets.some(([x, y]) =>
       place(data.centres[index], [x - 8, y - 8, x + 8, y + 8], () => [
         shape("line", { x2: x, y2: y }),
