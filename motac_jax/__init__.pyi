@@ -73,6 +73,7 @@ from .probability.distributions import poisson_logpmf as poisson_logpmf
 from .probability.forecast import Forecast as Forecast
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
+from .report.forecast_page import write_forecast_page as write_forecast_page
 from .report.page import write_report as write_report
 from .report.plots import plot_forecast_fan as plot_forecast_fan
 from .report.plots import plot_gains as plot_gains

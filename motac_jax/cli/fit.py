@@ -56,7 +56,7 @@ def fit(
         mj.save_model(fitted, out, history=counts, metadata=metadata)
         describe(fitted, output)
         output.values |= {"model": model, "out": str(out)}
-        output.say(f"Saved {out}. Next: motac-jax forecast {out} --out forecast.geojson")
+        output.say(f"Saved {out}. Next: motac-jax forecast {out} --out forecast.html")
 
 
 def describe(fitted: Any, output: Output) -> None:

@@ -53,6 +53,7 @@ def write_report(
     model = result.verdict.model
     has_means = result.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
+    fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
     write_page(
         path,
         "report.html",
@@ -70,7 +71,9 @@ def write_report(
         mapped=mapped,
         map=backtest_map(result, mapped, forecast),
         checks=read_checks(result, model),
-        learnt=_learnt(result),
+        learnt=_learnt(fits),
+        linked={name: fit for name, fit in fits.items() if "offspring" in fit},
+        by_type={name: _of_type(own) for name, own in result.types.items()},
         figures=_figures(result, mapped),
         breakdowns=_breakdowns(result),
     )
@@ -81,10 +84,16 @@ def _gains(result: BacktestResult) -> dict[str, dict[str, Any]]:
     return {row["model"]: row for row in gains.to_dicts()}
 
 
-def _learnt(result: BacktestResult) -> dict[str, list[str]]:
-    """The findings of each model that has any."""
-    names = without_twins(result.fitted)
-    found = {name: description_of(result.fitted[name]).get("findings") for name in names}
+def _of_type(result: BacktestResult) -> dict[str, Any]:
+    return {"events": _scheme(result)["test_events"], "gains": _gains(result)}
+
+
+def _learnt(fits: dict[str, dict[str, Any]]) -> dict[str, list[str]]:
+    """The findings of each model that has any, or of each of its types."""
+    found = {}
+    for model, fit in fits.items():
+        types = {f"{model}: {name}": own for name, own in fit.get("types", {}).items()}
+        found |= {name: own.get("findings") for name, own in (types or {model: fit}).items()}
     return {name: findings for name, findings in found.items() if findings}
 
 
