@@ -20,6 +20,7 @@ nav:
   - Reference:
       - events.md
       - roads.md
+      - areas.md
       - model-file.md
       - performance.md
       - api.md

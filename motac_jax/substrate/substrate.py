@@ -144,8 +144,8 @@ class Substrate(ByContent):
                 centre on its best-connected road. With none, times are straight lines between
                 centres, as they also are for an area that no road enters.
             cutoff_s: The longest travel time that makes two areas neighbours. By default it is
-                the time in which the median area reaches 20 others, and at least 300 s. That
-                grows up to threefold to give the loneliest area a neighbour.
+                the time in which the median area reaches about 20 others, and at least 300 s.
+                That grows up to threefold to give the loneliest area a neighbour.
             layer: Which layer of `source` to read, in a file with several.
             crs: The areas' coordinate system, where the file's own is missing or wrong.
             profile: As for `from_roads`.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_INVISIBLE = re.compile("[\u200b-\u200f\ufeff]")
+_INVISIBLE = re.compile("[\0\u200b-\u200f\ufeff]")
 _SPREADSHEET_GUARD = re.compile(r"""^="(.*)"$|^'(?=[-=+@\d])(.*)$""")
 
 

@@ -73,6 +73,13 @@ def test_geojson_with_feature_ids_heights_and_an_open_ring(tmp_path):
     assert mj.Substrate.from_areas(path, "id").areas.names == ("17", "4")
 
 
+def test_a_guessed_encoding_is_reported(tmp_path):
+    text = row_of("Zoë", "Café").to_json(ensure_ascii=False)
+    (path := tmp_path / "a.json").write_text(text, encoding="cp1252")
+    with pytest.warns(mj.DataWarning, match="encoding was guessed"):
+        assert mj.Substrate.from_areas(path, "name").n_cells == 2
+
+
 def test_names_from_numbers_and_from_an_index():
     shapes = row_of(12.0, 7.5, 3.0)
     assert mj.Substrate.from_areas(shapes, "name").areas.names == ("12", "7.5", "3")

@@ -28,6 +28,7 @@ class Reader(Generic[T]):
         option: How an error should spell the option that gives the layer.
         own_reader: Gives the reader of a file whose format does not go through GDAL, or `None`.
         read_layer: Reads GIS files through GDAL, given them, the layer and `option`.
+        guess_notes: What to say of a text whose encoding had to be guessed.
     """
 
     noun: str
@@ -35,6 +36,7 @@ class Reader(Generic[T]):
     option: str
     own_reader: Callable[[Member], Callable[[Path], T] | None]
     read_layer: Callable[[list[Member], str | None, str], T]
+    guess_notes: tuple[str, ...] = ()
 
     def read(self, path: Path, layer: str | None) -> T:
         """What is at `path`; `layer` chooses among several layers, or several files inside it."""
@@ -86,7 +88,8 @@ class Reader(Generic[T]):
         with TemporaryDirectory() as folder:
             (copy := Path(folder, Path(files[0].name).name)).write_bytes(text)
             with suppress(UnreadableError), unpack(copy) as recoded:
-                return self._read(recoded, layer)
+                found = self._read(recoded, layer)
+                return replace(found, notes=(*found.notes, *self.guess_notes))
         raise UnreadableError("it is not UTF-8, and may be damaged too")
 
     def _read(self, files: list[Member], layer: str | None) -> T:

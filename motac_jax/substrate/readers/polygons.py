@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +25,8 @@ from motac_jax.support.gis import read_features
 from motac_jax.support.labels import as_label, folded, listing
 from motac_jax.support.limits import check_limit
 
-_CRS_OPTION = "crs= (--areas-crs)"
+_CRS_OPTION, _LAYER_OPTION = "crs= (--areas-crs)", "layer= (--areas-layer)"
+_GUESSED = "The areas' file is not UTF-8, so its encoding was guessed; check any accents in names."
 _FORMATS = "GeoJSON, GeoPackage, Shapefile, GeoParquet or KML"
 _LONGEST_EDGE_M = 200  # which strays about 1 mm from its course when it is redrawn in degrees
 
@@ -43,8 +43,8 @@ def read_areas(
             "the areas hold no readable polygon; give their outlines, not points or lines"
         )
     columns = {str(name): _labels(values) for name, values in found.columns.items()}
-    notes = list(found.notes)
-    alerts: list[str] = []
+    notes = [note for note in found.notes if note != _GUESSED]
+    alerts = [_GUESSED] * (_GUESSED in found.notes)
     names = _names(columns, id, len(found.shapes), alerts)
     parts = _in_degrees(parts, found.crs if crs is None else crs)
     shapes, invalid = repairs.valid_shapes(parts, row, len(names))
@@ -72,7 +72,9 @@ def read_areas(
 
 def _open(source: Any, layer: str | None) -> Layer:
     if isinstance(source, str | os.PathLike):
-        reader = files.Reader("area", _FORMATS, "layer= (--areas-layer)", _own_reader, _read_layer)
+        reader = files.Reader(
+            "area", _FORMATS, _LAYER_OPTION, _own_reader, _read_layer, (_GUESSED,)
+        )
         return reader.read(Path(source).expanduser(), layer)
     if not (hasattr(source, "geometry") and hasattr(source, "crs")):
         raise InputError(
@@ -114,7 +116,7 @@ def _names(columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[st
         return numbers
     alike = [name for name in columns if id is not None and folded(name) == folded(str(id))]
     if id not in alike and len(alike) != 1:
-        problem = "the areas need names" if id is None else f"the areas have no column {id!r}"
+        problem = "the areas need names" if id is None else f"no column {id!r} names the areas"
         raise InputError(f"{problem}; {_candidates(columns)}")
     names = columns[id if id in alike else alike[0]].copy()
     if n_rows > 1 and len(set(names)) == 1:
@@ -134,11 +136,11 @@ def _candidates(columns: dict[str, np.ndarray]) -> str:
     if not columns:
         return f"leave {ID_OPTION} out to number them"
 
-    def merit(name: str) -> tuple[bool, int]:
-        is_measure = any("." in v and v.replace(".", "").isdigit() for v in columns[name][:20])
-        return is_measure, -len(set(columns[name]))
+    def merit(name: str) -> tuple[bool, int, bool]:
+        numbers = [value for value in columns[name][:20] if value.replace(".", "").isdigit()]
+        return any("." in value for value in numbers), -len(set(columns[name])), bool(numbers)
 
-    shown = [f"{n!r} (as {max(columns[n][:1])[:30]!r})" for n in sorted(columns, key=merit)]
+    shown = [f"{n!r} (as {columns[n][0][:30]!r})" for n in sorted(columns, key=merit)]
     more = f" and {len(shown) - 20:,} more" * (len(shown) > 20)
     return f"give {ID_OPTION} one of {', '.join(shown[:20])}{more}"
 
@@ -163,7 +165,7 @@ def _merged(
     members: dict[str, list[int]] = {}
     for row in rows:
         members.setdefault(names[row], []).append(row)
-    if repeated := [name for name, n in Counter(names[rows]).items() if n > 1]:
+    if repeated := [name for name, own in members.items() if len(own) > 1]:
         alerts.append(
             f"Features that share a name were joined as one area: {listing(repeated, 6)}; if they "
             f"are different areas, give {ID_OPTION} a column that tells them apart."
