@@ -47,7 +47,7 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
     shape = old.n_cells, max(old_steps.stop, new_steps.stop)
     remedy = "check the dates of the newer events"
     check_limit("steps", shape[1], remedy)
-    check_memory("joining the histories", 6 * shape[0] * shape[1], remedy)
+    check_memory("joining the histories", 6 * shape[0] * shape[1] * (1 + len(old.types)), remedy)
 
     rows = max(len(seen_in(part)) for part in (old, newer))
     observed, records = np.zeros((rows, shape[1]), dtype=bool), np.zeros(shape[1], dtype=int)

@@ -59,8 +59,7 @@ def read_covariates(
     if not (when or cell or place or area):
         raise InputError(
             f"covariates need a column named time, or {noun_of(substrate)}, or lon and lat, to be "
-            "matched by; "
-            f"the table has {listing(table.sample.columns)}"
+            f"matched by; the table has {listing(table.sample.columns)}"
         )
     frame = table.load(table.sample.columns, ())
     if MALFORMED in frame.columns and frame[MALFORMED].count():
@@ -98,11 +97,10 @@ def read_covariates(
         which = f"area {areas.names[cells[first]]!r}" if areas else f"cell {cells[first]}"
         keys = [which] if area or cell or place else []
         keys += [f"the step from {axis.times(steps[first])}"] if when and axis else []
+        hint = ", or call the column of areas 'area'" if areas and shape[0] == 1 else ""
         raise InputError(
             f"rows {first + 1:,} and {second + 1:,} of the covariates are both for "
-            f"{' and '.join(keys)}; sum or average them into one row"
-            + ", or call the column of areas 'area'"
-            * bool(areas and not (area or cell or place))
+            f"{' and '.join(keys)}; sum or average them into one row{hint}"
         )
     arrays = {name: np.full(shape, np.nan) for name in values}
     for name, array in arrays.items():
