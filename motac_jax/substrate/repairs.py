@@ -66,7 +66,8 @@ def _unbroken(polygon: Any) -> Any:
     for ring in shapely.get_rings(polygon):
         lon, lat = shapely.get_coordinates(ring).T
         jumps = np.abs(np.diff(lon))
-        if not np.allclose(jumps[jumps > 180], 360):  # a whole turn runs along a parallel or a pole
+        # An edge of a whole turn runs along a parallel or a pole, and is as it should be.
+        if (jumps[jumps > 180] < 360 - 1e-9).any():
             lon = lon - 360 * np.r_[0, np.round(np.diff(lon) / 360).cumsum()]
         if lon[0] != lon[-1]:  # it goes round a pole
             pole = np.copysign(90, lat.mean())
