@@ -37,11 +37,13 @@ from .hawkes.lags import GeometricLags as GeometricLags
 from .hawkes.lags import Lags as Lags
 from .hawkes.lags import PowerLawLags as PowerLawLags
 from .hawkes.model import RoadHawkes as RoadHawkes
+from .hawkes.multitype import MultitypeHawkes as MultitypeHawkes
 from .hawkes.parts import Domain as Domain
 from .hawkes.parts import Part as Part
 from .hawkes.parts import Reach as Reach
 from .inference.fitting import fit as fit
 from .inference.fitting import fit_many as fit_many
+from .inference.multitype import MultitypeResult as MultitypeResult
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover
 from .inference.result import FitResult as FitResult
@@ -71,6 +73,7 @@ from .probability.distributions import poisson_logpmf as poisson_logpmf
 from .probability.forecast import Forecast as Forecast
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
+from .report.forecast_page import write_forecast_page as write_forecast_page
 from .report.page import write_report as write_report
 from .report.plots import plot_forecast_fan as plot_forecast_fan
 from .report.plots import plot_gains as plot_gains
