@@ -9,11 +9,13 @@ nav:
       - your-data.md
       - fits.md
       - backtests.md
+      - forecasts.md
       - skill.md
       - pitfalls.md
   - Models:
       - model.md
       - drift.md
+      - types.md
       - kernels.md
       - companions.md
       - earthquakes.md

@@ -66,7 +66,9 @@ def backtest(
     if holdout is not None and holdout.is_integer():
         holdout = int(holdout)
     for target in filter(None, (report, out)):
-        check_output(target, *input_files(file), gridding.roads, modelling.covariates)
+        check_output(
+            target, *input_files(file), gridding.roads, gridding.areas, modelling.covariates
+        )
     with reporting(as_json) as output:
         import jax
 

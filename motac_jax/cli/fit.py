@@ -37,7 +37,9 @@ def fit(
     """
     check_model_name(model)
     kernel = modelling.kernel.rpartition(":")[0]
-    check_output(out, *input_files(file), gridding.roads, modelling.covariates, kernel)
+    check_output(
+        out, *input_files(file), gridding.roads, gridding.areas, modelling.covariates, kernel
+    )
     with reporting(as_json) as output:
         events, counts = load_counts(file, reading, gridding, output)
         from motac_jax.cli import modelling as build

@@ -64,9 +64,10 @@ def simulate(
             detection_probability=detection_probability,
             false_positive_rate=false_positive_rate,
         )
-        write_events(out, drawn.observed, model.substrate, axis, seed=seed)
-        if latent:
-            write_events(latent, drawn.latent, model.substrate, axis, seed=seed)
+        types = getattr(model, "types", ())
+        for path, counts in (out, drawn.observed), (latent, drawn.latent):
+            if path:
+                write_events(path, counts, model.substrate, axis, seed=seed, types=types)
         events, happened = int(drawn.observed.sum()), int(drawn.latent.sum())
         output.values |= {"events": events, "latent_events": happened, "steps": steps}
         output.values |= {"cells": model.substrate.n_cells, "out": str(out)}
@@ -108,6 +109,8 @@ def recover(
             check_format(out, TABLE_FORMATS)
         settings = assignments(grid, "--grid", "alpha=0.02,0.05")
         truth = _truth(file, gridding, modelling, seed)[0]
+        if isinstance(truth, mj.MultitypeHawkes):
+            raise InputError("recover takes a model of one type; fit one with --where, not --type")
         if truth.drift is not None:
             output.say("Drift is left out: the background stays at its long-run rates.")
         found = mj.recover(
@@ -137,9 +140,10 @@ def recover(
 
 def _truth(
     file: Path | None, gridding: Gridding, modelling: Modelling, seed: int
-) -> tuple["mj.RoadHawkes", "mj.TimeAxis"]:
+) -> tuple["mj.RoadHawkes | mj.MultitypeHawkes", "mj.TimeAxis"]:
     """The model to simulate from, and the calendar of its steps."""
     from motac_jax.cli.modelling import build_model, shorten_compilation, with_values
+    from motac_jax.hawkes.multitype import each_type, models_of
     from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
@@ -160,8 +164,12 @@ def _truth(
             "a model file settles the cells and the model; change its values with --set"
         )
     saved = mj.load_model(file)
-    if not isinstance(saved.model, mj.RoadHawkes):
+    if not isinstance(saved.forecaster, mj.HawkesForecaster):
         raise InputError(f"{file} is not a hawkes model; fit one with --model hawkes")
-    axis = saved.model.baseline.axis or (saved.history and saved.history.axis) or axis
-    model = saved.model if modelling.drift else with_fields(saved.model, drift=None)
-    return with_values(model, modelling.values), axis
+    axis = models_of(saved.model)[0].baseline.axis or (saved.history and saved.history.axis) or axis
+    if modelling.values and isinstance(saved.model, mj.MultitypeHawkes):
+        raise InputError("--set is for a model of one type; change one of several from Python")
+    steady = {} if modelling.drift else {"drift": None}
+    return each_type(
+        saved.model, lambda x: with_values(with_fields(x, **steady), modelling.values)
+    ), axis

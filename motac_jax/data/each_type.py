@@ -12,7 +12,7 @@ from motac_jax.support.errors import InputError, MotacError
 
 
 def by_type(types: Sequence[str], y: Any) -> list[Any]:
-    """The counts of each of `types`, from `Counts` that have them or from an array."""
+    """The counts of each of `types`, from `Counts` that have them, a list or an array."""
     if isinstance(y, Counts):
         if set(y.types) != set(types):
             raise InputError(
@@ -20,7 +20,8 @@ def by_type(types: Sequence[str], y: Any) -> list[Any]:
                 f"{', '.join(y.types) or 'none'}; read the events with type= (--type)"
             )
         return [y.types[name] for name in types]
-    if np.ndim(y) != 3 or len(y) != len(types):
+    are_counts = isinstance(y, list | tuple) and all(isinstance(each, Counts) for each in y)
+    if not (are_counts or np.ndim(y) == 3) or len(y) != len(types):
         raise InputError(
             f"counts of {len(types)} types must be (types, cells, steps), but have shape "
             f"{np.shape(y)}; or pass Counts with types"

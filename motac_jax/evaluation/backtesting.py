@@ -208,8 +208,9 @@ def _origins(
 
 def _areas(counts: Counts) -> np.ndarray:
     """Cells sized in metres count as equal, or their slight differences would break ties."""
-    grid = counts.substrate.grid
-    return counts.substrate.area_km2 if grid and not grid.cell_size_m else np.ones(counts.n_cells)
+    cells = counts.substrate
+    differ = cells.areas or (cells.grid and not cells.grid.cell_size_m)
+    return cells.area_km2 if differ else np.ones(counts.n_cells)
 
 
 def _tail_threshold(train: Counts, given: int | None) -> int:

@@ -188,9 +188,7 @@ class RoadHawkes(eqx.Module):
             detection_probability: The chance that an event is recorded.
             false_positive_rate: The mean number of spurious records per cell and step.
         """
-        noise = check_noise(detection_probability, false_positive_rate)
-        latent = self.simulate(steps, key=key)
-        return Simulation(latent, observe(key, latent, *noise))
+        return observed_imperfectly(self, steps, key, detection_probability, false_positive_rate)
 
 
 Model = TypeVar("Model", bound=RoadHawkes)
@@ -304,6 +302,19 @@ def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Arra
     if not is_traced(counts) and (first := np.asarray(counts[0])[0])[-1] < 0:
         raise runaway(whole, "simulation", int(np.argmax(first < 0)))
     return counts
+
+
+def observed_imperfectly(
+    model: Any,
+    steps: int,
+    key: jax.Array,
+    detection_probability: Any = 1.0,
+    false_positive_rate: Any = 0.0,
+) -> Simulation:
+    """`simulate_observed`, for a model of one type or of several."""
+    noise = check_noise(detection_probability, false_positive_rate)
+    latent = model.simulate(steps, key=key)
+    return Simulation(latent, observe(key, latent, *noise))
 
 
 def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """`MultitypeHawkes`: several types of event that excite each other."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from motac_jax.data.counts import as_counts
+from motac_jax.data.counts import Counts, as_counts
 from motac_jax.data.each_type import by_type
 from motac_jax.hawkes.cross import AmongOthers, Cross, alpha_of, others_of
 from motac_jax.hawkes.drift import BORROWED
 from motac_jax.hawkes.forecasting import sampled
 from motac_jax.hawkes.model import (
     RoadHawkes,
+    Simulation,
     checked,
     dated_counts,
     intensity_of,
     log_likelihood_of,
+    observed_imperfectly,
     simulated,
 )
 from motac_jax.hawkes.recorded import Recorded
@@ -112,6 +114,10 @@ class MultitypeHawkes(eqx.Module):
         """Counts, starting from no history."""
         return jnp.stack(simulated(self, members_of(self), steps, key))
 
+    def simulate_observed(self, steps: int, *, key: jax.Array, **noise: Any) -> Simulation:
+        """Simulate, then record imperfectly."""
+        return observed_imperfectly(self, steps, key, **noise)
+
     def forecast(
         self,
         y: Any,
@@ -172,11 +178,38 @@ def joined(members: Mapping[str, Any]) -> MultitypeHawkes:
     return with_fields(model, _borrowed=np.stack([own.cross.borrowed for own in members.values()]))
 
 
+def check_shapes(model: MultitypeHawkes) -> None:
+    """Refuse a model that was not made by its constructor, and could not have been."""
+    made = MultitypeHawkes(model.models, model.alpha)
+    borrowed = parameter("borrowed", model._borrowed, sign="non-negative", scalar=False)  # noqa: SLF001
+    if made.types != model.types or made._borrowed.shape != borrowed.shape:  # noqa: SLF001
+        raise InputError("its types and their weights do not match")
+
+
+def models_of(model: RoadHawkes | MultitypeHawkes) -> list[RoadHawkes]:
+    """Each type's own model."""
+    return list(model.models.values()) if isinstance(model, MultitypeHawkes) else [model]
+
+
+def with_models(model: Any, models: Iterable[RoadHawkes]) -> Any:
+    """The inverse of `models_of`."""
+    if isinstance(model, MultitypeHawkes):
+        return with_fields(model, _models=tuple(models))
+    return next(iter(models))
+
+
 def each_type(model: Any, change: Callable[[RoadHawkes], RoadHawkes]) -> Any:
     """A model of one type or of several, with `change` made to each."""
-    if not isinstance(model, MultitypeHawkes):
-        return change(model)
-    return with_fields(model, _models=tuple(map(change, model.models.values())))
+    return with_models(model, map(change, models_of(model)))
+
+
+def counts_for(model: RoadHawkes | MultitypeHawkes, y: Any) -> Counts:
+    """`y` as checked `Counts`, with the model's types if it has any."""
+    if isinstance(model, MultitypeHawkes):
+        own = [as_counts(each, model.substrate) for each in by_type(model.types, y)]
+        if not isinstance(y, Counts):
+            return Counts.of_types(dict(zip(model.types, own, strict=True)))
+    return as_counts(y, model.substrate)
 
 
 def with_types(

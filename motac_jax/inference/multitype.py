@@ -26,6 +26,7 @@ from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of
 from motac_jax.inference.summary import Section
 from motac_jax.inference.uncertainty import Estimate
+from motac_jax.substrate.substrate import noun_of
 from motac_jax.support.arrays import in_float64
 from motac_jax.support.printing import printable
 
@@ -142,7 +143,8 @@ class MultitypeResult:
         every = [record.data for record in self._records.values()]
         heading = [
             f"Hawkes fit of {len(every)} types: {sum(x.totals.sum() for x in every):,} events, "
-            f"{every[0].counts.n_cells:,} cells, {every[0].scored.sum():,} scored steps",
+            f"{every[0].counts.n_cells:,} {noun_of(self.model.substrate)}s, "
+            f"{every[0].scored.sum():,} scored steps",
             summary.state_of(self),
             *summary.quality(self),
             "",

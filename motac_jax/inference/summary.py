@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from motac_jax.inference.record import FitRecord
+from motac_jax.substrate.substrate import noun_of
 
 Row = tuple[str, ...]
 
@@ -24,7 +25,7 @@ def section_of(fit: FitRecord, findings: Sequence[str]) -> Section:
     data = fit.data
     heading = [
         f"{family_name(fit)} Hawkes fit: {data.totals.sum():,} events, "
-        f"{data.counts.n_cells:,} cells, {data.scored.sum():,} scored steps",
+        f"{data.counts.n_cells:,} {noun_of(data.substrate)}s, {data.scored.sum():,} scored steps",
         f"{state_of(fit)} after {fit.solution.evaluations} evaluations on the {fit.plan.name} path",
         *quality(fit),
     ]

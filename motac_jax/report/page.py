@@ -90,7 +90,7 @@ def _of_type(result: BacktestResult) -> dict[str, Any]:
 
 def _learnt(fits: dict[str, dict[str, Any]]) -> dict[str, list[str]]:
     """The findings of each model that has any, or of each of its types."""
-    found = {}
+    found: dict[str, Any] = {}
     for model, fit in fits.items():
         types = {f"{model}: {name}": own for name, own in fit.get("types", {}).items()}
         found |= {name: own.get("findings") for name, own in (types or {model: fit}).items()}

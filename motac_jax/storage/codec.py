@@ -31,6 +31,7 @@ _FORMAT = {
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},
+    "hawkes.multitype": {"MultitypeHawkes": "types models alpha borrowed"},
     "hawkes.drift": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
     "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis centres"},
     "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
@@ -47,6 +48,7 @@ _FORMAT = {
         "FreeLags": "logits",
     },
     "models.hawkes": {"HawkesForecaster": "model n_paths drift auto options description"},
+    "models.by_type": {"ByType": "template fitted"},
     "models.moving_average": {"MovingAverage": "calendar seasonal weights converged"},
     "models.baselines": {
         "CellMean": "rates prior_shape prior_mean log_likelihood",

@@ -12,21 +12,23 @@ import jax
 import numpy as np
 
 from motac_jax import __version__
-from motac_jax.data.counts import Counts, as_counts
+from motac_jax.data.counts import Counts
 from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.result import FitResult, record_of
+from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
+from motac_jax.inference.multitype import MultitypeResult, records_of
+from motac_jax.inference.result import FitResult
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.hawkes import HawkesForecaster, detached, forecaster_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.storage import own_parts
 from motac_jax.storage.codec import Decoder, Encoder
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import with_fields
+from motac_jax.support.arrays import recast, with_fields
 from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
 from motac_jax.support.files import PathLike, atomic_path
 from motac_jax.support.limits import check_limit, check_memory
@@ -66,7 +68,7 @@ class SavedModel:
 
     @property
     def model(self) -> Any:
-        """The `RoadHawkes`, or for another kind of model, the forecaster itself."""
+        """The Hawkes model, or for another kind of model, the forecaster itself."""
         is_hawkes = isinstance(self.forecaster, HawkesForecaster)
         return self.forecaster.model if is_hawkes else self.forecaster  # type: ignore[attr-defined]
 
@@ -83,23 +85,24 @@ def save_model(
     """Write a model as one file. An existing file is replaced only once the new one is whole.
 
     Args:
-        model: A `FitResult`, a `RoadHawkes`, or a fitted built-in forecaster. A part of your
+        model: The result of `fit`, a Hawkes model, or a fitted built-in forecaster. A part of your
             own is saved as its values and its arrays, without its code.
         path: The file; by custom, `NAME.motac`.
         history: The counts to forecast from; for a fit, by default those it was fitted to.
         metadata: Plain values to keep with it.
     """
-    if isinstance(model, FitResult):
+    if isinstance(model, FitResult | MultitypeResult):
         model = forecaster_of(model)
-    elif isinstance(model, RoadHawkes):
-        model = HawkesForecaster(model, drift=model.drift is not None)
+    elif isinstance(model, RoadHawkes | MultitypeHawkes):
+        model = HawkesForecaster(model, drift=any(own.drift for own in models_of(model)))
     elif not isinstance(model, Forecaster):
         raise InputError(f"save_model takes the model first and then the path, not {model!r} first")
-    arrays: dict[str, own_parts.Arrays] = {}
+    arrays: dict[str, Any] = {}
     if isinstance(model, HawkesForecaster) and (hawkes := model.model) is not None:
         if history is None and model.result is not None:
-            history = record_of(model.result).data.counts
-        history = None if history is None else as_counts(history, hawkes.substrate)
+            fitted_to = [recast(Counts, own.data.counts) for own in records_of(model.result)]
+            history = fitted_to if isinstance(hawkes, MultitypeHawkes) else fitted_to[0]
+        history = None if history is None else counts_for(hawkes, history)
         hawkes, arrays = own_parts.with_stand_ins(hawkes)
         model = detached(model, hawkes)
     if not isinstance(history, Counts | None):
@@ -213,7 +216,10 @@ def _check_consistent(saved: SavedModel) -> None:
         raise ValueError("it holds no forecaster")
     if saved.history is not None:
         _check_substrate(saved.history.substrate)
-    if isinstance(model := saved.model, RoadHawkes):
+    if isinstance(saved.model, MultitypeHawkes):
+        check_shapes(saved.model)
+    is_hawkes = isinstance(saved.model, RoadHawkes | MultitypeHawkes)
+    for model in models_of(saved.model) if is_hawkes else ():
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         if (drift := model.drift) is not None:

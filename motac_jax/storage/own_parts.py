@@ -5,6 +5,7 @@ the part's arrays, which can be put back into an instance that the user supplies
 """
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
 from motac_jax.hawkes.kernels import TABLE_SIZE, TabulatedKernel, weigh
 from motac_jax.hawkes.lags import FixedLags
 from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.multitype import MultitypeHawkes, with_models
 from motac_jax.hawkes.parts import as_part, leaf_name, with_leaves
 from motac_jax.storage.codec import is_saveable
 from motac_jax.support.arrays import in_float64, with_fields
@@ -69,8 +71,18 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 @in_float64
-def with_stand_ins(model: RoadHawkes) -> tuple[RoadHawkes, dict[str, Arrays]]:
-    """`model` with built-in parts alone, and the arrays of each part that was replaced, by slot."""
+def with_stand_ins(model: Any) -> tuple[Any, dict[str, Any]]:
+    """`model` with built-in parts alone, and the arrays of each part that was replaced, by slot.
+
+    For a model of several types, a slot's arrays are by type.
+    """
+    if isinstance(model, MultitypeHawkes):
+        models, each = zip(*map(with_stand_ins, model.models.values()), strict=True)
+        by_slot: dict[str, Any] = defaultdict(dict)
+        for name, arrays in zip(model.types, each, strict=True):
+            for slot in arrays:
+                by_slot[slot][name] = arrays[slot]
+        return with_models(model, models), by_slot
     model = checked(model)
     own = [slot for slot in _STAND_INS if not is_saveable(getattr(model, slot))]
     plain = with_fields(model, **{slot: _STAND_INS[slot](model) for slot in own})
@@ -78,8 +90,12 @@ def with_stand_ins(model: RoadHawkes) -> tuple[RoadHawkes, dict[str, Arrays]]:
 
 
 @in_float64
-def restored(model: RoadHawkes, slot: str, arrays: Mapping[str, Any], template: Any) -> RoadHawkes:
+def restored(model: Any, slot: str, arrays: Mapping[str, Any], template: Any) -> Any:
     """The inverse of `with_stand_ins` for one slot, given a part of the same structure."""
+    if isinstance(model, MultitypeHawkes):
+        every = model.models.items()
+        models = (restored(x, slot, arrays[k], template) if k in arrays else x for k, x in every)
+        return with_models(model, models)
     template = as_part(template).on(model.substrate)
     saved, given = ({k: v.shape for k, v in named.items()} for named in (arrays, _arrays(template)))
     if saved != given:

@@ -11,7 +11,7 @@ from motac_jax.substrate import earth
 from motac_jax.substrate.lines import DECIMALS
 from motac_jax.substrate.outlines import Polygon, outlines
 from motac_jax.support.errors import InputError
-from motac_jax.support.files import PathLike, atomic_path
+from motac_jax.support.files import PathLike, as_text, atomic_path
 from motac_jax.support.labels import listing
 
 TABLE_FORMATS = (".csv", ".parquet")
@@ -19,7 +19,6 @@ FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json")
 
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _TIME_FORMAT = "%Y-%m-%dT%H:%M:%S"
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _BYTES_AT_ONCE = 2**25
 
 
@@ -102,12 +101,8 @@ def write_table(table: pl.DataFrame, path: PathLike) -> None:
             table.write_parquet(scratch)
             return
         texts = [name for name, kind in table.schema.items() if kind == pl.String]
-        inert = [pl.Series(n, map(_as_text, table[n]), pl.String) for n in texts]
-        table.with_columns(inert).rename(_as_text).write_csv(scratch, datetime_format=_TIME_FORMAT)
-
-
-def _as_text(text: str) -> str:
-    return f"'{text}" if text and text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+        inert = [pl.Series(n, map(as_text, table[n]), pl.String) for n in texts]
+        table.with_columns(inert).rename(as_text).write_csv(scratch, datetime_format=_TIME_FORMAT)
 
 
 def _geometries(past: Counts) -> pl.Series:

@@ -1,5 +1,6 @@
 """Counts written out as single events."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,18 @@ from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import DECIMALS
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
-from motac_jax.support.files import PathLike, atomic_path
+from motac_jax.support.files import PathLike, as_text, atomic_path
 from motac_jax.support.limits import check_memory
 
 
 def write_events(
-    path: PathLike, counts: Any, substrate: Substrate, axis: TimeAxis, *, seed: int
+    path: PathLike,
+    counts: Any,
+    substrate: Substrate,
+    axis: TimeAxis,
+    *,
+    seed: int,
+    types: Sequence[str] = (),
 ) -> None:
     """Write counts as a CSV of `time`, `lon` and `lat` that bins back to the same counts.
 
@@ -25,18 +32,19 @@ def write_events(
 
     Args:
         path: The file, which is replaced only once it is whole.
-        counts: `(cells, steps)`.
+        counts: `(cells, steps)`, or with `types`, `(types, cells, steps)`.
         substrate: Any substrate of a grid or of areas.
         axis: The calendar of the steps.
         seed: Fixes the times and places.
+        types: The names for a column `type`.
     """
     import polars as pl
 
-    counts = check_counts(counts, substrate.n_cells)
+    counts = np.stack([check_counts(y, substrate.n_cells) for y in (counts if types else [counts])])
     n_events = int(counts.sum(dtype=np.int64))
     check_memory(f"writing {n_events:,} events", 150 * n_events, "simulate fewer steps")
     rng = np.random.default_rng(seed)
-    cell, step = np.repeat(np.nonzero(counts), counts[counts > 0], axis=1)
+    kind, cell, step = np.repeat(np.nonzero(counts), counts[counts > 0], axis=1)
     begins, ends = axis.times([step, step + 1]).astype(np.int64)
     seconds = rng.integers(begins, ends)
 
@@ -45,6 +53,8 @@ def write_events(
     order = np.argsort(seconds, kind="stable")
     time = pl.Series(seconds[order].astype("datetime64[s]").astype("datetime64[ms]"))
     table = pl.DataFrame({"time": time, "lon": points[order, 0], "lat": points[order, 1]})
+    if types:
+        table = table.with_columns(type=pl.Series(list(map(as_text, types))).gather(kind[order]))
     with atomic_path(path) as scratch:
         table.write_csv(scratch, datetime_format="%Y-%m-%dT%H:%M:%S", float_precision=DECIMALS)
 

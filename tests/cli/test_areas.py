@@ -1,6 +1,7 @@
 """The commands, on areas and with types."""
 
 import json
+from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -75,3 +76,33 @@ def test_points_and_their_totals_by_name_give_the_same_fit(run, y):
     for key in "events", "parameters", "log_likelihood":
         assert json.dumps(by_name[key]) == json.dumps(by_points[key])
     assert run(f"backtest totals.csv {AREAS} {TABLE} --holdout 20 --json")["cells"] == 6
+
+
+@pytest.mark.slow
+def test_types_from_a_fit_to_a_forecast_a_simulation_and_a_report(run, y):
+    given = f"totals.csv {AREAS} {TABLE} --type kind"
+    fitted = run(f"fit {given} --out m --json")
+    assert list(fitted["offspring"]["arson"]) == list(fitted["types"]) == ["theft", "arson"]
+    run("forecast m --horizon 3 --out f.csv --out f.html")
+    means = pl.read_csv("f.csv").group_by("type").agg(pl.col("mean").mean()).rows()
+    assert dict(means) == pytest.approx({"theft": 3, "arson": 1}, rel=0.2)
+    run("simulate m --steps 60 --out s.csv")
+    drawn = dict(pl.read_csv("s.csv")["type"].value_counts().rows())
+    assert drawn == pytest.approx({"theft": y[0].sum(), "arson": y[1].sum()}, rel=0.4)
+
+    found = run(f"backtest {given} --holdout 10 --report r.html --out scores.csv --json")
+    assert found["types"]["arson"].keys() == found["models"].keys()
+    assert found["types"]["arson"]["hawkes"].keys() == found["models"]["hawkes"].keys()
+    assert found["types"]["arson"]["hawkes"]["events"] == y[1, :, 50:].sum()
+    assert set(pl.read_csv("scores.csv")["type"]) == {None, "theft", "arson"}
+    link = found["models"]["hawkes"]["last_fit"]["offspring"]["arson"]["theft"]
+    assert f"{link['low']:.3f} to {link['high']:.3f}" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_the_hit_rate_flags_a_share_of_the_areas_true_surface():
+    cells = districts(3)
+    cells.geometry = cells.scale(0.1, 0.1).where(cells.index == 0, cells.geometry)
+    y = np.array([[5], [1], [1]]) * np.ones(20, int)
+    counts = mj.Counts(y, mj.Substrate.from_areas(cells, id="name"))
+    # The busy area is 0.5% of the surface, so it is flagged whole; as a third it would not be.
+    assert mj.backtest(counts, holdout=5).scores["hit_rate"].min() > 5 / 7

@@ -5,6 +5,7 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -191,4 +192,30 @@ def test_areas_and_types_are_saved_and_checked(tmp_path):
     assert mj.load_model(path).history.substrate == history.substrate
     rewrite(path, overrun)
     with pytest.raises(mj.ModelFileError, match="rings do not fit"):
+        mj.load_model(path)
+
+
+class Cauchy(eqx.Module):
+    scale: jax.Array
+
+    def __call__(self, d):
+        return 1 / (1 + (d / self.scale) ** 2)
+
+
+def test_a_model_of_several_types_is_saved_whole(town, crimes, tmp_path):
+    models = {name: town.model(kernel=Cauchy(np.array(9.0 * len(name)))) for name in crimes.types}
+    model = mj.MultitypeHawkes(models, crimes.alpha)
+    mj.save_model(model, path := tmp_path / "m.motac", history=crimes.y)
+    saved, own = mj.load_model(path), mj.load_model(path, kernel=Cauchy(np.array(1.0)))
+    assert tuple(saved.history.types) == saved.model.types == crimes.types
+    jax.tree.map(np.testing.assert_array_equal, own.model, model)
+    expected = mj.HawkesForecaster(model).forecast(crimes.y, 1, key=KEY).types["battery"].mean
+    np.testing.assert_allclose(saved.forecast(1, key=KEY).types["battery"].mean, expected)
+
+    def misshape(manifest, members):
+        entry = next(each for each in manifest["objects"] if each["class"] == "MultitypeHawkes")
+        members[f"arrays/{entry['fields']['borrowed']['array']}.npy"] = as_npy(np.zeros((3, 2)))
+
+    rewrite(path, misshape)
+    with pytest.raises(mj.ModelFileError, match="do not match"):
         mj.load_model(path)
