@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
-from motac_jax.support.arrays import Array, as_float, compiled, is_traced, parameter, whole_number
+from motac_jax.support.arrays import Array, as_float, hastily_compiled, is_traced, parameter, whole_number
 from motac_jax.support.errors import InputError
 
 SHIFT_UP_TO = 16
@@ -86,7 +86,7 @@ class GeometricLags(Lags):
         return self.n_lags
 
     @property
-    @compiled
+    @hastily_compiled
     def weights(self) -> jax.Array:
         return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(as_float(self.decay)))
 
@@ -116,7 +116,7 @@ class PowerLawLags(Lags):
         return self.n_lags
 
     @property
-    @compiled
+    @hastily_compiled
     def weights(self) -> jax.Array:
         return jax.nn.softmax(
             -self.exponent * jnp.log(jnp.arange(self.n_lags) + as_float(self.offset))

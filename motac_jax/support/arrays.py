@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 
 from motac_jax.support.errors import InputError
 
@@ -42,20 +43,39 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
+# On JAX 0.10 the older code generator takes a third less time, and its code is as fast.
+_USUAL = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_HASTY = _USUAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+
 _generation = 0
+
+
+def is_tracing() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
+    return _compiled(function, _USUAL)
 
+
+def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """The same for little work: on a CPU it compiles in a third of the time, and runs slower."""
+    return _compiled(function, _HASTY)
+
+
+def _compiled(function: Callable[P, T], cpu_options: dict[str, Any]) -> Callable[P, T]:
     def run(_generation: int, args: Any, kwargs: Any) -> T:
         return function(*args, **kwargs)
 
     run.__name__ = run.__qualname__ = function.__name__
-    jitted = eqx.filter_jit(run)
+    plain, tuned = eqx.filter_jit(run), eqx.filter_jit(run, compiler_options=cpu_options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Only the outermost program can have options.
+        jitted = plain if is_tracing() or jax.default_backend() != "cpu" else tuned
         return jitted(_generation, *jax.tree.map(_unshared, (args, kwargs)))
 
     return call

@@ -7,6 +7,7 @@ import geopandas
 import numpy as np
 import polars as pl
 import pytest
+import shapely
 
 import motac_jax as mj
 from tests.substrate.area_files import districts
@@ -100,8 +101,8 @@ def test_types_from_a_fit_to_a_forecast_a_simulation_and_a_report(run, y):
 
 
 def test_the_hit_rate_flags_a_share_of_the_areas_true_surface():
-    cells = districts(3)
-    cells.geometry = cells.scale(0.1, 0.1).where(cells.index == 0, cells.geometry)
+    strips = shapely.box([0, 0.001, 0.1], 0, [0.001, 0.1, 0.2], 0.1)
+    cells = geopandas.GeoDataFrame({"name": list("abc")}, geometry=strips, crs=4326)
     y = np.array([[5], [1], [1]]) * np.ones(20, int)
     counts = mj.Counts(y, mj.Substrate.from_areas(cells, id="name"))
     # The busy area is 0.5% of the surface, so it is flagged whole; as a third it would not be.
