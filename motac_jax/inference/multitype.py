@@ -33,7 +33,7 @@ from motac_jax.support.printing import printable
 Matrix = dict[str, dict[str, Estimate]]
 
 _MEANING = "Events of each type that follow one event, with 95% intervals:"
-_NO_LINK = "These data do not show that any type leads to another."
+_NO_LINK = "Allowing for the number of pairs, these data show no type leading to another."
 _NOT_CAUSE = (
     "A type that leads to another comes before it, nearby, more often than chance. "
     "The two may still share a cause that the model does not know."

@@ -77,13 +77,14 @@ class Curvature:
         return Estimate(value, se, *map(float, interval(value, se, positive)))
 
     def from_zero(self, values: Sequence[Any], coordinate: int) -> Estimate:
-        """The same for a positive quantity, with an interval even if it is at 0.
+        """The same for a quantity that may well be 0, so with no log scale.
 
-        From 0 that runs to where the profile likelihood, taken as a parabola, has fallen as far
-        as it does at the end of any other interval.
+        From 0 itself the interval runs to where the profile likelihood, taken as a parabola, has
+        fallen as far as it does at the end of any other interval.
         """
         if values[0] > 0:
-            return self.estimate(values, coordinate, positive=True)
+            found = self.estimate(values, coordinate, positive=False)
+            return found._replace(low=max(found.low, 0.0))
         row, slope = self._hessian[coordinate], max(self._gradient[coordinate], 0)
         # The quantity grows as expm1 of its coordinate, which bends the curve by its slope.
         bend = max(row[coordinate] - row @ self.covariance @ row - slope, 0)

@@ -150,7 +150,7 @@ def test_a_shared_map_is_borrowed_and_not_taken_for_excitation():
     y = rng.poisson(rates, (2, 300, 300))
     counts = mj.Counts.of_types({"common": mj.Counts(y[0], cells), "rare": mj.Counts(y[1], cells)})
     fitted = mj.HawkesForecaster().fit(counts)
-    assert "do not show that any type leads to another" in fitted.result.findings[0]
+    assert "show no type leading to another" in fitted.result.findings[0]
     alone, key = mj.HawkesForecaster().fit(counts.types["rare"]), jax.random.key(0)
     means = fitted.forecast(counts, 1, key=key).types["rare"], alone.forecast(y[1], 1, key=key)
     together, apart = (np.mean((each.mean - rates[1]) ** 2) for each in means)
