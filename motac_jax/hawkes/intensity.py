@@ -1,5 +1,6 @@
 """The model's definition: one step of the intensity, and the scans over time built on it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.recorded import Recorded, missing
 from motac_jax.support.arrays import Array, as_float
+from motac_jax.support.loops import map_pieces
 
 
 def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
@@ -45,11 +47,15 @@ class TiledMatrix(eqx.Module):
         slots = jnp.arange(tiles.cells.size)
         self.place = jnp.zeros(n_cells, int).at[tiles.cells.ravel()].set(slots, mode="drop")
 
+    # Without the checkpoint, a gradient would keep room for what either platform's form saves.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def __matmul__(self, h: jax.Array) -> jax.Array:
         def product(tile: tuple[jax.Array, jax.Array]) -> jax.Array:
             return jnp.matmul(tile[0], h[tile[1]], precision="highest")
 
-        return lax.map(product, (self.blocks, self.sources)).reshape(-1, *h.shape[1:])[self.place]
+        gathered = self.sources.shape[1] * h.size // len(h)
+        tiles = map_pieces(product, (self.blocks, self.sources), gathered)
+        return tiles.reshape(-1, *h.shape[1:])[self.place]
 
 
 def scan_intensity(

@@ -6,6 +6,7 @@ an evaluation is one product of a matrix, events by nodes, with a vector. When t
 fitted, the history is kept lag by lag and the vector is `W ⊗ g`.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.support.arrays import Array, compiled, with_fields
+from motac_jax.support.loops import by_platform, map_pieces, pieces_at_once
 
 EVENT_WIDTH = 8
 PACKS_PER_CHUNK = 128
@@ -126,9 +128,10 @@ class Unprojected(eqx.Module):
         index_type = jnp.int32 if table.size < 2**31 else jnp.int64
         gather = lax.GatherDimensionNumbers((3,), (), (0,))
 
-        def add_chunk(chunk: Array, features: jax.Array) -> jax.Array:
-            first, where = chunk * PACKS_PER_CHUNK, (self.events.row, self.events.column)
-            cell, step = (lax.dynamic_slice_in_dim(x, first, PACKS_PER_CHUNK, -1) for x in where)
+        def add_chunk(packs: int, chunk: Array, features: jax.Array) -> jax.Array:
+            # A last chunk that would overrun is moved back, in the reading and the writing alike.
+            first, where = chunk * packs, (self.events.row, self.events.column)
+            cell, step = (lax.dynamic_slice_in_dim(x, first, packs, -1) for x in where)
             starts = self.sources[cell].astype(index_type)[:, None, :] * width + step.T[:, :, None]
             seen = lax.gather(
                 flat, starts[..., None], gather, (channels,), mode="promise_in_bounds"
@@ -143,15 +146,24 @@ class Unprojected(eqx.Module):
             jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
         ]
         felt = lagged if by_lag else g[None, ::-1] @ lagged
-        summed = lax.map(lambda row: felt @ row.astype(float), self.counts)
+        summed = map_pieces(lambda row: felt @ row.astype(float), self.counts, len(scored))
 
         def cells(row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             basis = nodes.basis(row[1])
             return basis.sum(0), (basis.T @ summed[row[0]]).ravel()
 
-        features = jnp.zeros((len(nodes.seconds) * channels, *self.events.column.shape), dtype)
-        features = lax.fori_loop(0, features.shape[2] // PACKS_PER_CHUNK, add_chunk, features)
-        neighbourhoods, totals = lax.map(cells, (self.sources, self.seconds), batch_size=16)
+        def in_chunks(packs: int) -> jax.Array:
+            blank = jnp.zeros((n_nodes * channels, *self.events.column.shape), dtype)
+            return lax.fori_loop(
+                0, -(-n_packs // packs), functools.partial(add_chunk, packs), blank
+            )
+
+        n_packs, n_nodes = len(self.events.row), len(nodes.seconds)
+        held = max(self.sources.shape[1], n_nodes) * max(EVENT_WIDTH * channels, n_nodes)
+        features = by_platform(
+            lambda: in_chunks(PACKS_PER_CHUNK), lambda: in_chunks(pieces_at_once(n_packs, held))
+        )
+        neighbourhoods, totals = map_pieces(cells, (self.sources, self.seconds), held, on_cpu=16)
         return BasisPath(
             nodes=nodes.seconds,
             events=self.events,

@@ -21,12 +21,13 @@ from motac_jax.support import progress
 from motac_jax.support.arrays import Array, in_float64, parameter, to_host, whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit
+from motac_jax.support.loops import by_platform, decayed_sums, map_pieces
 from motac_jax.support.padding import next_power, padded
 
 MAX_ITERATIONS = 2000
 TOLERANCE = 1e-6
 _TINY = 1e-300
-_BLOCK = 2**11  # events worked on at once, so that intermediate arrays stay in the cache
+_BLOCK = 2**11  # events that a CPU works on at once, so that its arrays stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,18 +195,10 @@ def _arrange(line: Timeline) -> tuple[_Events, np.ndarray]:
 def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
     mu, theta, omega = point[:-2], point[-2], point[-1]
 
-    def advance(sums: tuple, event: tuple) -> tuple:
-        # Over the cell's earlier events: Σ exp(-ω delay) and Σ delay · exp(-ω delay).
-        decay, gap, previous = event
-        decayed = decay * (sums[0] + previous)
-        sums = decayed, decay * sums[1] + gap * decayed
-        return sums, sums
-
-    def expect(carry: tuple, block: tuple) -> tuple:
+    def expect(recur: Callable[..., tuple], carry: tuple, block: tuple) -> tuple:
         (sums, n_background, totals), (cell, gap, previous, children) = carry, block
         decay = jnp.where(previous > 0, jnp.exp(-omega * gap), 0)
-        each: Array
-        sums, each = jax.lax.scan(advance, sums, (decay, gap, previous))
+        sums, each = recur(sums, (decay, gap, previous))
         excitation, delayed = theta * omega * jnp.stack(each)
         intensity = jnp.maximum(mu[cell] + excitation, _TINY)
         background = mu[cell] / intensity
@@ -214,10 +207,15 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         )
         return (sums, n_background.at[cell].add(children * background), totals), background
 
+    def in_blocks() -> tuple:
+        end, background = jax.lax.scan(functools.partial(expect, _sums_in_turn), start, blocks)
+        return end, background.ravel()
+
     start = (jnp.zeros(()), jnp.zeros(())), jnp.zeros_like(mu), jnp.zeros(3)
     blocks = events.cell, events.gap, events.previous, events.children
-    background: Array
-    (_, n_background, totals), background = jax.lax.scan(expect, start, blocks)
+    (_, n_background, totals), background = by_platform(
+        in_blocks, lambda: expect(_sums_at_once, start, jax.tree.map(jnp.ravel, blocks))
+    )
     n_children, total_delay, log_intensity = totals
 
     n_parents = events.parents.sum()
@@ -234,9 +232,31 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         point,
         fit - theta * (seen if end_correction else n_parents),
         fit - theta * seen,
-        background.ravel(),
+        background,
         jnp.append(n_background / events.exposure, jnp.stack([new_theta, new_omega])),
     )
+
+
+def _sums_in_turn(sums: tuple, events: tuple) -> tuple:
+    """Over each event's forerunners in its cell: `Σ exp(-ω delay)` and `Σ delay · exp(-ω delay)`.
+
+    It goes on from `sums`, and returns the last before those of every event.
+    """
+
+    def advance(sums: tuple, event: tuple) -> tuple:
+        decay, gap, previous = event
+        decayed = decay * (sums[0] + previous)
+        sums = decayed, decay * sums[1] + gap * decayed
+        return sums, sums
+
+    return jax.lax.scan(advance, sums, events)
+
+
+def _sums_at_once(sums: tuple, events: tuple) -> tuple:
+    """The same for all the events, so that there is nothing to go on from."""
+    decay, gap, previous = events
+    decayed = decayed_sums(decay, previous)
+    return sums, (decayed, decayed_sums(decay, gap * (jnp.roll(decayed, 1) + previous)))
 
 
 def _offspring_seen(events: _Events, omega: Array) -> Array:
@@ -253,7 +273,7 @@ def _offspring_seen(events: _Events, omega: Array) -> Array:
         parents, next_edge, to_edge = block
         return parents @ (next_edge % 2 + jnp.exp(-omega * to_edge) * from_edge[next_edge])
 
-    return jax.lax.map(in_block, (events.parents, events.next_edge, events.to_edge)).sum()
+    return map_pieces(in_block, (events.parents, events.next_edge, events.to_edge), _BLOCK).sum()
 
 
 def _iterates(step: Callable[[np.ndarray], _State], start: np.ndarray) -> Iterator[_State]:

@@ -44,7 +44,9 @@ def test_the_fit_is_scipys_optimum(crimes, result, float64):
     scan = float(result.model.log_likelihood(crimes.y))
     assert result.log_likelihood == pytest.approx(scan, abs=1e-6)
     start = np.r_[0.05, 0.05, 0.05, np.log(0.02), crimes.mu[2]]
-    best = minimum(one_type(crimes, crimes.y, 2), start, [(0, 1)] * 3 + [(-9, 0)] + [(1e-9, 5)] * 24)
+    best = minimum(
+        one_type(crimes, crimes.y, 2), start, [(0, 1)] * 3 + [(-9, 0)] + [(1e-9, 5)] * 24
+    )
     np.testing.assert_allclose(result.model.alpha[2], best.x[:3], atol=2e-4)
 
 

@@ -27,6 +27,7 @@ from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support import progress
 from motac_jax.support.arrays import Array, in_float64, whole_number
 from motac_jax.support.limits import check_memory
+from motac_jax.support.loops import decayed_sums
 from motac_jax.support.padding import next_power, padded
 
 PARAMETER_NAMES = ("mu", "K", "a", "c", "p")
@@ -163,7 +164,7 @@ class _Cell(NamedTuple):
     """One cell's events in order of time, then padding that is neither parent nor child."""
 
     decay: Array  # exp(-s · gap) since the previous event, `(events, nodes)`
-    later: Array  # 1 if strictly after the previous event
+    next_later: Array  # the index of the first event strictly after it
     magnitude: Array  # less the cell's mean
     parent: Array
     scored: Array
@@ -186,7 +187,7 @@ def _fit_cell(
     edges = padded(line.edges, next_power(len(line.edges), 4))
     per_event = (
         np.exp(-np.outer(gap, np.exp(_LOG_NODES))),
-        1.0 * (gap > 0),
+        np.searchsorted(time, time, side="right"),
         excess[members] - centre,
         np.ones(len(time)),
         1.0 * scored,
@@ -232,15 +233,9 @@ def _natural(x: Array, days: Array) -> Array:
 def _loss_and_gradient(x: Array, cell: _Cell) -> Array:
     mu, k, a, c, p = _natural(x, cell.days)
     size = cell.parent * k * jnp.exp(a * cell.magnitude)
-
-    def advance(carry: tuple, event: tuple) -> tuple:
-        # Events wait in `tied` until time moves on, so that they do not excite each other.
-        (decayed, tied), (decay, later, own) = carry, event
-        decayed = decay * (decayed + later * tied)
-        return (decayed, (1 - later) * tied + own), decayed
-
-    start = jnp.zeros(len(_LOG_NODES)), jnp.zeros(())
-    decayed: Array = jax.lax.scan(advance, start, (cell.decay, cell.later, size))[1]
+    # Events count from when time next moves on, so that those tied do not excite each other.
+    released = jnp.zeros_like(size).at[cell.next_later].add(size, mode="drop")
+    decayed = decayed_sums(cell.decay, released[:, None])
     nodes = _NODE_SPACING * jnp.exp(p * _LOG_NODES - c * np.exp(_LOG_NODES) - gammaln(p))
     expected = mu * cell.days + size @ _omori_integral(cell.to_edges, c, p) @ cell.edge_sign
     return expected - cell.scored @ jnp.log(mu + decayed @ nodes)
