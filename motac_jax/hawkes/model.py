@@ -40,7 +40,8 @@ from motac_jax.support.arrays import (
     with_fields,
 )
 from motac_jax.support.errors import DataWarning, InputError
-from motac_jax.support.limits import check_limit, check_memory
+from motac_jax.support.hardware import check_device_memory
+from motac_jax.support.limits import check_limit
 
 
 class Simulation(NamedTuple):
@@ -298,7 +299,7 @@ def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Arra
     """The counts of each of the `types` of a `whole` model, starting from no history."""
     steps, n_cells = whole_number("steps", steps), len(types) * types[0].substrate.n_cells
     check_limit("steps", steps, "simulate fewer")
-    check_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
+    check_device_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
     processes = [process_over(model, None, 0, steps) for model in types]
     counts = paths.simulate(processes, layout_of(types[0]), steps, key)
     if not is_traced(counts) and (first := np.asarray(counts[0])[0])[-1] < 0:

@@ -22,10 +22,10 @@ from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import PathPlan, exact_path_bytes
+from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_bytes
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import ConvergenceWarning, InputError
-from motac_jax.support.limits import check_memory
+from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.printing import printable
 from motac_jax.support.progress import advance
 
@@ -106,7 +106,8 @@ def recover(
     needed = size * (
         120 * entries + exact_path_bytes(model, steps, coupled=bool(fitting.mu_laplacian))
     )
-    check_memory("the sweep", needed, "lower chunk_size, steps or cells", capacity=mesh.memory)
+    remedy, on_host = "lower chunk_size, steps or cells", len(points) * arranged_bytes(model, steps)
+    check_device_memory("the sweep", needed, remedy, devices=mesh.devices, on_host=on_host)
 
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])

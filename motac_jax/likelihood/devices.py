@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import host_memory
+from motac_jax.support.hardware import default_device, device_memory
 
 T = TypeVar("T")
 
@@ -28,8 +28,7 @@ class DeviceMesh:
     def of(cls, devices: Sequence[Any] | None) -> "DeviceMesh":
         """The given devices, or the default one."""
         if devices is None:
-            default = jax.config.jax_default_device  # type: ignore[attr-defined]
-            return cls((default if isinstance(default, jax.Device) else jax.local_devices()[0],))
+            return cls((default_device(),))
         if not (isinstance(devices, Sequence) and devices and isinstance(devices[0], jax.Device)):
             raise InputError(
                 f"devices is a list of JAX devices, not {devices!r}; try jax.devices()"
@@ -39,7 +38,8 @@ class DeviceMesh:
     @staticmethod
     def find(addresses: Sequence[tuple[str, int]]) -> list[Any] | None:
         """The devices at these `addresses`, if this process has them all."""
-        here = {(device.platform, device.id): device for device in jax.devices()}
+        everywhere = [*jax.devices(), *jax.devices(default_device().platform)]
+        here = {(device.platform, device.id): device for device in everywhere}
         return [here[each] for each in addresses] if here.keys() >= set(addresses) else None
 
     @property
@@ -59,11 +59,8 @@ class DeviceMesh:
 
     @property
     def memory(self) -> int:
-        """Bytes on all the devices together. The CPU devices of one process share theirs."""
-        if self.is_cpu:
-            return host_memory() * len({device.process_index for device in self.devices})
-        stats = self._local()[0].memory_stats() or {}
-        return stats.get("bytes_limit", host_memory()) * self.size
+        """Bytes on all the devices together."""
+        return device_memory(self.devices)
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

@@ -18,7 +18,7 @@ from motac_jax.likelihood.interpolation import Nodes, choose_nodes
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import STEP_WIDTH
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import check_memory
+from motac_jax.support.hardware import check_device_memory
 
 _SMALLER = (
     "use larger cells (--cell-size), a longer step (--step), a shorter cutoff (--cutoff), "
@@ -84,20 +84,23 @@ EXACT = PathPlan("tiles")
 """For checking an answer: it takes the least arranging."""
 
 
+def arranged_bytes(model: RoadHawkes, steps: int) -> float:
+    """An estimate of the tiles and the counts, which are arranged on the host."""
+    return model.substrate.n_cells * (72 * most_neighbours(model.substrate) + 8 * steps)
+
+
 def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     """An estimate of the memory that the tile path needs; every fit ends on it.
 
     Cells are `coupled` if they are solved together, which holds all their observations at once.
     """
-    n_cells = model.substrate.n_cells
-    entries, blocks = n_cells * steps, 3 * n_cells * most_neighbours(model.substrate)
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
     n_others = np.size(alpha_of(model)) - 1
     dense = 5 * coupled + 3 * tables + 3 * bool(tables) + n_others
     if model.drift is not None:
         n_terms = len(terms_among(n_others).terms)
         dense += 10 + n_terms * (model.family.dispersion is not None or tables > 0)
-    return 24 * blocks + entries * 8 * (1 + dense)
+    return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 
 def refuse_if_too_large(
@@ -108,7 +111,8 @@ def refuse_if_too_large(
     size = at_once * exact_path_bytes(model, steps, coupled=coupled)
     remedy = "drop mu_laplacian, " * coupled + "use --no-drift, " * (model.drift is not None)
     remedy = "lower chunk_size, " * (at_once > 1) + remedy
-    check_memory(job, size, remedy + _SMALLER, capacity=mesh.memory)
+    on_host = at_once * arranged_bytes(model, steps)
+    check_device_memory(job, size, remedy + _SMALLER, devices=mesh.devices, on_host=on_host)
 
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:
@@ -133,8 +137,8 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
             raise InputError("the kernel is too sharp to interpolate; use path='auto'")
         return exact
     if forced:
-        size, memory = _basis_cost(work, len(nodes.seconds))[1], work.partition.mesh.memory
-        check_memory("the basis path", size, "use path='auto'", capacity=memory)
+        size, devices = _basis_cost(work, len(nodes.seconds))[1], work.partition.mesh.devices
+        check_device_memory("the basis path", size, "use path='auto'", devices=devices, on_host=0)
     wanted = forced or basis_is_worthwhile(work, nodes)
     return PathPlan("basis", work.precision, nodes) if wanted else exact
 

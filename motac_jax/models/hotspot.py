@@ -17,7 +17,7 @@ from motac_jax.models.newton import Rows
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import Array, parameter, whole_number
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import check_memory
+from motac_jax.support.hardware import check_device_memory
 
 _NAME = "hotspot"
 _MEMORY_TAUS = 25  # a count older than this many time scales weighs under 2e-11
@@ -180,7 +180,7 @@ class HotspotForecaster:
         """Return a copy fitted to every observed step but the first."""
         steps = common.training_steps(_NAME, past, skip=1)
         n_bytes = 8 * past.values.size * (3 * len(self.taus_days) + 4)
-        check_memory(f"fitting {_NAME}", n_bytes, "use larger cells or a shorter history")
+        check_device_memory(f"fitting {_NAME}", n_bytes, "use larger cells or a shorter history")
         decayed = compute_hawkes_features(common.history_of(past).T, self._taus_steps(past))
         features = np.column_stack([decayed.pop(tau)[steps].ravel() for tau in list(decayed)])
         labels = (past.values.T[steps] > 0).ravel()

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.support.arrays import Array, in_float64
-from motac_jax.support.padding import padded
+from motac_jax.support.hardware import default_device
+from motac_jax.support.loops import pieces_at_once
+from motac_jax.support.padding import next_power, padded
 
 RowLoss = Callable[[Array, Array, Array], Array]
 """`loss(predictor, y, setting)`, elementwise and convex in the predictor."""
 
-_BLOCK = 2**14  # rows per call: one compiled shape, whatever the size of the data
+_BLOCK = 2**14  # rows per call on a CPU: one compiled shape, whatever the size of the data
 _MAX_HALVINGS = 40
 _TOLERANCE = 1e-13  # of the fall that a step promises, relative to the loss
 
@@ -32,12 +34,14 @@ class Rows:
     @in_float64
     def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
         self.n_columns = x.shape[1]
-        self._blocks = []
-        for start in range(0, len(y), _BLOCK):
-            at = slice(start, start + _BLOCK)
+        self._blocks, block = [], _BLOCK
+        if default_device().platform != "cpu":
+            block = pieces_at_once(max(next_power(len(y)), _BLOCK), 1 + self.n_columns)
+        for start in range(0, len(y), block):
+            at = slice(start, start + block)
             ones = np.ones(len(y[at]))
-            design = padded(np.column_stack([ones, x[at]]), _BLOCK)
-            outcome = padded(y[at].astype(np.float64), _BLOCK)
+            design = padded(np.column_stack([ones, x[at]]), block)
+            outcome = padded(y[at].astype(np.float64), block)
             self._blocks.append(jax.device_put((np.ascontiguousarray(design.T), outcome)))
 
     @in_float64

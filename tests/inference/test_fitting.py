@@ -214,7 +214,7 @@ def test_bad_options_are_named(town, options, message):
 
 
 def test_a_fit_that_cannot_fit_is_refused_at_once(town, monkeypatch):
-    monkeypatch.setattr("motac_jax.likelihood.devices.host_memory", lambda: 10_000)
+    monkeypatch.setattr("motac_jax.support.hardware.host_memory", lambda: 10_000)
     with pytest.raises(mj.TooLargeError, match=r"needs about .* GB.*--cell-size"):
         mj.fit(town.model(), town.y)
 

@@ -9,7 +9,7 @@ from motac_jax.data.counts import Counts
 from motac_jax.models import common
 from motac_jax.models.earthquakes.magnitudes import filled_magnitudes, typical_magnitude
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import check_memory
+from motac_jax.support.hardware import check_device_memory
 
 FEATURE_NAMES = (
     "count",
@@ -144,7 +144,9 @@ class Panel(NamedTuple):
 def training_panel(name: str, past: Counts, feature_set: str) -> Panel:
     """A row for each cell in each observed step after the first 12."""
     steps = common.training_steps(name, past, skip=HISTORY_STEPS)
-    check_memory(f"fitting {name}", 200 * past.values.size, "use larger cells or fewer steps")
+    check_device_memory(
+        f"fitting {name}", 200 * past.values.size, "use larger cells or fewer steps"
+    )
     typical = typical_magnitude(past)
     features = seismic_features(past, typical)[: FEATURE_SETS[feature_set]]
     x = features.T[steps].reshape(-1, len(features))

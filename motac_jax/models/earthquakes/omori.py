@@ -26,7 +26,7 @@ from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support import progress
 from motac_jax.support.arrays import Array, in_float64, whole_number
-from motac_jax.support.limits import check_memory
+from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.loops import decayed_sums
 from motac_jax.support.padding import next_power, padded
 
@@ -84,7 +84,7 @@ class OmoriForecaster:
         order = np.lexsort((line.time, line.cell))
         members = np.split(order, np.searchsorted(line.cell[order], np.arange(1, past.n_cells)))
         n_bytes = 256 * max(map(len, members)) * (len(_LOG_NODES) + len(line.edges))
-        check_memory(f"fitting {_NAME} to the busiest cell", n_bytes, "use smaller cells")
+        check_device_memory(f"fitting {_NAME} to the busiest cell", n_bytes, "use smaller cells")
 
         shape, mean = gamma_prior(totals, days)
         constant = (shape + totals) / (shape / mean + days)
