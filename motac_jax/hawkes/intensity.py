@@ -28,10 +28,27 @@ def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
 
 
 def kernel_matrix(kernel: Kernel, neighbours: Neighbours) -> BCOO:
-    """`W[j, k]`, batched by receiver so that a product gathers and never scatters."""
-    n_cells = len(neighbours.sources)
-    indices = jnp.asarray(neighbours.sources)[:, :, None]
-    return BCOO((weigh_padded(kernel, neighbours.seconds), indices), shape=(n_cells, n_cells))
+    """`W[j, k]`, batched by receiver so that a product gathers and never scatters.
+
+    With hubs the rows differ too much for that, and it is a plain list of entries.
+    """
+    n_cells, hubs = len(neighbours.sources), neighbours.hubs
+    weights, sources = weigh_padded(kernel, neighbours.seconds), jnp.asarray(neighbours.sources)
+    if hubs is None:
+        return BCOO((weights, sources[:, :, None]), shape=(n_cells, n_cells))
+    cells = jnp.arange(n_cells, dtype=sources.dtype)[:, None]
+    ends = (cells, sources), (hubs.cells[None, :], cells)
+    indices = jnp.hstack([jnp.stack(jnp.broadcast_arrays(*each), -1) for each in ends])
+    weights = jnp.hstack([weights, weigh_padded(kernel, hubs.seconds)])
+    return BCOO((weights.ravel(), indices.reshape(-1, 2)), shape=(n_cells, n_cells))
+
+
+def row_sums(kernel: Kernel, neighbours: Neighbours) -> jax.Array:
+    """`Σ_k W[j, k]`."""
+    sums, hubs = weigh_padded(kernel, neighbours.seconds).sum(1), neighbours.hubs
+    if hubs is None:
+        return sums
+    return sums.at[hubs.cells].add(weigh_padded(kernel, hubs.seconds).sum(0))
 
 
 class TiledMatrix(eqx.Module):
@@ -40,12 +57,15 @@ class TiledMatrix(eqx.Module):
     blocks: jax.Array
     sources: jax.Array
     place: jax.Array
+    hubs: tuple[jax.Array, jax.Array] | None
 
     def __init__(self, kernel: Kernel, tiles: Tiles, n_cells: int) -> None:
         self.blocks = weigh_padded(kernel, tiles.seconds).mT
         self.sources = tiles.sources
         slots = jnp.arange(tiles.cells.size)
         self.place = jnp.zeros(n_cells, int).at[tiles.cells.ravel()].set(slots, mode="drop")
+        hubs = tiles.hubs
+        self.hubs = None if hubs is None else (hubs.cells, weigh_padded(kernel, hubs.seconds).T)
 
     # Without the checkpoint, a gradient would keep room for what either platform's form saves.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -55,7 +75,10 @@ class TiledMatrix(eqx.Module):
 
         gathered = self.sources.shape[1] * h.size // len(h)
         tiles = map_pieces(product, (self.blocks, self.sources), gathered)
-        return tiles.reshape(-1, *h.shape[1:])[self.place]
+        felt = tiles.reshape(-1, *h.shape[1:])[self.place]
+        if self.hubs is None:
+            return felt
+        return felt.at[self.hubs[0]].add(jnp.matmul(self.hubs[1], h, precision="highest"))
 
 
 def scan_intensity(

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,13 +23,29 @@ NO_ROUTE = -1.0
 _TILE_CELLS = 32
 _ONE_TILE_UP_TO = 160
 _LANDMARKS = 4
+_NARROW = 32  # padding to this many neighbours more is never worth a hub
+
+
+class Hubs(eqx.Module):
+    """The few receivers with so many sources that padding all to their number would be dense.
+
+    In the rest of a layout, a hub has only itself as a source.
+
+    Attributes:
+        cells: `(hubs,)`.
+        seconds: From every other cell, `(cells, hubs)`.
+    """
+
+    cells: Array
+    seconds: Array
 
 
 class Neighbours(eqx.Module):
-    """Each receiver's sources and travel times, padded to `(cells, most neighbours)`."""
+    """Each receiver's sources and travel times, padded to `(cells, most neighbours)`, and hubs."""
 
     sources: Array
     seconds: Array
+    hubs: Hubs | None
 
 
 class Tiles(eqx.Module):
@@ -42,11 +58,13 @@ class Tiles(eqx.Module):
         cells: The receivers, `(tiles, size)`; padding is the number of cells.
         sources: `(tiles, sources)`.
         seconds: `(tiles, sources, size)`.
+        hubs: If there are any.
     """
 
     cells: Array
     sources: Array
     seconds: Array
+    hubs: Hubs | None
 
 
 @functools.lru_cache(maxsize=2)
@@ -65,14 +83,45 @@ def most_neighbours(substrate: Substrate) -> int:
     return int(np.diff(substrate.indptr).max())
 
 
+def padded_neighbours(substrate: Substrate) -> int:
+    """How many travel times `Neighbours` holds for each cell, with its padding and hubs."""
+    degrees = np.diff(substrate.indptr)
+    hubs = _outstanding(degrees)
+    return int(np.delete(degrees, hubs).max()) + len(hubs)
+
+
+def _outstanding(degrees: np.ndarray) -> np.ndarray:
+    """The cells to set apart as hubs, each at one number for every cell, if that saves half."""
+    widths = np.sort(degrees)[::-1] + np.arange(len(degrees))
+    best = widths.argmin()
+    pays = widths[0] > 2 * widths[best] + _NARROW
+    return np.flatnonzero(pays & (degrees > widths[best] - best))
+
+
+def _without_hubs(substrate: Substrate) -> tuple[sparse.csr_array, Hubs | None]:
+    """The travel times, less those that the hubs hold."""
+    times, n = substrate.travel_times(), substrate.n_cells
+    if not len(cells := _outstanding(np.diff(substrate.indptr))):
+        return times, None
+    receivers, sources = substrate.receivers, substrate.sources
+    theirs = np.isin(receivers, cells) & (receivers != sources)
+    seconds = np.full((n, len(cells)), NO_ROUTE)
+    seconds[sources[theirs], np.searchsorted(cells, receivers[theirs])] = times.data[theirs]
+    indptr = np.r_[0, np.cumsum(~theirs)][substrate.indptr]
+    rest = sparse.csr_array((times.data[~theirs], sources[~theirs], indptr), shape=(n, n))
+    return rest, Hubs(cells.astype(np.int32), seconds)
+
+
 @functools.lru_cache(maxsize=2)
 def neighbours_of(substrate: Substrate) -> Neighbours:
     """The substrate as padded rows."""
-    used = np.arange(most_neighbours(substrate)) < np.diff(substrate.indptr)[:, None]
+    times, hubs = _without_hubs(substrate)
+    degrees = np.diff(times.indptr)
+    used = np.arange(degrees.max()) < degrees[:, None]
     sources = np.repeat(np.arange(substrate.n_cells, dtype=np.int32)[:, None], used.shape[1], 1)
     seconds = np.full(used.shape, NO_ROUTE)
-    sources[used], seconds[used] = substrate.sources, substrate.seconds
-    return Neighbours(sources, seconds)
+    sources[used], seconds[used] = times.indices, times.data
+    return Neighbours(sources, seconds, hubs)
 
 
 @functools.lru_cache(maxsize=2)
@@ -81,9 +130,9 @@ def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
     n = substrate.n_cells
     size = -(-n // at_least) if n <= _ONE_TILE_UP_TO else _TILE_CELLS
     n_tiles = -(-n // size)
-    order = _nearby_order(substrate, size)
+    order, (times, hubs) = _nearby_order(substrate, size), _without_hubs(substrate)
     cells = np.append(order, np.full(n_tiles * size - n, n)).astype(np.int32).reshape(-1, size)
-    rows = substrate.travel_times()[order]
+    rows = times[order]
     bounds = rows.indptr[np.minimum(np.arange(n_tiles + 1) * size, n)]
     shared = [np.unique(rows.indices[bounds[i] : bounds[i + 1]]) for i in range(n_tiles)]
     width = min(capacity(("sources", n), max(map(len, shared))), n)
@@ -96,7 +145,7 @@ def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
         sources[i, : len(own)], sources[i, len(own) :] = own, own[-1]
         column[own] = np.arange(len(own))
         seconds[i, column[rows.indices[at]], row[at]] = rows.data[at]
-    return Tiles(cells, sources, seconds)
+    return Tiles(cells, sources, seconds, hubs)
 
 
 def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
@@ -110,6 +159,10 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
         return np.arange(n)
     graph = sparse.csr_array(substrate.travel_times())
     graph.data += 1e-3 * reach_of(substrate).near
+    degrees = np.diff(graph.indptr), np.bincount(graph.indices)
+    if len(hubs := np.union1d(*map(_outstanding, degrees))):  # through one, all cells are near
+        graph.data[np.isin(substrate.receivers, hubs) | np.isin(substrate.sources, hubs)] = 0
+        graph.eliminate_zeros()
     _, piece = csgraph.connected_components(graph, directed=False)
     last_of_piece = np.cumsum(np.bincount(piece)) - 1
     places, remoteness = [], -np.arange(n, dtype=np.float64)
@@ -142,15 +195,19 @@ def retimed(
     layout = arrange(substrate)
     if seconds is None:
         return layout
-    receivers: Array = np.arange(substrate.n_cells)[:, None]
-    sources = layout.sources
+    n, hubs = np.int64(substrate.n_cells), layout.hubs
+    pairs, cells = substrate.receivers * n + substrate.sources, np.arange(n)[:, None]
+
+    def changed(part: Any, receivers: Array, sources: Array) -> Any:
+        new = seconds[np.minimum(np.searchsorted(pairs, receivers * n + sources), len(pairs) - 1)]
+        is_route = (part.seconds >= 0) & jnp.isfinite(new)
+        return with_fields(part, seconds=jnp.where(is_route, new, NO_ROUTE))
+
+    if hubs is not None:
+        layout = with_fields(layout, hubs=changed(hubs, hubs.cells[None, :], cells))
     if isinstance(layout, Tiles):
-        receivers, sources = layout.cells[:, None, :], sources[:, :, None]
-    n = np.int64(substrate.n_cells)
-    entry = np.searchsorted(substrate.receivers * n + substrate.sources, receivers * n + sources)
-    new = seconds[np.minimum(entry, len(seconds) - 1)]
-    is_route = (layout.seconds >= 0) & jnp.isfinite(new)
-    return with_fields(layout, seconds=jnp.where(is_route, new, NO_ROUTE))
+        return changed(layout, layout.cells[:, None, :], layout.sources[:, :, None])
+    return changed(layout, cells, layout.sources)
 
 
 def with_seconds(substrate: Substrate, seconds: np.ndarray) -> Substrate:

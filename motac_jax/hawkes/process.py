@@ -18,8 +18,8 @@ from motac_jax.hawkes.intensity import (
     Forward,
     TiledMatrix,
     kernel_matrix,
+    row_sums,
     scan_intensity,
-    weigh_padded,
 )
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import Lags
@@ -154,5 +154,5 @@ class Process(eqx.Module):
     @compiled
     def branching_bound(self, neighbours: Neighbours) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`, in the shape of α."""
-        widest = weigh_padded(self.kernel, neighbours.seconds).sum(1).max()
+        widest = row_sums(self.kernel, neighbours).max()
         return self.alpha * self.lags.weights.sum() * widest

@@ -18,6 +18,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.kernels import Kernel, weigh
 from motac_jax.hawkes.lags import history
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms
+from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
@@ -110,12 +111,16 @@ class BasisPath(FastPath):
 
 
 class Unprojected(eqx.Module):
-    """What one device needs in order to build its `BasisPath`; sources are rows of `counts`."""
+    """What one device needs in order to build its `BasisPath`; sources are rows of `counts`.
+
+    If there are hubs, `counts` starts with every cell's row, in order.
+    """
 
     counts: Array
     sources: Array
     seconds: Array
     events: Packs
+    hubs: HubRows | None
     live: Array
     design: Design
 
@@ -127,6 +132,9 @@ class Unprojected(eqx.Module):
         width, flat = table.shape[1], table.ravel()
         index_type = jnp.int32 if table.size < 2**31 else jnp.int64
         gather = lax.GatherDimensionNumbers((3,), (), (0,))
+        if (hubs := self.hubs) is not None:
+            hub_basis, n_cells = nodes.basis(hubs.seconds), len(hubs.seconds)
+            at_hubs = jnp.einsum("khb,kt->hbt", hub_basis, table[:n_cells], precision="highest")
 
         def add_chunk(packs: int, chunk: Array, features: jax.Array) -> jax.Array:
             # A last chunk that would overrun is moved back, in the reading and the writing alike.
@@ -138,6 +146,10 @@ class Unprojected(eqx.Module):
             )
             basis = nodes.basis(self.seconds[cell])
             part = jnp.einsum("pekc,pkb->bcep", seen.astype(float), basis, precision="highest")
+            if hubs is not None:
+                columns = step[None] + jnp.arange(channels)[:, None, None]
+                theirs = at_hubs.at[hubs.hub[cell][None, None], :, columns]
+                part += jnp.moveaxis(theirs.get(mode="fill", fill_value=0), -1, 0)
             part = part.reshape(-1, *step.shape).astype(dtype)
             return lax.dynamic_update_slice_in_dim(features, part, first, 2)
 
@@ -164,11 +176,16 @@ class Unprojected(eqx.Module):
             lambda: in_chunks(PACKS_PER_CHUNK), lambda: in_chunks(pieces_at_once(n_packs, held))
         )
         neighbourhoods, totals = map_pieces(cells, (self.sources, self.seconds), held, on_cpu=16)
+        totals = totals.sum(0)
+        if hubs is not None:
+            neighbourhoods += at_slots(hub_basis.sum(0), hubs.hub)
+            by_hub = jnp.einsum("khb,kc->hbc", hub_basis, summed[:n_cells], precision="highest")
+            totals += at_slots(by_hub, hubs.hub).sum(0).ravel()
         return BasisPath(
             nodes=nodes.seconds,
             events=self.events,
             features=features.reshape(len(features), -1),
-            totals=totals.sum(0),
+            totals=totals,
             neighbourhoods=neighbourhoods,
             live=self.live,
             design=self.design,

@@ -1,6 +1,7 @@
 """Arranging the counts for a path, and dealing them out to devices. NumPy, once per fit."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
 from motac_jax.likelihood.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.hubs import HubRows
 from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import CountTable, EventList
 from motac_jax.likelihood.scored import ScoredCounts
@@ -107,6 +109,8 @@ class Partition:
     def read(self) -> np.ndarray:
         """The cells whose counts each device reads: its own and their sources, then padding."""
         n = len(self.y)
+        if self.tiles.hubs is not None:
+            return np.tile(np.arange(n + 1), (self.mesh.size, 1))
         read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self._tile_index]
         most = max(map(len, read))
         return np.stack([padded(cells, most, repeat=True) for cells in read])
@@ -127,9 +131,6 @@ class Partition:
         kind = (self.cells.shape, len(self.scored))
         return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
 
-    def _sources_of(self, tile: int) -> np.ndarray:
-        return np.unique(self.tiles.sources[tile])
-
     @functools.cached_property
     def busiest_tile(self) -> int:
         """The most non-zero counts among one tile's sources."""
@@ -140,7 +141,8 @@ class Partition:
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
         """An exact path."""
         table = table_per_cell(self.data.scored_counts) if per_cell_kappa else None
-        packed, events = (self._sparse_counts(), self._event_lists()) if sparse else (None, None)
+        packed = self._packed("tiles", map(np.unique, self.tiles.sources)) if sparse else None
+        events = self._event_lists() if sparse else None
 
         def piece(device: int) -> TilePath:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
@@ -157,11 +159,21 @@ class Partition:
                 events=jax.tree.map(lambda part: part[device], events),
                 seen=self._seen(cells),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
+                hubs=self._hubs(device, sparse=sparse),
                 dtype=dtype,
                 **self._common(device),
             )
 
         return self.mesh.place(piece)
+
+    def _hubs(self, device: int, *, sparse: bool) -> HubRows | None:
+        if (hubs := self.tiles.hubs) is None:
+            return None
+        n = len(self.y)
+        hub = np.full(n + 1, len(hubs.cells), np.int32)
+        hub[hubs.cells] = np.arange(len(hubs.cells))
+        sources = self._packed("hubs", [np.arange(n)]) if sparse else np.arange(n)[None]
+        return HubRows(hubs.seconds, jax.tree.map(lambda x: x[0], sources), hub[self.cells[device]])
 
     def _seen(self, cells: np.ndarray) -> np.ndarray | None:
         if len(mask := self.data.mask) == 1:
@@ -183,15 +195,16 @@ class Partition:
         )
         return EventList(step, slot, y)
 
-    def _sparse_counts(self) -> SparseCounts:
-        """Every tile's, stacked."""
-        sources = map(self._sources_of, range(len(self.tiles.cells)))
+    def _packed(self, whose: str, sources: Iterable[np.ndarray]) -> SparseCounts:
+        """The counts of each group of `sources`, stacked."""
         tiles = [SparseCounts.of(self.exciting[cells]) for cells in sources]
 
         def stacked(name: str) -> Packs:
             packs = [getattr(tile, name) for tile in tiles]
-            most, kind = max(len(p.row) for p in packs), (name, self.cells.shape, len(self.scored))
-            room = capacity(kind, most, most * self.growth)
+            most = max(len(p.row) for p in packs)
+            room = capacity(
+                (whose, name, self.cells.shape, len(self.scored)), most, most * self.growth
+            )
             return jax.tree.map(
                 lambda *parts: np.stack([padded(x, room, -1) for x in parts]), *packs
             )
@@ -209,6 +222,7 @@ class Partition:
                 sources=self._as_rows(device, take_rows(neighbours.sources, cells, len(self.y))),
                 seconds=take_rows(neighbours.seconds, cells, NO_ROUTE),
                 events=self._events(cells),
+                hubs=self._hubs(device, sparse=False),
                 **self._common(device),
             )
 

@@ -8,7 +8,7 @@ import numpy as np
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.drift import terms_among
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.layout import most_neighbours
+from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import as_part
 from motac_jax.likelihood.basis import EVENT_WIDTH
@@ -86,7 +86,7 @@ EXACT = PathPlan("tiles")
 
 def arranged_bytes(model: RoadHawkes, steps: int) -> float:
     """An estimate of the tiles and the counts, which are arranged on the host."""
-    return model.substrate.n_cells * (72 * most_neighbours(model.substrate) + 8 * steps)
+    return model.substrate.n_cells * (72 * padded_neighbours(model.substrate) + 8 * steps)
 
 
 def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
@@ -97,6 +97,7 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
     n_others = np.size(alpha_of(model)) - 1
     dense = 5 * coupled + 3 * tables + 3 * bool(tables) + n_others
+    dense += padded_neighbours(model.substrate) < most_neighbours(model.substrate)  # for hubs
     if model.drift is not None:
         n_terms = len(terms_among(n_others).terms)
         dense += 10 + n_terms * (model.family.dispersion is not None or tables > 0)
@@ -191,7 +192,7 @@ def _basis_cost(work: Workload, n_nodes: int) -> tuple[float, float]:
     features, entries = histories * n_nodes, partition.cells.size * len(partition.scored)
     projecting = _PER_GATHER * histories / np.sqrt(channels) + 4 * _arithmetic(work) * features
     time = (
-        most_neighbours(partition.data.substrate) * projecting
+        padded_neighbours(partition.data.substrate) * projecting
         + work.evaluations * _PER_FEATURE * features
     )
     table = entries * (8 if channels == 1 else 4)

@@ -4,6 +4,7 @@ A tile's counts are spread in space first and in time second, so the counts stay
 of size cells by steps is held in floating point, and fitted lags cost little more than fixed ones.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,17 +18,27 @@ from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms
+from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, spread
 from motac_jax.support.arrays import Array, with_fields
 
 
 class _Common(eqx.Module):
-    """What every chunk reads. Its `terms` have nothing that varies by cell."""
+    """What every chunk reads. Its `terms` have nothing that varies by cell.
+
+    `at_hubs` is their `α W y`, `(hubs, steps)`.
+    """
 
     terms: Terms
     counts: Array | None
+    at_hubs: Array | None
     dtype: str = eqx.field(static=True)
+
+    def spread(self, steps: int, seconds: Array, sources: Array | SparseCounts) -> jax.Array:
+        """`α W y` on one tile, `(steps, receivers)`."""
+        block = weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
+        return spread(block, sources, jnp.asarray(self.terms.alpha, self.dtype), self.counts, steps)
 
 
 class _Chunk(eqx.Module):
@@ -37,6 +48,7 @@ class _Chunk(eqx.Module):
     sources: Array | SparseCounts
     y: Array
     events: EventList | None
+    hub: Array | None
     live: Array
     seen: Array | None
     table: CountTable | None
@@ -45,17 +57,13 @@ class _Chunk(eqx.Module):
 
     def spread(self, common: _Common) -> jax.Array:
         """`α W y`, `(steps, cells in the chunk)`."""
-        blocks = weigh_padded(common.terms.kernel, self.seconds)
-        tiles, steps = (blocks.astype(common.dtype), self.sources), self.y.shape[1]
-
-        def one(tile: tuple[jax.Array, Any]) -> jax.Array:
-            return spread(
-                *tile, jnp.asarray(common.terms.alpha, common.dtype), common.counts, steps
-            )
-
-        if len(blocks) == 1:  # a plain product is quicker than a batch of one
-            return one(jax.tree.map(lambda x: x[0], tiles))
-        return jax.vmap(one, out_axes=1)(tiles).reshape(steps, -1)
+        steps = self.y.shape[1]
+        tiles, one = (self.seconds, self.sources), functools.partial(common.spread, steps)
+        if len(self.seconds) == 1:  # a plain product is quicker than a batch of one
+            felt = one(*jax.tree.map(lambda x: x[0], tiles))
+        else:
+            felt = jax.vmap(one, out_axes=1)(*tiles).reshape(steps, -1)
+        return felt if common.at_hubs is None else felt + at_slots(common.at_hubs, self.hub).T
 
     def excitation(self, common: _Common) -> jax.Array:
         """`α W h` times each step's entry of `scored`."""
@@ -83,6 +91,7 @@ class TilePath(FastPath):
         events: On the sparse path, those above zero, `(chunks, events)`.
         seen: `(slots, steps)`, true for a scored count, if that differs between cells.
         table: Each cell's counts, when κ is per cell.
+        hubs: If the substrate has any.
         dtype: The type of the products.
     """
 
@@ -95,6 +104,7 @@ class TilePath(FastPath):
     design: Design
     seen: Array | None
     table: CountTable | None
+    hubs: HubRows | None
     dtype: str = eqx.field(static=True)
 
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
@@ -104,7 +114,10 @@ class TilePath(FastPath):
             return weights.sum(-2), lax.stop_gradient(weights).min()
 
         sums, least = lax.map(chunk, self.seconds)
-        return sums.ravel(), least.min()
+        if self.hubs is None:
+            return sums.ravel(), least.min()
+        at_hubs, theirs = chunk(self.hubs.seconds)
+        return sums.ravel() + at_slots(at_hubs, self.hubs.hub), jnp.minimum(least.min(), theirs)
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         seen = cell_factor if self.seen is None else cell_factor * self.seen
@@ -144,10 +157,15 @@ class TilePath(FastPath):
 
     def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
         """What every chunk reads, and the chunks, stacked."""
-        own = self.live, self.seen, self.table, terms.cell_factor, terms.exposure
+        hubs, hub = self.hubs, None if self.hubs is None else self.hubs.hub
+        own = hub, self.live, self.seen, self.table, terms.cell_factor, terms.exposure
         shared = with_fields(terms, cell_factor=None, exposure=None)
         chunks = _Chunk(self.seconds, self.sources, self.y, self.events, *self._chunked(own))
-        return _Common(shared, self.counts, self.dtype), chunks
+        common = _Common(shared, self.counts, None, self.dtype)
+        if hubs is None:
+            return common, chunks
+        at_hubs = common.spread(self.y.shape[2], hubs.seconds, hubs.sources).T
+        return with_fields(common, at_hubs=at_hubs), chunks
 
 
 def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:
