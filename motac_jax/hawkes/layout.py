@@ -100,7 +100,7 @@ def _outstanding(degrees: np.ndarray) -> np.ndarray:
 
 def _without_hubs(substrate: Substrate) -> tuple[sparse.csr_array, Hubs | None]:
     """The travel times, less those that the hubs hold."""
-    times, n = substrate.travel_times(), substrate.n_cells
+    times, n = _matrix(substrate, substrate.seconds), substrate.n_cells
     if not len(cells := _outstanding(np.diff(substrate.indptr))):
         return times, None
     receivers, sources = substrate.receivers, substrate.sources
@@ -157,18 +157,14 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
     n = substrate.n_cells
     if n <= _ONE_TILE_UP_TO:
         return np.arange(n)
-    graph = sparse.csr_array(substrate.travel_times())
-    graph.data += 1e-3 * reach_of(substrate).near
-    degrees = np.diff(graph.indptr), np.bincount(graph.indices)
-    if len(hubs := np.union1d(*map(_outstanding, degrees))):  # through one, all cells are near
-        graph.data[np.isin(substrate.receivers, hubs) | np.isin(substrate.sources, hubs)] = 0
-        graph.eliminate_zeros()
-    _, piece = csgraph.connected_components(graph, directed=False)
+    graph = _links(substrate)
+    # The links run both ways already. Told so, SciPy would transpose them for every search.
+    _, piece = csgraph.connected_components(graph, connection="strong")
     last_of_piece = np.cumsum(np.bincount(piece)) - 1
     places, remoteness = [], -np.arange(n, dtype=np.float64)
     for i in range(_LANDMARKS):
         landmarks = np.lexsort((remoteness, piece))[last_of_piece]
-        times = csgraph.dijkstra(graph, directed=False, indices=landmarks, min_only=True)
+        times = csgraph.dijkstra(graph, indices=landmarks, min_only=True)
         remoteness = np.minimum(remoteness, times) if i else times
         places.append(times)
     points = np.column_stack([*places, piece * 2 * np.max(places)])
@@ -183,6 +179,24 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
             middle = start + -(-(stop - start) // size) // 2 * size
             spans += [(start, middle), (middle, stop)]
     return order
+
+
+def _links(substrate: Substrate) -> sparse.csr_array:
+    """Each pair's shorter time, above 0 and both ways. Hubs have none: they make all cells near."""
+    speeds = 1 / np.add(substrate.seconds, 1e-3 * reach_of(substrate).near, dtype=np.float32)
+    degrees = np.diff(substrate.indptr), np.bincount(substrate.sources)
+    if len(hubs := np.union1d(*map(_outstanding, degrees))):
+        speeds[np.isin(substrate.receivers, hubs) | np.isin(substrate.sources, hubs)] = 0
+    one_way = _matrix(substrate, speeds)
+    links = one_way.maximum(one_way.T)
+    links.data = np.reciprocal(links.data, dtype=np.float64)
+    return links
+
+
+def _matrix(substrate: Substrate, entries: np.ndarray) -> sparse.csr_array:
+    """A value for each of the substrate's entries, with no copy made."""
+    shape, indptr = (substrate.n_cells,) * 2, substrate.indptr.astype(substrate.sources.dtype)
+    return sparse.csr_array((entries, substrate.sources, indptr), shape=shape)
 
 
 Layout = TypeVar("Layout", Neighbours, Tiles)

@@ -16,7 +16,7 @@ from motac_jax.likelihood.hubs import HubRows
 from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import CountTable, EventList
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero
+from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row, row_blocks
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import compiled
 from motac_jax.support.padding import capacity, padded, take_rows
@@ -123,7 +123,7 @@ class Partition:
     @functools.cached_property
     def event_packs(self) -> int:
         """How many packs of events each device makes room for on the basis path."""
-        events = take_rows(np.count_nonzero(self.data.scored_counts, axis=1), self.cells)
+        events = take_rows(nonzero_by_row(self.data.scored_counts), self.cells)
         needed, expected = (
             np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
             for n in (events, events * self.growth)
@@ -135,7 +135,7 @@ class Partition:
     def busiest_tile(self) -> int:
         """The most non-zero counts among one tile's sources."""
         sources = self.tiles.sources
-        events = np.count_nonzero(self.exciting.reshape(len(self.y), -1), axis=1)
+        events = nonzero_by_row(self.exciting)
         return int((events[sources] * (np.diff(sources, prepend=-1) > 0)).sum(1).max())
 
     def tile_path(self, dtype: str, *, per_cell_kappa: bool, sparse: bool) -> TilePath:
@@ -243,7 +243,11 @@ class Partition:
         return {"live": cells < len(self.y), "design": design}
 
     def _events(self, cells: np.ndarray) -> Packs:
-        packs = Packs.of(*nonzero(take_rows(self.data.scored_counts, cells)), EVENT_WIDTH)
+        y, parts = self.data.scored_counts, []
+        for slots in row_blocks(len(cells), y.shape[1]):
+            row, step, value = nonzero(take_rows(y, cells[slots]))
+            parts.append(Packs.of(row + slots.start, step, value, EVENT_WIDTH))
+        packs = jax.tree.map(lambda *each: np.concatenate(each, -1), *parts)
         longer = jax.tree.map(lambda part: padded(part, self.event_packs, -1), packs)
         longer.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
         return longer

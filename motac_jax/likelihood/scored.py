@@ -12,6 +12,7 @@ from motac_jax.hawkes.baseline import Design, dated, design_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
+from motac_jax.likelihood.spreading import row_blocks
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.padding import capacity, padded
 
@@ -101,7 +102,9 @@ class ScoredCounts:
     @functools.cached_property
     def table(self) -> CountTable:
         """The distinct scored counts of all cells together."""
-        values, times = np.unique(self.scored_counts[self.scored_counts > 0], return_counts=True)
+        y = self.scored_counts
+        positive = np.concatenate([y[rows][y[rows] > 0] for rows in row_blocks(*y.shape)])
+        values, times = np.unique(positive, return_counts=True)
         room = capacity("counts", max(len(values), 64))
         return CountTable(*(padded(column.astype(float), room) for column in (values, times)))
 

@@ -9,10 +9,23 @@ from motac_jax.hawkes.cross import common, exciting
 from motac_jax.support.arrays import Array
 
 STEP_WIDTH, SOURCE_WIDTH = 12, 16
+_BLOCK_ENTRIES = 2**21
 
 
 def _rows(table: Array, index: Array) -> jax.Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_blocks(n_rows: int, width: int) -> list[slice]:
+    """Runs of rows, so short that the work on each reuses the memory of the last."""
+    rows = max(1, _BLOCK_ENTRIES // width)
+    return [slice(first, first + rows) for first in range(0, n_rows, rows)]
+
+
+def nonzero_by_row(y: np.ndarray) -> np.ndarray:
+    """How many counts are not zero, over all axes but the first."""
+    y = y.reshape(len(y), -1)
+    return np.concatenate([np.count_nonzero(y[rows], 1) for rows in row_blocks(*y.shape)])
 
 
 def nonzero(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

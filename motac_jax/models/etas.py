@@ -208,8 +208,8 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
         return (sums, n_background.at[cell].add(children * background), totals), background
 
     def in_blocks() -> tuple:
-        end, background = jax.lax.scan(functools.partial(expect, _sums_in_turn), start, blocks)
-        return end, background.ravel()
+        found: tuple = jax.lax.scan(functools.partial(expect, _sums_in_turn), start, blocks)
+        return found[0], found[1].ravel()
 
     start = (jnp.zeros(()), jnp.zeros(())), jnp.zeros_like(mu), jnp.zeros(3)
     blocks = events.cell, events.gap, events.previous, events.children

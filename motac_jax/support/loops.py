@@ -60,7 +60,11 @@ def _backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Non
     return None, _decayed_sums(decay, slope, reverse=True).sum(broadcast, keepdims=True)
 
 
-decayed_sums.defvjp(lambda *given: (_decayed_sums(*given, reverse=False), given), _backward)
+def _forward(decay: jax.Array, added: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    return _decayed_sums(decay, added, reverse=False), (decay, added)
+
+
+decayed_sums.defvjp(_forward, _backward)
 
 
 @functools.partial(jax.jit, static_argnames="reverse")

@@ -1,10 +1,13 @@
 """Padding arrays to sizes that repeat, so that similar data reuses what JAX has compiled."""
 
+import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+
+_ALIGNMENT = 64
 
 _given: dict[Hashable, list[int]] = defaultdict(list)
 
@@ -36,7 +39,7 @@ def padded(array: np.ndarray, length: int, axis: int = 0, *, repeat: bool = Fals
     if used == length:
         return array
     shape[axis] = length
-    longer = np.zeros(shape, array.dtype)
+    longer = _aligned_zeros(shape, array.dtype)
     view, given = longer.swapaxes(0, axis), array.swapaxes(0, axis)
     view[:used] = given
     if repeat:
@@ -46,6 +49,17 @@ def padded(array: np.ndarray, length: int, axis: int = 0, *, repeat: bool = Fals
 
 def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
     """`array[index]`, where the index `len(array)` marks padding and gives `fill`."""
-    rows = array[np.minimum(index, len(array) - 1)]
+    rows = _aligned_zeros((*index.shape, *array.shape[1:]), array.dtype)
+    if array.flags.c_contiguous:  # `take` would first copy any other
+        array.take(index, 0, rows, "clip")
+    else:
+        rows[:] = array[np.minimum(index, len(array) - 1)]
     rows[index == len(array)] = fill
     return rows
+
+
+def _aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """Zeros at an address where JAX on a CPU uses them in place; elsewhere it makes a copy."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    room = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _ALIGNMENT)
