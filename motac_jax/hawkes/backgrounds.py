@@ -83,7 +83,7 @@ class Learning(BackgroundScan):
 
     def start(self, paths: tuple[int, ...]) -> tuple[Tracker, jax.Array]:
         n_cells = len(self.around.row_sums[0])
-        return Tracker.blank(self.drift, n_cells, n_cells), jnp.zeros(n_cells)
+        return Tracker.blank(self.drift, n_cells), jnp.zeros(n_cells)
 
     def rate(self, state: tuple[Tracker, jax.Array], now: Any) -> jax.Array:
         (tracker, surplus), (factor, exposure, gains, _, phase, _) = state, now

@@ -22,6 +22,7 @@ from motac_jax.support.arrays import (
     with_fields,
 )
 from motac_jax.support.errors import InputError
+from motac_jax.support.products import combine
 
 OverCells = Callable[[Array], Array]
 """Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
@@ -178,14 +179,15 @@ class Tracker(eqx.Module):
     others: Array | None
 
     @classmethod
-    def blank(cls, drift: Drift, n_slots: int, n_cells: Array) -> "Tracker":
-        """Before the first step, for `n_slots` of the `n_cells`."""
-        ones, windows = jnp.ones(len(MEMORIES)), 1 + drift.period
-        local = jnp.full((3, N_LOCAL, n_slots), drift.prior_rate, ones.dtype)
+    def blank(cls, drift: Drift, n_cells: int) -> "Tracker":
+        """Before the first step."""
+        xp = namespace(drift)
+        ones, windows = xp.ones(len(MEMORIES)), 1 + drift.period
+        local = xp.full((3, N_LOCAL, n_cells), drift.prior_rate, ones.dtype)
         recent = Sums(local, ones * drift.prior_rate * n_cells, ones)
-        long_run = Sums(jnp.zeros((3, windows, n_slots)), *jnp.zeros((2, windows)))
+        long_run = Sums(xp.zeros((3, windows, n_cells)), *xp.zeros((2, windows)))
         n_others = term_table(len(drift.weights)).n_others
-        return cls(recent, long_run, jnp.zeros((n_others, n_slots)) if n_others else None)
+        return cls(recent, long_run, xp.zeros((n_others, n_cells)) if n_others else None)
 
     def after(
         self, local: Array, area: Array, recorded: Array, phase: Array, others: Array | None
@@ -197,16 +199,17 @@ class Tracker(eqx.Module):
         others = None if others is None else self.others + recorded * others
         return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
-    def terms(
-        self, drift: Drift, phase: Array, total: OverCells = over_cells
-    ) -> tuple[list[Array], Array]:
-        """The rates `(terms, cells)` of each window, and the area's levels `(MEMORIES, 1)`."""
+    def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
+        """The rates `(terms, cells)` of each window, and the area's levels `(MEMORIES, 1)`.
+
+        In NumPy, every array may have an axis of steps before its cells, or before an axis of 1.
+        """
         xp, recent, past = namespace(self, drift), self.recent, self.long_run
         prior_steps = drift.prior_events / drift.prior_rate
         cell, near, wide = (drift.prior_events + past.local[:, 0]) / (prior_steps + past.steps[0])
-        area, root = total(xp.stack([cell, xp.sqrt(cell)]))
+        area, root = over_cells(xp.stack([cell, xp.sqrt(cell)]))
         flat = xp.sqrt(cell) * (area / root)
-        levels = (recent.area / recent.steps / area)[:, None]
+        levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
         groups = [[cell * level, flat * level] for level in levels]
         for i, at in enumerate(range(_FIRST_LOCAL, len(MEMORIES))):
@@ -217,7 +220,7 @@ class Tracker(eqx.Module):
         groups.append([cell, flat, near])
         if self.others is not None:
             maps = _OTHERS_PRIOR_EVENTS + self.others
-            maps *= (area / total(maps)[:, 0])[:, None]
+            maps *= area[None] / over_cells(maps)
             for group, memory, level in zip(groups, (*MEMORIES, None), (*levels, 1), strict=True):
                 group += [each * level for each in maps] * (memory in BORROWED)
 
@@ -259,15 +262,27 @@ def unexcited(
         Events, and the rate for each of them, whose product is the map. The second is the same in
         all cells if the factor is.
     """
-    xp, prior = namespace(drift, surplus, exposure, factor), drift.prior_events
-    events = prior + (surplus + xp.sqrt(surplus**2 + _ROUNDING_EVENTS**2)) / 2
-    each = xp.ones(events.shape[-1]).reshape((1,) * (events.ndim - 1) + (-1,))
-    n_cells = total(each)
+    events = unexcited_events(drift, surplus)
+    each = namespace(events).ones(events.shape[-1]).reshape((1,) * (events.ndim - 1) + (-1,))
+    return events, rate_of_each(drift, total(events), total(each), exposure, factor, total)
+
+
+def unexcited_events(drift: Drift, surplus: Array) -> Array:
+    """The first part of `unexcited`."""
+    root = namespace(drift, surplus).sqrt(surplus**2 + _ROUNDING_EVENTS**2)
+    return drift.prior_events + (surplus + root) / 2
+
+
+def rate_of_each(
+    drift: Drift, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
+) -> Array:
+    """The second part, given the `events` of all cells together."""
+    prior = drift.prior_events
     typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
     spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (
-        total(events) - prior * (n_cells - 1)
+        events - prior * (n_cells - 1)
     )
-    return events, factor / (prior * spacing + exposure + 1e-15)
+    return factor / (prior * spacing + exposure + 1e-15)
 
 
 def _unexcited_levels(gains: Array, levels: Array) -> list[Array]:
@@ -293,3 +308,15 @@ def combined(
         for group, gain in zip(groups, gains, strict=True)
     )
     return rate + unexcited_map * sum(next(own) * x for x in _unexcited_levels(gains, levels))
+
+
+def by_products(
+    weights: Array, groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
+) -> Array:
+    """`combined` by matrix products, for `groups` that are data, and get no gradient."""
+    *own, last = jnp.split(weights, np.cumsum([len(group) for group in groups]))
+    pairs = zip(own, groups, strict=True)
+    sums = (combine(w, x.reshape(len(x), -1), None).reshape(x.shape[1:]) for w, x in pairs)
+    rate = sum(gain * each for gain, each in zip(gains, sums, strict=True))
+    scales = zip(last, _unexcited_levels(gains, levels), strict=True)
+    return rate + unexcited_map * sum(weight * level for weight, level in scales)

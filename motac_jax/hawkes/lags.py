@@ -1,6 +1,7 @@
 """Lag kernels g, and the history `h[t] = Σ_l g[l] y[t - l]` that they define."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,20 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
-from motac_jax.support.arrays import Array, as_float, hastily_compiled, is_traced, parameter, whole_number
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    hastily_compiled,
+    is_traced,
+    parameter,
+    whole_number,
+)
 from motac_jax.support.errors import InputError
 
 SHIFT_UP_TO = 16
 """The most lags for which a sum of shifted copies beats a matrix product."""
+
+_LONG_BLOCK, _MOST_BLOCKS_BACK = 128, 6
 
 
 class Lags(Part):
@@ -180,15 +190,56 @@ def history(y: Array, g: jax.Array, axis: int = -1) -> jax.Array:
     """
     steps = y.shape[axis]
     g = g[: max(steps - 1, 1)]
-    if (n_lags := len(g)) <= SHIFT_UP_TO:
+    if len(g) <= SHIFT_UP_TO:
         return shifted_sum(y, g, axis)
-    # Cut time into blocks of n_lags steps. Each is a Toeplitz product of itself and the last.
-    y, blocks = jnp.moveaxis(y, axis, -1).astype(g.dtype), -(-steps // n_lags)
-    padded = jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(n_lags, blocks * n_lags - steps)])
-    padded = padded.reshape(*y.shape[:-1], blocks + 1, n_lags)
-    pairs = jnp.concatenate([padded[..., :-1, :], padded[..., 1:, :]], axis=-1)
-    # Reading rows of 2L + 1 back as rows of 2L shifts each by one more than the last.
-    rows = jnp.tile(jnp.pad(g[::-1], (0, n_lags + 1)), n_lags)
-    toeplitz = rows[: 2 * n_lags**2].reshape(n_lags, 2 * n_lags)
-    h = jnp.einsum("...i,ti->...t", pairs, toeplitz, precision="highest")
-    return jnp.moveaxis(h.reshape(*y.shape[:-1], -1)[..., :steps], -1, axis)
+    y = jnp.moveaxis(y, axis, 0).astype(g.dtype)
+    return jnp.moveaxis(_long_history(g)(y.reshape(steps, -1)).reshape(y.shape), 0, axis)
+
+
+def _long_history(g: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """`history` down columns. A block of steps is a Toeplitz product of it and the few before."""
+    size = min(len(g), max(_LONG_BLOCK, -(-len(g) // _MOST_BLOCKS_BACK)))
+    back = -(-len(g) // size)
+    parts = jnp.split(_toeplitz(g, size, (back + 1) * size), back + 1, 1)[::-1]
+
+    def lagged(y: jax.Array) -> jax.Array:
+        blocks = -(-len(y) // size)
+        x = jnp.pad(y, ((0, blocks * size - len(y)), (0, 0))).reshape(blocks, size, -1)
+        x, h = x.swapaxes(0, 1), jnp.zeros((size, blocks, y.shape[1]), y.dtype)
+        for i, part in enumerate(parts[:blocks]):
+            felt = jnp.tensordot(part, x[:, : blocks - i], 1, precision="highest")
+            h += jnp.pad(felt, ((0, 0), (i, 0), (0, 0)))
+        return h.swapaxes(0, 1).reshape(blocks * size, -1)[: len(y)]
+
+    return lagged
+
+
+def _toeplitz(g: jax.Array, size: int, width: int) -> jax.Array:
+    """What each of the last `size` of `width` steps feels of every one of them."""
+    # Reading rows of one entry more back as rows of `width` shifts each by one more than the last.
+    row = jnp.pad(g[::-1], (width - size - len(g), size + 1))
+    return jnp.tile(row, size)[: size * width].reshape(size, width)
+
+
+def running_history(g: jax.Array, gain: Array) -> Callable[[jax.Array], tuple[Array, Array]]:
+    """Gives `gain · history(x)` down the columns of `x`, and its sum over the earlier steps.
+
+    Time is cut into blocks. Within one, short lags, the gain and the sum are a single matrix,
+    which is made here once for all the columns.
+    """
+    steps, size, is_short = len(gain), SHIFT_UP_TO, len(g) <= SHIFT_UP_TO
+    blocks, lagged = -(-steps // size), None if is_short else _long_history(g[:steps])
+    toeplitz = _toeplitz(g, size, 2 * size) if is_short else np.eye(size, 2 * size, size)
+    gains = jnp.pad(gain, (0, blocks * size - steps)).reshape(blocks, 1, size)
+    matrices = jnp.matmul(np.tri(size)[None] * gains, toeplitz[None], precision="highest")
+
+    def running(x: jax.Array) -> tuple[Array, Array]:
+        x = x if lagged is None else lagged(x)
+        x = jnp.pad(x, ((size, blocks * size - steps), (0, 0))).reshape(blocks + 1, size, -1)
+        within = jnp.matmul(matrices, jnp.concatenate([x[:-1], x[1:]], 1), precision="highest")
+        before = jnp.pad(within[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        earlier = jnp.pad(jnp.cumsum(within[:-1, -1:], 0), ((1, 0), (0, 0), (0, 0)))
+        each, sums = (y.reshape(blocks * size, -1) for y in (within - before, earlier + before))
+        return each[:steps], sums[:steps]
+
+    return running

@@ -4,12 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from motac_jax.hawkes.averages import NO_PAST, excitation_gain
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import drift_of, with_drift
-from motac_jax.hawkes.drift import Drift, columns, term_table, terms_among, unexcited
+from motac_jax.hawkes.drift import Drift, by_products, rate_of_each, term_table, terms_among
 from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Account, Background, DriftSummary, Profile, Profiled
@@ -105,33 +104,28 @@ class DriftProfile(Profile):
     def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
         by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
         gain = excitation_gain(by_step, terms.lags)
-        excitation = path.tiles.excitation(with_fields(terms, scored=gain))
         # A factor that is constant in time cancels from every gain.
         varies = terms.cell_factor.shape[1] > 1
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
-        past = NO_PAST.through(moving, self.recorded)
-        surplus = path.so_far - _sums_before(excitation, self.recorded)
-        exposure, factor = past.sums[-1] * constant, moving * constant
-        events, each = unexcited(
-            self.drift, surplus, exposure, factor, over_devices(path.live, mesh)
-        )
+        past, total = NO_PAST.through(moving, self.recorded), over_devices(path.live, mesh)
+        is_dense = path.everywhere[0].shape[-1] == len(path.live)
+        summed = self.cells_alike and not is_dense
+        felt = path.excitation(terms, gain * self.recorded, self.drift, summed=summed)
+        pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
+        each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
 
         gains, step, slot = past.gains(moving), path.events.step, path.events.slot
-        sizes = term_table(len(self.drift.weights)).group_sizes
-        groups = jnp.split(path.at_events, np.cumsum(sizes)[:-1])
-        own_there = events[step, slot] * each[step, 0 if self.cells_alike else slot]
+        own_there = felt.unexcited_at_events * each[step, 0 if self.cells_alike else slot]
         gains_there = gains[:, step, slot if varies else 0]
-        at_events = columns(groups, path.levels[:, step], gains_there, own_there)
-        excited, live = excitation[step, slot], path.live.astype(float)[:, None]
-        if path.everywhere[0][0].shape == events.shape:
-            own = events * each * live.T
-        else:
-            own = events @ live * each if self.cells_alike else (events * each) @ live
-            excitation = excitation @ live
+        at_events = path.at_events, path.levels[:, step], gains_there, own_there
+        own, excitation = felt.unexcited * each, felt.everywhere
+        if not is_dense:
+            own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
         seen = None if path.tiles.seen is None else path.tiles.seen.T
         everywhere = path.everywhere, path.levels[..., None], gains, own
-        return Mixture(path.events, at_events, excited, everywhere, excitation, path.live, seen)
+        there = path.events, (path.distinct, path.kind), at_events, felt.at_events
+        return Mixture(*there, everywhere, excitation, path.live, seen)
 
     def _best(
         self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
@@ -161,19 +155,10 @@ def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
     return prior.kappa if own.log_kappa is None else jnp.exp(own.log_kappa)
 
 
-def _sums_before(values: jax.Array, weights: Array) -> jax.Array:
-    """The weighted sum of the earlier rows. On a CPU a scan is much quicker than `cumsum`."""
-
-    def step(total: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
-        return total + row[0] * row[1], total
-
-    return lax.scan(step, jnp.zeros_like(values[0]), (values, weights))[1]
-
-
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
     """The expected background events, and how many of them drift accounts for, judged at events."""
     at_rest = jnp.zeros_like(weights).at[term_table(len(weights)).at_rest].add(weights)
-    now, rest = jnp.stack([weights, at_rest]) @ mixture.at_events
+    now, rest = (by_products(each, *mixture.at_events) for each in (weights, at_rest))
     shares = now / (now + mixture.excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
     drifted = jnp.where(mixture.events.y > 0, mixture.events.y * shares, 0).sum()
     return (rates - mixture.where_seen(mixture.excitation)).sum(1) @ scored, drifted

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.drift import combined, term_table
+from motac_jax.hawkes.drift import by_products, columns, term_table
 from motac_jax.inference.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import EventList
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array
+from motac_jax.support.products import gram
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
@@ -32,16 +33,18 @@ class Mixture(eqx.Module):
 
     Attributes:
         events: The counts above zero.
-        at_events: Each term's rate there, `(terms, events)`.
+        kinds: The distinct counts, and which of them each event has.
+        at_events: The arguments of `combined` there.
         excited: The excitation there.
-        everywhere: The arguments of `combined`, by step and slot or summed over the slots.
+        everywhere: The same by step and slot or summed over the slots.
         excitation: In the same shape.
         live: Which slots are not padding.
         seen: `(steps, slots)`, true for a scored count, if that differs between cells.
     """
 
     events: EventList
-    at_events: Array
+    kinds: tuple[Array, Array]
+    at_events: tuple[Any, ...]
     excited: Array
     everywhere: tuple[Any, ...]
     excitation: Array
@@ -54,15 +57,25 @@ class Mixture(eqx.Module):
 
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
-        there = jnp.where(self.events.y > 0, weights @ self.at_events + self.excited, 1)
-        return Rates(there, self.where_seen(combined(weights, *self.everywhere) + self.excitation))
+        there = self.or_one(by_products(weights, *self.at_events) + self.excited)
+        return Rates(there, self.by_step(weights))
+
+    def or_one(self, rates: Array) -> Array:
+        """Rates at the events, with 1 at their padding."""
+        return jnp.where(self.events.y > 0, rates, 1)
+
+    def by_step(self, weights: Array) -> Array:
+        """`Rates.everywhere`."""
+        return self.where_seen(by_products(weights, *self.everywhere) + self.excitation)
 
     def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
         """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
         y, rate = self.events.y, rates.at_events
         logs = y * jnp.log(rate)
         if (own := self.at_each_event(kappa)) is not None:
-            logs += log_rising_ratio(y, own) - y * jnp.log1p(rate / own)
+            distinct, kind = self.kinds
+            rising = log_rising_ratio(y, own) if own.ndim else log_rising_ratio(distinct, own)[kind]
+            logs += jnp.where(y > 0, rising, 0) - y * jnp.log1p(rate / own)
         nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
         return nothing + jax.ops.segment_sum(logs, self.events.step, len(nothing))
 
@@ -98,19 +111,19 @@ def best_weights(
     The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
     binomial as an estimate that is close wherever it matters.
     """
-    x, own_kappa = mixture.at_events, mixture.at_each_event(kappa)
+    x, own_kappa = columns(*mixture.at_events), mixture.at_each_event(kappa)
     y = mixture.events.y * fitted[mixture.events.step]
 
     def nothing(weights: jax.Array) -> jax.Array:
-        return log_zero(mixture.rates(weights).everywhere, _as_row(kappa)).sum(1) @ fitted
+        return log_zero(mixture.by_step(weights), _as_row(kappa)).sum(1) @ fitted
 
     def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The log posterior, the step to take, and the gain that it promises."""
-        rate = mixture.rates(weights).at_events
+        rate = mixture.or_one(weights @ x + mixture.excited)
         kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
         value, score = jax.value_and_grad(nothing)(weights)
         slope = y * kept / rate
-        sums = value + y @ jnp.log(rate * kept), score + x @ slope, x * (slope / rate)[None] @ x.T
+        sums = value + y @ jnp.log(rate * kept), score + x @ slope, gram(x, slope / rate)
         value, score, curvature = mesh.total(sums)
         pull = _pseudo_events(weights) / weights
         score += pull - 1

@@ -24,22 +24,10 @@ from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.support.arrays import Array, compiled, with_fields
 from motac_jax.support.loops import by_platform, map_pieces, pieces_at_once
+from motac_jax.support.products import combine
 
 EVENT_WIDTH = 8
 PACKS_PER_CHUNK = 128
-
-
-def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
-    return jnp.matmul(vector, features, precision="highest") if known is None else known
-
-
-_combine = jax.custom_vjp(_product)
-"""`vector @ features`. Its automatic transpose takes a route in XLA that is 30 times slower."""
-
-_combine.defvjp(
-    lambda vector, features, known: (_product(vector, features, known), features),
-    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None, None),
-)
 
 
 class BasisPath(FastPath):
@@ -81,7 +69,7 @@ class BasisPath(FastPath):
     def excitation(self, alpha: Array, kernel: Kernel, g: Array) -> jax.Array:
         """At the events."""
         vector = self._vector(alpha, kernel, g).astype(self.features.dtype)
-        return _combine(vector, self.features, self.known)
+        return combine(vector, self.features, self.known)
 
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
         weights = weigh(kernel, self.nodes)

@@ -1,27 +1,41 @@
 """The path for a model with drift: an exact path, and the terms of its background.
 
-The terms depend on the counts alone, so one scan finds them for a whole fit. Poisson counts need
-them only at the events, and summed over the cells.
+Poisson counts need the terms only at the events, and summed over the cells. If all cells share one
+calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from motac_jax.hawkes.averages import MEMORIES
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.drift import Drift, OverCells, Tracker, term_table
+from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_events
 from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import running_history
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drift_terms import terms_by_block
+from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.observations import EventList
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.likelihood.tiles import TilePath
-from motac_jax.support.arrays import Array, compiled
+from motac_jax.support.arrays import Array
 from motac_jax.support.padding import capacity, padded, take_rows
+from motac_jax.support.products import GRAM_BLOCK
+
+
+class Excitation(NamedTuple):
+    """The excitation and the `unexcited_events`, by step and slot or summed over the slots."""
+
+    at_events: Array
+    everywhere: Array
+    unexcited_at_events: Array
+    unexcited: Array
 
 
 class DriftPath(eqx.Module):
@@ -30,18 +44,26 @@ class DriftPath(eqx.Module):
     Attributes:
         tiles: For the excitation.
         events: Where there are events, in order of step.
-        at_events: The terms of all windows there, `(terms, events)`.
-        everywhere: Each window's terms, `(steps, slots)` each, or summed over the slots.
+        distinct: The counts that occur, so that gamma functions are taken once for each.
+        kind: Which of them each event has.
+        at_events: Each window's terms there, `(terms, events)`.
+        everywhere: Each window's terms, `(terms, steps, slots)`, or summed over the slots.
         levels: The area's, `(MEMORIES, steps)`.
-        so_far: Each cell's events before each step, `(steps, slots)`.
+        so_far: Each cell's events before each step, `(chunks, steps, cells in a chunk)`.
+        entries: Each chunk's events, as places in its part of `so_far`.
+        place: Each event's place among those.
     """
 
     tiles: TilePath
     events: EventList
-    at_events: Array
-    everywhere: list[list[Array]]
+    distinct: Array
+    kind: Array
+    at_events: list[Array]
+    everywhere: list[Array]
     levels: Array
     so_far: Array
+    entries: Array
+    place: Array
 
     @property
     def live(self) -> Array:
@@ -61,6 +83,31 @@ class DriftPath(eqx.Module):
         """As for a `FastPath`."""
         return self.tiles.row_sums(kernel)
 
+    def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
+        """`gain` is by step, and 0 at a step that drift does not learn from."""
+        running = running_history(terms.lags, gain)
+
+        def chunk(spread: jax.Array, own: tuple[Array, ...]) -> Excitation:
+            (so_far, entries, live), (each, sums) = own, running(spread.astype(gain.dtype))
+            both = each, unexcited_events(drift, so_far - sums)
+            there = [x.ravel().at[entries].get(mode="promise_in_bounds") for x in both]
+            kept = [x @ live if summed else x * live[None, :] for x in both]
+            return Excitation(there[0], kept[0], there[1], kept[1])
+
+        def at_events(by_chunk: jax.Array) -> jax.Array:
+            return by_chunk.ravel().at[self.place].get(mode="promise_in_bounds")
+
+        def by_step(by_chunk: jax.Array) -> jax.Array:
+            if summed:
+                return by_chunk.sum(0)[:, None]
+            return jnp.moveaxis(by_chunk, 0, 1).reshape(len(gain), -1)
+
+        live = self.live.reshape(len(self.so_far), -1).astype(gain.dtype)
+        found = self.tiles.from_spread(chunk, terms, (self.so_far, self.entries, live))
+        return Excitation(
+            *(join(x) for join, x in zip([at_events, by_step] * 2, found, strict=True))
+        )
+
 
 def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
     """Inside `mesh.run`: the sum over all cells that are not padding."""
@@ -76,65 +123,80 @@ def drift_path(
     partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
 ) -> DriftPath:
     """Find the terms. `dense` keeps them for every cell and step."""
-    scored, steps, growth = partition.data.scored_counts, len(recorded), partition.growth
-    found = [nonzero(take_rows(scored, cells).T) for cells in partition.cells]
-    kind = partition.cells.shape, steps
-    busiest = max(int(np.bincount(step, minlength=1).max()) for step, _, _ in found)
-    # The margin must not shrink as the window fills its room, or the first size would be dropped.
-    width = capacity(("events in a step", kind), busiest, busiest * (2 if partition.room else 1))
-    most = max(len(step) for step, _, _ in found)
-    room = capacity(("events", kind), most, most * growth) + width
+    mesh, steps = partition.mesh, len(recorded)
+    found = [nonzero(take_rows(partition.data.scored_counts, own).T) for own in partition.cells]
+    chunks = len(tiles.y) // mesh.size
+    width = partition.cells.shape[1] // chunks
 
-    def piece(device: int) -> tuple[Array, EventList, Array]:
-        step, slot, y = found[device]
-        y_all = padded(take_rows(partition.exciting, partition.cells[device]), steps, -1)
+    def room_for(what: str, most: int) -> int:
+        return capacity((what, partition.cells.shape, steps), most, most * partition.growth)
+
+    most = max(len(step) for step, _, _ in found)
+    room = GRAM_BLOCK * room_for("blocks of events", 1 + most // GRAM_BLOCK)
+    busiest = max(int(np.bincount(slot // width, minlength=1).max()) for _, slot, _ in found)
+    chunk_room = room_for("events in a chunk", busiest)
+
+    distinct = partition.data.table.values
+    terms = _terms(partition, drift, recorded, found, room, dense)
+
+    def piece(device: int) -> tuple[Any, ...]:
+        (step, slot, y), cells = found[device], partition.cells[device]
         columns = step.astype(np.int32), slot.astype(np.int32), y.astype(float)
         events = EventList(*(padded(column, room) for column in columns))
-        return y_all, events, np.searchsorted(step, np.arange(steps))
 
-    mesh = partition.mesh
-    return _find_terms(mesh, (tiles, *mesh.place(piece)), (drift, recorded, int(width), dense))
+        history = padded(take_rows(partition.y, cells), steps, 1) * recorded.astype(bool)
+        history = history.reshape(chunks, width, steps).swapaxes(1, 2)
+        is_narrow = history.dtype.kind == "i" and history.sum(1).max() < 2**15
+        so_far = history.cumsum(1, dtype=np.int16 if is_narrow else float) - history
+
+        chunk, column = np.divmod(slot, width)
+        sizes, order = np.bincount(chunk, minlength=chunks), np.argsort(chunk, kind="stable")
+        place, entries = np.zeros(room, np.int32), np.zeros(chunks * chunk_room, np.int32)
+        gaps = chunk_room * np.arange(chunks) - (sizes.cumsum() - sizes)
+        place[order] = np.arange(len(order)) + np.repeat(gaps, sizes)
+        entries[place[: len(order)]] = step * width + column
+        kind = padded(np.searchsorted(distinct[distinct > 0], y).astype(np.int32), room)
+        return events, distinct, kind, *terms[device], so_far, entries.reshape(chunks, -1), place
+
+    return DriftPath(tiles, *mesh.place(piece))
 
 
-@compiled
-def _find_terms(mesh: DeviceMesh, pieces: tuple[Any, ...], settings: tuple[Any, ...]) -> DriftPath:
-    return mesh.run(lambda own, rest: _scan(mesh, *own, *rest), pieces, settings, joined=True)
-
-
-def _scan(
-    mesh: DeviceMesh,
-    tiles: TilePath,
-    y: Array,
-    events: EventList,
-    first_event: Array,
+def _terms(
+    partition: Partition,
     drift: Drift,
-    recorded: Array,
-    width: int,
+    recorded: np.ndarray,
+    events: Sequence[tuple[np.ndarray, ...]],
+    room: int,
     dense: bool,
-) -> DriftPath:
-    total, sizes = over_devices(tiles.live, mesh), term_table(len(drift.weights)).group_sizes
-    own_alone, others = (1.0, None) if y.ndim == 2 else (np.eye(y.shape[1])[0], y.T[:, 1:])
-    y = (y.T if others is None else y.T[:, 0]).astype(float)
-    exposed = tiles.live & (tiles.design.exposure > 0).any(1)
-
-    def step(carry: tuple[Tracker, jax.Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
-        (tracker, table), (own, near, wide, area, counted, phase, first, theirs) = carry, now
-        groups, levels = tracker.terms(drift, phase, total)
-        terms = jnp.where(exposed[None, :], jnp.concatenate(groups), 0)
-        # Each step writes `width` rows, and the next writes over those that were not its own.
-        slots = lax.dynamic_slice_in_dim(events.slot, first, width)
-        table = lax.dynamic_update_slice_in_dim(table, terms[:, slots].T, first, 0)
-        kept = list(terms) if dense else terms.sum(1, keepdims=True)
-        found = kept, levels[:, 0], tracker.long_run.local[0, 0]
-        tracker = tracker.after(jnp.stack([own, near, wide]), area, counted, phase, theirs)
-        return (tracker, table), found
-
-    blank = Tracker.blank(drift, y.shape[1], mesh.total(tiles.live.sum()))
-    averages = (tiles.averages(each, own_alone).astype(float) for each in (drift.near, drift.wide))
-    phases = jnp.arange(len(y)) % drift.period
-    inputs = y, *averages, total(y)[:, 0], recorded, phases, first_event, others
-    start = blank, jnp.zeros((len(events.y), sum(sizes)))
-    (_, table), (kept, levels, so_far) = lax.scan(step, start, inputs)
-    terms = iter(kept if dense else kept.swapaxes(0, 1))
-    everywhere = [[next(terms) for _ in range(size)] for size in sizes]
-    return DriftPath(tiles, events, table.T, everywhere, levels.T, so_far)
+) -> list[tuple[list[np.ndarray], list[np.ndarray], np.ndarray]]:
+    """Each device's `at_events`, `everywhere` and `levels`, given the steps and slots of its events."""
+    data, n_cells, sizes = (
+        partition.data,
+        len(partition.y),
+        term_table(len(drift.weights)).group_sizes,
+    )
+    exposed = np.broadcast_to((data.design.by_cell(n_cells).exposure > 0).any(1), n_cells)
+    in_use = 1.0 * take_rows(exposed, partition.cells)
+    counted = [1.0 * (exposed & np.isin(np.arange(n_cells), own)) for own in partition.cells]
+    shape, levels = (
+        (len(recorded), in_use.shape[1] if dense else 1),
+        np.zeros((len(MEMORIES), len(recorded))),
+    )
+    found = [
+        ([np.zeros((n, room)) for n in sizes], [np.zeros((n, *shape)) for n in sizes], levels)
+        for _ in events
+    ]
+    for block, groups, level in terms_by_block(drift, data.substrate, data.histories, recorded):
+        levels[:, block] = level[..., 0]
+        for device, ((step, slot, _), cells) in enumerate(
+            zip(events, partition.cells, strict=True)
+        ):
+            own = slice(*np.searchsorted(step, [block.start, block.stop]))
+            there, cell = step[own] - block.start, cells[slot[own]]
+            for group, some, every in zip(groups, *found[device][:2], strict=True):
+                some[:, own] = group[:, there, cell] * exposed[cell]
+                if dense:
+                    every[:, block] = group.take(cells, -1, mode="clip") * in_use[device]
+                else:
+                    every[:, block, 0] = group @ counted[device]
+    return found

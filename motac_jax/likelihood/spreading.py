@@ -64,6 +64,8 @@ class Packs(eqx.Module):
 
     def times(self, table: jax.Array, n_rows: int) -> jax.Array:
         """The product with a dense matrix."""
+        # Without a branch in between, XLA would compute the table anew for each entry it reads.
+        table = jax.lax.cond(self.row[0] >= 0, lambda: table, lambda: jnp.zeros_like(table))
         terms = (_rows(table, c) * v[:, None] for c, v in zip(self.column, self.value, strict=True))
         product = jnp.zeros((n_rows, table.shape[1]), table.dtype).at[self.row]
         return product.add(sum(terms), mode="promise_in_bounds", wrap_negative_indices=False)

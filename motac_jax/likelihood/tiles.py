@@ -6,12 +6,13 @@ of size cells by steps is held in floating point, and fitted lags cost little mo
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
@@ -22,6 +23,8 @@ from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, spread
 from motac_jax.support.arrays import Array, with_fields
+
+T = TypeVar("T")
 
 
 class _Common(eqx.Module):
@@ -123,23 +126,27 @@ class TilePath(FastPath):
         seen = cell_factor if self.seen is None else cell_factor * self.seen
         return super().exposure(seen, step_factor)
 
-    def excitation(self, terms: Terms) -> jax.Array:
-        """`(steps, slots)`: `α W h` times each step's entry of `scored`."""
-        return self._everywhere(_Chunk.excitation, terms)
+    def from_spread(self, work: Callable[[jax.Array, Any], T], terms: Terms, by_chunk: Any) -> T:
+        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked.
 
-    def averages(self, kernel: Kernel, alpha: Array) -> jax.Array:
-        """`(steps, slots)`: α times the mean count of a cell's neighbours, weighted by `kernel`."""
-        sums = self.row_sums(kernel)[0]
-        spread = self._everywhere(_Chunk.spread, Terms(alpha, kernel, *[None] * 6))
-        return spread / jnp.where(sums > 0, sums, 1)[None, :]
-
-    def _everywhere(self, work: Callable[[_Chunk, _Common], jax.Array], terms: Terms) -> jax.Array:
+        The gradient keeps `α W y` alone, and does the rest again while it is in cache.
+        """
         common, chunks = self._split(terms)
-        stacked = lax.map(lambda chunk: work(chunk, common), chunks)
-        return jnp.moveaxis(stacked, 0, 1).reshape(self.y.shape[2], -1)
+
+        @functools.partial(
+            jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("spread")
+        )
+        def one(own: tuple[_Chunk, Any]) -> T:
+            return work(checkpoint_name(own[0].spread(common), "spread"), own[1])
+
+        return lax.map(one, (chunks, by_chunk))
 
     def observations(self, terms: Terms) -> Observations:
-        excitation = _where_seen(self.excitation(terms), self.seen)
+        common, chunks = self._split(terms)
+        stacked = lax.map(lambda chunk: chunk.excitation(common), chunks)
+        excitation = _where_seen(
+            jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1), self.seen
+        )
         y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
         factor = _where_seen((terms.cell_factor * terms.step_factor).T, self.seen)
         return Observations(y, excitation, factor, terms.exposure, self.live, table=self.table)
