@@ -169,7 +169,7 @@ def _terms(
     room: int,
     dense: bool,
 ) -> list[tuple[list[np.ndarray], list[np.ndarray], np.ndarray]]:
-    """Each device's `at_events`, `everywhere` and `levels`, given the steps and slots of its events."""
+    """Each device's `at_events`, `everywhere` and `levels`, given its events' steps and slots."""
     data, n_cells, sizes = (
         partition.data,
         len(partition.y),

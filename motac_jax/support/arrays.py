@@ -70,7 +70,8 @@ def _compiled(function: Callable[P, T], cpu_options: dict[str, Any]) -> Callable
         return function(*args, **kwargs)
 
     run.__name__ = run.__qualname__ = function.__name__
-    plain, tuned = eqx.filter_jit(run), eqx.filter_jit(run, compiler_options=cpu_options)
+    plain = eqx.filter_jit(run)
+    tuned = eqx.filter_jit(run, compiler_options=cpu_options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
