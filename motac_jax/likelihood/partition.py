@@ -1,6 +1,7 @@
 """Arranging the counts for a path, and dealing them out to devices. NumPy, once per fit."""
 
 import functools
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
-from motac_jax.likelihood.basis import EVENT_WIDTH, PACKS_PER_CHUNK, BasisPath, Unprojected
+from motac_jax.likelihood.basis import EVENT_WIDTH, BasisPath
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.hubs import HubRows
 from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import CountTable, EventList
+from motac_jax.likelihood.projection import PACKS_PER_CHUNK, Unprojected, chunks_per_slab
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row, row_blocks
 from motac_jax.likelihood.tiles import TilePath
@@ -22,6 +24,7 @@ from motac_jax.support.arrays import compiled
 from motac_jax.support.padding import capacity, padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
+_SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
 
 
 def table_per_cell(y: np.ndarray) -> CountTable:
@@ -121,12 +124,16 @@ class Partition:
         return len(self.scored) / self.y.shape[1]
 
     @functools.cached_property
+    def _n_events(self) -> np.ndarray:
+        """Each slot's scored counts above zero, `(devices, slots)`."""
+        return take_rows(nonzero_by_row(self.data.scored_counts), self.cells)
+
+    @functools.cached_property
     def event_packs(self) -> int:
         """How many packs of events each device makes room for on the basis path."""
-        events = take_rows(nonzero_by_row(self.data.scored_counts), self.cells)
         needed, expected = (
             np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
-            for n in (events, events * self.growth)
+            for n in (self._n_events, self._n_events * self.growth)
         )
         kind = (self.cells.shape, len(self.scored))
         return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
@@ -213,7 +220,7 @@ class Partition:
 
     def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
         """The path for sparse Poisson counts."""
-        neighbours = neighbours_of(self.data.substrate)
+        neighbours, slabs = neighbours_of(self.data.substrate), self._slabs()
 
         def piece(device: int) -> Unprojected:
             cells = self.cells[device]
@@ -222,12 +229,31 @@ class Partition:
                 sources=self._as_rows(device, take_rows(neighbours.sources, cells, len(self.y))),
                 seconds=take_rows(neighbours.seconds, cells, NO_ROUTE),
                 events=self._events(cells),
+                slabs=None if slabs is None else self._as_rows(device, slabs[device]),
                 hubs=self._hubs(device, sparse=False),
                 **self._common(device),
             )
 
         settings = (nodes, g, self.scored.astype(float), by_lag, dtype)
         return _project(self.mesh, self.mesh.place(piece), settings)
+
+    def _slabs(self) -> np.ndarray | None:
+        """The cells of `Unprojected.slabs`, `(devices, slabs, cells)`, if slabs save memory."""
+        n_slabs, n = self.read.shape[1] * len(self.scored) // _SLAB_ENTRIES, len(self.y)
+        if n_slabs < 2 or not self.mesh.is_cpu:
+            return None
+        packs = PACKS_PER_CHUNK * chunks_per_slab(self.event_packs, n_slabs)
+        read = []
+        for events, index in zip(self._n_events, self._tile_index, strict=True):
+            ends = np.cumsum(-(-events // EVENT_WIDTH))
+            slots = np.searchsorted(ends, packs * np.arange(n_slabs + 1), "right")
+            for first, last in itertools.pairwise(slots // self.tiles.cells.shape[1]):
+                sources = take_rows(self.tiles.sources, index.ravel()[first : last + 1], n)
+                read.append(np.union1d(sources, [n]))
+        room = capacity(("slab", self.read.shape, n_slabs), max(map(len, read)))
+        if room * n_slabs > 3 * self.read.shape[1]:  # the events are so uneven that one reads most
+            return None
+        return np.reshape([padded(x, room, repeat=True) for x in read], (-1, n_slabs, room))
 
     def _as_rows(self, device: int, cells: np.ndarray) -> np.ndarray:
         row = np.zeros(len(self.y) + 1, dtype=np.int32)

@@ -112,6 +112,15 @@ def test_the_other_parts(parts, path):
     assert_equals_scan(mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **PARTS[parts]()), path)
 
 
+@pytest.mark.parametrize("parts", ["plain", pytest.param("rich", marks=pytest.mark.slow)])
+def test_the_projection_in_slabs(monkeypatch, parts):
+    monkeypatch.setattr("motac_jax.likelihood.partition._SLAB_ENTRIES", CELLS * STEPS // 2)
+    fixed = {"lags": [0.6, 0.5]} if parts == "plain" else PARTS[parts]()
+    model = mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **fixed)
+    assert Problem(model, COUNTS, Options(burn_in=2)).partition._slabs().shape[1] == 2
+    assert_equals_scan(model, "basis")
+
+
 def test_nodes_are_refused_for_a_sharp_kernel_and_exact_for_few_distances():
     assert choose_nodes(SUBSTRATE, [mj.SpeedGatedKernel(0.01, 100, 1)]) is None
     steps = mj.Substrate.from_travel_times([[0, 5, 7], [5, 0, 5], [np.inf, 7, 0]])
