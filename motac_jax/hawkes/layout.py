@@ -158,7 +158,7 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
     if n <= _ONE_TILE_UP_TO:
         return np.arange(n)
     graph = _links(substrate)
-    # The links run both ways already. Told so, SciPy would transpose them for every search.
+    # The links run both ways already. Called undirected, they would be transposed for each search.
     _, piece = csgraph.connected_components(graph, connection="strong")
     last_of_piece = np.cumsum(np.bincount(piece)) - 1
     places, remoteness = [], -np.arange(n, dtype=np.float64)
@@ -182,10 +182,14 @@ def _nearby_order(substrate: Substrate, size: int) -> np.ndarray:
 
 
 def _links(substrate: Substrate) -> sparse.csr_array:
-    """Each pair's shorter time, above 0 and both ways. Hubs have none: they make all cells near."""
-    speeds = 1 / np.add(substrate.seconds, 1e-3 * reach_of(substrate).near, dtype=np.float32)
+    """Each pair's shorter time, scaled and above 0, both ways. Hubs would make all cells near."""
+    reach = reach_of(substrate)
+    # As speeds, a missing link is 0, which is what a sparse maximum takes it for.
+    speeds = np.divide(substrate.seconds, reach.far, out=np.empty_like(substrate.seconds, "f4"))
+    speeds += max(1e-3 * reach.near / reach.far, 1e-30)
+    np.reciprocal(speeds, out=speeds)
     degrees = np.diff(substrate.indptr), np.bincount(substrate.sources)
-    if len(hubs := np.union1d(*map(_outstanding, degrees))):
+    if len(hubs := np.union1d(*map(_outstanding, degrees))):  # so they get no links
         speeds[np.isin(substrate.receivers, hubs) | np.isin(substrate.sources, hubs)] = 0
     one_way = _matrix(substrate, speeds)
     links = one_way.maximum(one_way.T)

@@ -208,10 +208,8 @@ class Partition:
 
         def stacked(name: str) -> Packs:
             packs = [getattr(tile, name) for tile in tiles]
-            most = max(len(p.row) for p in packs)
-            room = capacity(
-                (whose, name, self.cells.shape, len(self.scored)), most, most * self.growth
-            )
+            most, kind = max(len(p.row) for p in packs), (self.cells.shape, len(self.scored))
+            room = capacity((whose, name, kind), most, most * self.growth)
             return jax.tree.map(
                 lambda *parts: np.stack([padded(x, room, -1) for x in parts]), *packs
             )

@@ -38,9 +38,11 @@ class _Common(eqx.Module):
     at_hubs: Array | None
     dtype: str = eqx.field(static=True)
 
-    def spread(self, steps: int, seconds: Array, sources: Array | SparseCounts) -> jax.Array:
+    def blocks(self, seconds: Array) -> jax.Array:
+        return weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
+
+    def spread(self, steps: int, block: jax.Array, sources: Array | SparseCounts) -> jax.Array:
         """`α W y` on one tile, `(steps, receivers)`."""
-        block = weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
         return spread(block, sources, jnp.asarray(self.terms.alpha, self.dtype), self.counts, steps)
 
 
@@ -60,8 +62,8 @@ class _Chunk(eqx.Module):
 
     def spread(self, common: _Common) -> jax.Array:
         """`α W y`, `(steps, cells in the chunk)`."""
-        steps = self.y.shape[1]
-        tiles, one = (self.seconds, self.sources), functools.partial(common.spread, steps)
+        tiles, steps = (common.blocks(self.seconds), self.sources), self.y.shape[1]
+        one = functools.partial(common.spread, steps)
         if len(self.seconds) == 1:  # a plain product is quicker than a batch of one
             felt = one(*jax.tree.map(lambda x: x[0], tiles))
         else:
@@ -171,7 +173,7 @@ class TilePath(FastPath):
         common = _Common(shared, self.counts, None, self.dtype)
         if hubs is None:
             return common, chunks
-        at_hubs = common.spread(self.y.shape[2], hubs.seconds, hubs.sources).T
+        at_hubs = common.spread(self.y.shape[2], common.blocks(hubs.seconds), hubs.sources).T
         return with_fields(common, at_hubs=at_hubs), chunks
 
 

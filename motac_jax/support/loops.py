@@ -79,7 +79,7 @@ def _decayed_sums(decay: jax.Array, added: jax.Array, *, reverse: bool) -> jax.A
 
     def by_doubling() -> jax.Array:
         # An associative scan in Hillis and Steele's order. A CPU has to trace it too, and
-        # `lax.associative_scan` is five times the operations.
+        # `lax.associative_scan` has several times the operations.
         x, carried, zero = decay * added, decay, jnp.zeros((), decay.dtype)
         for level in range((len(x) - 1).bit_length()):
             by = -(2**level) if reverse else 2**level
