@@ -1,5 +1,6 @@
 """The best weights for the terms of a drifting background, by Newton's method."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import EventList
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import gram
+from motac_jax.support.products import sum_over_columns
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
@@ -57,12 +58,8 @@ class Mixture(eqx.Module):
 
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
-        there = self.or_one(by_products(weights, *self.at_events) + self.excited)
-        return Rates(there, self.by_step(weights))
-
-    def or_one(self, rates: Array) -> Array:
-        """Rates at the events, with 1 at their padding."""
-        return jnp.where(self.events.y > 0, rates, 1)
+        there = by_products(weights, *self.at_events) + self.excited
+        return Rates(jnp.where(self.events.y > 0, there, 1), self.by_step(weights))
 
     def by_step(self, weights: Array) -> Array:
         """`Rates.everywhere`."""
@@ -111,20 +108,25 @@ def best_weights(
     The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
     binomial as an estimate that is close wherever it matters.
     """
-    x, own_kappa = columns(*mixture.at_events), mixture.at_each_event(kappa)
     y = mixture.events.y * fitted[mixture.events.step]
+    events = y, mixture.at_events, mixture.excited, mixture.at_each_event(kappa)
+
+    def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+        y, terms, excited, own_kappa = some
+        x = columns(*terms)
+        rate = jnp.where(y > 0, weights @ x + excited, 1)
+        kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
+        slope = y * kept / rate
+        return y @ jnp.log(rate * kept), x @ slope, x * (slope / rate)[None] @ x.T
 
     def nothing(weights: jax.Array) -> jax.Array:
         return log_zero(mixture.by_step(weights), _as_row(kappa)).sum(1) @ fitted
 
     def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The log posterior, the step to take, and the gain that it promises."""
-        rate = mixture.or_one(weights @ x + mixture.excited)
-        kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
         value, score = jax.value_and_grad(nothing)(weights)
-        slope = y * kept / rate
-        sums = value + y @ jnp.log(rate * kept), score + x @ slope, gram(x, slope / rate)
-        value, score, curvature = mesh.total(sums)
+        logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events)
+        value, score, curvature = mesh.total((value + logs, score + slope, curvature))
         pull = _pseudo_events(weights) / weights
         score += pull - 1
         # For a weight on its way down this is Newton's step in 1 / weight, which cannot pass 0.

@@ -26,7 +26,7 @@ from motac_jax.likelihood.spreading import nonzero
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
 from motac_jax.support.padding import capacity, padded, take_rows
-from motac_jax.support.products import GRAM_BLOCK
+from motac_jax.support.products import BLOCK
 
 
 class Excitation(NamedTuple):
@@ -132,7 +132,7 @@ def drift_path(
         return capacity((what, partition.cells.shape, steps), most, most * partition.growth)
 
     most = max(len(step) for step, _, _ in found)
-    room = GRAM_BLOCK * room_for("blocks of events", 1 + most // GRAM_BLOCK)
+    room = BLOCK * room_for("blocks of events", 1 + most // BLOCK)
     busiest = max(int(np.bincount(slot // width, minlength=1).max()) for _, slot, _ in found)
     chunk_room = room_for("events in a chunk", busiest)
 

@@ -64,8 +64,6 @@ class Packs(eqx.Module):
 
     def times(self, table: jax.Array, n_rows: int) -> jax.Array:
         """The product with a dense matrix."""
-        # Without a branch in between, XLA would compute the table anew for each entry it reads.
-        table = jax.lax.cond(self.row[0] >= 0, lambda: table, lambda: jnp.zeros_like(table))
         terms = (_rows(table, c) * v[:, None] for c, v in zip(self.column, self.value, strict=True))
         product = jnp.zeros((n_rows, table.shape[1]), table.dtype).at[self.row]
         return product.add(sum(terms), mode="promise_in_bounds", wrap_negative_indices=False)
@@ -87,20 +85,29 @@ class SparseCounts(eqx.Module):
         return cls(by_step, Packs.of(source, step, value, SOURCE_WIDTH))
 
 
+def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> jax.Array:
+    """Blocks `(..., sources, receivers)` as `spread` takes them. α is a number, or one by type."""
+    if not isinstance(sources, SparseCounts):
+        return common(alpha) * blocks
+    *tiles, _, receivers = blocks.shape
+    table = (blocks.reshape(-1, 1, receivers) * alpha.reshape(1, -1, 1)).reshape(
+        *tiles, -1, receivers
+    )
+    # Without a branch in between, XLA would evaluate the kernel anew for each entry that it reads.
+    is_valid = sources.by_step.row.ravel()[0] >= 0
+    return jax.lax.cond(is_valid, lambda: table, lambda: jnp.zeros_like(table))
+
+
 def spread(
     block: jax.Array, sources: Array | SparseCounts, alpha: Array, counts: Array, steps: int
 ) -> jax.Array:
-    """`(steps, receivers)`, from a block `(sources, receivers)` and its sources' counts.
-
-    If the counts have an axis of types, `alpha` weighs each. Otherwise it is one number.
-    """
+    """`(steps, receivers)`, from a `scaled` block and its sources' counts."""
     if isinstance(sources, SparseCounts):
-        by_type = block[:, None, :] * alpha.reshape(1, -1, 1)
-        return _sparse_spread(by_type.reshape(-1, block.shape[1]), sources, steps)
+        return _sparse_spread(block, sources, steps)
     rows = _rows(counts, sources).astype(block.dtype)
     if alpha.ndim:
         rows = exciting(alpha, rows[:, 0], rows.swapaxes(0, 1)[1:])
-    return jnp.matmul((common(alpha) * block).T, rows, precision="highest").T
+    return jnp.matmul(block.T, rows, precision="highest").T
 
 
 @eqx.filter_custom_vjp

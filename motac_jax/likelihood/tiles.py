@@ -21,7 +21,7 @@ from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms
 from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
-from motac_jax.likelihood.spreading import SparseCounts, spread
+from motac_jax.likelihood.spreading import SparseCounts, scaled, spread
 from motac_jax.support.arrays import Array, with_fields
 
 T = TypeVar("T")
@@ -38,8 +38,9 @@ class _Common(eqx.Module):
     at_hubs: Array | None
     dtype: str = eqx.field(static=True)
 
-    def blocks(self, seconds: Array) -> jax.Array:
-        return weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
+    def blocks(self, seconds: Array, sources: Array | SparseCounts) -> jax.Array:
+        weights = weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
+        return scaled(weights, jnp.asarray(self.terms.alpha, self.dtype), sources)
 
     def spread(self, steps: int, block: jax.Array, sources: Array | SparseCounts) -> jax.Array:
         """`α W y` on one tile, `(steps, receivers)`."""
@@ -62,7 +63,7 @@ class _Chunk(eqx.Module):
 
     def spread(self, common: _Common) -> jax.Array:
         """`α W y`, `(steps, cells in the chunk)`."""
-        tiles, steps = (common.blocks(self.seconds), self.sources), self.y.shape[1]
+        tiles, steps = (common.blocks(self.seconds, self.sources), self.sources), self.y.shape[1]
         one = functools.partial(common.spread, steps)
         if len(self.seconds) == 1:  # a plain product is quicker than a batch of one
             felt = one(*jax.tree.map(lambda x: x[0], tiles))
@@ -173,7 +174,8 @@ class TilePath(FastPath):
         common = _Common(shared, self.counts, None, self.dtype)
         if hubs is None:
             return common, chunks
-        at_hubs = common.spread(self.y.shape[2], common.blocks(hubs.seconds), hubs.sources).T
+        block = common.blocks(hubs.seconds, hubs.sources)
+        at_hubs = common.spread(self.y.shape[2], block, hubs.sources).T
         return with_fields(common, at_hubs=at_hubs), chunks
 
 

@@ -1,12 +1,17 @@
 """Products with a matrix of few rows and very many columns, in the forms that XLA does well."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from motac_jax.support.loops import by_platform
 
-GRAM_BLOCK = 512
+T = TypeVar("T")
+
+BLOCK = 512
 
 
 def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
@@ -25,20 +30,19 @@ combine.defvjp(
 )
 
 
-def gram(x: jax.Array, weights: jax.Array) -> jax.Array:
-    """`x diag(weights) xᵀ`, for columns in a multiple of `GRAM_BLOCK`.
+def sum_over_columns(work: Callable[[Any], T], arrays: Any) -> T:
+    """`work(arrays)`, if that is a sum over their last axis, whose size is a multiple of `BLOCK`.
 
-    A CPU takes it six times sooner in blocks that stay in its cache.
+    A CPU takes it several times sooner in blocks that stay in its cache. Scalars pass as they are.
     """
+    work, columns = jax.jit(work), max(x.shape[-1] for x in jax.tree.leaves(arrays) if x.ndim)
 
-    def product(x: jax.Array, weights: jax.Array) -> jax.Array:
-        return jnp.matmul(x * weights[None], x.T, precision="highest")
+    def block(i: Any) -> Any:
+        cut = lambda x: lax.dynamic_slice_in_dim(x, i * BLOCK, BLOCK, -1) if x.ndim else x  # noqa: E731
+        return jax.tree.map(cut, arrays)
 
-    def add_block(i: jax.Array, total: jax.Array) -> jax.Array:
-        parts = (lax.dynamic_slice_in_dim(a, i * GRAM_BLOCK, GRAM_BLOCK, -1) for a in (x, weights))
-        return total + product(*parts)
+    def add(i: jax.Array, total: T) -> T:
+        return jax.tree.map(jnp.add, total, work(block(i)))
 
-    start, blocks = jnp.zeros((len(x), len(x)), x.dtype), x.shape[1] // GRAM_BLOCK
-    return by_platform(
-        lambda: lax.fori_loop(0, blocks, add_block, start), lambda: product(x, weights)
-    )
+    start = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, block(0)))
+    return by_platform(lambda: lax.fori_loop(0, columns // BLOCK, add, start), lambda: work(arrays))
