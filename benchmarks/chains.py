@@ -132,6 +132,7 @@ PROGRAMS: dict[str, Callable[[int], int]] = {
     "the solver on the basis path": lambda size: _fit(size, _SOLVER, "basis"),
     "the solver on the sparse path": lambda size: _fit(size, _SOLVER, "sparse"),
     "the solver on the tile path": lambda size: _fit(size, _SOLVER, "tiles"),
+    "the solver with drift": lambda size: _fit(size, _SOLVER, "auto", drift=mj.Drift()),
     "a sweep": _sweep,
     "an ETAS iteration, with 10 events for each cell": _etas,
     "the Omori likelihood, with an event for each cell": _omori,

@@ -1,5 +1,7 @@
 """The forms that an accelerator runs are right, here on the CPU, and their chains are short."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from benchmarks.chains import PROGRAMS, sequential_steps
 from benchmarks.etas import pairwise_step
 from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.layout import tiles_of
+from motac_jax.models import newton
 from motac_jax.support import loops
 from tests import reference
 from tests.likelihood import test_paths
@@ -67,6 +70,15 @@ def test_the_basis_projection(accelerator, monkeypatch):
     monkeypatch.setattr(loops, "_AT_ONCE", 100_000)  # so that the last chunk is a part of one
     model = mj.RoadHawkes(test_paths.SUBSTRATE, mu=test_paths.MU, alpha=0.03, lags=[0.6, 0.5])
     test_paths.assert_equals_scan(model, "basis")
+
+
+def test_a_regression_takes_its_rows_in_one_block(monkeypatch):
+    monkeypatch.setattr(newton, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    x, y = np.random.default_rng(0).normal(size=(2, 40_000))
+    rows = newton.Rows(x[:, None], y)
+    fit = rows.minimize(lambda predictor, y, _: (predictor - y) ** 2, np.zeros(2), 0.0)
+    assert len(rows._blocks) == 1
+    np.testing.assert_allclose(fit.coefficients, np.polyfit(x, y, 1)[::-1], 1e-9)
 
 
 def test_the_count_of_steps_multiplies_nested_loops_and_adds_the_rest():
