@@ -67,7 +67,7 @@ class JointSearch:
         by_slot = problem.partition.by_slot
         information = by_slot(information)
         if profile.smoothing is not None:
-            information += 2 * profile.smoothing.weights.sum(1)
+            information += 2 * np.asarray(profile.smoothing.degrees(len(information)))
         self._is_free = (information > 0) & (Unknowns.MU in problem.unknowns)
         self._unit = _LARGE_MOVE / np.sqrt(np.where(information > 0, information, 1))
         self._floor = by_slot(FEWEST_EVENTS / np.where(exposure > 0, exposure, 1))

@@ -15,11 +15,13 @@ from motac_jax.inference.surroundings import SCALES
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.likelihood.spreading import Packs
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array
 from motac_jax.support.choices import Neighbourhood
 
+_LINK_WIDTH = 4
 _BARRIER_AT = 0.98
 _BARRIER_WIDTH = 0.005
 _BARRIER_PER_EVENT = 100.0
@@ -113,26 +115,30 @@ class Smoothing(eqx.Module):
     """The penalty `Σ weight · (μ[j] - μ[k])²` over linked pairs, each pair counted once.
 
     Attributes:
-        weights: Of each cell's links, padded with 0.
-        adjacent: The cells at their other ends.
+        links: Their weights, between slots.
     """
 
-    weights: Array
-    adjacent: Array
+    links: Packs
 
     @classmethod
     def of(cls, partition: Partition, links: sparse.csr_array) -> "Smoothing":
         """The penalty over the partition's slots."""
-        slots, degree = partition.slots, np.diff(links.indptr)
-        weights = np.zeros((partition.cells.size, max(degree.max(), 1)))
-        adjacent = np.zeros(weights.shape, np.int32)
-        at = np.repeat(slots, degree), np.arange(links.nnz) - np.repeat(links.indptr[:-1], degree)
-        weights[at], adjacent[at] = links.data, slots[links.indices]
-        return cls(weights, adjacent)
+        pairs = links.tocoo()
+        row, column = partition.slots[pairs.row], partition.slots[pairs.col]
+        order = np.argsort(row, kind="stable")
+        return cls(Packs.of(row[order], column[order], pairs.data[order], _LINK_WIDTH))
+
+    def _by_slot(self, by_link: jax.Array, n_slots: int) -> jax.Array:
+        return jax.ops.segment_sum(by_link.sum(0), self.links.row, n_slots, indices_are_sorted=True)
+
+    def degrees(self, n_slots: int) -> jax.Array:
+        """The diagonal of L."""
+        return self._by_slot(self.links.value, n_slots)
 
     def gradient(self, mu: jax.Array) -> jax.Array:
         """`2 L μ`, for the weighted graph Laplacian L."""
-        return 2 * (self.weights * (mu[:, None] - mu[self.adjacent])).sum(1)
+        differences = mu[self.links.row][None] - mu[self.links.column]
+        return 2 * self._by_slot(self.links.value * differences, len(mu))
 
     def penalty(self, mu: jax.Array) -> jax.Array:
         """`μᵀ L μ`."""
@@ -140,7 +146,7 @@ class Smoothing(eqx.Module):
 
     def solve(self, curvature: jax.Array, slope: jax.Array, free: jax.Array) -> jax.Array:
         """The Newton step of the `free` cells, by conjugate gradients."""
-        diagonal = curvature + 2 * self.weights.sum(1)
+        diagonal = curvature + 2 * self.degrees(len(curvature))
 
         def hessian(v: jax.Array) -> jax.Array:
             return jnp.where(free, curvature * v + self.gradient(v * free), 0)

@@ -35,10 +35,10 @@ Steps = Generator[Call, Any, T]
 
 def run(steps: Steps[T]) -> T:
     """Answer each call on its objective's devices."""
+    reply = None
     try:
-        call = next(steps)
-        while True:
-            call = steps.send(answer(call))
+        while True:  # no call is kept, so a path's memory is free once the search has done with it
+            reply = answer(steps.send(reply))
     except StopIteration as end:
         return end.value
 
