@@ -1,5 +1,5 @@
 """`python -m motac_jax` is the command `motac-jax`."""
 
-from motac_jax.cli.app import main
+from motac_jax.cli.process import run
 
-raise SystemExit(main())
+raise SystemExit(run())
