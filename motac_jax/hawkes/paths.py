@@ -1,10 +1,12 @@
 """Running a model forward, for its mean or for sampled paths. It is a list of one or more types."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.baseline import Design
@@ -12,10 +14,11 @@ from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.intensity import Forward, scan_forward
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.process import Past, Process
-from motac_jax.probability.sampling import LARGEST_MEAN, sample_counts, uniforms
-from motac_jax.support.arrays import as_float, compiled
+from motac_jax.probability.sampling import LARGEST_MEAN, is_large, sample_counts, uniforms
+from motac_jax.support.arrays import Array, as_float, compiled, is_tracing
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
+_HEADROOM = 2.0  # how far rates are expected to rise above the levels that they start from
 _GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
 
 Start = tuple[Process, Design, Past]
@@ -28,7 +31,6 @@ def expect(types: Sequence[Start], layout: Neighbours | Tiles, steps: int) -> li
     return [rates.T for rates, _ in scan_forward(onward, lambda _, __, rate: rate)]
 
 
-@compiled
 def sample_paths(
     types: Sequence[Start], tiles: Tiles, steps: int, n_paths: int, key: jax.Array
 ) -> list[tuple[jax.Array, jax.Array]]:
@@ -36,22 +38,68 @@ def sample_paths(
 
     The rates have one path more, which is fed its own mean, as in `expect`.
     """
-    keys = _key_for_each(key, len(types))
-
-    def draw(m: int, t: jax.Array, rates: jax.Array) -> jax.Array:
-        drawn = sample_counts(jax.random.fold_in(keys[m], t), rates[:, :-1], types[m][0].kappa(2))
-        return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
-
-    onward = [_drawable(own.after(tiles, design, past, steps)) for own, design, past in types]
-    found = scan_forward(onward, draw, (n_paths + 1,))
-    return [(rates, counts[..., :-1].astype(jnp.int32)) for rates, counts in found]
+    levels = [(process, level) for process, _, past in types for level in (process.mu, past.counts)]
+    return _small_first(levels, functools.partial(_sample_paths, types, tiles, steps, n_paths, key))
 
 
-@compiled
 def simulate(
     types: Sequence[tuple[Process, Design]], layout: Neighbours | Tiles, steps: int, key: jax.Array
 ) -> list[jax.Array]:
     """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded."""
+    levels = [(process, process.mu) for process, _ in types]
+    return _small_first(levels, functools.partial(_simulate, types, layout, steps, key))
+
+
+def _small_first(levels: Sequence[tuple[Process, Array]], run: Callable[[bool], Any]) -> Any:
+    """`run(only_small)`'s draws, which are the same either way if it needed no large count.
+
+    The samplers of large counts are half of the compilation, and most grids never use them. So
+    they are left out at first, unless the `levels` that the paths start from are near to that.
+    """
+    if not is_tracing() and not any(
+        is_large(_HEADROOM * np.asarray(level).reshape(len(level), -1), own.kappa(2)).any()
+        for own, level in levels
+    ):
+        drawn, needed_large = run(True)
+        if not needed_large:
+            return drawn
+    return run(False)[0]
+
+
+def _any_large(processes: Sequence[Process], found: Sequence[tuple[Array, Array]]) -> jax.Array:
+    """Whether `scan_forward` met a rate that `is_large`, or one that ran away."""
+    each = []
+    for process, (rates, _) in zip(processes, found, strict=True):
+        most = jnp.where(jnp.isnan(rates), jnp.inf, rates).max((0, *range(2, rates.ndim)))
+        each.append(is_large(most, process.kappa(1)).any())
+    return jnp.stack(each).any()
+
+
+@compiled
+def _sample_paths(
+    types: Sequence[Start], tiles: Tiles, steps: int, n_paths: int, key: jax.Array, only_small: bool
+) -> tuple[list[tuple[jax.Array, jax.Array]], jax.Array]:
+    keys = _key_for_each(key, len(types))
+
+    def draw(m: int, t: jax.Array, rates: jax.Array) -> jax.Array:
+        own, kappa = jax.random.fold_in(keys[m], t), types[m][0].kappa(2)
+        drawn = sample_counts(own, rates[:, :-1], kappa, only_small=only_small)
+        return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
+
+    onward = [_drawable(own.after(tiles, design, past, steps)) for own, design, past in types]
+    found = scan_forward(onward, draw, (n_paths + 1,))
+    drawn = [(rates, counts[..., :-1].astype(jnp.int32)) for rates, counts in found]
+    return drawn, _any_large([own for own, _, _ in types], found)
+
+
+@compiled
+def _simulate(
+    types: Sequence[tuple[Process, Design]],
+    layout: Neighbours | Tiles,
+    steps: int,
+    key: jax.Array,
+    only_small: bool,
+) -> tuple[list[jax.Array], jax.Array]:
     n_cells, randomness = len(types[0][0].mu), []
     for own in _key_for_each(key, len(types)):
         small_key, large_key = jax.random.split(own)
@@ -60,9 +108,8 @@ def simulate(
 
     def draw(m: int, t: jax.Array, rate: jax.Array) -> jax.Array:
         keys, ready = randomness[m]
-        return sample_counts(
-            keys[t], rate, types[m][0].kappa(1), None if ready is None else ready[t]
-        )
+        uniform = None if ready is None else ready[t]
+        return sample_counts(keys[t], rate, types[m][0].kappa(1), uniform, only_small=only_small)
 
     every = functools.cache(lambda: _long_run_rates(types, layout, steps))
 
@@ -75,7 +122,8 @@ def simulate(
     ]
     found = scan_forward(onward, draw)
     exploded = jnp.cumsum(sum(jnp.isnan(rates).any(1) for rates, _ in found)) > 0
-    return [jnp.where(exploded[:, None], -1, counts).T for _, counts in found]
+    drawn = [jnp.where(exploded[:, None], -1, counts).T for _, counts in found]
+    return drawn, _any_large([own for own, _ in types], found)
 
 
 def _long_run_rates(

@@ -21,35 +21,46 @@ def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jax.random.uniform(key, shape, jnp.float32)
 
 
+def is_large(mean: Array, dispersion: Array | None) -> Array:
+    """Where counts reach too far to be drawn by inversion."""
+    return (mean if dispersion is None else mean + mean / dispersion) > _INVERT_BELOW
+
+
 def sample_counts(
-    key: jax.Array, mean: jax.Array, dispersion: Array | None = None, uniform: Array | None = None
+    key: jax.Array,
+    mean: jax.Array,
+    dispersion: Array | None = None,
+    uniform: Array | None = None,
+    *,
+    only_small: bool = False,
 ) -> jax.Array:
     """Poisson counts, or with `dispersion` NB2 counts, as int32 in the shape of `mean`.
 
     A loop of many small draws saves most of its time by passing `uniform`, drawn beforehand.
+    `only_small` leaves out the samplers that are slow to compile, and gives 0 where `is_large`.
     """
     mean = lax.stop_gradient(mean)
     kappa = None
-    spread = mean
     if dispersion is not None:
         kappa = jnp.broadcast_to(lax.stop_gradient(dispersion), mean.shape).astype(mean.dtype)
-        spread = mean + mean / kappa
-    is_large = spread > _INVERT_BELOW
+    wide = is_large(mean, kappa)
     if uniform is None:
         uniform = uniforms(jax.random.fold_in(key, 0), mean.shape)
-    small = _invert(uniform.astype(mean.dtype), jnp.where(is_large, 0, mean), kappa)
+    small = _invert(uniform.astype(mean.dtype), jnp.where(wide, 0, mean), kappa)
+    if only_small:
+        return small
 
     def with_large(state: Any) -> Any:
         next_key, gamma_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
-        rate = jnp.where(is_large, mean, 0)
+        rate = jnp.where(wide, mean, 0)
         if kappa is not None:
             rate *= jax.random.gamma(gamma_key, kappa, dtype=mean.dtype) / kappa
         large = _poisson(poisson_key, rate)
-        return jnp.array(False), next_key, jnp.where(is_large, large, state[2])
+        return jnp.array(False), next_key, jnp.where(wide, large, state[2])
 
     # A loop of at most one pass: under vmap a `cond` would run its costly branch every time.
     # The key changes in the loop, or XLA would hoist the draws out of it.
-    return lax.while_loop(lambda state: state[0], with_large, (is_large.any(), key, small))[2]
+    return lax.while_loop(lambda state: state[0], with_large, (wide.any(), key, small))[2]
 
 
 def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:

@@ -72,6 +72,20 @@ def test_paths_feed_back_their_own_counts(town):
     assert (forecast.variance[:, -1] > forecast.rates.mean(0)[:, -1]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "has_large"), [(0.1, False), (1.2, True)])
+def test_draws_are_the_same_whether_or_not_small_counts_are_tried_first(town, alpha, has_large):
+    model, y = town.truth(alpha=alpha), np.minimum(town.y, 1)
+
+    def draws(key):
+        ahead = mj.forecast_probabilistic_horizon(model, y, 12, key=key, n_paths=3)
+        return ahead.samples, model.simulate(16, key=key)
+
+    for eager, traced in zip(draws(KEY), jax.jit(draws)(KEY), strict=True):
+        assert (eager.max() > 20) == has_large
+        np.testing.assert_array_equal(eager, traced)
+
+
 def test_a_forecast_can_be_compiled_and_differentiated(town):
     def total(model):
         return (
