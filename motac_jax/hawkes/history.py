@@ -7,11 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.hawkes.averages import excitation_gain, felt_share
+from motac_jax.hawkes.averages import (
+    RunningSums,
+    Summing,
+    excitation_gain,
+    felt_share,
+    weighted_sums,
+)
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.baseline import Design, dated, design_of, past_tables
 from motac_jax.hawkes.cross import alpha_of, common, drift_of, exciting
 from motac_jax.hawkes.drift import columns, term_table, unexcited
+from motac_jax.hawkes.lags import FixedLags
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, process_over
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
@@ -23,7 +30,9 @@ from motac_jax.support.errors import InputError
 _FEW_GAPS = 16  # steps, up to which forecasting each is quicker than compiling the scan
 
 
-def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Past:
+def past_of(
+    model: RoadHawkes, y: Recorded, coming: Design, horizon: int, summing: Summing = weighted_sums
+) -> Past:
     """What a forecast after `y` needs of it. Its shapes do not depend on the length of `y`."""
     y, n_lags = without_gaps(model, y), len(model.lags)
     alpha, drift = _on_host_unless_traced(alpha_of(model), drift_of(model))
@@ -42,7 +51,8 @@ def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Pas
     gain = excitation_gain(namespace(by_step).hstack(by_step)[0], g)
     recorded, factor = design.recorded(y.running), design.factor(effects, steps)
     felt = felt_share(gain[:steps] * recorded, g)
-    return Past(counts, Origin.after(drift, y, recorded, factor, felt, alpha), gain[steps:])
+    origin = Origin.after(drift, y, recorded, factor, felt, alpha, summing)
+    return Past(counts, origin, gain[steps:])
 
 
 def _on_host_unless_traced(*parts: Any) -> Any:
@@ -66,14 +76,16 @@ def without_gaps(model: RoadHawkes, y: Recorded) -> Recorded:
 class Outlook:
     """A model's terms just after a history, in NumPy and SciPy.
 
-    The kernels are weighed once, so asking after every step of a backtest costs little and
-    compiles nothing.
+    The kernels are weighed once and the sums of the history are kept up, so asking after every
+    step of a backtest costs little and compiles nothing.
     """
 
     def __init__(self, model: RoadHawkes) -> None:
         matrix = functools.partial(host_matrix, substrate=model.substrate)
         self._model, self._drift = model, to_host(drift_of(model))
         self._excitation = float(common(alpha_of(model))) * matrix(model.kernel)
+        self._weighed = with_fields(model, lags=FixedLags(np.asarray(model.lags)))
+        self._sums = RunningSums()
         self._last: tuple[Recorded, Recorded] | None = None
         if self._drift is not None:
             self._around = Neighbourhoods(self._drift, matrix, np.ones(model.substrate.n_cells))
@@ -111,9 +123,9 @@ class Outlook:
 
     def next_mean(self, y: Recorded, future: Mapping[str, Any] | None) -> np.ndarray:
         """`forecast_mean` of one step."""
-        model = self._model
+        model = self._weighed
         process, coming = process_over(model, y.axis, y.n_steps, y.n_steps + 1, future)
-        past = past_of(model, self.without_gaps(y), coming, 1)
+        past = past_of(model, self.without_gaps(y), coming, 1, self._sums)
         factor = coming.factor(to_host(process.coefficients), 1)[:, 0]
         excitation = self._excitation @ (past.counts[:, ::-1] @ np.asarray(model.lags))
         if self._drift is None or past.origin is None or past.gain is None:

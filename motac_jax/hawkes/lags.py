@@ -10,7 +10,14 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
-from motac_jax.support.arrays import Array, as_float, hastily_compiled, is_traced, parameter, whole_number
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    hastily_compiled,
+    is_traced,
+    parameter,
+    whole_number,
+)
 from motac_jax.support.errors import InputError
 
 SHIFT_UP_TO = 16

@@ -14,6 +14,7 @@ from motac_jax.hawkes.averages import (
     N_LOCAL,
     WINDOWS,
     PastFactor,
+    Summing,
     Sums,
     fading,
     weighted_sums,
@@ -48,14 +49,21 @@ class Origin(eqx.Module):
 
     @classmethod
     def after(
-        cls, drift: Drift, y: Recorded, recorded: Array, factor: Array, felt: Array, alpha: Array
+        cls,
+        drift: Drift,
+        y: Recorded,
+        recorded: Array,
+        factor: Array,
+        felt: Array,
+        alpha: Array,
+        summing: Summing,
     ) -> "Origin":
         """After the counts `y`, given each step's `factor` and how much its events were `felt`."""
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
         xp = namespace(recorded)
         weights = xp.vstack([window_weights(recorded, WINDOWS), phases * recorded[None, :]])
         imagined = xp.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
-        both = weighted_sums(namespace(felt).vstack([weights, felt]), y.values)
+        both = summing(namespace(felt).vstack([weights, felt]), y.values)
         sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]
         phase = np.array(len(recorded) % drift.period)
         others = None

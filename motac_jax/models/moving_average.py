@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import optimize, sparse
 from scipy.linalg import lapack
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
+from motac_jax.hawkes.averages import RunningSums, fading, window_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
@@ -25,6 +26,8 @@ _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
 _CHUNK = 2**20  # cells by steps
+
+_running: "WeakKeyDictionary[MovingAverage, RunningSums]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +73,7 @@ class MovingAverage:
         steps = np.arange(past.n_steps + whole_number("horizon", horizon))
         before, coming = np.split(calendar_factor(seasonal, past, steps), [past.n_steps])
         windows = window_weights(seen_in(past).any(0), _MEMORIES)
-        sums = weighted_sums(windows, _history(seasonal, past))
+        sums = _running.setdefault(self, RunningSums())(windows, _history(seasonal, past))
         area = sums.sum(1)
         sums[2] = _smoother(past.substrate) @ sums[2]
         averages = _averages(seasonal, sums, area, windows @ before)

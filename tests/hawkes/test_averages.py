@@ -1,0 +1,39 @@
+import numpy as np
+
+from motac_jax.hawkes import averages
+from motac_jax.hawkes.averages import WINDOWS, RunningSums, felt_share, window_weights
+
+Y = np.random.default_rng(0).poisson(0.3, (9, 400)).astype(np.int16)
+
+
+def weights_of(steps, recorded=np.arange(400) % 11 != 3):  # noqa: B008
+    felt = felt_share(1 + np.arange(steps) % 7 / 9, np.array([0.5, 0.3, 0.2]))
+    phase = np.arange(steps) % 7 == 2
+    return np.vstack([window_weights(recorded[:steps], WINDOWS), phase, felt])
+
+
+def test_running_sums_of_a_growing_history_read_only_its_end(monkeypatch):
+    read, sums, whole = [], RunningSums(), averages.weighted_sums
+    monkeypatch.setattr(averages, "weighted_sums", lambda w, y: read.append(y) or whole(w, y))
+    for steps in *range(1, 300), 299, 302:
+        weights = weights_of(steps)
+        expected = weights @ Y[:, :steps].T
+        np.testing.assert_allclose(sums(weights, Y[:, :steps]), expected, rtol=1e-12, atol=1e-28)
+    assert max(y.shape[1] for y in read) <= 6
+
+
+def test_running_sums_are_not_misled_by_what_came_before():
+    sums, y = RunningSums(), Y.copy()
+
+    def check(weights, y):
+        found = sums(weights, y)
+        np.testing.assert_allclose(found, weights @ y.T, atol=1e-11)
+        found[:] = -1
+
+    check(weights_of(200), y[:, :200])
+    y[4, 150] += 1
+    check(weights_of(201), y[:, :201])
+    check(weights_of(202, np.arange(400) < 140), y[:, :202])
+    check(weights_of(100), y[:, :100])
+    check(weights_of(101), y[:5, :101])
+    check(weights_of(102)[:3], y[:5, :102])
