@@ -145,6 +145,9 @@ def _replay(
                 for name, own in tallies.items():
                     own[entrant.name].add(index, _of_type(forecast, name), strata[name])
             advance("Backtesting", index + 1, len(plan.origins))
+        for name, own in tallies.items():
+            for tally in own.values():
+                tally.settle(strata[name])
     return tallies
 
 

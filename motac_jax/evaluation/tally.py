@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation import arithmetic, scores
@@ -23,6 +23,10 @@ from motac_jax.probability.forecast import Forecast
 
 STRATA = ("empty", "quiet", "medium", "busy")
 CURVE_SHARES = np.r_[0.0025, 0.005, np.arange(1, 101) / 100]
+
+_BATCH = 2**16  # numbers in the steps that are scored together
+_Step = dict[str, np.ndarray]
+"""The fields of a `Forecast` at one step, with cells on their last axis."""
 
 _OF_DATA = ("n", "events", "area")
 _OF_RANKS = ("hits", "flagged_area")
@@ -132,30 +136,55 @@ class Tally:
         self.cells = {name: np.zeros(cells) for name in ("p_any", "residual", "square", "alerts")}
         self._over_poisson = 0.0
         self._rng = np.random.default_rng(plan.seed)
+        self._waiting: list[dict[int, _Step]] = [{} for _ in range(plan.horizon)]
 
     def add(self, index: int, forecast: Forecast | None, strata: np.ndarray) -> None:
-        """Score the forecast made at `plan.origins[index]`. It may be short, or missing."""
+        """Take the forecast made at `plan.origins[index]`. It may be short, or missing.
+
+        Steps of one form wait to be scored together, so `settle` must follow a fold's last.
+        """
         plan = self.plan
         origin, fold = plan.origins[index], plan.fold_of[index]
         stop = min(origin + plan.horizon, plan.folds[fold].score_stop)
         for ahead in np.flatnonzero(plan.mask[origin:stop]).tolist():
-            y = plan.y[:, origin + ahead, None].astype(np.int64)
-            seen = plan.seen[:, origin + ahead]
-            values = {"n": np.ones(len(y)), "events": y, "area": plan.area}
-            step = _step(forecast, ahead)
-            if step is None:
-                self.hits[fold] = np.nan
-            else:
-                values |= self._rank(step, y[:, 0], seen, fold) | _score(step, y, plan)
-            values = _where_seen(values, seen)
-            if ahead == 0:
-                self._add_first_step(index, step, y, seen, values)
-            sums = np.full((len(STRATA), len(SUMS)), np.nan)
-            for column, name in enumerate(SUMS):
-                if name in values:
-                    sums[:, column] = np.bincount(strata, values[name].ravel(), len(STRATA))
-            self.by_group[fold, ahead] += sums
-            self.by_origin[index] += sums.sum(0)
+            step, waiting = _step(forecast, ahead), self._waiting[ahead]
+            if waiting and _form(step) != _form(next(iter(waiting.values()))):
+                self._score_waiting(ahead, strata)
+            waiting[index] = step
+            if len(waiting) * sum(part.size for part in step.values()) >= _BATCH or not step:
+                self._score_waiting(ahead, strata)
+
+    def settle(self, strata: np.ndarray) -> None:
+        """Score all that is still waiting."""
+        for ahead, waiting in enumerate(self._waiting):
+            if waiting:
+                self._score_waiting(ahead, strata)
+
+    def _score_waiting(self, ahead: int, strata: np.ndarray) -> None:
+        """Arrays here are `(cells, origins)`."""
+        plan, waiting = self.plan, self._waiting[ahead]
+        indices, steps = np.array(list(waiting)), list(waiting.values())
+        waiting.clear()
+        fold, targets = plan.fold_of[indices[0]], plan.origins[indices] + ahead
+        y, seen = plan.y.take(targets, 1).astype(np.int64), plan.seen[:, targets]
+        values = {"n": np.ones(y.shape), "events": y}
+        values["area"] = np.broadcast_to(plan.area[:, None], y.shape)
+        parts: dict[str, Any] = {name: np.stack([x[name] for x in steps], -1) for name in steps[0]}
+        forecast = Forecast(**parts) if parts else None
+        if forecast is None:
+            self.hits[fold] = np.nan
+        else:
+            values |= self._rank(forecast, y, seen, fold) | _score(forecast, y, plan)
+        values = _where_seen(values, seen)
+        if ahead == 0:
+            self._add_first_steps(indices, forecast, y, seen, values)
+        members = sparse.csr_array(strata == np.arange(len(STRATA))[:, None], dtype=float)
+        sums = np.full((len(STRATA), len(indices), len(SUMS)), np.nan)
+        for column, name in enumerate(SUMS):
+            if name in values:
+                sums[..., column] = members @ values[name]
+        self.by_group[fold, ahead] += sums.sum(1)
+        self.by_origin[indices] += sums.sum(0)
 
     def diagnose(self, scored: np.ndarray, y: np.ndarray, adjacency: Any) -> dict[str, Any]:
         """`DIAGNOSTICS`, given the counts `y` of the `scored` origins, if the model allows."""
@@ -175,32 +204,37 @@ class Tally:
         return dict(zip(DIAGNOSTICS, values, strict=True))
 
     def _rank(
-        self, step: Forecast, y: np.ndarray, seen: np.ndarray, fold: int
+        self, steps: Forecast, y: np.ndarray, seen: np.ndarray, fold: int
     ) -> dict[str, np.ndarray]:
-        area, risk = self.plan.area, np.asarray(step.chance if step.mean is None else step.mean)
-        above, tied = np.ones((2, len(y)))
-        above[seen], tied[seen] = rank_by_area(risk[seen, 0], area[seen])
+        area, risk = self.plan.area, np.asarray(steps.chance if steps.mean is None else steps.mean)
+        above, tied = np.ones((2, *y.shape))
+        for i, at in enumerate(seen.T):
+            at = slice(None) if at.all() else at
+            above[at, i], tied[at, i] = rank_by_area(risk[at, i], area[at])
         some = y > 0
         self.hits[fold] += flagged(above[some], tied[some], CURVE_SHARES) @ y[some]
         fraction = flagged(above, tied, self.plan.area_share)
-        return {"hits": fraction * y, "flagged_area": fraction * area}
+        return {"hits": fraction * y, "flagged_area": fraction * area[:, None]}
 
-    def _add_first_step(
+    def _add_first_steps(
         self,
-        index: int,
-        step: Forecast | None,
+        indices: np.ndarray,
+        steps: Forecast | None,
         y: np.ndarray,
         seen: np.ndarray,
         values: dict[str, np.ndarray],
     ) -> None:
         if "expected" in values:
-            self.means[index] = values["expected"][:, 0]
-        if step is not None and "below" in values:
-            residual = pearson_residuals(step, y)
+            self.means[indices] = values["expected"].T
+        if steps is not None and "below" in values:
+            residual = pearson_residuals(steps, y)
             alerts = values["below"] >= self.plan.alert_level
             more = {"residual": residual, "square": residual**2, "alerts": alerts}
             values = values | _where_seen(more, seen)
-            self.pit += pit_histogram(self._rng.uniform(values["below"], values["upto"])[seen])
+            # Drawn origin by origin, so that the batches make no difference.
+            drawn = self._rng.random(y.T.shape).T
+            pit = values["below"] + (values["upto"] - values["below"]) * drawn
+            self.pit += pit_histogram(pit[seen])
             # The Poisson log-likelihood is the saturated one less half the deviance.
             some = y[y > 0]
             saturated = np.sum(some * np.log(some) - some - special.gammaln(some + 1))
@@ -208,40 +242,41 @@ class Tally:
         else:
             self.pit[:] = np.nan
         for name, total in self.cells.items():
-            total += np.ravel(values.get(name, np.nan))
+            total += values[name].sum(1) if name in values else np.nan
 
 
 def _where_seen(values: dict[str, np.ndarray], seen: np.ndarray) -> dict[str, np.ndarray]:
-    """Values by cell, with 0 for a cell that was not observed."""
+    """The values, with 0 for a count that was not observed."""
     if seen.all():
         return values
-    return {name: np.where(seen, each.T, 0).T for name, each in values.items()}
+    return {name: np.where(seen, each, 0) for name, each in values.items()}
 
 
-def _step(forecast: Forecast | None, ahead: int) -> Forecast | None:
-    """One step of a forecast, if the forecast reaches that far."""
+def _step(forecast: Forecast | None, ahead: int) -> _Step:
+    """One step of a forecast, or nothing if the forecast does not reach that far."""
     if forecast is None or ahead >= forecast.shape[1]:
-        return None
-    if forecast.shape[1] == 1 and (forecast.rates is None or len(forecast.rates) == 1):
-        return forecast
-
-    def column(values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values, values.shape[:-2] + forecast.shape)[..., ahead, None]
-
+        return {}
     given = {name: getattr(forecast, name) for name in ("mean", "rates", "dispersion", "chance")}
-    parts: dict[str, Any] = {
-        name: column(values) for name, values in given.items() if values is not None
+    parts = {
+        name: np.broadcast_to(values, values.shape[:-2] + forecast.shape)[..., ahead]
+        for name, values in given.items()
+        if values is not None
     }
     # The first step's paths are usually all alike, and then one will do.
-    one_kappa = np.ndim(parts.get("dispersion", 0)) < 3
+    one_kappa = np.ndim(parts.get("dispersion", 0)) < 2
     if (
         ahead == 0
         and one_kappa
         and "rates" in parts
-        and (parts["rates"] == parts["rates"][:1]).all()
+        and (parts["rates"] == parts["rates"][0]).all()
     ):
         parts["rates"] = parts["rates"][:1]
-    return Forecast(**parts)
+    # A forecaster may write its next answer in the same arrays.
+    return {name: values.copy() for name, values in parts.items()}
+
+
+def _form(step: _Step) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape for name, values in step.items()}
 
 
 def _score(step: Forecast, y: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:

@@ -188,6 +188,20 @@ def test_a_forecaster_is_shown_these_windows_and_no_others(counts, options, fits
     assert result.fitted["spy"].fits == len(fits)
 
 
+def test_a_forecaster_may_reuse_its_arrays_and_change_its_form(counts):
+    mean = np.zeros((CELLS, 1))
+
+    def rule(past, horizon):
+        mean[:] = past.n_steps / 100
+        return Forecast.from_mean(mean, 2.0 if past.n_steps % 4 == 0 else None)
+
+    result = backtest(counts, {"rule": Rule(rule)}, holdout=9)
+    y, rates = counts.values[:, 71:], np.arange(71, 80)[None] / 100
+    negbin, poisson = stats.nbinom.logpmf(y, 2, 2 / (2 + rates)), stats.poisson.logpmf(y, rates)
+    expected = -np.where(np.arange(71, 80) % 4 == 0, negbin, poisson).mean()
+    assert result.scores.filter(model="rule")["log_score"].item() == pytest.approx(expected)
+
+
 def test_changing_the_future_leaves_the_baselines_unchanged(counts):
     y = counts.values.copy()
     y[:, 66:] += 7
