@@ -81,7 +81,9 @@ def demo(
             forecast=ahead,
             road_credit=None,
         )
-        output.values |= {"models": result.to_dict()["models"], "files": list(map(str, targets))}
+        if as_json:  # it asks for every model's standard errors
+            output.values["models"] = result.to_dict()["models"]
+        output.values["files"] = list(map(str, targets))
         output.say(result.verdict.headline, *result.verdict.details)
         output.say(finding)
         output.say(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.models.forecaster import Forecaster, converged_of, description_of
+from motac_jax.models.forecaster import Forecaster, converged_of, description_of, outline_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.errors import (
@@ -85,9 +85,9 @@ class Entrant:
             return _with_types(forecast, past, steps)
         return None
 
-    def describe(self) -> dict[str, Any]:
-        """What the fitted forecaster says of itself, if anything."""
-        whole = description_of(self.model) if self.is_fitted else {}
+    def describe(self, *, briefly: bool = False) -> dict[str, Any]:
+        """What the fitted forecaster says of itself, if anything; `briefly`, for a verdict."""
+        whole = (outline_of if briefly else description_of)(self.model) if self.is_fitted else {}
         return whole if self.of_type is None else whole.get("types", {}).get(self.of_type, whole)
 
     def _keep(self, model: Any, method: str) -> None:

@@ -4,7 +4,7 @@ import html
 import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ class BacktestResult:
             for entrant in self._entrants
             if entrant.unconverged
         }
-        describers = {entrant.name: entrant.describe for entrant in self._entrants}
+        describers = {each.name: partial(each.describe, briefly=True) for each in self._entrants}
         return judge(self._tallies, _by_model(self.scores), describers, cautions)
 
     @cached_property

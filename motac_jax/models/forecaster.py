@@ -1,5 +1,6 @@
 """The one interface that every model meets."""
 
+import functools
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -40,3 +41,9 @@ def converged_of(forecaster: Forecaster) -> bool:
 def description_of(forecaster: Forecaster) -> dict[str, Any]:
     """What a fitted forecaster says of itself, if anything. It may be costly."""
     return forecaster.describe() if hasattr(forecaster, "describe") else {}
+
+
+@functools.singledispatch
+def outline_of(forecaster: Forecaster) -> dict[str, Any]:
+    """As much of its description as a verdict needs: of a model, any "drift" and "shares"."""
+    return description_of(forecaster)

@@ -27,6 +27,7 @@ from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description
+from motac_jax.models.forecaster import outline_of
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
@@ -204,6 +205,14 @@ class HawkesForecaster:
         if self.result is not None:
             return description(self.result)
         return self._description or {"converged": None, "log_likelihood": None, "parameters": {}}
+
+
+@outline_of.register
+def _outline(forecaster: HawkesForecaster) -> dict[str, Any]:
+    """A backtest's verdict need not wait for standard errors."""
+    if isinstance(result := forecaster.result, FitResult):
+        return {"drift": result.drift, "shares": result.shares}
+    return forecaster.describe()
 
 
 def _instead_of_drift(options: Options) -> str | None:
