@@ -54,6 +54,17 @@ class _Features:
         prior = self.seasonal.level
         return (prior.prior_shape + sums) / (prior.prior_shape / prior.prior_mean + exposure)
 
+    def replay(self, past: mj.Counts, steps: np.ndarray) -> tuple[Any, ...]:
+        """The counts and calendar factor at `steps`, and the running and recent rates before."""
+        y = past.values[:, steps].astype(np.float32)
+        factor = calendar_factor(self.seasonal, past, steps)
+
+        def before(values: np.ndarray, kept: float) -> np.ndarray:
+            return sums_before(values, kept).astype(np.float32)
+
+        recent = (before(y, kept) / (before(factor, kept) + 1e-6) for kept in fading(MEMORIES))
+        return y, factor, self.running_mean(before(y, 1), before(factor, 1)), recent
+
     def rows(self, running: np.ndarray, recent: Iterator[np.ndarray], at: Any, weekday: Any) -> Any:
         """One row for each cell and step in `at`, from rates of shape `(cells, steps)`."""
         columns = [(smoother @ running)[at] for smoother in self.smoothers]
@@ -73,6 +84,43 @@ def _weekday(past: mj.Counts, steps: np.ndarray) -> np.ndarray:
     return steps % 7 * (past.axis.step == "1d")
 
 
+def _sample(y: np.ndarray, running: np.ndarray, used: np.ndarray, zeros_per_event: int) -> Any:
+    """Every event of the `used` steps and some zeros, more where the rate is high; and weights."""
+    share = min(1, zeros_per_event * max((y > 0).mean(), 0.01))
+    chance = np.where(y > 0, 1, (np.sqrt(running / running.mean()) * share).clip(max=1)) * used
+    at = np.nonzero(np.random.default_rng(0).random(y.shape) < chance)
+    return at, 1 / chance[at]
+
+
+def _train(table: Any, late: np.ndarray, patience: int, **settings: Any) -> lightgbm.Booster:
+    """On all of the `table`, with as many trees as suit its `late` rows."""
+    (x, labels, weights, guess), settings = table, _SETTINGS | settings
+    early, check, whole = (
+        lightgbm.Dataset(x[at], labels[at], weight=weights[at], init_score=np.log(guess[at]))
+        for at in (~late, late, slice(None))
+    )
+    stop = lightgbm.early_stopping(patience, verbose=False)
+    trial = lightgbm.train(settings, early, _MOST_TREES, [check], callbacks=[stop])
+    return lightgbm.train(settings, whole, trial.best_iteration)
+
+
+def quick_backtest(counts: mj.Counts, holdout: int) -> float:
+    """The gain over `cell-mean` of one quickly trained model, which predicts all steps at once."""
+    split, steps = counts.n_steps - holdout, np.flatnonzero(counts.mask)
+    features = _Features(train := counts.window(0, split))
+    y, factor, running, recent = features.replay(counts, steps)
+    at, weights = _sample(y, running, (steps >= _FIRST * split) & (steps < split), 5)
+    test = np.nonzero(np.broadcast_to(steps >= split, y.shape))
+    both = tuple(np.hstack([at, test]))
+    x = features.rows(running, recent, both, _weekday(counts, steps[both[1]]))
+    guess, n = _guess(x, 0) * factor[both[1]], len(weights)
+    late = steps[at[1]] >= _VALIDATED_FROM * split
+    trees = _train((x[:n], y[at], weights, guess[:n]), late, 30, learning_rate=0.08, seed=0)
+    mean = guess[n:] * np.exp(trees.predict(x[n:], raw_score=True))
+    usual = mj.CellMean().fit(train).rates[test[0]]
+    return float((y[test] * np.log(mean / usual) - mean + usual).sum() / y[test].sum())
+
+
 @dataclass(frozen=True)
 class Boosted:
     """A forecaster of one step. The last weeks of training choose the number of trees."""
@@ -82,33 +130,14 @@ class Boosted:
 
     def fit(self, past: mj.Counts) -> "Boosted":
         features, steps = _Features(past), np.flatnonzero(past.mask)
-        y = past.values[:, steps].astype(np.float32)
-        factor = calendar_factor(features.seasonal, past, steps)
-
-        def before(values: np.ndarray, kept: float) -> np.ndarray:
-            return sums_before(values, kept).astype(np.float32)
-
-        running = features.running_mean(before(y, 1), before(factor, 1))
-        recent = (before(y, kept) / (before(factor, kept) + 1e-6) for kept in fading(MEMORIES))
-        # Every event is kept, and the zeros are sampled, more of them where the rate is high.
-        chance = np.sqrt(running / running.mean()) * min(1, 10 * max((y > 0).mean(), 0.01))
-        chance = np.where(y > 0, 1, chance.clip(max=1)) * (steps >= _FIRST * past.n_steps)
-        at = np.nonzero(np.random.default_rng(0).random(y.shape) < chance)
+        y, factor, running, recent = features.replay(past, steps)
+        at, weights = _sample(y, running, steps >= _FIRST * past.n_steps, zeros_per_event=10)
         x = features.rows(running, recent, at, _weekday(past, steps[at[1]]))
-        labels, weights = y[at], 1 / chance[at]
         late = steps[at[1]] >= _VALIDATED_FROM * past.n_steps
 
         def train(seed: int, power: float) -> lightgbm.Booster:
-            offsets, settings = np.log(_guess(x, power) * factor[at[1]]), _SETTINGS | {"seed": seed}
-            early, check, whole = (
-                lightgbm.Dataset(
-                    x[rows], labels[rows], weight=weights[rows], init_score=offsets[rows]
-                )
-                for rows in (~late, late, slice(None))
-            )
-            stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-            trial = lightgbm.train(settings, early, _MOST_TREES, [check], callbacks=[stop])
-            return lightgbm.train(settings, whole, trial.best_iteration)
+            guess = _guess(x, power) * factor[at[1]]
+            return _train((x, y[at], weights, guess), late, _PATIENCE, seed=seed)
 
         return Boosted(features, tuple(train(*each) for each in enumerate(_POWERS)))
 

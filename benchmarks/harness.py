@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -63,6 +65,16 @@ def _with_peak(function: Callable[..., T], *args: Any) -> tuple[T, float]:
     import resource
 
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def python_process(*arguments: Any, cache: Path | None = None) -> tuple[float, str]:
+    """The seconds and output of a new interpreter, which keeps compiled programs in `cache`."""
+    # An installed package has its bytecode.
+    unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"
+    env = {name: value for name, value in os.environ.items() if name not in unset}
+    env |= {"XDG_CACHE_HOME": str(cache)} if cache else {}
+    command, root = [sys.executable, *map(str, arguments)], Path(__file__).parents[1]
+    return timed(lambda: subprocess.check_output(command, env=env, cwd=root, text=True))
 
 
 def data_file(name: str) -> Path:

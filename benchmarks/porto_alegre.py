@@ -1,10 +1,5 @@
-"""Real crashes and roads: the command line's fit, and a year of weekly refits."""
+"""Real crashes and roads: a year of weekly refits."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import motac_jax as mj
@@ -27,21 +22,10 @@ def _refits(events: Path, roads: Path) -> tuple[float, float]:
 
 
 def run() -> list[Row]:
-    """The command runs twice, first with an empty compilation cache."""
+    """The first fit includes compilation."""
     events, roads = data_file("porto_alegre/events.csv"), data_file("porto_alegre/poa.osm.pbf")
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "motac_jax", "fit", events, "--roads", roads, "--json"]
-        command += ["--out", Path(folder) / "poa.motac"]
-        env = os.environ | {"XDG_CACHE_HOME": folder}
-        (cold, printed), (cached, _) = (
-            timed(lambda: subprocess.check_output(command, env=env)) for _ in range(2)
-        )
-    fit = json.loads(printed)
     (first, rest), _ = in_fresh_process(_refits, events, roads)
-    used = f"{fit['events'] / fit['rows']:.2%} of events used, converged: {fit['converged']}"
     return [
-        Row("`motac-jax fit` on Porto Alegre", cold, "s", detail=used),
-        Row("The same, with its compilation cached", cached, "s"),
         Row(
             f"{_WEEKS} weekly refits",
             rest / first,
