@@ -5,7 +5,7 @@ from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.forecast import draw
+from motac_jax.cli.forecast import draw, importing_plots
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
@@ -46,7 +46,6 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
-        from motac_jax.report.forecast_page import write_forecast_page
         from motac_jax.synthetic.city import city_river
 
         shorten_compilation()
@@ -58,7 +57,11 @@ def demo(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
 
-        fitted = mj.HawkesForecaster().fit(counts)
+        forecaster = mj.HawkesForecaster()
+        with importing_plots():
+            fitted = forecaster.fit(counts)
+        from motac_jax.report.forecast_page import write_forecast_page
+
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
         ahead = fitted.forecast(counts, _HORIZON, key=key)

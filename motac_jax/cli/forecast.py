@@ -1,6 +1,10 @@
 """`motac-jax forecast`."""
 
+import importlib
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -74,7 +78,10 @@ def forecast(
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
         try:
-            ahead = forecaster.forecast(past, _HORIZON if horizon is None else horizon, **options)
+            with importing_plots(not set(suffixes) <= set(FORECAST_FORMATS)):
+                ahead = forecaster.forecast(
+                    past, _HORIZON if horizon is None else horizon, **options
+                )
         except mj.UnsupportedError:
             if horizon is not None:
                 raise
@@ -148,6 +155,18 @@ def _per_cell(ahead: "mj.Forecast") -> tuple[str, Any]:
     if ahead.mean is None:
         return "Chance of an event", ahead.p_any[:, 0]
     return "Expected events", ahead.mean.sum(1)
+
+
+@contextmanager
+def importing_plots(wanted: bool = True) -> Iterator[None]:
+    """Import matplotlib, which at first searches for fonts, while the block waits for XLA.
+
+    The block must not catch warnings: the import does so too, and that is not safe in threads.
+    """
+    with ThreadPoolExecutor(1) as meanwhile:
+        if wanted:
+            meanwhile.submit(importlib.import_module, "matplotlib.figure")
+        yield
 
 
 def draw(
