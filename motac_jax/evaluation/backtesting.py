@@ -18,10 +18,12 @@ from motac_jax.models.baselines import CellMean, SeasonalMean
 from motac_jax.models.by_type import suited_to
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.moving_average import MovingAverage
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.arrays import hastily_compiled, whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance
+
+_bits = hastily_compiled(jax.random.bits)
 
 
 def backtest(
@@ -226,7 +228,7 @@ def _tail_threshold(train: Counts, given: int | None) -> int:
 def _seed(key: jax.Array) -> int:
     """A seed for NumPy that does not depend on JAX's float64 setting."""
     try:
-        return int(jax.random.bits(key, dtype=np.uint32))
+        return int(_bits(key, dtype=np.uint32))
     except (TypeError, ValueError):
         raise InputError(
             f"key must be one JAX key such as jax.random.key(0), not {key!r}"

@@ -25,7 +25,7 @@ _MEMORIES = (np.inf, 64, 256, 16)
 _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
-_CHUNK = 2**20  # cells by steps
+_CHUNK = 2**16  # cells by steps, few enough to stay in the processor's cache
 
 _running: "WeakKeyDictionary[MovingAverage, RunningSums]" = WeakKeyDictionary()
 
@@ -149,7 +149,8 @@ def _replayed(
         return sums_before(values, kept[window])[..., first:]
 
     area, exposure = ([before_each(x, i) for i in range(len(kept))] for x in (y.sum(0), factor))
-    events, smoother, rows = sparse.csr_array(y), _smoother(past.substrate), _CHUNK // len(steps)
+    events, smoother = sparse.csr_array(y), _smoother(past.substrate)
+    rows = max(1, _CHUNK // len(steps))
     for start in range(0, len(y), rows):
         own, around = y[start : start + rows], (smoother[start : start + rows] @ events).toarray()
         sums = [before_each(x, i) for i, x in enumerate((own, own, around))]

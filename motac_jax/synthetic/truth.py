@@ -6,12 +6,13 @@ import numpy as np
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.forecasting import forecast_mean
+from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.lags import GeometricLags
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import in_float64
+from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.files import PathLike
 from motac_jax.support.progress import advance
 from motac_jax.synthetic.city import city_background, write_city_roads
@@ -49,13 +50,17 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
     return truth
 
 
+@in_float64
 def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
     """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
     settled = np.arange(7 * 20, 7 * 21)
-    empty = np.zeros((truth.substrate.n_cells, 1), int)
-    totals = np.asarray(
-        forecast_mean(truth, Counts(empty, truth.substrate, truth.baseline.axis), settled[-1])
-    ).sum(0)[settled - 1]
+    # Step by step on the host, this is done before `forecast_mean` would have compiled.
+    means, outlook = np.zeros((truth.substrate.n_cells, settled[-1] + 1)), Outlook(truth)
+    empty = Recorded.of(Counts(means, truth.substrate, truth.baseline.axis), truth.substrate)
+    so_far = with_fields(empty, values=means)
+    for step in range(1, settled[-1] + 1):
+        means[:, step] = outlook.next_mean(so_far.until(step), None)[:, 0]
+    totals = means.sum(0)[settled]
     days = _AXIS.calendar(("weekday",), settled)
     monday = totals @ (1 - sum(days.values()))
     return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}
