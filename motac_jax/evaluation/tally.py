@@ -257,10 +257,11 @@ def _step(forecast: Forecast | None, ahead: int) -> _Step:
     if forecast is None or ahead >= forecast.shape[1]:
         return {}
     given = {name: getattr(forecast, name) for name in ("mean", "rates", "dispersion", "chance")}
+    shape = forecast.shape
     parts = {
-        name: np.broadcast_to(values, values.shape[:-2] + forecast.shape)[..., ahead]
-        for name, values in given.items()
-        if values is not None
+        name: (x if x.shape[-2:] == shape else np.broadcast_to(x, x.shape[:-2] + shape))[..., ahead]
+        for name, x in given.items()
+        if x is not None
     }
     # The first step's paths are usually all alike, and then one will do.
     one_kappa = np.ndim(parts.get("dispersion", 0)) < 2

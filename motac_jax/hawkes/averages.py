@@ -4,7 +4,7 @@ A window is an exponential memory, or the whole past. A step before the record b
 exposure, is passed over: it adds nothing, and nothing fades during it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,11 +22,6 @@ N_LOCAL = 3
 WINDOWS = (*MEMORIES, np.inf)
 
 _CHUNK = 2**16  # counts converted to floats at once
-_ROUNDING = 1e-13
-_NO_WEIGHT = 1e-30  # subnormal numbers are slow
-
-Summing = Callable[[Array, Array], Array]
-"""`weighted_sums`, or a `RunningSums`."""
 
 
 def fading(memories: Sequence[float]) -> np.ndarray:
@@ -39,7 +34,7 @@ def window_weights(recorded: Array, memories: Sequence[float]) -> Array:
     xp = namespace(recorded)
     age = recorded.sum() - xp.cumsum(recorded)
     weights = xp.exp(-age[None, :] / np.array(memories)[:, None]) * recorded[None, :]
-    return xp.where(weights > _NO_WEIGHT, weights, 0)
+    return xp.where(weights > 1e-30, weights, 0)  # subnormal numbers are slow
 
 
 def weighted_sums(weights: Array, y: Array) -> Array:
@@ -48,35 +43,6 @@ def weighted_sums(weights: Array, y: Array) -> Array:
         return jnp.matmul(weights, y.T.astype(float), precision="highest")
     rows = max(1, _CHUNK // max(y.shape[1], 1))
     return np.hstack([weights @ y[i : i + rows].T.astype(float) for i in range(0, len(y), rows)])
-
-
-class RunningSums:
-    """`weighted_sums` on the host, for a history that grows from call to call.
-
-    As a step passes, a window's old weights all fade by one ratio. So the last sums are scaled,
-    and only the steps whose weights did otherwise are read. Any other counts are summed afresh.
-    """
-
-    def __init__(self) -> None:
-        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-
-    def __call__(self, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
-        last = self._last
-        if last and len(last[0]) == len(weights) and _begins_with(y, last[1]):
-            before = np.pad(last[0], ((0, 0), (0, y.shape[1] - last[1].shape[1])))
-            first = np.arange(len(weights)), (weights > 0).argmax(1)
-            kept = (weights[first] / np.maximum(before[first], weights[first] + 1e-300))[:, None]
-            change = weights - kept * before
-            steps = np.flatnonzero((np.abs(change) > _ROUNDING * weights + _NO_WEIGHT).any(0))
-            sums = np.maximum(kept * last[2] + weighted_sums(change[:, steps], y[:, steps]), 0)
-        else:
-            sums = weighted_sums(weights, y)
-        self._last = weights.copy(), y.copy(), sums
-        return sums.copy()
-
-
-def _begins_with(y: np.ndarray, start: np.ndarray) -> bool:
-    return np.array_equal(y[:, : start.shape[1]], start)
 
 
 class Sums(eqx.Module):

@@ -8,8 +8,6 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.averages import (
-    RunningSums,
-    Summing,
     excitation_gain,
     felt_share,
     weighted_sums,
@@ -23,6 +21,7 @@ from motac_jax.hawkes.model import RoadHawkes, intensity_of, process_over
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
 from motac_jax.hawkes.recorded import Recorded, missing
+from motac_jax.hawkes.running import RunningMatrix, RunningSums, Summing
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, to_host, with_fields
 from motac_jax.support.errors import InputError
@@ -81,14 +80,25 @@ class Outlook:
     """
 
     def __init__(self, model: RoadHawkes) -> None:
-        matrix = functools.partial(host_matrix, substrate=model.substrate)
-        self._model, self._drift = model, to_host(drift_of(model))
-        self._excitation = float(common(alpha_of(model))) * matrix(model.kernel)
-        self._weighed = with_fields(model, lags=FixedLags(np.asarray(model.lags)))
-        self._sums = RunningSums()
+        self._model, self._drift, self._sums = model, to_host(drift_of(model)), RunningSums()
         self._last: tuple[Recorded, Recorded] | None = None
-        if self._drift is not None:
-            self._around = Neighbourhoods(self._drift, matrix, np.ones(model.substrate.n_cells))
+
+    @functools.cached_property
+    def _weighed(self) -> RoadHawkes:
+        return with_fields(self._model, lags=FixedLags(np.asarray(self._model.lags)))
+
+    @functools.cached_property
+    def _excitation(self) -> Any:
+        model = self._model
+        return float(common(alpha_of(model))) * host_matrix(model.kernel, model.substrate)
+
+    @functools.cached_property
+    def _around(self) -> Neighbourhoods:
+        assert self._drift is not None
+        cells = self._model.substrate
+        return Neighbourhoods(
+            self._drift, lambda own: RunningMatrix(host_matrix(own, cells)), np.ones(cells.n_cells)
+        )
 
     def without_gaps(self, y: Recorded) -> Recorded:
         """`y` with expected counts in its gaps. What was filled in last time is not done again."""
@@ -115,11 +125,11 @@ class Outlook:
         """`(terms, cells)` at this factor, averaged over phases."""
         assert origin is not None
         assert self._drift is not None
-        drift, trackers = self._drift, [origin.of_phase(p).tracker(self._around) for p in phases]
-        surplus = trackers[0].long_run.local[0, 0] - self._excitation @ origin.lagged
+        drift, tracker = self._drift, origin.tracker(self._around)
+        surplus = tracker.long_run.local[0, 0] - self._excitation @ origin.lagged
         own = np.multiply(*unexcited(drift, surplus, origin.factor.sums[-1], factor))
         gains = origin.factor.gains(factor)
-        return np.mean([columns(*each.terms(drift, 0), gains, own) for each in trackers], 0)
+        return np.mean([columns(*tracker.terms(drift, p), gains, own) for p in phases], 0)
 
     def next_mean(self, y: Recorded, future: Mapping[str, Any] | None) -> np.ndarray:
         """`forecast_mean` of one step."""

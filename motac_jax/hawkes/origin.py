@@ -14,7 +14,6 @@ from motac_jax.hawkes.averages import (
     N_LOCAL,
     WINDOWS,
     PastFactor,
-    Summing,
     Sums,
     fading,
     weighted_sums,
@@ -23,7 +22,8 @@ from motac_jax.hawkes.averages import (
 from motac_jax.hawkes.cross import exciting
 from motac_jax.hawkes.drift import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.support.arrays import Array, namespace, with_fields
+from motac_jax.hawkes.running import Summing
+from motac_jax.support.arrays import Array, namespace
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
@@ -85,11 +85,6 @@ class Origin(eqx.Module):
         past = PastFactor(by_window * factor[None], by_window * (factor[None] > 0))
         others = None if others is None else _AGES * others
         return cls(jnp.outer(steps, rates), steps, _AGES * felt, past, jnp.array(0), others)
-
-    def of_phase(self, phase: int) -> "Origin":
-        """With that phase alone, as phase 0: all that one step needs, and less to average."""
-        kept = np.r_[: len(WINDOWS), len(WINDOWS) + phase]
-        return with_fields(self, sums=self.sums[kept], steps=self.steps[kept], phase=np.array(0))
 
     def tracker(self, around: Callable[[Array], Array]) -> Tracker:
         """The same as a `Tracker`, given the averages over neighbourhoods."""

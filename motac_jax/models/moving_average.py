@@ -12,8 +12,9 @@ from scipy import optimize, sparse
 from scipy.linalg import lapack
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.hawkes.averages import RunningSums, fading, window_weights
+from motac_jax.hawkes.averages import fading, window_weights
 from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.running import RunningSums
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.probability.forecast import Forecast

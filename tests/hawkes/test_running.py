@@ -1,7 +1,9 @@
 import numpy as np
+from scipy import sparse
 
-from motac_jax.hawkes import averages
-from motac_jax.hawkes.averages import WINDOWS, RunningSums, felt_share, window_weights
+from motac_jax.hawkes import running
+from motac_jax.hawkes.averages import WINDOWS, felt_share, window_weights
+from motac_jax.hawkes.running import RunningMatrix, RunningSums
 
 Y = np.random.default_rng(0).poisson(0.3, (9, 400)).astype(np.int16)
 
@@ -13,8 +15,8 @@ def weights_of(steps, recorded=np.arange(400) % 11 != 3):  # noqa: B008
 
 
 def test_running_sums_of_a_growing_history_read_only_its_end(monkeypatch):
-    read, sums, whole = [], RunningSums(), averages.weighted_sums
-    monkeypatch.setattr(averages, "weighted_sums", lambda w, y: read.append(y) or whole(w, y))
+    read, sums, whole = [], RunningSums(), running.weighted_sums
+    monkeypatch.setattr(running, "weighted_sums", lambda w, y: read.append(y) or whole(w, y))
     for steps in *range(1, 300), 299, 302:
         weights = weights_of(steps)
         expected = weights @ Y[:, :steps].T
@@ -37,3 +39,12 @@ def test_running_sums_are_not_misled_by_what_came_before():
     check(weights_of(100), y[:, :100])
     check(weights_of(101), y[:5, :101])
     check(weights_of(102)[:3], y[:5, :102])
+
+
+def test_a_running_matrix_gives_the_plain_product():
+    rng = np.random.default_rng(1)
+    dense = rng.random((9, 9)) * (rng.random((9, 9)) < 0.4)
+    matrix = RunningMatrix(sparse.csr_array(dense))
+    growing = [Y[:, :steps] @ weights_of(steps).T for steps in range(1, 60)]
+    for sums in np.ones(9), *growing, growing[20], np.zeros((9, 8)), rng.random(9):
+        np.testing.assert_allclose(matrix @ sums, dense @ sums, rtol=1e-12, atol=1e-13)
