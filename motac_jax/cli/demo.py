@@ -46,6 +46,7 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
+        from motac_jax.hawkes.layout import tiles_of
         from motac_jax.synthetic.city import city_river
 
         shorten_compilation()
@@ -57,6 +58,8 @@ def demo(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
 
+        # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
+        tiles_of(counts.substrate.straight_line())
         forecaster = mj.HawkesForecaster()
         with importing_plots():
             fitted = forecaster.fit(counts)
