@@ -7,11 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.hawkes.averages import (
-    excitation_gain,
-    felt_share,
-    weighted_sums,
-)
+from motac_jax.hawkes.averages import excitation_gain, felt_share, weighted_sums
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.baseline import Design, dated, design_of, past_tables
 from motac_jax.hawkes.cross import alpha_of, common, drift_of, exciting

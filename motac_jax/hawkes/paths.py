@@ -53,7 +53,7 @@ def simulate(
 def _small_first(levels: Sequence[tuple[Process, Array]], run: Callable[[bool], Any]) -> Any:
     """`run(only_small)`'s draws, which are the same either way if it needed no large count.
 
-    The samplers of large counts are half of the compilation, and most grids never use them. So
+    The samplers of large counts are much of the compilation, and most grids never use them. So
     they are left out at first, unless the `levels` that the paths start from are near to that.
     """
     if not is_tracing() and not any(
