@@ -5,7 +5,7 @@ from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.forecast import draw
+from motac_jax.cli.forecast import draw, importing_plots
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
@@ -46,7 +46,7 @@ def demo(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
-        from motac_jax.report.forecast_page import write_forecast_page
+        from motac_jax.hawkes.layout import tiles_of
         from motac_jax.synthetic.city import city_river
 
         shorten_compilation()
@@ -58,7 +58,13 @@ def demo(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
 
-        fitted = mj.HawkesForecaster().fit(counts)
+        # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
+        tiles_of(counts.substrate.straight_line())
+        forecaster = mj.HawkesForecaster()
+        with importing_plots():
+            fitted = forecaster.fit(counts)
+        from motac_jax.report.forecast_page import write_forecast_page
+
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
         ahead = fitted.forecast(counts, _HORIZON, key=key)
@@ -81,7 +87,9 @@ def demo(
             forecast=ahead,
             road_credit=None,
         )
-        output.values |= {"models": result.to_dict()["models"], "files": list(map(str, targets))}
+        if as_json:  # it asks for every model's standard errors
+            output.values["models"] = result.to_dict()["models"]
+        output.values["files"] = list(map(str, targets))
         output.say(result.verdict.headline, *result.verdict.details)
         output.say(finding)
         output.say(

@@ -22,7 +22,8 @@ from motac_jax.hawkes.averages import (
 from motac_jax.hawkes.cross import exciting
 from motac_jax.hawkes.drift import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.support.arrays import Array, namespace, with_fields
+from motac_jax.hawkes.running import Summing
+from motac_jax.support.arrays import Array, namespace
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
@@ -48,14 +49,21 @@ class Origin(eqx.Module):
 
     @classmethod
     def after(
-        cls, drift: Drift, y: Recorded, recorded: Array, factor: Array, felt: Array, alpha: Array
+        cls,
+        drift: Drift,
+        y: Recorded,
+        recorded: Array,
+        factor: Array,
+        felt: Array,
+        alpha: Array,
+        summing: Summing,
     ) -> "Origin":
         """After the counts `y`, given each step's `factor` and how much its events were `felt`."""
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
         xp = namespace(recorded)
         weights = xp.vstack([window_weights(recorded, WINDOWS), phases * recorded[None, :]])
         imagined = xp.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
-        both = weighted_sums(namespace(felt).vstack([weights, felt]), y.values)
+        both = summing(namespace(felt).vstack([weights, felt]), y.values)
         sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]
         phase = np.array(len(recorded) % drift.period)
         others = None
@@ -77,11 +85,6 @@ class Origin(eqx.Module):
         past = PastFactor(by_window * factor[None], by_window * (factor[None] > 0))
         others = None if others is None else _AGES * others
         return cls(jnp.outer(steps, rates), steps, _AGES * felt, past, jnp.array(0), others)
-
-    def of_phase(self, phase: int) -> "Origin":
-        """With that phase alone, as phase 0: all that one step needs, and less to average."""
-        kept = np.r_[: len(WINDOWS), len(WINDOWS) + phase]
-        return with_fields(self, sums=self.sums[kept], steps=self.steps[kept], phase=np.array(0))
 
     def tracker(self, around: Callable[[Array], Array]) -> Tracker:
         """The same as a `Tracker`, given the averages over neighbourhoods."""
