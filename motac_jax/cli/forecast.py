@@ -191,9 +191,10 @@ def draw(
 
 
 def _summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
-    from motac_jax.report.names import place_names, place_noun
+    from motac_jax.report.names import place_names
+    from motac_jax.substrate.substrate import noun_of
 
-    (label, values), noun = _per_cell(ahead), place_noun(past.substrate)
+    (label, values), noun = _per_cell(ahead), noun_of(past.substrate)
     total = None if ahead.mean is None else float(values.sum())
     output.values |= {"cells": past.n_cells, "horizon": ahead.shape[1], "start": _first_step(past)}
     output.values["expected_events"] = total

@@ -25,7 +25,8 @@ from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import is_traced, whole_number
 from motac_jax.support.errors import InputError
-from motac_jax.support.limits import check_limit, check_memory
+from motac_jax.support.hardware import check_device_memory
+from motac_jax.support.limits import check_limit
 
 
 def forecast_mean(
@@ -157,7 +158,7 @@ def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1)
     per_path = (
         3 * horizon + min(n_lags, horizon) + (8 if model.drift is None else 32)
     ) * jnp.result_type(float).itemsize
-    check_memory(
+    check_device_memory(
         f"a forecast of {n_paths:,} paths",
         per_path * n_paths * n_types * model.substrate.n_cells,
         "lower n_paths (--paths) or the horizon",

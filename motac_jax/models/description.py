@@ -20,6 +20,20 @@ def description(result: FitResult | MultitypeResult) -> dict[str, Any]:
     return overall | (_of_one(result) if isinstance(result, FitResult) else _of_several(result))
 
 
+def outline(result: FitResult | MultitypeResult) -> dict[str, Any]:
+    """The "shares" and whether there is "drift", of all events and of any "types"."""
+    records = records_of(result)
+    expected = {name: sum(own.expected[name] for own in records) for name in records[0].expected}
+    found: dict[str, Any] = {
+        "shares": {name: part / (sum(expected.values()) or 1) for name, part in expected.items()},
+        "drift": any(own.account.drift for own in records),
+    }
+    if isinstance(result, MultitypeResult):
+        pairs = zip(result.model.types, records, strict=True)
+        found["types"] = {name: outline(result_of(own)) for name, own in pairs}
+    return found
+
+
 def _of_one(result: FitResult) -> dict[str, Any]:
     return {
         "parameters": result.parameters,
@@ -38,11 +52,8 @@ def _of_several(result: MultitypeResult) -> dict[str, Any]:
         own = result_of(record)
         types[name] = _of_one(own) | {"converged": own.converged, "findings": list(own.findings)}
         types[name] |= {"log_likelihood": own.log_likelihood, "aic": own.aic}
-    expected = {name: sum(own.expected[name] for own in records) for name in records[0].expected}
-    return {
+    return outline(result) | {
         "parameters": {},
-        "shares": {name: part / (sum(expected.values()) or 1) for name, part in expected.items()},
-        "drift": any(own["drift"] for own in types.values()),
         "alpha": _plain(result.alpha),
         "offspring": _plain(result.offspring),
         "types": types,

@@ -26,7 +26,7 @@ from motac_jax.inference.record import FitRecord
 from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
-from motac_jax.models.description import description
+from motac_jax.models.description import description, outline
 from motac_jax.models.forecaster import outline_of
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
@@ -210,9 +210,7 @@ class HawkesForecaster:
 @outline_of.register
 def _outline(forecaster: HawkesForecaster) -> dict[str, Any]:
     """A backtest's verdict need not wait for standard errors."""
-    if isinstance(result := forecaster.result, FitResult):
-        return {"drift": result.drift, "shares": result.shares}
-    return forecaster.describe()
+    return forecaster.describe() if forecaster.result is None else outline(forecaster.result)
 
 
 def _instead_of_drift(options: Options) -> str | None:

@@ -9,9 +9,9 @@ import shapely
 from matplotlib import colormaps, colors
 
 from motac_jax.report.geometry import RISK_COLOURS, Layout, layout_of
-from motac_jax.report.names import place_names, place_noun
+from motac_jax.report.names import place_names
 from motac_jax.substrate import earth
-from motac_jax.substrate.substrate import Substrate
+from motac_jax.substrate.substrate import Substrate, noun_of
 
 # Beyond these a page is too heavy to open or to send.
 MOST_CELLS = 20_000
@@ -104,7 +104,7 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
         "height": max(int(height), 1),
         "cells": list(zip(shown.tolist(), canvas.cells(shown), fills, strict=True)),
         "roads": canvas.roads(),
-        "noun": place_noun(substrate),
+        "noun": noun_of(substrate),
         "is_geographic": layout.is_geographic,
         "left_out": substrate.n_cells - len(shown),
         "data": data,

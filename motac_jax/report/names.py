@@ -24,11 +24,6 @@ def place_names(substrate: Substrate) -> list[str]:
     return [name if uses[name] == 1 else f"{name} (cell {cell})" for cell, name in enumerate(names)]
 
 
-def place_noun(substrate: Substrate) -> str:
-    """What one of the cells is."""
-    return "area" if substrate.areas else "cell"
-
-
 def _coordinates(lon: float, lat: float) -> str:
     return f"{abs(lat):.4f}°{'NS'[lat < 0]} {abs(lon):.4f}°{'EW'[lon < 0]}"
 
