@@ -137,8 +137,8 @@ class Substrate(ByContent):
         `DataWarning` lists all that. An area that others wholly cover is an error.
 
         Args:
-            source: A GeoJSON, GeoPackage, Shapefile, GeoParquet or KML file, which may be zipped,
-                or a GeoPandas frame, in any coordinate system.
+            source: A GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet or KML file, or a CSV
+                file with polygons as well-known text, which may be zipped; or a GeoPandas frame, in any coordinate system.
             id: The column of names or codes. A source with no columns is numbered from 1.
             roads: As the source of `from_roads`. Each area is attached to the point nearest its
                 centre on its best-connected road. With none, times are straight lines between

@@ -1,4 +1,4 @@
-"""Layers of GeoJSON, GeoPackage and Shapefile, read through GDAL with no use of the network.
+"""Layers of GeoJSON, GeoPackage, Shapefile and FlatGeobuf, read through GDAL with no network.
 
 GDAL picks a driver by a file's name and content, and many drivers fetch what a file points to. So
 it never sees a user's path: a file is recognised here, cleared of references, and handed over
@@ -65,7 +65,9 @@ class _Dataset:
 
 
 def gis_format(file: Member) -> str | None:
-    """Which of "GeoJSON", "GeoPackage" and "Shapefile" (its `.shp`) the content is, if any."""
+    """Which of "GeoJSON", "GeoPackage", "Shapefile" (its `.shp`) and "FlatGeobuf" it is, if any."""
+    if file.head.startswith(b"fgb\x03fgb") and b"\0" in file.head[7:12]:
+        return "FlatGeobuf"
     if file.head.startswith(b"SQLite format 3\0"):
         return "GeoPackage"
     if file.head.startswith(b"\0\0\x27\x0a") and file.suffix != ".shx":
@@ -100,7 +102,7 @@ def read_features(
     found = [file for file in found if file.is_called(layer)] or found
     if not found:
         what = files[0].name if files else "the archive"
-        raise _unreadable(what, "it is not GeoJSON, a GeoPackage or a Shapefile")
+        raise _unreadable(what, "it is not GeoJSON, a GeoPackage, a Shapefile or FlatGeobuf")
     with TemporaryDirectory() as scratch:
         datasets = [_stage(file, files, Path(scratch, str(i))) for i, file in enumerate(found)]
         dataset, name, notes = _choose(datasets, holding, layer, option)
@@ -115,7 +117,8 @@ def read_features(
             )
     if wkb is None:
         raise _unreadable(dataset.file.name, "it has no geometry")
-    if len(wkb) < dataset.n_records:  # GDAL passes over what it cannot parse
+    if len(wkb) < max(dataset.n_records, about["features"] * (about["driver"] == "FlatGeobuf")):
+        # GDAL passes over what it cannot parse.
         raise _unreadable(dataset.file.name, "some of its records are truncated or damaged")
     fields = dict(zip(meta["fields"], values, strict=True))
     # GDAL takes GeoJSON's whole-number ids for its own, and with none it counts from 0.
@@ -176,7 +179,9 @@ def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
     folder.mkdir()
     if gis_format(file) == "GeoJSON":
         return _stage_geojson(file, folder / f"{_STEM}.json")
-    # Both begin with a zero byte or soon have one, where other drivers stop looking for marks.
+    # The rest begin with a zero byte or soon have one, where other drivers stop looking for marks.
+    if gis_format(file) == "FlatGeobuf":
+        return _Dataset(file, str(_link(file, folder / f"{_STEM}.fgb")))
     if gis_format(file) == "GeoPackage":
         _check_geopackage(file)
         return _Dataset(file, str(_link(file, folder / f"{_STEM}.gpkg")))

@@ -119,3 +119,22 @@ def test_other_files_are_refused_with_the_formats(content, reason, tmp_path):
     (path := tmp_path / "areas").write_bytes(content)
     with pytest.raises(mj.InputError, match=f"as areas .*{reason}.*GeoPackage"):
         mj.Substrate.from_areas(path, "name")
+
+
+@pytest.mark.parametrize("name", ["a.fgb", "comma.csv", "semicolon.csv"])
+def test_flatgeobuf_and_tables_of_well_known_text(name, tmp_path):
+    path = tmp_path / name
+    if name == "a.fgb":
+        DISTRICTS.to_crs(UTM).to_file(path)
+    elif name == "comma.csv":
+        DISTRICTS.to_file(path, GEOMETRY="AS_WKT")
+    else:
+        DISTRICTS.to_csv(path, sep=";", index=False)
+    found, expected = (mj.Substrate.from_areas(each, "name") for each in (path, DISTRICTS))
+    order = np.argsort(found.areas.names)  # FlatGeobuf keeps its features in spatial order
+    assert sorted(found.areas.names) == list(expected.areas.names)
+    np.testing.assert_allclose(found.area_km2[order], expected.area_km2, rtol=1e-4)
+    if name == "a.fgb":
+        path.write_bytes(path.read_bytes()[:-100])
+        with pytest.raises(mj.InputError, match="cannot be read as areas"):
+            mj.Substrate.from_areas(path, "name")

@@ -1,4 +1,4 @@
-"""Shapes with their columns, from GeoParquet and GeoPandas, whatever they stand for."""
+"""Shapes with their columns, from GeoParquet, CSV and GeoPandas, whatever they stand for."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -13,6 +13,8 @@ from motac_jax.support.gis import Features
 
 Pick = Callable[[Iterable[Any]], Iterable[Any]]
 """Chooses the columns to read from the names of all."""
+
+WKT_POLYGON = r"(?i)POLYGON\s*Z?M?\s*\(\s*\("
 
 _GEOARROW = {
     "lines": {"linestring": "LineString", "multilinestring": "MultiLineString"},
@@ -53,6 +55,24 @@ class Layer:
             for name in pick(getattr(frame, "columns", ()))
         }
         return cls(np.asarray(frame.geometry), columns, frame.crs)
+
+    @classmethod
+    def of_wkt_table(cls, path: Path) -> "Layer":
+        """A CSV file with a column of polygons in well-known text, as open data portals export."""
+        import polars as pl
+        import shapely
+
+        with path.open("rb") as file:
+            separator = chr(max(b",;\t", key=file.readline().count))
+        try:
+            table = pl.read_csv(path.read_bytes(), separator=separator, infer_schema=False)
+        except pl.exceptions.PolarsError as error:
+            raise UnreadableError(str(error).partition("\n")[0]) from None
+        shaped = [column for column in table if column.str.contains(WKT_POLYGON).any()]
+        if len(shaped) != 1:
+            raise UnreadableError(f"it has {len(shaped)} columns of polygons, not one")
+        shapes = shapely.from_wkt(shaped[0].to_numpy(), on_invalid="fix")
+        return cls(shapes, table.drop(shaped[0].name).to_dict(as_series=False))
 
     @classmethod
     def of_geoparquet(cls, path: Path, holding: str, pick: Pick) -> "Layer":

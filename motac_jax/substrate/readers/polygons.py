@@ -1,6 +1,7 @@
 """From a file or frame of polygons to named areas."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +17,7 @@ from motac_jax.substrate import repairs
 from motac_jax.substrate.areas import ID_OPTION, Areas
 from motac_jax.substrate.readers import files, kml
 from motac_jax.substrate.readers.degrees import in_degrees, metres_per_unit
-from motac_jax.substrate.readers.layers import Layer
+from motac_jax.substrate.readers.layers import WKT_POLYGON, Layer
 from motac_jax.substrate.values import counted
 from motac_jax.support import progress
 from motac_jax.support.archives import Member
@@ -27,7 +28,7 @@ from motac_jax.support.limits import check_limit
 
 _CRS_OPTION, _LAYER_OPTION = "crs= (--areas-crs)", "layer= (--areas-layer)"
 _GUESSED = "The areas' file is not UTF-8, so its encoding was guessed; check any accents in names."
-_FORMATS = "GeoJSON, GeoPackage, Shapefile, GeoParquet or KML"
+_FORMATS = "GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet, KML or WKT CSV"
 _LONGEST_EDGE_M = 200  # which strays about 1 mm from its course when it is redrawn in degrees
 
 
@@ -90,7 +91,10 @@ def _own_reader(file: Member) -> Callable[[Path], Layer] | None:
     if file.head.startswith(b"PAR1"):
         return partial(Layer.of_geoparquet, holding="areas", pick=list)
     opening = files.opening(file)
-    return kml.read_kml if opening.startswith(b"<") and b"<kml" in opening else None
+    if opening.startswith((b"<", b"{")):
+        return kml.read_kml if opening.startswith(b"<") and b"<kml" in opening else None
+    is_table = b"\0" not in file.head and re.search(WKT_POLYGON.encode(), file.head)
+    return Layer.of_wkt_table if is_table else None
 
 
 def _read_layer(members: list[Member], layer: str | None, option: str) -> Layer:
