@@ -138,7 +138,8 @@ class Substrate(ByContent):
 
         Args:
             source: A GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet or KML file, or a CSV
-                file with polygons as well-known text, which may be zipped; or a GeoPandas frame, in any coordinate system.
+                file with polygons as well-known text, which may be zipped; or a GeoPandas frame.
+                It may be in any coordinate system.
             id: The column of names or codes. A source with no columns is numbered from 1.
             roads: As the source of `from_roads`. Each area is attached to the point nearest its
                 centre on its best-connected road. With none, times are straight lines between

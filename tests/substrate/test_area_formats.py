@@ -123,17 +123,17 @@ def test_other_files_are_refused_with_the_formats(content, reason, tmp_path):
 
 @pytest.mark.parametrize("name", ["a.fgb", "comma.csv", "semicolon.csv"])
 def test_flatgeobuf_and_tables_of_well_known_text(name, tmp_path):
-    path = tmp_path / name
+    path, shapes = tmp_path / name, DISTRICTS.to_crs(UTM) if name == "a.fgb" else DISTRICTS
     if name == "a.fgb":
-        DISTRICTS.to_crs(UTM).to_file(path)
+        shapes.to_file(path)
     elif name == "comma.csv":
         DISTRICTS.to_file(path, GEOMETRY="AS_WKT")
     else:
         DISTRICTS.to_csv(path, sep=";", index=False)
-    found, expected = (mj.Substrate.from_areas(each, "name") for each in (path, DISTRICTS))
-    order = np.argsort(found.areas.names)  # FlatGeobuf keeps its features in spatial order
-    assert sorted(found.areas.names) == list(expected.areas.names)
-    np.testing.assert_allclose(found.area_km2[order], expected.area_km2, rtol=1e-4)
+    found, expected = (mj.Substrate.from_areas(each, "name") for each in (path, shapes))
+    assert sorted(found.areas.names) == sorted(expected.areas.names)
+    order = list(map(found.areas.names.index, expected.areas.names))  # FlatGeobuf sorts by place
+    np.testing.assert_allclose(found.area_km2[order], expected.area_km2, rtol=1e-8)
     if name == "a.fgb":
         path.write_bytes(path.read_bytes()[:-100])
         with pytest.raises(mj.InputError, match="cannot be read as areas"):
