@@ -100,7 +100,10 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     dense += padded_neighbours(model.substrate) < most_neighbours(model.substrate)  # for hubs
     if model.drift is not None:
         n_terms = len(terms_among(n_others).terms)
-        dense += 10 + n_terms * (model.family.dispersion is not None or tables > 0)
+        given = [*model.baseline.covariates.values(), model.baseline.exposure]
+        by_cell = any(table is not None and len(table) > 1 for table in given)
+        is_dense = model.family.dispersion is not None or tables > 0
+        dense += 10 + n_terms if is_dense else 10 if by_cell else 5
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 
