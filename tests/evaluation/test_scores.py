@@ -25,12 +25,12 @@ def mixture(paths, scale, kappa, shape=(6, 2)):
 @pytest.mark.parametrize("scale", [0.01, 2, 12])
 def test_closed_forms_match_scoringrules(scale):
     forecast, _, y = mixture(1, scale, None)
-    expected = scoringrules.crps_poisson(y, forecast.mean, backend="numpy")
+    expected = scoringrules.crps_poisson(y, forecast.mean)
     np.testing.assert_allclose(scores.crps(forecast, y), expected, atol=1e-8)
-    expected = scoringrules.logs_poisson(y[2:], forecast.mean[2:], backend="numpy")
+    expected = scoringrules.logs_poisson(y[2:], forecast.mean[2:])
     np.testing.assert_allclose(scores.log_score(forecast, y)[2:], expected)
     forecast, _, y = mixture(1, scale, 3.0)
-    expected = scoringrules.crps_negbinom(y, 3.0, mu=forecast.mean, backend="numpy")
+    expected = scoringrules.crps_negbinom(y, 3.0, mu=forecast.mean)
     np.testing.assert_allclose(scores.crps(forecast, y), expected, atol=1e-8)
 
 
@@ -59,9 +59,7 @@ def test_crps_is_its_defining_sum(paths, scale, kappa, rtol):
 def test_weighted_crps_matches_scoringrules_on_an_ensemble_of_quantiles():
     forecast, each, y = mixture(1, 4, 2.0)
     members = each.ppf((np.arange(4000).reshape(-1, 1, 1) + 0.5) / 4000)
-    expected = scoringrules.twcrps_ensemble(
-        y, members, a=5, m_axis=0, estimator="qd", backend="numpy"
-    )
+    expected = scoringrules.twcrps_ensemble(y, members, a=5, m_axis=0, estimator="qd")
     np.testing.assert_allclose(scores.crps(forecast, y, threshold=5), expected, atol=2e-3)
 
 
