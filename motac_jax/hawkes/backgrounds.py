@@ -87,7 +87,7 @@ class Learning(BackgroundScan):
 
     def rate(self, state: tuple[Tracker, jax.Array], now: Any) -> jax.Array:
         (tracker, surplus), (factor, exposure, gains, _, phase, _) = state, now
-        own = jnp.multiply(*unexcited(self.drift, surplus, exposure, factor))
+        own = unexcited(self.drift, surplus, exposure, factor)
         return combined(self.drift.weights, *tracker.terms(self.drift, phase), gains, own)
 
     def after(self, state: Any, now: Any, counts: Array, excitation: Array) -> Any:
@@ -120,7 +120,7 @@ class Onward(BackgroundScan):
         self.drift, self.around, steps = drift, around, factor.shape[1]
         self.tracker = origin.tracker(around)
         surplus = self.tracker.long_run.local[0, 0] - excited
-        own = jnp.multiply(*unexcited(drift, surplus[None], origin.factor.sums[-1:], factor.T))
+        own = unexcited(drift, surplus[None], origin.factor.sums[-1:], factor.T)
         gains = origin.factor.through(factor.T, jnp.ones(steps)).gains(factor.T).swapaxes(0, 1)
         self.by_step = gains, own, (origin.phase + jnp.arange(steps)) % drift.period
         self.scale = jnp.ones_like(excited)

@@ -243,9 +243,7 @@ def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0)
     return recent.after(kept, jnp.full_like(kept, recorded), local, area)
 
 
-def unexcited(
-    drift: Drift, surplus: Array, exposure: Array, factor: Array, total: OverCells = over_cells
-) -> tuple[Array, Array]:
+def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> Array:
     """Each cell's long-run rate, less what excitation explains: μ as it is known so far.
 
     The other maps count excited events too, so with them alone α would be biased low. This one is
@@ -256,19 +254,14 @@ def unexcited(
         surplus: The cell's past events, less its past excitation.
         exposure: Its past sum of `factor`.
         factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
-        total: Sums over the cells.
-
-    Returns:
-        Events, and the rate for each of them, whose product is the map. The second is the same in
-        all cells if the factor is.
     """
     events = unexcited_events(drift, surplus)
-    each = namespace(events).ones(events.shape[-1]).reshape((1,) * (events.ndim - 1) + (-1,))
-    return events, rate_of_each(drift, total(events), total(each), exposure, factor, total)
+    n_cells = events.shape[-1]
+    return events * rate_of_each(drift, over_cells(events), n_cells, exposure, factor, over_cells)
 
 
 def unexcited_events(drift: Drift, surplus: Array) -> Array:
-    """The first part of `unexcited`."""
+    """The events behind `unexcited`, which is these times `rate_of_each`."""
     root = namespace(drift, surplus).sqrt(surplus**2 + _ROUNDING_EVENTS**2)
     return drift.prior_events + (surplus + root) / 2
 
@@ -276,7 +269,7 @@ def unexcited_events(drift: Drift, surplus: Array) -> Array:
 def rate_of_each(
     drift: Drift, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
 ) -> Array:
-    """The second part, given the `events` of all cells together."""
+    """Given the `events` of all cells together. It is the same in all cells if the factor is."""
     prior = drift.prior_events
     typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
     spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (

@@ -123,7 +123,7 @@ class Outlook:
         assert self._drift is not None
         drift, tracker = self._drift, origin.tracker(self._around)
         surplus = tracker.long_run.local[0, 0] - self._excitation @ origin.lagged
-        own = np.multiply(*unexcited(drift, surplus, origin.factor.sums[-1], factor))
+        own = unexcited(drift, surplus, origin.factor.sums[-1], factor)
         gains = origin.factor.gains(factor)
         return np.mean([columns(*tracker.terms(drift, p), gains, own) for p in phases], 0)
 

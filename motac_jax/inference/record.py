@@ -1,7 +1,7 @@
 """All that is known of a finished fit, as plain values on the host."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -152,9 +152,7 @@ class FitRecord:
     @property
     def shares(self) -> dict[str, float]:
         """`expected`, as shares of its total."""
-        return {
-            name: part / (sum(self.expected.values()) or 1) for name, part in self.expected.items()
-        }
+        return shares_of([self])
 
     @functools.cached_property
     def expected(self) -> dict[str, float]:
@@ -224,3 +222,9 @@ class FitRecord:
             return gradient, problem.model_at(x, found)
 
         return profiled
+
+
+def shares_of(records: Sequence[FitRecord]) -> dict[str, float]:
+    """The expected events of some fits together, by cause, as shares of their total."""
+    expected = {name: sum(own.expected[name] for own in records) for name in records[0].expected}
+    return {name: part / (sum(expected.values()) or 1) for name, part in expected.items()}

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from motac_jax.inference.multitype import Matrix, MultitypeResult, records_of
+from motac_jax.inference.record import shares_of
 from motac_jax.inference.result import FitResult, result_of
 
 
@@ -23,9 +24,8 @@ def description(result: FitResult | MultitypeResult) -> dict[str, Any]:
 def outline(result: FitResult | MultitypeResult) -> dict[str, Any]:
     """The "shares" and whether there is "drift", of all events and of any "types"."""
     records = records_of(result)
-    expected = {name: sum(own.expected[name] for own in records) for name in records[0].expected}
     found: dict[str, Any] = {
-        "shares": {name: part / (sum(expected.values()) or 1) for name, part in expected.items()},
+        "shares": shares_of(records),
         "drift": any(own.account.drift for own in records),
     }
     if isinstance(result, MultitypeResult):
