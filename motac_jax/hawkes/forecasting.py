@@ -20,6 +20,7 @@ from motac_jax.hawkes.model import (
     process_over,
     with_counts,
 )
+from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.probability.forecast import Forecast
@@ -95,10 +96,8 @@ def sampled(
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
     _check_size(first, horizon, n_paths, len(types))
     starts = [_start(model, y, horizon, future) for model, y in types]
-    forecasts, found = (
-        [],
-        paths.sample_paths(starts, layout_of(first, tiles_of), horizon, n_paths, key),
-    )
+    forecasts, tiles = [], layout_of(first, tiles_of)
+    found = paths.sample_paths(starts, first.substrate, tiles, horizon, n_paths, key)
     for (model, _), drawn in zip(types, found, strict=True):
         # On the host a transpose is a view, not a copy.
         rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
@@ -145,9 +144,7 @@ def forecast_mixture(
     return Forecast(mean, rates, kappa, samples)
 
 
-def _start(
-    model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None
-) -> paths.Start:
+def _start(model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None) -> Start:
     process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
     return process, design, past_of(model, y, design, horizon)
 

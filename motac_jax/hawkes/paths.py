@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from motac_jax.hawkes import rare_paths
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.intensity import Forward, scan_forward
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.hawkes.process import Past, Process
+from motac_jax.hawkes.process import Process, Start
 from motac_jax.probability.sampling import LARGEST_MEAN, is_large, sample_counts, uniforms
+from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, compiled, is_tracing
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 _HEADROOM = 2.0  # how far rates are expected to rise above the levels that they start from
 _GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
-
-Start = tuple[Process, Design, Past]
 
 
 @compiled
@@ -32,12 +32,16 @@ def expect(types: Sequence[Start], layout: Neighbours | Tiles, steps: int) -> li
 
 
 def sample_paths(
-    types: Sequence[Start], tiles: Tiles, steps: int, n_paths: int, key: jax.Array
-) -> list[tuple[jax.Array, jax.Array]]:
+    types: Sequence[Start], cells: Substrate, tiles: Tiles, steps: int, n_paths: int, key: jax.Array
+) -> list[tuple[Array, Array]]:
     """Rates and counts of many paths, each `(steps, cells, paths)`.
 
     The rates have one path more, which is fed its own mean, as in `expect`.
     """
+    if rare_paths.suits(types, n_paths):
+        keys = _key_for_each(key, len(types))
+        if drawn := rare_paths.sample_paths(types, cells, steps, n_paths, keys):
+            return drawn
     levels = [(process, level) for process, _, past in types for level in (process.mu, past.counts)]
     return _small_first(levels, functools.partial(_sample_paths, types, tiles, steps, n_paths, key))
 

@@ -156,3 +156,7 @@ class Process(eqx.Module):
         """`α · Σ g · max_j Σ_k W[j, k]`, in the shape of α."""
         widest = row_sums(self.kernel, neighbours).max()
         return self.alpha * self.lags.weights.sum() * widest
+
+
+Start = tuple[Process, Design, Past]
+"""What one type's forecast needs: its numbers, the design of the steps to come, and its past."""

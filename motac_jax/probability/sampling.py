@@ -1,12 +1,14 @@
 """Drawing counts. Most rates on a grid are small, and inversion needs one uniform for each."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, namespace
 
 LARGEST_MEAN = 1e9
 """Of a count that is drawn, which must fit in 32 bits."""
@@ -19,6 +21,11 @@ _TERMS_PER_PASS = 8
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """float32 whatever the session's precision, so that a key means one thing."""
     return jax.random.uniform(key, shape, jnp.float32)
+
+
+def uniforms_for(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Those that `sample_counts` draws from `key`."""
+    return uniforms(jax.random.fold_in(key, 0), shape)
 
 
 def is_large(mean: Array, dispersion: Array | None) -> Array:
@@ -45,7 +52,7 @@ def sample_counts(
         kappa = jnp.broadcast_to(lax.stop_gradient(dispersion), mean.shape).astype(mean.dtype)
     wide = is_large(mean, kappa)
     if uniform is None:
-        uniform = uniforms(jax.random.fold_in(key, 0), mean.shape)
+        uniform = uniforms_for(key, mean.shape)
     small = _invert(uniform.astype(mean.dtype), jnp.where(wide, 0, mean), kappa)
     if only_small:
         return small
@@ -84,19 +91,38 @@ def observe(
     return jnp.where(latent < 0, latent, kept.astype(latent.dtype) + spurious)
 
 
+def small_counts(uniform: np.ndarray, mean: np.ndarray, dispersion: Array | None) -> np.ndarray:
+    """`sample_counts` in NumPy, where no mean `is_large`. Most draws end at once, at 0."""
+    counts = np.zeros(mean.shape, np.int32)
+    at = np.unravel_index(np.flatnonzero(uniform >= 1 - mean), mean.shape)  # P(0) ≥ 1 - mean
+    kappa = None if dispersion is None else np.broadcast_to(dispersion, mean.shape)[at]
+    mean = mean[at]
+    state = _before_inversion(uniform[at].astype(mean.dtype), mean, kappa)
+    while state[3].max(initial=0) >= state[0]:
+        state = _inverted_further(state, mean, kappa)
+    counts[at] = state[3]
+    return counts
+
+
 def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
-
-    def advance(state: Any) -> Any:
-        k, mass, rest, counts = state
-        for _ in range(_TERMS_PER_PASS):
-            # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
-            counts += (rest >= mass) & ((mass > 1e-9) | (k < mean))
-            rest -= mass
-            mass *= (mean if kappa is None else mean * (kappa + k) / (kappa + mean)) / (k + 1)
-            k += 1
-        return k, mass, rest, counts
-
-    zero = jnp.exp(-mean if kappa is None else -kappa * jnp.log1p(mean / kappa))
-    start = (jnp.zeros((), mean.dtype), zero, uniform, jnp.zeros(mean.shape, jnp.int32))
+    advance = functools.partial(_inverted_further, mean=mean, kappa=kappa)
+    start = _before_inversion(uniform, mean, kappa)
     return lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3]
+
+
+def _before_inversion(uniform: Array, mean: Array, kappa: Array | None) -> Any:
+    xp = namespace(mean)
+    zero = xp.exp(-mean if kappa is None else -kappa * xp.log1p(mean / kappa))
+    return xp.zeros((), mean.dtype), zero, uniform, xp.zeros(mean.shape, xp.int32)
+
+
+def _inverted_further(state: Any, mean: Array, kappa: Array | None) -> Any:
+    k, mass, rest, counts = state
+    for _ in range(_TERMS_PER_PASS):
+        # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
+        counts += (rest >= mass) & ((mass > 1e-9) | (k < mean))
+        rest -= mass
+        mass *= (mean if kappa is None else mean * (kappa + k) / (kappa + mean)) / (k + 1)
+        k += 1
+    return k, mass, rest, counts
