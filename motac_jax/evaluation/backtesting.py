@@ -24,6 +24,7 @@ from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance
 
 _bits = hastily_compiled(jax.random.bits)
+_fold_in = hastily_compiled(jax.random.fold_in)
 
 
 def backtest(
@@ -141,7 +142,7 @@ def _replay(
         for index in np.flatnonzero(plan.fold_of == number).tolist():
             origin = int(plan.origins[index])
             past = _past(plan.counts, fold.train_start, origin)
-            origin_key = jax.random.fold_in(key, origin)
+            origin_key = _fold_in(key, np.array(origin, np.uint32))
             for entrant in entrants:
                 forecast = entrant.forecast(past, plan.horizon, number, origin_key)
                 for name, own in tallies.items():

@@ -5,7 +5,6 @@ This is taken in NumPy unless something is traced, so a history of a new length 
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,11 +23,12 @@ from motac_jax.hawkes.drift import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.running import Summing
 from motac_jax.support.arrays import Array, namespace
+from motac_jax.support.bundles import Bundle
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
 
-class Origin(eqx.Module):
+class Origin(Bundle):
     """The state from which a drifting background goes on.
 
     Attributes:

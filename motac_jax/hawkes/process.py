@@ -28,6 +28,7 @@ from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields
+from motac_jax.support.bundles import Bundle
 
 _RUNAWAY = 1e7  # events per cell and step
 _GROWTH = 1e3
@@ -36,7 +37,7 @@ Drifting = Callable[[Drift, Neighbourhoods, Array, Any], tuple[BackgroundScan, A
 """From a drift, its neighbourhoods, the factor and W, to the background and excitation's gain."""
 
 
-class Past(eqx.Module):
+class Past(Bundle):
     """What a forecast goes on from.
 
     Attributes:
