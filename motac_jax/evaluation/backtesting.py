@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from motac_jax.data.beginnings import note_beginning
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
@@ -139,9 +140,12 @@ def _replay(
         strata = {name: stratify(_of_type(train, name)) for name in plans}
         for entrant in entrants:
             entrant.fit(train, number)
+        histories = {name: object() for name in plans}
         for index in np.flatnonzero(plan.fold_of == number).tolist():
             origin = int(plan.origins[index])
             past = _past(plan.counts, fold.train_start, origin)
+            for name, history in histories.items():
+                note_beginning(_of_type(past, name).values, history)
             origin_key = _fold_in(key, np.array(origin, np.uint32))
             for entrant in entrants:
                 forecast = entrant.forecast(past, plan.horizon, number, origin_key)

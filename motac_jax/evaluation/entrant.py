@@ -121,6 +121,8 @@ class Entrant:
 
 def _with_types(forecast: Any, past: Counts, steps: int) -> Forecast:
     total = _checked(forecast, (past.n_cells, steps))
+    if not past.types:
+        return total
     if lacking := [name for name in past.types if name not in forecast.types]:
         raise InputError(f"the forecast has no type {lacking[0]!r}; give each in Forecast.types")
     types = {name: _checked(forecast.types[name], total.shape) for name in past.types}

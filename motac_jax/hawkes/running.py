@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from motac_jax.data.beginnings import begins_with, is_frozen
 from motac_jax.hawkes.averages import weighted_sums
 from motac_jax.support.arrays import Array
 
@@ -30,13 +31,12 @@ class RunningSums:
 
     def __call__(self, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
         last = self._last
-        if last and len(last[0]) == len(weights) and _begins_with(y, last[1]):
+        if last and len(last[0]) == len(weights) and begins_with(y, last[1]):
             before = np.hstack([last[0], np.zeros((len(weights), y.shape[1] - last[1].shape[1]))])
             sums = _updated(last[2], before, weights, lambda w, at: weighted_sums(w, y[:, at]))
         else:
             sums = weighted_sums(weights, y)
-        is_frozen = y.base is None and not y.flags.writeable
-        self._last = weights.copy(), y if is_frozen else y.copy(), sums
+        self._last = weights.copy(), y if is_frozen(y) else y.copy(), sums
         return sums.copy()
 
 
@@ -59,10 +59,6 @@ class RunningMatrix:
             product = (self._matrix @ rows.T).T
         self._last = rows, product
         return product.T.reshape(sums.shape).copy()
-
-
-def _begins_with(y: np.ndarray, start: np.ndarray) -> bool:
-    return np.array_equal(y[:, : start.shape[1]], start)
 
 
 def _updated(

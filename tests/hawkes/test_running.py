@@ -1,6 +1,7 @@
 import numpy as np
 from scipy import sparse
 
+from motac_jax.data.beginnings import note_beginning
 from motac_jax.hawkes import running
 from motac_jax.hawkes.averages import WINDOWS, felt_share, window_weights
 from motac_jax.hawkes.running import RunningMatrix, RunningSums
@@ -48,3 +49,15 @@ def test_a_running_matrix_gives_the_plain_product():
     growing = [Y[:, :steps] @ weights_of(steps).T for steps in range(1, 60)]
     for sums in np.ones(9), *growing, growing[20], np.zeros((9, 8)), rng.random(9):
         np.testing.assert_allclose(matrix @ sums, dense @ sums, rtol=1e-12, atol=1e-13)
+
+
+def test_beginnings_of_one_history_are_not_compared_but_those_of_two_are(monkeypatch):
+    compared, sums, equal = [], RunningSums(), np.array_equal
+    monkeypatch.setattr(np, "array_equal", lambda a, b: compared.append(a.shape[1]) or equal(a, b))
+    histories = {"one": Y, "another": Y[::-1]}
+    for name, steps in ("one", 50), ("one", 51), ("one", 40), ("another", 41), ("another", 45):
+        y, weights = histories[name][:, :steps].copy(), weights_of(steps)
+        y.flags.writeable = False
+        note_beginning(y, name)
+        np.testing.assert_allclose(sums(weights, y), weights @ y.T, rtol=1e-12, atol=1e-28)
+    assert compared == [40]
