@@ -16,8 +16,8 @@ from scipy import sparse, spatial
 
 import motac_jax as mj
 from motac_jax.hawkes.averages import MEMORIES, WINDOWS, fading, weighted_sums, window_weights
+from motac_jax.hawkes.replay import sums_before
 from motac_jax.models.baselines import calendar_factor
-from motac_jax.models.moving_average import sums_before
 
 _RADII = (0.7, 2, 5)  # in cells
 _SETTINGS = {

@@ -5,6 +5,7 @@ exposure, is passed over: it adds nothing, and nothing fades during it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def weighted_sums(weights: Array, y: Array) -> Array:
     return np.hstack([weights @ y[i : i + rows].T.astype(float) for i in range(0, len(y), rows)])
 
 
-class Sums(eqx.Module):
+class Sums(NamedTuple):
     """Past counts, summed in each of several windows.
 
     Attributes:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from motac_jax.hawkes.averages import NO_PAST, Sums
 from motac_jax.hawkes.drift import Drift, Tracker, combined, recent_after, unexcited
 from motac_jax.hawkes.origin import Origin
-from motac_jax.support.arrays import Array, namespace, with_fields
+from motac_jax.support.arrays import Array, namespace
 
 
 class BackgroundScan(eqx.Module):
@@ -135,7 +135,7 @@ class Onward(BackgroundScan):
         gains, own, phase = now
 
         def one(recent: Sums) -> jax.Array:
-            terms = with_fields(self.tracker, recent=recent).terms(self.drift, phase)
+            terms = self.tracker._replace(recent=recent).terms(self.drift, phase)
             return self.scale * combined(self.drift.weights, *terms, gains, own)
 
         return _by_path(one, state)(state)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, Sums, fading
+from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, Sums, fading
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
@@ -22,7 +22,6 @@ from motac_jax.support.arrays import (
     with_fields,
 )
 from motac_jax.support.errors import InputError
-from motac_jax.support.products import combine
 
 OverCells = Callable[[Array], Array]
 """Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
@@ -48,14 +47,18 @@ class TermTable(NamedTuple):
     Attributes:
         n_others: How many other types lend their maps.
         terms: Each term's map, level and memory.
-        group_sizes: How many there are in each window.
+        map_of: Each term's place among `Tracker.maps`, after which comes the unexcited map.
+        window_of: Its place among the `WINDOWS`.
+        level_of: The same if the area's level scales it, and otherwise the last, whose level is 1.
         at_rest: For each term, the one that it equals when its level is 1.
         is_own: False for the terms with another type's map.
     """
 
     n_others: int
     terms: tuple[Term, ...]
-    group_sizes: tuple[int, ...]
+    map_of: np.ndarray
+    window_of: np.ndarray
+    level_of: np.ndarray
     at_rest: np.ndarray
     is_own: np.ndarray
 
@@ -74,10 +77,20 @@ def terms_among(n_others: int) -> TermTable:
     )
     at_rest = np.array([terms.index((base, None, None)) for base, _, _ in terms])
     is_own = np.array([not base.startswith("other") for base, _, _ in terms])
-    return TermTable(n_others, terms, tuple(map(len, groups)), at_rest, is_own)
+    is_local = np.array([term[:2] in _LOCAL for term in terms])
+    maps = [*np.unique(at_rest)[:-1], *np.flatnonzero(is_local), at_rest[-1]]
+    map_of = np.array([maps.index(i if is_local[i] else at) for i, at in enumerate(at_rest)])
+    window_of = np.array([WINDOWS.index(memory or np.inf) for *_, memory in terms])
+    level_of = np.where(is_local, len(MEMORIES), window_of)
+    # JAX remembers the type that it gave an array, and int32 is the same with float64 or without.
+    map_of, window_of, level_of, at_rest = np.array(
+        [map_of, window_of, level_of, at_rest], np.int32
+    )
+    return TermTable(n_others, terms, map_of, window_of, level_of, at_rest, is_own)
 
 
 TERMS = terms_among(0).terms
+_N_OWN_MAPS = int(terms_among(0).map_of.max())
 
 
 def term_table(n_weights: int) -> TermTable:
@@ -165,7 +178,7 @@ def check_terms(weights: Array) -> None:
         )
 
 
-class Tracker(eqx.Module):
+class Tracker(NamedTuple):
     """What a drifting background knows of the counts so far.
 
     Attributes:
@@ -199,37 +212,41 @@ class Tracker(eqx.Module):
         others = None if others is None else self.others + recorded * others
         return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
-    def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
-        """The rates `(terms, cells)` of each window, and the area's levels `(MEMORIES, 1)`.
+    def maps(self, drift: Drift) -> tuple[list[Array], Array]:
+        """The rates `(cells,)` that the terms share, and the area's levels `(WINDOWS, 1)`.
 
-        In NumPy, every array may have an axis of steps before its cells, or before an axis of 1.
+        A local level is in its map already. In NumPy, every array may have an axis of steps before
+        its cells, or before an axis of 1.
         """
         xp, recent, past = namespace(self, drift), self.recent, self.long_run
         prior_steps = drift.prior_events / drift.prior_rate
-        cell, near, wide = (drift.prior_events + past.local[:, 0]) / (prior_steps + past.steps[0])
-        area, root = over_cells(xp.stack([cell, xp.sqrt(cell)]))
-        flat = xp.sqrt(cell) * (area / root)
+        per_step = 1 / (prior_steps + past.steps[0])
+        cell, near, wide = ((drift.prior_events + own) * per_step for own in past.local[:, 0])
+        root, area = xp.sqrt(cell), over_cells(cell)
         levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
-        groups = [[cell * level, flat * level] for level in levels]
+        maps = [cell, root * (area / over_cells(root)), near]
+        if self.others is not None:
+            others = _OTHERS_PRIOR_EVENTS + self.others
+            maps += list(others * (area[None] / over_cells(others)))
+        of_wide = cell / wide
         for i, at in enumerate(range(_FIRST_LOCAL, len(MEMORIES))):
             (own, around, beyond), steps = recent.local[:, i], recent.steps[at]
             level = (_OWN_PRIOR_EVENTS * levels[at] + own) / (_OWN_PRIOR_EVENTS + cell * steps)
-            groups[at] += [cell * level, around / steps, cell * beyond / (steps * wide)]
+            maps += [cell * level, around * (1 / steps), of_wide * beyond * (1 / steps)]
+        return maps, xp.concatenate([levels, xp.ones_like(levels[:1])])
 
-        groups.append([cell, flat, near])
-        if self.others is not None:
-            maps = _OTHERS_PRIOR_EVENTS + self.others
-            maps *= area[None] / over_cells(maps)
-            for group, memory, level in zip(groups, (*MEMORIES, None), (*levels, 1), strict=True):
-                group += [each * level for each in maps] * (memory in BORROWED)
+    def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
+        """`maps`, times each place's pattern at this phase of the cycle."""
+        (maps, levels), around, area = self.maps(drift), self.long_run.local[1], self.long_run.area
+        pattern = local_pattern(drift, around[1 + phase], around[0], area[1 + phase], area[0])
+        return [each * pattern for each in maps], levels
 
-        around, area = past.local[1], past.area
-        excess = cycle_excess(
-            around[1 + phase], around[0], area[1 + phase] / xp.maximum(area[0], 1)
-        )
-        pattern = 1 + drift.local_cycle * excess[None]
-        return [xp.stack(group) * pattern for group in groups], levels
+
+def local_pattern(drift: Drift, seen: Array, total: Array, area: Array, area_total: Array) -> Array:
+    """What multiplies a place's maps at a phase, from its and the area's events then and in all."""
+    share = area / namespace(area_total).maximum(area_total, 1)
+    return 1 + drift.local_cycle * cycle_excess(seen, total, share)
 
 
 def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
@@ -278,38 +295,43 @@ def rate_of_each(
     return factor / (prior * spacing + exposure + 1e-15)
 
 
-def _unexcited_levels(gains: Array, levels: Array) -> list[Array]:
-    """What multiplies the unexcited map in each of its terms. It has the long-run gain already."""
-    long_run = namespace(gains).where(gains[-1] > 0, gains[-1], 1)
-    return [1.0, *(levels[i] * gains[i] / long_run for i in range(_FIRST_LOCAL, len(MEMORIES)))]
+def before_gain(unexcited_map: Array, gains: Array) -> Array:
+    """The unexcited map, which has the long-run gain in it, made like the other maps."""
+    return unexcited_map / namespace(gains).where(gains[-1] > 0, gains[-1], 1)
 
 
-def columns(groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
-    """Every term's rate, stacked in the order of its `TermTable`. `gains` is by window."""
-    scaled = [group * gain[None] for group, gain in zip(groups, gains, strict=True)]
-    rest = [(unexcited_map * level)[None] for level in _unexcited_levels(gains, levels)]
-    return namespace(scaled, rest).concatenate(scaled + rest)
+def scales(table: TermTable, levels: Array, gains: Array) -> Array:
+    """What multiplies each term's map. `levels` and `gains` are by window."""
+    return levels[table.level_of] * gains[table.window_of]
+
+
+def columns(maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
+    """Every term's rate, stacked in the order of its `TermTable`."""
+    table = terms_among(len(maps) - _N_OWN_MAPS)
+    stacked = namespace(maps, unexcited_map).stack([*maps, before_gain(unexcited_map, gains)])
+    return stacked[table.map_of] * scales(table, levels, gains)
+
+
+def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
+    """What multiplies each map in the weighted sum of the terms."""
+    table = term_table(len(weights))
+    of_map = np.eye(table.map_of.max() + 1)[:, table.map_of] * weights[None]
+    if gains.shape[-1] == 1:
+        return jnp.tensordot(of_map, scales(table, levels, gains), 1, precision="highest")
+    # Where the gains differ by cell, every term's scale would take too much memory.
+    of_window = np.eye(len(WINDOWS))[table.window_of]
+    factors = of_map, of_window, levels[table.level_of]
+    by_window = jnp.einsum("mi,iw,i...->mw...", *factors, precision="highest")
+    return jnp.einsum("mw...,w...->m...", by_window, gains, precision="highest")
 
 
 def combined(
-    weights: Array, groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
+    weights: Array, maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
 ) -> Array:
     """`weights` times `columns`, summed without forming them."""
-    own = iter(weights)
-    rate = sum(
-        gain * sum(next(own) * term for term in group)
-        for group, gain in zip(groups, gains, strict=True)
+    each = zip(
+        coefficients(weights, levels, gains),
+        [*maps, before_gain(unexcited_map, gains)],
+        strict=True,
     )
-    return rate + unexcited_map * sum(next(own) * x for x in _unexcited_levels(gains, levels))
-
-
-def by_products(
-    weights: Array, groups: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
-) -> Array:
-    """`combined` by matrix products, for `groups` that are data, and get no gradient."""
-    *own, last = jnp.split(weights, np.cumsum([len(group) for group in groups]))
-    pairs = zip(own, groups, strict=True)
-    sums = (combine(w, x.reshape(len(x), -1), None).reshape(x.shape[1:]) for w, x in pairs)
-    rate = sum(gain * each for gain, each in zip(gains, sums, strict=True))
-    scales = zip(last, _unexcited_levels(gains, levels), strict=True)
-    return rate + unexcited_map * sum(weight * level for weight, level in scales)
+    return sum(coefficient * rates for coefficient, rates in each)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy import fft
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.support.arrays import (
@@ -20,11 +21,13 @@ from motac_jax.support.arrays import (
     whole_number,
 )
 from motac_jax.support.errors import InputError
+from motac_jax.support.products import by_batch, written_out
 
 SHIFT_UP_TO = 16
 """The most lags for which a sum of shifted copies beats a matrix product."""
 
 _LONG_BLOCK, _MOST_BLOCKS_BACK = 128, 6
+_MOST_BLOCKS_BY_MATRIX = 256  # up to which that compiles and runs sooner than a cumulative sum
 
 
 class Lags(Part):
@@ -221,25 +224,66 @@ def _toeplitz(g: jax.Array, size: int, width: int) -> jax.Array:
     return jnp.tile(row, size)[: size * width].reshape(size, width)
 
 
-def running_history(g: jax.Array, gain: Array) -> Callable[[jax.Array], tuple[Array, Array]]:
-    """Gives `gain · history(x)` down the columns of `x`, and its sum over the earlier steps.
+def summed_history(g: jax.Array, gain: Array) -> Callable[[jax.Array], jax.Array]:
+    """Gives the running sum of `gain · history(x)` down the columns of `x`.
 
-    Time is cut into blocks. Within one, short lags, the gain and the sum are a single matrix,
-    which is made here once for all the columns.
+    Time is cut into blocks of `SHIFT_UP_TO` steps, of which there must be a whole number. What a
+    block adds to itself and to the next is one matrix, made here once for all the columns. Long
+    lags go through an FFT first, whose rounding is like that of the sum.
     """
-    steps, size, is_short = len(gain), SHIFT_UP_TO, len(g) <= SHIFT_UP_TO
-    blocks, lagged = -(-steps // size), None if is_short else _long_history(g[:steps])
-    toeplitz = _toeplitz(g, size, 2 * size) if is_short else np.eye(size, 2 * size, size)
-    gains = jnp.pad(gain, (0, blocks * size - steps)).reshape(blocks, 1, size)
-    matrices = jnp.matmul(np.tri(size)[None] * gains, toeplitz[None], precision="highest")
+    size, blocks, is_short = SHIFT_UP_TO, len(gain) // SHIFT_UP_TO, len(g) <= SHIFT_UP_TO
+    lagged = None if is_short else _history_by_fft(g, len(gain))
+    felt = _toeplitz(g, 2 * size, 3 * size)[:, size:-size] if is_short else np.eye(2 * size, size)
+    gains = jnp.pad(gain, (0, size)).reshape(blocks + 1, 1, size)
+    summing = jnp.concatenate([gains[:-1], gains[1:]], 2) * np.tri(2 * size)[None]
+    matrices = jnp.tensordot(summing, felt, 1, precision="highest")
+    transposed = lax.stop_gradient(matrices).swapaxes(1, 2)
 
-    def running(x: jax.Array) -> tuple[Array, Array]:
+    def summed(x: jax.Array) -> jax.Array:
         x = x if lagged is None else lagged(x)
-        x = jnp.pad(x, ((size, blocks * size - steps), (0, 0))).reshape(blocks + 1, size, -1)
-        within = jnp.matmul(matrices, jnp.concatenate([x[:-1], x[1:]], 1), precision="highest")
-        before = jnp.pad(within[:, :-1], ((0, 0), (1, 0), (0, 0)))
-        earlier = jnp.pad(jnp.cumsum(within[:-1, -1:], 0), ((1, 0), (0, 0), (0, 0)))
-        each, sums = (y.reshape(blocks * size, -1) for y in (within - before, earlier + before))
-        return each[:steps], sums[:steps]
+        return _joined(by_batch(matrices, transposed, x.reshape(blocks, size, -1))).reshape(x.shape)
 
-    return running
+    return summed
+
+
+@jax.custom_vjp
+def _joined(added: jax.Array) -> jax.Array:
+    """Each block's sums, from what each adds to itself and to the next, and then for good."""
+    size, before = added.shape[1] // 2, ((1, 0), (0, 0), (0, 0))
+    earlier = _from_two_away(added[:, -1], reverse=False)
+    return earlier[:, None] + jnp.pad(added[:-1, size:], before) + added[:, :size]
+
+
+def _joined_backward(_: None, slope: jax.Array) -> tuple[jax.Array]:
+    """The automatic one pads every part to the full size, which XLA does not vectorise."""
+    size, later = slope.shape[1], _from_two_away(slope.sum(1), reverse=True)
+    ahead = jnp.pad(slope[1:], ((0, 1), (0, 0), (0, 0)))
+    return (jnp.concatenate([slope, ahead + np.eye(size)[None, :, -1:] * later[:, None]], 1),)
+
+
+_joined.defvjp(lambda added: (_joined(added), None), _joined_backward)
+
+
+def _from_two_away(x: jax.Array, *, reverse: bool) -> jax.Array:
+    """For each row, the sum of those at least two before it, or after it."""
+    if len(x) <= _MOST_BLOCKS_BY_MATRIX:
+        far = np.tri(len(x), k=-2)
+        return jnp.matmul(far.T if reverse else far, x, precision="highest")
+    shift = -2 if reverse else 2
+    return lax.pad(lax.cumsum(x, reverse=reverse), 0.0, [(shift, -shift, 0), (0, 0, 0)])
+
+
+def _history_by_fft(g: jax.Array, steps: int) -> Callable[[jax.Array], jax.Array]:
+    """`history` down columns, at a cost that does not depend on the number of lags."""
+    length = fft.next_fast_len(steps + len(g[:steps]), real=True)
+    spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
+
+    def lagged(x: jax.Array) -> jax.Array:
+        by_column = jnp.fft.rfft(_transposed(x), length) * spectrum
+        return jnp.fft.irfft(by_column, length)[:, :steps].T
+
+    return lagged
+
+
+_transposed = jax.custom_vjp(lambda x: x.T)
+_transposed.defvjp(lambda x: (x.T, None), lambda _, slope: (written_out(slope.T),))

@@ -78,12 +78,14 @@ class Background(abc.ABC):
         prior: A part whose parameters are fitted with the shared ones.
         n_parameters: How many numbers are solved inside.
         shrinks: Whether the background is pulled towards a prior, and calendar effects with it.
+        grain: The steps of its data are padded to a multiple of this.
     """
 
     profile: Profile
     prior: Part | None = None
     n_parameters: int
     shrinks: bool
+    grain = 1
 
     def prepare(self, path: Any) -> Any:
         """`path` with whatever else the profile reads from each device."""

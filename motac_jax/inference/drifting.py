@@ -8,8 +8,9 @@ import numpy as np
 from motac_jax.hawkes.averages import NO_PAST, excitation_gain
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import drift_of, with_drift
-from motac_jax.hawkes.drift import Drift, by_products, rate_of_each, term_table, terms_among
+from motac_jax.hawkes.drift import Drift, before_gain, rate_of_each, term_table, terms_among
 from motac_jax.hawkes.history import Outlook
+from motac_jax.hawkes.lags import SHIFT_UP_TO
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Account, Background, DriftSummary, Profile, Profiled
 from motac_jax.inference.cells import (
@@ -23,7 +24,7 @@ from motac_jax.inference.cycles import local_cycle, period_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values
 from motac_jax.inference.priors import KappaPrior
-from motac_jax.inference.weights import Mixture, best_weights, weight_penalty
+from motac_jax.inference.weights import Maps, Mixture, at_events, best_weights, weight_penalty
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drifting import DriftPath, drift_path, over_devices
 from motac_jax.likelihood.fast_path import Terms
@@ -109,23 +110,27 @@ class DriftProfile(Profile):
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
         past, total = NO_PAST.through(moving, self.recorded), over_devices(path.live, mesh)
-        is_dense = path.everywhere[0].shape[-1] == len(path.live)
+        is_dense = path.everywhere.shape[-1] == len(path.live)
         summed = self.cells_alike and not is_dense
         felt = path.excitation(terms, gain * self.recorded, self.drift, summed=summed)
         pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
+        each = before_gain(each, gains := past.gains(moving))
 
-        gains, step, slot = past.gains(moving), path.events.step, path.events.slot
-        own_there = felt.unexcited_at_events * each[step, 0 if self.cells_alike else slot]
-        gains_there = gains[:, step, slot if varies else 0]
-        at_events = path.at_events, path.levels[:, step], gains_there, own_there
+        own_there = felt.unexcited_at_events * at_events(each, path.events)
         own, excitation = felt.unexcited * each, felt.everywhere
         if not is_dense:
             own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
-        seen = None if path.tiles.seen is None else path.tiles.seen.T
-        everywhere = path.everywhere, path.levels[..., None], gains, own
-        there = path.events, (path.distinct, path.kind), at_events, felt.at_events
-        return Mixture(*there, everywhere, excitation, path.live, seen)
+        return Mixture(
+            events=path.events,
+            kinds=(path.distinct, path.kind),
+            at_events=Maps(path.at_events, own_there, felt.at_events),
+            everywhere=Maps(path.everywhere, own, excitation),
+            levels=path.levels[..., None],
+            gains=gains,
+            live=path.live,
+            seen=None if path.tiles.seen is None else path.tiles.seen.T,
+        )
 
     def _best(
         self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
@@ -158,10 +163,11 @@ def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
     """The expected background events, and how many of them drift accounts for, judged at events."""
     at_rest = jnp.zeros_like(weights).at[term_table(len(weights)).at_rest].add(weights)
-    now, rest = (by_products(each, *mixture.at_events) for each in (weights, at_rest))
-    shares = now / (now + mixture.excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
-    drifted = jnp.where(mixture.events.y > 0, mixture.events.y * shares, 0).sum()
-    return (rates - mixture.where_seen(mixture.excitation)).sum(1) @ scored, drifted
+    now, rest = (mixture.background_at_events(each) for each in (weights, at_rest))
+    y, excited = mixture.events.value, mixture.at_events.excitation
+    shares = now / (now + excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
+    background = rates - mixture.where_seen(mixture.everywhere.excitation)
+    return background.sum(1) @ scored, jnp.where(y > 0, y * shares, 0).sum()
 
 
 def concerns_mu(options: Options) -> str | None:
@@ -176,6 +182,7 @@ class DriftingRates(Background):
     """Sets up `DriftProfile`."""
 
     shrinks = True
+    grain = SHIFT_UP_TO
 
     def __init__(
         self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns

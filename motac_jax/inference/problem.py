@@ -64,13 +64,13 @@ class Problem:
             model = centred(model, ScoredCounts.of(model, counts, options.burn_in))
         self.model, self.options = model, options
         data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
-        self.data, self.partition = data, Partition(data, DeviceMesh.of(options.devices), room)
-        partition = self.partition
+        kind = CellRates if model.drift is None else DriftingRates
+        partition = Partition(data, DeviceMesh.of(options.devices), room, kind.grain)
+        self.data, self.partition = data, partition
 
         self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU
         if per_cell and _CELL_KAPPA not in held:
             self.unknowns |= Unknowns.KAPPA
-        kind = CellRates if model.drift is None else DriftingRates
         self.background: Background = kind(model, partition, options, self.unknowns)
         shared = Shared.of(model, self.background.prior)
         self.domains = fitted_domains(shared, held, data, options)

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 
-from motac_jax.hawkes.drift import by_products, columns, term_table
+from motac_jax.hawkes.drift import coefficients, scales, term_table
 from motac_jax.inference.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.observations import EventList
+from motac_jax.likelihood.spreading import Packs
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import sum_over_columns
+from motac_jax.support.products import mix, sum_over_columns, take
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
@@ -29,26 +30,34 @@ class Rates(NamedTuple):
     everywhere: Array
 
 
+class Maps(NamedTuple):
+    """The maps that a `DriftPath` holds, and there the unexcited map and the excitation."""
+
+    known: Array
+    unexcited: Array
+    excitation: Array
+
+
 class Mixture(eqx.Module):
     """One device's rates, as a function of the weights.
 
     Attributes:
-        events: The counts above zero.
+        events: The counts above zero, as a matrix of steps by slots.
         kinds: The distinct counts, and which of them each event has.
-        at_events: The arguments of `combined` there.
-        excited: The excitation there.
-        everywhere: The same by step and slot or summed over the slots.
-        excitation: In the same shape.
+        at_events: The maps there.
+        everywhere: By step and slot, or summed over the slots.
+        levels: The area's, `(WINDOWS, steps, 1)`.
+        gains: `(WINDOWS, steps, 1 or slots)`.
         live: Which slots are not padding.
         seen: `(steps, slots)`, true for a scored count, if that differs between cells.
     """
 
-    events: EventList
+    events: Packs
     kinds: tuple[Array, Array]
-    at_events: tuple[Any, ...]
-    excited: Array
-    everywhere: tuple[Any, ...]
-    excitation: Array
+    at_events: Maps
+    everywhere: Maps
+    levels: Array
+    gains: Array
     live: Array
     seen: Array | None
 
@@ -56,29 +65,44 @@ class Mixture(eqx.Module):
         """Rates by step and slot, with 0 where no count is scored."""
         return rates if self.seen is None else rates * self.seen
 
+    def background_at_events(self, weights: Array) -> Array:
+        """λ there, less the excitation."""
+        each = at_events(coefficients(weights, self.levels, self.gains), self.events)
+        return mix(each[:-1], self.at_events.known) + each[-1] * self.at_events.unexcited
+
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
-        there = by_products(weights, *self.at_events) + self.excited
-        return Rates(jnp.where(self.events.y > 0, there, 1), self.by_step(weights))
+        there = self.background_at_events(weights) + self.at_events.excitation
+        return Rates(jnp.where(self.events.value > 0, there, 1), self.by_step(weights))
 
     def by_step(self, weights: Array) -> Array:
         """`Rates.everywhere`."""
-        return self.where_seen(by_products(weights, *self.everywhere) + self.excitation)
+        each, maps = coefficients(weights, self.levels, self.gains), self.everywhere
+        known = jnp.einsum("mts,tms->ts", each[:-1], maps.known, precision="highest")
+        return self.where_seen(known + each[-1] * maps.unexcited + maps.excitation)
 
     def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
         """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
-        y, rate = self.events.y, rates.at_events
+        y, rate = self.events.value.astype(float), rates.at_events
         logs = y * jnp.log(rate)
         if (own := self.at_each_event(kappa)) is not None:
             distinct, kind = self.kinds
             rising = log_rising_ratio(y, own) if own.ndim else log_rising_ratio(distinct, own)[kind]
             logs += jnp.where(y > 0, rising, 0) - y * jnp.log1p(rate / own)
         nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
-        return nothing + jax.ops.segment_sum(logs, self.events.step, len(nothing))
+        return nothing + jax.ops.segment_sum(logs.sum(0), self.events.row, len(nothing))
 
     def at_each_event(self, kappa: Array | None) -> Array | None:
         """κ for each event."""
-        return kappa[self.events.slot] if kappa is not None and kappa.ndim else kappa
+        return kappa[self.events.column] if kappa is not None and kappa.ndim else kappa
+
+
+def at_events(values: Array, events: Packs) -> Array:
+    """`(..., steps, 1 or slots)` at the events: `(..., 1 or width, packs)`."""
+    if values.shape[-1] == 1:
+        return take(values[..., 0], events.row)[..., None, :]
+    flat = values.reshape(*values.shape[:-2], -1)
+    return take(flat, events.row[None].astype(int) * values.shape[-1] + events.column)
 
 
 def _as_row(kappa: Array | None) -> Array | None:
@@ -108,12 +132,16 @@ def best_weights(
     The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
     binomial as an estimate that is close wherever it matters.
     """
-    y = mixture.events.y * fitted[mixture.events.step]
-    events = y, mixture.at_events, mixture.excited, mixture.at_each_event(kappa)
+    table, wanted = term_table(len(weights)), take(fitted, mixture.events.row)
+    y = mixture.events.value * wanted[None]
+    by_window = [at_events(x, mixture.events) for x in (mixture.levels, mixture.gains)]
+    events = y, mixture.at_events, scales(table, *by_window), mixture.at_each_event(kappa)
 
     def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
-        y, terms, excited, own_kappa = some
-        x = columns(*terms)
+        y, maps, scale, own_kappa = some
+        x = jnp.concatenate([maps.known, maps.unexcited[None]])[table.map_of]
+        x = (x * scale).reshape(len(weights), -1)
+        y, excited, own_kappa = jax.tree.map(jnp.ravel, (y, maps.excitation, own_kappa))
         rate = jnp.where(y > 0, weights @ x + excited, 1)
         kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
         slope = y * kept / rate
@@ -125,13 +153,14 @@ def best_weights(
     def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The log posterior, the step to take, and the gain that it promises."""
         value, score = jax.value_and_grad(nothing)(weights)
-        logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events)
+        logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
         pull = _pseudo_events(weights) / weights
         score += pull - 1
         # For a weight on its way down this is Newton's step in 1 / weight, which cannot pass 0.
-        step = jnp.linalg.solve(
-            curvature + jnp.diag(jnp.maximum(pull - score, pull) / weights), score
+        bend = np.eye(len(weights)) * (jnp.maximum(pull - score, pull) / weights)[None]
+        step = cho_solve(
+            (lax.linalg.cholesky(curvature + bend, symmetrize_input=False), True), score
         )
         return value - weight_penalty(weights), step, score @ step
 

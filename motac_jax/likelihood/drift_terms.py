@@ -1,28 +1,34 @@
-"""The terms of a drifting background at every step of a fit.
+"""The maps of a drifting background at every step of a fit.
 
 They depend on the counts alone, so they are found once. That is done in NumPy, which takes less
 time than compiling the scan would, and spares an accelerator a long chain of small steps.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, Sums, fading
-from motac_jax.hawkes.drift import Drift, Tracker
+from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, Sums, fading
+from motac_jax.hawkes.drift import Drift, Tracker, local_pattern
+from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.substrate.substrate import Substrate
 
-_BLOCK_ENTRIES = 2**14  # cells by steps whose terms are found at once
-_SPREAD_ENTRIES = 2**20  # and that are spread to their neighbours at once
-_SPARSE_UP_TO = 0.05  # the share of counts above zero
+
+class Run(NamedTuple):
+    """Some steps, with `Tracker.maps` and the `local_pattern` before each: `(steps, cells)`."""
+
+    steps: slice
+    maps: list[np.ndarray]
+    levels: np.ndarray
+    pattern: np.ndarray
 
 
-def terms_by_block(
+def maps_by_run(
     drift: Drift, substrate: Substrate, histories: Sequence[np.ndarray], recorded: np.ndarray
-) -> Iterator[tuple[slice, list[np.ndarray], np.ndarray]]:
-    """Runs of steps, with `Tracker.terms` before each of their steps.
+) -> Iterator[Run]:
+    """Go through the history.
 
     Args:
         drift: The drift, in NumPy.
@@ -30,59 +36,41 @@ def terms_by_block(
         histories: The counts `(cells, steps)`, and then those of any other types.
         recorded: `(steps,)`, true for a step that drift learns from.
     """
-    n_cells, steps = histories[0].shape
-    now, kept = Tracker.blank(drift, n_cells), fading(MEMORIES)
-    recent, long_run = now.recent, now.long_run
-    rows, size = _with_averages(drift, substrate, histories[0]), max(1, _BLOCK_ENTRIES // n_cells)
-    for first in range(0, steps, size):
-        block = slice(first, min(first + size, steps))
-        seen = _room_for(now, block.stop - first)
-        for i, t in enumerate(range(first, block.stop)):
-            local, windows = next(rows), np.array([0, 1 + t % drift.period])
-            for sums, past, own in (
-                (recent, seen.recent, slice(None)),
-                (long_run, seen.long_run, windows),
-            ):
-                past.local[:, :, i] = sums.local[:, own]
-                past.area[:, i, 0], past.steps[:, i, 0] = sums.area[own], sums.steps[own]
-            if now.others is not None and seen.others is not None:
-                seen.others[:, i] = now.others
-                now.others[:] += recorded[t] * np.stack([y[:, t] for y in histories[1:]])
-            if not recorded[t]:
-                continue
-            area = local[0].sum()
-            recent.local[:] *= kept[-N_LOCAL:, None]
-            recent.local[:] += local[:, None]
-            recent.area[:], recent.steps[:] = kept * recent.area + area, kept * recent.steps + 1
-            for window in windows:
-                long_run.local[:, window] += local
-            long_run.area[windows] += area
-            long_run.steps[windows] += 1
-        yield block, *seen.terms(drift, 0)
+    y, others = histories[0], histories[1:]
+    blank, recorded = Tracker.blank(drift, len(y)), recorded[: y.shape[1]] > 0
+    start = np.concatenate([blank.recent.local, blank.long_run.local[:, :1]], 1)
+    local = RunningTotals(start, fading(WINDOWS)[-1 - N_LOCAL :, None])
+    theirs = None if blank.others is None else RunningTotals(blank.others, 1)
+    totals = y.sum(0, dtype=float)
+    area = _by_window(totals, blank.recent.area, recorded)
+    steps = _by_window(np.ones_like(totals), blank.recent.steps, recorded)
+    by_phase, area_by_phase = np.zeros((drift.period, len(y))), np.zeros(drift.period)
 
-
-def _room_for(now: Tracker, steps: int) -> Tracker:
-    """For so many steps' states, of which each keeps its own phase alone, as phase 0."""
-    n_cells = now.recent.local.shape[-1]
-    recent = Sums(np.empty((3, N_LOCAL, steps, n_cells)), *np.empty((2, len(MEMORIES), steps, 1)))
-    long_run = Sums(np.empty((3, 2, steps, n_cells)), *np.empty((2, 2, steps, 1)))
-    others = None if now.others is None else np.empty((len(now.others), steps, n_cells))
-    return Tracker(recent, long_run, others)
-
-
-def _with_averages(drift: Drift, substrate: Substrate, y: np.ndarray) -> Iterator[np.ndarray]:
-    """Each step's counts, and their near and wide averages: `(3, cells)`."""
     matrices = [host_matrix(kernel, substrate) for kernel in (drift.near, drift.wide)]
     for matrix in matrices:
         matrix.data = matrix.data / np.repeat(matrix.sum(1), np.diff(matrix.indptr))
-    is_sparse = np.count_nonzero(y) < _SPARSE_UP_TO * y.size
-    by_source = [sparse.csr_array(matrix.T) for matrix in matrices] if is_sparse else []
-    size = max(8, _SPREAD_ENTRIES // len(y))
-    for first in range(0, y.shape[1], size):
-        own = y[:, first : first + size].astype(float)
-        if is_sparse:
-            events = sparse.csr_array(own.T)
-            averages = [(events @ matrix).toarray() for matrix in by_source]
-        else:
-            averages = [(matrix @ own).T for matrix in matrices]
-        yield from np.stack([own.T, *averages], 1)
+    for run, counts in runs_of(y, matrices):
+        sums = np.moveaxis(local.before_each(counts[:, :, None], recorded[run]), 0, 2)
+        recent = Sums(sums[:, :-1], area[:-1, run], steps[:-1, run])
+        long_run, lent = Sums(sums[:, -1:], area[-1:, run], steps[-1:, run]), None
+        if theirs is not None:
+            added = np.stack([each[:, run].T for each in others], 1)
+            lent = theirs.before_each(added, recorded[run]).swapaxes(0, 1)
+
+        seen, area_seen = np.empty_like(counts[:, 1]), np.empty((len(counts), 1))
+        for i, step in enumerate(range(run.start, run.stop)):
+            phase = step % drift.period
+            seen[i], area_seen[i] = by_phase[phase], area_by_phase[phase]
+            if recorded[step]:
+                by_phase[phase] += counts[i, 1]
+                area_by_phase[phase] += totals[step]
+        pattern = local_pattern(drift, seen, sums[1, -1], area_seen, area[-1, run])
+        yield Run(run, *Tracker(recent, long_run, lent).maps(drift), pattern)
+
+
+def _by_window(values: np.ndarray, start: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """`(WINDOWS, steps, 1)`: sums of the earlier `values`; in the `MEMORIES`, from `start` on."""
+    known, age = np.append(values[recorded], 0), np.cumsum(recorded) - recorded
+    sums = np.array([sums_before(known, kept)[age] for kept in fading(WINDOWS)])
+    sums[:-1] += start[:, None] * fading(MEMORIES)[:, None] ** age
+    return sums[..., None]

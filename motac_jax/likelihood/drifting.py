@@ -1,6 +1,6 @@
-"""The path for a model with drift: an exact path, and the terms of its background.
+"""The path for a model with drift: an exact path, and the maps of its background.
 
-Poisson counts need the terms only at the events, and summed over the cells. If all cells share one
+Poisson counts need the maps only at the events, and summed over the cells. If all cells share one
 calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
 """
 
@@ -12,21 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.averages import MEMORIES
+from motac_jax.hawkes.averages import WINDOWS
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_events
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import running_history
+from motac_jax.hawkes.lags import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drift_terms import terms_by_block
+from motac_jax.likelihood.drift_terms import maps_by_run
 from motac_jax.likelihood.fast_path import Terms
-from motac_jax.likelihood.observations import EventList
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.spreading import nonzero
+from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
-from motac_jax.support.padding import capacity, padded, take_rows
-from motac_jax.support.products import BLOCK
+from motac_jax.support.padding import aligned_zeros, capacity, padded, take_rows
+from motac_jax.support.products import BLOCK, take
+
+_WIDTH = 8  # of a pack of events
 
 
 class Excitation(NamedTuple):
@@ -39,29 +40,31 @@ class Excitation(NamedTuple):
 
 
 class DriftPath(eqx.Module):
-    """One device's part of the data.
+    """One device's part of the data. What is known at each event is `(width, packs)`.
 
     Attributes:
         tiles: For the excitation.
-        events: Where there are events, in order of step.
+        events: The scored counts, as a matrix of steps by slots.
         distinct: The counts that occur, so that gamma functions are taken once for each.
         kind: Which of them each event has.
-        at_events: Each window's terms there, `(terms, events)`.
-        everywhere: Each window's terms, `(terms, steps, slots)`, or summed over the slots.
-        levels: The area's, `(MEMORIES, steps)`.
-        so_far: Each cell's events before each step, `(chunks, steps, cells in a chunk)`.
-        entries: Each chunk's events, as places in its part of `so_far`.
-        place: Each event's place among those.
+        at_events: Each map there, but for the unexcited one.
+        everywhere: The same maps, `(steps, maps, slots)`, or summed over the slots.
+        levels: The area's, `(WINDOWS, steps)`.
+        so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
+        earlier: Those before each event.
+        entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
+        place: Where each event has those two, `(2, width, packs)`.
     """
 
     tiles: TilePath
-    events: EventList
+    events: Packs
     distinct: Array
     kind: Array
-    at_events: list[Array]
-    everywhere: list[Array]
+    at_events: Array
+    everywhere: Array
     levels: Array
     so_far: Array
+    earlier: Array
     entries: Array
     place: Array
 
@@ -85,27 +88,31 @@ class DriftPath(eqx.Module):
 
     def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
         """`gain` is by step, and 0 at a step that drift does not learn from."""
-        running = running_history(terms.lags, gain)
+        running = summed_history(terms.lags, gain)
 
-        def chunk(spread: jax.Array, own: tuple[Array, ...]) -> Excitation:
-            (so_far, entries, live), (each, sums) = own, running(spread.astype(gain.dtype))
-            both = each, unexcited_events(drift, so_far - sums)
-            there = [x.ravel().at[entries].get(mode="promise_in_bounds") for x in both]
-            kept = [x @ live if summed else x * live[None, :] for x in both]
-            return Excitation(there[0], kept[0], there[1], kept[1])
-
-        def at_events(by_chunk: jax.Array) -> jax.Array:
-            return by_chunk.ravel().at[self.place].get(mode="promise_in_bounds")
+        def chunk(spread: jax.Array, own: tuple[Array, ...]) -> tuple[jax.Array, ...]:
+            (so_far, entries), sums = own, running(spread.astype(gain.dtype))
+            both = sums, unexcited_events(drift, so_far - sums)
+            return take(sums.ravel(), entries), *(x.sum(1) if summed else x for x in both)
 
         def by_step(by_chunk: jax.Array) -> jax.Array:
             if summed:
                 return by_chunk.sum(0)[:, None]
             return jnp.moveaxis(by_chunk, 0, 1).reshape(len(gain), -1)
 
-        live = self.live.reshape(len(self.so_far), -1).astype(gain.dtype)
-        found = self.tiles.from_spread(chunk, terms, (self.so_far, self.entries, live))
+        there, *rest = self.tiles.from_spread(chunk, terms, (self.so_far, self.entries))
+        now, last = take(there.ravel(), self.place)
+        last *= self.events.row[None] > 0
+        sums, unexcited = map(by_step, rest)
+        # With no past, as at the first step or in a slot that is padding
+        blank, live = unexcited_events(drift, 0.0), self.live[None]
+        first = blank * (live.size if summed else jnp.ones(live.shape))
+        unexcited = jnp.vstack([first, unexcited[:-1]])
         return Excitation(
-            *(join(x) for join, x in zip([at_events, by_step] * 2, found, strict=True))
+            now - last,
+            jnp.diff(sums, axis=0, prepend=0),
+            unexcited_events(drift, self.earlier - last),
+            unexcited - blank * (~live).sum() if summed else unexcited * live,
         )
 
 
@@ -122,81 +129,78 @@ def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
 def drift_path(
     partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
 ) -> DriftPath:
-    """Find the terms. `dense` keeps them for every cell and step."""
+    """Find the maps. `dense` keeps them for every cell and step."""
     mesh, steps = partition.mesh, len(recorded)
-    found = [nonzero(take_rows(partition.data.scored_counts, own).T) for own in partition.cells]
+    found = [
+        packs_by_step(take_rows(partition.data.scored_counts, own), _WIDTH)
+        for own in partition.cells
+    ]
     chunks = len(tiles.y) // mesh.size
     width = partition.cells.shape[1] // chunks
 
     def room_for(what: str, most: int) -> int:
         return capacity((what, partition.cells.shape, steps), most, most * partition.growth)
 
-    most = max(len(step) for step, _, _ in found)
-    room = BLOCK * room_for("blocks of events", 1 + most // BLOCK)
-    busiest = max(int(np.bincount(slot // width, minlength=1).max()) for _, slot, _ in found)
-    chunk_room = room_for("events in a chunk", busiest)
-
+    room = BLOCK * room_for("blocks of events", 1 + max(len(own.row) for own in found) // BLOCK)
+    in_chunks = [np.bincount(own.column[own.value > 0] // width, minlength=chunks) for own in found]
+    chunk_room = room_for("events in a chunk", int(np.max(in_chunks)))
     distinct = partition.data.table.values
-    terms = _terms(partition, drift, recorded, found, room, dense)
+    maps = _maps(partition, drift, recorded, found, room, dense)
 
     def piece(device: int) -> tuple[Any, ...]:
-        (step, slot, y), cells = found[device], partition.cells[device]
-        columns = step.astype(np.int32), slot.astype(np.int32), y.astype(float)
-        events = EventList(*(padded(column, room) for column in columns))
+        events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
+        kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
 
-        history = padded(take_rows(partition.y, cells), steps, 1) * recorded.astype(bool)
-        history = history.reshape(chunks, width, steps).swapaxes(1, 2)
-        is_narrow = history.dtype.kind == "i" and history.sum(1).max() < 2**15
-        so_far = history.cumsum(1, dtype=np.int16 if is_narrow else float) - history
+        history = padded(take_rows(partition.y, partition.cells[device]), steps, 1)
+        history = (history * recorded.astype(bool)).reshape(chunks, width, steps)
+        is_narrow = history.dtype.kind == "i" and history.sum(2).max() < 2**15
+        so_far = history.cumsum(2, dtype=np.int16 if is_narrow else float)
+        at = events.column * np.intp(steps) + events.row
+        earlier = so_far.ravel()[at] - history.ravel()[at]
 
-        chunk, column = np.divmod(slot, width)
-        sizes, order = np.bincount(chunk, minlength=chunks), np.argsort(chunk, kind="stable")
-        place, entries = np.zeros(room, np.int32), np.zeros(chunks * chunk_room, np.int32)
-        gaps = chunk_room * np.arange(chunks) - (sizes.cumsum() - sizes)
-        place[order] = np.arange(len(order)) + np.repeat(gaps, sizes)
-        entries[place[: len(order)]] = step * width + column
-        kind = padded(np.searchsorted(distinct[distinct > 0], y).astype(np.int32), room)
-        return events, distinct, kind, *terms[device], so_far, entries.reshape(chunks, -1), place
+        real = np.flatnonzero(events.value)
+        chunk, column = np.divmod(events.column.ravel()[real], width)
+        sizes = in_chunks[device]
+        order = np.argsort(chunk.astype(np.min_scalar_type(chunks)), kind="stable")
+        gaps = 2 * chunk_room * np.arange(chunks) - (sizes.cumsum() - sizes)
+        place, entries = np.zeros(at.size, np.int32), np.zeros(2 * chunks * chunk_room, np.int32)
+        place[real[order]] = np.arange(len(order)) + np.repeat(gaps, sizes)
+        place, step = np.stack([place, place + chunk_room]), events.row[real % room]
+        entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
+        where = earlier, entries.reshape(chunks, -1), place.reshape(2, *at.shape)
+        return events, distinct, kind, *maps[device], so_far.swapaxes(1, 2), *where
 
     return DriftPath(tiles, *mesh.place(piece))
 
 
-def _terms(
+def _maps(
     partition: Partition,
     drift: Drift,
     recorded: np.ndarray,
-    events: Sequence[tuple[np.ndarray, ...]],
+    events: Sequence[Packs],
     room: int,
     dense: bool,
-) -> list[tuple[list[np.ndarray], list[np.ndarray], np.ndarray]]:
-    """Each device's `at_events`, `everywhere` and `levels`, given its events' steps and slots."""
-    data, n_cells, sizes = (
-        partition.data,
-        len(partition.y),
-        term_table(len(drift.weights)).group_sizes,
-    )
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each device's `at_events`, `everywhere` and `levels`, given its `events`."""
+    data, n_cells, steps = partition.data, len(partition.y), len(recorded)
     exposed = np.broadcast_to((data.design.by_cell(n_cells).exposure > 0).any(1), n_cells)
     in_use = 1.0 * take_rows(exposed, partition.cells)
     counted = [1.0 * (exposed & np.isin(np.arange(n_cells), own)) for own in partition.cells]
-    shape, levels = (
-        (len(recorded), in_use.shape[1] if dense else 1),
-        np.zeros((len(MEMORIES), len(recorded))),
-    )
-    found = [
-        ([np.zeros((n, room)) for n in sizes], [np.zeros((n, *shape)) for n in sizes], levels)
-        for _ in events
-    ]
-    for block, groups, level in terms_by_block(drift, data.substrate, data.histories, recorded):
-        levels[:, block] = level[..., 0]
-        for device, ((step, slot, _), cells) in enumerate(
-            zip(events, partition.cells, strict=True)
-        ):
-            own = slice(*np.searchsorted(step, [block.start, block.stop]))
-            there, cell = step[own] - block.start, cells[slot[own]]
-            for group, some, every in zip(groups, *found[device][:2], strict=True):
-                some[:, own] = group[:, there, cell] * exposed[cell]
-                if dense:
-                    every[:, block] = group.take(cells, -1, mode="clip") * in_use[device]
-                else:
-                    every[:, block, 0] = group @ counted[device]
+    n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
+    shapes = (n_maps, _WIDTH, room), (steps, n_maps, in_use.shape[1] if dense else 1)
+    found = [(aligned_zeros(shapes[0]), aligned_zeros(shapes[1]), levels) for _ in events]
+    for run, maps, level, pattern in maps_by_run(drift, data.substrate, data.histories, recorded):
+        levels[:, run] = level[..., 0]
+        for device, (packs, cells) in enumerate(zip(events, partition.cells, strict=True)):
+            own = slice(*np.searchsorted(packs.row, [run.start, run.stop]))
+            at = (packs.row[own] - run.start) * n_cells + cells[packs.column[:, own]]
+            (some, every, _), share = found[device], pattern * counted[device]
+            some[:, :, own] = [each.take(at, mode="clip") for each in maps]
+            some[:, :, own] *= share.take(at, mode="clip")
+            if dense:
+                share = share.take(cells, 1, mode="clip") * in_use[device]
+                for i, each in enumerate(maps):
+                    np.multiply(each.take(cells, 1, mode="clip"), share, out=every[run, i])
+            else:
+                every[run, :, 0].T[:] = [np.vecdot(each, share) for each in maps]
     return found

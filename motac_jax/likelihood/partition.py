@@ -44,11 +44,13 @@ class Partition:
         data: The counts and their covariates.
         mesh: The devices.
         room: A number of steps to compile for, if more than there are now.
+        grain: What the number of steps is padded to a multiple of.
     """
 
     data: ScoredCounts
     mesh: DeviceMesh
     room: int = 0
+    grain: int = 1
 
     @property
     def y(self) -> np.ndarray:
@@ -63,7 +65,8 @@ class Partition:
     @functools.cached_property
     def scored(self) -> np.ndarray:
         """Which steps are in the likelihood, running on through the room to grow."""
-        return padded(self.data.scored, max(self.room, len(self.data.scored)))
+        steps = max(self.room, len(self.data.scored))
+        return padded(self.data.scored, self.grain * -(-steps // self.grain))
 
     @property
     def step_design(self) -> Design:

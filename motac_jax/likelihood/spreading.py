@@ -7,6 +7,7 @@ import numpy as np
 
 from motac_jax.hawkes.cross import common, exciting
 from motac_jax.support.arrays import Array
+from motac_jax.support.products import written_out
 
 STEP_WIDTH, SOURCE_WIDTH = 12, 16
 _BLOCK_ENTRIES = 2**21
@@ -69,6 +70,13 @@ class Packs(eqx.Module):
         return product.add(sum(terms), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def packs_by_step(y: np.ndarray, width: int) -> Packs:
+    """Counts `(cells, steps)` as a matrix of steps by cells."""
+    cell, step, value = nonzero(y)
+    order = np.argsort(step.astype(np.min_scalar_type(y.shape[1])), kind="stable")
+    return Packs.of(step[order], cell[order], value[order], width)
+
+
 class SparseCounts(eqx.Module):
     """The non-zero counts of a tile's sources, by step and, for the gradient, by source."""
 
@@ -79,10 +87,7 @@ class SparseCounts(eqx.Module):
     def of(cls, y: np.ndarray) -> "SparseCounts":
         """From the sources' counts, `(sources, steps)` or `(sources, types, steps)`."""
         y = y.reshape(-1, y.shape[-1])
-        source, step, value = nonzero(y)
-        order = np.argsort(step.astype(np.min_scalar_type(y.shape[1])), kind="stable")
-        by_step = Packs.of(step[order], source[order], value[order], STEP_WIDTH)
-        return cls(by_step, Packs.of(source, step, value, SOURCE_WIDTH))
+        return cls(packs_by_step(y, STEP_WIDTH), Packs.of(*nonzero(y), SOURCE_WIDTH))
 
 
 def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> jax.Array:
@@ -93,9 +98,7 @@ def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> ja
     table = (blocks.reshape(-1, 1, receivers) * alpha.reshape(1, -1, 1)).reshape(
         *tiles, -1, receivers
     )
-    # Without a branch in between, XLA would evaluate the kernel anew for each entry that it reads.
-    is_valid = sources.by_step.row.ravel()[0] >= 0
-    return jax.lax.cond(is_valid, lambda: table, lambda: jnp.zeros_like(table))
+    return written_out(table)
 
 
 def spread(

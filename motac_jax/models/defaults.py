@@ -13,6 +13,7 @@ from motac_jax.probability.distributions import logpmf
 _LEAST_GAIN = 0.005  # nats per event, for the negative binomial to be worth its cost
 _LEAST_NATS = 5.0  # and in all, for it to be more than chance
 _BINS_PER_E = 20  # means are rounded to a few percent, which makes the counts a small table
+_BINS = 1024
 _LEAST_YEARS = 1.5
 _MONTH_DAYS = 28
 _SIGNIFICANCE = 0.01
@@ -29,14 +30,18 @@ class Scatter:
     @classmethod
     def of(cls, past: Counts) -> "Scatter":
         """From the one-step forecasts of a `MovingAverage` fitted to `past`."""
-        keys, times = [], []
+        keys, times = [np.arange(_BINS)], [np.zeros(_BINS)]
         for y, mean in one_step_means(MovingAverage().fit(past), past):
-            bins = np.rint(_BINS_PER_E * (np.log(np.clip(mean, 1e-9, 1e9)) + 21)).astype(np.int64)
-            zeros = np.bincount(bins[y == 0])
-            keys += [np.arange(len(zeros)), 1024 * y[y > 0].astype(np.int64) + bins[y > 0]]
-            times += [zeros, np.ones(len(keys[-1]))]
+            y, mean = y.ravel("F"), mean.ravel("F")
+            bins = (_BINS_PER_E * (np.log(np.clip(mean, 1e-9, 1e9)) + 21) + 0.5).astype(np.int64)
+            events = np.flatnonzero(y > 0)
+            times[0] += np.bincount(bins, minlength=_BINS) - np.bincount(
+                bins[events], minlength=_BINS
+            )
+            keys.append(_BINS * y[events].astype(np.int64) + bins[events])
+            times.append(np.ones(len(events)))
         distinct, place = np.unique(np.concatenate(keys), return_inverse=True)
-        y, bins = np.divmod(distinct, 1024)
+        y, bins = np.divmod(distinct, _BINS)
         return cls(y, np.exp(bins / _BINS_PER_E - 21), np.bincount(place, np.concatenate(times)))
 
     @property

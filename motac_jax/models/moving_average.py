@@ -9,11 +9,11 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 from scipy import optimize, sparse
-from scipy.linalg import lapack
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.hawkes.averages import fading, window_weights
 from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
 from motac_jax.hawkes.running import RunningSums
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
@@ -23,10 +23,10 @@ from motac_jax.support.arrays import whole_number
 
 _NAMES = ("long_run", "own", "around", "level")
 _MEMORIES = (np.inf, 64, 256, 16)
+_SUM_OF = [0, 1, 2, 0]  # whose sums each average scales: the level takes the long run's
 _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
-_CHUNK = 2**16  # cells by steps, few enough to stay in the processor's cache
 
 _running: "WeakKeyDictionary[MovingAverage, RunningSums]" = WeakKeyDictionary()
 
@@ -57,10 +57,12 @@ class MovingAverage:
         check_counts_given("moving-average", past)
         seasonal = SeasonalMean(calendar=self.calendar).fit(past)
         counts, at_events, totals = [], [], np.zeros(len(_NAMES))
-        for y, averages in _replayed(seasonal, past):
-            counts.append(y[y > 0])
-            at_events.append(np.stack([average[y > 0] for average in averages], axis=1))
-            totals += [average.sum() for average in averages]
+        for y, seen, sums, scales in _replayed(seasonal, past):
+            step, cell = np.divmod(np.flatnonzero((y > 0) & seen), y.shape[1])
+            counts.append(y[step, cell])
+            at_events.append(sums[step, :, cell][:, _SUM_OF] * scales[step])
+            in_all = (sums if seen.all() else sums * seen[:, None]).sum(2)
+            totals += (in_all[:, _SUM_OF] * scales).sum(0)
         weights, converged = _likeliest(np.concatenate(counts), np.vstack(at_events), totals)
         converged = converged and seasonal.converged
         return replace(self, seasonal=seasonal, weights=weights, converged=converged)
@@ -77,7 +79,8 @@ class MovingAverage:
         sums = _running.setdefault(self, RunningSums())(windows, _history(seasonal, past))
         area = sums.sum(1)
         sums[2] = _smoother(past.substrate) @ sums[2]
-        averages = _averages(seasonal, sums, area, windows @ before)
+        sums[0] += seasonal.level.prior_shape
+        averages = sums[_SUM_OF] * _scales(seasonal, area, windows @ before)[:, None]
         return Forecast.from_mean(np.outer(self.weights @ averages, coming))
 
     def describe(self) -> dict[str, Any]:
@@ -89,21 +92,13 @@ class MovingAverage:
 
 
 def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The counts that the weights were fitted to and their forecasts, a few cells at a time."""
+    """The counts that the weights were fitted to and their forecasts, a few steps at a time."""
     assert fitted.seasonal is not None
     assert fitted.weights is not None
-    for y, averages in _replayed(fitted.seasonal, past):
-        yield y, np.tensordot(fitted.weights, averages, 1)
-
-
-def sums_before(values: np.ndarray, kept: float) -> np.ndarray:
-    """Along the last axis, the sum of the earlier values, of which each step keeps a share."""
-    # The recursion is a banded triangular system. `scipy.signal` takes a second to import.
-    later = np.zeros(values.shape)
-    later[..., 1:] = values[..., :-1]
-    band = np.outer([1, -kept], np.ones(values.shape[-1]))
-    columns = later.reshape(-1, values.shape[-1]).T
-    return lapack.dtbtrs(band, columns, "L", diag="U", overwrite_b=True)[0].T.reshape(values.shape)
+    of_sum = np.eye(3)[_SUM_OF] * fitted.weights[:, None]
+    for y, seen, sums, scales in _replayed(fitted.seasonal, past):
+        mean = ((scales @ of_sum)[:, None] @ sums)[:, 0]
+        yield (y.T, mean.T) if seen.all() else (y[seen], mean[seen])
 
 
 @functools.lru_cache(maxsize=2)
@@ -116,17 +111,12 @@ def _smoother(substrate: Substrate) -> sparse.csr_array:
     return sparse.csr_array(matrix @ sparse.diags_array(1 / matrix.sum(0)))
 
 
-def _averages(seasonal: Any, sums: Any, area: Any, exposure: Any) -> list[np.ndarray]:
-    """The four rates, from each one's sums of some cells' counts, of all counts, and of factors."""
-    shape, mean, n_cells = (
-        seasonal.level.prior_shape,
-        seasonal.level.prior_mean,
-        len(seasonal.level.rates),
-    )
-    running = (shape + sums[0]) / (shape / mean + exposure[0])
-    usual = (shape * n_cells + area[0]) / (shape / mean + exposure[0])
-    own, around, recent = (x / (exposure[i] + 1e-6) for i, x in enumerate((*sums[1:3], area[3]), 1))
-    return [running, own, around, running * (recent / usual)]
+def _scales(seasonal: Any, area: Any, exposure: Any) -> np.ndarray:
+    """What makes a rate of each average's sums, from the same sums of all counts and of factors."""
+    shape, n_cells = seasonal.level.prior_shape, len(seasonal.level.rates)
+    own, around, recent = (1 / (each + 1e-6) for each in exposure[1:])
+    running = 1 / (shape / seasonal.level.prior_mean + exposure[0])
+    return np.array([running, own, around, recent * area[3] / (shape * n_cells + area[0])])
 
 
 def _history(seasonal: SeasonalMean, past: Counts) -> np.ndarray:
@@ -137,27 +127,27 @@ def _history(seasonal: SeasonalMean, past: Counts) -> np.ndarray:
     return np.where(seen, past.values, np.outer(np.asarray(seasonal.level.rates), factor))
 
 
-def _replayed(
-    seasonal: SeasonalMean, past: Counts
-) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """The observed counts after the warm-up and each average before them, by chunks of cells."""
-    seen = seen_in(past)
+def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
+    """Runs of the observed steps after the warm-up, with steps on the first axis of each array.
+
+    Yields:
+        The counts, which of them were observed, the cells' three sums before them, and the
+        `_scales` times the calendar factor.
+    """
+    seen, y = seen_in(past), _history(seasonal, past)
     steps = np.flatnonzero(seen.any(0))
-    y, factor = _history(seasonal, past).take(steps, axis=1), calendar_factor(seasonal, past, steps)
-    first, kept = int(_WARM_UP * len(steps)), fading(_MEMORIES)
-
-    def before_each(values: np.ndarray, window: int) -> np.ndarray:
-        return sums_before(values, kept[window])[..., first:]
-
-    area, exposure = ([before_each(x, i) for i in range(len(kept))] for x in (y.sum(0), factor))
-    events, smoother = sparse.csr_array(y), _smoother(past.substrate)
-    rows = max(1, _CHUNK // len(steps))
-    for start in range(0, len(y), rows):
-        own, around = y[start : start + rows], (smoother[start : start + rows] @ events).toarray()
-        sums = [before_each(x, i) for i, x in enumerate((own, own, around))]
-        at = slice(None) if len(seen) == 1 else seen[start : start + rows, steps[first:]]
-        averages = _averages(seasonal, sums, area, exposure)
-        yield own[:, first:][at], [(x * factor[first:])[at] for x in averages]
+    if len(steps) < past.n_steps:
+        y, seen = y.take(steps, 1), seen.take(steps, 1)
+    factor, kept = calendar_factor(seasonal, past, steps), fading(_MEMORIES)
+    area, exposure = ([sums_before(x, each) for each in kept] for x in (y.sum(0), factor))
+    scales, first = (_scales(seasonal, area, exposure) * factor).T, int(_WARM_UP * len(steps))
+    totals = RunningTotals(
+        np.outer([seasonal.level.prior_shape, 0, 0], np.ones(len(y))), kept[:3, None]
+    )
+    for run, counts in runs_of(y, [_smoother(past.substrate)]):
+        sums = totals.before_each(counts[:, [0, 0, 1]], np.ones(len(counts)))
+        if (early := max(first - run.start, 0)) < len(counts):
+            yield tuple(x[early:] for x in (counts[:, 0], seen.T[run], sums, scales[run]))
 
 
 def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -39,7 +39,7 @@ def padded(array: np.ndarray, length: int, axis: int = 0, *, repeat: bool = Fals
     if used == length:
         return array
     shape[axis] = length
-    longer = _aligned_zeros(shape, array.dtype)
+    longer = aligned_zeros(shape, array.dtype)
     view, given = longer.swapaxes(0, axis), array.swapaxes(0, axis)
     view[:used] = given
     if repeat:
@@ -49,7 +49,7 @@ def padded(array: np.ndarray, length: int, axis: int = 0, *, repeat: bool = Fals
 
 def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray:
     """`array[index]`, where the index `len(array)` marks padding and gives `fill`."""
-    rows = _aligned_zeros((*index.shape, *array.shape[1:]), array.dtype)
+    rows = aligned_zeros((*index.shape, *array.shape[1:]), array.dtype)
     if array.flags.c_contiguous:  # `take` would first copy any other
         array.take(index, 0, rows, "clip")
     else:
@@ -58,8 +58,8 @@ def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray
     return rows
 
 
-def _aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: Sequence[int], dtype: Any = float) -> np.ndarray:
     """Zeros at an address where JAX on a CPU uses them in place; elsewhere it makes a copy."""
-    n_bytes = math.prod(shape) * dtype.itemsize
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, room, -room.ctypes.data % _ALIGNMENT)

@@ -1,4 +1,4 @@
-"""Products with a matrix of few rows and very many columns, in the forms that XLA does well."""
+"""Products with small or narrow matrices, in the forms that XLA does well."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +11,21 @@ from motac_jax.support.loops import by_platform
 
 T = TypeVar("T")
 
-BLOCK = 512
+BLOCK = 256
+
+
+def take(values: Any, index: Any) -> jax.Array:
+    """`values[..., index]`, for an index that is known to be in bounds."""
+    return (
+        jnp.asarray(values)
+        .at[..., index]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def written_out(x: jax.Array) -> jax.Array:
+    """`x`, computed once. Without a branch in between, XLA does so anew for each entry gathered."""
+    return lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x)
 
 
 def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
@@ -30,19 +44,59 @@ combine.defvjp(
 )
 
 
-def sum_over_columns(work: Callable[[Any], T], arrays: Any) -> T:
+def _by_batch(matrices: jax.Array, transposed: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.matmul(matrices, x, precision="highest")
+
+
+def _by_batch_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, ...]:
+    transposed, x = saved
+    of_matrices = jnp.matmul(slope, x.swapaxes(1, 2), precision="highest")
+    return of_matrices, None, jnp.matmul(transposed, slope, precision="highest")
+
+
+by_batch = jax.custom_vjp(_by_batch)
+"""`matrices @ x`. Its gradient is three times quicker for being given the `transposed` ones."""
+
+by_batch.defvjp(lambda *given: (_by_batch(*given), given[1:]), _by_batch_backward)
+
+
+def _mix(each: jax.Array, maps: jax.Array) -> jax.Array:
+    return sum((a * b for a, b in zip(each[1:], maps[1:], strict=True)), each[0] * maps[0])
+
+
+def _mix_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, None]:
+    each, maps = saved
+    if each.shape == maps.shape:
+        return maps * slope[None], None
+    return _mix(slope[:, None], maps.swapaxes(0, 1))[:, None], None
+
+
+mix = jax.custom_vjp(_mix)
+"""`(each * maps).sum(0)`, without the whole product, which XLA would first write out.
+
+`maps` is `(few, few, columns)`, and gets no gradient. `each` may have 1 for its second axis.
+"""
+
+mix.defvjp(lambda each, maps: (_mix(each, maps), (each, maps)), _mix_backward)
+
+
+def sum_over_columns(work: Callable[[Any], T], arrays: Any, wanted: jax.Array) -> T:
     """`work(arrays)`, if that is a sum over their last axis, whose size is a multiple of `BLOCK`.
 
-    A CPU takes it several times sooner in blocks that stay in its cache. Scalars pass as they are.
+    A CPU takes it several times sooner in blocks that stay in its cache, and skips those before
+    and after the `wanted` columns, which alone may add to the sum. Scalars pass as they are.
     """
-    work, columns = jax.jit(work), max(x.shape[-1] for x in jax.tree.leaves(arrays) if x.ndim)
+    work = jax.jit(work)
 
     def block(i: Any) -> Any:
         cut = lambda x: lax.dynamic_slice_in_dim(x, i * BLOCK, BLOCK, -1) if x.ndim else x  # noqa: E731
         return jax.tree.map(cut, arrays)
 
-    def add(i: jax.Array, total: T) -> T:
-        return jax.tree.map(jnp.add, total, work(block(i)))
+    def in_blocks() -> T:
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, block(0)))
+        add = lambda i, total: jax.tree.map(jnp.add, total, work(block(i)))  # noqa: E731
+        blocks = jnp.arange(len(wanted)) // BLOCK
+        first = blocks.min(where=wanted, initial=len(wanted))
+        return lax.fori_loop(first, 1 + blocks.max(where=wanted, initial=0), add, start)
 
-    start = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, block(0)))
-    return by_platform(lambda: lax.fori_loop(0, columns // BLOCK, add, start), lambda: work(arrays))
+    return by_platform(in_blocks, lambda: work(arrays))
