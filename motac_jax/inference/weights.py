@@ -155,28 +155,51 @@ def best_weights(
         value, score = jax.value_and_grad(nothing)(weights)
         logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
-        pull = _pseudo_events(weights) / weights
-        score += pull - 1
-        # For a weight on its way down this is Newton's step in 1 / weight, which cannot pass 0.
-        bend = np.eye(len(weights)) * (jnp.maximum(pull - score, pull) / weights)[None]
-        step = cho_solve(
-            (lax.linalg.cholesky(curvature + bend, symmetrize_input=False), True), score
-        )
-        return value - weight_penalty(weights), step, score @ step
+        step = _best_step(weights, score - 1, curvature)
+        gain = (score - 1 + _pseudo_events(weights) / weights) @ step
+        return value - weight_penalty(weights), step, gain
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         weights, (value, step, gain), length, done = state
-        trial = jnp.maximum(weights + length * step, _LEAST_KEPT * weights)
+        trial = weights + length * step
         found = newton(trial)
         better = (done == 0) | (found[0] >= value - 1e-13 * jnp.abs(value))
         accepted, rejected = (trial, found, 1.0), (weights, (value, step, gain), length / 4)
         return *jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, rejected), done + 1
 
     def going(state: tuple[Any, ...]) -> jax.Array:
-        return (state[1][2] > SETTLED) & (state[3] < _MOST_STEPS)
+        return (state[1][2] > enough) & (state[3] < _MOST_STEPS)
 
+    # The last step is too small to need checking. With the exact curvature it leaves its square.
+    enough = np.sqrt(SETTLED) if kappa is None else SETTLED
     infinite = jnp.array(jnp.inf, weights.dtype)
     start = weights, (-infinite, jnp.zeros_like(weights), infinite), jnp.ones_like(infinite), 0
     weights, (_, step, gain), *_ = lax.while_loop(going, advance, start)
-    # The last step is too small to need checking, and leaves only its square.
-    return jnp.where(gain <= SETTLED, weights + step, weights), gain
+    return jnp.where(gain <= enough, weights + step, weights), gain
+
+
+def _best_step(weights: Array, score: Array, curvature: Array) -> jax.Array:
+    """To the top of a quadratic plus the prior's logarithms, by a primal-dual interior point method.
+
+    Most weights end near 0, where the logarithms are far from quadratic. Following them here costs
+    next to nothing, and spares most of the passes over the events.
+    """
+    credit = _pseudo_events(weights)
+
+    def within(x: jax.Array, change: jax.Array) -> jax.Array:
+        return change / jnp.maximum(1, (-change / x).max() / (1 - _LEAST_KEPT))
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, pull, _, done = state
+        now = weights + step
+        slope = score - curvature @ step + credit / now
+        bend = curvature + np.eye(len(now)) * (pull / now)[None]
+        move = cho_solve((lax.linalg.cholesky(bend, symmetrize_input=False), True), slope)
+        pull += within(pull, (credit - pull * move) / now - pull)
+        return step + within(now, move), pull, slope @ move, done + 1
+
+    def going(state: tuple[Any, ...]) -> jax.Array:
+        return (state[2] > SETTLED**2) & (state[3] < _MOST_STEPS)
+
+    start = jnp.zeros_like(weights), credit / weights, jnp.array(jnp.inf, weights.dtype), 0
+    return lax.while_loop(going, advance, start)[0]
