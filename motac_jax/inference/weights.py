@@ -179,7 +179,7 @@ def best_weights(
 
 
 def _best_step(weights: Array, score: Array, curvature: Array) -> jax.Array:
-    """To the top of a quadratic plus the prior's logarithms, by a primal-dual interior point method.
+    """To the top of a quadratic plus the prior's logarithms, by primal-dual interior points.
 
     Most weights end near 0, where the logarithms are far from quadratic. Following them here costs
     next to nothing, and spares most of the passes over the events.

@@ -11,7 +11,9 @@ from motac_jax.inference.cycles import local_cycle
 from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.programs import Call, answer
 from motac_jax.likelihood.planning import choose_plan
+from motac_jax.support.arrays import with_fields
 from tests import reference
 
 KEY, STEPS = jax.random.key(0), 1500
@@ -70,6 +72,23 @@ def test_places_get_their_own_weekly_pattern_only_if_they_have_one(town, swing, 
     assert least <= np.mean(found) <= most
 
 
+@pytest.mark.slow
+def test_no_other_weights_are_more_probable(town, steady):
+    y, result = steady
+    drift, kernel = result.model.drift, reference.exponential(result.model.kernel.beta)
+
+    def rates(weights):
+        model = with_fields(result.model, drift=with_fields(drift, weights=weights))
+        return reference.drifting_intensity(town.d, y, model, kernel, np.ones(STEPS))[:, 500:]
+
+    favoured = [term[0] == "unexcited" and term[2] in (16, 64) for term in mj.Drift.terms]
+    credit, best = np.where(favoured, 1, 0.05), rates(drift.weights)
+    for change in np.random.default_rng(0).uniform(-1, 1, (2, len(credit))):
+        more = rates(drift.weights * (1 + change)) - best
+        slope = ((y[:, 500:] / best - 1) * more).sum() + (credit - drift.weights) @ change
+        assert abs(slope) < 1e-6
+
+
 def test_a_saved_model_picks_up_a_new_level_with_no_refit(town, steady, tmp_path):
     y, result = steady
     mj.save_model(result, tmp_path / "town.motac")
@@ -120,3 +139,29 @@ def test_drift_combines_with_the_other_parts(town, float64, parts, options):
     )
     ahead = fitted.forecast(counts.window(0, 399), 3, key=KEY)
     np.testing.assert_allclose(ahead.mean[:, 0], model.intensity(counts)[:, -1], rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"baseline": mj.Baseline(calendar="weekday"), "lags": mj.GeometricLags()},
+        {"baseline": mj.Baseline(exposure=RNG.uniform(0.5, 2, 24)), "lags": mj.PowerLawLags()},
+        {"baseline": COVARIATES},
+        {"baseline": mj.Baseline(calendar="weekday"), "family": mj.NegativeBinomial()},
+    ],
+)
+def test_the_gradient_is_that_of_the_objective(town, float64, parts):
+    counts = mj.Counts(town.y, town.substrate, mj.TimeAxis("2024-01-01"))
+    problem = Problem(town.truth(drift=mj.Drift(), **parts), counts, Options(path="sparse"))
+    path = problem.build(choose_plan(problem.workload, []))
+    x, inner = starts.own_start(problem)[:2]
+
+    def at(x, inner):
+        return answer(Call(evaluate_on_device, problem.objective, path, (x, inner)))
+
+    (_, found), gradient = at(x, inner)
+    values = [
+        [at(x + h, found.inner)[0][0] for h in side * np.eye(len(x))] for side in (1e-5, -1e-5)
+    ]
+    np.testing.assert_allclose(gradient, np.subtract(*values) / 2e-5, rtol=1e-6, atol=1e-6)
