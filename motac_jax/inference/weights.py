@@ -20,6 +20,7 @@ from motac_jax.support.products import mix, sum_over_columns, take
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
+_SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
 _LEAST_KEPT = 0.02  # of a weight, in one step
 
 
@@ -171,7 +172,7 @@ def best_weights(
         return (state[1][2] > enough) & (state[3] < _MOST_STEPS)
 
     # The last step is too small to need checking. With the exact curvature it leaves its square.
-    enough = np.sqrt(SETTLED) if kappa is None else SETTLED
+    enough = _SETTLED_IF_EXACT if kappa is None else SETTLED
     infinite = jnp.array(jnp.inf, weights.dtype)
     start = weights, (-infinite, jnp.zeros_like(weights), infinite), jnp.ones_like(infinite), 0
     weights, (_, step, gain), *_ = lax.while_loop(going, advance, start)
