@@ -8,9 +8,9 @@ import numpy as np
 from motac_jax.hawkes.families import pooled
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.hawkes.parts import check_domains
+from motac_jax.hawkes.parts import Domain, check_domains
 from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.parameters import Values, parameters_of, with_parameters
+from motac_jax.inference.parameters import Values, domains_of, parameters_of, with_parameters
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.support.arrays import parameter, with_fields
 from motac_jax.support.errors import InputError
@@ -48,11 +48,14 @@ def estimates(
         | {"alpha": alpha}
         for x, alpha in zip(curvature.places, alphas, strict=True)
     ]
-    fitted, found = coordinates.names, {}
+    fitted, domains, found = coordinates.names, domains_of(model, reach_of(model.substrate)), {}
     for short, name in short_names(model).items():
         at = fitted.index(name) if name in fitted else None
         positive = at is not None and bool(coordinates.positive[at])
-        found[short] = curvature.estimate([values[name] for values in places], at, positive)
+        each = curvature.estimate([values[name] for values in places], at, positive)
+        valid = domains.get(name, Domain())
+        low, high = np.clip([each.low, each.high], valid.low, valid.high).tolist()
+        found[short] = each._replace(low=low, high=high)
     return found
 
 

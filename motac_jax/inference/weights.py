@@ -21,6 +21,7 @@ from motac_jax.support.products import mix, sum_over_columns, take
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
 _SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
+_ROUNDING = 1e-12  # of the excitation, which is a difference of sums
 _LEAST_KEPT = 0.02  # of a weight, in one step
 
 
@@ -73,7 +74,8 @@ class Mixture(eqx.Module):
 
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
-        there = self.background_at_events(weights) + self.at_events.excitation
+        background, excited = self.background_at_events(weights), self.at_events.excitation
+        there = jnp.where((background > 0) | (excited > _ROUNDING), background + excited, 0)
         return Rates(jnp.where(self.events.value > 0, there, 1), self.by_step(weights))
 
     def by_step(self, weights: Array) -> Array:

@@ -158,19 +158,24 @@ def drift_path(
         at = events.column * np.intp(steps) + events.row
         earlier = so_far.ravel()[at] - history.ravel()[at]
 
-        real = np.flatnonzero(events.value)
-        chunk, column = np.divmod(events.column.ravel()[real], width)
-        sizes = in_chunks[device]
-        order = np.argsort(chunk.astype(np.min_scalar_type(chunks)), kind="stable")
-        gaps = 2 * chunk_room * np.arange(chunks) - (sizes.cumsum() - sizes)
-        place, entries = np.zeros(at.size, np.int32), np.zeros(2 * chunks * chunk_room, np.int32)
-        place[real[order]] = np.arange(len(order)) + np.repeat(gaps, sizes)
-        place, step = np.stack([place, place + chunk_room]), events.row[real % room]
-        entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
-        where = earlier, entries.reshape(chunks, -1), place.reshape(2, *at.shape)
+        where = earlier, *_places(events, in_chunks[device], width, chunk_room)
         return events, distinct, kind, *maps[device], so_far.swapaxes(1, 2), *where
 
     return DriftPath(tiles, *mesh.place(piece))
+
+
+def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np.ndarray, ...]:
+    """`entries` and `place`, for chunks of `width` slots that have `sizes` events and `room`."""
+    real, chunks = np.flatnonzero(events.value), len(sizes)
+    chunk, column = np.divmod(events.column.ravel()[real], width)
+    step = events.row[real % len(events.row)]
+    order = np.argsort(chunk.astype(np.min_scalar_type(chunks)), kind="stable")
+    gaps = 2 * room * np.arange(chunks) - (sizes.cumsum() - sizes)
+    place, entries = np.zeros(events.value.size, np.int32), np.zeros(2 * chunks * room, np.int32)
+    place[real[order]] = np.arange(len(order)) + np.repeat(gaps, sizes)
+    place = np.stack([place, place + room])
+    entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
+    return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
 
 
 def _maps(

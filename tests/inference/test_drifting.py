@@ -165,3 +165,14 @@ def test_the_gradient_is_that_of_the_objective(town, float64, parts):
         [at(x + h, found.inner)[0][0] for h in side * np.eye(len(x))] for side in (1e-5, -1e-5)
     ]
     np.testing.assert_allclose(gradient, np.subtract(*values) / 2e-5, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lags", [mj.GeometricLags(), mj.PowerLawLags(n_lags=20)])
+def test_an_event_with_no_exposure_and_no_parent_is_impossible(town, lags):
+    exposure, model = np.ones(town.y.shape), town.model(drift=mj.Drift(), lags=lags)
+    for step in range(320, 326):  # rounding leaves a hair of excitation at some of them
+        y = town.y.copy()
+        y[:, 290:330], y[0, step], exposure[0, step] = 0, 1, 0
+        with pytest.raises(mj.InputError, match="impossible"):
+            mj.fit(with_fields(model, baseline=mj.Baseline(exposure=exposure)), y)

@@ -5,6 +5,7 @@ import io
 import pickle
 
 import jax
+import numpy as np
 import optax
 import pytest
 
@@ -33,3 +34,10 @@ def test_it_pickles_and_copies_before_and_after_its_standard_errors(town):
     (census := Census()).dump(result)
     assert "RoadHawkes" in census.types
     assert not census.types & {"Problem", "Partition", "Objective", "Device", "ArrayImpl"}
+
+
+def test_an_interval_stays_within_its_parameters_range(town):
+    truth = town.truth(lags=mj.GeometricLags(0.9, n_lags=3))
+    draws = [truth.simulate(town.steps, key=jax.random.key(seed)) for seed in range(8)]
+    results = [mj.fit(truth, y, stability_mode="off") for y in draws]
+    assert np.nanmax([result.estimates["decay"].high for result in results]) == 1
