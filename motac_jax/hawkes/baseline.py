@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ from motac_jax.hawkes.parts import Part
 from motac_jax.hawkes.tables import EXPOSURE, as_table, cut, first_column
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, parameter, with_fields
-from motac_jax.support.bundles import Bundle
 from motac_jax.support.errors import DataWarning, InputError
 
 
-class Design(Bundle):
+class Design(NamedTuple):
     """Covariates and exposure over one run of steps, each broadcastable to `(cells, steps)`."""
 
     columns: dict[str, Array]

@@ -4,6 +4,7 @@ This is taken in NumPy unless something is traced, so a history of a new length 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +24,11 @@ from motac_jax.hawkes.drift import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.running import Summing
 from motac_jax.support.arrays import Array, namespace
-from motac_jax.support.bundles import Bundle
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
 
-class Origin(Bundle):
+class Origin(NamedTuple):
     """The state from which a drifting background goes on.
 
     Attributes:

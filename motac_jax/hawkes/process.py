@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,7 +28,6 @@ from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields
-from motac_jax.support.bundles import Bundle
 
 _RUNAWAY = 1e7  # events per cell and step
 _GROWTH = 1e3
@@ -37,7 +36,7 @@ Drifting = Callable[[Drift, Neighbourhoods, Array, Any], tuple[BackgroundScan, A
 """From a drift, its neighbourhoods, the factor and W, to the background and excitation's gain."""
 
 
-class Past(Bundle):
+class Past(NamedTuple):
     """What a forecast goes on from.
 
     Attributes:

@@ -15,13 +15,13 @@ from scipy import sparse
 from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, PastFactor, Sums, fading
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.cross import common, exciting, others_of
-from motac_jax.hawkes.drift import Drift, Tracker, combined, unexcited
+from motac_jax.hawkes.drift import Drift, Tracker, columns, unexcited
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.probability.sampling import is_large, small_counts, uniforms_for
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import hastily_compiled, is_tracing, to_host, with_fields
+from motac_jax.support.arrays import hastily_compiled, is_tracing, to_host
 
 _RARE = 0.1  # events per cell and step
 _SIZES = 2**16, 2**20  # cells by paths: enough to repay a step's overhead, and few for the cache
@@ -124,7 +124,8 @@ class _Drifting:
         recent = Sums(local, probes[n_local:], self._steps[:, None, None])
         terms = _for_probes(self._tracker, recent).terms(drift, self._phase)
         own = unexcited(drift, self._surplus, self._origin.factor.sums[-1], factor)
-        rates = combined(drift.weights, *terms, past.gains(factor), own)
+        own = np.broadcast_to(own, terms[0][0].shape)
+        rates = np.tensordot(drift.weights, columns(*terms, past.gains(factor)[:, None], own), 1)
         slopes = np.maximum(rates[:-1] - rates[-1], 0)
         rate = np.einsum("kc,kpc->pc", slopes[:n_local], self._local.reshape(n_local, -1, n_cells))
         rate += self._area.T @ slopes[n_local:] + rates[-1]
@@ -152,7 +153,7 @@ def _for_probes(tracker: Tracker, recent: Sums) -> Tracker:
     def each(x: np.ndarray) -> np.ndarray:
         return np.broadcast_to(x[..., None, :], (*x.shape[:-1], recent.area.shape[1], x.shape[-1]))
 
-    long_run = with_fields(tracker.long_run, local=each(tracker.long_run.local))
+    long_run = tracker.long_run._replace(local=each(tracker.long_run.local))
     return Tracker(recent, long_run, jax.tree.map(each, tracker.others))
 
 
