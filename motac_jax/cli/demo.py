@@ -5,9 +5,10 @@ from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.forecast import draw, importing_plots
+from motac_jax.cli.forecast import draw
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
+from motac_jax.cli.overlap import importing_plots, meanwhile
 from motac_jax.support.errors import InputError
 
 _FILES = (
@@ -47,6 +48,7 @@ def demo(
 
         from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
+        from motac_jax.models.forecaster import description_of
         from motac_jax.synthetic.city import city_river
 
         shorten_compilation()
@@ -65,19 +67,25 @@ def demo(
             fitted = forecaster.fit(counts)
         from motac_jax.report.forecast_page import write_forecast_page
 
-        mj.save_model(fitted, saved)
-        _compare(truth, fitted, output)
-        ahead = fitted.forecast(counts, _HORIZON, key=key)
-        mj.write_forecast(ahead, counts, table)
-        draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
-        converged = fitted.describe()["converged"]
-        write_forecast_page(
-            ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None
-        )
+        def use_the_fit() -> "mj.Forecast":
+            mj.save_model(fitted, saved)
+            _compare(truth, fitted, output)
+            ahead = fitted.forecast(counts, _HORIZON, key=key)
+            mj.write_forecast(ahead, counts, table)
+            return ahead
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
-        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
+        with meanwhile(use_the_fit) as forecasting:
+            result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
+        ahead, converged = forecasting.result(), fitted.converged
+        # The report needs these standard errors.
+        with meanwhile(lambda: description_of(result.fitted["hawkes"])):
+            river = city_river()
+            draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=river)
+            write_forecast_page(
+                ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None
+            )
         finding = _what_roads_gain(result, output)
         mj.write_report(
             result,

@@ -1,10 +1,6 @@
 """`motac-jax forecast`."""
 
-import importlib
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +10,7 @@ import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
+from motac_jax.cli.overlap import importing_plots
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
@@ -155,18 +152,6 @@ def _per_cell(ahead: "mj.Forecast") -> tuple[str, Any]:
     if ahead.mean is None:
         return "Chance of an event", ahead.p_any[:, 0]
     return "Expected events", ahead.mean.sum(1)
-
-
-@contextmanager
-def importing_plots(wanted: bool = True) -> Iterator[None]:
-    """Import matplotlib, which at first searches for fonts, while the block waits for XLA.
-
-    The block must not catch warnings: the import does so too, and that is not safe in threads.
-    """
-    with ThreadPoolExecutor(1) as meanwhile:
-        if wanted:
-            meanwhile.submit(importlib.import_module, "matplotlib.figure")
-        yield
 
 
 def draw(
