@@ -17,7 +17,7 @@ from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.process import Process, Start
 from motac_jax.probability.sampling import LARGEST_MEAN, is_large, sample_counts, uniforms
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, is_tracing
+from motac_jax.support.arrays import Array, as_float, compiled, hastily_compiled, is_tracing
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 _HEADROOM = 2.0  # how far rates are expected to rise above the levels that they start from
@@ -47,11 +47,18 @@ def sample_paths(
 
 
 def simulate(
-    types: Sequence[tuple[Process, Design]], layout: Neighbours | Tiles, steps: int, key: jax.Array
+    types: Sequence[tuple[Process, Design]],
+    layout: Neighbours | Tiles,
+    steps: int,
+    key: jax.Array,
+    hastily: bool = False,
 ) -> list[jax.Array]:
-    """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded."""
+    """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded.
+
+    It may be compiled `hastily`, if it is small and will not be repeated.
+    """
     levels = [(process, process.mu) for process, _ in types]
-    return _small_first(levels, functools.partial(_simulate, types, layout, steps, key))
+    return _small_first(levels, functools.partial(_SIMULATE[hastily], types, layout, steps, key))
 
 
 def _small_first(levels: Sequence[tuple[Process, Array]], run: Callable[[bool], Any]) -> Any:
@@ -96,7 +103,6 @@ def _sample_paths(
     return drawn, _any_large([own for own, _, _ in types], found)
 
 
-@compiled
 def _simulate(
     types: Sequence[tuple[Process, Design]],
     layout: Neighbours | Tiles,
@@ -128,6 +134,9 @@ def _simulate(
     exploded = jnp.cumsum(sum(jnp.isnan(rates).any(1) for rates, _ in found)) > 0
     drawn = [jnp.where(exploded[:, None], -1, counts).T for _, counts in found]
     return drawn, _any_large([own for own, _ in types], found)
+
+
+_SIMULATE = {False: compiled(_simulate), True: hastily_compiled(_simulate)}
 
 
 def _long_run_rates(

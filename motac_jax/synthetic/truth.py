@@ -9,7 +9,7 @@ from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.lags import GeometricLags
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, simulated
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import in_float64, with_fields
@@ -45,8 +45,8 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
         baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
     )
     advance("Simulating its events")
-    counts = np.asarray(truth.simulate(_DAYS, key=jax.random.key(seed)))
-    write_events(events, counts, substrate, _AXIS, seed=seed)
+    [counts] = simulated(truth, [truth], _DAYS, jax.random.key(seed), hastily=True)
+    write_events(events, np.asarray(counts), substrate, _AXIS, seed=seed)
     return truth
 
 
