@@ -72,22 +72,24 @@ def _walk(
     first = 0
     while first < _WALK_UP_TO and going.any():
         if not going.all():
-            left, cdf, mass, ratio = left[going], cdf[going], mass[:, going], ratio[:, going]
+            left, cdf, mass, ratio = (x.compress(going, -1) for x in (left, cdf, mass, ratio))
+        at = slice(None) if len(left) == len(y) else left
         # With few cells left, many counts at a time save trips through this loop.
         k = first + np.arange(np.clip(_BLOCK // mass.size, 1, 2 * first + 8))[:, None]
         rise = 1 if kappa is None else 1 + k[:, None] / kappa[:, left]
         masses = ratio * (rise / (k[:, None] + 1))
         masses[0] *= mass
+        cdfs = (cdf + mass.mean(0))[None]
         if len(k) > 1:
             np.cumprod(masses, axis=0, out=masses)
-        cdfs = cdf + np.cumsum(np.r_[mass.mean(0)[None], masses[:-1].mean(1)], axis=0)
-        first, cdf, mass, counts = first + len(k), cdfs[-1], masses[-1], y[left]
+            cdfs = np.r_[cdfs, cdfs + np.cumsum(masses[:-1].mean(1), axis=0)]
+        first, cdf, mass, counts = first + len(k), cdfs[-1], masses[-1], y[at]
         gaps = (cdfs - (counts <= k)) ** 2
         going = np.where(counts < first, gaps[-1], 1 - cdf) > _NEGLIGIBLE_TAIL
         for row, threshold in zip(scores, thresholds, strict=True):
             # Where the tail is spent, F is 1 and each count still short of y adds 1.
             rest = np.maximum(counts - max(first, threshold), 0)
-            row[left] += gaps[k[:, 0] >= threshold].sum(0) + rest * ~going
+            row[at] += gaps[max(threshold - k[0, 0], 0) :].sum(0) + rest * ~going
     return scores, left[going]
 
 
