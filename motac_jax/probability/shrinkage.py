@@ -1,7 +1,8 @@
 """The empirical Bayes gamma prior on rates per cell."""
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads `optimize` on first use, so a forecast does not wait for it
+from scipy import special
 
 CALENDAR_PRIOR_SD = 2.0
 """Of a weak normal prior on each log effect, so that a weekday with no event keeps some rate."""
@@ -36,7 +37,9 @@ def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float
         odds = special.xlogy(totals, expected / (shape + expected))
         return -np.sum(ways + odds - shape * np.log1p(expected / shape))
 
-    best = optimize.minimize_scalar(loss, bounds=np.log(_SHAPE_RANGE), options={"xatol": 1e-8})
+    best = scipy.optimize.minimize_scalar(
+        loss, bounds=np.log(_SHAPE_RANGE), options={"xatol": 1e-8}
+    )
     shape = float(np.exp(best.x))
     return shape, best_mean(shape)
 
@@ -58,5 +61,7 @@ def calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, boo
         return (centred.T * share) @ centred + ridge * np.eye(len(gamma))
 
     start = np.zeros(x.shape[1])
-    best = optimize.minimize(loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-7)
+    best = scipy.optimize.minimize(
+        loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-7
+    )
     return best.x, bool(best.success)
