@@ -38,7 +38,7 @@ def sample_paths(
 
     The rates have one path more, which is fed its own mean, as in `expect`.
     """
-    if rare_paths.suits(types, n_paths):
+    if rare_paths.suits(types, cells, n_paths):
         keys = _key_for_each(key, len(types))
         if drawn := rare_paths.sample_paths(types, cells, steps, n_paths, keys):
             return drawn

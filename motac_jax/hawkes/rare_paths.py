@@ -24,16 +24,18 @@ from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import hastily_compiled, is_tracing, to_host
 
 _RARE = 0.1  # events per cell and step
+_FEW_FELT = 20  # events that a cell's neighbours have in a step
 _SIZES = 2**16, 2**20  # cells by paths: enough to repay a step's overhead, and few for the cache
 
 
-def suits(types: Sequence[Start], n_paths: int) -> bool:
+def suits(types: Sequence[Start], substrate: Substrate, n_paths: int) -> bool:
     """Whether `sample_paths` here is the better way."""
     if is_tracing() or jax.default_backend() != "cpu":
         return False
-    return _SIZES[0] <= len(types[0][0].mu) * n_paths <= _SIZES[1] and all(
-        max(np.mean(own.mu), np.mean(past.counts)) <= _RARE for own, _, past in types
-    )
+    rate = max(np.mean(level) for own, _, past in types for level in (own.mu, past.counts))
+    felt = rate * len(substrate.sources) / substrate.n_cells
+    is_rare = bool(rate <= _RARE and felt <= _FEW_FELT)
+    return is_rare and _SIZES[0] <= substrate.n_cells * n_paths <= _SIZES[1]
 
 
 def sample_paths(
@@ -80,6 +82,7 @@ class _Run:
             self._drifting = _Drifting(own.drift, past.origin, excited, substrate, n_paths)
 
     def rate(self, t: int) -> np.ndarray:
+        """λ at step `t`. It is asked for once, and `add` then gives the step's counts."""
         factor, later = self._factor[:, t], self._g[t:]
         shared = self._gain[t] * (self._matrix @ (self._past[:, : len(later)] @ later))
         if self._drifting is None:
