@@ -13,11 +13,11 @@ import numpy as np
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import starts
 from motac_jax.inference.cells import FEWEST_EVENTS, Unknowns
-from motac_jax.inference.objective import Evaluation, Objective, Search, blank
+from motac_jax.inference.objective import Evaluation, Objective, blank
 from motac_jax.inference.priors import CellParameters, gamma_shape
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
-from motac_jax.inference.solver import Memory, Solution, minimize
+from motac_jax.inference.solver import Memory, Search, Solution, minimize
 from motac_jax.likelihood.gaps import GapPath
 from motac_jax.likelihood.planning import exact_plan
 from motac_jax.support.arrays import Array, with_fields
@@ -40,7 +40,7 @@ def _solve_jointly(
         return objective(path.given(mu), x, with_fields(last.inner, mu=mu))
 
     inner = with_fields(inner, unsettled=jnp.zeros_like(unit))
-    return minimize(value, z, *box, **vars(search), aux=blank(objective, inner))
+    return minimize(value, z, *box, search, blank(objective, inner))
 
 
 class JointSearch:
@@ -88,10 +88,8 @@ class JointSearch:
             np.r_[upper, np.where(free, np.inf, u)],
         )
         scale = np.r_[starts.scale_at(self.problem, x), np.full(len(u), _LARGE_MOVE)]
-        usual = self.problem.schedule.search()
-        search = with_fields(
-            usual, tol=usual.tol * tol, scale=scale, memory=Memory.blank(n + len(u))
-        )
+        usual = self.problem.schedule.search(scale)
+        search = usual._replace(tol=usual.tol * tol)
         rest = np.r_[x, u], self._inner, self._unit, box, search
         found = yield Call(_solve_jointly, self._objective, self._path, rest)
         return found._replace(x=found.x[:n], gradient=found.gradient[:n], memory=Memory.blank(n))

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from motac_jax.hawkes.baseline import Design
@@ -13,7 +14,7 @@ from motac_jax.inference.background import Inner, Profile
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.parameters import parts_of
 from motac_jax.inference.priors import StabilityBarrier
-from motac_jax.inference.solver import Memory, Solution, descend, minimize
+from motac_jax.inference.solver import Search, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
@@ -82,20 +83,10 @@ class Objective(eqx.Module):
         return value, Evaluation(inner, alpha, bound, log_likelihood)
 
 
-class Search(eqx.Module):
-    """The settings of one run of the solver; see `minimize`."""
-
-    tol: Array
-    max_iterations: Array
-    scale: Array
-    noise: Array
-    memory: Memory
-
-
 def blank(objective: Objective, inner: Inner) -> Evaluation:
     """What a search carries before its first evaluation."""
-    alpha = jnp.zeros(jnp.shape(alpha_of(objective.coordinates.start)))
-    return Evaluation(jax.tree.map(jnp.asarray, inner), alpha, *jnp.zeros(2))
+    alpha = np.zeros(np.shape(alpha_of(objective.coordinates.start)))
+    return Evaluation(inner, alpha, *np.zeros(2))
 
 
 def solve_on_device(
@@ -107,12 +98,8 @@ def solve_on_device(
         x,
         objective.coordinates.lower,
         objective.coordinates.upper,
-        tol=search.tol,
-        max_iterations=search.max_iterations,
-        scale=search.scale,
-        noise=search.noise,
-        memory=search.memory,
-        aux=blank(objective, inner),
+        search,
+        blank(objective, inner),
     )
 
 
@@ -137,5 +124,5 @@ def train_on_device(
 
 
 def evaluate_on_device(objective: Objective, path: FastPath, x: Array, inner: Inner) -> Any:
-    """`((value, evaluation), gradient)` at `x`, for a path whose solver is not worth compiling."""
+    """`((value, evaluation), gradient)` at `x`, with no solver around it."""
     return jax.value_and_grad(lambda x: objective(path, x, inner), has_aux=True)(x)

@@ -12,13 +12,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.inference.objective import Objective
+from motac_jax.inference.objective import (
+    Evaluation,
+    Objective,
+    blank,
+    evaluate_on_device,
+    solve_on_device,
+)
+from motac_jax.inference.solver import minimize_from_host
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.support.arrays import compiled, to_host, whole_number
 
 T = TypeVar("T")
 
 _BATCH_ENTRIES = {True: 2**18, False: 2**26}  # cells by steps per device: on a CPU, and elsewhere
+_HOST_ENTRIES = 2**23  # cells by steps
 
 
 class Call(NamedTuple):
@@ -45,7 +53,22 @@ def run(steps: Steps[T]) -> T:
 
 def answer(call: Call) -> Any:
     """One call's result, on the host."""
-    return to_host(solve(call))
+    program, objective, path, rest = call
+    if program is not solve_on_device or not _suits_the_host(objective, path):
+        return to_host(solve(call))
+
+    def evaluate(x: np.ndarray, last: Evaluation) -> Any:
+        return answer(Call(evaluate_on_device, objective, path, (x, last.inner)))
+
+    x, inner, search = rest
+    box = objective.coordinates.lower, objective.coordinates.upper
+    return minimize_from_host(evaluate, x, *box, search, blank(objective, inner))
+
+
+def _suits_the_host(objective: Objective, path: Any) -> bool:
+    """A loop on the host has less to compile, but each evaluation maps its memory anew."""
+    mesh, entries = objective.mesh, path.live.size * objective.scored.size
+    return mesh.is_cpu and mesh.size == 1 and entries <= _HOST_ENTRIES
 
 
 @compiled

@@ -213,7 +213,7 @@ class FitRecord:
 
         def profiled(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
             if searched:
-                rest = x, inner, problem.schedule.search(max_iterations=0)
+                rest = x, inner, problem.schedule.search()
                 solution = answer(Call(solve_on_device, problem.objective, path, rest))
                 found, gradient = solution.aux, solution.gradient
             else:

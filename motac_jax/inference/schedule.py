@@ -1,15 +1,13 @@
 """How a fit searches, and when it counts as converged."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import optax
 
 from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.objective import Search
 from motac_jax.inference.options import Options
-from motac_jax.inference.solver import Memory
+from motac_jax.inference.solver import Memory, Search
 
 # Gradients are judged per √events, which makes them roughly a distance in standard errors.
 _CONVERGED = 1e-3
@@ -51,20 +49,22 @@ class Schedule:
         steps = _ADAM_STEPS if steps is None else steps
         return optimizer if steps and self.coordinates.layout else None, steps
 
-    def search(
-        self, scale: Any = 1.0, *, max_iterations: int | None = None, memory: Memory | None = None
-    ) -> Search:
-        """The solver's settings. It aims well inside the tolerance, where that is cheap."""
+    def search(self, scale: np.ndarray | None = None, *, memory: Memory | None = None) -> Search:
+        """The solver's settings. It aims well inside the tolerance, where that is cheap.
+
+        With no `scale`, it only evaluates its start.
+        """
         narrow = self.options.precision == "float32"
         aim = 1e-4 if narrow else _AIM
         if self._is_network or memory is not None:
             aim = 0.5 * _CONVERGED
-        return Search(
-            tol=np.array(aim * np.sqrt(self.n_events)),
-            max_iterations=np.array(
-                self.options.max_iterations if max_iterations is None else max_iterations
-            ),
-            scale=np.broadcast_to(scale, self.coordinates.unit.shape).astype(float),
-            noise=np.array(1e-7 if narrow else 1e-13),
-            memory=memory or Memory.blank(len(self.coordinates.unit)),
+        if scale is None:
+            return Search.of(len(self.coordinates.unit), np.inf, 0)
+        return Search.of(
+            len(scale),
+            aim * np.sqrt(self.n_events),
+            self.options.max_iterations,
+            scale=scale,
+            noise=1e-7 if narrow else 1e-13,
+            memory=memory or Memory.blank(len(scale)),
         )

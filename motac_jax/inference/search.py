@@ -157,7 +157,7 @@ def _after(earlier: Solution, later: Solution) -> Solution:
 
 
 def _evaluation(problem: Problem, path: FastPath, x: np.ndarray, inner: Inner) -> Call:
-    still = problem.schedule.search(max_iterations=0)
+    still = problem.schedule.search()
     return Call(solve_on_device, problem.objective, path, (x, inner, still))
 
 

@@ -1,11 +1,13 @@
-"""L-BFGS-B from jaxopt, driven in one loop that stays on the device.
+"""L-BFGS-B from jaxopt, driven by a loop on the device or by the same loop on the host.
 
-jaxopt proposes each step and keeps the curvature history. Accepting a step is done here, because
-its own line search can leave the bounds and compiles the objective several times over.
+jaxopt proposes each step from the curvature history. Accepting a step is done here, because its
+own line search can leave the bounds and compiles the objective several times over.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, hastily_compiled, in_float64, namespace
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
@@ -40,6 +42,55 @@ class Memory(NamedTuple):
         empty = np.zeros((_HISTORY, size))
         return cls(empty, empty, np.ones(()), np.zeros((), np.int32))
 
+    def after(self, move: Array, change: Array) -> "Memory":
+        """Having seen the gradient `change` over a `move`, with a positive curvature."""
+        xp = namespace(self, move)
+        # jaxopt's algebra assumes the order of age, so the oldest pair makes room.
+        is_full = self.num_updates == _HISTORY - 1
+        is_new = (np.arange(_HISTORY) == self.num_updates - is_full)[:, None]
+
+        def with_row(rows: Array, row: Array) -> Array:
+            later = xp.concatenate([rows[1:], rows[-1:]])
+            return xp.where(is_new, row[None], xp.where(is_full, later, rows))
+
+        histories = with_row(self.s_history, move), with_row(self.y_history, change)
+        return Memory(*histories, change @ change / (move @ change), self.num_updates + ~is_full)
+
+    def forgotten(self, stiffness: float) -> "Memory":
+        """With only its overall curvature left, times `stiffness`."""
+        empty = 0 * self.s_history
+        return Memory(empty, empty, self.theta * stiffness, 0 * self.num_updates)
+
+
+class Search(NamedTuple):
+    """The settings of one run of the solver.
+
+    Attributes:
+        tol: Stop once no entry of the projected gradient is larger than its entry of this.
+        max_iterations: The most evaluations after the first; with 0, there is only that one.
+        scale: A guess at the square root of the curvature along each coordinate.
+        noise: The relative rounding error of the function.
+        memory: What is known of the curvature, in coordinates times `scale`.
+        value: At the start, which spares the first evaluation; NaN if it is not known.
+        gradient: The same.
+    """
+
+    tol: Array
+    max_iterations: Array
+    scale: Array
+    noise: Array
+    memory: Memory
+    value: Array
+    gradient: Array
+
+    @classmethod
+    def of(cls, size: int, tol: Array, max_iterations: int, **others: Any) -> "Search":
+        """For `size` coordinates, of which nothing is known unless it is given."""
+        limits = np.full(size, tol), np.array(max_iterations)
+        curvature = np.ones(size), np.array(1e-13), Memory.blank(size)
+        plain = cls(*limits, *curvature, np.array(np.nan), np.zeros(size))
+        return plain._replace(**jax.tree.map(np.asarray, others))
+
 
 class Solution(NamedTuple):
     """Where a minimisation ended. `error` is the largest entry of the projected gradient."""
@@ -58,112 +109,164 @@ def projected(gradient: Array, x: Array, lower: Array, upper: Array) -> Array:
     return gradient * ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
 
 
+class _State(NamedTuple):
+    """The best point so far, in coordinates times their scale, and the next step's length."""
+
+    z: Array
+    value: Array
+    gradient: Array
+    aux: Any
+    memory: Memory
+    step: Array
+
+
+class _Descent(NamedTuple):
+    """The rules of a search. They work in NumPy and in JAX, so both loops follow them."""
+
+    lower: Array
+    upper: Array
+    search: Search
+
+    def begin(self, x: Array, aux: Any) -> tuple[_State, Array]:
+        """The state at `x`, and the number of evaluations so far."""
+        xp, search = namespace(self, x), self.search
+        z, is_known = xp.clip(x, self.lower, self.upper) * search.scale, xp.isfinite(search.value)
+        there = search.value, search.gradient / search.scale, aux, search.memory
+        return _State(z, *there, xp.ones(())), is_known.astype(int)
+
+    def unscaled(self, z: Array) -> Array:
+        # Rounding must not leave a coordinate a hair inside the bound that stopped it.
+        xp, x, (lower, upper, _) = namespace(z), z / self.search.scale, self
+        return xp.where(x <= lower + 1e-12, lower, xp.where(x >= upper - 1e-12, upper, x))
+
+    def box(self, z: Array) -> tuple[Array, Array]:
+        """The bounds double as a trust region, so no step leaps onto a far plateau."""
+        xp, scale = namespace(z), self.search.scale
+        low = xp.maximum(self.lower * scale, z - _LONGEST_MOVE * scale)
+        return low, xp.minimum(self.upper * scale, z + _LONGEST_MOVE * scale)
+
+    def solution(self, state: _State, done: Array) -> Solution:
+        x, gradient = self.unscaled(state.z), state.gradient * self.search.scale
+        error = abs(projected(gradient, x, self.lower, self.upper)).max(initial=0)
+        return Solution(x, state.value, gradient, error, done, state.memory, state.aux)
+
+    def is_unfinished(self, state: _State, done: Array) -> Array:
+        search, x = self.search, self.unscaled(state.z)
+        slopes = projected(state.gradient * search.scale, x, self.lower, self.upper)
+        is_short = (abs(slopes) > search.tol).any()
+        can_go = (state.step > _SHORTEST_STEP) & (abs(state.value) < np.inf)
+        return (done == 0) | (is_short & can_go & (done <= search.max_iterations))
+
+    def judged(self, state: _State, done: Array, z: Array, found: Any) -> _State:
+        """The next state, given `((value, aux), gradient)` at `z`."""
+        (value, aux), gradient = found
+        xp, gradient, memory = namespace(z), gradient / self.search.scale, state.memory
+        move, rise = z - state.z, value - state.value
+        slope, new_slope = state.gradient @ move, gradient @ move
+        # Where rounding hides the fall in value, a flatter slope is the evidence of progress.
+        is_level = rise <= self.search.noise * (1 + abs(state.value))
+        fell = (rise < 1e-4 * slope) | (is_level & (abs(new_slope) < -0.9 * slope))
+        is_better = fell & (slope < 0) & xp.isfinite(gradient).all()
+        # With no positive curvature to learn from, forget the old and take longer steps.
+        learnt = memory.after(move, gradient - state.gradient)
+        learnt = _select(new_slope > slope, learnt, memory.forgotten(0.25))
+        accepted = _State(z, value, gradient, aux, _select(done == 0, memory, learnt), xp.ones(()))
+
+        is_lost = (~(slope < 0) | (state.step < 1e-3)) & (memory.num_updates > 0)
+        shorter = state.step * xp.clip(xp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
+        memory, step = _select(is_lost, (memory.forgotten(1.0), 1.0), (memory, shorter))
+        rejected = state._replace(memory=memory, step=step)
+        return _select(is_better | (done == 0), accepted, rejected)
+
+
+@hastily_compiled
+def _proposal(
+    z: Array, gradient: Array, memory: Memory, step: Array, box: tuple[Array, Array]
+) -> jax.Array:
+    """Where jaxopt goes next. It is given no function, as the caller evaluates that point."""
+    solver = LBFGSB(
+        lambda z: (0.0, z),
+        value_and_grad=True,
+        stepsize=lambda _: step,
+        history_size=_HISTORY,
+        implicit_diff=False,
+        jit=False,
+    )
+    state = LbfgsbState(0, 0.0, gradient, step, 0.0, **memory._asdict())
+    with jax.numpy_rank_promotion("allow"):
+        return solver.update(z, state, box).params
+
+
 def minimize(
-    fun: Callable[..., Any],
+    fun: Callable[[Array, Any], Any],
     x0: Array,
     lower: Array,
     upper: Array,
-    *,
-    tol: Array,
-    max_iterations: Array,
-    scale: Array = 1.0,
-    noise: Array = 1e-13,
-    memory: Memory | None = None,
-    aux: Any = None,
+    search: Search,
+    aux: Any,
 ) -> Solution:
     """Minimise over a box. It can be traced, so it works under `jit` and `vmap`.
 
     Args:
-        fun: `fun(x) -> value`, or with `aux`, `fun(x, aux) -> (value, aux)`.
+        fun: `fun(x, aux) -> (value, aux)`.
         x0: A flat start, in coordinates where 1 is a large move.
         lower: The least `x`.
         upper: The greatest.
-        tol: Stop once no entry of the projected gradient is larger.
-        max_iterations: The most evaluations after the first; with 0, `fun` is just evaluated.
-        scale: A guess at the square root of the curvature along each coordinate.
-        noise: The relative rounding error of `fun`.
-        memory: That of an earlier search with the same `scale`.
+        search: How.
         aux: State handed from each accepted point to the next, such as an inner solution.
     """
-    x0 = jnp.asarray(x0)
-    memory = jax.tree.map(jnp.asarray, memory or Memory.blank(x0.size))
-    if not x0.size:
-        value, aux = (fun(x0), None) if aux is None else fun(x0, aux)
-        return Solution(x0, value, x0, jnp.zeros(()), jnp.ones((), int), memory, aux)
-    scale = jnp.broadcast_to(scale, x0.shape).astype(x0.dtype)
-    low, high = lower * scale, upper * scale
+    descent, x0 = jax.tree.map(jnp.asarray, (_Descent(lower, upper, search), x0))
 
-    def unscaled(z: jax.Array) -> jax.Array:
-        # Rounding must not leave a coordinate a hair inside the bound that stopped it.
-        x = z / scale
-        return jnp.where(x <= lower + 1e-12, lower, jnp.where(x >= upper - 1e-12, upper, x))
+    def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, done = carry
+        z = state.z
+        if z.size:  # the first pass stays where it is, so the objective is compiled only once
+            proposal = _proposal(z, state.gradient, state.memory, state.step, descent.box(z))
+            z = jnp.where(done == 0, z, proposal)
+        found = jax.value_and_grad(fun, has_aux=True)(descent.unscaled(z), state.aux)
+        return descent.judged(state, done, z, found), done + 1
 
-    def value_and_grad(z: jax.Array, carried: Any) -> Any:
-        both = (lambda x, _: (fun(x), None)) if aux is None else fun
-        result, gradient = jax.value_and_grad(both, has_aux=True)(unscaled(z), carried)
-        return result, gradient / scale
+    going = lambda carry: descent.is_unfinished(*carry)  # noqa: E731
+    return descent.solution(*lax.while_loop(going, iterate, descent.begin(x0, aux)))
 
-    def error(z: jax.Array, state: LbfgsbState) -> jax.Array:
-        return jnp.abs(projected(state.grad * scale, unscaled(z), lower, upper)).max()
 
-    def unfinished(carry: tuple[Any, ...]) -> jax.Array:
-        z, state, step, done = carry
-        going = (error(z, state) > tol) & (step > _SHORTEST_STEP) & jnp.isfinite(state.value)
-        return (done == 0) | (going & (done <= max_iterations))
+def minimize_from_host(
+    evaluate: Callable[[Array, Any], Any],
+    x0: Array,
+    lower: Array,
+    upper: Array,
+    search: Search,
+    aux: Any,
+) -> Solution:
+    """`minimize`, given `evaluate(x, aux) -> ((value, aux), gradient)` in NumPy.
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, state, step, done = carry
-        solver = LBFGSB(
-            value_and_grad,
-            value_and_grad=True,
-            has_aux=True,
-            stepsize=lambda _: step,
-            history_size=_HISTORY,
-            implicit_diff=False,
-            jit=False,
-        )
-        # The box doubles as a trust region, so no step leaps onto a far plateau.
-        box = (
-            jnp.maximum(low, z - _LONGEST_MOVE * scale),
-            jnp.minimum(high, z + _LONGEST_MOVE * scale),
-        )
-        with jax.numpy_rank_promotion("allow"):
-            new_z, new = solver.update(z, state, box, state.aux)
-        slope, new_slope = state.grad @ (new_z - z), new.grad @ (new_z - z)
-        rise = new.value - state.value
-        # Where rounding hides the fall in value, a flatter slope is the evidence of progress.
-        hidden = (rise <= noise * (1 + jnp.abs(state.value))) & (jnp.abs(new_slope) < -0.9 * slope)
-        better = ((rise < 1e-4 * slope) | hidden) & (slope < 0) & jnp.isfinite(new.grad).all()
-        # With no positive curvature to learn from, forget the old and take longer steps.
-        learnt = _select(new.num_updates > state.num_updates, _make_room(new), _forget(new, 0.25))
-        learnt = _select(done == 0, new, learnt)
-        lost = ~(slope < 0) | (step < 1e-3)
-        retry = lost & (state.num_updates > 0)
-        shorter = step * jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
-        rejected = (z, _select(retry, _forget(state, 1.0), state), jnp.where(retry, 1.0, shorter))
-        accepted = (new_z, learnt, jnp.ones_like(step))
-        return *_select(better | (done == 0), accepted, rejected), done + 1
+    The step is a small program of its own, for all functions of as many coordinates. It compiles
+    while the first evaluation does.
+    """
+    descent = _Descent(lower, upper, search)
+    state, done = descent.begin(x0, aux)
+    with ThreadPoolExecutor(1) as pool:
+        ready = pool.submit(_prepare_proposal, len(x0))
+        while descent.is_unfinished(state, done):
+            z = state.z
+            if done:
+                ready.result()
+                z = np.asarray(
+                    _proposal(z, state.gradient, state.memory, state.step, descent.box(z))
+                )
+            found = evaluate(descent.unscaled(z), state.aux)
+            with np.errstate(all="ignore"):  # both sides of each choice are worked out
+                state, done = descent.judged(state, done, z, found), done + 1
+    with np.errstate(invalid="ignore"):
+        return jax.tree.map(np.asarray, descent.solution(state, done))
 
-    zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
-    start = LbfgsbState(
-        iter_num=count,
-        value=zero,
-        grad=jnp.zeros_like(x0),
-        stepsize=zero,
-        error=zero,
-        **memory._asdict(),
-        aux=aux,
-        failed_linesearch=jnp.array(False),
-        num_fun_eval=count,
-        num_grad_eval=count,
-        num_linesearch_iter=count,
-    )
-    # The first pass takes a step of length zero, so the objective is compiled only once.
-    carry = (jnp.clip(x0 * scale, low, high), start, zero, count)
-    z, state, _, done = lax.while_loop(unfinished, iterate, carry)
-    memory = Memory(*(getattr(state, name) for name in Memory._fields))
-    gradient = state.grad * scale
-    return Solution(unscaled(z), state.value, gradient, error(z, state), done, memory, state.aux)
+
+@functools.cache
+@in_float64
+def _prepare_proposal(size: int) -> None:
+    if size:
+        z = np.zeros(size)
+        _proposal(z, z + 1, Memory.blank(size), np.ones(()), (z - 1, z + 1))
 
 
 def descend(
@@ -191,24 +294,5 @@ def descend(
     return lax.fori_loop(0, steps, step, start)[-1][1:]
 
 
-def _select(which: jax.Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(which, a, b), chosen, otherwise)
-
-
-def _forget(state: LbfgsbState, stiffness: float) -> LbfgsbState:
-    return state._replace(
-        s_history=jnp.zeros_like(state.s_history),
-        y_history=jnp.zeros_like(state.y_history),
-        num_updates=jnp.zeros_like(state.num_updates),
-        theta=state.theta * stiffness,
-    )
-
-
-def _make_room(state: LbfgsbState) -> LbfgsbState:
-    """Keep the history in order of age. jaxopt wraps it around, but its algebra assumes order."""
-    older = state._replace(
-        s_history=jnp.pad(state.s_history[1:], ((0, 1), (0, 0))),
-        y_history=jnp.pad(state.y_history[1:], ((0, 1), (0, 0))),
-        num_updates=state.num_updates - 1,
-    )
-    return _select(state.num_updates == _HISTORY, older, state)
+def _select(which: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(functools.partial(namespace(which).where, which), chosen, otherwise)

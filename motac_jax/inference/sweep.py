@@ -13,9 +13,9 @@ from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.paths import simulate
 from motac_jax.hawkes.process import Process
-from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
+from motac_jax.inference.objective import Objective, solve_on_device, train_on_device
 from motac_jax.inference.priors import CellParameters
-from motac_jax.inference.solver import Solution
+from motac_jax.inference.solver import Search, Solution
 from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.uncertainty import nudges
 from motac_jax.likelihood.devices import DeviceMesh
@@ -111,8 +111,8 @@ class Study(eqx.Module):
         def visit(best: tuple[jax.Array, CellParameters], axis: jax.Array) -> tuple[Any, Solution]:
             is_search = axis < 0
             start = best[0] + nudges(best[0], upper) * (jnp.arange(n) == axis)
-            search = with_fields(
-                setting.search, max_iterations=setting.search.max_iterations * is_search
+            search = setting.search._replace(
+                max_iterations=setting.search.max_iterations * is_search
             )
             found = solve_on_device(objective, path, start, best[1], search)
             return jax.tree.map(

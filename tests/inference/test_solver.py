@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from motac_jax.inference.solver import minimize
+from motac_jax.inference.solver import Search, minimize
 
 
 def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
@@ -14,10 +14,8 @@ def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
     @jax.jit
     @jax.vmap
     def solve(start, lower, upper):
-        options = {"tol": 1e-7, "max_iterations": 300, "aux": jnp.array(False)}
-        return minimize(
-            lambda x, aux: rosenbrock(x, aux, lower, upper), start, lower, upper, **options
-        )
+        fun, search = lambda x, aux: rosenbrock(x, aux, lower, upper), Search.of(3, 1e-7, 300)
+        return minimize(fun, start, lower, upper, search, jnp.array(False))
 
     rng = np.random.default_rng(0)
     lower, upper = rng.uniform(0, 0.6, (12, 3)), rng.uniform(0.7, 3, (12, 3))
