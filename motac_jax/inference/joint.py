@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference import starts
 from motac_jax.inference.cells import FEWEST_EVENTS, Unknowns
 from motac_jax.inference.objective import Evaluation, Objective, blank
 from motac_jax.inference.priors import CellParameters, gamma_shape
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
+from motac_jax.inference.scales import scale_at
 from motac_jax.inference.solver import Memory, Search, Solution, minimize
 from motac_jax.likelihood.gaps import GapPath
 from motac_jax.likelihood.planning import exact_plan
@@ -87,7 +87,7 @@ class JointSearch:
             np.r_[lower, np.where(free, self._floor / self._unit, u)],
             np.r_[upper, np.where(free, np.inf, u)],
         )
-        scale = np.r_[starts.scale_at(self.problem, x), np.full(len(u), _LARGE_MOVE)]
+        scale = np.r_[scale_at(self.problem, x), np.full(len(u), _LARGE_MOVE)]
         usual = self.problem.schedule.search(scale)
         search = usual._replace(tol=usual.tol * tol)
         rest = np.r_[x, u], self._inner, self._unit, box, search

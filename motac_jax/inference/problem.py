@@ -14,15 +14,16 @@ from motac_jax.hawkes.cross import with_alpha
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import as_part
-from motac_jax.inference.background import Background
+from motac_jax.inference.background import Background, Inner
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.drifting import DriftingRates
-from motac_jax.inference.objective import Evaluation, Objective
+from motac_jax.inference.objective import Evaluation, Objective, solve_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values, with_parameters
 from motac_jax.inference.priors import StabilityBarrier
 from motac_jax.inference.probing import Probe, probes_of
+from motac_jax.inference.programs import Call
 from motac_jax.inference.rates import CellRates
 from motac_jax.inference.schedule import Schedule
 from motac_jax.inference.selection import centred, fitted_domains, held_parameters
@@ -78,7 +79,7 @@ class Problem:
         self.about = self.middling if about is None else about
         scales = [probe.scales(self.about) for probe in self.probes]
         self.coordinates = coordinates = Coordinates(shared, self.domains, dict(ChainMap(*scales)))
-        self.schedule = Schedule(options, coordinates, data.n_events)
+        self.schedule = Schedule(options, coordinates, data.n_events, model.drift is not None)
         self.workload = Workload(
             partition, model, coordinates.fits("lags"), options.path, options.precision
         )
@@ -141,6 +142,10 @@ class Problem:
     def build(self, plan: PathPlan) -> Any:
         """Arrange the data on the devices."""
         return self.background.prepare(plan.build(self.workload))
+
+    def evaluation(self, path: Any, x: np.ndarray, inner: Inner) -> Call:
+        """Asks for the `Solution` of a search that stays at `x`, so compiles nothing more."""
+        return Call(solve_on_device, self.objective, path, (x, inner, self.schedule.search()))
 
     def model_at(self, x: np.ndarray, found: Evaluation) -> RoadHawkes:
         """The model at coordinates `x`, given the objective's evaluation there."""

@@ -16,7 +16,7 @@ from motac_jax.inference.background import Account
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.joint import JointSearch
-from motac_jax.inference.objective import evaluate_on_device, solve_on_device
+from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Values
 from motac_jax.inference.priors import gamma_shape
@@ -213,8 +213,7 @@ class FitRecord:
 
         def profiled(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
             if searched:
-                rest = x, inner, problem.schedule.search()
-                solution = answer(Call(solve_on_device, problem.objective, path, rest))
+                solution = answer(problem.evaluation(path, x, inner))
                 found, gradient = solution.aux, solution.gradient
             else:
                 call = Call(evaluate_on_device, problem.objective, path, (x, inner))

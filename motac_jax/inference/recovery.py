@@ -17,6 +17,7 @@ from motac_jax.inference.naming import estimates, scalar_values, short_names, wi
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import batch_size, stacked
+from motac_jax.inference.scales import scale_at
 from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
@@ -147,7 +148,7 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
             with_fields(problem.objective, profile=profile),
             problem.background.first_guess(),
         )
-        search = problem.schedule.search(starts.scale_at(problem, x))
+        search = problem.schedule.search(scale_at(problem, x))
         settings.append(Setting(process_of(problem.model), *noise, objective, x, inner, search))
     if len({jax.tree.structure(setting) for setting in settings}) > 1:
         raise InputError("the settings do not fit the same parameters; run alpha = 0 on its own")

@@ -7,11 +7,12 @@ import optax
 
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.options import Options
-from motac_jax.inference.solver import Memory, Search
+from motac_jax.inference.solver import Search
 
 # Gradients are judged per √events, which makes them roughly a distance in standard errors.
 _CONVERGED = 1e-3
 _AIM = 1e-5
+_DRIFT_AIM = 0.04  # in standard errors, which leaves under a thousandth of a nat
 _UNSETTLED_NATS = 1e-4
 _MANY_PARAMETERS = 12
 _ADAM = optax.adam(0.05)
@@ -35,6 +36,7 @@ class Schedule:
     options: Options
     coordinates: Coordinates
     n_events: int
+    drifts: bool
 
     @property
     def _is_network(self) -> bool:
@@ -49,22 +51,20 @@ class Schedule:
         steps = _ADAM_STEPS if steps is None else steps
         return optimizer if steps and self.coordinates.layout else None, steps
 
-    def search(self, scale: np.ndarray | None = None, *, memory: Memory | None = None) -> Search:
-        """The solver's settings. It aims well inside the tolerance, where that is cheap.
+    def aim(self, scale: np.ndarray, *, is_warm: bool = False) -> np.ndarray:
+        """The gradient at which a search stops: well inside the tolerance, where that is cheap."""
+        most = tolerance(self.n_events)
+        if self.drifts and not self._is_network:
+            return np.minimum(0.9 * most, _DRIFT_AIM * scale)
+        if self._is_network or is_warm:
+            return np.full(len(scale), 0.5 * most)
+        aim = 1e-4 if self.options.precision == "float32" else _AIM
+        return np.full(len(scale), aim * np.sqrt(self.n_events))
 
-        With no `scale`, it only evaluates its start.
-        """
-        narrow = self.options.precision == "float32"
-        aim = 1e-4 if narrow else _AIM
-        if self._is_network or memory is not None:
-            aim = 0.5 * _CONVERGED
+    def search(self, scale: np.ndarray | None = None, *, is_warm: bool = False) -> Search:
+        """The solver's settings. With no `scale`, it only evaluates its start."""
         if scale is None:
             return Search.of(len(self.coordinates.unit), np.inf, 0)
-        return Search.of(
-            len(scale),
-            aim * np.sqrt(self.n_events),
-            self.options.max_iterations,
-            scale=scale,
-            noise=1e-7 if narrow else 1e-13,
-            memory=memory or Memory.blank(len(scale)),
-        )
+        noise = 1e-7 if self.options.precision == "float32" else 1e-13
+        aim, most = self.aim(scale, is_warm=is_warm), self.options.max_iterations
+        return Search.of(len(scale), aim, most, scale=scale, noise=noise)

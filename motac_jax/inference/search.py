@@ -7,14 +7,14 @@ import numpy as np
 
 from motac_jax.hawkes.model import intensity_of
 from motac_jax.inference import starts
-from motac_jax.inference.background import Inner
 from motac_jax.inference.joint import JointSearch
 from motac_jax.inference.objective import evaluate_on_device, solve_on_device, train_on_device
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
 from motac_jax.inference.record import FitRecord
+from motac_jax.inference.scales import Information
 from motac_jax.inference.schedule import is_settled
-from motac_jax.inference.solver import Solution, projected
+from motac_jax.inference.solver import Memory, Solution, projected
 from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan
 from motac_jax.support.errors import InputError
@@ -61,7 +61,8 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
         size = 0 if plan.nodes is None else len(plan.nodes.seconds)
         plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
         start = starts.Start(solution.x, solution.aux.inner)
-        found = _after(solution, (yield _polish(problem, problem.build(plan), start)))
+        polish = _polish(problem, problem.build(plan), Information(problem), start)
+        found = _after(solution, (yield from polish))
         solution = yield from _exactly(problem, plan, found)
     return _End(problem, plan, solution, is_best)
 
@@ -70,19 +71,20 @@ def _descend(
     problem: Problem, path: FastPath, start: starts.Start | None
 ) -> Steps[tuple[Solution, bool]]:
     objective, options = problem.objective, problem.options
-    at = functools.partial(_evaluation, problem, path)
+    at, information = functools.partial(problem.evaluation, path), Information(problem)
+    polish = functools.partial(_polish, problem, path, information)
     optimizer, steps = problem.schedule.first_stage
     other = None
     if start is None:
-        start = yield from starts.best_start(problem, at)
+        start = yield from starts.best_start(problem, at, information)
         other = starts.second_start(problem, start) if optimizer is None else None
         if optimizer is not None:
             rest = start.x, start.inner, optimizer, np.array(steps)
             x, best = yield Call(train_on_device, objective, path, rest)
             start = starts.Start(x, best.inner)
-    solution = yield _polish(problem, path, start)
+    solution = yield from polish(start)
     if other is not None and options.max_iterations:
-        second = yield _polish(problem, path, other)
+        second = yield from polish(other)
         is_better = second.value < solution.value - starts.WORTH_MOVING
         solution = _after(solution, second) if is_better else _after(second, solution)
     if not np.isfinite(solution.value):
@@ -95,7 +97,7 @@ def _descend(
     for _ in range(_MOST_ESCAPES):
         if (start := (yield from starts.escape(problem, solution, at))) is None:
             return solution, True
-        solution = _after(solution, (yield _polish(problem, path, start)))
+        solution = _after(solution, (yield from polish(start)))
     return solution, False
 
 
@@ -156,14 +158,24 @@ def _after(earlier: Solution, later: Solution) -> Solution:
     return later._replace(evaluations=earlier.evaluations + later.evaluations)
 
 
-def _evaluation(problem: Problem, path: FastPath, x: np.ndarray, inner: Inner) -> Call:
-    still = problem.schedule.search()
-    return Call(solve_on_device, problem.objective, path, (x, inner, still))
+def _polish(
+    problem: Problem, path: FastPath, information: Information, start: starts.Start
+) -> Steps[Solution]:
+    """Run the solver, and once more if it ends on flatter ground than its aim allowed for."""
+    schedule, coordinates = problem.schedule, problem.coordinates
 
+    def call(start: starts.Start, curvature: np.ndarray) -> Call:
+        settings = schedule.search(np.sqrt(np.diag(curvature)), is_warm=bool(start.memory))
+        settings = settings._replace(memory=start.memory or Memory.of(curvature))
+        return Call(solve_on_device, problem.objective, path, (start.x, start.inner, settings))
 
-def _polish(problem: Problem, path: FastPath, start: starts.Start) -> Call:
-    settings = problem.schedule.search(starts.scale_at(problem, start.x), memory=start.memory)
-    return Call(solve_on_device, problem.objective, path, (start.x, start.inner, settings))
+    found = yield call(start, information.at(start.x))
+    if schedule.drifts and problem.options.max_iterations and _settled(problem, found):
+        curvature = information.at(found.x)
+        slopes = projected(found.gradient, found.x, coordinates.lower, coordinates.upper)
+        if (np.abs(slopes) > 2 * schedule.aim(np.sqrt(np.diag(curvature)))).any():
+            found = _after(found, (yield call(starts.Start(found.x, found.aux.inner), curvature)))
+    return found
 
 
 def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Steps[Solution]:

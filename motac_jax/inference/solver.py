@@ -24,7 +24,9 @@ with warnings.catch_warnings():
     from jaxopt._src.lbfgsb import LbfgsbState
 
 _HISTORY = 16
+_MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
 _LONGEST_MOVE = 1.5
+_AFTER_OVERSHOOT = 0.99  # short of 1, so that the next overshoot only shortens the step
 _SHORTEST_STEP = 1e-7
 
 
@@ -41,6 +43,21 @@ class Memory(NamedTuple):
         """Knowing nothing of `size` coordinates."""
         empty = np.zeros((_HISTORY, size))
         return cls(empty, empty, np.ones(()), np.zeros((), np.int32))
+
+    @classmethod
+    def of(cls, curvature: np.ndarray) -> "Memory":
+        """Knowing the matrix `curvature`, for a search whose scale is the root of its diagonal."""
+        scale, memory = np.sqrt(np.diag(curvature)), cls.blank(len(curvature))
+        values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+        surprise = np.abs(np.log(values))
+        for i in np.argsort(-surprise)[: min(_MOST_GIVEN, np.sum(surprise > 1e-9))]:
+            memory = memory.after(vectors[:, i], values[i] * vectors[:, i])
+        return memory._replace(theta=np.ones(())).times(1 / scale)
+
+    def times(self, scale: Array) -> "Memory":
+        """The same pairs in coordinates times `scale`."""
+        row = scale[None]
+        return self._replace(s_history=self.s_history * row, y_history=self.y_history / row)
 
     def after(self, move: Array, change: Array) -> "Memory":
         """Having seen the gradient `change` over a `move`, with a positive curvature."""
@@ -70,9 +87,7 @@ class Search(NamedTuple):
         max_iterations: The most evaluations after the first; with 0, there is only that one.
         scale: A guess at the square root of the curvature along each coordinate.
         noise: The relative rounding error of the function.
-        memory: What is known of the curvature, in coordinates times `scale`.
-        value: At the start, which spares the first evaluation; NaN if it is not known.
-        gradient: The same.
+        memory: What is known of the curvature.
     """
 
     tol: Array
@@ -80,15 +95,12 @@ class Search(NamedTuple):
     scale: Array
     noise: Array
     memory: Memory
-    value: Array
-    gradient: Array
 
     @classmethod
     def of(cls, size: int, tol: Array, max_iterations: int, **others: Any) -> "Search":
         """For `size` coordinates, of which nothing is known unless it is given."""
         limits = np.full(size, tol), np.array(max_iterations)
-        curvature = np.ones(size), np.array(1e-13), Memory.blank(size)
-        plain = cls(*limits, *curvature, np.array(np.nan), np.zeros(size))
+        plain = cls(*limits, np.ones(size), np.array(1e-13), Memory.blank(size))
         return plain._replace(**jax.tree.map(np.asarray, others))
 
 
@@ -127,12 +139,11 @@ class _Descent(NamedTuple):
     upper: Array
     search: Search
 
-    def begin(self, x: Array, aux: Any) -> tuple[_State, Array]:
-        """The state at `x`, and the number of evaluations so far."""
-        xp, search = namespace(self, x), self.search
-        z, is_known = xp.clip(x, self.lower, self.upper) * search.scale, xp.isfinite(search.value)
-        there = search.value, search.gradient / search.scale, aux, search.memory
-        return _State(z, *there, xp.ones(())), is_known.astype(int)
+    def begin(self, x: Array, aux: Any) -> _State:
+        """The state before `x` is evaluated."""
+        xp, scale = namespace(self, x), self.search.scale
+        z, memory = xp.clip(x, self.lower, self.upper) * scale, self.search.memory.times(scale)
+        return _State(z, xp.zeros(()), xp.zeros_like(z), aux, memory, xp.ones(()))
 
     def unscaled(self, z: Array) -> Array:
         # Rounding must not leave a coordinate a hair inside the bound that stopped it.
@@ -148,7 +159,8 @@ class _Descent(NamedTuple):
     def solution(self, state: _State, done: Array) -> Solution:
         x, gradient = self.unscaled(state.z), state.gradient * self.search.scale
         error = abs(projected(gradient, x, self.lower, self.upper)).max(initial=0)
-        return Solution(x, state.value, gradient, error, done, state.memory, state.aux)
+        memory = state.memory.times(1 / self.search.scale)
+        return Solution(x, state.value, gradient, error, done, memory, state.aux)
 
     def is_unfinished(self, state: _State, done: Array) -> Array:
         search, x = self.search, self.unscaled(state.z)
@@ -174,6 +186,9 @@ class _Descent(NamedTuple):
 
         is_lost = (~(slope < 0) | (state.step < 1e-3)) & (memory.num_updates > 0)
         shorter = state.step * xp.clip(xp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
+        # A first overshoot shows the curvature that was missed, which mends the direction too.
+        teaches = (state.step == 1) & (new_slope > slope) & xp.isfinite(rise + new_slope)
+        memory, shorter = _select(teaches, (learnt, _AFTER_OVERSHOOT), (memory, shorter))
         memory, step = _select(is_lost, (memory.forgotten(1.0), 1.0), (memory, shorter))
         rejected = state._replace(memory=memory, step=step)
         return _select(is_better | (done == 0), accepted, rejected)
@@ -227,7 +242,7 @@ def minimize(
         return descent.judged(state, done, z, found), done + 1
 
     going = lambda carry: descent.is_unfinished(*carry)  # noqa: E731
-    return descent.solution(*lax.while_loop(going, iterate, descent.begin(x0, aux)))
+    return descent.solution(*lax.while_loop(going, iterate, (descent.begin(x0, aux), 0)))
 
 
 def minimize_from_host(
@@ -244,7 +259,7 @@ def minimize_from_host(
     while the first evaluation does.
     """
     descent = _Descent(lower, upper, search)
-    state, done = descent.begin(x0, aux)
+    state, done = descent.begin(x0, aux), np.zeros((), int)
     with ThreadPoolExecutor(1) as pool:
         ready = pool.submit(_prepare_proposal, len(x0))
         while descent.is_unfinished(state, done):

@@ -7,21 +7,26 @@ kernels are therefore tried first, and the search begins from the most promising
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Inner
 from motac_jax.inference.parameters import Values, parameters_of, with_parameters
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import Call, Steps
+from motac_jax.inference.scales import Information
 from motac_jax.inference.schedule import tolerance
 from motac_jax.inference.selection import SMALL_BRANCHING, STRENGTHS
 from motac_jax.inference.solver import Memory, Solution
 
 Evaluate = Callable[[np.ndarray, Inner], Call]
-"""Asks for the `Solution` of a search that stays where it starts."""
+"""`Problem.evaluation` on some path."""
 
 _TRIAL_BRANCHING = 0.2
+_USUAL_INFORMATION = 0.4  # on the branching ratio, for each event
+_CLEAR_LEAD = 1.0  # nats
 WORTH_MOVING = 0.01  # nats
 
 
@@ -60,24 +65,47 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
     )
 
 
-def best_start(problem: Problem, evaluate: Evaluate) -> Steps[Start]:
-    """The most promising of the kernel's suggestions and the model's own values."""
-    own, inner = own_start(problem), problem.background.first_guess()
-    calm, suggestions = None, problem.suggestions(3)
+def best_start(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[Start]:
+    """The most promising of the kernel's suggestions and the model's own values.
+
+    With drift the middle suggestion is favoured, and another is tried only if it lies downhill.
+    """
+    inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
+    calm, tried = None, _TRIAL_BRANCHING
+    is_sparing = problem.schedule.drifts and not problem.probes
+    if is_sparing:
+        suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
     if problem.coordinates.fits("alpha"):
         calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
-    options = []
+        if is_sparing and np.isfinite(calm.gradient[0]):
+            slope = calm.gradient[0] / SMALL_BRANCHING / problem.data.n_events
+            inner, tried = calm.aux.inner, np.clip(-slope / _USUAL_INFORMATION, 0.02, 0.3)
+    options, middle = [], None
     for kernel in suggestions:
-        trial = yield evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
-        value, branching = trial.value, _TRIAL_BRANCHING
+        x = plain_start(problem, kernel, tried)
+        if middle and middle.gradient @ (x - middle.x) > 0:
+            continue
+        trial = yield evaluate(x, inner)
+        value = trial.value
         if calm is not None:
-            value, branching = _along_branching(calm.value, trial)
-        options.append((value, Start(plain_start(problem, kernel, branching), trial.aux.inner)))
+            value, branching = _along_branching(calm.value, trial, tried)
+            x = plain_start(problem, kernel, branching)
+        start = Start(information.corrected(x, trial.gradient), trial.aux.inner)
+        options.append((value + _CLEAR_LEAD * bool(middle), start))
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
-    given = yield evaluate(own.x, inner)
-    if given.x[_strengths(problem)].any() or calm is None:  # never start on the plateau at α = 0
-        options.append((given.value, Start(own.x, given.aux.inner)))
+        middle = middle or (trial if is_sparing else None)
+    if calm is None or not _has_default_values(problem):
+        own = own_start(problem)
+        given = yield evaluate(own.x, inner)
+        if given.x[_strengths(problem)].any() or calm is None:  # never the plateau at α = 0
+            options.append((given.value, Start(own.x, given.aux.inner)))
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
+
+
+def _has_default_values(problem: Problem) -> bool:
+    """Whether nobody chose α and the kernel, so that they are no likelier than a suggestion."""
+    given, default = problem.model, RoadHawkes(problem.model.substrate)
+    return bool(given.alpha == default.alpha and eqx.tree_equal(given.kernel, default.kernel))
 
 
 def second_start(problem: Problem, best: Start) -> Start | None:
@@ -96,9 +124,8 @@ def _strengths(problem: Problem) -> slice:
     return slice(1 + problem.data.n_others)
 
 
-def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
-    """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
-    b = _TRIAL_BRANCHING
+def _along_branching(calm: float, trial: Solution, b: float) -> tuple[float, float]:
+    """The least value, and where, of a parabola through branching ratios 0 and the trial's `b`."""
     slope = trial.gradient[0] / (b + SMALL_BRANCHING)
     bend = (calm - trial.value + slope * b) / b**2 if np.isfinite([calm, trial.value]).all() else 0
     if not bend > 0:
@@ -125,19 +152,3 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
         trial = yield evaluate(coordinates.encode(found | changes), inner)
         best = trial if trial.value < best.value else best
     return Start(best.x, best.aux.inner) if best.value < solution.value - WORTH_MOVING else None
-
-
-def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """A guess at the square root of the curvature along each coordinate."""
-    coordinates, data = problem.coordinates, problem.data
-    b = min(max(float(coordinates.values(x).get("alpha", _TRIAL_BRANCHING)), 0.01), 1)
-    by_slot = {
-        "alpha": (b + SMALL_BRANCHING) * 0.8,
-        "cross": 2 * SMALL_BRANCHING,
-        "kernel": 0.3 * (b + 0.1),
-        "lags": 0.3 * (b + 0.1),
-        "family": 0.2,
-        "baseline": 0.4,
-        "prior": 0.6 * np.sqrt(min(data.counts.n_cells / data.n_events, 1)),
-    }
-    return np.sqrt(data.n_events) * np.array([by_slot[n.split(".")[0]] for n in coordinates.names])
