@@ -34,6 +34,7 @@ from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import with_fields
 
 _CELL_KAPPA = "family.dispersion"
+_MOST_KEPT_BYTES = 2**28
 
 
 class Problem:
@@ -64,6 +65,7 @@ class Problem:
         if "mu" not in held and model.baseline.covariates:
             model = centred(model, ScoredCounts.of(model, counts, options.burn_in))
         self.model, self.options = model, options
+        self._built: tuple[PathPlan, Any] | None = None
         data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
         kind = CellRates if model.drift is None else DriftingRates
         partition = Partition(data, DeviceMesh.of(options.devices), room, kind.grain)
@@ -140,8 +142,20 @@ class Problem:
         return self.data.gaps is not None and self.model.drift is None and not self.data.n_others
 
     def build(self, plan: PathPlan) -> Any:
-        """Arrange the data on the devices."""
-        return self.background.prepare(plan.build(self.workload))
+        """Arrange the data on the devices. A small exact path is kept, and not built twice."""
+        if self._built and self._built[0] is plan:
+            return self._built[1]
+        self._built = None
+        path = self.background.prepare(plan.build(self.workload))
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(path) if eqx.is_array(leaf))
+        if plan.is_exact and size <= _MOST_KEPT_BYTES:
+            self._built = plan, path
+        return path
+
+    @property
+    def holds_a_path(self) -> bool:
+        """Whether `build` kept the last one."""
+        return self._built is not None
 
     def evaluation(self, path: Any, x: np.ndarray, inner: Inner) -> Call:
         """Asks for the `Solution` of a search that stays at `x`, so compiles nothing more."""

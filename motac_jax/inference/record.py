@@ -16,6 +16,7 @@ from motac_jax.inference.background import Account
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.joint import JointSearch
+from motac_jax.inference.kept import KeptProblem
 from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Values
@@ -50,6 +51,7 @@ class FitRecord:
         coordinates: What was fitted.
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
+        kept: Its problem, while that may spare the standard errors their set-up.
         notes: What was chosen for the user, in words.
 
     The other fields are those of `FitResult`.
@@ -71,6 +73,7 @@ class FitRecord:
     converged: bool
     branching_bound: float
     n_parameters: int
+    kept: KeptProblem
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -78,6 +81,7 @@ class FitRecord:
         """The record of a search that ended at `end`, as the exact model has it."""
         model = problem.model_at(end.x, end.aux)
         account = problem.background.account(model, end.aux.inner)
+        is_reusable = problem.holds_a_path and problem.data.gaps is None
         return cls(
             model=with_fields(model, mu=account.mu),
             account=account,
@@ -95,6 +99,7 @@ class FitRecord:
             converged=converged,
             branching_bound=float(end.aux.bound),
             n_parameters=problem.n_parameters,
+            kept=KeptProblem(problem if is_reusable else None),
         )
 
     @in_float64
@@ -181,10 +186,10 @@ class FitRecord:
     def uncertainty(self) -> tuple[Curvature, list[RoadHawkes]]:
         """The curvature, and the best models at the optimum and just beside it.
 
-        The problem is set up again for this, on the fit's devices if they are still here.
+        Unless it was kept, the problem is set up again, on the fit's devices if they are here.
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
-        problem = Problem(
+        problem = self.kept.take() or Problem(
             self.start, self.data.counts, options, self.room, self.data.expected, self.about
         )
         x, lower, upper = self.solution.x, self.coordinates.lower, self.coordinates.upper

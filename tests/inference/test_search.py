@@ -1,0 +1,80 @@
+"""What spares a fit its evaluations and its set-up does not change its answer."""
+
+import gc
+import pickle
+import weakref
+
+import numpy as np
+import pytest
+
+import motac_jax as mj
+from motac_jax.inference import problem, programs, schedule
+from motac_jax.inference.result import record_of
+from motac_jax.inference.scales import Information
+
+
+@pytest.fixture(scope="module")
+def weekly(town):
+    steps = 1500
+    y = town.draw(0, steps=steps, factor=1 + 0.3 * (np.arange(steps) % 7 >= 5))
+    model = town.model(drift=mj.Drift(), baseline=mj.Baseline(calendar="weekday"))
+    counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))
+    return model, counts, record_of(mj.fit(model, counts, stability_mode="off"))
+
+
+def test_a_search_with_drift_stops_within_a_hundredth_of_a_nat(weekly, monkeypatch):
+    model, counts, usual = weekly
+    monkeypatch.setattr(schedule, "_DRIFT_AIM", 1e-6)
+    strict = record_of(mj.fit(model, counts, stability_mode="off"))
+    assert usual.converged
+    assert usual.solution.evaluations < strict.solution.evaluations
+    assert usual.solution.value == pytest.approx(strict.solution.value, abs=0.01)
+
+
+def test_the_first_guess_is_within_a_factor_of_the_measured_curvature(weekly, float64):
+    model, counts, record = weekly
+    guess = Information(problem.Problem(model, counts, record.options)).at(record.solution.x)
+    ratios = np.linalg.eigvals(guess @ record.uncertainty[0].covariance).real
+    assert (np.abs(np.log(ratios)) < np.log(3)).all()
+
+
+def test_the_loop_on_the_device_gives_the_same_fit(town, monkeypatch):
+    host = mj.fit(town.model(), town.y)
+    monkeypatch.setattr(programs, "_HOST_ENTRIES", 0)
+    device = mj.fit(town.model(), town.y)
+    assert device.iterations == host.iterations
+    assert device.parameters == pytest.approx(host.parameters, rel=1e-8)
+
+
+@pytest.fixture
+def problems(monkeypatch):
+    """A weak reference to each problem that is set up during the test."""
+    made, set_up = [], problem.Problem.__init__
+
+    def spy(self, *args, **kwargs):
+        made.append(weakref.ref(self))
+        set_up(self, *args, **kwargs)
+
+    monkeypatch.setattr(problem.Problem, "__init__", spy)
+    return made
+
+
+def alive(references):
+    gc.collect()
+    return [each() is not None for each in references]
+
+
+def test_standard_errors_reuse_the_latest_set_up_and_then_free_it(town, problems):
+    earlier, latest = (mj.fit(town.model(), town.y) for _ in range(2))
+    copy = pickle.loads(pickle.dumps(latest))
+    assert alive(problems) == [False, True]
+    errors = latest.standard_errors
+    assert alive(problems) == [False, False]
+    assert earlier.standard_errors == copy.standard_errors == errors
+
+
+def test_a_large_path_is_not_kept(town, problems, monkeypatch):
+    monkeypatch.setattr(problem, "_MOST_KEPT_BYTES", 1000)
+    result = mj.fit(town.model(), town.y)
+    assert result.converged
+    assert alive(problems) == [False]
