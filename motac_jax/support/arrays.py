@@ -43,8 +43,10 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
-# On JAX 0.10 the older code generator takes a third less time, and its code is as fast.
-_USUAL = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+# The lower level and, on JAX 0.10, the older code generator compile sooner, to code as fast.
+_USUAL: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__[:2] == (0, 10):
+    _USUAL["xla_cpu_use_fusion_emitters"] = False
 _HASTY = _USUAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _generation = 0
