@@ -32,7 +32,7 @@ def run() -> list[Row]:
     work = f"Sweep of {_FITS} fits, 100 cells by {_STEPS} steps"
     return [
         Row(work, loop / warm, "× faster", 5, detail=f"{warm:.1f} s against {loop:.0f} s"),
-        Row(f"{work}, with compilation", loop / first, "× faster", detail=f"{first:.1f} s"),
+        Row(f"{work}, with compilation", loop / first, "× faster", 8, detail=f"{first:.1f} s"),
         Row(
             "Its least lead in log-likelihood",
             lead.min(),

@@ -72,7 +72,7 @@ def recover(
     chunk_size: int | None = None,
     **options: Any,
 ) -> Recovery:
-    """Simulate from `model` and fit it again, many times, in one vmapped program.
+    """Simulate from `model` many times, and fit it again in one vmapped program.
 
     Searches start from a neutral α and β, not from the truth.
 
@@ -116,7 +116,13 @@ def recover(
     for first in range(0, total, size):
         advance("Simulating and fitting", first, total)
         numbers = np.minimum(first + np.arange(size), total - 1)
-        chunks.append(to_host(run_chunk(study, mesh, numbers // replicates, numbers, key)))
+        settings, counts = numbers // replicates, None
+        if mesh.is_cpu and mesh.size == 1:
+            # One simulation at a time compiles the samplers of large counts only if it needs them.
+            with jax.default_device(mesh.devices[0]):
+                each = zip(settings, numbers, strict=True)
+                counts = np.stack([study.simulate(*own, key) for own in each])
+        chunks.append(to_host(run_chunk(study, mesh, settings, numbers, key, counts)))
     outcomes = map(Outcome._make, zip(*map(np.concatenate, zip(*chunks, strict=True)), strict=True))
     rows = [
         {"setting": i // replicates, **points[i // replicates], "replicate": i % replicates, **row}

@@ -85,17 +85,16 @@ class Study(eqx.Module):
         """One of the stacked settings."""
         return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self.settings)
 
-    def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
-        """The counts that `RoadHawkes.simulate_observed` would record with this key."""
-        steps = self.path.y.shape[2]
-        [y] = simulate([(setting.truth, self.design)], self.tiles, steps, key)
+    def simulate(self, index: Array, number: Array, key: jax.Array) -> jax.Array:
+        """The counts that `RoadHawkes.simulate_observed` would record for this replicate."""
+        setting, key = self.setting(index), jax.random.fold_in(key, number)
+        [y] = simulate([(setting.truth, self.design)], self.tiles, self.path.y.shape[2], key)
         noise = setting.detection_probability, setting.false_positive_rate
         return observe(key, y, *noise) if self.noisy else y
 
-    def replicate(self, index: Array, key: jax.Array) -> Outcome:
-        """Simulate one data set and fit it."""
+    def fit(self, index: Array, y: jax.Array) -> Outcome:
+        """Fit one data set."""
         setting = self.setting(index)
-        y = self.simulate(setting, key)
         exploded = (y.min() < 0) | (y.max() >= self.largest_count)
         y = jnp.where(exploded, 0, y)
         objective, path = self._filled(setting.objective, y)
@@ -160,16 +159,24 @@ class Study(eqx.Module):
 
 @compiled
 def run_chunk(
-    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
+    study: Study,
+    mesh: DeviceMesh,
+    settings: Array,
+    numbers: Array,
+    key: jax.Array,
+    counts: Array | None = None,
 ) -> Outcome:
-    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh."""
+    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh.
 
-    def work(own: tuple[Array, Array], whole: tuple[Study, jax.Array]) -> Outcome:
+    They are simulated here, unless their `counts` are given.
+    """
+
+    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> Outcome:
         study, key = whole
-        return mesh.gather(
-            jax.vmap(lambda index, number: study.replicate(index, jax.random.fold_in(key, number)))(
-                *own
-            )
-        )
 
-    return mesh.run(work, (settings, numbers), (study, key))
+        def one(index: Array, number: Array, y: Array | None) -> Outcome:
+            return study.fit(index, study.simulate(index, number, key) if y is None else y)
+
+        return mesh.gather(jax.vmap(one)(*own))
+
+    return mesh.run(work, (settings, numbers, counts), (study, key))
