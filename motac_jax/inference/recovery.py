@@ -17,6 +17,7 @@ from motac_jax.inference.naming import estimates, scalar_values, short_names, wi
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import batch_size, stacked
+from motac_jax.inference.scales import scale_at
 from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
 from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
@@ -71,7 +72,7 @@ def recover(
     chunk_size: int | None = None,
     **options: Any,
 ) -> Recovery:
-    """Simulate from `model` and fit it again, many times, in one vmapped program.
+    """Simulate from `model` many times, and fit it again in one vmapped program.
 
     Searches start from a neutral α and β, not from the truth.
 
@@ -115,7 +116,13 @@ def recover(
     for first in range(0, total, size):
         advance("Simulating and fitting", first, total)
         numbers = np.minimum(first + np.arange(size), total - 1)
-        chunks.append(to_host(run_chunk(study, mesh, numbers // replicates, numbers, key)))
+        settings, counts = numbers // replicates, None
+        if mesh.is_cpu and mesh.size == 1:
+            # One simulation at a time compiles the samplers of large counts only if it needs them.
+            with jax.default_device(mesh.devices[0]):
+                each = zip(settings, numbers, strict=True)
+                counts = np.stack([study.simulate(*own, key) for own in each])
+        chunks.append(to_host(run_chunk(study, mesh, settings, numbers, key, counts)))
     outcomes = map(Outcome._make, zip(*map(np.concatenate, zip(*chunks, strict=True)), strict=True))
     rows = [
         {"setting": i // replicates, **points[i // replicates], "replicate": i % replicates, **row}
@@ -147,7 +154,7 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
             with_fields(problem.objective, profile=profile),
             problem.background.first_guess(),
         )
-        search = problem.schedule.search(starts.scale_at(problem, x))
+        search = problem.schedule.search(scale_at(problem, x))
         settings.append(Setting(process_of(problem.model), *noise, objective, x, inner, search))
     if len({jax.tree.structure(setting) for setting in settings}) > 1:
         raise InputError("the settings do not fit the same parameters; run alpha = 0 on its own")

@@ -13,9 +13,9 @@ from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.paths import simulate
 from motac_jax.hawkes.process import Process
-from motac_jax.inference.objective import Objective, Search, solve_on_device, train_on_device
+from motac_jax.inference.objective import Objective, solve_on_device, train_on_device
 from motac_jax.inference.priors import CellParameters
-from motac_jax.inference.solver import Solution
+from motac_jax.inference.solver import Search, Solution
 from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.uncertainty import nudges
 from motac_jax.likelihood.devices import DeviceMesh
@@ -85,17 +85,16 @@ class Study(eqx.Module):
         """One of the stacked settings."""
         return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self.settings)
 
-    def simulate(self, setting: Setting, key: jax.Array) -> jax.Array:
-        """The counts that `RoadHawkes.simulate_observed` would record with this key."""
-        steps = self.path.y.shape[2]
-        [y] = simulate([(setting.truth, self.design)], self.tiles, steps, key)
+    def simulate(self, index: Array, number: Array, key: jax.Array) -> jax.Array:
+        """The counts that `RoadHawkes.simulate_observed` would record for this replicate."""
+        setting, key = self.setting(index), jax.random.fold_in(key, number)
+        [y] = simulate([(setting.truth, self.design)], self.tiles, self.path.y.shape[2], key)
         noise = setting.detection_probability, setting.false_positive_rate
         return observe(key, y, *noise) if self.noisy else y
 
-    def replicate(self, index: Array, key: jax.Array) -> Outcome:
-        """Simulate one data set and fit it."""
+    def fit(self, index: Array, y: jax.Array) -> Outcome:
+        """Fit one data set."""
         setting = self.setting(index)
-        y = self.simulate(setting, key)
         exploded = (y.min() < 0) | (y.max() >= self.largest_count)
         y = jnp.where(exploded, 0, y)
         objective, path = self._filled(setting.objective, y)
@@ -111,8 +110,8 @@ class Study(eqx.Module):
         def visit(best: tuple[jax.Array, CellParameters], axis: jax.Array) -> tuple[Any, Solution]:
             is_search = axis < 0
             start = best[0] + nudges(best[0], upper) * (jnp.arange(n) == axis)
-            search = with_fields(
-                setting.search, max_iterations=setting.search.max_iterations * is_search
+            search = setting.search._replace(
+                max_iterations=setting.search.max_iterations * is_search
             )
             found = solve_on_device(objective, path, start, best[1], search)
             return jax.tree.map(
@@ -160,16 +159,24 @@ class Study(eqx.Module):
 
 @compiled
 def run_chunk(
-    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
+    study: Study,
+    mesh: DeviceMesh,
+    settings: Array,
+    numbers: Array,
+    key: jax.Array,
+    counts: Array | None = None,
 ) -> Outcome:
-    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh."""
+    """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh.
 
-    def work(own: tuple[Array, Array], whole: tuple[Study, jax.Array]) -> Outcome:
+    They are simulated here, unless their `counts` are given.
+    """
+
+    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> Outcome:
         study, key = whole
-        return mesh.gather(
-            jax.vmap(lambda index, number: study.replicate(index, jax.random.fold_in(key, number)))(
-                *own
-            )
-        )
 
-    return mesh.run(work, (settings, numbers), (study, key))
+        def one(index: Array, number: Array, y: Array | None) -> Outcome:
+            return study.fit(index, study.simulate(index, number, key) if y is None else y)
+
+        return mesh.gather(jax.vmap(one)(*own))
+
+    return mesh.run(work, (settings, numbers, counts), (study, key))
