@@ -2,11 +2,13 @@
 
 import statistics
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import Row, data_file, python_process
 
+_ROUNDS = 3
 _RIVAL = """
 from benchmarks.boosting import quick_backtest
 from benchmarks.panels import PANELS
@@ -20,11 +22,11 @@ def _seconds(commands: list[list[Any]], cache: Path) -> float:
 
 
 def run() -> list[Row]:
-    """Each job runs with an empty compilation cache and then again. The rival runs between jobs."""
+    """The jobs and the rival take turns, with empty caches. Then each job runs once more, warm."""
     events, roads = (
         data_file(f"porto_alegre/{x}").resolve() for x in ("events.csv", "poa.osm.pbf")
     )
-    times, rivals = {}, []
+    rivals, colds = [], defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         jobs: dict[str, list[list[Any]]] = {
@@ -35,9 +37,15 @@ def run() -> list[Row]:
             "`backtest --holdout 365` on its events": [["backtest", events, "--holdout", 365]],
             "`demo`": [["demo", "--out", folder / "demo"]],
         }
-        for number, (work, commands) in enumerate(jobs.items()):
+        for turn in range(_ROUNDS):
             rivals.append(python_process("-c", _RIVAL))
-            times[work] = [_seconds(commands, folder / f"cache{number}") for _ in range(2)]
+            caches = {work: folder / f"cache{turn}-{number}" for number, work in enumerate(jobs)}
+            for work, commands in jobs.items():
+                colds[work].append(_seconds(commands, caches[work]))
+        times = {
+            work: (statistics.median(colds[work]), _seconds(commands, caches[work]))
+            for work, commands in jobs.items()
+        }
     rival, gain = statistics.median(seconds for seconds, _ in rivals), float(rivals[0][1])
     against = f"against {rival:.1f} s for a gain of {gain:.3f}"
     return [

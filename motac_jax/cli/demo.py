@@ -67,18 +67,14 @@ def demo(
             fitted = forecaster.fit(counts)
         from motac_jax.report.forecast_page import write_forecast_page
 
-        def use_the_fit() -> "mj.Forecast":
-            mj.save_model(fitted, saved)
-            _compare(truth, fitted, output)
-            ahead = fitted.forecast(counts, _HORIZON, key=key)
-            mj.write_forecast(ahead, counts, table)
-            return ahead
+        mj.save_model(fitted, saved)
+        _compare(truth, fitted, output)
+        ahead, converged = fitted.forecast(counts, _HORIZON, key=key), fitted.converged
+        mj.write_forecast(ahead, counts, table)
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
-        with meanwhile(use_the_fit) as forecasting:
-            result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
-        ahead, converged = forecasting.result(), fitted.converged
+        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
         # The report needs these standard errors.
         with meanwhile(lambda: description_of(result.fitted["hawkes"])):
             river = city_river()

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse, special
+import scipy
+from scipy import sparse, special
 
 from motac_jax.evaluation.scores import MEAN_FLOOR, cdf_jump, check_share, outcomes
 from motac_jax.probability.forecast import Forecast
@@ -147,7 +148,7 @@ def overdispersion_test(mean: Any, y: Any) -> LikelihoodRatioTest:
         return zeros - total + events - log_gamma
 
     bounds = np.log(_DISPERSION_RANGE)
-    best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4})
+    best = scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4})
     test = likelihood_ratio_test(best.fun, 0.0)
     dispersion = float(np.exp(best.x)) if test.statistic else None
     return LikelihoodRatioTest(test.statistic, test.log10_p_value, dispersion)

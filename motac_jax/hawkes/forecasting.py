@@ -1,5 +1,6 @@
 """Forecasts: the exact mean by recursion, and the distribution by sampled paths."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -96,7 +97,7 @@ def sampled(
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
     _check_size(first, horizon, n_paths, len(types))
     starts = [_start(model, y, horizon, future) for model, y in types]
-    forecasts, tiles = [], layout_of(first, tiles_of)
+    forecasts, tiles = [], functools.partial(layout_of, first, tiles_of)
     found = paths.sample_paths(starts, first.substrate, tiles, horizon, n_paths, key)
     for (model, _), drawn in zip(types, found, strict=True):
         # On the host a transpose is a view, not a copy.

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
-from scipy import fft
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.support.arrays import (
@@ -275,7 +275,7 @@ def _from_two_away(x: jax.Array, *, reverse: bool) -> jax.Array:
 
 def _history_by_fft(g: jax.Array, steps: int) -> Callable[[jax.Array], jax.Array]:
     """`history` down columns, at a cost that does not depend on the number of lags."""
-    length = fft.next_fast_len(steps + len(g[:steps]), real=True)
+    length = scipy.fft.next_fast_len(steps + len(g[:steps]), real=True)
     spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
 
     def lagged(x: jax.Array) -> jax.Array:

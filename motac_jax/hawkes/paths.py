@@ -32,18 +32,26 @@ def expect(types: Sequence[Start], layout: Neighbours | Tiles, steps: int) -> li
 
 
 def sample_paths(
-    types: Sequence[Start], cells: Substrate, tiles: Tiles, steps: int, n_paths: int, key: jax.Array
+    types: Sequence[Start],
+    cells: Substrate,
+    tiles: Callable[[], Tiles],
+    steps: int,
+    n_paths: int,
+    key: jax.Array,
 ) -> list[tuple[Array, Array]]:
     """Rates and counts of many paths, each `(steps, cells, paths)`.
 
-    The rates have one path more, which is fed its own mean, as in `expect`.
+    The rates have one path more, which is fed its own mean, as in `expect`. The `tiles` are
+    arranged only if the scan needs them.
     """
     if rare_paths.suits(types, cells, n_paths):
         keys = _key_for_each(key, len(types))
         if drawn := rare_paths.sample_paths(types, cells, steps, n_paths, keys):
             return drawn
     levels = [(process, level) for process, _, past in types for level in (process.mu, past.counts)]
-    return _small_first(levels, functools.partial(_sample_paths, types, tiles, steps, n_paths, key))
+    return _small_first(
+        levels, functools.partial(_sample_paths, types, tiles(), steps, n_paths, key)
+    )
 
 
 def simulate(

@@ -1,7 +1,7 @@
 """The week, or the day, whose pattern may differ from place to place."""
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.averages import weighted_sums
@@ -39,4 +39,4 @@ def local_cycle(
     def loss(share: float) -> float:
         return float((due * share * excess - after * np.log1p(share * excess)).sum())
 
-    return np.array(optimize.minimize_scalar(loss, bounds=(0, 1)).x)
+    return np.array(scipy.optimize.minimize_scalar(loss, bounds=(0, 1)).x)

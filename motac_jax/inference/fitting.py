@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import optax
 
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.model import RoadHawkes, checked
@@ -27,6 +26,9 @@ from motac_jax.support.arrays import in_float64, is_traced, to_host
 from motac_jax.support.errors import InputError
 from motac_jax.support.progress import advance
 
+if TYPE_CHECKING:
+    import optax
+
 
 def fit(
     model: RoadHawkes | MultitypeHawkes,
@@ -40,7 +42,7 @@ def fit(
     observed: Any = None,
     fixed: Collection[str] = (),
     free: Collection[str] = (),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     optimizer_steps: int | None = None,
     max_iterations: int = 500,
     path: str = "auto",

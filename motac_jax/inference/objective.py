@@ -1,12 +1,11 @@
 """The penalised likelihood as a function of the shared parameters, and its compiled programs."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import alpha_of, common, exciting
@@ -19,6 +18,9 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
 from motac_jax.support.arrays import Array, as_float
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Evaluation(eqx.Module):
@@ -108,7 +110,7 @@ def train_on_device(
     path: FastPath,
     x: Array,
     inner: Inner,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     steps: Array,
 ) -> tuple[jax.Array, Evaluation]:
     """The best point of `steps` optax steps from `x`, on one device."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
-
-import optax
+from typing import TYPE_CHECKING, Any, get_args
 
 from motac_jax.support.arrays import parameter, whole_number
 from motac_jax.support.choices import Neighbourhood, PathName, Precision, StabilityMode
 from motac_jax.support.errors import InputError
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class Options:
     shrink_mu: bool = False
     fixed: Collection[str] = ()
     free: Collection[str] = ()
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: "optax.GradientTransformation | None" = None
     optimizer_steps: int | None = None
     max_iterations: int = 500
     path: PathName = "auto"

@@ -1,13 +1,17 @@
 """How a fit searches, and when it counts as converged."""
 
+import functools
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import optax
 
 from motac_jax.inference.coordinates import Coordinates
 from motac_jax.inference.options import Options
 from motac_jax.inference.solver import Search
+
+if TYPE_CHECKING:
+    import optax
 
 # Gradients are judged per √events, which makes them roughly a distance in standard errors.
 _CONVERGED = 1e-3
@@ -15,8 +19,14 @@ _AIM = 1e-5
 _DRIFT_AIM = 0.04  # in standard errors, which leaves under a thousandth of a nat
 _UNSETTLED_NATS = 1e-4
 _MANY_PARAMETERS = 12
-_ADAM = optax.adam(0.05)
 _ADAM_STEPS = 40
+
+
+@functools.cache
+def _adam() -> "optax.GradientTransformation":
+    import optax  # which few fits need
+
+    return optax.adam(0.05)
 
 
 def tolerance(n_events: float) -> float:
@@ -43,11 +53,11 @@ class Schedule:
         return sum(name.startswith("kernel") for name in self.coordinates.names) >= _MANY_PARAMETERS
 
     @property
-    def first_stage(self) -> tuple[optax.GradientTransformation | None, int]:
+    def first_stage(self) -> "tuple[optax.GradientTransformation | None, int]":
         """The optax optimiser to run before L-BFGS-B, if any, and its number of steps."""
         optimizer, steps = self.options.optimizer, self.options.optimizer_steps
         if optimizer is None and (steps or self._is_network):
-            optimizer = _ADAM
+            optimizer = _adam()
         steps = _ADAM_STEPS if steps is None else steps
         return optimizer if steps and self.coordinates.layout else None, steps
 

@@ -8,20 +8,17 @@ import functools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 
 from motac_jax.support.arrays import Array, hastily_compiled, in_float64, namespace
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
-    from jaxopt import LBFGSB
-    from jaxopt._src.lbfgsb import LbfgsbState
+if TYPE_CHECKING:
+    import optax
 
 _HISTORY = 16
 _MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
@@ -194,12 +191,21 @@ class _Descent(NamedTuple):
         return _select(is_better | (done == 0), accepted, rejected)
 
 
+@functools.cache
+def _lbfgsb() -> Any:
+    """jaxopt's module, imported on first use so that a forecast does not wait for it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
+        from jaxopt._src import lbfgsb
+    return lbfgsb
+
+
 @hastily_compiled
 def _proposal(
     z: Array, gradient: Array, memory: Memory, step: Array, box: tuple[Array, Array]
 ) -> jax.Array:
     """Where jaxopt goes next. It is given no function, as the caller evaluates that point."""
-    solver = LBFGSB(
+    solver = _lbfgsb().LBFGSB(
         lambda z: (0.0, z),
         value_and_grad=True,
         stepsize=lambda _: step,
@@ -207,7 +213,7 @@ def _proposal(
         implicit_diff=False,
         jit=False,
     )
-    state = LbfgsbState(0, 0.0, gradient, step, 0.0, **memory._asdict())
+    state = _lbfgsb().LbfgsbState(0, 0.0, gradient, step, 0.0, **memory._asdict())
     with jax.numpy_rank_promotion("allow"):
         return solver.update(z, state, box).params
 
@@ -260,6 +266,7 @@ def minimize_from_host(
     """
     descent = _Descent(lower, upper, search)
     state, done = descent.begin(x0, aux), np.zeros((), int)
+    _lbfgsb()  # catching warnings is not safe in a thread
     with ThreadPoolExecutor(1) as pool:
         ready = pool.submit(_prepare_proposal, len(x0))
         while descent.is_unfinished(state, done):
@@ -290,7 +297,7 @@ def descend(
     lower: Array,
     upper: Array,
     *,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     steps: Array,
     aux: Any,
 ) -> tuple[jax.Array, Any]:

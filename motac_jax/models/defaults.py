@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.baselines import area_totals
@@ -57,7 +58,7 @@ class Scatter:
         def loss(log_kappa: float) -> float:
             return -self.times @ logpmf(self.y, self.mean, np.exp(log_kappa))
 
-        best = optimize.minimize_scalar(loss, bounds=(-7, 14))
+        best = scipy.optimize.minimize_scalar(loss, bounds=(-7, 14))
         gain = -best.fun - self.times @ logpmf(self.y, self.mean, None)
         return float(np.exp(best.x)) if gain >= self._worthwhile else None
 

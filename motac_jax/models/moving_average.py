@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.hawkes.averages import fading, window_weights
@@ -163,6 +164,6 @@ def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np
 
     bounds = [(_LEAST_LONG_RUN, None)] + [(0, None)] * (len(totals) - 1)
     start, stop = np.full(len(totals), 0.25), {"ftol": 0, "gtol": 1e-7}
-    best = optimize.minimize(loss, start, jac=True, bounds=bounds, options=stop)
+    best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=stop)
     slopes = np.where(best.x <= _LEAST_LONG_RUN, np.minimum(best.jac, 0), best.jac)
     return best.x * scale, bool(np.abs(slopes).max() < 1e-3)
