@@ -316,13 +316,7 @@ def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
     """What multiplies each map in the weighted sum of the terms."""
     table = term_table(len(weights))
     of_map = np.eye(table.map_of.max() + 1)[:, table.map_of] * weights[None]
-    if gains.shape[-1] == 1:
-        return jnp.tensordot(of_map, scales(table, levels, gains), 1, precision="highest")
-    # Where the gains differ by cell, every term's scale would take too much memory.
-    of_window = np.eye(len(WINDOWS))[table.window_of]
-    factors = of_map, of_window, levels[table.level_of]
-    by_window = jnp.einsum("mi,iw,i...->mw...", *factors, precision="highest")
-    return jnp.einsum("mw...,w...->m...", by_window, gains, precision="highest")
+    return jnp.tensordot(of_map, scales(table, levels, gains), 1, precision="highest")
 
 
 def combined(

@@ -67,9 +67,14 @@ class Mixture(eqx.Module):
         """Rates by step and slot, with 0 where no count is scored."""
         return rates if self.seen is None else rates * self.seen
 
+    @property
+    def by_window_at_events(self) -> tuple[Array, Array]:
+        """The levels and the gains there."""
+        return at_events(self.levels, self.events), at_events(self.gains, self.events)
+
     def background_at_events(self, weights: Array) -> Array:
         """λ there, less the excitation."""
-        each = at_events(coefficients(weights, self.levels, self.gains), self.events)
+        each = coefficients(weights, *self.by_window_at_events)
         return mix(each[:-1], self.at_events.known) + each[-1] * self.at_events.unexcited
 
     def rates(self, weights: Array) -> Rates:
@@ -80,9 +85,19 @@ class Mixture(eqx.Module):
 
     def by_step(self, weights: Array) -> Array:
         """`Rates.everywhere`."""
-        each, maps = coefficients(weights, self.levels, self.gains), self.everywhere
-        known = jnp.einsum("mts,tms->ts", each[:-1], maps.known, precision="highest")
-        return self.where_seen(known + each[-1] * maps.unexcited + maps.excitation)
+        maps = self.everywhere
+
+        def background(gains: Array) -> Array:
+            """`(steps, sets, slots)`, for some sets of gains `(WINDOWS, steps, sets)`."""
+            each = coefficients(weights, self.levels, gains)
+            known = jnp.einsum("mtw,tms->tws", each[:-1], maps.known, precision="highest")
+            return known + each[-1, ..., None] * maps.unexcited[:, None]
+
+        if self.gains.shape[-1] == 1:
+            return self.where_seen(background(self.gains)[:, 0] + maps.excitation)
+        # Window by window, since a coefficient for each map, step and slot would be too much.
+        parts = background(np.eye(len(self.gains))[:, None]).swapaxes(0, 1)
+        return self.where_seen((parts * self.gains).sum(0) + maps.excitation)
 
     def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
         """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
@@ -137,8 +152,12 @@ def best_weights(
     """
     table, wanted = term_table(len(weights)), take(fitted, mixture.events.row)
     y = mixture.events.value * wanted[None]
-    by_window = [at_events(x, mixture.events) for x in (mixture.levels, mixture.gains)]
-    events = y, mixture.at_events, scales(table, *by_window), mixture.at_each_event(kappa)
+    events = (
+        y,
+        mixture.at_events,
+        scales(table, *mixture.by_window_at_events),
+        mixture.at_each_event(kappa),
+    )
 
     def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
         y, maps, scale, own_kappa = some

@@ -99,11 +99,15 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     dense = 5 * coupled + 3 * tables + 3 * bool(tables) + n_others
     dense += padded_neighbours(model.substrate) < most_neighbours(model.substrate)  # for hubs
     if model.drift is not None:
-        n_terms = len(terms_among(n_others).terms)
         given = [*model.baseline.covariates.values(), model.baseline.exposure]
-        by_cell = any(table is not None and len(table) > 1 for table in given)
-        is_dense = model.family.dispersion is not None or tables > 0
-        dense += 10 + n_terms if is_dense else 10 if by_cell else 5
+        by_cell = [table for table in given if table is not None and len(table) > 1]
+        n_maps = terms_among(n_others).map_of.max() + 1
+        if any(table.shape[1] > 1 for table in by_cell):  # each window's gains differ by cell too
+            dense += 80 + n_maps
+        elif model.family.dispersion is not None:
+            dense += 13 + n_maps
+        else:
+            dense += 10 if by_cell else 5
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 
