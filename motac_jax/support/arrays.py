@@ -73,12 +73,16 @@ def _compiled(function: Callable[P, T], cpu_options: dict[str, Any]) -> Callable
 
     run.__name__ = run.__qualname__ = function.__name__
     plain = eqx.filter_jit(run)
-    tuned = eqx.filter_jit(run, compiler_options=cpu_options)  # type: ignore[call-overload]
+    tuned, hasty = (
+        eqx.filter_jit(run, compiler_options=options)  # type: ignore[call-overload]
+        for options in (cpu_options, _HASTY)
+    )
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only the outermost program can have options.
-        jitted = plain if is_tracing() or jax.default_backend() != "cpu" else tuned
+        on_cpu = hasty if jax.config.read("jax_disable_most_optimizations") else tuned
+        jitted = plain if is_tracing() or jax.default_backend() != "cpu" else on_cpu
         return jitted(_generation, *jax.tree.map(_unshared, (args, kwargs)))
 
     return call
