@@ -152,12 +152,8 @@ def best_weights(
     """
     table, wanted = term_table(len(weights)), take(fitted, mixture.events.row)
     y = mixture.events.value * wanted[None]
-    events = (
-        y,
-        mixture.at_events,
-        scales(table, *mixture.by_window_at_events),
-        mixture.at_each_event(kappa),
-    )
+    scale = scales(table, *mixture.by_window_at_events)
+    events = y, mixture.at_events, scale, mixture.at_each_event(kappa)
 
     def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
         y, maps, scale, own_kappa = some
@@ -207,6 +203,8 @@ def _best_step(weights: Array, score: Array, curvature: Array) -> jax.Array:
     next to nothing, and spares most of the passes over the events.
     """
     credit = _pseudo_events(weights)
+    # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
+    curvature *= 1 + 1e-13 * np.eye(len(weights))
 
     def within(x: jax.Array, change: jax.Array) -> jax.Array:
         return change / jnp.maximum(1, (-change / x).max() / (1 - _LEAST_KEPT))

@@ -16,7 +16,7 @@ from motac_jax.hawkes.averages import WINDOWS
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_events
 from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import summed_history
+from motac_jax.likelihood.cumulative import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drift_terms import maps_by_run
 from motac_jax.likelihood.fast_path import Terms

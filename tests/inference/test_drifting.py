@@ -176,3 +176,11 @@ def test_an_event_with_no_exposure_and_no_parent_is_impossible(town, lags):
         y[:, 290:330], y[0, step], exposure[0, step] = 0, 1, 0
         with pytest.raises(mj.InputError, match="impossible"):
             mj.fit(with_fields(model, baseline=mj.Baseline(exposure=exposure)), y)
+
+
+def test_vast_steady_counts_are_fitted(town):
+    result = fit(town, np.random.default_rng(0).poisson(1e9, (town.n_cells, STEPS)))
+    assert result.converged
+    np.testing.assert_allclose(
+        mj.forecast_mean(result.model, np.full((24, STEPS), 1e9), 1), 1e9, 1e-4
+    )
