@@ -8,8 +8,8 @@ from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast import draw
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
-from motac_jax.cli.overlap import importing_plots, meanwhile
 from motac_jax.support.errors import InputError
+from motac_jax.support.overlap import importing_plots, meanwhile
 
 _FILES = (
     "events.csv",

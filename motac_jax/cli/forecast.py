@@ -10,10 +10,10 @@ import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
-from motac_jax.cli.overlap import importing_plots
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
+from motac_jax.support.overlap import importing_plots
 
 _BUSIEST = 5
 _HORIZON = 7

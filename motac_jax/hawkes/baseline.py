@@ -27,11 +27,17 @@ class Design(NamedTuple):
         xp = namespace(self, coefficients)
         convert = as_float if xp is jnp else np.asarray
         # Like shapes are summed first, so that a calendar costs `steps` exponentials in all.
-        sums: dict[tuple[int, ...], Array] = {}
+        alike: dict[tuple[int, ...], list[str]] = {}
         for name, column in self.columns.items():
-            sums[column.shape] = sums.get(column.shape, 0) + coefficients[name] * convert(column)
+            alike.setdefault(column.shape, []).append(name)
         factor = convert(self.exposure)
-        for total in sums.values():
+        for shape, names in alike.items():
+            effects = [coefficients[name] for name in names]
+            columns = [convert(self.columns[name]) for name in names]
+            if shape[0] == 1:  # small enough to stack, which leaves far less to compile
+                total = (xp.array(effects)[:, None, None] * xp.stack(columns)).sum(0)
+            else:
+                total = sum(effect * x for effect, x in zip(effects, columns, strict=True))
             factor = factor * xp.exp(total)
         return factor if steps is None else xp.broadcast_to(factor, (len(factor), steps))
 

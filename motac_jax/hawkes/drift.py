@@ -48,8 +48,7 @@ class TermTable(NamedTuple):
         n_others: How many other types lend their maps.
         terms: Each term's map, level and memory.
         map_of: Each term's place among `Tracker.maps`, after which comes the unexcited map.
-        window_of: Its place among the `WINDOWS`.
-        level_of: The same if the area's level scales it, and otherwise the last, whose level is 1.
+        scale_of: Its place among the `scales`.
         at_rest: For each term, the one that it equals when its level is 1.
         is_own: False for the terms with another type's map.
     """
@@ -57,8 +56,7 @@ class TermTable(NamedTuple):
     n_others: int
     terms: tuple[Term, ...]
     map_of: np.ndarray
-    window_of: np.ndarray
-    level_of: np.ndarray
+    scale_of: np.ndarray
     at_rest: np.ndarray
     is_own: np.ndarray
 
@@ -81,12 +79,10 @@ def terms_among(n_others: int) -> TermTable:
     maps = [*np.unique(at_rest)[:-1], *np.flatnonzero(is_local), at_rest[-1]]
     map_of = np.array([maps.index(i if is_local[i] else at) for i, at in enumerate(at_rest)])
     window_of = np.array([WINDOWS.index(memory or np.inf) for *_, memory in terms])
-    level_of = np.where(is_local, len(MEMORIES), window_of)
+    scale_of = window_of + len(WINDOWS) * is_local
     # JAX remembers the type that it gave an array, and int32 is the same with float64 or without.
-    map_of, window_of, level_of, at_rest = np.array(
-        [map_of, window_of, level_of, at_rest], np.int32
-    )
-    return TermTable(n_others, terms, map_of, window_of, level_of, at_rest, is_own)
+    map_of, scale_of, at_rest = np.array([map_of, scale_of, at_rest], np.int32)
+    return TermTable(n_others, terms, map_of, scale_of, at_rest, is_own)
 
 
 TERMS = terms_among(0).terms
@@ -300,23 +296,25 @@ def before_gain(unexcited_map: Array, gains: Array) -> Array:
     return unexcited_map / namespace(gains).where(gains[-1] > 0, gains[-1], 1)
 
 
-def scales(table: TermTable, levels: Array, gains: Array) -> Array:
-    """What multiplies each term's map. `levels` and `gains` are by window."""
-    return levels[table.level_of] * gains[table.window_of]
+def scales(levels: Array, gains: Array) -> Array:
+    """What can multiply a map: each window's gain times the area's level, and then alone."""
+    xp, both = namespace(levels, gains), levels * gains
+    return xp.concatenate([both, xp.broadcast_to(gains, both.shape)])
 
 
 def columns(maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
     """Every term's rate, stacked in the order of its `TermTable`."""
     table = terms_among(len(maps) - _N_OWN_MAPS)
     stacked = namespace(maps, unexcited_map).stack([*maps, before_gain(unexcited_map, gains)])
-    return stacked[table.map_of] * scales(table, levels, gains)
+    return stacked[table.map_of] * scales(levels, gains)[table.scale_of]
 
 
 def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
     """What multiplies each map in the weighted sum of the terms."""
     table = term_table(len(weights))
     of_map = np.eye(table.map_of.max() + 1)[:, table.map_of] * weights[None]
-    return jnp.tensordot(of_map, scales(table, levels, gains), 1, precision="highest")
+    of_scale = jnp.matmul(of_map, np.eye(2 * len(WINDOWS))[table.scale_of], precision="highest")
+    return jnp.tensordot(of_scale, scales(levels, gains), 1, precision="highest")
 
 
 def combined(

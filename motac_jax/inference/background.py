@@ -10,7 +10,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import Part
 from motac_jax.inference.parameters import Shared, Values
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import Terms
+from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.support.arrays import Array
 
 Inner = Any
@@ -87,9 +87,9 @@ class Background(abc.ABC):
     shrinks: bool
     grain = 1
 
-    def prepare(self, path: Any) -> Any:
+    def prepare(self, path: Any) -> Draft:
         """`path` with whatever else the profile reads from each device."""
-        return path
+        return Draft(lambda: path, lambda: None)
 
     @abc.abstractmethod
     def inner_of(self, model: RoadHawkes) -> Inner:

@@ -27,7 +27,7 @@ from motac_jax.inference.priors import KappaPrior
 from motac_jax.inference.weights import Maps, Mixture, at_events, best_weights, weight_penalty
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drifting import DriftPath, drift_path, over_devices
-from motac_jax.likelihood.fast_path import Terms
+from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
@@ -162,7 +162,7 @@ def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
 
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
     """The expected background events, and how many of them drift accounts for, judged at events."""
-    at_rest = jnp.zeros_like(weights).at[term_table(len(weights)).at_rest].add(weights)
+    at_rest = weights @ np.eye(len(weights))[term_table(len(weights)).at_rest]
     now, rest = (mixture.background_at_events(each) for each in (weights, at_rest))
     y, excited = mixture.events.value, mixture.at_events.excitation
     shares = now / (now + excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
@@ -217,7 +217,7 @@ class DriftingRates(Background):
             all(len(table) == 1 for table in jax.tree.leaves(data.design)),
         )
 
-    def prepare(self, path: TilePath) -> DriftPath:
+    def prepare(self, path: TilePath) -> Draft:
         by_cell = self._partition.data.design.by_cell(1)
         varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
         dense = varies or path.seen is not None or self._model.family.dispersion is not None

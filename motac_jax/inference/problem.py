@@ -23,11 +23,12 @@ from motac_jax.inference.options import Options
 from motac_jax.inference.parameters import Shared, Values, with_parameters
 from motac_jax.inference.priors import StabilityBarrier
 from motac_jax.inference.probing import Probe, probes_of
-from motac_jax.inference.programs import Call
+from motac_jax.inference.programs import Call, Chore, Steps
 from motac_jax.inference.rates import CellRates
 from motac_jax.inference.schedule import Schedule
 from motac_jax.inference.selection import centred, fitted_domains, held_parameters
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.fast_path import Draft
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import PathPlan, Workload
 from motac_jax.likelihood.scored import ScoredCounts
@@ -145,8 +146,22 @@ class Problem:
         """Arrange the data on the devices. A small exact path is kept, and not built twice."""
         if self._built and self._built[0] is plan:
             return self._built[1]
+        draft = self._draft(plan)
+        draft.fill()
+        return self._kept(plan, draft.placed())
+
+    def build_for_search(self, plan: PathPlan) -> Steps[Any]:
+        """`build`, while the search compiles."""
+        draft, x = self._draft(plan), np.zeros(len(self.coordinates.unit))
+        inner = self.background.first_guess
+        yield Chore(draft.fill, lambda: self.evaluation(draft.placed(), x, inner()))
+        return self._kept(plan, draft.placed())
+
+    def _draft(self, plan: PathPlan) -> Draft:
         self._built = None
-        path = self.background.prepare(plan.build(self.workload))
+        return self.background.prepare(plan.build(self.workload))
+
+    def _kept(self, plan: PathPlan, path: Any) -> Any:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(path) if eqx.is_array(leaf))
         if plan.is_exact and size <= _MOST_KEPT_BYTES:
             self._built = plan, path

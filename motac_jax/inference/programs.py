@@ -19,9 +19,10 @@ from motac_jax.inference.objective import (
     evaluate_on_device,
     solve_on_device,
 )
-from motac_jax.inference.solver import minimize_from_host
+from motac_jax.inference.solver import compile_step, minimize_from_host
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.support.arrays import compiled, to_host, whole_number
+from motac_jax.support.arrays import compiled, in_float64, lowered, to_host, whole_number
+from motac_jax.support.overlap import meanwhile
 
 T = TypeVar("T")
 
@@ -38,7 +39,14 @@ class Call(NamedTuple):
     rest: tuple[Any, ...]
 
 
-Steps = Generator[Call, Any, T]
+class Chore(NamedTuple):
+    """Asks for `work` on the host, which can be done while the `coming` call compiles."""
+
+    work: Callable[[], None]
+    coming: Callable[[], Call]
+
+
+Steps = Generator[Call | Chore, Any, T]
 
 
 def run(steps: Steps[T]) -> T:
@@ -51,23 +59,46 @@ def run(steps: Steps[T]) -> T:
         return end.value
 
 
-def answer(call: Call) -> Any:
+def answer(call: Call | Chore) -> Any:
     """One call's result, on the host."""
-    program, objective, path, rest = call
-    if program is not solve_on_device or not _suits_the_host(objective, path):
+    if isinstance(call, Chore):
+        return _while_compiling(call)
+    if not _suits_the_host(call):
         return to_host(solve(call))
 
     def evaluate(x: np.ndarray, last: Evaluation) -> Any:
-        return answer(Call(evaluate_on_device, objective, path, (x, last.inner)))
+        return answer(_evaluation(call, x, last.inner))
 
-    x, inner, search = rest
+    objective, (x, inner, search) = call.objective, call.rest
     box = objective.coordinates.lower, objective.coordinates.upper
     return minimize_from_host(evaluate, x, *box, search, blank(objective, inner))
 
 
-def _suits_the_host(objective: Objective, path: Any) -> bool:
+def _evaluation(call: Call, x: np.ndarray, inner: Any) -> Call:
+    return call._replace(program=evaluate_on_device, rest=(x, inner))
+
+
+def _while_compiling(chore: Chore) -> None:
+    """Tracing holds Python's lock, so the work waits until that is over."""
+    call = chore.coming()
+    (x, inner, _), on_host = call.rest, _suits_the_host(call)
+    program = lowered(solve, _evaluation(call, x, inner) if on_host else call)
+
+    @in_float64
+    def work() -> None:
+        chore.work()
+        if on_host:
+            compile_step(len(x))
+
+    with meanwhile(work):
+        program.compile()
+
+
+def _suits_the_host(call: Call) -> bool:
     """A loop on the host has less to compile, but each evaluation maps its memory anew."""
-    mesh, entries = objective.mesh, path.live.size * objective.scored.size
+    if call.program is not solve_on_device:
+        return False
+    mesh, entries = call.objective.mesh, call.path.live.size * call.objective.scored.size
     return mesh.is_cpu and mesh.size == 1 and entries <= _HOST_ENTRIES
 
 
@@ -103,6 +134,8 @@ def run_together(searches: Sequence[Steps[T]], size: int, mesh: DeviceMesh) -> l
         for i, reply in answers.items():
             try:
                 call = searches[i].send(reply)
+                while isinstance(call, Chore):
+                    call = searches[i].send(call.work())
             except StopIteration as end:
                 results[i] = end.value
             else:

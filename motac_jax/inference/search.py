@@ -53,7 +53,7 @@ def search(problem: Problem, last: FitRecord | None = None) -> Steps[FitRecord]:
 
 
 def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[_End]:
-    found, is_best = yield from _descend(problem, problem.build(plan), start)
+    found, is_best = yield from _descend(problem, plan, start)
     solution = yield from _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
     while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
@@ -68,8 +68,9 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
 
 
 def _descend(
-    problem: Problem, path: FastPath, start: starts.Start | None
+    problem: Problem, plan: PathPlan, start: starts.Start | None
 ) -> Steps[tuple[Solution, bool]]:
+    path = yield from problem.build_for_search(plan)
     objective, options = problem.objective, problem.options
     at, information = functools.partial(problem.evaluation, path), Information(problem)
     polish = functools.partial(_polish, problem, path, information)

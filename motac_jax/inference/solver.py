@@ -7,7 +7,6 @@ own line search can leave the bounds and compiles the objective several times ov
 import functools
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -259,33 +258,24 @@ def minimize_from_host(
     search: Search,
     aux: Any,
 ) -> Solution:
-    """`minimize`, given `evaluate(x, aux) -> ((value, aux), gradient)` in NumPy.
-
-    The step is a small program of its own, for all functions of as many coordinates. It compiles
-    while the first evaluation does.
-    """
+    """`minimize`, given `evaluate(x, aux) -> ((value, aux), gradient)` in NumPy."""
     descent = _Descent(lower, upper, search)
     state, done = descent.begin(x0, aux), np.zeros((), int)
-    _lbfgsb()  # catching warnings is not safe in a thread
-    with ThreadPoolExecutor(1) as pool:
-        ready = pool.submit(_prepare_proposal, len(x0))
-        while descent.is_unfinished(state, done):
-            z = state.z
-            if done:
-                ready.result()
-                z = np.asarray(
-                    _proposal(z, state.gradient, state.memory, state.step, descent.box(z))
-                )
-            found = evaluate(descent.unscaled(z), state.aux)
-            with np.errstate(all="ignore"):  # both sides of each choice are worked out
-                state, done = descent.judged(state, done, z, found), done + 1
+    while descent.is_unfinished(state, done):
+        z = state.z
+        if done:
+            z = np.asarray(_proposal(z, state.gradient, state.memory, state.step, descent.box(z)))
+        found = evaluate(descent.unscaled(z), state.aux)
+        with np.errstate(all="ignore"):  # both sides of each choice are worked out
+            state, done = descent.judged(state, done, z, found), done + 1
     with np.errstate(invalid="ignore"):
         return jax.tree.map(np.asarray, descent.solution(state, done))
 
 
 @functools.cache
 @in_float64
-def _prepare_proposal(size: int) -> None:
+def compile_step(size: int) -> None:
+    """The step of `minimize_from_host` is one program for all functions of `size` coordinates."""
     if size:
         z = np.zeros(size)
         _proposal(z, z + 1, Memory.blank(size), np.ones(()), (z - 1, z + 1))

@@ -1,5 +1,6 @@
 """The best weights for the terms of a drifting background, by Newton's method."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,14 +68,15 @@ class Mixture(eqx.Module):
         """Rates by step and slot, with 0 where no count is scored."""
         return rates if self.seen is None else rates * self.seen
 
-    @property
-    def by_window_at_events(self) -> tuple[Array, Array]:
-        """The levels and the gains there."""
-        return at_events(self.levels, self.events), at_events(self.gains, self.events)
+    def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
+        """`scaling(levels, gains)` there: worked out by step, if the cells are alike."""
+        if self.gains.shape[-1] == 1:
+            return at_events(scaling(self.levels, self.gains), self.events)
+        return scaling(at_events(self.levels, self.events), at_events(self.gains, self.events))
 
     def background_at_events(self, weights: Array) -> Array:
         """λ there, less the excitation."""
-        each = coefficients(weights, *self.by_window_at_events)
+        each = self.scaling_at_events(partial(coefficients, weights))
         return mix(each[:-1], self.at_events.known) + each[-1] * self.at_events.unexcited
 
     def rates(self, weights: Array) -> Rates:
@@ -152,13 +154,13 @@ def best_weights(
     """
     table, wanted = term_table(len(weights)), take(fitted, mixture.events.row)
     y = mixture.events.value * wanted[None]
-    scale = scales(table, *mixture.by_window_at_events)
+    scale = mixture.scaling_at_events(scales)
     events = y, mixture.at_events, scale, mixture.at_each_event(kappa)
 
     def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
         y, maps, scale, own_kappa = some
         x = jnp.concatenate([maps.known, maps.unexcited[None]])[table.map_of]
-        x = (x * scale).reshape(len(weights), -1)
+        x = (x * scale[table.scale_of]).reshape(len(weights), -1)
         y, excited, own_kappa = jax.tree.map(jnp.ravel, (y, maps.excitation, own_kappa))
         rate = jnp.where(y > 0, weights @ x + excited, 1)
         kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)

@@ -19,7 +19,7 @@ from motac_jax.hawkes.kernels import Kernel
 from motac_jax.likelihood.cumulative import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drift_terms import maps_by_run
-from motac_jax.likelihood.fast_path import Terms
+from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
@@ -47,26 +47,26 @@ class DriftPath(eqx.Module):
         events: The scored counts, as a matrix of steps by slots.
         distinct: The counts that occur, so that gamma functions are taken once for each.
         kind: Which of them each event has.
-        at_events: Each map there, but for the unexcited one.
-        everywhere: The same maps, `(steps, maps, slots)`, or summed over the slots.
-        levels: The area's, `(WINDOWS, steps)`.
         so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
         earlier: Those before each event.
         entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
         place: Where each event has those two, `(2, width, packs)`.
+        at_events: Each map at the events, but for the unexcited one.
+        everywhere: The same maps, `(steps, maps, slots)`, or summed over the slots.
+        levels: The area's, `(WINDOWS, steps)`.
     """
 
     tiles: TilePath
     events: Packs
     distinct: Array
     kind: Array
-    at_events: Array
-    everywhere: Array
-    levels: Array
     so_far: Array
     earlier: Array
     entries: Array
     place: Array
+    at_events: Array
+    everywhere: Array
+    levels: Array
 
     @property
     def live(self) -> Array:
@@ -128,8 +128,8 @@ def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
 
 def drift_path(
     partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
-) -> DriftPath:
-    """Find the maps. `dense` keeps them for every cell and step."""
+) -> Draft:
+    """A `DriftPath` whose maps are yet to be found. `dense` keeps them for every cell and step."""
     mesh, steps = partition.mesh, len(recorded)
     found = [
         packs_by_step(take_rows(partition.data.scored_counts, own), _WIDTH)
@@ -145,7 +145,9 @@ def drift_path(
     in_chunks = [np.bincount(own.column[own.value > 0] // width, minlength=chunks) for own in found]
     chunk_room = room_for("events in a chunk", int(np.max(in_chunks)))
     distinct = partition.data.table.values
-    maps = _maps(partition, drift, recorded, found, room, dense)
+    n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
+    shapes = (n_maps, _WIDTH, room), (steps, n_maps, partition.cells.shape[1] if dense else 1)
+    maps = [(*map(aligned_zeros, shapes), levels) for _ in found]
 
     def piece(device: int) -> tuple[Any, ...]:
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
@@ -159,9 +161,13 @@ def drift_path(
         earlier = so_far.ravel()[at] - history.ravel()[at]
 
         where = earlier, *_places(events, in_chunks[device], width, chunk_room)
-        return events, distinct, kind, *maps[device], so_far.swapaxes(1, 2), *where
+        return events, distinct, kind, so_far.swapaxes(1, 2), *where
 
-    return DriftPath(tiles, *mesh.place(piece))
+    known = mesh.place(piece)
+    return Draft(
+        lambda: DriftPath(tiles, *known, *mesh.place(maps.__getitem__)),
+        lambda: _fill_maps(maps, partition, drift, recorded, found, dense),
+    )
 
 
 def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np.ndarray, ...]:
@@ -178,22 +184,19 @@ def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np
     return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
 
 
-def _maps(
+def _fill_maps(
+    found: Sequence[tuple[np.ndarray, ...]],
     partition: Partition,
     drift: Drift,
     recorded: np.ndarray,
     events: Sequence[Packs],
-    room: int,
     dense: bool,
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each device's `at_events`, `everywhere` and `levels`, given its `events`."""
-    data, n_cells, steps = partition.data, len(partition.y), len(recorded)
+) -> None:
+    """Write each device's `at_events`, `everywhere` and `levels`, given its `events`."""
+    data, n_cells, levels = partition.data, len(partition.y), found[0][-1]
     exposed = np.broadcast_to((data.design.by_cell(n_cells).exposure > 0).any(1), n_cells)
     in_use = 1.0 * take_rows(exposed, partition.cells)
     counted = [1.0 * (exposed & np.isin(np.arange(n_cells), own)) for own in partition.cells]
-    n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
-    shapes = (n_maps, _WIDTH, room), (steps, n_maps, in_use.shape[1] if dense else 1)
-    found = [(aligned_zeros(shapes[0]), aligned_zeros(shapes[1]), levels) for _ in events]
     for run, maps, level, pattern in maps_by_run(drift, data.substrate, data.histories, recorded):
         levels[:, run] = level[..., 0]
         for device, (packs, cells) in enumerate(zip(events, partition.cells, strict=True)):
@@ -208,4 +211,3 @@ def _maps(
                     np.multiply(each.take(cells, 1, mode="clip"), share, out=every[run, i])
             else:
                 every[run, :, 0].T[:] = [np.vecdot(each, share) for each in maps]
-    return found

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -83,3 +83,15 @@ class FastPath(eqx.Module):
     @abc.abstractmethod
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
         """`score` over all cells. It lacks only the terms in `y` and a global κ alone."""
+
+
+class Draft(NamedTuple):
+    """A path whose shapes are known, so that a program can compile while its values are found.
+
+    Attributes:
+        placed: Gives the path, on its devices, with the values that it has so far.
+        fill: Finds the rest.
+    """
+
+    placed: Callable[[], Any]
+    fill: Callable[[], None]

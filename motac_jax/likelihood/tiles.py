@@ -48,8 +48,12 @@ class _Common(eqx.Module):
 
 
 class _Chunk(eqx.Module):
-    """What one chunk has of its own: its entries of these fields of `TilePath` and `Terms`."""
+    """What one chunk has of its own: its entries of these fields of `TilePath` and `Terms`.
 
+    `seconds` is flat, or XLA would not vectorise the kernel. `shape` is its true one.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
     seconds: Array
     sources: Array | SparseCounts
     y: Array
@@ -63,9 +67,10 @@ class _Chunk(eqx.Module):
 
     def spread(self, common: _Common) -> jax.Array:
         """`α W y`, `(steps, cells in the chunk)`."""
-        tiles, steps = (common.blocks(self.seconds, self.sources), self.sources), self.y.shape[1]
+        seconds, steps = self.seconds.reshape(self.shape), self.y.shape[1]
+        tiles = common.blocks(seconds, self.sources), self.sources
         one = functools.partial(common.spread, steps)
-        if len(self.seconds) == 1:  # a plain product is quicker than a batch of one
+        if len(seconds) == 1:  # a plain product is quicker than a batch of one
             felt = one(*jax.tree.map(lambda x: x[0], tiles))
         else:
             felt = jax.vmap(one, out_axes=1)(*tiles).reshape(steps, -1)
@@ -170,7 +175,8 @@ class TilePath(FastPath):
         hubs, hub = self.hubs, None if self.hubs is None else self.hubs.hub
         own = hub, self.live, self.seen, self.table, terms.cell_factor, terms.exposure
         shared = with_fields(terms, cell_factor=None, exposure=None)
-        chunks = _Chunk(self.seconds, self.sources, self.y, self.events, *self._chunked(own))
+        flat, shape = self.seconds.reshape(len(self.y), -1), self.seconds.shape[1:]
+        chunks = _Chunk(shape, flat, self.sources, self.y, self.events, *self._chunked(own))
         common = _Common(shared, self.counts, None, self.dtype)
         if hubs is None:
             return common, chunks

@@ -47,6 +47,8 @@ def _unshared(value: Any) -> Any:
 _USUAL: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__[:2] == (0, 10):
     _USUAL["xla_cpu_use_fusion_emitters"] = False
+# Summing in stages takes a kernel for each, and float64 has no need of their accuracy.
+_IN_FLOAT64 = _USUAL | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _HASTY = _USUAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _generation = 0
@@ -59,33 +61,44 @@ def is_tracing() -> bool:
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    return _compiled(function, _USUAL)
+    return _compiled(function, _USUAL, _IN_FLOAT64)
 
 
 def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """The same for little work: on a CPU it compiles in a third of the time, and runs slower."""
-    return _compiled(function, _HASTY)
+    return _compiled(function, _HASTY, _HASTY)
 
 
-def _compiled(function: Callable[P, T], cpu_options: dict[str, Any]) -> Callable[P, T]:
+def _compiled(function: Callable[P, T], *cpu_options: dict[str, Any]) -> Callable[P, T]:
+    """`cpu_options` are those without float64 and with it."""
+
     def run(_generation: int, args: Any, kwargs: Any) -> T:
         return function(*args, **kwargs)
 
     run.__name__ = run.__qualname__ = function.__name__
     plain = eqx.filter_jit(run)
-    tuned, hasty = (
+    hasty, *tuned = (
         eqx.filter_jit(run, compiler_options=options)  # type: ignore[call-overload]
-        for options in (cpu_options, _HASTY)
+        for options in (_HASTY, *cpu_options)
     )
+
+    def jitted() -> Any:
+        if is_tracing() or jax.default_backend() != "cpu":
+            return plain  # only the outermost program can have options
+        is_hasty = jax.config.read("jax_disable_most_optimizations")
+        return hasty if is_hasty else tuned[jax.config.jax_enable_x64]  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Only the outermost program can have options.
-        on_cpu = hasty if jax.config.read("jax_disable_most_optimizations") else tuned
-        jitted = plain if is_tracing() or jax.default_backend() != "cpu" else on_cpu
-        return jitted(_generation, *jax.tree.map(_unshared, (args, kwargs)))
+        return jitted()(_generation, *jax.tree.map(_unshared, (args, kwargs)))
 
+    call.jitted = jitted  # type: ignore[attr-defined]
     return call
+
+
+def lowered(function: Any, *args: Any) -> Any:
+    """A `compiled` function, traced for `args`. Its `compile()` spares a later call the wait."""
+    return function.jitted().lower(_generation, *jax.tree.map(_unshared, (args, {})))
 
 
 def forget_compiled() -> None:

@@ -77,7 +77,7 @@ mix = jax.custom_vjp(_mix)
 `maps` is `(few, few, columns)`, and gets no gradient. `each` may have 1 for its second axis.
 """
 
-mix.defvjp(lambda each, maps: (_mix(each, maps), (each, maps)), _mix_backward)
+mix.defvjp(lambda each, maps: (written_out(_mix(each, maps)), (each, maps)), _mix_backward)
 
 
 def sum_over_columns(work: Callable[[Any], T], arrays: Any, wanted: jax.Array) -> T:

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from motac_jax.cli.overlap import meanwhile
+from motac_jax.support.overlap import meanwhile
 
 
 def test_the_work_and_the_block_run_at_once():
