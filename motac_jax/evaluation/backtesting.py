@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.data.beginnings import note_beginning
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
+from motac_jax.evaluation.moments import moments_of, shared_window
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.scores import check_share
 from motac_jax.evaluation.tables import CELL_MEAN, MOVING_AVERAGE, SEASONAL_MEAN, STRAIGHT_LINE
@@ -25,7 +25,6 @@ from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance
 
 _bits = hastily_compiled(jax.random.bits)
-_fold_in = hastily_compiled(jax.random.fold_in)
 
 
 def backtest(
@@ -136,19 +135,13 @@ def _replay(
         entrant.reserve(int((plan.origins - starts[plan.fold_of]).max()))
     advance("Backtesting", 0, len(plan.origins))
     for number, fold in enumerate(plan.folds):
-        train = _past(plan.counts, fold.train_start, fold.test_start)
+        train = shared_window(plan.counts, fold.train_start, fold.test_start)
         strata = {name: stratify(_of_type(train, name)) for name in plans}
         for entrant in entrants:
             entrant.fit(train, number)
-        histories = {name: object() for name in plans}
-        for index in np.flatnonzero(plan.fold_of == number).tolist():
-            origin = int(plan.origins[index])
-            past = _past(plan.counts, fold.train_start, origin)
-            for name, history in histories.items():
-                note_beginning(_of_type(past, name).values, history)
-            origin_key = _fold_in(key, np.array(origin, np.uint32))
+        for index, moment in moments_of(plan, number, key):
             for entrant in entrants:
-                forecast = entrant.forecast(past, plan.horizon, number, origin_key)
+                forecast = entrant.forecast(moment, plan.horizon, number)
                 for name, own in tallies.items():
                     own[entrant.name].add(index, _of_type(forecast, name), strata[name])
             advance("Backtesting", index + 1, len(plan.origins))
@@ -160,16 +153,6 @@ def _replay(
 
 def _of_type(whole: Any, name: str | None) -> Any:
     return whole if whole is None or name is None else whole.types[name]
-
-
-def _past(counts: Counts, start: int, stop: int) -> Counts:
-    """A copy that all the models can share, since none can write to it."""
-    past = counts.window(start, stop)
-    for own in past, *past.types.values():
-        for array in (own.values, own.observed, *(vars(own.log).values() if own.log else ())):
-            if array is not None:
-                array.flags.writeable = False
-    return past
 
 
 def _entrants(models: Mapping[str, Forecaster]) -> list[Entrant]:

@@ -6,11 +6,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.models.forecaster import Forecaster, converged_of, description_of, outline_of
+from motac_jax.evaluation.moments import Moment
+from motac_jax.models.forecaster import (
+    Follower,
+    Forecaster,
+    converged_of,
+    description_of,
+    follower_of,
+    outline_of,
+)
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.errors import (
@@ -44,6 +51,7 @@ class Entrant:
     unconverged: set[int] = field(default_factory=set)
     of_type: str | None = None
     _one_step_only: bool = False
+    _follower: Follower | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.model, type):
@@ -69,21 +77,35 @@ class Entrant:
             self.unconverged.add(fold)
             self.warned.setdefault("the fit did not converge", set()).add(fold)
 
-    def forecast(self, past: Counts, horizon: int, fold: int, key: jax.Array) -> Forecast | None:
+    def forecast(self, now: Moment, horizon: int, fold: int) -> Forecast | None:
         """A checked forecast: of `horizon` steps, of one if that is all it can do, or none."""
         if not self.is_fitted:
             return None
         steps = 1 if self._one_step_only else horizon
         with self._listening(fold):
+            if horizon == 1 and (forecast := self._followed(now)) is not None:
+                return forecast
             try:
-                forecast = self.model.forecast(past, steps, key=key)
+                forecast = self.model.forecast(now.past, steps, key=now.key)
             except UnsupportedError as error:
                 if steps == 1:
                     raise
                 self.refusal, self._one_step_only, steps = str(error), True, 1
-                forecast = self.model.forecast(past, steps, key=key)
-            return _with_types(forecast, past, steps)
+                forecast = self.model.forecast(now.past, steps, key=now.key)
+            return _with_types(forecast, now.past, steps)
         return None
+
+    def _followed(self, now: Moment) -> Forecast | None:
+        """The next step's forecast, from a model that can follow the counts step by step."""
+        follower, self._follower = self._follower, None  # after an error, it begins again
+        if follower and now.continues:
+            forecast = follower.send(now.last_step)
+        elif follower := follower_of(self.model, now.past, now.run):
+            forecast = next(follower)
+        else:
+            return None
+        self._follower = follower if now.run > 1 else None
+        return forecast
 
     def describe(self, *, briefly: bool = False) -> dict[str, Any]:
         """What the fitted forecaster says of itself, if anything; `briefly`, for a verdict."""

@@ -92,6 +92,11 @@ class PastFactor(eqx.Module):
         xp, known, now = namespace(self, factor), self.steps > 1e-15, factor[None]
         return xp.where(known, now * self.steps / xp.where(known, self.sums, 1), 1.0 * (now > 0))
 
+    def after(self, factor: np.ndarray) -> "PastFactor":
+        """One recorded step on, in NumPy."""
+        kept = fading(WINDOWS)[:, None]
+        return PastFactor(kept * self.sums + factor, kept * self.steps + (factor > 0))
+
     def through(self, factor: Array, recorded: Array) -> "PastFactor":
         """As it stands before each step of `factor`, which is `(steps, 1 or cells)`.
 

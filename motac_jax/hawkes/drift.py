@@ -202,9 +202,10 @@ class Tracker(NamedTuple):
         self, local: Array, area: Array, recorded: Array, phase: Array, others: Array | None
     ) -> "Tracker":
         """One step on, given its counts as in `Sums`, and those of the `others`."""
-        windows = jnp.arange(len(self.long_run.area))
+        xp = namespace(self, local, recorded)
+        windows = xp.arange(len(self.long_run.area))
         gate = recorded * ((windows == 0) | (windows == 1 + phase))
-        long_run = self.long_run.after(jnp.ones_like(gate), gate, local, area)
+        long_run = self.long_run.after(xp.ones_like(gate), gate, local, area)
         others = None if others is None else self.others + recorded * others
         return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
@@ -252,8 +253,9 @@ def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
 
 def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0) -> Sums:
     """`Tracker.recent`, one step on."""
-    kept = jnp.where(recorded > 0, jnp.asarray(fading(MEMORIES), recent.area.dtype), 1)
-    return recent.after(kept, jnp.full_like(kept, recorded), local, area)
+    xp = namespace(recent, local, recorded)
+    kept = xp.where(recorded > 0, xp.asarray(fading(MEMORIES), recent.area.dtype), 1)
+    return recent.after(kept, xp.full_like(kept, recorded), local, area)
 
 
 def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> Array:

@@ -1,33 +1,31 @@
 """A model's history, summed up for the forecasts that follow it, and for a fit's summary."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Generator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from motac_jax.hawkes.averages import excitation_gain, felt_share, weighted_sums
+from motac_jax.hawkes.averages import PastFactor, excitation_gain, felt_share
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.baseline import Design, dated, design_of, past_tables
 from motac_jax.hawkes.cross import alpha_of, common, drift_of, exciting
-from motac_jax.hawkes.drift import columns, term_table, unexcited
+from motac_jax.hawkes.drift import Drift, Tracker, columns, term_table, unexcited
 from motac_jax.hawkes.lags import FixedLags
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, process_over
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
 from motac_jax.hawkes.recorded import Recorded, missing
-from motac_jax.hawkes.running import RunningMatrix, RunningSums, Summing
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, to_host, with_fields
 from motac_jax.support.errors import InputError
 
-_FEW_GAPS = 16  # steps, up to which forecasting each is quicker than compiling the scan
+Means = Generator[np.ndarray, tuple[np.ndarray, np.ndarray | None], None]
+"""Yields a step's λ, and is then sent its counts and those of any other types."""
 
 
-def past_of(
-    model: RoadHawkes, y: Recorded, coming: Design, horizon: int, summing: Summing = weighted_sums
-) -> Past:
+def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Past:
     """What a forecast after `y` needs of it. Its shapes do not depend on the length of `y`."""
     y, n_lags = without_gaps(model, y), len(model.lags)
     alpha, drift = _on_host_unless_traced(alpha_of(model), drift_of(model))
@@ -46,7 +44,7 @@ def past_of(
     gain = excitation_gain(namespace(by_step).hstack(by_step)[0], g)
     recorded, factor = design.recorded(y.running), design.factor(effects, steps)
     felt = felt_share(gain[:steps] * recorded, g)
-    origin = Origin.after(drift, y, recorded, factor, felt, alpha, summing)
+    origin = Origin.after(drift, y, recorded, factor, felt, alpha)
     return Past(counts, origin, gain[steps:])
 
 
@@ -68,15 +66,40 @@ def without_gaps(model: RoadHawkes, y: Recorded) -> Recorded:
     return Outlook(model).without_gaps(y)
 
 
-class Outlook:
-    """A model's terms just after a history, in NumPy and SciPy.
+class _Learnt(NamedTuple):
+    """What a drifting background has learnt: the state of `Learning`, and the factor's past."""
 
-    The kernels are weighed once and the sums of the history are kept up, so asking after every
-    step of a backtest costs little and compiles nothing.
-    """
+    tracker: Tracker
+    surplus: np.ndarray
+    factor: PastFactor
+
+    def terms(self, drift: Drift, factor: np.ndarray, phase: int) -> np.ndarray:
+        """`(terms, cells)` at this factor and phase."""
+        own = unexcited(drift, self.surplus, self.factor.sums[-1], factor)
+        return columns(*self.tracker.terms(drift, phase), self.factor.gains(factor), own)
+
+
+class _BySource:
+    """A SciPy matrix that skips the cells with no event."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    @functools.cached_property
+    def _columns(self) -> Any:
+        return self._matrix.tocsc()
+
+    def __matmul__(self, counts: np.ndarray) -> np.ndarray:
+        if counts.ndim > 1 or 4 * len(some := np.flatnonzero(counts)) > len(counts):
+            return self._matrix @ counts
+        return self._columns[:, some] @ counts[some]
+
+
+class Outlook:
+    """A model's rates after a history, in NumPy and SciPy, so that nothing is compiled."""
 
     def __init__(self, model: RoadHawkes) -> None:
-        self._model, self._drift, self._sums = model, to_host(drift_of(model)), RunningSums()
+        self._model, self._drift = model, to_host(drift_of(model))
         self._last: tuple[Recorded, Recorded] | None = None
 
     @functools.cached_property
@@ -93,7 +116,7 @@ class Outlook:
         assert self._drift is not None
         cells = self._model.substrate
         return Neighbourhoods(
-            self._drift, lambda own: RunningMatrix(host_matrix(own, cells)), np.ones(cells.n_cells)
+            self._drift, lambda own: _BySource(host_matrix(own, cells)), np.ones(cells.n_cells)
         )
 
     def without_gaps(self, y: Recorded) -> Recorded:
@@ -106,47 +129,57 @@ class Outlook:
             values[:, :done] = self._last[1].values
         steps = done + np.flatnonzero(y.gaps[:, done:].any(0))
         filled = with_fields(y, values=values, gaps=None)
-        if len(steps) > _FEW_GAPS or 0 in steps:
+        if 0 in steps:
             tables = _tables_over(self._model, y, 0, y.n_steps)
             filled = y.filled(np.asarray(intensity_of(self._model, y, tables)))
-        else:
-            for step in steps.tolist():
-                tables = _tables_over(self._model, y, step, step + 1)
-                rates = self.next_mean(filled.until(step), tables)[:, 0]
-                values[:, step] += missing(values[:, step], y.gaps[:, step], rates)
+        elif len(steps):
+            first, stop = int(steps[0]), int(steps[-1]) + 1
+            tables = _tables_over(self._model, y, first, stop)
+            means = self.means(filled.until(first), stop - first, tables)
+            sent: Any = None
+            for step in range(first, stop):
+                values[:, step] += missing(values[:, step], y.gaps[:, step], means.send(sent))
+                sent = values[:, step], None if y.others is None else y.others[..., step]
         self._last = y, filled
         return filled
 
-    def _terms(self, origin: Origin | None, factor: Array, phases: Iterable[int]) -> np.ndarray:
-        """`(terms, cells)` at this factor, averaged over phases."""
-        assert origin is not None
-        assert self._drift is not None
-        drift, tracker = self._drift, origin.tracker(self._around)
+    def _learnt(self, origin: Origin) -> _Learnt:
+        tracker = origin.tracker(self._around)
         surplus = tracker.long_run.local[0, 0] - self._excitation @ origin.lagged
-        own = unexcited(drift, surplus, origin.factor.sums[-1], factor)
-        gains = origin.factor.gains(factor)
-        return np.mean([columns(*tracker.terms(drift, p), gains, own) for p in phases], 0)
+        return _Learnt(tracker, surplus, origin.factor)
 
-    def next_mean(self, y: Recorded, future: Mapping[str, Any] | None) -> np.ndarray:
-        """`forecast_mean` of one step."""
-        model = self._weighed
-        process, coming = process_over(model, y.axis, y.n_steps, y.n_steps + 1, future)
-        past = past_of(model, self.without_gaps(y), coming, 1, self._sums)
-        factor = coming.factor(to_host(process.coefficients), 1)[:, 0]
-        excitation = self._excitation @ (past.counts[:, ::-1] @ np.asarray(model.lags))
-        if self._drift is None or past.origin is None or past.gain is None:
-            return (np.asarray(model.mu) * factor + excitation)[:, None]
-        background = self._drift.weights @ self._terms(past.origin, factor, [past.origin.phase])
-        return (background + past.gain[0] * excitation)[:, None]
+    def means(self, y: Recorded, steps: int, future: Mapping[str, Any] | None = None) -> Means:
+        """λ in each of the `steps` steps after `y`. JAX is needed for the first alone."""
+        model, drift = self._weighed, self._drift
+        process, coming = process_over(model, y.axis, y.n_steps, y.n_steps + steps, future)
+        past = past_of(model, self.without_gaps(y), coming, steps)
+        factors = coming.factor(to_host(process.coefficients), steps)
+        alpha, g, recent = np.asarray(alpha_of(model)), np.asarray(model.lags), past.counts.T.copy()
+        learnt = None if past.origin is None else self._learnt(past.origin)
+        for t, is_recorded in enumerate(coming.recorded(np.ones(steps, bool))):
+            factor, excitation = factors[:, t], self._excitation @ (np.roll(g[::-1], t) @ recent)
+            if drift is None or learnt is None or past.gain is None:
+                counts, others = yield np.asarray(model.mu) * factor + excitation
+            else:
+                phase, excitation = (y.n_steps + t) % drift.period, past.gain[t] * excitation
+                background = drift.weights @ learnt.terms(drift, factor, phase)
+                counts, others = yield background + excitation
+                if is_recorded:
+                    learnt = _Learnt(
+                        learnt.tracker.after(self._around(counts), counts.sum(), 1, phase, others),
+                        learnt.surplus + counts - excitation,
+                        learnt.factor.after(factor),
+                    )
+            recent[t % len(g)] = exciting(alpha, counts, others)  # in place of the oldest
 
     def standing(self, y: Recorded) -> tuple[np.ndarray, float]:
         """With drift: the long-run background μ, and the background now over that, in total."""
-        origin = past_of(self._model, y, Design({}, np.ones((1, 1))), 1).origin
+        origin, drift = past_of(self._model, y, Design({}, np.ones((1, 1))), 1).origin, self._drift
         assert origin is not None
-        assert self._drift is not None
+        assert drift is not None
         usual = origin.factor.sums[-1] / np.maximum(origin.factor.steps[-1], 1)
-        terms = self._terms(origin, usual, range(self._drift.period))
-        weights = self._drift.weights
+        learnt, weights = self._learnt(origin), drift.weights
+        terms = np.mean([learnt.terms(drift, usual, phase) for phase in range(drift.period)], 0)
         now, at_rest = weights @ terms, weights @ terms[term_table(len(weights)).at_rest]
         return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))
 

@@ -22,7 +22,6 @@ from motac_jax.hawkes.averages import (
 from motac_jax.hawkes.cross import exciting
 from motac_jax.hawkes.drift import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.hawkes.running import Summing
 from motac_jax.support.arrays import Array, namespace
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
@@ -49,21 +48,14 @@ class Origin(NamedTuple):
 
     @classmethod
     def after(
-        cls,
-        drift: Drift,
-        y: Recorded,
-        recorded: Array,
-        factor: Array,
-        felt: Array,
-        alpha: Array,
-        summing: Summing,
+        cls, drift: Drift, y: Recorded, recorded: Array, factor: Array, felt: Array, alpha: Array
     ) -> "Origin":
         """After the counts `y`, given each step's `factor` and how much its events were `felt`."""
         phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
         xp = namespace(recorded)
         weights = xp.vstack([window_weights(recorded, WINDOWS), phases * recorded[None, :]])
         imagined = xp.r_[fading(MEMORIES) ** recorded.sum(), np.zeros(1 + drift.period)]
-        both = summing(namespace(felt).vstack([weights, felt]), y.values)
+        both = weighted_sums(namespace(felt).vstack([weights, felt]), y.values)
         sums, lagged = both[:-1] + imagined[:, None] * drift.prior_rate, both[-1]
         phase = np.array(len(recorded) % drift.period)
         others = None

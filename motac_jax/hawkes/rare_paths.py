@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, PastFactor, Sums, fading
+from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, Sums, fading
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift import Drift, Tracker, columns, unexcited
@@ -133,8 +133,7 @@ class _Drifting:
         rate = np.einsum("kc,kpc->pc", slopes[:n_local], self._local.reshape(n_local, -1, n_cells))
         rate += self._area.T @ slopes[n_local:] + rates[-1]
 
-        kept = fading(WINDOWS)[:, None]
-        self._factors = PastFactor(kept * past.sums + factor, kept * past.steps + (factor > 0))
+        self._factors = past.after(factor)
         self._phase = (self._phase + 1) % drift.period
         return rate
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
+from motac_jax.models.forecaster import FOLLOWERS, Follower
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.arrays import whole_number
@@ -130,6 +131,21 @@ class Persistence:
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
         return {"converged": True, "log_likelihood": None, "parameters": {}}
+
+
+def _cell_mean_follower(fitted: CellMean, past: Counts, steps: int) -> Follower:
+    forecast = fitted.forecast(past, 1)
+    while True:
+        yield forecast
+
+
+def _seasonal_follower(fitted: SeasonalMean, past: Counts, steps: int) -> Follower:
+    level = np.asarray(fitted.level.forecast(past, 1).mean)
+    for factor in calendar_factor(fitted, past, past.n_steps + np.arange(steps)):
+        yield Forecast.from_mean(level * factor)
+
+
+FOLLOWERS.update({CellMean: _cell_mean_follower, SeasonalMean: _seasonal_follower})
 
 
 def calendar_factor(seasonal: SeasonalMean, past: Counts, steps: np.ndarray) -> np.ndarray:

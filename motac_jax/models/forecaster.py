@@ -1,9 +1,11 @@
 """The one interface that every model meets."""
 
 import functools
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
@@ -47,3 +49,28 @@ def description_of(forecaster: Forecaster) -> dict[str, Any]:
 def outline_of(forecaster: Forecaster) -> dict[str, Any]:
     """As much of its description as a verdict needs: of a model, any "drift" and "shares"."""
     return description_of(forecaster)
+
+
+class Step(NamedTuple):
+    """One step's counts, `(cells,)`, where they were `seen`, which is somewhere at least."""
+
+    values: np.ndarray
+    seen: np.ndarray
+    types: Mapping[str, np.ndarray]
+
+    def of_type(self, name: str) -> "Step":
+        """One type's alone."""
+        return Step(self.types[name], self.seen, {})
+
+
+Follower = Generator[Forecast, Step, None]
+"""Yields the forecast of one step, and only then is sent that step."""
+
+FOLLOWERS: dict[type, Callable[[Any, Counts, int], Follower | None]] = {}
+"""By exact class, since a subclass may forecast otherwise."""
+
+
+def follower_of(forecaster: Forecaster, past: Counts, steps: int) -> Follower | None:
+    """What `forecast` would say before each of the next `steps`, at less cost; if it has a way."""
+    follow = FOLLOWERS.get(type(forecaster))
+    return follow(forecaster, past, steps) if follow else None

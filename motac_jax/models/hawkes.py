@@ -11,12 +11,14 @@ import numpy as np
 
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.baseline import Baseline, with_term
+from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift import Drift
 from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
 from motac_jax.hawkes.forecasting import sampled
 from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
+from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.inference.drifting import concerns_mu
 from motac_jax.inference.fitting import fit_counts
@@ -27,7 +29,7 @@ from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description, outline
-from motac_jax.models.forecaster import outline_of
+from motac_jax.models.forecaster import FOLLOWERS, Follower, outline_of
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
@@ -179,32 +181,62 @@ class HawkesForecaster:
         self, past: Counts, horizon: int, *, key: jax.Array, future: Mapping[str, Any] | None = None
     ) -> Forecast:
         """As `forecast_probabilistic_horizon`; one step needs no sampling."""
-        if self.model is None:
-            raise InputError(
-                "this forecaster is not fitted yet; use the copy that fit(past) returns"
-            )
-        types = with_types(self.model, past)
-        if self not in _outlooks:
-            _outlooks[self] = [Outlook(model) for model, _ in types]
-        outlooks, found = _outlooks[self], []
-        types = [
-            (m, outlook.without_gaps(y)) for outlook, (m, y) in zip(outlooks, types, strict=True)
-        ]
         if horizon == 1:
-            for outlook, (model, history) in zip(outlooks, types, strict=True):
-                refuse_runaway(self.model, mean := outlook.next_mean(history, future))
-                found.append(Forecast.from_mean(mean, dispersion_column(model.family)))
-        else:
-            found = to_host(sampled(self.model, types, horizon, key, self.n_paths, future))
-        if isinstance(self.model, RoadHawkes):
-            return found[0]
-        return total_of(dict(zip(self.model.types, found, strict=True)))
+            return next(_follower(self, past, 1, future))
+        types = [(model, y) for _, model, y in _by_type(self, past)]
+        return _whole(self, to_host(sampled(self.model, types, horizon, key, self.n_paths, future)))
 
     def describe(self) -> dict[str, Any]:
         """The last fit in plain values, with `None` for a standard error that does not exist."""
         if self.result is not None:
             return description(self.result)
         return self._description or {"converged": None, "log_likelihood": None, "parameters": {}}
+
+
+def _by_type(fitted: HawkesForecaster, past: Counts) -> list[tuple[Outlook, RoadHawkes, Recorded]]:
+    """Each type's outlook, its model, and its history with the gaps filled."""
+    if fitted.model is None:
+        raise InputError("this forecaster is not fitted yet; use the copy that fit(past) returns")
+    types = with_types(fitted.model, past)
+    if fitted not in _outlooks:
+        _outlooks[fitted] = [Outlook(model) for model, _ in types]
+    pairs = zip(_outlooks[fitted], types, strict=True)
+    return [(outlook, model, outlook.without_gaps(y)) for outlook, (model, y) in pairs]
+
+
+def _whole(fitted: HawkesForecaster, each: list[Forecast]) -> Forecast:
+    if isinstance(fitted.model, RoadHawkes):
+        return each[0]
+    return total_of(dict(zip(fitted.model.types, each, strict=True)))
+
+
+def _follower(
+    fitted: HawkesForecaster, past: Counts, steps: int, future: Mapping[str, Any] | None = None
+) -> Follower:
+    with jax.enable_x64(True):
+        types = _by_type(fitted, past)
+        runs = [outlook.means(y, steps, future) for outlook, _, y in types]
+        means = np.array([next(run) for run in runs])
+        kappas = to_host([dispersion_column(model.family) for _, model, _ in types])
+
+    def forecast(means: np.ndarray) -> Forecast:
+        refuse_runaway(fitted.model, means[..., None])
+        return _whole(fitted, list(map(Forecast.from_mean, means[..., None], kappas)))
+
+    step, is_typed = (yield forecast(means)), isinstance(fitted.model, MultitypeHawkes)
+    # In a gap a type takes its own expected count, and the running means of the others.
+    totals = np.array([y.values.sum(1, float, where=y.seen) for *_, y in types])
+    n_seen = types[0][2].seen.sum(1)
+    while True:
+        y = np.array([step.types[n] for n in fitted.model.types] if is_typed else [step.values])
+        totals, n_seen = totals + y * step.seen, n_seen + step.seen
+        own, lent = (np.where(step.seen, y, x) for x in (means, totals / np.maximum(n_seen, 1)))
+        sent = [(counts, others_of(list(lent), m)) for m, counts in enumerate(own)]
+        means = np.array([run.send(each) for run, each in zip(runs, sent, strict=True)])
+        step = yield forecast(means)
+
+
+FOLLOWERS[HawkesForecaster] = _follower
 
 
 @outline_of.register

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -12,12 +11,12 @@ import scipy
 from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.hawkes.averages import fading, window_weights
+from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
-from motac_jax.hawkes.running import RunningSums
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
+from motac_jax.models.forecaster import FOLLOWERS, Follower
 from motac_jax.probability.forecast import Forecast
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import whole_number
@@ -28,8 +27,6 @@ _SUM_OF = [0, 1, 2, 0]  # whose sums each average scales: the level takes the lo
 _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
-
-_running: "WeakKeyDictionary[MovingAverage, RunningSums]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,19 +67,8 @@ class MovingAverage:
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """Poisson counts for the `horizon` steps after `past`."""
-        seasonal = self.seasonal
-        if seasonal is None or self.weights is None or seasonal.level.rates is None:
-            raise not_fitted("this baseline")
-        check_same_cells("this baseline", past, len(seasonal.level.rates))
-        steps = np.arange(past.n_steps + whole_number("horizon", horizon))
-        before, coming = np.split(calendar_factor(seasonal, past, steps), [past.n_steps])
-        windows = window_weights(seen_in(past).any(0), _MEMORIES)
-        sums = _running.setdefault(self, RunningSums())(windows, _history(seasonal, past))
-        area = sums.sum(1)
-        sums[2] = _smoother(past.substrate) @ sums[2]
-        sums[0] += seasonal.level.prior_shape
-        averages = sums[_SUM_OF] * _scales(seasonal, area, windows @ before)[:, None]
-        return Forecast.from_mean(np.outer(self.weights @ averages, coming))
+        sums, exposure, coming = _standing(self, past, whole_number("horizon", horizon))
+        return Forecast.from_mean(np.outer(_level(self, past.substrate, sums, exposure), coming))
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
@@ -90,6 +76,37 @@ class MovingAverage:
         parameters = dict(zip(_NAMES, weights, strict=False))
         parameters |= self.seasonal.effects if self.seasonal else {}
         return {"converged": self.converged, "log_likelihood": None, "parameters": parameters}
+
+
+def _standing(fitted: MovingAverage, past: Counts, steps: int) -> tuple[np.ndarray, ...]:
+    """Each memory's sums of the counts and of the factor, and the factor of the next `steps`."""
+    seasonal = fitted.seasonal
+    if seasonal is None or fitted.weights is None or seasonal.level.rates is None:
+        raise not_fitted("this baseline")
+    check_same_cells("this baseline", past, len(seasonal.level.rates))
+    factor = calendar_factor(seasonal, past, np.arange(past.n_steps + steps))
+    before, coming = np.split(factor, [past.n_steps])
+    windows = window_weights(seen_in(past).any(0), _MEMORIES)
+    return weighted_sums(windows, _history(seasonal, past)), windows @ before, coming
+
+
+def _level(fitted: Any, cells: Substrate, sums: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The rates at a calendar factor of 1."""
+    running = sums[0] + fitted.seasonal.level.prior_shape
+    own = np.array([running, sums[1], _smoother(cells) @ sums[2]])
+    return fitted.weights * _scales(fitted.seasonal, sums.sum(1), exposure) @ own[_SUM_OF]
+
+
+def _follower(fitted: Any, past: Counts, steps: int) -> Follower:
+    (sums, exposure, coming), kept = _standing(fitted, past, steps), fading(_MEMORIES)
+    for factor in coming:
+        level = _level(fitted, past.substrate, sums, exposure)
+        step = yield Forecast.from_mean(factor * level[:, None])
+        counts = np.where(step.seen, step.values, factor * fitted.seasonal.level.rates)
+        sums, exposure = kept[:, None] * sums + counts, kept * exposure + factor
+
+
+FOLLOWERS[MovingAverage] = _follower
 
 
 def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.ndarray, np.ndarray]]:

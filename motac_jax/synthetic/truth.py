@@ -12,7 +12,7 @@ from motac_jax.hawkes.lags import GeometricLags
 from motac_jax.hawkes.model import RoadHawkes, simulated
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import in_float64, with_fields
+from motac_jax.support.arrays import in_float64
 from motac_jax.support.files import PathLike
 from motac_jax.support.progress import advance
 from motac_jax.synthetic.city import city_background, write_city_roads
@@ -55,12 +55,12 @@ def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
     """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
     settled = np.arange(7 * 20, 7 * 21)
     # Step by step on the host, this is done before `forecast_mean` would have compiled.
-    means, outlook = np.zeros((truth.substrate.n_cells, settled[-1] + 1)), Outlook(truth)
-    empty = Recorded.of(Counts(means, truth.substrate, truth.baseline.axis), truth.substrate)
-    so_far = with_fields(empty, values=means)
-    for step in range(1, settled[-1] + 1):
-        means[:, step] = outlook.next_mean(so_far.until(step), None)[:, 0]
-    totals = means.sum(0)[settled]
+    empty = Counts(np.zeros((truth.substrate.n_cells, 1)), truth.substrate, truth.baseline.axis)
+    run = Outlook(truth).means(Recorded.of(empty, truth.substrate), int(settled[-1]))
+    means = [next(run)]
+    while len(means) < settled[-1]:
+        means.append(run.send((means[-1], None)))
+    totals = np.sum(means[-len(settled) :], 1)
     days = _AXIS.calendar(("weekday",), settled)
     monday = totals @ (1 - sum(days.values()))
     return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}

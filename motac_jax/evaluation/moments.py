@@ -1,0 +1,76 @@
+"""What a forecaster may know at each origin of a backtest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from motac_jax.data.counts import Counts
+from motac_jax.evaluation.tally import Plan
+from motac_jax.models.forecaster import Step
+from motac_jax.support.arrays import hastily_compiled
+
+_fold_in = hastily_compiled(jax.random.fold_in)
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The time just before a step. Its parts are made only if some forecaster needs them.
+
+    Attributes:
+        plan: Of the backtest.
+        start: The first step of the history.
+        origin: The first step to forecast.
+        root: The backtest's key.
+        continues: Whether the history is that of the moment before, and the `last_step`.
+        run: How many moments, from this one on, continue each other.
+    """
+
+    plan: Plan
+    start: int
+    origin: int
+    root: jax.Array
+    continues: bool
+    run: int
+
+    @cached_property
+    def past(self) -> Counts:
+        """The history."""
+        return shared_window(self.plan.counts, self.start, self.origin)
+
+    @cached_property
+    def key(self) -> jax.Array:
+        """For sampling."""
+        return _fold_in(self.root, np.array(self.origin, np.uint32))
+
+    @cached_property
+    def last_step(self) -> Step:
+        """The end of the history."""
+        counts, step = self.plan.counts, self.origin - 1
+        types = {name: own.values[:, step] for name, own in counts.types.items()}
+        return Step(counts.values[:, step], self.plan.seen[:, step], types)
+
+
+def moments_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Moment]]:
+    """Those of one fold, each after its place among all the origins."""
+    indices = np.flatnonzero(plan.fold_of == fold)
+    origins = plan.origins[indices]
+    # A step that was not observed is read otherwise once it is no longer the last.
+    follows = (np.diff(origins) == 1) & plan.mask[origins[:-1]] & plan.mask[origins[:-1] - 1]
+    start = plan.folds[fold].train_start
+    for run in np.split(indices, 1 + np.flatnonzero(~follows)):
+        for done, index in enumerate(run.tolist()):
+            origin = int(plan.origins[index])
+            yield index, Moment(plan, start, origin, key, done > 0, len(run) - done)
+
+
+def shared_window(counts: Counts, start: int, stop: int) -> Counts:
+    """A copy that all the models can share, since none can write to it."""
+    past = counts.window(start, stop)
+    for own in past, *past.types.values():
+        for array in (own.values, own.observed, *(vars(own.log).values() if own.log else ())):
+            if array is not None:
+                array.flags.writeable = False
+    return past
