@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import input_files, load_counts
+from motac_jax.cli.loading import input_files, load_counts, reading_roads
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -69,7 +69,7 @@ def backtest(
         check_output(
             target, *input_files(file), gridding.roads, gridding.areas, modelling.covariates
         )
-    with reporting(as_json) as output:
+    with reading_roads(gridding) as roads, reporting(as_json) as output:
         import jax
 
         from motac_jax.cli import modelling as build
@@ -88,6 +88,7 @@ def backtest(
             gridding,
             output,
             partial(first_test_time, holdout=holdout, test_years=test_years),
+            roads,
         )
         result = mj.backtest(
             counts,

@@ -1,18 +1,24 @@
 """From the data options to events, a substrate and counts."""
 
-from collections.abc import Callable, Sequence
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
+from os.path import getsize, isfile
 from pathlib import Path
 from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
+from motac_jax.cli.head_start import can_fork, head_start
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
+from motac_jax.support.progress import advance
 
 _MOST_LISTED = 10
+_FEW_ROADS_BYTES = 2**24
 
 
 def numbers(text: str, flag: str, example: str) -> list[float]:
@@ -39,9 +45,11 @@ def given(options: Any) -> dict[str, Any]:
 
 def input_files(paths: Sequence[Path]) -> list[Path]:
     """`paths` and the tables in those that are folders, none of which an output may replace."""
+    if not (folders := [path for path in paths if path.is_dir()]):
+        return list(paths)
     from motac_jax.reading.sources import tables_in
 
-    return [*paths, *(file for path in paths if path.is_dir() for file in tables_in(path))]
+    return [*paths, *(file for folder in folders for file in tables_in(folder))]
 
 
 def scale_for(gridding: Gridding, events: "mj.Events | None" = None) -> "mj.Scale":
@@ -112,17 +120,36 @@ def build_substrate(
     return mj.Substrate.from_roads(gridding.roads, **options)
 
 
+@contextmanager
+def reading_roads(gridding: Gridding) -> "Iterator[Callable[[], mj.Substrate | None]]":
+    """Give a grid's roads a `head_start`, unless they are so many that progress should be shown."""
+    roads = gridding.roads if gridding.areas is None else None
+    if not (roads and can_fork() and isfile(roads) and getsize(roads) <= _FEW_ROADS_BYTES):
+        yield lambda: None
+        return
+
+    def when_ready() -> "mj.Substrate | None":
+        advance("Reading the roads")
+        for needed_next in "motac_jax.models.hawkes", "scipy.spatial", "scipy.optimize":
+            importlib.import_module(needed_next)
+        return result()
+
+    with head_start(lambda: build_substrate(gridding, scale_for(gridding))) as result:
+        yield when_ready
+
+
 def load_counts(
     files: Sequence[Path],
     reading: Reading,
     gridding: Gridding,
     output: Output,
     test_start: "Callable[[mj.Events, str], Any] | None" = None,
+    roads: "Callable[[], mj.Substrate | None]" = lambda: None,
 ) -> "tuple[mj.Events, mj.Counts]":
     """Read, grid and bin, and account for every row.
 
     Types are ranked by the events before `test_start(events, step)`. With no roads and no areas,
-    the grid too is sized for and laid over those events.
+    the grid too is sized for and laid over those events. `roads` is from `reading_roads`.
     """
     check_cells_options(gridding)
     if reading.area and gridding.areas is None:
@@ -142,7 +169,7 @@ def load_counts(
         on_step = tuple(note for note in scale.notes if "--step" in note)
         scale = scale_for(replace(gridding, step=scale.step), known)
         scale = replace(scale, notes=(*scale.notes, *on_step))
-    substrate = areas or build_substrate(gridding, scale, known)
+    substrate = areas or roads() or build_substrate(gridding, scale, known)
     counts = mj.bin_events(
         events, substrate, scale.step, snap_m=gridding.snap, rank_types_before=split
     )

@@ -277,3 +277,10 @@ def weigh(kernel: Kernel, seconds: Array) -> jax.Array:
     """W at `seconds` of any shape. The kernel itself only ever sees a vector."""
     seconds = as_float(seconds)
     return as_float(kernel(seconds.ravel())).reshape(seconds.shape)
+
+
+def host_weights(kernel: Kernel, seconds: np.ndarray) -> np.ndarray:
+    """`weigh`, as NumPy float64. For the default kernel that spares a program for each shape."""
+    if type(kernel) is ExponentialKernel:
+        return np.exp(-float(kernel.beta) * np.asarray(seconds, np.float64))
+    return np.asarray(weigh(kernel, seconds), np.float64)

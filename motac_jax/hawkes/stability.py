@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.kernels import Kernel, host_weights
 from motac_jax.probability.sampling import LARGEST_MEAN
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced
@@ -19,7 +19,7 @@ _DENSE_EIGENVALUES_UP_TO = 300
 def host_matrix(kernel: Kernel, substrate: Substrate) -> Any:
     """`W[j, k]` as a SciPy matrix."""
     times = substrate.travel_times()
-    times.data = np.asarray(weigh(kernel, times.data), dtype=np.float64)
+    times.data = host_weights(kernel, times.data)
     return times
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.record import FitRecord
@@ -24,7 +24,7 @@ def half_distance_s(model: RoadHawkes) -> float | None:
     """The travel time beyond its peak at which W has halved, if it does so within reach."""
     far = reach_of(model.substrate).far
     seconds = np.r_[0, np.geomspace(1e-6 * far, far, 8000)]
-    weights = np.asarray(weigh(model.kernel, seconds))
+    weights = host_weights(model.kernel, seconds)
     halved = (weights <= weights.max() / 2) & (np.arange(len(seconds)) > weights.argmax())
     return float(seconds[halved.argmax()]) if halved.any() else None
 

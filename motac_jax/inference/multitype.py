@@ -17,7 +17,7 @@ from scipy import special
 from motac_jax.data.counts import Counts
 from motac_jax.data.each_type import about_type
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, in_order, joined, members_of
 from motac_jax.inference import findings, summary
@@ -159,7 +159,7 @@ class MultitypeResult:
 
 
 def _offspring(model: RoadHawkes) -> np.ndarray:
-    reach = np.sum(weigh(model.kernel, model.substrate.seconds)) / model.substrate.n_cells
+    reach = np.sum(host_weights(model.kernel, model.substrate.seconds)) / model.substrate.n_cells
     return alpha_of(model) * float(reach * np.sum(model.lags.weights))
 
 

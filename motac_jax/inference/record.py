@@ -9,7 +9,7 @@ import numpy as np
 from motac_jax.hawkes.averages import felt_share, weighted_sums
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.families import Family, dispersion_column
-from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
 from motac_jax.inference import naming
 from motac_jax.inference.background import Account
@@ -174,7 +174,7 @@ class FitRecord:
         masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
         mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
         felt = [felt_share(mask * self.account.gain, np.asarray(model.lags)) for mask in masks]
-        weights = np.asarray(weigh(model.kernel, substrate.seconds))
+        weights = host_weights(model.kernel, substrate.seconds)
         own, sums = substrate.sources == substrate.receivers, []
         for counts in data.histories:
             each = weights * weighted_sums(np.array(felt), counts)[mask_of, substrate.sources]

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.replay import sums_before
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.selection import SMALL_BRANCHING
@@ -95,7 +95,7 @@ class Information:
 
         def factors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             shared = self._problem.coordinates.decode(x)
-            w, g = np.asarray(weigh(shared.kernel, seconds)), np.asarray(shared.lags)
+            w, g = host_weights(shared.kernel, seconds), np.asarray(shared.lags)
             return shared.alpha * w / (w @ per_cell or 1), g / g.sum()
 
         u, g = factors(x)

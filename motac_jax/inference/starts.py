@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.kernels import Kernel, host_weights
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.background import Inner
 from motac_jax.inference.parameters import Values, parameters_of, with_parameters
@@ -49,7 +49,7 @@ def own_start(problem: Problem, earlier: Values | None = None) -> Start:
     model, values = problem.model, problem.background.shared_guess(None)
     values |= {name: value for name, value in (earlier or {}).items() if name.startswith("prior.")}
     if problem.coordinates.fits("alpha"):
-        weights = np.asarray(weigh(model.kernel, model.substrate.seconds))
+        weights = host_weights(model.kernel, model.substrate.seconds)
         rows = np.add.reduceat(weights, model.substrate.indptr[:-1])
         typical = rows.max() if problem.objective.by_bound else rows.mean()
         given, total = parameters_of(model), np.asarray(model.lags).sum()

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from motac_jax.hawkes.kernels import Kernel, weigh
+from motac_jax.hawkes.kernels import Kernel, host_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, namespace
@@ -60,7 +60,7 @@ def choose_nodes(
     probes = np.r_[spans, np.linspace(reach.shortest, reach.far, _PROBES // 4)]
     options = [Nodes.chebyshev(reach.shortest, reach.far, n) for n in _SIZES if n > more_than]
     everywhere = np.concatenate([probes, *(nodes.seconds for nodes in options)])
-    values = np.stack([weigh(kernel, everywhere) for kernel in kernels], axis=1)
+    values = np.stack([host_weights(kernel, everywhere) for kernel in kernels], axis=1)
     exact, rest = np.split(values, [len(probes)])
     for nodes in options:
         at_nodes, rest = np.split(rest, [len(nodes.seconds)])
