@@ -75,14 +75,19 @@ def _small_first(levels: Sequence[tuple[Process, Array]], run: Callable[[bool], 
     The samplers of large counts are much of the compilation, and most grids never use them. So
     they are left out at first, unless the `levels` that the paths start from are near to that.
     """
-    if not is_tracing() and not any(
-        is_large(_HEADROOM * np.asarray(level).reshape(len(level), -1), own.kappa(2)).any()
-        for own, level in levels
-    ):
+    if not is_tracing() and look_small(levels):
         drawn, needed_large = run(True)
         if not needed_large:
             return drawn
     return run(False)[0]
+
+
+def look_small(levels: Sequence[tuple[Process, Array]]) -> bool:
+    """Whether paths that start from these rates or counts will probably need no large count."""
+    return not any(
+        is_large(_HEADROOM * np.asarray(level).reshape(len(level), -1), own.kappa(2)).any()
+        for own, level in levels
+    )
 
 
 def _any_large(processes: Sequence[Process], found: Sequence[tuple[Array, Array]]) -> jax.Array:
@@ -111,13 +116,14 @@ def _sample_paths(
     return drawn, _any_large([own for own, _, _ in types], found)
 
 
-def _simulate(
+def one_path(
     types: Sequence[tuple[Process, Design]],
     layout: Neighbours | Tiles,
     steps: int,
     key: jax.Array,
     only_small: bool,
 ) -> tuple[list[jax.Array], jax.Array]:
+    """The work of `simulate`, to be traced. It also tells whether a large count was needed."""
     n_cells, randomness = len(types[0][0].mu), []
     for own in _key_for_each(key, len(types)):
         small_key, large_key = jax.random.split(own)
@@ -144,7 +150,7 @@ def _simulate(
     return drawn, _any_large([own for own, _ in types], found)
 
 
-_SIMULATE = {False: compiled(_simulate), True: hastily_compiled(_simulate)}
+_SIMULATE = {False: compiled(one_path), True: hastily_compiled(one_path)}
 
 
 def _long_run_rates(

@@ -12,6 +12,7 @@ import numpy as np
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
+from motac_jax.hawkes.paths import look_small
 from motac_jax.inference import starts
 from motac_jax.inference.naming import estimates, scalar_values, short_names, with_value
 from motac_jax.inference.options import Options
@@ -27,6 +28,7 @@ from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_b
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import ConvergenceWarning, InputError
 from motac_jax.support.hardware import check_device_memory
+from motac_jax.support.overlap import meanwhile
 from motac_jax.support.printing import printable
 from motac_jax.support.progress import advance
 
@@ -112,23 +114,26 @@ def recover(
 
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
-    chunks = []
+    rows: list[dict[str, Any]] = []
+    waiting: list[tuple[int, Outcome]] = []
+
+    def add_rows() -> None:
+        for i, outcome in waiting:
+            setting, replicate = divmod(i, replicates)
+            own = {"setting": setting, **points[setting], "replicate": replicate}
+            rows.extend(own | row for row in _rows(problems[setting], outcome))
+
     for first in range(0, total, size):
         advance("Simulating and fitting", first, total)
         numbers = np.minimum(first + np.arange(size), total - 1)
-        settings, counts = numbers // replicates, None
-        if mesh.is_cpu and mesh.size == 1:
-            # One simulation at a time compiles the samplers of large counts only if it needs them.
-            with jax.default_device(mesh.devices[0]):
-                each = zip(settings, numbers, strict=True)
-                counts = np.stack([study.simulate(*own, key) for own in each])
-        chunks.append(to_host(run_chunk(study, mesh, settings, numbers, key, counts)))
-    outcomes = map(Outcome._make, zip(*map(np.concatenate, zip(*chunks, strict=True)), strict=True))
-    rows = [
-        {"setting": i // replicates, **points[i // replicates], "replicate": i % replicates, **row}
-        for i, outcome in enumerate(itertools.islice(outcomes, total))
-        for row in _rows(problems[i // replicates], outcome)
-    ]
+        chunk = mesh, numbers // replicates, numbers, key
+        with meanwhile(add_rows):
+            found, had_large = to_host(run_chunk(study, *chunk))
+        if study.only_small and had_large.any():
+            study = with_fields(study, only_small=False)
+            found, _ = to_host(run_chunk(study, *chunk))
+        waiting[:] = zip(range(first, total), map(Outcome, *found), strict=False)
+    add_rows()
     return _tables(rows, list(grid))
 
 
@@ -174,6 +179,7 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
         optimizer_steps=np.array(optimizer_steps),
         largest_count=2 ** int(np.log2(200 * max(int(busiest), 10))),
         noisy=any((named[_NOISE[0]], named[_NOISE[1]]) != (1, 0) for named in values),
+        only_small=look_small([(each.truth, each.truth.mu) for each in settings]),
     )
 
 

@@ -19,7 +19,7 @@ from motac_jax.support.arrays import Array, hastily_compiled, in_float64, namesp
 if TYPE_CHECKING:
     import optax
 
-_HISTORY = 16
+_HISTORY = 15  # with more, OpenBLAS solves on threads, which then spin on the cores that XLA needs
 _MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
 _LONGEST_MOVE = 1.5
 _AFTER_OVERSHOOT = 0.99  # short of 1, so that the next overshoot only shortens the step

@@ -10,8 +10,9 @@ from jax import lax
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.kernels import ExponentialKernel
+from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Tiles
-from motac_jax.hawkes.paths import simulate
+from motac_jax.hawkes.paths import one_path
 from motac_jax.hawkes.process import Process
 from motac_jax.inference.objective import Objective, solve_on_device, train_on_device
 from motac_jax.inference.priors import CellParameters
@@ -20,9 +21,9 @@ from motac_jax.inference.surroundings import surroundings
 from motac_jax.inference.uncertainty import nudges
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import CountTable
-from motac_jax.likelihood.tiles import TilePath
+from motac_jax.likelihood.tiles import LaggedTiles, TilePath
 from motac_jax.probability.sampling import observe
-from motac_jax.support.arrays import Array, compiled, with_fields
+from motac_jax.support.arrays import Array, as_float, compiled, recast, with_fields
 
 
 class Setting(eqx.Module):
@@ -66,6 +67,7 @@ class Study(eqx.Module):
         optimizer_steps: How many steps it takes.
         largest_count: Counts from this size up are taken as an explosion.
         noisy: Whether any setting has observation noise.
+        only_small: Whether the samplers of large counts, which are slow to compile, are left out.
     """
 
     settings: Setting
@@ -80,17 +82,19 @@ class Study(eqx.Module):
     optimizer_steps: Array
     largest_count: int = eqx.field(static=True)
     noisy: bool = eqx.field(static=True)
+    only_small: bool = eqx.field(static=True)
 
     def setting(self, index: Array) -> Setting:
         """One of the stacked settings."""
         return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self.settings)
 
-    def simulate(self, index: Array, number: Array, key: jax.Array) -> jax.Array:
-        """The counts that `RoadHawkes.simulate_observed` would record for this replicate."""
+    def simulate(self, index: Array, number: Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What `RoadHawkes.simulate_observed` would record, and whether that had a large count."""
         setting, key = self.setting(index), jax.random.fold_in(key, number)
-        [y] = simulate([(setting.truth, self.design)], self.tiles, self.path.y.shape[2], key)
+        truth, steps = [(setting.truth, self.design)], self.path.y.shape[2]
+        [y], is_large = one_path(truth, self.tiles, steps, key, self.only_small)
         noise = setting.detection_probability, setting.false_positive_rate
-        return observe(key, y, *noise) if self.noisy else y
+        return observe(key, y, *noise) if self.noisy else y, is_large
 
     def fit(self, index: Array, y: jax.Array) -> Outcome:
         """Fit one data set."""
@@ -138,6 +142,9 @@ class Study(eqx.Module):
         own *= objective.scored[None, :].astype(own.dtype)
         chunked = own.reshape(len(self.path.y), -1, own.shape[1])
         path = with_fields(self.path, counts=counts, y=chunked)
+        if not objective.coordinates.fits("lags"):
+            g = as_float(objective.coordinates.start.lags.weights)
+            path = recast(LaggedTiles, path, counts=history(counts, g))
         profile: Any = objective.profile
         if profile.table is not None:
             times = jnp.bincount(own.ravel(), length=self.largest_count)
@@ -159,24 +166,20 @@ class Study(eqx.Module):
 
 @compiled
 def run_chunk(
-    study: Study,
-    mesh: DeviceMesh,
-    settings: Array,
-    numbers: Array,
-    key: jax.Array,
-    counts: Array | None = None,
-) -> Outcome:
+    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
+) -> tuple[Outcome, Array]:
     """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh.
 
-    They are simulated here, unless their `counts` are given.
+    It also tells which of them had a large count.
     """
 
-    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> Outcome:
+    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> tuple[Outcome, Array]:
         study, key = whole
 
-        def one(index: Array, number: Array, y: Array | None) -> Outcome:
-            return study.fit(index, study.simulate(index, number, key) if y is None else y)
+        def one(index: Array, number: Array) -> tuple[Outcome, Array]:
+            y, is_large = study.simulate(index, number, key)
+            return study.fit(index, y), is_large
 
         return mesh.gather(jax.vmap(one)(*own))
 
-    return mesh.run(work, (settings, numbers, counts), (study, key))
+    return mesh.run(work, (settings, numbers), (study, key))

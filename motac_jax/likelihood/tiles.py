@@ -79,9 +79,10 @@ class _Chunk(eqx.Module):
     def excitation(self, common: _Common) -> jax.Array:
         """`α W h` times each step's entry of `scored`."""
         felt = self.spread(common)
-        g = common.terms.lags.astype(felt.dtype)
-        lagged = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
-        return lagged * common.terms.scored[:, None]
+        if common.terms.lags is not None:
+            g = common.terms.lags.astype(felt.dtype)
+            felt = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
+        return felt * common.terms.scored[:, None]
 
     def observations(self, common: _Common) -> Observations:
         factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)
@@ -183,6 +184,13 @@ class TilePath(FastPath):
         block = common.blocks(hubs.seconds, hubs.sources)
         at_hubs = common.spread(self.y.shape[2], block, hubs.sources).T
         return with_fields(common, at_hubs=at_hubs), chunks
+
+
+class LaggedTiles(TilePath):
+    """Dense tiles whose `counts` are the history itself, for lags that are held."""
+
+    def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
+        return super()._split(with_fields(terms, lags=None))
 
 
 def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:

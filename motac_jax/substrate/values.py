@@ -21,6 +21,10 @@ class ByContent:
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, name, read_only(value))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        ByContent.__post_init__(self)  # a pickle's arrays can be written to
+
     def _fields(self: Any) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.compare}
 
