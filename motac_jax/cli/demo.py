@@ -1,11 +1,13 @@
 """`motac-jax demo`."""
 
+import importlib
 from pathlib import Path
 from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast import draw
+from motac_jax.cli.head_start import head_start
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
@@ -43,7 +45,7 @@ def demo(
     (out / _LABEL).write_text(
         "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
     )
-    with reporting(as_json) as output:
+    with head_start(_find_fonts) as wait_for_fonts, reporting(as_json) as output:
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
@@ -62,9 +64,10 @@ def demo(
 
         # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
         tiles_of(counts.substrate.straight_line())
-        forecaster = mj.HawkesForecaster()
+        fitted = mj.HawkesForecaster().fit(counts)
+        wait_for_fonts()
         with importing_plots():
-            fitted = forecaster.fit(counts)
+            fitted.describe()  # which finds the standard errors
         from motac_jax.report.forecast_page import write_forecast_page
 
         mj.save_model(fitted, saved)
@@ -99,6 +102,11 @@ def demo(
         output.say(
             f"Wrote {', '.join(_FILES)} in {out}.", f"Open {page} and {report} in a browser."
         )
+
+
+def _find_fonts() -> None:
+    """matplotlib does so when it is first used, and keeps the list."""
+    importlib.import_module("matplotlib.font_manager")
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:

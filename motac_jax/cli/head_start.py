@@ -1,4 +1,4 @@
-"""Reading the roads in a second process, while this one imports JAX and reads the events."""
+"""Work in a second process, while this one is busy importing JAX and reading the events."""
 
 import multiprocessing
 import signal
@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def can_fork() -> bool:
+def _can_fork() -> bool:
     """Whether that is safe: on Linux, before anything has started threads of its own."""
     is_alone = threading.active_count() == 1 and not {"jax", "polars"} & sys.modules.keys()
     return sys.platform == "linux" and is_alone
@@ -23,8 +23,12 @@ def can_fork() -> bool:
 def head_start(work: Callable[[], T]) -> Iterator[Callable[[], T | None]]:
     """Begin `work` in a fork. Gives a function that waits for its result.
 
-    That is `None` if the work failed or warned. Do it again then, and the trouble shows as usual.
+    That is `None` if there could be no fork, or if the work failed or warned. Do it here then, and
+    any trouble shows as usual.
     """
+    if not _can_fork():
+        yield lambda: None
+        return
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_send, args=(work, receiver, sender), daemon=True)

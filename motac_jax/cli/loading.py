@@ -10,7 +10,7 @@ from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
-from motac_jax.cli.head_start import can_fork, head_start
+from motac_jax.cli.head_start import head_start
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
@@ -124,7 +124,7 @@ def build_substrate(
 def reading_roads(gridding: Gridding) -> "Iterator[Callable[[], mj.Substrate | None]]":
     """Give a grid's roads a `head_start`, unless they are so many that progress should be shown."""
     roads = gridding.roads if gridding.areas is None else None
-    if not (roads and can_fork() and isfile(roads) and getsize(roads) <= _FEW_ROADS_BYTES):
+    if not (roads and isfile(roads) and getsize(roads) <= _FEW_ROADS_BYTES):
         yield lambda: None
         return
 

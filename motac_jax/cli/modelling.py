@@ -1,8 +1,9 @@
 """From the model options to a model or a forecaster."""
 
 import dataclasses
-import importlib
+import importlib.util
 import os
+import platform
 import runpy
 import warnings
 from typing import Any
@@ -18,15 +19,23 @@ from motac_jax.inference.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
 from motac_jax.support.errors import InputError
 
-_EMITTERS = "--xla_cpu_use_fusion_emitters"
+_EMITTERS = {"--xla_cpu_use_fusion_emitters": "false"}
+_LLVM = {
+    "--xla_backend_extra_options": (
+        "-fast-isel=true,-enable-misched=false,-disable-lsr=true,-disable-cgp=true"
+    )
+}
 
 
 def shorten_compilation() -> None:
     """Set JAX up for a process that spends much of its life compiling. Call it before JAX runs."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__[:2] == (0, 10) and _EMITTERS not in flags:
-        # The older code generator takes a third less time, and its code is as fast.
-        os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
+    if jax.__version_info__[:2] == (0, 10):
+        # The older code generator takes a third less time, and LLVM's quick instruction selection
+        # a quarter less again, to code as fast. LLVM's options would reach a GPU's code too.
+        is_plain = platform.machine() == "x86_64" and not importlib.util.find_spec("jax_plugins")
+        given, wanted = os.environ.get("XLA_FLAGS", ""), _EMITTERS | (_LLVM if is_plain else {})
+        added = [f"{flag}={value}" for flag, value in wanted.items() if flag not in given]
+        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
     use_cache()
 
 

@@ -1,0 +1,72 @@
+"""A fork is safe only in a process with no threads, so each test starts its own."""
+
+import subprocess
+import sys
+
+import pytest
+
+from motac_jax.cli.head_start import head_start
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+PRELUDE = """
+import multiprocessing, os, sys, tempfile, time, warnings
+from motac_jax.cli.head_start import head_start
+"""
+
+
+def printed(code, *arguments):
+    command = [sys.executable, "-c", PRELUDE + code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+@linux_only
+def test_only_untroubled_work_gives_a_result():
+    code = """
+for work in os.getppid, lambda: 1 / 0, lambda: warnings.warn("odd") or 1, lambda: os._exit(9):
+    with head_start(work) as result:
+        found = result()
+        print(found and found == os.getpid())
+"""
+    assert printed(code) == ["True", "None", "None", "None"]
+
+
+@linux_only
+def test_unwanted_work_is_ended_and_leaves_nothing_behind(tmp_path):
+    code = """
+def work():
+    with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
+        open(folder + "/begun", "w").close()
+        time.sleep(1000)
+
+with head_start(work):
+    while not any(files for *_, files in os.walk(sys.argv[1])):
+        time.sleep(0.01)
+print(multiprocessing.active_children())
+"""
+    assert printed(code, tmp_path) == ["[]"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_process_that_has_jax_does_not_fork():
+    with head_start(lambda: 1) as result:
+        assert result() is None
+
+
+@linux_only
+def test_roads_read_early_are_the_same_and_as_immutable(tmp_path):
+    nodes = "".join(f'<node id="{n}" lat="0" lon="{n / 200}"/>' for n in (1, 2, 3))
+    way = '<way id="1"><nd ref="1"/><nd ref="2"/><nd ref="3"/><tag k="highway" v="primary"/></way>'
+    (roads := tmp_path / "roads.osm").write_text(f'<osm version="0.6">{nodes}{way}</osm>')
+    code = """
+import motac_jax as mj
+from motac_jax.cli.loading import reading_roads
+from motac_jax.cli.options import Gridding
+
+with reading_roads(Gridding(roads=sys.argv[1], cell_size=100, cutoff=30)) as roads:
+    early = roads()
+print(early == mj.Substrate.from_roads(sys.argv[1], cell_size_m=100, cutoff_s=30))
+print(early.seconds.flags.writeable)
+"""
+    assert printed(code, roads) == ["True", "False"]
