@@ -11,7 +11,7 @@ from motac_jax.cli.head_start import head_start
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
-from motac_jax.support.overlap import importing_plots, meanwhile
+from motac_jax.support.overlap import meanwhile
 
 _FILES = (
     "events.csv",
@@ -66,8 +66,6 @@ def demo(
         tiles_of(counts.substrate.straight_line())
         fitted = mj.HawkesForecaster().fit(counts)
         wait_for_fonts()
-        with importing_plots():
-            fitted.describe()  # which finds the standard errors
         from motac_jax.report.forecast_page import write_forecast_page
 
         mj.save_model(fitted, saved)
