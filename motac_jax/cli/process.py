@@ -1,9 +1,12 @@
 """The command as a process of its own, which is short and spends much of its life starting."""
 
+import ctypes
 import gc
 import os
+import sys
 
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
+_MALLOC = {-1: 2**28, -2: 2**24, -3: 2**27}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 
 
 def run() -> int:
@@ -14,8 +17,17 @@ def run() -> int:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing and tracing make a million objects that last, which each collection would visit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    _reuse_freed_memory()
     from motac_jax.cli.app import main
 
     status = main()
     gc.freeze()  # the interpreter collects several times as it exits
     return status
+
+
+def _reuse_freed_memory() -> None:
+    """glibc would hand each evaluation's memory back, and fault it in again page by page."""
+    is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if sys.platform == "linux" and not is_tuned and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        for setting in _MALLOC.items():
+            libc.mallopt(*setting)

@@ -131,8 +131,9 @@ def _replay(
     tallies = {name: {x.name: Tally(own) for x in entrants} for name, own in plans.items()}
     plan = plans[None]
     starts = np.array([fold.train_start for fold in plan.folds])
+    longest_fit = max(fold.test_start - fold.train_start for fold in plan.folds)
     for entrant in entrants:
-        entrant.reserve(int((plan.origins - starts[plan.fold_of]).max()))
+        entrant.reserve(longest_fit, int((plan.origins - starts[plan.fold_of]).max()))
     advance("Backtesting", 0, len(plan.origins))
     for number, fold in enumerate(plan.folds):
         train = shared_window(plan.counts, fold.train_start, fold.test_start)

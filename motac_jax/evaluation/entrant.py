@@ -62,10 +62,11 @@ class Entrant:
                 "methods fit(past) and forecast(past, horizon, *, key)"
             )
 
-    def reserve(self, steps: int) -> None:
-        """Let a forecaster that compiles make room for the longest window."""
+    def reserve(self, to_fit: int, to_forecast_from: int) -> None:
+        """Let a forecaster that compiles make room for the longest window that it compiles for."""
         if hasattr(self.model, "reserve"):
-            self._keep(self.model.reserve(steps), "reserve")
+            fits_alone = getattr(self.model, "_compiles_for_fits_alone", False)
+            self._keep(self.model.reserve(to_fit if fits_alone else to_forecast_from), "reserve")
 
     def fit(self, past: Counts, fold: int) -> None:
         """Refit, starting from the last fit."""

@@ -86,6 +86,7 @@ class HawkesForecaster:
     result: Any = None
 
     takes_types: ClassVar[bool] = True
+    _compiles_for_fits_alone: ClassVar[bool] = True
 
     def __init__(
         self,
