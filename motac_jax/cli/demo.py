@@ -1,8 +1,8 @@
 """`motac-jax demo`."""
 
-import importlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
@@ -11,7 +11,6 @@ from motac_jax.cli.head_start import head_start
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
-from motac_jax.support.overlap import meanwhile
 
 _FILES = (
     "events.csv",
@@ -45,13 +44,12 @@ def demo(
     (out / _LABEL).write_text(
         "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
     )
-    with head_start(_find_fonts) as wait_for_fonts, reporting(as_json) as output:
+    with head_start(_draw_when_told) as painter, reporting(as_json) as output:
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
-        from motac_jax.models.forecaster import description_of
-        from motac_jax.synthetic.city import city_river
+        from motac_jax.support.arrays import to_host
 
         shorten_compilation()
         key = jax.random.key(seed)
@@ -65,25 +63,18 @@ def demo(
         # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
         tiles_of(counts.substrate.straight_line())
         fitted = mj.HawkesForecaster().fit(counts)
-        wait_for_fonts()
-        from motac_jax.report.forecast_page import write_forecast_page
-
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
-        ahead, converged = fitted.forecast(counts, _HORIZON, key=key), fitted.converged
+        ahead = to_host(fitted.forecast(counts, _HORIZON, key=key))
+        painter.send(to_draw := (ahead, counts, fitted.converged, picture, page))
         mj.write_forecast(ahead, counts, table)
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
         result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
-        # The report needs these standard errors.
-        with meanwhile(lambda: description_of(result.fitted["hawkes"])):
-            river = city_river()
-            draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=river)
-            write_forecast_page(
-                ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None
-            )
         finding = _what_roads_gain(result, output)
+        if not painter.result():
+            _draw_when_told(lambda: to_draw)
         mj.write_report(
             result,
             report,
@@ -102,9 +93,15 @@ def demo(
         )
 
 
-def _find_fonts() -> None:
-    """matplotlib does so when it is first used, and keeps the list."""
-    importlib.import_module("matplotlib.font_manager")
+def _draw_when_told(told: Callable[[], Any]) -> bool:
+    """The forecast's picture and page. The imports, and a first search for fonts, come before."""
+    from motac_jax.report.forecast_page import write_forecast_page
+    from motac_jax.synthetic.city import city_river
+
+    ahead, counts, converged, picture, page = told()
+    draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
+    write_forecast_page(ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None)
+    return True
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:

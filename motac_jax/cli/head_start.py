@@ -1,6 +1,7 @@
-"""Work in a second process, while this one is busy importing JAX and reading the events."""
+"""Work in a second process, since Python's lock keeps threads from using a second core."""
 
 import multiprocessing
+import os
 import signal
 import sys
 import threading
@@ -8,9 +9,23 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
-T = TypeVar("T")
+Work = Callable[[Callable[[], Any]], Any]
+"""It is given a function that waits for what `Fork.send` sends."""
+
+
+class Fork(NamedTuple):
+    """Work that is under way.
+
+    Attributes:
+        send: Hands it something that was not known at the start.
+        result: Waits for it. That gives `None` if there could be no fork, or if the work failed or
+            warned. Do it here then, and any trouble shows as usual.
+    """
+
+    send: Callable[[Any], None] = lambda _: None
+    result: Callable[[], Any] = lambda: None
 
 
 def _can_fork() -> bool:
@@ -20,41 +35,40 @@ def _can_fork() -> bool:
 
 
 @contextmanager
-def head_start(work: Callable[[], T]) -> Iterator[Callable[[], T | None]]:
-    """Begin `work` in a fork. Gives a function that waits for its result.
-
-    That is `None` if there could be no fork, or if the work failed or warned. Do it here then, and
-    any trouble shows as usual.
-    """
+def head_start(work: Work) -> Iterator[Fork]:
+    """Begin `work` in a fork, which ends with the block at the latest."""
     if not _can_fork():
-        yield lambda: None
+        yield Fork()
         return
     context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_send, args=(work, receiver, sender), daemon=True)
+    ours, theirs = context.Pipe()
+    child = context.Process(target=_serve, args=(work, ours, theirs), daemon=True)
 
-    def result() -> T | None:
-        try:
-            return receiver.recv()
-        except (EOFError, OSError):
-            return None
+    def send(message: Any) -> None:
+        with suppress(OSError):
+            ours.send(message)
 
-    with receiver:
-        with sender, suppress(OSError):  # with no room for a process, the pipe ends at once
+    def result() -> Any:
+        with suppress(EOFError, OSError):
+            return ours.recv()
+
+    with ours:
+        with theirs, suppress(OSError):  # with no room for a process, the pipe ends at once
             child.start()
         try:
-            yield result
+            yield Fork(send, result)
         finally:
             if child.pid is not None:
                 child.terminate()
                 child.join()
 
 
-def _send(work: Callable[[], Any], receiver: Connection, sender: Connection) -> None:
-    receiver.close()  # so that sending fails if the command has died
+def _serve(work: Work, parents: Connection, own: Connection) -> None:
+    parents.close()  # so that the pipe ends if the command dies
+    os.environ["JAX_PLATFORMS"] = "cpu"  # any accelerator is the command's
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command answers Ctrl-C, and ends this
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # which removes any temporary files
     with warnings.catch_warnings(record=True) as raised, suppress(Exception):
         warnings.simplefilter("always", UserWarning)
-        found = work()
-        sender.send(None if raised else found)
+        found = work(own.recv)
+        own.send(None if raised else found)

@@ -132,9 +132,9 @@ def reading_roads(gridding: Gridding) -> "Iterator[Callable[[], mj.Substrate | N
         advance("Reading the roads")
         for needed_next in "motac_jax.models.hawkes", "scipy.spatial", "scipy.optimize":
             importlib.import_module(needed_next)
-        return result()
+        return fork.result()
 
-    with head_start(lambda: build_substrate(gridding, scale_for(gridding))) as result:
+    with head_start(lambda _: build_substrate(gridding, scale_for(gridding))) as fork:
         yield when_ready
 
 

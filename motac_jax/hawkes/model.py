@@ -293,15 +293,13 @@ def process_over(
     return process_of(with_fields(model, baseline=baseline)), design
 
 
-def simulated(
-    whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Array, *, hastily: bool = False
-) -> list[Array]:
+def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Array) -> list[Array]:
     """The counts of each of the `types` of a `whole` model, starting from no history."""
     steps, n_cells = whole_number("steps", steps), len(types) * types[0].substrate.n_cells
     check_limit("steps", steps, "simulate fewer")
     check_device_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
     processes = [process_over(model, None, 0, steps) for model in types]
-    counts = paths.simulate(processes, layout_of(types[0]), steps, key, hastily)
+    counts = paths.simulate(processes, layout_of(types[0]), steps, key)
     if not is_traced(counts) and (first := np.asarray(counts[0])[0])[-1] < 0:
         raise runaway(whole, "simulation", int(np.argmax(first < 0)))
     return counts

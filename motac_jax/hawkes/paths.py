@@ -17,7 +17,7 @@ from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.process import Process, Start
 from motac_jax.probability.sampling import LARGEST_MEAN, is_large, sample_counts, uniforms
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, hastily_compiled, is_tracing
+from motac_jax.support.arrays import Array, as_float, compiled, is_tracing
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
 _HEADROOM = 2.0  # how far rates are expected to rise above the levels that they start from
@@ -59,14 +59,10 @@ def simulate(
     layout: Neighbours | Tiles,
     steps: int,
     key: jax.Array,
-    hastily: bool = False,
 ) -> list[jax.Array]:
-    """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded.
-
-    It may be compiled `hastily`, if it is small and will not be repeated.
-    """
+    """One path of counts, `(cells, steps)`, holding -1 from the step at which it exploded."""
     levels = [(process, process.mu) for process, _ in types]
-    return _small_first(levels, functools.partial(_SIMULATE[hastily], types, layout, steps, key))
+    return _small_first(levels, functools.partial(one_path, types, layout, steps, key))
 
 
 def _small_first(levels: Sequence[tuple[Process, Array]], run: Callable[[bool], Any]) -> Any:
@@ -116,6 +112,7 @@ def _sample_paths(
     return drawn, _any_large([own for own, _, _ in types], found)
 
 
+@compiled
 def one_path(
     types: Sequence[tuple[Process, Design]],
     layout: Neighbours | Tiles,
@@ -123,7 +120,7 @@ def one_path(
     key: jax.Array,
     only_small: bool,
 ) -> tuple[list[jax.Array], jax.Array]:
-    """The work of `simulate`, to be traced. It also tells whether a large count was needed."""
+    """The program of `simulate`. It also tells whether a large count was needed."""
     n_cells, randomness = len(types[0][0].mu), []
     for own in _key_for_each(key, len(types)):
         small_key, large_key = jax.random.split(own)
@@ -148,9 +145,6 @@ def one_path(
     exploded = jnp.cumsum(sum(jnp.isnan(rates).any(1) for rates, _ in found)) > 0
     drawn = [jnp.where(exploded[:, None], -1, counts).T for _, counts in found]
     return drawn, _any_large([own for own, _ in types], found)
-
-
-_SIMULATE = {False: compiled(one_path), True: hastily_compiled(one_path)}
 
 
 def _long_run_rates(

@@ -21,7 +21,7 @@ from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.probability.sampling import is_large, small_counts, uniforms_for
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import hastily_compiled, is_tracing, to_host
+from motac_jax.support.arrays import compiled, is_tracing, to_host
 
 _RARE = 0.1  # events per cell and step
 _FEW_FELT = 20  # events that a cell's neighbours have in a step
@@ -60,7 +60,7 @@ def sample_paths(
     return list(zip(rates.swapaxes(2, 3), counts.swapaxes(2, 3), strict=True))
 
 
-@hastily_compiled
+@compiled
 def _uniforms(key: jax.Array, step: Any, shape: tuple[int, int]) -> jax.Array:
     return uniforms_for(jax.random.fold_in(key, step), shape).T
 

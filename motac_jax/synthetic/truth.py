@@ -1,5 +1,7 @@
 """The synthetic city's true model, and its files."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -9,10 +11,11 @@ from motac_jax.hawkes.baseline import Baseline
 from motac_jax.hawkes.history import Outlook
 from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.lags import GeometricLags
-from motac_jax.hawkes.model import RoadHawkes, simulated
+from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.recorded import Recorded
+from motac_jax.probability.sampling import small_counts, uniforms
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import in_float64
+from motac_jax.support.arrays import hastily_compiled, in_float64
 from motac_jax.support.files import PathLike
 from motac_jax.support.progress import advance
 from motac_jax.synthetic.city import city_background, write_city_roads
@@ -45,22 +48,36 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
         baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
     )
     advance("Simulating its events")
-    [counts] = simulated(truth, [truth], _DAYS, jax.random.key(seed), hastily=True)
-    write_events(events, np.asarray(counts), substrate, _AXIS, seed=seed)
+    drawn = np.asarray(_uniforms(np.array(seed), (_DAYS, substrate.n_cells)))
+    counts = _from_rest(truth, _DAYS, lambda day, rate: small_counts(drawn[day], rate, None))
+    write_events(events, counts, substrate, _AXIS, seed=seed)
     return truth
+
+
+@hastily_compiled
+def _uniforms(seed: np.ndarray, shape: tuple[int, int]) -> jax.Array:
+    """Those that `simulate` draws."""
+    return uniforms(jax.random.split(jax.random.key(seed))[0], shape)
+
+
+def _from_rest(
+    truth: RoadHawkes, days: int, draw: Callable[[int, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Feed back `draw(day, λ)`. On the host, this is done before a scan would have compiled."""
+    cells = truth.substrate
+    nothing = Recorded.of(Counts(np.zeros((cells.n_cells, 0)), cells, _AXIS), cells)
+    rates = Outlook(truth).means(nothing, days)
+    counts = [draw(0, next(rates))]
+    for day in range(1, days):
+        counts.append(draw(day, rates.send((counts[-1], None))))
+    return np.column_stack(counts)
 
 
 @in_float64
 def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
     """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
     settled = np.arange(7 * 20, 7 * 21)
-    # Step by step on the host, this is done before `forecast_mean` would have compiled.
-    empty = Counts(np.zeros((truth.substrate.n_cells, 1)), truth.substrate, truth.baseline.axis)
-    run = Outlook(truth).means(Recorded.of(empty, truth.substrate), int(settled[-1]))
-    means = [next(run)]
-    while len(means) < settled[-1]:
-        means.append(run.send((means[-1], None)))
-    totals = np.sum(means[-len(settled) :], 1)
+    totals = _from_rest(truth, int(settled[-1]) + 1, lambda _, rate: rate).sum(0)[settled]
     days = _AXIS.calendar(("weekday",), settled)
     monday = totals @ (1 - sum(days.values()))
     return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}

@@ -24,9 +24,11 @@ def printed(code, *arguments):
 @linux_only
 def test_only_untroubled_work_gives_a_result():
     code = """
-for work in os.getppid, lambda: 1 / 0, lambda: warnings.warn("odd") or 1, lambda: os._exit(9):
-    with head_start(work) as result:
-        found = result()
+echo = lambda told: told() and os.getppid()
+for work in echo, lambda _: 1 / 0, lambda _: warnings.warn("odd") or 1, lambda _: os._exit(9):
+    with head_start(work) as fork:
+        fork.send(bytes(10**6))
+        found = fork.result()
         print(found and found == os.getpid())
 """
     assert printed(code) == ["True", "None", "None", "None"]
@@ -35,7 +37,7 @@ for work in os.getppid, lambda: 1 / 0, lambda: warnings.warn("odd") or 1, lambda
 @linux_only
 def test_unwanted_work_is_ended_and_leaves_nothing_behind(tmp_path):
     code = """
-def work():
+def work(_):
     with tempfile.TemporaryDirectory(dir=sys.argv[1]) as folder:
         open(folder + "/begun", "w").close()
         time.sleep(1000)
@@ -50,8 +52,8 @@ print(multiprocessing.active_children())
 
 
 def test_a_process_that_has_jax_does_not_fork():
-    with head_start(lambda: 1) as result:
-        assert result() is None
+    with head_start(lambda _: 1) as fork:
+        assert fork.result() is None
 
 
 @linux_only

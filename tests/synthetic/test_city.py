@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import polars as pl
 import pytest
 import shapely
 
+import motac_jax as mj
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
@@ -76,3 +78,10 @@ def test_events_are_on_streets(city, tmp_path):
     assert path.read_text() == "time,lon,lat\n"
     with pytest.raises(InputError, match="no grid"):
         write_events(path, [[1]], Substrate.from_travel_times([[0]]), axis, seed=0)
+
+
+def test_the_events_are_those_that_the_true_model_simulates(tmp_path, float64):
+    truth = mj.write_synthetic_city(tmp_path / "events.csv", tmp_path / "roads.osm", seed=3)
+    counts = mj.bin_events(mj.read_events(tmp_path / "events.csv"), truth.substrate)
+    expected = truth.simulate(counts.n_steps, key=jax.random.key(3))
+    np.testing.assert_array_equal(counts.values, expected)
