@@ -17,6 +17,7 @@ from motac_jax.models.forecaster import (
     description_of,
     follower_of,
     outline_of,
+    room_for,
 )
 from motac_jax.probability.forecast import Forecast
 from motac_jax.support.arrays import to_host, with_fields
@@ -65,8 +66,8 @@ class Entrant:
     def reserve(self, to_fit: int, to_forecast_from: int) -> None:
         """Let a forecaster that compiles make room for the longest window that it compiles for."""
         if hasattr(self.model, "reserve"):
-            fits_alone = getattr(self.model, "_compiles_for_fits_alone", False)
-            self._keep(self.model.reserve(to_fit if fits_alone else to_forecast_from), "reserve")
+            steps = room_for(self.model, to_fit, to_forecast_from)
+            self._keep(self.model.reserve(steps), "reserve")
 
     def fit(self, past: Counts, fold: int) -> None:
         """Refit, starting from the last fit."""

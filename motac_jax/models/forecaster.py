@@ -51,6 +51,12 @@ def outline_of(forecaster: Forecaster) -> dict[str, Any]:
     return description_of(forecaster)
 
 
+@functools.singledispatch
+def room_for(forecaster: Forecaster, to_fit: int, to_forecast_from: int) -> int:
+    """What to `reserve`, given the longest windows of a backtest."""
+    return to_forecast_from
+
+
 class Step(NamedTuple):
     """One step's counts, `(cells,)`, where they were `seen`, which is somewhere at least."""
 

@@ -29,7 +29,7 @@ from motac_jax.inference.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description, outline
-from motac_jax.models.forecaster import FOLLOWERS, Follower, outline_of
+from motac_jax.models.forecaster import FOLLOWERS, Follower, outline_of, room_for
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
@@ -86,7 +86,6 @@ class HawkesForecaster:
     result: Any = None
 
     takes_types: ClassVar[bool] = True
-    _compiles_for_fits_alone: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -244,6 +243,12 @@ FOLLOWERS[HawkesForecaster] = _follower
 def _outline(forecaster: HawkesForecaster) -> dict[str, Any]:
     """A backtest's verdict need not wait for standard errors."""
     return forecaster.describe() if forecaster.result is None else outline(forecaster.result)
+
+
+@room_for.register
+def _room(forecaster: HawkesForecaster, to_fit: int, to_forecast_from: int) -> int:
+    """Its forecasts compile nothing that depends on the history's length."""
+    return to_fit
 
 
 def _instead_of_drift(options: Options) -> str | None:

@@ -53,11 +53,15 @@ def test_a_sweep_with_the_other_parts(town, per_cell):
 
 @pytest.mark.slow
 def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(town, monkeypatch):
+    def sweep():
+        return mj.recover(
+            town.truth(mu=40 * town.mu), steps=400, key=KEY, replicates=2, chunk_size=1
+        )
+
+    foreseen = sweep()
     monkeypatch.setattr("motac_jax.inference.recovery.look_small", lambda levels: True)
-    model = town.truth(mu=40 * town.mu)
-    found = mj.recover(model, steps=400, key=KEY, replicates=2, chunk_size=1)
-    for number in 0, 1:
-        assert_equals_single_fit(found, model, number, 2)
+    assert sweep().replicates.equals(foreseen.replicates)
+    assert foreseen.summary["median_relative_bias"].abs().max() < 0.2
 
 
 def test_bad_sweeps_are_explained(town):
