@@ -1,5 +1,6 @@
 """`motac-jax forecast`."""
 
+import importlib
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
-from motac_jax.support.overlap import importing_plots
+from motac_jax.support.overlap import meanwhile
 
 _BUSIEST = 5
 _HORIZON = 7
@@ -74,8 +75,10 @@ def forecast(
             options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
+        draws = not set(suffixes) <= set(FORECAST_FORMATS)
         try:
-            with importing_plots(not set(suffixes) <= set(FORECAST_FORMATS)):
+            # At first this import searches for fonts. It catches warnings, so the block must not.
+            with meanwhile(lambda: draws and importlib.import_module("matplotlib.figure")):
                 ahead = forecaster.forecast(
                     past, _HORIZON if horizon is None else horizon, **options
                 )

@@ -100,7 +100,7 @@ class Entrant:
     def _followed(self, now: Moment) -> Forecast | None:
         """The next step's forecast, from a model that can follow the counts step by step."""
         follower, self._follower = self._follower, None  # after an error, it begins again
-        if follower and now.continues:
+        if follower:
             forecast = follower.send(now.last_step)
         elif follower := follower_of(self.model, now.past, now.run):
             forecast = next(follower)

@@ -24,15 +24,13 @@ class Moment:
         start: The first step of the history.
         origin: The first step to forecast.
         root: The backtest's key.
-        continues: Whether the history is that of the moment before, and the `last_step`.
-        run: How many moments, from this one on, continue each other.
+        run: How many moments, from this one on, follow each other by just their `last_step`.
     """
 
     plan: Plan
     start: int
     origin: int
     root: jax.Array
-    continues: bool
     run: int
 
     @cached_property
@@ -63,7 +61,7 @@ def moments_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Mom
     for run in np.split(indices, 1 + np.flatnonzero(~follows)):
         for done, index in enumerate(run.tolist()):
             origin = int(plan.origins[index])
-            yield index, Moment(plan, start, origin, key, done > 0, len(run) - done)
+            yield index, Moment(plan, start, origin, key, len(run) - done)
 
 
 def shared_window(counts: Counts, start: int, stop: int) -> Counts:

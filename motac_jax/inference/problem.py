@@ -153,8 +153,11 @@ class Problem:
     def build_for_search(self, plan: PathPlan) -> Steps[Any]:
         """`build`, while the search compiles."""
         draft, x = self._draft(plan), np.zeros(len(self.coordinates.unit))
-        inner = self.background.first_guess
-        yield Chore(draft.fill, lambda: self.evaluation(draft.placed(), x, inner()))
+
+        def first_call() -> Call:
+            return self.evaluation(draft.placed(), x, self.background.first_guess())
+
+        yield Chore(draft.fill, first_call)
         return self._kept(plan, draft.placed())
 
     def _draft(self, plan: PathPlan) -> Draft:

@@ -13,7 +13,6 @@ from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
 from motac_jax.hawkes.paths import look_small
-from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.inference import starts
 from motac_jax.inference.naming import estimates, scalar_values, short_names, with_value
@@ -168,6 +167,8 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     first = problems[0]
     busiest = max(problem.data.counts.values.max() for problem in problems)
     optimizer, optimizer_steps = first.schedule.first_stage
+    pairs = zip(settings, problems, strict=True)
+    levels = [(setting.truth, _long_run_level(problem.model)) for setting, problem in pairs]
     return Study(
         settings=stacked(settings),
         tiles=first.partition.tiles,
@@ -181,15 +182,15 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
         optimizer_steps=np.array(optimizer_steps),
         largest_count=2 ** int(np.log2(200 * max(int(busiest), 10))),
         noisy=any((named[_NOISE[0]], named[_NOISE[1]]) != (1, 0) for named in values),
-        only_small=look_small([_long_run_level(problem.model) for problem in problems]),
+        only_small=look_small(levels),
     )
 
 
-def _long_run_level(model: RoadHawkes) -> tuple[Process, np.ndarray]:
+def _long_run_level(model: RoadHawkes) -> np.ndarray:
     """Roughly the rates that a simulation settles at; vast if it may not settle."""
     widest = host_matrix(model.kernel, model.substrate).sum(1).max()
     bound = model.alpha * widest * np.asarray(model.lags).sum()
-    return process_of(model), model.mu / max(1 - bound, 1e-9)
+    return model.mu / max(1 - bound, 1e-9)
 
 
 def _rows(problem: Problem, outcome: Outcome) -> Iterator[dict[str, Any]]:

@@ -61,32 +61,31 @@ def is_tracing() -> bool:
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    return _compiled(function, _USUAL, _IN_FLOAT64)
+    return _compiled(function, hastily=False)
 
 
 def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """The same for little work: on a CPU it compiles in a third of the time, and runs slower."""
-    return _compiled(function, _HASTY, _HASTY)
+    return _compiled(function, hastily=True)
 
 
-def _compiled(function: Callable[P, T], *cpu_options: dict[str, Any]) -> Callable[P, T]:
-    """`cpu_options` are those without float64 and with it."""
-
+def _compiled(function: Callable[P, T], *, hastily: bool) -> Callable[P, T]:
     def run(_generation: int, args: Any, kwargs: Any) -> T:
         return function(*args, **kwargs)
 
     run.__name__ = run.__qualname__ = function.__name__
     plain = eqx.filter_jit(run)
-    hasty, *tuned = (
+    hasty, usual, in_64 = (
         eqx.filter_jit(run, compiler_options=options)  # type: ignore[call-overload]
-        for options in (_HASTY, *cpu_options)
+        for options in (_HASTY, _USUAL, _IN_FLOAT64)
     )
 
     def jitted() -> Any:
         if is_tracing() or jax.default_backend() != "cpu":
             return plain  # only the outermost program can have options
-        is_hasty = jax.config.read("jax_disable_most_optimizations")
-        return hasty if is_hasty else tuned[jax.config.jax_enable_x64]  # type: ignore[attr-defined]
+        if hastily or jax.config.read("jax_disable_most_optimizations"):
+            return hasty
+        return in_64 if jax.config.jax_enable_x64 else usual  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

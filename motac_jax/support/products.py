@@ -77,6 +77,7 @@ mix = jax.custom_vjp(_mix)
 `maps` is `(few, few, columns)`, and gets no gradient. `each` may have 1 for its second axis.
 """
 
+# Several parts of a gradient read the sum, and XLA would work it out anew in each.
 mix.defvjp(lambda each, maps: (written_out(_mix(each, maps)), (each, maps)), _mix_backward)
 
 
