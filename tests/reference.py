@@ -132,6 +132,7 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
             "cell": cell,
             "flat": np.sqrt(cell) * cell.sum() / np.sqrt(cell).sum(),
             "near": near @ cell,
+            "empty": rate * np.clip(1 - events, 0, None),
             "unexcited": (a + surplus) / (a / pooled + exposure),
         }
         maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]

@@ -32,7 +32,7 @@ _LOCAL_MEMORIES = MEMORIES[_FIRST_LOCAL:]
 # The terms of each window, as a map of long-run rates and the level that scales it.
 _AREA = ("cell", "area"), ("flat", "area")
 _LOCAL = ("cell", "own"), ("near", "near"), ("cell", "wide")
-_LONG_RUN = ("cell", None), ("flat", None), ("near", None)
+_LONG_RUN = ("cell", None), ("flat", None), ("near", None), ("empty", None)
 _GROUPS = (*[_AREA] * _FIRST_LOCAL, *[_AREA + _LOCAL] * N_LOCAL, _LONG_RUN)
 
 BORROWED = (4, 64, None)
@@ -222,7 +222,8 @@ class Tracker(NamedTuple):
         root, area = xp.sqrt(cell), over_cells(cell)
         levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
-        maps = [cell, root * (area / over_cells(root)), near]
+        empty = drift.prior_rate * xp.maximum(1 - past.local[0, 0], 0)
+        maps = [cell, root * (area / over_cells(root)), near, empty]
         if self.others is not None:
             others = _OTHERS_PRIOR_EVENTS + self.others
             maps += list(others * (area[None] / over_cells(others)))

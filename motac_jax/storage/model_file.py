@@ -35,7 +35,7 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
@@ -44,6 +44,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 
+_EMPTY_TERM_SINCE = 5
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
 
@@ -193,10 +194,13 @@ def _read(path: Path) -> dict[str, Any]:
         check_limit("unpacked bytes", size, f"{path} is not a usable model file")
         check_memory(f"loading {path}", size, "load it on a larger machine")
 
+        lacking = _lacking_weights(manifest)
+
         def read_array(number: int) -> np.ndarray:
             # Reading a member whole compares its checksum before NumPy parses anything.
             content = io.BytesIO(archive.read(f"arrays/{number}.npy"))
-            return np.lib.format.read_array(content, allow_pickle=False)
+            array = np.lib.format.read_array(content, allow_pickle=False)
+            return np.insert(array, lacking[number], 0) if number in lacking else array
 
         return Decoder(_migrated(manifest), read_array).decode(manifest["content"])
 
@@ -208,6 +212,13 @@ def _migrated(manifest: dict[str, Any]) -> list[dict[str, Any]]:
             for entry in manifest["objects"]:
                 entry["fields"] |= added.get(entry["class"], {})
     return manifest["objects"]
+
+
+def _lacking_weights(manifest: dict[str, Any]) -> dict[int, int]:
+    """For each array of drift's weights from before the `empty` term: where that belongs."""
+    drifts = [entry["fields"] for entry in manifest["objects"] if entry["class"] == "Drift"]
+    older = drifts if manifest["version"] < _EMPTY_TERM_SINCE else []
+    return {each["weights"]["array"]: Drift.terms.index(("empty", None, None)) for each in older}
 
 
 def _check_consistent(saved: SavedModel) -> None:

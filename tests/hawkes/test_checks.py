@@ -71,7 +71,7 @@ def test_plain_numbers_from_tree_at_are_fitted(town):
         (lambda m: m.family.dispersion, 0.0, "dispersion must be above 0"),
         (lambda m: m.baseline.exposure, -np.ones((24, 1)), "cannot be negative"),
         (lambda m: m.baseline.coefficients["lit"], np.inf, "lit must be finite"),
-        (lambda m: m.drift.weights, np.ones(3), "26 terms"),
+        (lambda m: m.drift.weights, np.ones(3), "27 terms"),
         (lambda m: m.drift.prior_rate, 0.0, "prior_rate must be above 0"),
     ],
 )

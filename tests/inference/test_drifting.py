@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, sparse
 
 import motac_jax as mj
 from motac_jax.inference import starts
@@ -60,6 +60,18 @@ def test_a_wandering_level_is_not_called_contagion(town, seed):
     assert result.shares["background"] > 0.95
     assert result.drift.share > 0.15
     assert "it is not contagion" in " ".join(result.findings)
+
+
+def test_cells_that_were_chosen_by_their_events_do_not_flatten_the_map():
+    rng, steps = np.random.default_rng(0), 192
+    rates = rng.gamma(0.3, 0.03, 4000)
+    y = rng.poisson(rates[:, None], (len(rates), steps))
+    rates, y = rates[y.any(1)], y[y.any(1)]
+    cells = mj.Substrate.from_travel_times(sparse.eye_array(len(y), format="csr") * 0)
+    model = mj.fit(mj.RoadHawkes(cells, alpha=0, drift=mj.Drift()), y, fixed="alpha").model
+    quiet = y.sum(1) == 1
+    found = np.asarray(mj.forecast_mean(model, y, 1))[quiet].mean()
+    assert found == pytest.approx(rates[quiet].mean(), rel=0.15)
 
 
 @pytest.mark.parametrize(("swing", "least", "most"), [(0, 0, 0.15), (0.6, 0.6, 1)])
