@@ -1,18 +1,23 @@
 """The choices that `HawkesForecaster` makes from its training counts, each with its reason."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in
+from motac_jax.likelihood.spreading import nonzero
 from motac_jax.models.baselines import area_totals
 from motac_jax.models.moving_average import MovingAverage, one_step_means
 from motac_jax.probability.distributions import logpmf
+from motac_jax.probability.shrinkage import gamma_prior
 
 _LEAST_GAIN = 0.005  # nats per event, for the negative binomial to be worth its cost
 _LEAST_NATS = 5.0  # and in all, for it to be more than chance
+_CLEARLY_LESS = 0.75  # of those; the gains around the two plain forecasts are much alike
 _BINS_PER_E = 20  # means are rounded to a few percent, which makes the counts a small table
 _BINS = 1024
 _LEAST_YEARS = 1.5
@@ -20,9 +25,40 @@ _MONTH_DAYS = 28
 _SIGNIFICANCE = 0.01
 
 
+class _Pairs(NamedTuple):
+    """The counts above zero and their means; the means of zeros, and how many have each."""
+
+    y: np.ndarray
+    of_y: np.ndarray
+    of_zeros: np.ndarray
+    n_zeros: np.ndarray
+
+
+def _around_cell_means(past: Counts) -> Iterator[_Pairs]:
+    """A count's mean is from its cell's other counts."""
+    seen = seen_in(past)
+    cell, _, y = nonzero(past.values if seen.all() else past.values * seen)
+    totals, n_seen = np.bincount(cell, y, past.n_cells), seen.sum(1) + np.zeros(past.n_cells)
+    shape, mean = gamma_prior(totals, np.maximum(n_seen, 1))
+    events, steps = shape + totals, shape / mean + np.maximum(n_seen - 1, 0)
+    n_zeros = n_seen - np.bincount(cell, minlength=past.n_cells)
+    yield _Pairs(y, (events[cell] - y) / steps[cell], events / steps, n_zeros)
+
+
+def _around_moving_average(past: Counts) -> Iterator[_Pairs]:
+    for counts, means in one_step_means(MovingAverage().fit(past), past):
+        y, mean = counts.ravel("F"), means.ravel("F")
+        events = np.flatnonzero(y > 0)
+        yield _Pairs(y[events], mean[events], mean, y == 0)
+
+
+def _bins(mean: np.ndarray) -> np.ndarray:
+    return (_BINS_PER_E * (np.log(np.clip(mean, 1e-9, 1e9)) + 21) + 0.5).astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """How counts scatter around a moving average: each count and mean, and how often they meet."""
+    """How counts scatter around a plain forecast: each count and mean, and how often they meet."""
 
     y: np.ndarray
     mean: np.ndarray
@@ -30,20 +66,21 @@ class Scatter:
 
     @classmethod
     def of(cls, past: Counts) -> "Scatter":
-        """From the one-step forecasts of a `MovingAverage` fitted to `past`."""
-        keys, times = [np.arange(_BINS)], [np.zeros(_BINS)]
-        for y, mean in one_step_means(MovingAverage().fit(past), past):
-            y, mean = y.ravel("F"), mean.ravel("F")
-            bins = (_BINS_PER_E * (np.log(np.clip(mean, 1e-9, 1e9)) + 21) + 0.5).astype(np.int64)
-            events = np.flatnonzero(y > 0)
-            times[0] += np.bincount(bins, minlength=_BINS) - np.bincount(
-                bins[events], minlength=_BINS
-            )
-            keys.append(_BINS * y[events].astype(np.int64) + bins[events])
-            times.append(np.ones(len(events)))
-        distinct, place = np.unique(np.concatenate(keys), return_inverse=True)
+        """Around a `MovingAverage`, unless each cell's mean explains the counts well already."""
+        steady = cls._tabulated(_around_cell_means(past))
+        if steady._likeliest()[1] < _CLEARLY_LESS * steady._worthwhile:
+            return steady
+        return cls._tabulated(_around_moving_average(past))
+
+    @classmethod
+    def _tabulated(cls, parts: Iterable[_Pairs]) -> "Scatter":
+        zeros, keys = np.zeros(_BINS), [np.arange(_BINS)]
+        for part in parts:
+            zeros += np.bincount(_bins(part.of_zeros), part.n_zeros, _BINS)
+            keys.append(_BINS * part.y.astype(np.int64) + _bins(part.of_y))
+        distinct, times = np.unique(np.concatenate(keys), return_counts=True)
         y, bins = np.divmod(distinct, _BINS)
-        return cls(y, np.exp(bins / _BINS_PER_E - 21), np.bincount(place, np.concatenate(times)))
+        return cls(y, np.exp(bins / _BINS_PER_E - 21), np.r_[zeros, times[_BINS:]])
 
     @property
     def _worthwhile(self) -> float:
@@ -54,13 +91,17 @@ class Scatter:
 
         Counts that are not overdispersed around this forecast will not be around a better one.
         """
+        kappa, gain = self._likeliest()
+        return kappa if gain >= self._worthwhile else None
+
+    def _likeliest(self) -> tuple[float, float]:
+        """κ, and the nats that it gains over Poisson counts."""
 
         def loss(log_kappa: float) -> float:
             return -self.times @ logpmf(self.y, self.mean, np.exp(log_kappa))
 
         best = scipy.optimize.minimize_scalar(loss, bounds=(-7, 14))
-        gain = -best.fun - self.times @ logpmf(self.y, self.mean, None)
-        return float(np.exp(best.x)) if gain >= self._worthwhile else None
+        return float(np.exp(best.x)), -best.fun - self.times @ logpmf(self.y, self.mean, None)
 
     def matters(self, kappa: float) -> bool:
         """Whether the κ of a better model is still far enough from Poisson to keep."""

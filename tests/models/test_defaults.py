@@ -26,6 +26,17 @@ def test_overdispersion_is_told_from_a_wandering_level(town, kappa):
         assert found == (kappa and pytest.approx(kappa, rel=0.25))
 
 
+@pytest.mark.parametrize("kappa", [None, 3])
+def test_steady_counts_are_judged_on_what_was_observed(town, kappa):
+    rng = np.random.default_rng(0)
+    y = counts(town, rng, np.ones(len(DAYS)), kappa).values
+    seen = rng.random(y.shape) < 0.5
+    past = mj.Counts(np.where(seen, y, 50), town.substrate, mj.TimeAxis("2020-01-01"), seen)
+    scatter = Scatter.of(past)
+    assert scatter.dispersion() == (kappa and pytest.approx(kappa, rel=0.25))
+    assert kappa or (scatter.times.sum(), scatter.times @ scatter.y) == (seen.sum(), y[seen].sum())
+
+
 def test_a_season_is_told_from_a_wandering_level(town):
     rng, season = np.random.default_rng(0), np.exp(0.5 * np.sin(2 * np.pi * DAYS / 365.25))
     with_season, without = (
