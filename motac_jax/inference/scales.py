@@ -1,17 +1,21 @@
 """A guess at the objective's curvature, from the counts alone."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
+from motac_jax.hawkes.averages import WINDOWS, fading
+from motac_jax.hawkes.drift import term_table
 from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.replay import sums_before
+from motac_jax.inference.background import Inner
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.selection import SMALL_BRANCHING
+from motac_jax.inference.solver import Solution
 
 _USUAL_BRANCHING = 0.2
 _FITTED_SHARE = 2 / 3  # of the steps: those after drift's warm-up
-_FOLLOWED_STEPS = 32  # drift takes up about as much of a covariate as a moving average this long
 _RINGS = 64  # of travel times
 _MOST_EXCITING = 5  # coordinates of α, the kernel and the lags
 _NUDGE = 1e-5
@@ -54,27 +58,47 @@ class Information:
         is_simple = "alpha" in names and len(exciting) <= _MOST_EXCITING and not problem.probes
         self._exciting = exciting if drifts and is_simple else []
 
-    def at(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: np.ndarray, inner: Inner) -> np.ndarray:
         """A positive definite matrix, in the solver's coordinates."""
         matrix = np.diag(scale_at(self._problem, x) ** 2)
         if self._by_step:
-            matrix[np.ix_(self._by_step, self._by_step)] = self._of_covariates
+            matrix[np.ix_(self._by_step, self._by_step)] = self._of_covariates(inner)
         if self._exciting:
             found = self._of_excitation(x)
             found += _CAUTION * np.diag(np.diag(found) + 1)
             matrix[np.ix_(self._exciting, self._exciting)] = found
         return matrix
 
-    def corrected(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """`x` after a Newton step in the covariates by step, which hardly depend on the rest."""
-        x, own = x.copy(), self._by_step
-        if own and np.isfinite(gradient).all():
-            x[own] -= np.clip(np.linalg.solve(self._of_covariates, gradient[own]), -0.5, 0.5)
-        return x
+    def correction(self, there: Solution) -> np.ndarray:
+        """A Newton step in the covariates by step, which hardly depend on the rest."""
+        step, own = np.zeros(len(there.x)), self._by_step
+        if own and np.isfinite(there.gradient).all():
+            step[own] = -np.linalg.solve(self._of_covariates(there.aux.inner), there.gradient[own])
+        return step.clip(-0.5, 0.5)
+
+    def reaches(self, x: np.ndarray, there: Solution) -> bool:
+        """Whether a Newton step from `there` towards `x` would go that far, or cannot be taken."""
+        move = x - there.x
+        return not (there.gradient + self.at(there.x, there.aux.inner) @ move) @ move > 0
+
+    def _of_covariates(self, inner: Any) -> np.ndarray:
+        """The scatter of the covariates over the events, less what drift follows."""
+        windows = term_table(len(inner.weights)).scale_of % len(WINDOWS)
+        shares = np.bincount(windows, inner.weights, len(WINDOWS)) / inner.weights.sum()
+        x = np.tensordot(shares, self._unfollowed, 1)
+        return (x * self._events) @ x.T + np.eye(len(x))
 
     @functools.cached_property
-    def _of_covariates(self) -> np.ndarray:
-        """The scatter of the covariates over the events, less what drift follows."""
+    def _unfollowed(self) -> np.ndarray:
+        """`(WINDOWS, covariates, steps)`: each less its average in the window."""
+        x = np.array([self._problem.coordinates.unit[i] * v for i, v in self._columns.items()])
+        ones = np.ones(x.shape[1])
+        means = [sums_before(x, k) / np.maximum(sums_before(ones, k), 1) for k in fading(WINDOWS)]
+        return x - np.array(means)
+
+    @functools.cached_property
+    def _events(self) -> np.ndarray:
+        """Those that are fitted to, by step."""
         data, kappa = self._problem.data, self._problem.model.family.dispersion
         y = data.scored_counts
         if kappa is None:
@@ -84,10 +108,7 @@ class Information:
             counts = y[cells, steps]
             events = np.bincount(steps, counts * (kappa + 1) / (kappa + counts), y.shape[1])
         events[: int((1 - _FITTED_SHARE) * len(events))] = 0
-        x = np.array([self._problem.coordinates.unit[i] * v for i, v in self._columns.items()])
-        x -= x.mean(1, keepdims=True)
-        x -= sums_before(x, 1 - 1 / _FOLLOWED_STEPS) / _FOLLOWED_STEPS
-        return (x * events) @ x.T + np.eye(len(x))
+        return events
 
     def _of_excitation(self, x: np.ndarray) -> np.ndarray:
         """`Σ ∂a ∂aᵀ · (source's events) / (receiver's rate + a)`, where `a = α W(d) g[l]`."""

@@ -170,9 +170,9 @@ def _polish(
         settings = settings._replace(memory=start.memory or Memory.of(curvature))
         return Call(solve_on_device, problem.objective, path, (start.x, start.inner, settings))
 
-    found = yield call(start, information.at(start.x))
+    found = yield call(start, information.at(start.x, start.inner))
     if schedule.drifts and problem.options.max_iterations and _settled(problem, found):
-        curvature = information.at(found.x)
+        curvature = information.at(found.x, found.aux.inner)
         slopes = projected(found.gradient, found.x, coordinates.lower, coordinates.upper)
         if (np.abs(slopes) > 2 * schedule.aim(np.sqrt(np.diag(curvature)))).any():
             found = _after(found, (yield call(starts.Start(found.x, found.aux.inner), curvature)))

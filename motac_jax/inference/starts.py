@@ -68,29 +68,33 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
 def best_start(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[Start]:
     """The most promising of the kernel's suggestions and the model's own values.
 
-    With drift the middle suggestion is favoured, and another is tried only if it lies downhill.
+    With drift the middle suggestion is favoured, and another is tried only if it lies well downhill.
     """
     inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
-    calm, tried = None, _TRIAL_BRANCHING
+    calm, tried, shift = None, _TRIAL_BRANCHING, np.zeros(len(problem.coordinates.unit))
     is_sparing = problem.schedule.drifts and not problem.probes
     if is_sparing:
         suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
     if problem.coordinates.fits("alpha"):
         calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
-        if is_sparing and np.isfinite(calm.gradient[0]):
+        level = calm.value
+        if is_sparing and np.isfinite(calm.gradient).all():
             slope = calm.gradient[0] / SMALL_BRANCHING / problem.data.n_events
             inner, tried = calm.aux.inner, np.clip(-slope / _USUAL_INFORMATION, 0.02, 0.3)
+            shift = information.correction(calm)
     options, middle = [], None
     for kernel in suggestions:
-        x = plain_start(problem, kernel, tried)
-        if middle and middle.gradient @ (x - middle.x) > 0:
+        x = plain_start(problem, kernel, tried) + shift
+        if middle and not information.reaches(x, middle):
             continue
         trial = yield evaluate(x, inner)
         value = trial.value
         if calm is not None:
-            value, branching = _along_branching(calm.value, trial, tried)
-            x = plain_start(problem, kernel, branching)
-        start = Start(information.corrected(x, trial.gradient), trial.aux.inner)
+            if shift.any():  # the value with no excitation, after the same shift
+                level = calm.value + shift @ (calm.gradient + trial.gradient) / 2
+            value, branching = _along_branching(level, trial, tried)
+            x = plain_start(problem, kernel, branching) + shift
+        start = Start(x + information.correction(trial), trial.aux.inner)
         options.append((value + _CLEAR_LEAD * bool(middle), start))
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
         middle = middle or (trial if is_sparing else None)

@@ -66,7 +66,8 @@ def _from_two_away(x: jax.Array, *, reverse: bool) -> jax.Array:
 
 def _history_by_fft(g: jax.Array, steps: int) -> Callable[[jax.Array], jax.Array]:
     """`history` down columns, at a cost that does not depend on the number of lags."""
-    length = scipy.fft.next_fast_len(steps + len(g[:steps]), real=True)
+    # A length with few factors of 2 takes half as long again.
+    length = 16 * scipy.fft.next_fast_len(-(-(steps + len(g[:steps])) // 16), real=True)
     spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
 
     def lagged(x: jax.Array) -> jax.Array:

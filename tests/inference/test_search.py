@@ -33,7 +33,8 @@ def test_a_search_with_drift_stops_within_a_hundredth_of_a_nat(weekly, monkeypat
 
 def test_the_first_guess_is_within_a_factor_of_the_measured_curvature(weekly, float64):
     model, counts, record = weekly
-    guess = Information(problem.Problem(model, counts, record.options)).at(record.solution.x)
+    fit = problem.Problem(model, counts, record.options)
+    guess = Information(fit).at(record.solution.x, fit.background.inner_of(record.model))
     ratios = np.linalg.eigvals(guess @ record.uncertainty[0].covariance).real
     assert (np.abs(np.log(ratios)) < np.log(3)).all()
 
