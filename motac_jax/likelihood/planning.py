@@ -8,6 +8,7 @@ import numpy as np
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.drift import terms_among
 from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.lags import SHIFT_UP_TO
 from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import as_part
@@ -108,6 +109,7 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
             dense += 13 + n_maps
         else:
             dense += 10 if by_cell else 5
+        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their spectra
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 

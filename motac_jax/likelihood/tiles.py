@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
@@ -23,6 +22,7 @@ from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, scaled, spread
 from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.products import kept, redone
 
 T = TypeVar("T")
 
@@ -136,18 +136,9 @@ class TilePath(FastPath):
         return super().exposure(seen, step_factor)
 
     def from_spread(self, work: Callable[[jax.Array, Any], T], terms: Terms, by_chunk: Any) -> T:
-        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked.
-
-        The gradient keeps `α W y` alone, and does the rest again while it is in cache.
-        """
+        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked. It is `redone`."""
         common, chunks = self._split(terms)
-
-        @functools.partial(
-            jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("spread")
-        )
-        def one(own: tuple[_Chunk, Any]) -> T:
-            return work(checkpoint_name(own[0].spread(common), "spread"), own[1])
-
+        one = redone(lambda own: work(kept(own[0].spread(common)), own[1]))
         return lax.map(one, (chunks, by_chunk))
 
     def observations(self, terms: Terms) -> Observations:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from motac_jax.support.loops import by_platform
 
@@ -26,6 +27,18 @@ def take(values: Any, index: Any) -> jax.Array:
 def written_out(x: jax.Array) -> jax.Array:
     """`x`, computed once. Without a branch in between, XLA does so anew for each entry gathered."""
     return lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x)
+
+
+def kept(x: jax.Array) -> jax.Array:
+    """`x`, which a gradient keeps although it is inside work that is `redone`."""
+    if jnp.iscomplexobj(x):  # JAX names only real numbers
+        return lax.complex(kept(x.real), kept(x.imag))
+    return checkpoint_name(x, "kept")
+
+
+def redone(work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, whose gradient finds all that is not `kept` anew, while it is in cache."""
+    return jax.checkpoint(work, policy=jax.checkpoint_policies.save_only_these_names("kept"))
 
 
 def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
