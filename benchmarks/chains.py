@@ -103,7 +103,7 @@ def _fit(size: int, program: str, path: str, **parts: Any) -> int:
 def _sweep(size: int) -> int:
     model, key = _city(size)[0], jax.random.key(0)
     return steps_of(
-        "inference.recovery.run_chunk",
+        "inference.sweep.run_chunk",
         lambda: mj.recover(model, steps=_STEPS, key=key, replicates=2),
     )
 

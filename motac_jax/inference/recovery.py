@@ -22,16 +22,14 @@ from motac_jax.inference.programs import batch_size, stacked
 from motac_jax.inference.scales import scale_at
 from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
-from motac_jax.inference.sweep import Outcome, Setting, Study, run_chunk
+from motac_jax.inference.sweep import Outcome, Setting, Study, outcomes
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_bytes
 from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
 from motac_jax.support.errors import ConvergenceWarning, InputError
 from motac_jax.support.hardware import check_device_memory
-from motac_jax.support.overlap import meanwhile
 from motac_jax.support.printing import printable
-from motac_jax.support.progress import advance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -104,9 +102,8 @@ def recover(
     if not all(grid.values()):
         raise InputError("every name in grid needs at least one value")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    total = len(points) * replicates
     entries = model.substrate.n_cells * steps
-    size = batch_size(total, entries, mesh, chunk_size or None)
+    size = batch_size(len(points) * replicates, entries, mesh, chunk_size or None)
     needed = size * (
         120 * entries + exact_path_bytes(model, steps, coupled=bool(fitting.mu_laplacian))
     )
@@ -116,25 +113,10 @@ def recover(
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
     rows: list[dict[str, Any]] = []
-    waiting: list[tuple[int, Outcome]] = []
-
-    def add_rows() -> None:
-        for i, outcome in waiting:
-            setting, replicate = divmod(i, replicates)
-            own = {"setting": setting, **points[setting], "replicate": replicate}
-            rows.extend(own | row for row in _rows(problems[setting], outcome))
-
-    for first in range(0, total, size):
-        advance("Simulating and fitting", first, total)
-        numbers = np.minimum(first + np.arange(size), total - 1)
-        chunk = mesh, numbers // replicates, numbers, key
-        with meanwhile(add_rows):
-            found, had_large = to_host(run_chunk(study, *chunk))
-        if study.only_small and had_large.any():
-            study = with_fields(study, only_small=False)
-            found, _ = to_host(run_chunk(study, *chunk))
-        waiting[:] = zip(range(first, total), map(Outcome, *found), strict=False)
-    add_rows()
+    for i, outcome in enumerate(outcomes(study, mesh, key, replicates, size, mesh.threads(needed))):
+        setting, replicate = divmod(i, replicates)
+        own = {"setting": setting, **points[setting], "replicate": replicate}
+        rows.extend(own | row for row in _rows(problems[setting], outcome))
     return _tables(rows, list(grid))
 
 

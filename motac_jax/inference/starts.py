@@ -68,7 +68,7 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
 def best_start(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[Start]:
     """The most promising of the kernel's suggestions and the model's own values.
 
-    With drift the middle suggestion is favoured, and another is tried only if it lies well downhill.
+    With drift the middle suggestion is favoured: another is tried only if it lies well downhill.
     """
     inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
     calm, tried, shift = None, _TRIAL_BRANCHING, np.zeros(len(problem.coordinates.unit))

@@ -1,10 +1,12 @@
-"""The compiled program of a recovery study: simulate, fit and measure the curvature, under vmap."""
+"""The work of a recovery study: simulate, fit and measure the curvature, under vmap."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.baseline import Design
@@ -23,7 +25,20 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.tiles import LaggedTiles, TilePath
 from motac_jax.probability.sampling import observe
-from motac_jax.support.arrays import Array, as_float, compiled, recast, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    compiled,
+    in_float64,
+    recast,
+    to_host,
+    with_fields,
+)
+from motac_jax.support.hardware import default_device
+from motac_jax.support.overlap import in_threads
+from motac_jax.support.progress import advance
+
+_TASK = "Simulating and fitting"
 
 
 class Setting(eqx.Module):
@@ -183,3 +198,27 @@ def run_chunk(
         return mesh.gather(jax.vmap(one)(*own))
 
     return mesh.run(work, (settings, numbers), (study, key))
+
+
+def outcomes(
+    study: Study, mesh: DeviceMesh, key: jax.Array, replicates: int, size: int, threads: int
+) -> Iterator[Outcome]:
+    """Those of all `replicates` of each setting in turn, found in chunks of `size`."""
+    total, device = replicates * len(study.settings.start), default_device()
+
+    @in_float64
+    def run(first: int) -> list[Outcome]:
+        nonlocal study
+        numbers, used = np.minimum(first + np.arange(size), total - 1), study
+        with jax.default_device(device):  # a thread has none of its caller's settings
+            found, had_large = to_host(run_chunk(used, mesh, numbers // replicates, numbers, key))
+        if used.only_small and had_large.any():
+            study = with_fields(used, only_small=False)
+            return run(first)
+        return list(map(Outcome, *found))[: total - first]
+
+    advance(_TASK, 0, total)
+    yield from run(0)  # alone, so that it is compiled once
+    for done, found in enumerate(in_threads(run, range(size, total, size), threads), 1):
+        advance(_TASK, done * size, total)
+        yield from found

@@ -11,11 +11,12 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from motac_jax.support.errors import InputError
-from motac_jax.support.hardware import default_device, device_memory
+from motac_jax.support.hardware import default_device, device_memory, n_cores
 
 T = TypeVar("T")
 
 _AXIS = "devices"
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,12 @@ class DeviceMesh:
     def memory(self) -> int:
         """Bytes on all the devices together."""
         return device_memory(self.devices)
+
+    def threads(self, n_bytes: float) -> int:
+        """How many jobs of this size to run at once. Small ones leave most of a CPU idle."""
+        if self.size > 1 or not self.is_cpu:
+            return 1
+        return max(1, min(n_cores(), _MOST_THREADS, int(self.memory / 2 // n_bytes)))
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

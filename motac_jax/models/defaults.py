@@ -68,7 +68,7 @@ class Scatter:
     def of(cls, past: Counts) -> "Scatter":
         """Around a `MovingAverage`, unless each cell's mean explains the counts well already."""
         steady = cls._tabulated(_around_cell_means(past))
-        if steady._likeliest()[1] < _CLEARLY_LESS * steady._worthwhile:
+        if steady.dispersion(_CLEARLY_LESS) is None:
             return steady
         return cls._tabulated(_around_moving_average(past))
 
@@ -86,22 +86,18 @@ class Scatter:
     def _worthwhile(self) -> float:
         return max(_LEAST_GAIN * (self.times @ self.y), _LEAST_NATS)
 
-    def dispersion(self) -> float | None:
-        """The likeliest κ, if it is much likelier than Poisson counts.
+    def dispersion(self, share: float = 1.0) -> float | None:
+        """The likeliest κ, if it gains on Poisson counts this `share` of what is worthwhile.
 
         Counts that are not overdispersed around this forecast will not be around a better one.
         """
-        kappa, gain = self._likeliest()
-        return kappa if gain >= self._worthwhile else None
-
-    def _likeliest(self) -> tuple[float, float]:
-        """κ, and the nats that it gains over Poisson counts."""
 
         def loss(log_kappa: float) -> float:
             return -self.times @ logpmf(self.y, self.mean, np.exp(log_kappa))
 
         best = scipy.optimize.minimize_scalar(loss, bounds=(-7, 14))
-        return float(np.exp(best.x)), -best.fun - self.times @ logpmf(self.y, self.mean, None)
+        gain = -best.fun - self.times @ logpmf(self.y, self.mean, None)
+        return float(np.exp(best.x)) if gain >= share * self._worthwhile else None
 
     def matters(self, kappa: float) -> bool:
         """Whether the κ of a better model is still far enough from Poisson to keep."""

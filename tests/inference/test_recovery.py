@@ -64,6 +64,15 @@ def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(town, monkey
     assert foreseen.summary["median_relative_bias"].abs().max() < 0.2
 
 
+@pytest.mark.slow
+def test_chunks_in_threads_give_what_they_give_in_turn(town, monkeypatch):
+    def sweep(cores):
+        monkeypatch.setattr("motac_jax.likelihood.devices.n_cores", lambda: cores)
+        return mj.recover(town.truth(), steps=400, key=KEY, replicates=7, chunk_size=1).replicates
+
+    assert sweep(3).equals(sweep(1))
+
+
 def test_bad_sweeps_are_explained(town):
     for options, message in (
         ({"grid": {"gamma": [1]}}, "choose from mu, alpha, beta"),
