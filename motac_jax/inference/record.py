@@ -27,11 +27,13 @@ from motac_jax.inference.rate_errors import rate_errors
 from motac_jax.inference.solver import Solution
 from motac_jax.inference.uncertainty import Curvature, Estimate, nudges
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import EXACT, PathPlan
+from motac_jax.likelihood.planning import EXACT, PathPlan, exact_path_bytes
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.progress import advance
+
+_TASK = "Standard errors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +198,12 @@ class FitRecord:
         beside = self._beside(problem)
         # A search with gaps ends less precisely than is needed here, so its end is visited again.
         found = [(self.solution.gradient, self.model) if self.data.gaps is None else beside(x)]
-        for i, nudged in enumerate(x + np.diag(nudges(x, upper))):
-            advance("Standard errors", i, len(x))
-            found.append(beside(nudged))
+        coupled = bool(options.mu_laplacian) or problem.fills_gaps_jointly
+        n_bytes = exact_path_bytes(self.start, self.data.counts.n_steps, coupled=coupled)
+        advance(_TASK, 0, len(x))
+        for each in problem.partition.mesh.map(beside, [*(x + np.diag(nudges(x, upper)))], n_bytes):
+            advance(_TASK, len(found), len(x))
+            found.append(each)
         gradients, models = zip(*found, strict=True)
         return Curvature(x, lower, upper, np.array(gradients)), list(models)
 

@@ -113,7 +113,7 @@ def recover(
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
     rows: list[dict[str, Any]] = []
-    for i, outcome in enumerate(outcomes(study, mesh, key, replicates, size, mesh.threads(needed))):
+    for i, outcome in enumerate(outcomes(study, mesh, key, replicates, size, needed)):
         setting, replicate = divmod(i, replicates)
         own = {"setting": setting, **points[setting], "replicate": replicate}
         rows.extend(own | row for row in _rows(problems[setting], outcome))

@@ -29,13 +29,10 @@ from motac_jax.support.arrays import (
     Array,
     as_float,
     compiled,
-    in_float64,
     recast,
     to_host,
     with_fields,
 )
-from motac_jax.support.hardware import default_device
-from motac_jax.support.overlap import in_threads
 from motac_jax.support.progress import advance
 
 _TASK = "Simulating and fitting"
@@ -201,24 +198,21 @@ def run_chunk(
 
 
 def outcomes(
-    study: Study, mesh: DeviceMesh, key: jax.Array, replicates: int, size: int, threads: int
+    study: Study, mesh: DeviceMesh, key: jax.Array, replicates: int, size: int, n_bytes: float
 ) -> Iterator[Outcome]:
-    """Those of all `replicates` of each setting in turn, found in chunks of `size`."""
-    total, device = replicates * len(study.settings.start), default_device()
+    """Those of all `replicates` of each setting in turn, found in chunks of this size."""
+    total = replicates * len(study.settings.start)
 
-    @in_float64
     def run(first: int) -> list[Outcome]:
         nonlocal study
         numbers, used = np.minimum(first + np.arange(size), total - 1), study
-        with jax.default_device(device):  # a thread has none of its caller's settings
-            found, had_large = to_host(run_chunk(used, mesh, numbers // replicates, numbers, key))
+        found, had_large = to_host(run_chunk(used, mesh, numbers // replicates, numbers, key))
         if used.only_small and had_large.any():
             study = with_fields(used, only_small=False)
             return run(first)
         return list(map(Outcome, *found))[: total - first]
 
     advance(_TASK, 0, total)
-    yield from run(0)  # alone, so that it is compiled once
-    for done, found in enumerate(in_threads(run, range(size, total, size), threads), 1):
-        advance(_TASK, done * size, total)
+    for done, found in enumerate(mesh.map(run, range(0, total, size), n_bytes), 1):
+        advance(_TASK, min(done * size, total), total)
         yield from found

@@ -1,6 +1,7 @@
 """Splitting work over devices with JAX's own sharding. With one device, all of it is a no-op."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,10 +14,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import default_device, device_memory, n_cores
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _AXIS = "devices"
-_MOST_THREADS = 8
+_MOST_BYTES_AT_ONCE = 2**30
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,27 @@ class DeviceMesh:
         """Bytes on all the devices together."""
         return device_memory(self.devices)
 
-    def threads(self, n_bytes: float) -> int:
-        """How many jobs of this size to run at once. Small ones leave most of a CPU idle."""
-        if self.size > 1 or not self.is_cpu:
-            return 1
-        return max(1, min(n_cores(), _MOST_THREADS, int(self.memory / 2 // n_bytes)))
+    def map(self, work: Callable[[S], T], items: Sequence[S], n_bytes: float) -> Iterator[T]:
+        """Run compiled `work` on each item, in float64. Each takes about `n_bytes` meanwhile.
+
+        Small programs leave most of a CPU idle, so there several run at once. The first item goes
+        alone, which compiles the program only once.
+        """
+        device, threads = default_device(), 1
+        if self.size == 1 and self.is_cpu:
+            threads = min(n_cores(), int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes))
+
+        def run(item: S) -> T:  # a thread has none of its caller's settings
+            with jax.enable_x64(True), jax.default_device(device):
+                return work(item)
+
+        alone = 1 if threads > 1 else len(items)
+        yield from map(run, items[:alone])
+        pool = ThreadPoolExecutor(max(threads, 1))
+        try:
+            yield from pool.map(run, items[alone:])
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

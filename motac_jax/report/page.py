@@ -20,6 +20,10 @@ from motac_jax.report.periods import duration, period
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
+from motac_jax.support.overlap import meanwhile
+
+_Plot = tuple[str, Any, Callable[..., Any], tuple[float, float]]
+"""Its name, whether the backtest allows it, what draws it, and its size."""
 
 
 def write_report(
@@ -53,7 +57,8 @@ def write_report(
     model = result.verdict.model
     has_means = result.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
-    fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
+    with meanwhile(partial(_drawn, _plots_of_test(result, mapped))) as drawn:
+        fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
     write_page(
         path,
         "report.html",
@@ -74,7 +79,7 @@ def write_report(
         learnt=_learnt(fits),
         linked={name: fit for name, fit in fits.items() if "offspring" in fit},
         by_type={name: _of_type(own) for name, own in result.types.items()},
-        figures=_figures(result, mapped),
+        figures=drawn.result() | _drawn(_plots_of_fit(result)),
         breakdowns=_breakdowns(result),
     )
 
@@ -126,24 +131,28 @@ def _breakdowns(result: BacktestResult) -> dict[str, list[dict[str, Any]]]:
     return found
 
 
-def _figures(result: BacktestResult, mapped: str) -> dict[str, str]:
-    """Each plot that this backtest allows, as a data URI."""
-    model, gains = result.verdict.model, _gains(result).values()
+def _plots_of_test(result: BacktestResult, mapped: str) -> list[_Plot]:
+    model, gains, size = result.verdict.model, _gains(result).values(), (5, 3.4)
     finite = sum(np.isfinite(gain["improvement"]) for gain in gains)
-    fit = getattr(result.fitted.get(model), "result", None)
-    wanted: Iterable[tuple[str, Any, Callable[..., Any], tuple[float, float]]] = (
+    return [
         ("gains", finite, partial(plots.plot_gains, result), (5, max(3.4, 0.3 * finite))),
-        ("hits", True, partial(plots.plot_hit_rate, result), (5, 3.4)),
-        (
-            "totals",
-            _has(result.steps, mapped),
-            partial(plots.plot_totals, result, mapped),
-            (5, 3.4),
-        ),
-        ("pit", _has(result.pit, model), partial(plots.plot_pit, result, model), (5, 3.4)),
+        ("hits", True, partial(plots.plot_hit_rate, result), size),
+        ("totals", _has(result.steps, mapped), partial(plots.plot_totals, result, mapped), size),
+        ("pit", _has(result.pit, model), partial(plots.plot_pit, result, model), size),
+    ]
+
+
+def _plots_of_fit(result: BacktestResult) -> list[_Plot]:
+    """These wait for the standard errors."""
+    fit = getattr(result.fitted.get(result.verdict.model), "result", None)
+    return [
         ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
         ("lags", hasattr(fit, "lag_curve"), partial(plots.plot_lags, fit), (5, 2.8)),
-    )
+    ]
+
+
+def _drawn(wanted: Iterable[_Plot]) -> dict[str, str]:
+    """As data URIs."""
     return {name: as_image(draw, size) for name, possible, draw, size in wanted if possible}
 
 

@@ -1,11 +1,10 @@
 """Using a second core. XLA compiles and runs without Python's lock, so other work can go on."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
-S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -18,12 +17,3 @@ def meanwhile(work: Callable[[], T]) -> Iterator[Future[T]]:
     with ThreadPoolExecutor(1) as thread:
         yield (done := thread.submit(work))
     done.result()
-
-
-def in_threads(work: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
-    """`map`, with so many `threads` running ahead. What has not begun is dropped on an error."""
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(work, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
