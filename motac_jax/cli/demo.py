@@ -44,15 +44,13 @@ def demo(
     (out / _LABEL).write_text(
         "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
     )
-    with head_start(_draw_when_told) as painter, reporting(as_json) as output:
+    with head_start(_forecast_when_told) as forecaster, reporting(as_json) as output:
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
-        from motac_jax.support.arrays import to_host
 
         shorten_compilation()
-        key = jax.random.key(seed)
         truth = mj.write_synthetic_city(events, roads, seed=seed)
         output.say("A synthetic city, split by a river with two bridges.")
         _, counts = load_counts([events], Reading(), Gridding(roads=roads), Output(output.values))
@@ -63,18 +61,15 @@ def demo(
         # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
         tiles_of(counts.substrate.straight_line())
         fitted = mj.HawkesForecaster().fit(counts)
+        forecaster.send(order := (fitted, counts, seed, table, picture, page))
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
-        ahead = to_host(fitted.forecast(counts, _HORIZON, key=key))
-        painter.send(to_draw := (ahead, counts, fitted.converged, picture, page))
-        mj.write_forecast(ahead, counts, table)
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
-        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key)
+        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=jax.random.key(seed))
         finding = _what_roads_gain(result, output)
-        if not painter.result():
-            _draw_when_told(lambda: to_draw)
+        ahead = forecaster.result() or _forecast_when_told(lambda: order)
         mj.write_report(
             result,
             report,
@@ -93,15 +88,22 @@ def demo(
         )
 
 
-def _draw_when_told(told: Callable[[], Any]) -> bool:
-    """The forecast's picture and page. The imports, and a first search for fonts, come before."""
+def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
+    """With its table, picture and page. The imports, and a first search for fonts, come before."""
+    import jax
+
     from motac_jax.report.forecast_page import write_forecast_page
+    from motac_jax.support.arrays import to_host
     from motac_jax.synthetic.city import city_river
 
-    ahead, counts, converged, picture, page = told()
+    fitted, counts, seed, table, picture, page = told()
+    ahead = to_host(fitted.forecast(counts, _HORIZON, key=jax.random.key(seed)))
+    mj.write_forecast(ahead, counts, table)
     draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
-    write_forecast_page(ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None)
-    return True
+    write_forecast_page(
+        ahead, counts, page, source=_SOURCE, converged=fitted.converged, road_credit=None
+    )
+    return ahead
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:

@@ -138,7 +138,8 @@ def _replay(
     for number, fold in enumerate(plan.folds):
         train = shared_window(plan.counts, fold.train_start, fold.test_start)
         strata = {name: stratify(_of_type(train, name)) for name in plans}
-        for entrant in entrants:
+        # Twins go first, so that the set-up which is kept for standard errors is their model's.
+        for entrant in sorted(entrants, key=lambda each: not each.name.endswith(STRAIGHT_LINE)):
             entrant.fit(train, number)
         for index, moment in moments_of(plan, number, key):
             for entrant in entrants:

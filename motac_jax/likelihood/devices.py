@@ -71,7 +71,7 @@ class DeviceMesh:
         Small programs leave most of a CPU idle, so there several run at once. The first item goes
         alone, which compiles the program only once.
         """
-        device, threads = default_device(), 1
+        device, threads = jax.config.jax_default_device, 1  # type: ignore[attr-defined]
         if self.size == 1 and self.is_cpu:
             threads = min(n_cores(), int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes))
 

@@ -74,6 +74,13 @@ def test_standard_errors_reuse_the_latest_set_up_and_then_free_it(town, problems
     assert earlier.standard_errors == copy.standard_errors == errors
 
 
+def test_standard_errors_compile_nothing_more_on_any_thread(town, compilations):
+    result = mj.fit(town.model(lags=mj.GeometricLags(n_lags=5)), town.y)
+    compilations.clear()
+    assert len(result.standard_errors) == 3
+    assert not any("solve" in name for name in compilations)
+
+
 def test_a_large_path_is_not_kept(town, problems, monkeypatch):
     monkeypatch.setattr(problem, "_MOST_KEPT_BYTES", 1000)
     result = mj.fit(town.model(), town.y)
