@@ -35,7 +35,7 @@ from motac_jax.support.arrays import Array, with_fields, without_gradient
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import padded
 
-_WARM_UP = 1 / 3
+WARM_UP = 1 / 3
 """The share of the recorded steps in which the long-run maps are too young to be fitted to."""
 
 
@@ -196,7 +196,7 @@ class DriftingRates(Background):
         recorded = data.design.recorded(data.recorded.running)
         seen = data.recorded.seen & recorded
         known = seen.any(0)
-        fitted = data.scored & (np.cumsum(known) > int(_WARM_UP * known.sum()))
+        fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
         totals = data.counts.values.sum(1, where=seen)
         events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))

@@ -10,12 +10,12 @@ from motac_jax.hawkes.drift import term_table
 from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.replay import sums_before
 from motac_jax.inference.background import Inner
+from motac_jax.inference.drifting import WARM_UP
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.selection import SMALL_BRANCHING
 from motac_jax.inference.solver import Solution
 
 _USUAL_BRANCHING = 0.2
-_FITTED_SHARE = 2 / 3  # of the steps: those after drift's warm-up
 _RINGS = 64  # of travel times
 _MOST_EXCITING = 5  # coordinates of α, the kernel and the lags
 _NUDGE = 1e-5
@@ -107,7 +107,7 @@ class Information:
             kappa, (cells, steps) = np.mean(kappa), np.nonzero(y)
             counts = y[cells, steps]
             events = np.bincount(steps, counts * (kappa + 1) / (kappa + counts), y.shape[1])
-        events[: int((1 - _FITTED_SHARE) * len(events))] = 0
+        events[: int(WARM_UP * len(events))] = 0
         return events
 
     def _of_excitation(self, x: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ class Information:
         nudged = [factors(x + _NUDGE * np.eye(len(x))[i]) for i in self._exciting]
         du = np.array([each[0] - u for each in nudged]) / _NUDGE
         dg = np.array([each[1] - g for each in nudged]) / _NUDGE
-        weight = _FITTED_SHARE * events / (rates + u * (g @ g))
+        weight = (1 - WARM_UP) * events / (rates + u * (g @ g))
         mixed = np.outer(du @ (weight * u), dg @ g)
         found = (du * weight) @ du.T * (g @ g) + mixed + mixed.T + dg @ dg.T * (weight @ u**2)
         return found if np.isfinite(found).all() else np.zeros_like(found)

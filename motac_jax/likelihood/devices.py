@@ -1,7 +1,6 @@
 """Splitting work over devices with JAX's own sharding. With one device, all of it is a no-op."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -11,8 +10,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from motac_jax.support.cores import in_threads, n_cores
 from motac_jax.support.errors import InputError
-from motac_jax.support.hardware import default_device, device_memory, n_cores
+from motac_jax.support.hardware import default_device, device_memory
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -66,26 +66,11 @@ class DeviceMesh:
         return device_memory(self.devices)
 
     def map(self, work: Callable[[S], T], items: Sequence[S], n_bytes: float) -> Iterator[T]:
-        """Run compiled `work` on each item, in float64. Each takes about `n_bytes` meanwhile.
-
-        Small programs leave most of a CPU idle, so there several run at once. The first item goes
-        alone, which compiles the program only once.
-        """
-        device, threads = jax.config.jax_default_device, 1  # type: ignore[attr-defined]
-        if self.size == 1 and self.is_cpu:
-            threads = min(n_cores(), int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes))
-
-        def run(item: S) -> T:  # a thread has none of its caller's settings
-            with jax.enable_x64(True), jax.default_device(device):
-                return work(item)
-
-        alone = 1 if threads > 1 else len(items)
-        yield from map(run, items[:alone])
-        pool = ThreadPoolExecutor(max(threads, 1))
-        try:
-            yield from pool.map(run, items[alone:])
-        finally:
-            pool.shutdown(cancel_futures=True)
+        """`map` for compiled work of about `n_bytes`. Small programs leave most of a CPU idle."""
+        room = int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes)
+        return in_threads(
+            work, items, min(n_cores(), room) if self.size == 1 and self.is_cpu else 1
+        )
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

@@ -1,6 +1,5 @@
 """The device that work runs on, and whether the work fits in its memory and the host's."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +12,6 @@ def default_device() -> Any:
     """Where JAX puts new arrays. `jax.default_device` takes a device or a platform's name."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def n_cores() -> int:
-    """How many of the host's this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def device_memory(devices: Sequence[Any]) -> int:
