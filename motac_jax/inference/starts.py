@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+import scipy
 
 from motac_jax.hawkes.kernels import Kernel, host_weights
 from motac_jax.hawkes.model import RoadHawkes
@@ -27,6 +28,7 @@ Evaluate = Callable[[np.ndarray, Inner], Call]
 _TRIAL_BRANCHING = 0.2
 _USUAL_INFORMATION = 0.4  # on the branching ratio, for each event
 _CLEAR_LEAD = 1.0  # nats
+_FELT = 0.01  # the neighbours' share of a kernel's weight
 WORTH_MOVING = 0.01  # nats
 
 
@@ -151,8 +153,30 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
         best = min(trials, key=lambda trial: trial.gradient[strengths].min())
         if best.gradient[strengths].min() < -tolerance(problem.data.n_events):
             return Start(best.x, best.aux.inner)
-    best = solution
-    for changes in (each for probe in problem.probes for each in probe.alternatives(found)):
-        trial = yield evaluate(coordinates.encode(found | changes), inner)
+    best, others = solution, [] if trials else _widened(problem, solution)
+    for probe in problem.probes:
+        others += [coordinates.encode(found | changes) for changes in probe.alternatives(found)]
+    for x in others:
+        trial = yield evaluate(x, inner)
         best = trial if trial.value < best.value else best
     return Start(best.x, best.aux.inner) if best.value < solution.value - WORTH_MOVING else None
+
+
+def _widened(problem: Problem, end: Solution) -> list[np.ndarray]:
+    """If the kernel reaches no neighbour: the middle suggestion, and one that only just does.
+
+    The slope there is too small to move a solver, so a refit would stay whatever new counts show.
+    """
+    coordinates, seconds = problem.coordinates, problem.model.substrate.seconds
+
+    def share(x: np.ndarray) -> float:
+        weights = host_weights(coordinates.decode(x).kernel, seconds)
+        return weights.sum(where=seconds > 0) / (weights.sum() or 1)
+
+    if problem.probes or not (middle := problem.middling) or not share(end.x) < _FELT / 10:
+        return []
+    wide = np.where(np.isin(coordinates.names, list(middle)), coordinates.encode(middle), end.x)
+    if end.gradient @ (move := wide - end.x) > 0 or not share(wide) > _FELT:
+        return [wide]
+    length = scipy.optimize.brentq(lambda at: share(end.x + at * move) - _FELT, 0, 1, xtol=0.005)
+    return [wide, end.x + length * move]

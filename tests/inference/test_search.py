@@ -4,6 +4,7 @@ import gc
 import pickle
 import weakref
 
+import equinox as eqx
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ import motac_jax as mj
 from motac_jax.inference import problem, programs, schedule
 from motac_jax.inference.result import record_of
 from motac_jax.inference.scales import Information
+from motac_jax.support.arrays import with_fields
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +39,16 @@ def test_the_first_guess_is_within_a_factor_of_the_measured_curvature(weekly, fl
     guess = Information(fit).at(record.solution.x, fit.background.inner_of(record.model))
     ratios = np.linalg.eigvals(guess @ record.uncertainty[0].covariance).real
     assert (np.abs(np.log(ratios)) < np.log(3)).all()
+
+
+@pytest.mark.parametrize("drift", [False, True])
+def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
+    counts = mj.Counts(town.y, town.substrate)
+    fresh = mj.HawkesForecaster(town.model(), drift=drift).fit(counts)
+    narrow = eqx.tree_at(lambda model: model.kernel.beta, fresh.model, np.array(1.0))
+    refit = with_fields(fresh, model=narrow).fit(counts)
+    assert refit.converged
+    assert refit.result.parameters == pytest.approx(fresh.result.parameters, rel=0.05)
 
 
 def test_the_loop_on_the_device_gives_the_same_fit(town, monkeypatch):
