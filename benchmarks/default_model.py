@@ -2,29 +2,38 @@
 
 from typing import Any
 
+import jax
+
 import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
 from benchmarks.harness import Row, data_file, in_fresh_process, median_time, timed
+from motac_jax.support.cores import n_cores
 
 _MONDAY = mj.TimeAxis("2024-01-01")
 
 
-def _seconds(counts: mj.Counts, model: Any = None) -> float:
+def _seconds(counts: mj.Counts, model: Any = None, **options: Any) -> float:
     seconds, fitted = timed(
-        lambda: mj.HawkesForecaster(model, auto=("family", "annual")).fit(counts)
+        lambda: mj.HawkesForecaster(model, auto=("family", "annual"), **options).fit(counts)
     )
     if not fitted.converged:
         raise RuntimeError(f"a benchmark's fit did not converge: {fitted!r}")
     return seconds
 
 
-def _second_fit(rows: int, columns: int) -> float:
+def _second_fit(rows: int, columns: int, **options: Any) -> float:
     """It has new travel times and new counts, of the same shape as the first's."""
     for seed in 0, 1:
         city = workloads.city(rows, columns, seed=seed)
-        seconds = _seconds(mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY))
+        counts = mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY)
+        seconds = _seconds(counts, **options)
     return seconds
+
+
+def _with_a_device_for_each_core() -> float:
+    jax.config.update("jax_num_cpu_devices", n_cores())
+    return _second_fit(100, 100, devices=jax.devices("cpu"))
 
 
 def _porto_alegre(lags: Any) -> float:
@@ -40,6 +49,7 @@ def run() -> list[Row]:
     city = workloads.city()
     baseline = Baseline(city.d, city.y, workloads.LAGS)
     unit = median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, None))
+    split, _ = in_fresh_process(_with_a_device_for_each_core)
     (warm, _), (large, peak) = (in_fresh_process(_second_fit, *x) for x in ((100, 100), (250, 400)))
     power_law, big = "First fit with power-law lags on Porto Alegre", "Default fit of 100,000 cells"
     return [
@@ -51,6 +61,12 @@ def run() -> list[Row]:
             None,
             6,
             f"{warm:.1f} s",
+        ),
+        Row(
+            f"The same over {n_cores()} CPU devices",
+            split / unit,
+            "baseline evaluations",
+            detail=f"{split:.1f} s",
         ),
         Row(f"{big}, warm", large / warm, "× the city's", None, 12, f"{large:.0f} s"),
         Row(f"{big}, peak memory", peak, "GB", None, 6),
