@@ -30,6 +30,7 @@ from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, namespace, parameter, recast, with_fields
 from motac_jax.support.errors import InputError
+from motac_jax.support.products import largest
 
 
 class MultitypeHawkes(eqx.Module):
@@ -93,7 +94,7 @@ class MultitypeHawkes(eqx.Module):
     def branching_bound(self) -> jax.Array:
         """The largest eigenvalue of `α[m, n] · Σ g_m · max_j Σ_k W_m[j, k]`. Below 1 is stable."""
         rows = [in_order(member.branching_bound(), m) for m, member in enumerate(members_of(self))]
-        return jnp.abs(jnp.linalg.eigvals(jnp.stack(rows))).max()
+        return largest(jnp.abs(jnp.linalg.eigvals(jnp.stack(rows))))
 
     def spectral_radius(self) -> float:
         """At most the bound. The process is stable exactly when it is below 1. It runs in SciPy."""

@@ -28,6 +28,7 @@ from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields
+from motac_jax.support.products import largest
 
 _RUNAWAY = 1e7  # events per cell and step
 _GROWTH = 1e3
@@ -154,7 +155,7 @@ class Process(eqx.Module):
     @compiled
     def branching_bound(self, neighbours: Neighbours) -> jax.Array:
         """`α · Σ g · max_j Σ_k W[j, k]`, in the shape of α."""
-        widest = row_sums(self.kernel, neighbours).max()
+        widest = largest(row_sums(self.kernel, neighbours))
         return self.alpha * self.lags.weights.sum() * widest
 
 

@@ -18,6 +18,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
 from motac_jax.support.arrays import Array, as_float
+from motac_jax.support.products import largest
 
 if TYPE_CHECKING:
     import optax
@@ -61,13 +62,13 @@ class Objective(eqx.Module):
         shared = self.coordinates.decode(mesh.agreed(jnp.asarray(x)))
         (sums, least), g = path.row_sums(shared.kernel), as_float(shared.lags.weights)
         offspring = mesh.gather(sums) * g.sum()
-        n_cells = mesh.total(path.live.sum())
+        n_cells, most = mesh.total(path.live.sum()), largest(offspring)
         alpha = as_float(alpha_of(shared))
         if self.coordinates.fits("alpha"):
-            typical = jnp.where(self.by_bound, offspring.max(), offspring.sum() / n_cells)
+            typical = jnp.where(self.by_bound, most, offspring.sum() / n_cells)
             alpha /= jnp.where(typical > 0, typical, 1)
         sizes = None if shared.cross is None else shared.cross.sizes
-        bound = common(alpha) * exciting(alpha, 1.0, sizes) * offspring.max()
+        bound = common(alpha) * exciting(alpha, 1.0, sizes) * most
 
         effects = shared.baseline.coefficients
         factors = self.design.factor(effects), path.design.factor(effects)

@@ -1,6 +1,7 @@
 """All that is known of a finished fit, as plain values on the host."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -31,6 +32,7 @@ from motac_jax.likelihood.planning import EXACT, PathPlan, exact_path_bytes
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import in_float64, to_host, with_fields
+from motac_jax.support.errors import MotacWarning
 from motac_jax.support.progress import advance
 
 _TASK = "Standard errors"
@@ -205,7 +207,16 @@ class FitRecord:
             advance(_TASK, len(found), len(x))
             found.append(each)
         gradients, models = zip(*found, strict=True)
-        return Curvature(x, lower, upper, np.array(gradients)), list(models)
+        curvature = Curvature(x, lower, upper, np.array(gradients))
+        if not curvature.is_finite:
+            warnings.warn(
+                "the gradient is not finite just beside the estimates, so their standard errors "
+                "are given as infinite; if a part of your own has no derivative there, narrow "
+                "its domain or hold its parameter with fixed=",
+                MotacWarning,
+                stacklevel=2,
+            )
+        return curvature, list(models)
 
     def _beside(self, problem: Problem) -> Callable[[np.ndarray], tuple[np.ndarray, RoadHawkes]]:
         """Gives the gradient and the best model at some coordinates, by a program of the fit's."""

@@ -39,6 +39,8 @@ def nudges(x: Array, upper: Array) -> Array:
 class Curvature:
     """The covariance of the coordinates, from forward differences of the gradient.
 
+    If one of those is not finite, nothing is known of the curvature, and it is taken as flat.
+
     Args:
         x: The optimum.
         lower: The least coordinates.
@@ -53,7 +55,9 @@ class Curvature:
         self.places = [x, *(x + np.diag(self.steps))]
         self.on_boundary = (x <= lower) | (x >= upper)
         inner = np.ix_(~self.on_boundary, ~self.on_boundary)
-        hessian = np.nan_to_num((gradients[1:] - gradients[0]) / self.steps[:, None])
+        hessian = (gradients[1:] - gradients[0]) / self.steps[:, None]
+        self.is_finite = bool(np.isfinite(hessian[inner]).all())
+        hessian = np.nan_to_num(hessian) if self.is_finite else np.zeros_like(hessian)
         self._gradient, self._hessian = gradients[0], (hessian + hessian.T) / 2
         values, vectors = np.linalg.eigh(self._hessian[inner])
         self.covariance = np.zeros((len(x), len(x)))

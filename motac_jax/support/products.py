@@ -29,6 +29,15 @@ def written_out(x: jax.Array) -> jax.Array:
     return lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x)
 
 
+def largest(x: jax.Array) -> jax.Array:
+    """`x.max()` of a vector, for use under a gradient.
+
+    JAX shares that gradient among the entries that equal the maximum. XLA may work them out anew
+    and round them differently, so that none does, and the gradient is NaN.
+    """
+    return take(x, jnp.argmax(x))
+
+
 def kept(x: jax.Array) -> jax.Array:
     """`x`, which a gradient keeps although it is inside work that is `redone`."""
     if jnp.iscomplexobj(x):  # JAX names only real numbers

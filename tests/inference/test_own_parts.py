@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import motac_jax as mj
+from motac_jax.inference.programs import answer
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -75,6 +76,32 @@ def test_a_constrained_lag_kernel_is_fitted_forecast_with_saved_and_loaded(town,
     assert stopped.converged
     assert stopped.parameters["chance"] == pytest.approx(0.5, abs=1e-12)
     assert "no standard error: chance" in " ".join(stopped.findings)
+
+
+@pytest.mark.slow
+def test_the_gradient_is_finite_however_the_lags_sum_is_rounded(town, float64):
+    record = mj.fit(town.model(lags=Delayed(jnp.array(0.1))), delayed(town, 0.6))._record
+    problem = record.kept.take()
+    path, inner = problem.build(record.plan), problem.background.inner_of(record.model)
+    for x in record.solution.x + np.random.default_rng(0).normal(0, 1e-4, (100, 3)):
+        assert np.isfinite(answer(problem.evaluation(path, x, inner)).gradient).all()
+
+
+def test_no_standard_error_comes_from_a_gradient_that_is_not_finite(town):
+    y = town.draw(0)
+    best = mj.fit(town.model(), y).model
+    edge = best.kernel.beta * (1 + 5e-5)
+
+    class Broken(mj.ExponentialKernel):
+        """Has no derivative just above the best β."""
+
+        def __call__(self, d):
+            room = edge - self.beta
+            return super().__call__(d) + jnp.where(room > 0, 0 * jnp.sqrt(room), 0)
+
+    result = mj.fit(town.model(mu=best.mu, alpha=best.alpha, kernel=Broken(best.kernel.beta)), y)
+    with pytest.warns(mj.MotacWarning, match="gradient is not finite"):
+        assert result.standard_errors == {"alpha": np.inf, "beta": np.inf}
 
 
 class Overdispersed(mj.Family):
