@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize
 
 import motac_jax as mj
+from motac_jax.inference.result import record_of
 from tests import reference
 from tests.reference import LAGS
 
@@ -81,7 +82,8 @@ def test_the_fit_is_the_optimum_and_has_its_curvature(town, observed, kappa, flo
     assert result.standard_errors["alpha"] == pytest.approx(errors[0], rel=0.01)
     assert result.standard_errors["beta"] == pytest.approx(errors[1] / 100, rel=0.01)
     np.testing.assert_allclose(result.mu_standard_errors, errors[2:26], rtol=0.1)
-    assert sum(result._record.expected.values()) == pytest.approx(y.sum(where=observed), rel=0.01)
+    expected_events = sum(record_of(result).expected.values())
+    assert expected_events == pytest.approx(y.sum(where=observed), rel=0.01)
 
 
 @pytest.mark.slow
