@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from motac_jax.support.cores import in_threads
+from motac_jax.support.overlap import one_ahead
 
 
 def where(item):
@@ -27,3 +28,10 @@ def test_a_context_of_the_callers_holds_for_every_item():
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         list(in_threads(lambda item: 1 / item, [2, 1, 0, 1], 2))
+
+
+def test_items_made_ahead_keep_their_order_and_their_error():
+    items = one_ahead(1 / item for item in [2, 1, 0])
+    assert (next(items), next(items)) == (0.5, 1)
+    with pytest.raises(ZeroDivisionError):
+        next(items)

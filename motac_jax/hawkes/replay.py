@@ -7,8 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-_RUN_ENTRIES = 2**14  # cells by steps
+from motac_jax.support.overlap import one_ahead
+
+_RUN_ENTRIES = 2**15  # cells by steps
 _SPREAD_ENTRIES = 2**17  # and that are spread to their neighbours at once
+_COPIED_ENTRIES = 2**19  # of the matrices, for the events that are spread at once
 _SPARSE_UP_TO = 0.1  # the share of counts above zero
 
 
@@ -25,18 +28,19 @@ def sums_before(values: np.ndarray, kept: float) -> np.ndarray:
 def runs_of(y: np.ndarray, matrices: Sequence[Any]) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of steps, each with its counts and then each matrix times them.
 
-    The array is `(steps, 1 + matrices, cells)`, and the next run may overwrite it.
+    The array is `(steps, 1 + matrices, cells)`.
     """
     n_cells, steps = y.shape
     run = run_length(n_cells)
     stacked = sparse.vstack([sparse.eye_array(n_cells, format="csr"), *matrices], "csr")
-    is_sparse = np.count_nonzero(y) < _SPARSE_UP_TO * y.size
-    size = run * -(-max(1 if is_sparse else 8, _SPREAD_ENTRIES // n_cells) // run)
-    if is_sparse:
+    size, share = _SPREAD_ENTRIES // n_cells, np.count_nonzero(y) / max(y.size, 1)
+    if share < _SPARSE_UP_TO:
+        size = max(1, min(size, int(_COPIED_ENTRIES / (1 + share * stacked.nnz))))
         spread = _sparse_products(y, stacked, size)
     else:
+        size = run * -(-max(8, size) // run)
         spread = ((stacked @ y[:, first : first + size]).T for first in range(0, steps, size))
-    for first, products in zip(range(0, steps, size), spread, strict=True):
+    for first, products in zip(range(0, steps, size), one_ahead(spread), strict=True):
         for start in range(0, len(products), run):
             own = products[start : start + run].reshape(-1, 1 + len(matrices), n_cells)
             yield slice(first + start, first + start + len(own)), own
@@ -52,15 +56,17 @@ def _sparse_products(y: np.ndarray, matrix: Any, size: int) -> Iterator[np.ndarr
     flat, steps = np.flatnonzero(y > 0), y.shape[1]
     by_cell = np.searchsorted(flat, steps * np.arange(len(y) + 1))
     events = sparse.csr_array((y.flat[flat], flat % steps, by_cell), y.shape).tocsc()
-    by_source, room = sparse.csr_array(matrix.T), np.empty((size, matrix.shape[0]))
+    by_source = sparse.csr_array(matrix.T)
+    if by_source.nnz < 2**31:
+        by_source.indices, by_source.indptr = sparse.safely_cast_index_arrays(by_source)
     for first in range(0, steps, size):
         ends = events.indptr[first : first + size + 1]
-        own, out = slice(ends[0], ends[-1]), room[: len(ends) - 1]
+        own = slice(ends[0], ends[-1])
         # Each event's column is copied whole, and a step's are summed as they are written out.
         rows = by_source[events.indices[own]]
         rows.data *= np.repeat(events.data[own], np.diff(rows.indptr))
         by_step = rows.data, rows.indices, rows.indptr[ends - ends[0]]
-        yield sparse.csr_array(by_step, out.shape).toarray(out=out)
+        yield sparse.csr_array(by_step, (len(ends) - 1, matrix.shape[0])).toarray()
 
 
 class RunningTotals:
@@ -68,13 +74,14 @@ class RunningTotals:
 
     def __init__(self, start: np.ndarray, kept: np.ndarray | float) -> None:
         self._kept, self._now = kept, np.array(start, float)
-        self._room = np.empty((run_length(start.shape[-1]), *start.shape))
+        self._room = np.empty((1 + run_length(start.shape[-1]), *start.shape))
 
     def before_each(self, values: np.ndarray, recorded: np.ndarray) -> np.ndarray:
         """Those before each step of the next run, whose array the run after it overwrites."""
-        for before, added, counts in zip(self._room, values, recorded, strict=False):
-            before[...] = self._now
+        sums = self._room[: len(values) + 1]
+        sums[0], self._now = self._now, sums[-1]
+        for before, after, added, counts in zip(sums[:-1], sums[1:], values, recorded, strict=True):
+            np.multiply(before, self._kept if counts else 1, out=after)
             if counts:
-                self._now *= self._kept
-                self._now += added
-        return self._room[: len(values)]
+                after += added
+        return sums[:-1]

@@ -72,8 +72,11 @@ class Packs(eqx.Module):
 
 def packs_by_step(y: np.ndarray, width: int) -> Packs:
     """Counts `(cells, steps)` as a matrix of steps by cells."""
-    cell, step, value = nonzero(y)
-    order = np.argsort(step.astype(np.min_scalar_type(y.shape[1])), kind="stable")
+    return _by_step(*nonzero(y), width)
+
+
+def _by_step(cell: np.ndarray, step: np.ndarray, value: np.ndarray, width: int) -> Packs:
+    order = np.argsort(step.astype(np.min_scalar_type(step.max(initial=0))), kind="stable")
     return Packs.of(step[order], cell[order], value[order], width)
 
 
@@ -86,8 +89,8 @@ class SparseCounts(eqx.Module):
     @classmethod
     def of(cls, y: np.ndarray) -> "SparseCounts":
         """From the sources' counts, `(sources, steps)` or `(sources, types, steps)`."""
-        y = y.reshape(-1, y.shape[-1])
-        return cls(packs_by_step(y, STEP_WIDTH), Packs.of(*nonzero(y), SOURCE_WIDTH))
+        events = nonzero(y.reshape(-1, y.shape[-1]))
+        return cls(_by_step(*events, STEP_WIDTH), Packs.of(*events, SOURCE_WIDTH))
 
 
 def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> jax.Array:

@@ -17,3 +17,12 @@ def meanwhile(work: Callable[[], T]) -> Iterator[Future[T]]:
     with ThreadPoolExecutor(1) as thread:
         yield (done := thread.submit(work))
     done.result()
+
+
+def one_ahead(items: Iterator[T]) -> Iterator[T]:
+    """`items`, none of which is `None`. Each is made in a thread while the last is in use."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = thread.submit(next, items, None)
+            yield item
