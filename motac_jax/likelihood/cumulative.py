@@ -1,6 +1,7 @@
 """The excitation that a cell has had so far, which drift needs at every step."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import lax
 
 from motac_jax.hawkes.lags import SHIFT_UP_TO, toeplitz
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import by_batch, kept, written_out
+from motac_jax.support.products import kept, written_out
 
 _MOST_BLOCKS_BY_MATRIX = 256  # up to which that compiles and runs sooner than a cumulative sum
 
@@ -27,44 +28,48 @@ def summed_history(g: jax.Array, gain: Array) -> Summed:
 
 
 def _by_matrices(g: jax.Array, gain: Array) -> Summed:
-    """What a block adds to itself and to the next is one matrix, made once for all the columns."""
-    size, blocks = SHIFT_UP_TO, len(gain) // SHIFT_UP_TO
-    felt = toeplitz(g, 2 * size, 3 * size)[:, size:-size]
-    gains = jnp.pad(gain, (0, size)).reshape(blocks + 1, 1, size)
-    summing = jnp.concatenate([gains[:-1], gains[1:]], 2) * np.tri(2 * size)[None]
-    matrices = jnp.tensordot(summing, felt, 1, precision="highest")
-    transposed = lax.stop_gradient(matrices).swapaxes(1, 2)
+    """What a block adds is one matrix, made once for all the columns, times it and the last."""
+    size = SHIFT_UP_TO
+    summing = gain.reshape(-1, 1, size) * np.tri(size)[None]
+    matrices = jnp.tensordot(summing, toeplitz(g, size, 2 * size), 1, precision="highest")
+    transposed, matrices = matrices.swapaxes(1, 2), lax.stop_gradient(matrices)
 
     def summed(x: jax.Array) -> jax.Array:
-        return _joined(by_batch(matrices, transposed, x.reshape(blocks, size, -1))).reshape(x.shape)
+        return _by_block(transposed, matrices, x.reshape(len(matrices), size, -1)).reshape(x.shape)
 
     return summed
 
 
-@jax.custom_vjp
-def _joined(added: jax.Array) -> jax.Array:
-    """Each block's sums, from what each adds to itself and to the next, and then for good."""
-    size, before = added.shape[1] // 2, ((1, 0), (0, 0), (0, 0))
-    earlier = _sums_from(added[:, -1], 2)
-    return earlier[:, None] + jnp.pad(added[:-1, size:], before) + added[:, :size]
+def _with_the_last(blocks: jax.Array) -> jax.Array:
+    last = jnp.pad(blocks[:-1], ((1, 0), (0, 0), (0, 0)))
+    return jnp.concatenate([written_out(last), blocks], 1)
 
 
-def _joined_backward(_: None, slope: jax.Array) -> tuple[jax.Array]:
-    """The automatic one pads every part to the full size, which XLA does not vectorise."""
-    size, later = slope.shape[1], _sums_from(slope.sum(1), -2)
-    ahead = jnp.pad(slope[1:], ((0, 1), (0, 0), (0, 0)))
-    return (jnp.concatenate([slope, ahead + np.eye(size)[None, :, -1:] * later[:, None]], 1),)
+def _block_sums(transposed: jax.Array, matrices: jax.Array, x: jax.Array) -> jax.Array:
+    within = jnp.matmul(matrices, _with_the_last(x), precision="highest")
+    return within + written_out(_sums_from(within[:, -1], 1))[:, None]
 
 
-_joined.defvjp(lambda added: (_joined(added), None), _joined_backward)
+def _block_sums_backward(saved: tuple[jax.Array, ...], slope: jax.Array) -> tuple[Any, ...]:
+    """XLA would transpose the matrices for each chunk, and fuse the rest into slow products."""
+    (transposed, x), slope, size = saved, written_out(slope), slope.shape[1]
+    within = written_out(slope.at[:, -1].add(_sums_from(slope.sum(1), -1)))
+    of_matrices = jnp.matmul(_with_the_last(x), within.swapaxes(1, 2), precision="highest")
+    both = jnp.matmul(transposed, within, precision="highest")
+    return of_matrices, None, both[:, size:] + jnp.pad(both[1:, :size], ((0, 1), (0, 0), (0, 0)))
 
 
-def _sums_from(x: jax.Array, away: int) -> jax.Array:
-    """For each row, the sum of those at least so far before it; or if negative, after it."""
+_by_block = jax.custom_vjp(_block_sums)
+_by_block.defvjp(lambda *given: (_block_sums(*given), given[::2]), _block_sums_backward)
+
+
+def _sums_from(x: jax.Array, direction: int) -> jax.Array:
+    """For each row, the sum of those before it for a `direction` of 1, and after it for -1."""
     if len(x) <= _MOST_BLOCKS_BY_MATRIX:
-        far = np.tri(len(x), k=-abs(away))
-        return jnp.matmul(far.T if away < 0 else far, x, precision="highest")
-    return lax.pad(lax.cumsum(x, reverse=away < 0), 0.0, [(away, -away, 0), (0, 0, 0)])
+        before = np.tri(len(x), k=-1)
+        return jnp.matmul(before.T if direction < 0 else before, x, precision="highest")
+    sums = lax.cumsum(x, reverse=direction < 0)
+    return lax.pad(sums, 0.0, [(direction, -direction, 0), (0, 0, 0)])
 
 
 def _by_fft(g: jax.Array, gain: Array) -> Summed:

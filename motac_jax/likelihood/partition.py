@@ -23,7 +23,7 @@ from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import compiled
 from motac_jax.support.padding import capacity, padded, take_rows
 
-_CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
+_CHUNK_ENTRIES = {True: 2**15, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
 _SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
 
 

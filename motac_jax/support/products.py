@@ -66,22 +66,6 @@ combine.defvjp(
 )
 
 
-def _by_batch(matrices: jax.Array, transposed: jax.Array, x: jax.Array) -> jax.Array:
-    return jnp.matmul(matrices, x, precision="highest")
-
-
-def _by_batch_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, ...]:
-    transposed, x = saved
-    of_matrices = jnp.matmul(slope, x.swapaxes(1, 2), precision="highest")
-    return of_matrices, None, jnp.matmul(transposed, slope, precision="highest")
-
-
-by_batch = jax.custom_vjp(_by_batch)
-"""`matrices @ x`. Its gradient is three times quicker for being given the `transposed` ones."""
-
-by_batch.defvjp(lambda *given: (_by_batch(*given), given[1:]), _by_batch_backward)
-
-
 def _mix(each: jax.Array, maps: jax.Array) -> jax.Array:
     return sum((a * b for a, b in zip(each[1:], maps[1:], strict=True)), each[0] * maps[0])
 
