@@ -102,24 +102,30 @@ class DriftProfile(Profile):
         # The warm-up is reported in the likelihood, and cancelled in what is minimised.
         return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
 
-    def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
+    def is_summed(self, path: DriftPath) -> bool:
+        """Whether, but for the events, only sums over the cells are needed."""
+        return self.cells_alike and not path.is_dense
+
+    def calendar(self, terms: Terms, shared: Shared) -> tuple[Array, Array]:
+        """Each step's factor, and the gain that `DriftPath.excitation` takes."""
         by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
-        gain = excitation_gain(by_step, terms.lags)
+        return by_step, excitation_gain(by_step, terms.lags) * self.recorded
+
+    def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
+        by_step, gain = self.calendar(terms, shared)
         # A factor that is constant in time cancels from every gain.
         varies = terms.cell_factor.shape[1] > 1
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
         past, total = NO_PAST.through(moving, self.recorded), over_devices(path.live, mesh)
-        is_dense = path.everywhere.shape[-1] == len(path.live)
-        summed = self.cells_alike and not is_dense
-        felt = path.excitation(terms, gain * self.recorded, self.drift, summed=summed)
+        felt = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
         pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
         each = before_gain(each, gains := past.gains(moving))
 
         own_there = felt.unexcited_at_events * at_events(each, path.events)
         own, excitation = felt.unexcited * each, felt.everywhere
-        if not is_dense:
+        if not path.is_dense:
             own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
         return Mixture(
             events=path.events,

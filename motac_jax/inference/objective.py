@@ -11,7 +11,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import alpha_of, common, exciting
 from motac_jax.inference.background import Inner, Profile
 from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.parameters import parts_of
+from motac_jax.inference.parameters import Shared, parts_of
 from motac_jax.inference.priors import StabilityBarrier
 from motac_jax.inference.solver import Search, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
@@ -60,7 +60,22 @@ class Objective(eqx.Module):
         """Minus the penalised log-likelihood at `x`, at the best background, from `inner` on."""
         mesh = self.mesh
         shared = self.coordinates.decode(mesh.agreed(jnp.asarray(x)))
-        (sums, least), g = path.row_sums(shared.kernel), as_float(shared.lags.weights)
+        sums, least = path.row_sums(shared.kernel)
+        terms, bound = self.terms(path, shared, sums)
+        log_likelihood, penalty, inner = self.profile(path, terms, shared, inner, mesh)
+        for slot, part in parts_of(shared).items():
+            if self.coordinates.fits(slot):
+                penalty += part.penalty()
+        for name in self.shrunk_effects:
+            penalty += (shared.baseline.coefficients[name] / CALENDAR_PRIOR_SD) ** 2 / 2
+        # A user's part may go negative for some values of its parameters; those are no model.
+        invalid = mesh.total(((least < 0) | (terms.lags.min() < 0)).astype(int)) > 0
+        value = jnp.where(invalid, jnp.inf, penalty + self.barrier(bound) - log_likelihood)
+        return value, Evaluation(inner, terms.alpha, bound, log_likelihood)
+
+    def terms(self, path: FastPath, shared: Shared, sums: Array) -> tuple[Terms, jax.Array]:
+        """The model as the path needs it, and its branching bound, given the kernel's row sums."""
+        mesh, g = self.mesh, as_float(shared.lags.weights)
         offspring = mesh.gather(sums) * g.sum()
         n_cells, most = mesh.total(path.live.sum()), largest(offspring)
         alpha = as_float(alpha_of(shared))
@@ -72,18 +87,7 @@ class Objective(eqx.Module):
 
         effects = shared.baseline.coefficients
         factors = self.design.factor(effects), path.design.factor(effects)
-        terms = Terms.of(path, alpha, shared.kernel, g, factors, self.scored)
-
-        log_likelihood, penalty, inner = self.profile(path, terms, shared, inner, mesh)
-        for slot, part in parts_of(shared).items():
-            if self.coordinates.fits(slot):
-                penalty += part.penalty()
-        for name in self.shrunk_effects:
-            penalty += (effects[name] / CALENDAR_PRIOR_SD) ** 2 / 2
-        # A user's part may go negative for some values of its parameters; those are no model.
-        invalid = mesh.total(((least < 0) | (g.min() < 0)).astype(int)) > 0
-        value = jnp.where(invalid, jnp.inf, penalty + self.barrier(bound) - log_likelihood)
-        return value, Evaluation(inner, alpha, bound, log_likelihood)
+        return Terms.of(path, alpha, shared.kernel, g, factors, self.scored), bound
 
 
 def blank(objective: Objective, inner: Inner) -> Evaluation:

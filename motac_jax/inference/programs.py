@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from motac_jax.inference import threads
 from motac_jax.inference.objective import (
     Evaluation,
     Objective,
@@ -63,6 +64,8 @@ def answer(call: Call | Chore) -> Any:
     """One call's result, on the host."""
     if isinstance(call, Chore):
         return _while_compiling(call)
+    if call.program is evaluate_on_device and _is_shared(call):
+        return threads.evaluate(call.objective, call.path, *call.rest)
     if not _suits_the_host(call):
         return to_host(solve(call))
 
@@ -82,7 +85,10 @@ def _while_compiling(chore: Chore) -> None:
     """Tracing holds Python's lock, so the work waits until that is over."""
     call = chore.coming()
     (x, inner, _), on_host = call.rest, _suits_the_host(call)
-    program = lowered(solve, _evaluation(call, x, inner) if on_host else call)
+    if _is_shared(call):
+        programs = threads.lowered_programs(call.objective, call.path, x, inner)
+    else:
+        programs = [lowered(solve, _evaluation(call, x, inner) if on_host else call)]
 
     @in_float64
     def work() -> None:
@@ -91,15 +97,24 @@ def _while_compiling(chore: Chore) -> None:
             compile_step(len(x))
 
     with meanwhile(work):
-        program.compile()
+        for program in programs:
+            program.compile()
 
 
 def _suits_the_host(call: Call) -> bool:
     """A loop on the host has less to compile, but each evaluation maps its memory anew."""
     if call.program is not solve_on_device:
         return False
-    mesh, entries = call.objective.mesh, call.path.live.size * call.objective.scored.size
-    return mesh.is_cpu and mesh.size == 1 and entries <= _HOST_ENTRIES
+    return call.objective.mesh.is_one_cpu and (_is_small(call) or _is_shared(call))
+
+
+def _is_shared(call: Call) -> bool:
+    """Whether the host's cores share each evaluation. That has more to compile."""
+    return threads.can_share(call.objective, call.path) and not _is_small(call)
+
+
+def _is_small(call: Call) -> bool:
+    return call.path.live.size * call.objective.scored.size <= _HOST_ENTRIES
 
 
 @compiled

@@ -61,16 +61,19 @@ class DeviceMesh:
         return self.devices[0].platform == "cpu"
 
     @property
+    def is_one_cpu(self) -> bool:
+        """Whether it is a single CPU device, whose programs leave most of the cores idle."""
+        return self.size == 1 and self.is_cpu
+
+    @property
     def memory(self) -> int:
         """Bytes on all the devices together."""
         return device_memory(self.devices)
 
     def map(self, work: Callable[[S], T], items: Sequence[S], n_bytes: float) -> Iterator[T]:
-        """`map` for compiled work of about `n_bytes`. Small programs leave most of a CPU idle."""
+        """`map` for compiled work of about `n_bytes`."""
         room = int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes)
-        return in_threads(
-            work, items, min(n_cores(), room) if self.size == 1 and self.is_cpu else 1
-        )
+        return in_threads(work, items, min(n_cores(), room) if self.is_one_cpu else 1)
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

@@ -78,6 +78,11 @@ class DriftPath(eqx.Module):
         """As for a `FastPath`."""
         return self.tiles.design
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the maps are held for every slot."""
+        return self.everywhere.shape[-1] == len(self.live)
+
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         """As for a `FastPath`."""
         return self.tiles.exposure(cell_factor, step_factor)
@@ -86,8 +91,13 @@ class DriftPath(eqx.Module):
         """As for a `FastPath`."""
         return self.tiles.row_sums(kernel)
 
-    def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
-        """`gain` is by step, and 0 at a step that drift does not learn from."""
+    def by_chunk(
+        self, terms: Terms, gain: Array, drift: Drift, *, summed: bool, only: Array | None = None
+    ) -> tuple[jax.Array, ...]:
+        """The excitation so far at the `entries` and by step, and the `unexcited_events` by step.
+
+        They are stacked for all chunks, or for `only` some.
+        """
         running = summed_history(terms.lags, gain)
 
         def chunk(spread: jax.Array, own: tuple[Array, ...]) -> tuple[jax.Array, ...]:
@@ -95,12 +105,17 @@ class DriftPath(eqx.Module):
             both = sums, unexcited_events(drift, so_far - sums)
             return take(sums.ravel(), entries), *(x.sum(1) if summed else x for x in both)
 
+        return self.tiles.from_spread(chunk, terms, (self.so_far, self.entries), only)
+
+    def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
+        """`gain` is by step, and 0 at a step that drift does not learn from."""
+
         def by_step(by_chunk: jax.Array) -> jax.Array:
             if summed:
                 return by_chunk.sum(0)[:, None]
             return jnp.moveaxis(by_chunk, 0, 1).reshape(len(gain), -1)
 
-        there, *rest = self.tiles.from_spread(chunk, terms, (self.so_far, self.entries))
+        there, *rest = self.by_chunk(terms, gain, drift, summed=summed)
         now, last = take(there.ravel(), self.place)
         last *= self.events.row[None] > 0
         sums, unexcited = map(by_step, rest)

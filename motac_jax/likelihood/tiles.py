@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.baseline import Design
@@ -135,11 +136,24 @@ class TilePath(FastPath):
         seen = cell_factor if self.seen is None else cell_factor * self.seen
         return super().exposure(seen, step_factor)
 
-    def from_spread(self, work: Callable[[jax.Array, Any], T], terms: Terms, by_chunk: Any) -> T:
-        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked. It is `redone`."""
+    def from_spread(
+        self, work: Callable[[jax.Array, Any], T], terms: Terms, by_chunk: Any, only: Array | None
+    ) -> T:
+        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked. It is `redone`.
+
+        With `only` some chunks nothing is kept, so that their gradient needs no pass before it.
+        """
         common, chunks = self._split(terms)
-        one = redone(lambda own: work(kept(own[0].spread(common)), own[1]))
-        return lax.map(one, (chunks, by_chunk))
+
+        def one(i: jax.Array) -> T:
+            chunk, own = jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), (chunks, by_chunk)
+            )
+            return work(kept(chunk.spread(common)), own)
+
+        if only is None:
+            return lax.map(redone(one), np.arange(len(self.y), dtype=np.uint32))
+        return lax.map(jax.checkpoint(one), only)
 
     def observations(self, terms: Terms) -> Observations:
         common, chunks = self._split(terms)

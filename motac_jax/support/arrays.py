@@ -49,6 +49,9 @@ if jax.__version_info__[:2] == (0, 10):
     _USUAL["xla_cpu_use_fusion_emitters"] = False
 # Summing in stages takes a kernel for each, and float64 has no need of their accuracy.
 _IN_FLOAT64 = _USUAL | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_ON_ONE_CORE = _USUAL | {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"
+}
 _HASTY = _USUAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _generation = 0
@@ -61,15 +64,20 @@ def is_tracing() -> bool:
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    return _compiled(function, hastily=False)
+    return _compiled(function, _USUAL, _IN_FLOAT64)
 
 
 def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """The same for little work: on a CPU it compiles in a third of the time, and runs slower."""
-    return _compiled(function, hastily=True)
+    return _compiled(function, _HASTY, _HASTY)
 
 
-def _compiled(function: Callable[P, T], *, hastily: bool) -> Callable[P, T]:
+def compiled_for_one_core(function: Callable[P, T]) -> Callable[P, T]:
+    """The same for work in float64 that runs in threads, each of which keeps a core busy."""
+    return _compiled(function, _USUAL, _ON_ONE_CORE)
+
+
+def _compiled(function: Callable[P, T], *in_32_and_64: dict[str, Any]) -> Callable[P, T]:
     def run(_generation: int, args: Any, kwargs: Any) -> T:
         return function(*args, **kwargs)
 
@@ -77,13 +85,13 @@ def _compiled(function: Callable[P, T], *, hastily: bool) -> Callable[P, T]:
     plain = eqx.filter_jit(run)
     hasty, usual, in_64 = (
         eqx.filter_jit(run, compiler_options=options)  # type: ignore[call-overload]
-        for options in (_HASTY, _USUAL, _IN_FLOAT64)
+        for options in (_HASTY, *in_32_and_64)
     )
 
     def jitted() -> Any:
         if is_tracing() or jax.default_backend() != "cpu":
             return plain  # only the outermost program can have options
-        if hastily or jax.config.read("jax_disable_most_optimizations"):
+        if jax.config.read("jax_disable_most_optimizations"):
             return hasty
         return in_64 if jax.config.jax_enable_x64 else usual  # type: ignore[attr-defined]
 

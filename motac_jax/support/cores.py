@@ -18,8 +18,10 @@ def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(work: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:
-    """`map` in float64. The first item goes alone, so that a program is compiled only once.
+def in_threads(
+    work: Callable[[S], T], items: Sequence[S], threads: int, *, first: int = 1
+) -> Iterator[T]:
+    """`map` in float64. The `first` items go alone, so that a program is compiled only once.
 
     A thread would not have the settings of a JAX context that the caller is in, so there all go
     in turn.
@@ -27,7 +29,8 @@ def in_threads(work: Callable[[S], T], items: Sequence[S], threads: int) -> Iter
     work, settings = in_float64(work), in_float64(lambda: jax.config.values)
     pool = ThreadPoolExecutor(max(threads, 1))
     try:
-        alone = 1 if threads > 1 and pool.submit(settings).result() == settings() else len(items)
+        is_parallel = threads > 1 and pool.submit(settings).result() == settings()
+        alone = first if is_parallel else len(items)
         yield from map(work, items[:alone])
         yield from pool.map(work, items[alone:])
     finally:

@@ -1,0 +1,119 @@
+"""One evaluation of a drifting model, shared among the host's cores.
+
+XLA splits each operation on a chunk among the cores, which then spend what they gain in passing
+the chunk between their caches. Here each thread has a share of the chunks instead: it finds their
+excitation, and, once the rest of the objective has been differentiated, their part of the gradient.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.inference.background import Inner
+from motac_jax.inference.drifting import DriftProfile
+from motac_jax.inference.objective import Objective
+from motac_jax.likelihood.drifting import DriftPath
+from motac_jax.support.arrays import (
+    Array,
+    compiled,
+    compiled_for_one_core,
+    lowered,
+    recast,
+    to_host,
+)
+from motac_jax.support.cores import in_threads, n_cores
+
+
+class _Share(NamedTuple):
+    """What a thread finds: `DriftPath.row_sums`, and its chunks' `DriftPath.by_chunk`."""
+
+    rows: tuple[Array, Array]
+    chunks: tuple[Array, ...]
+
+
+class _Found(DriftPath):
+    """A path that answers from the threads' `shares`."""
+
+    shares: Sequence[_Share]
+
+    def row_sums(self, *_: Any) -> tuple[jax.Array, jax.Array]:
+        return self.shares[0].rows
+
+    def by_chunk(self, *_: Any, **__: Any) -> tuple[jax.Array, ...]:
+        parts = zip(*(share.chunks for share in self.shares), strict=True)
+        return tuple(jnp.concatenate(each)[: len(self.so_far)] for each in parts)
+
+
+def can_share(objective: Objective, path: Any) -> bool:
+    """Whether there are idle cores, the threads would hand back little, and redo little."""
+    profile = objective.profile
+    if not isinstance(profile, DriftProfile) or not objective.mesh.is_one_cpu:
+        return False
+    return n_cores() > 1 and profile.is_summed(path) and path.tiles.counts is None
+
+
+def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> Any:
+    """What `evaluate_on_device` gives."""
+    chunks = _chunks_by_thread(path)
+
+    def by_thread(program: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        def work(own: tuple[Any, ...]) -> Any:
+            return to_host(program(objective, path, x, *own))
+
+        return list(in_threads(work, list(zip(*each, strict=True)), len(chunks), first=0))
+
+    shares = by_thread(_share, chunks)
+    found, (gradient, slopes) = to_host(_from_shares(objective, path, x, inner, shares))
+    return found, np.sum([gradient, *by_thread(_gradient_of_share, chunks, slopes)], 0)
+
+
+def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> list[Any]:
+    """Those of `evaluate`, to be compiled ahead."""
+    given, chunks = (objective, path, x), _chunks_by_thread(path)
+    first = lowered(_share, *given, chunks[0])
+    shapes = eqx.filter_eval_shape(_share, *given, chunks[0])
+    share = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
+    return [
+        first,
+        lowered(_from_shares, *given, inner, [share] * len(chunks)),
+        lowered(_gradient_of_share, *given, chunks[0], share),
+    ]
+
+
+def _chunks_by_thread(path: DriftPath) -> list[np.ndarray]:
+    """As many for each, so that they run one program. The last chunk fills the last share."""
+    total = len(path.so_far)
+    each = -(-total // n_cores())
+    numbers = np.arange(each * -(-total // each), dtype=np.uint32)
+    return list(np.minimum(numbers, total - 1).reshape(-1, each))
+
+
+@compiled_for_one_core
+def _share(objective: Objective, path: DriftPath, x: Array, chunks: Array) -> _Share:
+    profile: Any = objective.profile
+    shared = objective.coordinates.decode(x)
+    rows = path.row_sums(shared.kernel)
+    terms, _ = objective.terms(path, shared, rows[0])
+    _, gain = profile.calendar(terms, shared)
+    return _Share(rows, path.by_chunk(terms, gain, profile.drift, summed=True, only=chunks))
+
+
+@compiled
+def _from_shares(
+    objective: Objective, path: DriftPath, x: Array, inner: Inner, shares: Sequence[_Share]
+) -> Any:
+    def value(x: Array, shares: Sequence[_Share]) -> Any:
+        return objective(recast(_Found, path, shares=shares), x, inner)
+
+    return jax.value_and_grad(value, (0, 1), has_aux=True)(x, shares)
+
+
+@compiled_for_one_core
+def _gradient_of_share(
+    objective: Objective, path: DriftPath, x: Array, chunks: Array, slope: _Share
+) -> jax.Array:
+    return jax.vjp(lambda x: _share(objective, path, x, chunks), x)[1](slope)[0]
