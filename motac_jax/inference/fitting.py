@@ -153,7 +153,7 @@ def _fit_sets(
 ) -> list[FitResult]:
     mesh, options = DeviceMesh.of(asked.devices), replace(asked, devices=None)
     steps = max(counts.n_steps for counts in sets)
-    size = batch_size(len(sets), model.substrate.n_cells * steps, mesh, chunk_size)
+    size = batch_size(len(sets), model.substrate.n_cells * steps, mesh, chunk_size, on_cpu=2**18)
     refuse_if_too_large(model, steps, mesh, coupled=bool(options.mu_laplacian), at_once=size)
     concerns: dict[type[Warning], dict[int, str]] = defaultdict(dict)
     probes = None

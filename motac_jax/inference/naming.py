@@ -37,26 +37,35 @@ def scalar_values(model: RoadHawkes) -> dict[str, float]:
     return {short: float(values[name]) for short, name in short_names(model).items()}
 
 
-def estimates(
-    model: RoadHawkes, coordinates: Coordinates, curvature: Curvature, alphas: Sequence[float]
-) -> dict[str, Estimate]:
-    """Every scalar's estimate by short name, given α at each of the curvature's places."""
-    places = [
-        _scalars(model)
-        | parameters_of(coordinates.start)
-        | coordinates.values(x)
-        | {"alpha": alpha}
-        for x, alpha in zip(curvature.places, alphas, strict=True)
-    ]
-    fitted, domains, found = coordinates.names, domains_of(model, reach_of(model.substrate)), {}
-    for short, name in short_names(model).items():
-        at = fitted.index(name) if name in fitted else None
-        positive = at is not None and bool(coordinates.positive[at])
-        each = curvature.estimate([values[name] for values in places], at, positive)
-        valid = domains.get(name, Domain())
-        low, high = np.clip([each.low, each.high], valid.low, valid.high).tolist()
-        found[short] = each._replace(low=low, high=high)
-    return found
+class Estimator:
+    """Names the estimates of any number of fits of one model."""
+
+    def __init__(self, model: RoadHawkes, coordinates: Coordinates) -> None:
+        self._coordinates, self._names = coordinates, short_names(model)
+        self._held = _scalars(model) | parameters_of(coordinates.start)
+        self._domains = domains_of(model, reach_of(model.substrate))
+        self._fitted = coordinates.names
+
+    @property
+    def fitted(self) -> dict[str, str]:
+        """The full name of each scalar that is not held, by short name."""
+        return {short: name for short, name in self._names.items() if name in self._fitted}
+
+    def __call__(self, curvature: Curvature, alphas: Sequence[float]) -> dict[str, Estimate]:
+        """Every scalar's estimate by short name, given α at each of the curvature's places."""
+        coordinates, found = self._coordinates, {}
+        places = [
+            self._held | coordinates.values(x) | {"alpha": alpha}
+            for x, alpha in zip(curvature.places, alphas, strict=True)
+        ]
+        for short, name in self._names.items():
+            at = self._fitted.index(name) if name in self._fitted else None
+            positive = at is not None and bool(coordinates.positive[at])
+            each = curvature.estimate([values[name] for values in places], at, positive)
+            valid = self._domains.get(name, Domain())
+            low, high = np.clip([each.low, each.high], valid.low, valid.high).tolist()
+            found[short] = each._replace(low=low, high=high)
+        return found
 
 
 def with_value(model: RoadHawkes, name: str, value: float) -> RoadHawkes:

@@ -27,7 +27,7 @@ from motac_jax.support.overlap import meanwhile
 
 T = TypeVar("T")
 
-_BATCH_ENTRIES = {True: 2**18, False: 2**26}  # cells by steps per device: on a CPU, and elsewhere
+_BATCH_ENTRIES = 2**26  # cells by steps on an accelerator
 _HOST_ENTRIES = 2**23  # cells by steps
 
 
@@ -127,10 +127,14 @@ def solve(call: Call) -> Any:
     return call.objective.mesh.run(work, call.path, (call.objective, *call.rest))
 
 
-def batch_size(total: int, entries: int, mesh: DeviceMesh, each: int | None = None) -> int:
-    """How many of `total` fits, of `entries` cells by steps, to run at once on all devices."""
+def batch_size(total: int, entries: int, mesh: DeviceMesh, each: int | None, *, on_cpu: int) -> int:
+    """How many of `total` fits, of `entries` cells by steps, to run at once on all devices.
+
+    Unless `each` is given, a CPU takes about `on_cpu` entries.
+    """
     if each is None:
-        batches = -(-total // (mesh.size * max(1, _BATCH_ENTRIES[mesh.is_cpu] // entries)))
+        room = on_cpu if mesh.is_cpu else _BATCH_ENTRIES
+        batches = -(-total // (mesh.size * max(1, room // entries)))
         each = -(-total // (mesh.size * batches))
     return min(whole_number("chunk_size", each), -(-total // mesh.size)) * mesh.size
 

@@ -137,15 +137,14 @@ class FitRecord:
     @functools.cached_property
     def fitted_scalars(self) -> dict[str, str]:
         """The full name of each scalar that was fitted, by short name."""
-        names = naming.short_names(self.model).items()
-        return {short: name for short, name in names if name in self.coordinates.names}
+        return naming.Estimator(self.model, self.coordinates).fitted
 
     @functools.cached_property
     def estimates(self) -> dict[str, Estimate]:
         """Each scalar with its standard error and interval."""
         curvature, models = self.uncertainty
         alphas = [model.alpha for model in models]
-        return naming.estimates(self.model, self.coordinates, curvature, alphas)
+        return naming.Estimator(self.model, self.coordinates)(curvature, alphas)
 
     @functools.cached_property
     @in_float64

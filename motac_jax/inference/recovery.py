@@ -1,8 +1,9 @@
 """Parameter recovery: can a fit find the values that the data were simulated from?"""
 
+import contextlib
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
 from motac_jax.hawkes.paths import look_small
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.inference import starts
-from motac_jax.inference.naming import estimates, scalar_values, short_names, with_value
+from motac_jax.inference.naming import Estimator, scalar_values, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.programs import batch_size, stacked
@@ -103,7 +104,7 @@ def recover(
         raise InputError("every name in grid needs at least one value")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     entries = model.substrate.n_cells * steps
-    size = batch_size(len(points) * replicates, entries, mesh, chunk_size or None)
+    size = batch_size(len(points) * replicates, entries, mesh, chunk_size or None, on_cpu=2**16)
     needed = size * (
         120 * entries + exact_path_bytes(model, steps, coupled=bool(fitting.mu_laplacian))
     )
@@ -113,10 +114,10 @@ def recover(
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
     rows: list[dict[str, Any]] = []
-    for i, outcome in enumerate(outcomes(study, mesh, key, replicates, size, needed)):
-        setting, replicate = divmod(i, replicates)
-        own = {"setting": setting, **points[setting], "replicate": replicate}
-        rows.extend(own | row for row in _rows(problems[setting], outcome))
+    with contextlib.closing(outcomes(study, mesh, key, replicates, size, needed)) as found:
+        for setting, (point, problem) in enumerate(zip(points, problems, strict=True)):
+            own = _rows(problem, itertools.islice(found, replicates))
+            rows.extend({"setting": setting} | point | row for row in own)
     return _tables(rows, list(grid))
 
 
@@ -175,21 +176,21 @@ def _long_run_level(model: RoadHawkes) -> np.ndarray:
     return model.mu / max(1 - bound, 1e-9)
 
 
-def _rows(problem: Problem, outcome: Outcome) -> Iterator[dict[str, Any]]:
-    """One replicate's estimate of each fitted scalar."""
-    coordinates = problem.coordinates
-    curvature = Curvature(outcome.x, coordinates.lower, coordinates.upper, outcome.gradients)
-    by_name = estimates(problem.model, coordinates, curvature, outcome.alphas)
-    settled = is_settled(outcome.error, outcome.unsettled, outcome.events)
-    status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
-    true = scalar_values(problem.model)
-    for name, full_name in short_names(problem.model).items():
-        if full_name in coordinates.names:
-            found = Estimate(*[np.nan] * 4) if outcome.exploded else by_name[name]
+def _rows(problem: Problem, found: Iterable[Outcome]) -> Iterator[dict[str, Any]]:
+    """Each replicate's estimate of each fitted scalar."""
+    box = problem.coordinates.lower, problem.coordinates.upper
+    estimator, true = Estimator(problem.model, problem.coordinates), scalar_values(problem.model)
+    for replicate, outcome in enumerate(found):
+        by_name = estimator(Curvature(outcome.x, *box, outcome.gradients), outcome.alphas)
+        settled = is_settled(outcome.error, outcome.unsettled, outcome.events)
+        status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
+        for name in estimator.fitted:
+            each = Estimate(*[np.nan] * 4) if outcome.exploded else by_name[name]
             yield {
+                "replicate": replicate,
                 "parameter": name,
                 "true": true[name],
-                **dict(zip(("estimate", "se", "low", "high"), found, strict=True)),
+                **dict(zip(("estimate", "se", "low", "high"), each, strict=True)),
                 "log_likelihood": np.nan if outcome.exploded else float(outcome.log_likelihood),
                 "status": status,
             }

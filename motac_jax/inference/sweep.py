@@ -1,6 +1,6 @@
 """The work of a recovery study: simulate, fit and measure the curvature, under vmap."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,7 +28,7 @@ from motac_jax.probability.sampling import observe
 from motac_jax.support.arrays import (
     Array,
     as_float,
-    compiled,
+    compiled_for_one_core,
     recast,
     to_host,
     with_fields,
@@ -176,7 +176,7 @@ class Study(eqx.Module):
         return with_fields(objective, profile=profile), path
 
 
-@compiled
+@compiled_for_one_core
 def run_chunk(
     study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
 ) -> tuple[Outcome, Array]:
@@ -192,14 +192,17 @@ def run_chunk(
             y, is_large = study.simulate(index, number, key)
             return study.fit(index, y), is_large
 
-        return mesh.gather(jax.vmap(one)(*own))
+        if len(own[0]) > 1:
+            return mesh.gather(jax.vmap(one)(*own))
+        # A batch of one would take longer to trace and to compile.
+        return mesh.gather(jax.tree.map(lambda x: x[None], one(*(x[0] for x in own))))
 
     return mesh.run(work, (settings, numbers), (study, key))
 
 
 def outcomes(
     study: Study, mesh: DeviceMesh, key: jax.Array, replicates: int, size: int, n_bytes: float
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Those of all `replicates` of each setting in turn, found in chunks of this size."""
     total = replicates * len(study.settings.start)
 
