@@ -1,5 +1,7 @@
 """A drifting background in a fit: its weights are solved inside the objective, as μ would be."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -239,9 +241,13 @@ class DriftingRates(Background):
 
     def shared_guess(self, branching: float | None) -> Values:
         """The calendar effects that the totals of each step show, as they scale the whole rate."""
+        return {} if branching is None else dict(self._calendar_effects)
+
+    @functools.cached_property
+    def _calendar_effects(self) -> Values:
         data, given = self._partition.data, self._model.baseline.covariates
         waves = {k: v[0, data.scored] for k, v in data.design.columns.items() if k not in given}
-        if branching is None or not waves:
+        if not waves:
             return {}
         totals = data.counts.values.sum(0)[data.scored]
         effects = calendar_effects(np.column_stack(list(waves.values())), totals)[0]

@@ -69,7 +69,8 @@ class Problem:
         self._built: tuple[PathPlan, Any] | None = None
         data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
         kind = CellRates if model.drift is None else DriftingRates
-        partition = Partition(data, DeviceMesh.of(options.devices), room, kind.grain)
+        mesh = DeviceMesh.of(options.devices)
+        partition = Partition(data, mesh, room, kind.grain, scores_tiles=model.drift is None)
         self.data, self.partition = data, partition
 
         self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU

@@ -29,10 +29,11 @@ from motac_jax.support.cores import in_threads, n_cores
 
 
 class _Share(NamedTuple):
-    """What a thread finds: `DriftPath.row_sums`, and its chunks' `DriftPath.by_chunk`."""
+    """What a thread finds: `DriftPath.row_sums`, and `by_chunk` with its sums by step added up."""
 
     rows: tuple[Array, Array]
-    chunks: tuple[Array, ...]
+    at_entries: Array
+    by_step: Array
 
 
 class _Found(DriftPath):
@@ -44,8 +45,8 @@ class _Found(DriftPath):
         return self.shares[0].rows
 
     def by_chunk(self, *_: Any, **__: Any) -> tuple[jax.Array, ...]:
-        parts = zip(*(share.chunks for share in self.shares), strict=True)
-        return tuple(jnp.concatenate(each)[: len(self.so_far)] for each in parts)
+        by_step = jnp.stack([share.by_step for share in self.shares], 1)
+        return jnp.concatenate([share.at_entries for share in self.shares]), *by_step
 
 
 def can_share(objective: Objective, path: Any) -> bool:
@@ -85,11 +86,9 @@ def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inn
 
 
 def _chunks_by_thread(path: DriftPath) -> list[np.ndarray]:
-    """As many for each, so that they run one program. The last chunk fills the last share."""
-    total = len(path.so_far)
-    each = -(-total // n_cores())
-    numbers = np.arange(each * -(-total // each), dtype=np.uint32)
-    return list(np.minimum(numbers, total - 1).reshape(-1, each))
+    """As many for each, so that they run one program. The last share may run past the end."""
+    each = -(-len(path.so_far) // n_cores())
+    return [np.arange(i, i + each, dtype=np.uint32) for i in range(0, len(path.so_far), each)]
 
 
 @compiled_for_one_core
@@ -99,7 +98,9 @@ def _share(objective: Objective, path: DriftPath, x: Array, chunks: Array) -> _S
     rows = path.row_sums(shared.kernel)
     terms, _ = objective.terms(path, shared, rows[0])
     _, gain = profile.calendar(terms, shared)
-    return _Share(rows, path.by_chunk(terms, gain, profile.drift, summed=True, only=chunks))
+    real = jnp.minimum(chunks, len(path.so_far) - 1)
+    at_entries, *by_step = path.by_chunk(terms, gain, profile.drift, summed=True, only=real)
+    return _Share(rows, at_entries, jnp.stack([1.0 * (chunks == real) @ x for x in by_step]))
 
 
 @compiled

@@ -168,21 +168,30 @@ def drift_path(
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
         kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
 
-        history = padded(take_rows(partition.y, partition.cells[device]), steps, 1)
-        history = (history * recorded.astype(bool)).reshape(chunks, width, steps)
-        is_narrow = history.dtype.kind == "i" and history.sum(2).max() < 2**15
-        so_far = history.cumsum(2, dtype=np.int16 if is_narrow else float)
-        at = events.column * np.intp(steps) + events.row
-        earlier = so_far.ravel()[at] - history.ravel()[at]
+        so_far = _so_far(partition.y, partition.cells[device].reshape(chunks, width), recorded)
+        chunk, column = np.divmod(events.column, width)
+        before = (chunk * np.intp(steps) + events.row - 1) * width + column
+        earlier = so_far.take(before) * (events.row > 0)
 
         where = earlier, *_places(events, in_chunks[device], width, chunk_room)
-        return events, distinct, kind, so_far.swapaxes(1, 2), *where
+        return events, distinct, kind, so_far, *where
 
     known = mesh.place(piece)
     return Draft(
         lambda: DriftPath(tiles, *known, *mesh.place(maps.__getitem__)),
         lambda: _fill_maps(maps, partition, drift, recorded, found, dense),
     )
+
+
+def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """`DriftPath.so_far`, for `cells` by chunk."""
+    is_narrow = y.dtype.kind == "i" and y.sum(1).max() < 2**15
+    shape = len(cells), len(recorded), cells.shape[1]
+    sums = aligned_zeros(shape, np.int16 if is_narrow else float)
+    for own, out in zip(cells, sums, strict=True):
+        history = padded(take_rows(y, own), len(recorded), 1) * (recorded > 0)
+        out[:] = history.cumsum(1, dtype=sums.dtype).T
+    return sums
 
 
 def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np.ndarray, ...]:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row, row_blocks
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import compiled
-from motac_jax.support.padding import capacity, padded, take_rows
+from motac_jax.support.padding import capacity, padded, take_padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**15, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
 _SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
@@ -45,12 +45,14 @@ class Partition:
         mesh: The devices.
         room: A number of steps to compile for, if more than there are now.
         grain: What the number of steps is padded to a multiple of.
+        scores_tiles: Whether a tile path scores the counts, and does not only spread them.
     """
 
     data: ScoredCounts
     mesh: DeviceMesh
     room: int = 0
     grain: int = 1
+    scores_tiles: bool = True
 
     @property
     def y(self) -> np.ndarray:
@@ -152,20 +154,21 @@ class Partition:
         """An exact path."""
         table = table_per_cell(self.data.scored_counts) if per_cell_kappa else None
         packed = self._packed("tiles", map(np.unique, self.tiles.sources)) if sparse else None
-        events = self._event_lists() if sparse else None
+        events = self._event_lists() if sparse and self.scores_tiles else None
 
         def piece(device: int) -> TilePath:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
-            y = padded(take_rows(self.data.scored_counts, cells), len(self.scored), -1)
+            own = cells if self.scores_tiles else cells[:0]
+            y = take_padded(self.data.scored_counts, own, len(self.scored))
             if packed is None:
                 sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
             else:
-                sources = jax.tree.map(lambda part: take_rows(part, index), packed)
+                sources = packed(index)
             return TilePath(
                 seconds=take_rows(self.tiles.seconds, index, NO_ROUTE),
                 sources=sources,
                 counts=None if sparse else self._counts(device),
-                y=y.reshape(len(index), -1, y.shape[1]),
+                y=y.reshape(len(index), len(own) // len(index), y.shape[1]),
                 events=jax.tree.map(lambda part: part[device], events),
                 seen=self._seen(cells),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
@@ -182,13 +185,13 @@ class Partition:
         n = len(self.y)
         hub = np.full(n + 1, len(hubs.cells), np.int32)
         hub[hubs.cells] = np.arange(len(hubs.cells))
-        sources = self._packed("hubs", [np.arange(n)]) if sparse else np.arange(n)[None]
-        return HubRows(hubs.seconds, jax.tree.map(lambda x: x[0], sources), hub[self.cells[device]])
+        sources = self._packed("hubs", [np.arange(n)])(np.array(0)) if sparse else np.arange(n)
+        return HubRows(hubs.seconds, sources, hub[self.cells[device]])
 
     def _seen(self, cells: np.ndarray) -> np.ndarray | None:
         if len(mask := self.data.mask) == 1:
             return None
-        return padded(take_rows(mask, cells), len(self.scored), -1)
+        return take_padded(mask, cells, len(self.scored))
 
     def _event_lists(self) -> EventList:
         """Every chunk's, `(devices, chunks, events)`."""
@@ -205,19 +208,17 @@ class Partition:
         )
         return EventList(step, slot, y)
 
-    def _packed(self, whose: str, sources: Iterable[np.ndarray]) -> SparseCounts:
-        """The counts of each group of `sources`, stacked."""
+    def _packed(self, whose: str, sources: Iterable[np.ndarray]) -> Callable[[Any], SparseCounts]:
+        """Gives the counts of the groups of `sources` at an index, stacked."""
         tiles = [SparseCounts.of(self.exciting[cells]) for cells in sources]
 
-        def stacked(name: str) -> Packs:
+        def stacked(name: str, index: np.ndarray) -> Packs:
             packs = [getattr(tile, name) for tile in tiles]
             most, kind = max(len(p.row) for p in packs), (self.cells.shape, len(self.scored))
             room = capacity((whose, name, kind), most, most * self.growth)
-            return jax.tree.map(
-                lambda *parts: np.stack([padded(x, room, -1) for x in parts]), *packs
-            )
+            return jax.tree.map(lambda *parts: take_padded(parts, index, room), *packs)
 
-        return SparseCounts(stacked("by_step"), stacked("by_source"))
+        return lambda index: SparseCounts(stacked("by_step", index), stacked("by_source", index))
 
     def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
         """The path for sparse Poisson counts."""
@@ -262,7 +263,7 @@ class Partition:
         return row[cells]
 
     def _counts(self, device: int) -> np.ndarray:
-        return padded(take_rows(self.exciting, self.read[device]), len(self.scored), -1)
+        return take_padded(self.exciting, self.read[device], len(self.scored))
 
     def _common(self, device: int) -> dict[str, Any]:
         cells = self.cells[device]

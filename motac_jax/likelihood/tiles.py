@@ -100,7 +100,8 @@ class TilePath(FastPath):
         seconds: Each tile's travel times, sources by receivers.
         sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
         counts: The rows of the counts that this device reads; `None` on the sparse path.
-        y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`.
+        y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`. Drift scores them
+            itself, so there this has no cells.
         events: On the sparse path, those above zero, `(chunks, events)`.
         seen: `(slots, steps)`, true for a scored count, if that differs between cells.
         table: Each cell's counts, when κ is per cell.

@@ -58,6 +58,18 @@ def take_rows(array: np.ndarray, index: np.ndarray, fill: Any = 0) -> np.ndarray
     return rows
 
 
+def take_padded(
+    rows: Sequence[np.ndarray] | np.ndarray, index: np.ndarray, length: int
+) -> np.ndarray:
+    """`take_rows`, each `padded` along its last axis, with no copy of them all in between."""
+    taken = aligned_zeros((index.size, *rows[0].shape[:-1], length), rows[0].dtype)
+    for into, at in zip(taken, index.ravel().tolist(), strict=True):
+        if at < len(rows):
+            row = rows[at]
+            into[..., : row.shape[-1]] = row
+    return taken.reshape(*index.shape, *taken.shape[1:])
+
+
 def aligned_zeros(shape: Sequence[int], dtype: Any = float) -> np.ndarray:
     """Zeros at an address where JAX on a CPU uses them in place; elsewhere it makes a copy."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
