@@ -74,7 +74,7 @@ def recover(
     chunk_size: int | None = None,
     **options: Any,
 ) -> Recovery:
-    """Simulate from `model` many times, and fit it again in one vmapped program.
+    """Simulate from `model` many times, and fit it again, in chunks of one compiled program.
 
     Searches start from a neutral α and β, not from the truth.
 
@@ -87,7 +87,7 @@ def recover(
             are those of `FitResult.parameters`, "mu", and the two of observation noise.
         detection_probability: The chance that an event is recorded.
         false_positive_rate: The mean number of spurious records per cell and step.
-        chunk_size: How many replicates a device runs at once; by default, what suits it.
+        chunk_size: How many replicates a device runs under `vmap`; by default, what suits it.
         **options: Keywords of `fit`. Here `devices` splits the replicates.
 
     Warns:
@@ -181,8 +181,10 @@ def _rows(problem: Problem, found: Iterable[Outcome]) -> Iterator[dict[str, Any]
     box = problem.coordinates.lower, problem.coordinates.upper
     estimator, true = Estimator(problem.model, problem.coordinates), scalar_values(problem.model)
     for replicate, outcome in enumerate(found):
-        by_name = estimator(Curvature(outcome.x, *box, outcome.gradients), outcome.alphas)
+        curvature = Curvature(outcome.x, *box, outcome.gradients)
+        by_name = estimator(curvature, outcome.alphas)
         settled = is_settled(outcome.error, outcome.unsettled, outcome.events)
+        settled &= curvature.is_finite  # or its infinite intervals would count as covering
         status = "explosive" if outcome.exploded else "converged" if settled else "not converged"
         for name in estimator.fitted:
             each = Estimate(*[np.nan] * 4) if outcome.exploded else by_name[name]

@@ -57,7 +57,8 @@ class Curvature:
         inner = np.ix_(~self.on_boundary, ~self.on_boundary)
         hessian = (gradients[1:] - gradients[0]) / self.steps[:, None]
         self.is_finite = bool(np.isfinite(hessian[inner]).all())
-        hessian = np.nan_to_num(hessian) if self.is_finite else np.zeros_like(hessian)
+        hessian = np.where(np.isfinite(hessian), hessian, np.nan)
+        hessian = hessian if self.is_finite else np.zeros_like(hessian)
         self._gradient, self._hessian = gradients[0], (hessian + hessian.T) / 2
         values, vectors = np.linalg.eigh(self._hessian[inner])
         self.covariance = np.zeros((len(x), len(x)))
@@ -68,6 +69,8 @@ class Curvature:
         """By the delta method, for a quantity given at the same points as the gradients."""
         stacked = np.array(values, dtype=np.float64)
         slopes = np.moveaxis(stacked[1:] - stacked[0], 0, -1) / self.steps
+        if not self.is_finite:
+            return np.full(slopes.shape[:-1], np.inf)
         return np.sqrt(np.maximum(((slopes @ self.covariance) * slopes).sum(-1), 0))
 
     def estimate(self, values: Sequence[Any], coordinate: int | None, positive: bool) -> Estimate:
@@ -91,7 +94,7 @@ class Curvature:
             return found._replace(low=max(found.low, 0.0))
         row, slope = self._hessian[coordinate], max(self._gradient[coordinate], 0)
         # The quantity grows as expm1 of its coordinate, which bends the curve by its slope.
-        bend = max(row[coordinate] - row @ self.covariance @ row - slope, 0)
+        bend = np.fmax(row[coordinate] - row @ self.covariance @ row - slope, 0)
         rise = slope + np.sqrt(slope**2 + bend * Z95**2)
         unit = values[1 + coordinate] / self.steps[coordinate]
         return Estimate(0.0, np.nan, 0.0, float(unit * Z95**2 / rise) if rise > 0 else np.inf)

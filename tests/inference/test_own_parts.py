@@ -103,6 +103,7 @@ def test_no_standard_error_comes_from_a_gradient_that_is_not_finite(town):
     result = mj.fit(town.model(mu=best.mu, alpha=best.alpha, kernel=Broken(best.kernel.beta)), y)
     with pytest.warns(mj.MotacWarning, match="gradient is not finite"):
         assert result.standard_errors == {"alpha": np.inf, "beta": np.inf}
+    assert np.isinf(result.mu_standard_errors).all()
 
 
 class Overdispersed(mj.Family):

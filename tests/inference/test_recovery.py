@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
+from motac_jax.inference.sweep import Outcome
 
 KEY = jax.random.key(0)
 
@@ -71,6 +72,29 @@ def test_chunks_in_threads_give_what_they_give_in_turn(town, monkeypatch):
         return mj.recover(town.truth(), steps=400, key=KEY, replicates=7, chunk_size=1).replicates
 
     assert sweep(3).equals(sweep(1))
+
+
+@pytest.mark.slow
+def test_one_at_a_time_is_the_same_as_under_vmap(town):
+    one, three = (
+        mj.recover(town.truth(), steps=400, key=KEY, replicates=3, chunk_size=size).replicates
+        for size in (1, 3)
+    )
+    assert one["estimate"].to_numpy() == pytest.approx(three["estimate"].to_numpy(), rel=1e-6)
+    assert one["se"].to_numpy() == pytest.approx(three["se"].to_numpy(), rel=1e-4)
+
+
+def test_a_replicate_with_no_curvature_does_not_count_as_covering(town, monkeypatch):
+    def outcomes(study, *_):
+        for slope in 1.0, np.nan:
+            gradients = np.array([[0, 0], [1, 0], [0, slope]])
+            yield Outcome(study.settings.start[0], gradients, np.ones(3), 0, 0, 0, 100, False)
+
+    monkeypatch.setattr("motac_jax.inference.recovery.outcomes", outcomes)
+    with pytest.warns(mj.ConvergenceWarning, match="1 replicates"):
+        found = mj.recover(town.truth(), steps=400, key=KEY, replicates=2)
+    assert found.replicates["status"].to_list() == ["converged"] * 2 + ["not converged"] * 2
+    assert found.summary["converged"].to_list() == [1, 1]
 
 
 def test_bad_sweeps_are_explained(town):
