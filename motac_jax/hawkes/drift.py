@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -174,6 +175,21 @@ def check_terms(weights: Array) -> None:
         )
 
 
+class Totals(NamedTuple):
+    """Sums over all cells: of the long-run rates, of their roots, and of each other type's map."""
+
+    area: Array
+    roots: Array
+    lent: Array
+
+    @classmethod
+    def of(cls, drift: Drift, n_cells: int, past: Sums, roots: Array, others: Array) -> "Totals":
+        """From the `past`, the sum of `√(prior_events + own)`, and each other type's events."""
+        per_step = 1 / (drift.prior_events / drift.prior_rate + past.steps[0])
+        area = (n_cells * drift.prior_events + past.area[0]) * per_step
+        return cls(area, roots * np.sqrt(per_step), n_cells * _OTHERS_PRIOR_EVENTS + others)
+
+
 class Tracker(NamedTuple):
     """What a drifting background knows of the counts so far.
 
@@ -209,24 +225,25 @@ class Tracker(NamedTuple):
         others = None if others is None else self.others + recorded * others
         return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
-    def maps(self, drift: Drift) -> tuple[list[Array], Array]:
+    def maps(self, drift: Drift, totals: Totals | None = None) -> tuple[list[Array], Array]:
         """The rates `(cells,)` that the terms share, and the area's levels `(WINDOWS, 1)`.
 
         A local level is in its map already. In NumPy, every array may have an axis of steps before
-        its cells, or before an axis of 1.
+        its cells, or before an axis of 1. A tracker of only some cells needs the `totals` of all.
         """
         xp, recent, past = namespace(self, drift), self.recent, self.long_run
         prior_steps = drift.prior_events / drift.prior_rate
         per_step = 1 / (prior_steps + past.steps[0])
         cell, near, wide = ((drift.prior_events + own) * per_step for own in past.local[:, 0])
-        root, area = xp.sqrt(cell), over_cells(cell)
+        root = xp.sqrt(cell)
+        others = None if self.others is None else _OTHERS_PRIOR_EVENTS + self.others
+        area, roots, lent = totals or jax.tree.map(over_cells, (cell, root, others))
         levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
         empty = drift.prior_rate * xp.maximum(1 - past.local[0, 0], 0)
-        maps = [cell, root * (area / over_cells(root)), near, empty]
-        if self.others is not None:
-            others = _OTHERS_PRIOR_EVENTS + self.others
-            maps += list(others * (area[None] / over_cells(others)))
+        maps = [cell, root * (area / roots), near, empty]
+        if others is not None:
+            maps += list(others * (area[None] / lent))
         of_wide = cell / wide
         for i, at in enumerate(range(_FIRST_LOCAL, len(MEMORIES))):
             (own, around, beyond), steps = recent.local[:, i], recent.steps[at]

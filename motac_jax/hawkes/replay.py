@@ -25,14 +25,20 @@ def sums_before(values: np.ndarray, kept: float) -> np.ndarray:
     return lapack.dtbtrs(band, columns, "L", diag="U", overwrite_b=True)[0].T.reshape(values.shape)
 
 
-def runs_of(y: np.ndarray, matrices: Sequence[Any]) -> Iterator[tuple[slice, np.ndarray]]:
-    """Runs of steps, each with its counts and then each matrix times them.
+def runs_of(
+    y: np.ndarray, matrices: Sequence[Any], cells: np.ndarray | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of steps, each with its counts and then each matrix times them, for all or some cells.
 
     The array is `(steps, 1 + matrices, cells)`.
     """
-    n_cells, steps = y.shape
+    each = [sparse.eye_array(len(y), format="csr"), *matrices]
+    stacked = sparse.vstack(each if cells is None else [rows[cells] for rows in each], "csr")
+    n_cells, steps = stacked.shape[0] // len(each), y.shape[1]
+    if n_cells < len(y):
+        sources = np.flatnonzero(np.bincount(stacked.indices))
+        y, stacked = y[sources], stacked[:, sources]
     run = run_length(n_cells)
-    stacked = sparse.vstack([sparse.eye_array(n_cells, format="csr"), *matrices], "csr")
     size, share = _SPREAD_ENTRIES // n_cells, np.count_nonzero(y) / max(y.size, 1)
     if share < _SPARSE_UP_TO:
         size = max(1, min(size, int(_COPIED_ENTRIES / (1 + share * stacked.nnz))))
@@ -42,7 +48,7 @@ def runs_of(y: np.ndarray, matrices: Sequence[Any]) -> Iterator[tuple[slice, np.
         spread = ((stacked @ y[:, first : first + size]).T for first in range(0, steps, size))
     for first, products in zip(range(0, steps, size), one_ahead(spread), strict=True):
         for start in range(0, len(products), run):
-            own = products[start : start + run].reshape(-1, 1 + len(matrices), n_cells)
+            own = products[start : start + run].reshape(-1, len(each), n_cells)
             yield slice(first + start, first + start + len(own)), own
 
 

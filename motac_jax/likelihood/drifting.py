@@ -4,7 +4,8 @@ Poisson counts need the maps only at the events, and summed over the cells. If a
 calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_event
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.likelihood.cumulative import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drift_terms import maps_by_run
+from motac_jax.likelihood.drift_terms import MapHistory, Run
 from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import Packs, packs_by_step
@@ -28,6 +29,7 @@ from motac_jax.support.padding import aligned_zeros, capacity, padded, take_rows
 from motac_jax.support.products import BLOCK, take
 
 _WIDTH = 8  # of a pack of events
+_GROUP = 2**13  # cells whose maps are found together, while they stay in cache
 
 
 class Excitation(NamedTuple):
@@ -217,21 +219,41 @@ def _fill_maps(
     dense: bool,
 ) -> None:
     """Write each device's `at_events`, `everywhere` and `levels`, given its `events`."""
-    data, n_cells, levels = partition.data, len(partition.y), found[0][-1]
+    data, n_cells = partition.data, len(partition.y)
     exposed = np.broadcast_to((data.design.by_cell(n_cells).exposure > 0).any(1), n_cells)
-    in_use = 1.0 * take_rows(exposed, partition.cells)
-    counted = [1.0 * (exposed & np.isin(np.arange(n_cells), own)) for own in partition.cells]
-    for run, maps, level, pattern in maps_by_run(drift, data.substrate, data.histories, recorded):
+    history = MapHistory(drift, data.substrate, data.histories, recorded)
+    for maps, packs, cells in zip(found, events, partition.cells, strict=True):
+        cells = cells[cells < n_cells]  # the padding comes last
+        ends = np.linspace(0, len(cells), 1 - (-len(cells) // _GROUP)).astype(int)
+        for slots in itertools.starmap(slice, itertools.pairwise(ends.tolist())):
+            own = cells[slots]
+            _fill_group(maps, history.runs(own), packs, slots, 1.0 * exposed[own], dense)
+
+
+def _fill_group(
+    found: tuple[np.ndarray, ...],
+    runs: Iterable[Run],
+    events: Packs,
+    slots: slice,
+    exposed: np.ndarray,
+    dense: bool,
+) -> None:
+    """The same for some of a device's `slots`."""
+    (at_events, everywhere, levels), column = found, events.column.T - slots.start
+    pack, place = np.nonzero((events.value.T > 0) & (column >= 0) & (column < len(exposed)))
+    step, column = events.row[pack].astype(np.intp), column[pack, place]
+    values = np.empty((len(at_events), len(pack)))
+    for run, maps, level, pattern in runs:
+        own, share = slice(*np.searchsorted(step, [run.start, run.stop])), pattern * exposed
+        at = (step[own] - run.start) * len(exposed) + column[own]
+        values[:, own] = [each.take(at, mode="clip") for each in maps]
+        values[:, own] *= share.take(at, mode="clip")
         levels[:, run] = level[..., 0]
-        for device, (packs, cells) in enumerate(zip(events, partition.cells, strict=True)):
-            own = slice(*np.searchsorted(packs.row, [run.start, run.stop]))
-            at = (packs.row[own] - run.start) * n_cells + cells[packs.column[:, own]]
-            (some, every, _), share = found[device], pattern * counted[device]
-            some[:, :, own] = [each.take(at, mode="clip") for each in maps]
-            some[:, :, own] *= share.take(at, mode="clip")
+        for i, each in enumerate(maps):
             if dense:
-                share = share.take(cells, 1, mode="clip") * in_use[device]
-                for i, each in enumerate(maps):
-                    np.multiply(each.take(cells, 1, mode="clip"), share, out=every[run, i])
+                np.multiply(each, share, out=everywhere[run, i, slots])
             else:
-                every[run, :, 0].T[:] = [np.vecdot(each, share) for each in maps]
+                everywhere[run, i, 0] += np.vecdot(each, share)
+    flat = place * at_events.shape[2] + pack
+    for into, each in zip(at_events, values, strict=True):
+        into.ravel()[flat] = each
