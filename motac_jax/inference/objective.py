@@ -15,6 +15,7 @@ from motac_jax.inference.parameters import Shared, parts_of
 from motac_jax.inference.priors import StabilityBarrier
 from motac_jax.inference.solver import Search, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drifting import DriftPath
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
 from motac_jax.support.arrays import Array, as_float
@@ -22,6 +23,8 @@ from motac_jax.support.products import largest
 
 if TYPE_CHECKING:
     import optax
+
+AnyPath = FastPath | DriftPath
 
 
 class Evaluation(eqx.Module):
@@ -56,7 +59,7 @@ class Objective(eqx.Module):
     shrunk_effects: tuple[str, ...] = eqx.field(static=True)
     mesh: DeviceMesh = eqx.field(static=True)
 
-    def __call__(self, path: FastPath, x: Array, inner: Inner) -> tuple[jax.Array, Evaluation]:
+    def __call__(self, path: AnyPath, x: Array, inner: Inner) -> tuple[jax.Array, Evaluation]:
         """Minus the penalised log-likelihood at `x`, at the best background, from `inner` on."""
         mesh = self.mesh
         shared = self.coordinates.decode(mesh.agreed(jnp.asarray(x)))
@@ -73,7 +76,7 @@ class Objective(eqx.Module):
         value = jnp.where(invalid, jnp.inf, penalty + self.barrier(bound) - log_likelihood)
         return value, Evaluation(inner, terms.alpha, bound, log_likelihood)
 
-    def terms(self, path: FastPath, shared: Shared, sums: Array) -> tuple[Terms, jax.Array]:
+    def terms(self, path: AnyPath, shared: Shared, sums: Array) -> tuple[Terms, jax.Array]:
         """The model as the path needs it, and its branching bound, given the kernel's row sums."""
         mesh, g = self.mesh, as_float(shared.lags.weights)
         offspring = mesh.gather(sums) * g.sum()

@@ -160,6 +160,7 @@ class Partition:
             index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
             own = cells if self.scores_tiles else cells[:0]
             y = take_padded(self.data.scored_counts, own, len(self.scored))
+            sources: np.ndarray | SparseCounts
             if packed is None:
                 sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
             else:
