@@ -50,6 +50,9 @@ class DriftParameters(eqx.Module):
         unsettled: The gain of the last Newton step.
         events: The expected background events.
         drifted: `DriftSummary.share`, as a number of events.
+        boosts: 1 to have the next evaluation, and no later one, solve for `boost`; else 0.
+        boost: The best multiple of the excitation, which is otherwise 1. The unexcited map does
+            not follow it, so such an evaluation is good only for choosing a start.
     """
 
     weights: Array
@@ -57,6 +60,8 @@ class DriftParameters(eqx.Module):
     unsettled: Array
     events: Array
     drifted: Array
+    boosts: Array
+    boost: Array
 
 
 class DriftProfile(Profile):
@@ -88,9 +93,10 @@ class DriftProfile(Profile):
     ) -> Profiled:
         mixture = self._mixture(path, terms, shared, mesh)
         prior = KappaPrior(shared.family.dispersion, shared.family.cell_log_sd)
-        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa))
+        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), boost=jnp.ones(()))
         own = self._best(*without_gradient((mixture, own, prior)), mesh)
 
+        mixture = mixture.boosted(own.boost)
         rates = mixture.rates(own.weights)
         by_step = mixture.log_likelihood(rates, _kappa(own, prior))
         penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
@@ -99,7 +105,13 @@ class DriftProfile(Profile):
         sums = warm_up, *_account(mixture, rates.everywhere, own.weights, terms.scored)
         warm_up, events, drifted = mesh.total(without_gradient(sums))
         found = DriftParameters(
-            own.weights, mesh.gather(own.log_kappa), own.unsettled, events, drifted
+            own.weights,
+            mesh.gather(own.log_kappa),
+            own.unsettled,
+            events,
+            drifted,
+            0 * own.boosts,
+            own.boost,
         )
         # The warm-up is reported in the likelihood, and cancelled in what is minimised.
         return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
@@ -144,14 +156,13 @@ class DriftProfile(Profile):
         self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
     ) -> DriftParameters:
         def with_best_weights(own: DriftParameters) -> DriftParameters:
-            weights, gain = best_weights(
-                mixture, own.weights, _kappa(own, prior), self.fitted, mesh
-            )
-            return with_fields(own, weights=weights, unsettled=gain)
+            weights, kappa = jnp.append(own.weights, own.boost), _kappa(own, prior)
+            weights, gain = best_weights(mixture, weights, own.boosts, kappa, self.fitted, mesh)
+            return with_fields(own, weights=weights[:-1], boost=weights[-1], unsettled=gain)
 
         def alternate(own: DriftParameters) -> tuple[DriftParameters, jax.Array]:
             own = with_best_weights(own)
-            rates = mixture.rates(own.weights)
+            rates = mixture.boosted(own.boost).rates(own.weights)
             log_kappa, gains = kappa_step(
                 lambda kappa: mixture.log_likelihood(rates, kappa) @ self.fitted,
                 own.log_kappa,
@@ -233,7 +244,7 @@ class DriftingRates(Background):
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
         weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
-        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(3))
+        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(5))
 
     def first_guess(self) -> DriftParameters:
         """Equal weights."""

@@ -16,10 +16,12 @@ from motac_jax.inference.selection import SMALL_BRANCHING
 from motac_jax.inference.solver import Solution
 
 _USUAL_BRANCHING = 0.2
+_MOST_CLUSTERED = 0.7  # as a branching ratio
 _RINGS = 64  # of travel times
 _MOST_EXCITING = 5  # coordinates of α, the kernel and the lags
 _NUDGE = 1e-5
 _CAUTION = 0.3  # a step that overshoots costs more than one that falls short
+_SURE = 50  # standard errors in a unit move, at which steps are so short that half of that will do
 
 
 def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -65,7 +67,8 @@ class Information:
             matrix[np.ix_(self._by_step, self._by_step)] = self._of_covariates(inner)
         if self._exciting:
             found = self._of_excitation(x)
-            found += _CAUTION * np.diag(np.diag(found) + 1)
+            own = np.diag(found).copy()
+            found += np.diag(_CAUTION * (own + 1) / (1 + np.sqrt(own) / _SURE))
             matrix[np.ix_(self._exciting, self._exciting)] = found
         return matrix
 
@@ -126,6 +129,8 @@ class Information:
         weight = (1 - WARM_UP) * events / (rates + u * (g @ g))
         mixed = np.outer(du @ (weight * u), dg @ g)
         found = (du * weight) @ du.T * (g @ g) + mixed + mixed.T + dg @ dg.T * (weight @ u**2)
+        # Events come in clusters, which tell more of α than independent counts would.
+        found[0, 0] /= np.sqrt(1 - min(u @ per_cell, _MOST_CLUSTERED))
         return found if np.isfinite(found).all() else np.zeros_like(found)
 
     @functools.cached_property

@@ -80,10 +80,13 @@ def _descend(
         start = yield from starts.best_start(problem, at, information)
         other = starts.second_start(problem, start) if optimizer is None else None
         if optimizer is not None:
-            rest = start.x, start.inner, optimizer, np.array(steps)
+            x = start.x if start.retreat is None else start.retreat
+            rest = x, start.inner, optimizer, np.array(steps)
             x, best = yield Call(train_on_device, objective, path, rest)
             start = starts.Start(x, best.inner)
     solution = yield from polish(start)
+    if start.retreat is not None and not np.isfinite(solution.value):
+        solution = _after(solution, (yield from polish(start._replace(x=start.retreat))))
     if other is not None and options.max_iterations:
         second = yield from polish(other)
         is_better = second.value < solution.value - starts.WORTH_MOVING

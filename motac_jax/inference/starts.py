@@ -21,23 +21,37 @@ from motac_jax.inference.scales import Information
 from motac_jax.inference.schedule import tolerance
 from motac_jax.inference.selection import SMALL_BRANCHING, STRENGTHS
 from motac_jax.inference.solver import Memory, Solution
+from motac_jax.support.arrays import with_fields
 
 Evaluate = Callable[[np.ndarray, Inner], Call]
 """`Problem.evaluation` on some path."""
 
 _TRIAL_BRANCHING = 0.2
-_USUAL_INFORMATION = 0.4  # on the branching ratio, for each event
+_SCOUTED_BRANCHING = 0.3  # a boost mends too high a ratio better than too low a one
+_FIRST_BRANCHING = 0.01, 0.9
+_LONGEST_STEP = 0.2
 _CLEAR_LEAD = 1.0  # nats
 _FELT = 0.01  # the neighbours' share of a kernel's weight
 WORTH_MOVING = 0.01  # nats
 
 
 class Start(NamedTuple):
-    """Where a search begins, and what an earlier search learnt of the curvature there."""
+    """Where a search begins.
+
+    Attributes:
+        x: The coordinates.
+        inner: What is solved inside.
+        memory: What an earlier search learnt of the curvature there.
+        retreat: If `x` is untried, coordinates at which the counts are known to be possible.
+    """
 
     x: np.ndarray
     inner: Inner
     memory: Memory | None = None
+    retreat: np.ndarray | None = None
+
+
+_Options = list[tuple[float, Start]]
 
 
 def candidate_kernels(problem: Problem, count: int) -> list[Kernel]:
@@ -68,44 +82,74 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
 
 
 def best_start(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[Start]:
-    """The most promising of the kernel's suggestions and the model's own values.
-
-    With drift the middle suggestion is favoured: another is tried only if it lies well downhill.
-    """
-    inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
-    calm, tried, shift = None, _TRIAL_BRANCHING, np.zeros(len(problem.coordinates.unit))
+    """The most promising of the kernel's suggestions and the model's own values."""
     is_sparing = problem.schedule.drifts and not problem.probes
-    if is_sparing:
-        suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
-    if problem.coordinates.fits("alpha"):
-        calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
-        level = calm.value
-        if is_sparing and np.isfinite(calm.gradient).all():
-            slope = calm.gradient[0] / SMALL_BRANCHING / problem.data.n_events
-            inner, tried = calm.aux.inner, np.clip(-slope / _USUAL_INFORMATION, 0.02, 0.3)
-            shift = information.correction(calm)
-    options, middle = [], None
-    for kernel in suggestions:
-        x = plain_start(problem, kernel, tried) + shift
-        if middle and not information.reaches(x, middle):
-            continue
-        trial = yield evaluate(x, inner)
-        value = trial.value
-        if calm is not None:
-            if shift.any():  # the value with no excitation, after the same shift
-                level = calm.value + shift @ (calm.gradient + trial.gradient) / 2
-            value, branching = _along_branching(level, trial, tried)
-            x = plain_start(problem, kernel, branching) + shift
-        start = Start(x + information.correction(trial), trial.aux.inner)
-        options.append((value + _CLEAR_LEAD * bool(middle), start))
-        inner = trial.aux.inner if np.isfinite(trial.value) else inner
-        middle = middle or (trial if is_sparing else None)
-    if calm is None or not _has_default_values(problem):
+    options = yield from (_scouted if is_sparing else _tried)(problem, evaluate, information)
+    is_held = not problem.coordinates.fits("alpha")
+    if is_held or not _has_default_values(problem):
         own = own_start(problem)
-        given = yield evaluate(own.x, inner)
-        if given.x[_strengths(problem)].any() or calm is None:  # never the plateau at α = 0
+        given = yield evaluate(own.x, options[-1][1].inner)
+        if given.x[_strengths(problem)].any() or is_held:  # never the plateau at α = 0
             options.append((given.value, Start(own.x, given.aux.inner)))
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
+
+
+def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
+    """Each suggestion, at the branching ratio that a parabola gives."""
+    inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
+    calm, options = None, []
+    if problem.coordinates.fits("alpha"):
+        calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
+    for kernel in suggestions:
+        trial = yield evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
+        value, branching = trial.value, _TRIAL_BRANCHING
+        if calm is not None:
+            value, branching = _along_branching(calm.value, trial, branching)
+        inner = trial.aux.inner if np.isfinite(trial.value) else inner
+        x = plain_start(problem, kernel, branching) + information.correction(trial)
+        options.append((value, Start(x, inner)))
+    return options
+
+
+def _scouted(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
+    """With drift: the middle suggestion, and another only if it lies well downhill from there.
+
+    One evaluation tells a kernel's branching ratio roughly, as the boost that it solves for.
+    """
+    inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
+    suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
+    fits, branching = problem.coordinates.fits("alpha"), _SCOUTED_BRANCHING
+    options, middle = [], None
+    for kernel in suggestions:
+        x = plain_start(problem, kernel, branching)
+        if middle and not information.reaches(x, middle):
+            continue
+        trial = yield evaluate(x, with_fields(inner, boosts=np.array(float(fits))))
+        start = Start(x, inner)
+        if np.isfinite([trial.value, *trial.gradient]).all():
+            inner, gradient = trial.aux.inner, trial.gradient.copy()
+            found = float(np.clip(branching * inner.boost, *_FIRST_BRANCHING))
+            if fits:
+                gradient[0] *= (found + SMALL_BRANCHING) / (branching + SMALL_BRANCHING)
+            trial = trial._replace(x=plain_start(problem, kernel, found), gradient=gradient)
+            start = Start(_stepped(problem, information, trial), inner, retreat=trial.x)
+            branching = branching if middle else found
+        options.append((trial.value + _CLEAR_LEAD * bool(middle), start))
+        middle = middle or trial
+    return options
+
+
+def _stepped(problem: Problem, information: Information, trial: Solution) -> np.ndarray:
+    """A short Newton step on. The likelihood is nearer a parabola in α than in its coordinate."""
+    coordinates = problem.coordinates
+    step = -np.linalg.solve(information.at(trial.x, trial.aux.inner), trial.gradient)
+    step /= max(1, np.abs(step).max(initial=0) / _LONGEST_STEP)
+    x = np.clip(trial.x + step, coordinates.lower, coordinates.upper)
+    if coordinates.fits("alpha"):
+        b = coordinates.values(trial.x)["alpha"]
+        b = np.clip(b + step[0] * (b + SMALL_BRANCHING), *_FIRST_BRANCHING)
+        x[0] = coordinates.encode({"alpha": b})[0]
+    return x
 
 
 def _has_default_values(problem: Problem) -> bool:

@@ -16,7 +16,7 @@ from motac_jax.inference.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, with_fields
 from motac_jax.support.products import mix, sum_over_columns, take
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
@@ -67,6 +67,12 @@ class Mixture(eqx.Module):
     def where_seen(self, rates: Array) -> Array:
         """Rates by step and slot, with 0 where no count is scored."""
         return rates if self.seen is None else rates * self.seen
+
+    def boosted(self, boost: Array) -> "Mixture":
+        """With so many times the excitation, and the same unexcited map."""
+        both = self.at_events, self.everywhere
+        there, rest = (maps._replace(excitation=boost * maps.excitation) for maps in both)
+        return with_fields(self, at_events=there, everywhere=rest)
 
     def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
         """`scaling(levels, gains)` there: worked out by step, if the cells are alike."""
@@ -141,43 +147,60 @@ def _pseudo_events(weights: Array) -> np.ndarray:
 
 def weight_penalty(weights: Array) -> jax.Array:
     """Minus the log prior, up to a constant."""
-    return weights.sum() - _pseudo_events(weights) @ jnp.log(weights)
+    return _penalty(weights, _pseudo_events(weights))
+
+
+def _penalty(weights: Array, credit: Array) -> jax.Array:
+    return weights.sum() - credit @ jnp.log(weights)
 
 
 def best_weights(
-    mixture: Mixture, weights: Array, kappa: Array | None, fitted: Array, mesh: DeviceMesh
+    mixture: Mixture,
+    weights: Array,
+    boosts: Array,
+    kappa: Array | None,
+    fitted: Array,
+    mesh: DeviceMesh,
 ) -> tuple[jax.Array, jax.Array]:
     """The weights that maximise the posterior of the `fitted` steps, and the last step's gain.
+
+    The last weight is the excitation's. It is 1, and stays so unless `boosts` is 1 too.
 
     The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
     binomial as an estimate that is close wherever it matters.
     """
-    table, wanted = term_table(len(weights)), take(fitted, mixture.events.row)
+    table, wanted = term_table(len(weights) - 1), take(fitted, mixture.events.row)
     y = mixture.events.value * wanted[None]
     scale = mixture.scaling_at_events(scales)
     events = y, mixture.at_events, scale, mixture.at_each_event(kappa)
+    credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
+    moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, boosts)
+    map_of = np.append(table.map_of, table.map_of.max() + 1).astype(np.int32)
 
     def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
         y, maps, scale, own_kappa = some
-        x = jnp.concatenate([maps.known, maps.unexcited[None]])[table.map_of]
-        x = (x * scale[table.scale_of]).reshape(len(weights), -1)
-        y, excited, own_kappa = jax.tree.map(jnp.ravel, (y, maps.excitation, own_kappa))
-        rate = jnp.where(y > 0, weights @ x + excited, 1)
+        x = jnp.concatenate([maps.known, maps.unexcited[None], maps.excitation[None]])[map_of]
+        scale = jnp.concatenate([scale[table.scale_of], jnp.ones_like(scale[:1])])
+        x = (x * scale).reshape(len(weights), -1)
+        y, own_kappa = jax.tree.map(jnp.ravel, (y, own_kappa))
+        rate = jnp.where(y > 0, weights @ x, 1)
         kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
         slope = y * kept / rate
         return y @ jnp.log(rate * kept), x @ slope, x * (slope / rate)[None] @ x.T
 
     def nothing(weights: jax.Array) -> jax.Array:
-        return log_zero(mixture.by_step(weights), _as_row(kappa)).sum(1) @ fitted
+        rates = mixture.boosted(weights[-1]).by_step(weights[:-1])
+        return log_zero(rates, _as_row(kappa)).sum(1) @ fitted
 
     def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The log posterior, the step to take, and the gain that it promises."""
         value, score = jax.value_and_grad(nothing)(weights)
         logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
-        step = _best_step(weights, score - 1, curvature)
-        gain = (score - 1 + _pseudo_events(weights) / weights) @ step
-        return value - weight_penalty(weights), step, gain
+        score = score * moves - 1
+        step = _best_step(weights, credit, score, curvature * jnp.outer(moves, moves))
+        gain = (score + credit / weights) @ step
+        return value - _penalty(weights, credit), step, gain
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         weights, (value, step, gain), length, done = state
@@ -198,13 +221,12 @@ def best_weights(
     return jnp.where(gain <= enough, weights + step, weights), gain
 
 
-def _best_step(weights: Array, score: Array, curvature: Array) -> jax.Array:
+def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) -> jax.Array:
     """To the top of a quadratic plus the prior's logarithms, by primal-dual interior points.
 
     Most weights end near 0, where the logarithms are far from quadratic. Following them here costs
     next to nothing, and spares most of the passes over the events.
     """
-    credit = _pseudo_events(weights)
     # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
     curvature *= 1 + 1e-13 * np.eye(len(weights))
 
