@@ -23,6 +23,7 @@ from motac_jax.support.arrays import (
     with_fields,
 )
 from motac_jax.support.errors import InputError
+from motac_jax.support.products import square_root
 
 OverCells = Callable[[Array], Array]
 """Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
@@ -244,11 +245,11 @@ class Tracker(NamedTuple):
         maps = [cell, root * (area / roots), near, empty]
         if others is not None:
             maps += list(others * (area[None] / lent))
-        of_wide = cell / wide
+        of_wide, prior_span = cell / wide, _OWN_PRIOR_EVENTS / cell
         for i, at in enumerate(range(_FIRST_LOCAL, len(MEMORIES))):
             (own, around, beyond), steps = recent.local[:, i], recent.steps[at]
-            level = (_OWN_PRIOR_EVENTS * levels[at] + own) / (_OWN_PRIOR_EVENTS + cell * steps)
-            maps += [cell * level, around * (1 / steps), of_wide * beyond * (1 / steps)]
+            rate = (_OWN_PRIOR_EVENTS * levels[at] + own) / (prior_span + steps)
+            maps += [rate, around * (1 / steps), of_wide * beyond * (1 / steps)]
         return maps, xp.concatenate([levels, xp.ones_like(levels[:1])])
 
     def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
@@ -295,8 +296,8 @@ def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> A
 
 def unexcited_events(drift: Drift, surplus: Array) -> Array:
     """The events behind `unexcited`, which is these times `rate_of_each`."""
-    root = namespace(drift, surplus).sqrt(surplus**2 + _ROUNDING_EVENTS**2)
-    return drift.prior_events + (surplus + root) / 2
+    root = np.sqrt if namespace(drift, surplus) is np else square_root
+    return drift.prior_events + (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
 
 
 def rate_of_each(

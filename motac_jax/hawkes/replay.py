@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from motac_jax.support.overlap import one_ahead
 
-_RUN_ENTRIES = 2**15  # cells by steps
+_RUN_ENTRIES = 2**16  # cells by steps
 _SPREAD_ENTRIES = 2**17  # and that are spread to their neighbours at once
 _COPIED_ENTRIES = 2**19  # of the matrices, for the events that are spread at once
 _SPARSE_UP_TO = 0.1  # the share of counts above zero

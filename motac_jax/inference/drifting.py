@@ -36,6 +36,7 @@ from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.arrays import Array, with_fields, without_gradient
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import padded
+from motac_jax.support.products import scaled_rows
 
 WARM_UP = 1 / 3
 """The share of the recorded steps in which the long-run maps are too young to be fitted to."""
@@ -137,7 +138,7 @@ class DriftProfile(Profile):
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
         each = before_gain(each, gains := past.gains(moving))
 
-        own_there = felt.unexcited_at_events * at_events(each, path.events)
+        own_there = scaled_rows(at_events(each, path.events), felt.unexcited_at_events)
         own, excitation = felt.unexcited * each, felt.everywhere
         if not path.is_dense:
             own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))

@@ -6,6 +6,7 @@ excitation, and, once the rest of the objective has been differentiated, their p
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -69,7 +70,7 @@ def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> A
 
     shares = by_thread(_share, chunks)
     found, (gradient, slopes) = to_host(_from_shares(objective, path, x, inner, shares))
-    return found, np.sum([gradient, *by_thread(_gradient_of_share, chunks, slopes)], 0)
+    return found, np.sum([gradient, *by_thread(_gradient_of_share, chunks, shares, slopes)], 0)
 
 
 def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> list[Any]:
@@ -81,7 +82,7 @@ def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inn
     return [
         first,
         lowered(_from_shares, *given, inner, [share] * len(chunks)),
-        lowered(_gradient_of_share, *given, chunks[0], share),
+        lowered(_gradient_of_share, *given, chunks[0], share, share),
     ]
 
 
@@ -93,9 +94,18 @@ def _chunks_by_thread(path: DriftPath) -> list[np.ndarray]:
 
 @compiled_for_one_core
 def _share(objective: Objective, path: DriftPath, x: Array, chunks: Array) -> _Share:
+    return _given_rows(objective, path, chunks, x, _rows(objective, path, x))
+
+
+def _rows(objective: Objective, path: DriftPath, x: Array) -> tuple[Array, Array]:
+    return path.row_sums(objective.coordinates.decode(x).kernel)
+
+
+def _given_rows(
+    objective: Objective, path: DriftPath, chunks: Array, x: Array, rows: tuple[Array, Array]
+) -> _Share:
     profile: Any = objective.profile
     shared = objective.coordinates.decode(x)
-    rows = path.row_sums(shared.kernel)
     terms, _ = objective.terms(path, shared, rows[0])
     _, gain = profile.calendar(terms, shared)
     real = jnp.minimum(chunks, len(path.so_far) - 1)
@@ -115,6 +125,7 @@ def _from_shares(
 
 @compiled_for_one_core
 def _gradient_of_share(
-    objective: Objective, path: DriftPath, x: Array, chunks: Array, slope: _Share
+    objective: Objective, path: DriftPath, x: Array, chunks: Array, share: _Share, slope: _Share
 ) -> jax.Array:
-    return jax.vjp(lambda x: _share(objective, path, x, chunks), x)[1](slope)[0]
+    own, of_rows = jax.vjp(partial(_given_rows, objective, path, chunks), x, share.rows)[1](slope)
+    return own + jax.vjp(partial(_rows, objective, path), x)[1](of_rows)[0]

@@ -17,11 +17,12 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array, with_fields
-from motac_jax.support.products import mix, sum_over_columns, take
+from motac_jax.support.products import mix, over_few, scaled_rows, sum_over_columns, take
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
 _SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
+_KEEPS_THE_CURVATURE = 1e-5  # nats per event in a step, which then moves the rates by about 0.3%
 _ROUNDING = 1e-12  # of the excitation, which is a difference of sums
 _LEAST_KEPT = 0.02  # of a weight, in one step
 
@@ -83,7 +84,8 @@ class Mixture(eqx.Module):
     def background_at_events(self, weights: Array) -> Array:
         """λ there, less the excitation."""
         each = self.scaling_at_events(partial(coefficients, weights))
-        return mix(each[:-1], self.at_events.known) + each[-1] * self.at_events.unexcited
+        known, unexcited, _ = self.at_events
+        return mix(each[:-1], known) + scaled_rows(each[-1], unexcited)
 
     def rates(self, weights: Array) -> Rates:
         """λ. At the padding of the events it is 1."""
@@ -116,7 +118,7 @@ class Mixture(eqx.Module):
             rising = log_rising_ratio(y, own) if own.ndim else log_rising_ratio(distinct, own)[kind]
             logs += jnp.where(y > 0, rising, 0) - y * jnp.log1p(rate / own)
         nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
-        return nothing + jax.ops.segment_sum(logs.sum(0), self.events.row, len(nothing))
+        return nothing + jax.ops.segment_sum(over_few(logs), self.events.row, len(nothing))
 
     def at_each_event(self, kappa: Array | None) -> Array | None:
         """κ for each event."""
@@ -154,6 +156,16 @@ def _penalty(weights: Array, credit: Array) -> jax.Array:
     return weights.sum() - credit @ jnp.log(weights)
 
 
+class _Newton(NamedTuple):
+    """The log posterior at some weights, the step to take, and the gain that it promises."""
+
+    weights: Array
+    value: Array
+    curvature: Array
+    step: Array
+    gain: Array
+
+
 def best_weights(
     mixture: Mixture,
     weights: Array,
@@ -176,8 +188,10 @@ def best_weights(
     credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
     moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, boosts)
     map_of = np.append(table.map_of, table.map_of.max() + 1).astype(np.int32)
+    flat = jnp.zeros((len(weights),) * 2, weights.dtype)
+    negligible = _KEEPS_THE_CURVATURE * mesh.total((y > 0).sum())
 
-    def event_sums(weights: jax.Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+    def event_sums(weights: jax.Array, anew: Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
         y, maps, scale, own_kappa = some
         x = jnp.concatenate([maps.known, maps.unexcited[None], maps.excitation[None]])[map_of]
         scale = jnp.concatenate([scale[table.scale_of], jnp.ones_like(scale[:1])])
@@ -186,39 +200,41 @@ def best_weights(
         rate = jnp.where(y > 0, weights @ x, 1)
         kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
         slope = y * kept / rate
-        return y @ jnp.log(rate * kept), x @ slope, x * (slope / rate)[None] @ x.T
+        curvature = lax.cond(anew, lambda: x * (slope / rate)[None] @ x.T, lambda: flat)
+        return y @ jnp.log(rate * kept), x @ slope, curvature
 
     def nothing(weights: jax.Array) -> jax.Array:
         rates = mixture.boosted(weights[-1]).by_step(weights[:-1])
         return log_zero(rates, _as_row(kappa)).sum(1) @ fitted
 
-    def newton(weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The log posterior, the step to take, and the gain that it promises."""
+    def newton(weights: jax.Array, last: _Newton) -> _Newton:
+        anew = ~(last.gain < negligible)
         value, score = jax.value_and_grad(nothing)(weights)
-        logs, slope, curvature = sum_over_columns(partial(event_sums, weights), events, y[0] > 0)
+        sums = partial(event_sums, weights, anew)
+        logs, slope, curvature = sum_over_columns(sums, events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
+        curvature = jnp.where(anew, curvature * jnp.outer(moves, moves), last.curvature)
         score = score * moves - 1
-        step = _best_step(weights, credit, score, curvature * jnp.outer(moves, moves))
+        step = _best_step(weights, credit, score, curvature)
         gain = (score + credit / weights) @ step
-        return value - _penalty(weights, credit), step, gain
+        return _Newton(weights, value - _penalty(weights, credit), curvature, step, gain)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        weights, (value, step, gain), length, done = state
-        trial = weights + length * step
-        found = newton(trial)
-        better = (done == 0) | (found[0] >= value - 1e-13 * jnp.abs(value))
-        accepted, rejected = (trial, found, 1.0), (weights, (value, step, gain), length / 4)
-        return *jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, rejected), done + 1
+    def advance(state: tuple[_Newton, Array, Array]) -> tuple[Any, ...]:
+        last, length, done = state
+        found = newton(last.weights + length * last.step, last)
+        better = (done == 0) | (found.value >= last.value - 1e-13 * jnp.abs(last.value))
+        chosen = jax.tree.map(partial(jnp.where, better), (found, 1.0), (last, length / 4))
+        return *chosen, done + 1
 
-    def going(state: tuple[Any, ...]) -> jax.Array:
-        return (state[1][2] > enough) & (state[3] < _MOST_STEPS)
+    def going(state: tuple[_Newton, Array, Array]) -> jax.Array:
+        return (state[0].gain > enough) & (state[2] < _MOST_STEPS)
 
     # The last step is too small to need checking. With the exact curvature it leaves its square.
     enough = _SETTLED_IF_EXACT if kappa is None else SETTLED
     infinite = jnp.array(jnp.inf, weights.dtype)
-    start = weights, (-infinite, jnp.zeros_like(weights), infinite), jnp.ones_like(infinite), 0
-    weights, (_, step, gain), *_ = lax.while_loop(going, advance, start)
-    return jnp.where(gain <= enough, weights + step, weights), gain
+    start = _Newton(weights, -infinite, flat, jnp.zeros_like(weights), infinite)
+    end, *_ = lax.while_loop(going, advance, (start, jnp.ones_like(infinite), 0))
+    return jnp.where(end.gain <= enough, end.weights + end.step, end.weights), end.gain
 
 
 def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) -> jax.Array:

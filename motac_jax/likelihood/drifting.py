@@ -4,8 +4,9 @@ Poisson counts need the maps only at the events, and summed over the cells. If a
 calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
 """
 
+import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,17 +20,19 @@ from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_event
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.likelihood.cumulative import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drift_terms import MapHistory, Run
+from motac_jax.likelihood.drift_terms import MapHistory
 from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
+from motac_jax.support.cores import in_threads, n_cores
 from motac_jax.support.padding import aligned_zeros, capacity, padded, take_rows
-from motac_jax.support.products import BLOCK, take
+from motac_jax.support.products import BLOCK, row_totals, take
 
 _WIDTH = 8  # of a pack of events
 _GROUP = 2**13  # cells whose maps are found together, while they stay in cache
+_MOST_THREADS = 4  # as each needs Python's lock between its NumPy calls
 
 
 class Excitation(NamedTuple):
@@ -105,7 +108,7 @@ class DriftPath(eqx.Module):
         def chunk(spread: jax.Array, own: tuple[Array, ...]) -> tuple[jax.Array, ...]:
             (so_far, entries), sums = own, running(spread.astype(gain.dtype))
             both = sums, unexcited_events(drift, so_far - sums)
-            return take(sums.ravel(), entries), *(x.sum(1) if summed else x for x in both)
+            return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
 
         return self.tiles.from_spread(chunk, terms, (self.so_far, self.entries), only)
 
@@ -224,26 +227,35 @@ def _fill_maps(
     history = MapHistory(drift, data.substrate, data.histories, recorded)
     for maps, packs, cells in zip(found, events, partition.cells, strict=True):
         cells = cells[cells < n_cells]  # the padding comes last
-        ends = np.linspace(0, len(cells), 1 - (-len(cells) // _GROUP)).astype(int)
-        for slots in itertools.starmap(slice, itertools.pairwise(ends.tolist())):
-            own = cells[slots]
-            _fill_group(maps, history.runs(own), packs, slots, 1.0 * exposed[own], dense)
+        fill = functools.partial(_fill_group, maps, history, packs, cells, exposed, dense)
+        sums = sum(in_threads(fill, _groups(len(cells)), min(n_cores(), _MOST_THREADS), first=0))
+        if not dense:
+            maps[1][..., 0] = sums
+
+
+def _groups(n_slots: int) -> list[slice]:
+    """One, or an even number, so that two threads end together."""
+    count = 1 if n_slots <= _GROUP else 2 * -(-n_slots // (2 * _GROUP))
+    ends = np.linspace(0, n_slots, 1 + count).astype(int).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends) if n_slots]
 
 
 def _fill_group(
     found: tuple[np.ndarray, ...],
-    runs: Iterable[Run],
+    history: MapHistory,
     events: Packs,
-    slots: slice,
+    cells: np.ndarray,
     exposed: np.ndarray,
     dense: bool,
-) -> None:
-    """The same for some of a device's `slots`."""
+    slots: slice,
+) -> np.ndarray:
+    """The same for some of a device's `slots`. Unless `dense`, it returns their `everywhere`."""
     (at_events, everywhere, levels), column = found, events.column.T - slots.start
+    exposed, sums = 1.0 * exposed[cells[slots]], np.zeros(everywhere.shape[:2])
     pack, place = np.nonzero((events.value.T > 0) & (column >= 0) & (column < len(exposed)))
     step, column = events.row[pack].astype(np.intp), column[pack, place]
     values = np.empty((len(at_events), len(pack)))
-    for run, maps, level, pattern in runs:
+    for run, maps, level, pattern in history.runs(cells[slots]):
         own, share = slice(*np.searchsorted(step, [run.start, run.stop])), pattern * exposed
         at = (step[own] - run.start) * len(exposed) + column[own]
         values[:, own] = [each.take(at, mode="clip") for each in maps]
@@ -253,7 +265,8 @@ def _fill_group(
             if dense:
                 np.multiply(each, share, out=everywhere[run, i, slots])
             else:
-                everywhere[run, i, 0] += np.vecdot(each, share)
+                sums[run, i] = np.vecdot(each, share)
     flat = place * at_events.shape[2] + pack
     for into, each in zip(at_events, values, strict=True):
         into.ravel()[flat] = each
+    return sums

@@ -38,6 +38,17 @@ def largest(x: jax.Array) -> jax.Array:
     return take(x, jnp.argmax(x))
 
 
+square_root = jax.custom_jvp(jnp.sqrt)
+"""XLA turns a division by a plain root, as in its gradient, into an operation that is not SIMD."""
+
+square_root.defjvps(lambda change, root, _: change / (root + root))
+
+
+def row_totals(x: jax.Array) -> jax.Array:
+    """`x.sum(-1)`, which for short rows XLA finds sooner as a product."""
+    return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
+
+
 def kept(x: jax.Array) -> jax.Array:
     """`x`, which a gradient keeps although it is inside work that is `redone`."""
     if jnp.iscomplexobj(x):  # JAX names only real numbers
@@ -64,6 +75,23 @@ combine.defvjp(
     lambda vector, features, known: (_product(vector, features, known), features),
     lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None, None),
 )
+
+
+def over_few(x: jax.Array) -> jax.Array:
+    """`x.sum(0)` for a few long rows, which XLA would not fuse with what makes them."""
+    return sum(x[1:], x[0])
+
+
+scaled_rows = jax.custom_vjp(lambda row, rows: row * rows)
+"""`row * rows`, where `row` may have 1 for its first axis, over which the gradient is summed."""
+
+
+def _scaled_rows_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, Any]:
+    row, rows = saved
+    return over_few(slope * rows)[None] if len(row) == 1 else slope * rows, slope * row
+
+
+scaled_rows.defvjp(lambda row, rows: (row * rows, (row, rows)), _scaled_rows_backward)
 
 
 def _mix(each: jax.Array, maps: jax.Array) -> jax.Array:
