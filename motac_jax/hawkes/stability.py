@@ -23,6 +23,11 @@ def host_matrix(kernel: Kernel, substrate: Substrate) -> Any:
     return times
 
 
+def host_row_sums(kernel: Kernel, substrate: Substrate) -> np.ndarray:
+    """`Σ_k W[j, k]`."""
+    return np.add.reduceat(host_weights(kernel, substrate.seconds), substrate.indptr[:-1])
+
+
 def largest_eigenvalue(matrix: Any) -> float:
     """The spectral radius of a SciPy matrix or operator with no negative entry."""
     ones = np.ones(matrix.shape[0])

@@ -14,7 +14,7 @@ from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
 from motac_jax.hawkes.paths import look_small
-from motac_jax.hawkes.stability import host_matrix
+from motac_jax.hawkes.stability import host_row_sums
 from motac_jax.inference import starts
 from motac_jax.inference.naming import Estimator, scalar_values, with_value
 from motac_jax.inference.options import Options
@@ -171,7 +171,7 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
 
 def _long_run_level(model: RoadHawkes) -> np.ndarray:
     """Roughly the rates that a simulation settles at; vast if it may not settle."""
-    widest = host_matrix(model.kernel, model.substrate).sum(1).max()
+    widest = host_row_sums(model.kernel, model.substrate).max()
     bound = model.alpha * widest * np.asarray(model.lags).sum()
     return model.mu / max(1 - bound, 1e-9)
 

@@ -13,6 +13,7 @@ import scipy
 
 from motac_jax.hawkes.kernels import Kernel, host_weights
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.stability import host_row_sums
 from motac_jax.inference.background import Inner
 from motac_jax.inference.parameters import Values, parameters_of, with_parameters
 from motac_jax.inference.problem import Problem
@@ -65,8 +66,7 @@ def own_start(problem: Problem, earlier: Values | None = None) -> Start:
     model, values = problem.model, problem.background.shared_guess(None)
     values |= {name: value for name, value in (earlier or {}).items() if name.startswith("prior.")}
     if problem.coordinates.fits("alpha"):
-        weights = host_weights(model.kernel, model.substrate.seconds)
-        rows = np.add.reduceat(weights, model.substrate.indptr[:-1])
+        rows = host_row_sums(model.kernel, model.substrate)
         typical = rows.max() if problem.objective.by_bound else rows.mean()
         given, total = parameters_of(model), np.asarray(model.lags).sum()
         values |= {name: given[name] * typical * total for name in STRENGTHS if name in given}

@@ -26,7 +26,7 @@ from motac_jax.support.arrays import (
     recast,
     to_host,
 )
-from motac_jax.support.cores import in_threads, n_cores
+from motac_jax.support.cores import in_threads, n_cores, shares_of
 
 
 class _Share(NamedTuple):
@@ -60,7 +60,7 @@ def can_share(objective: Objective, path: Any) -> bool:
 
 def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> Any:
     """What `evaluate_on_device` gives."""
-    chunks = _chunks_by_thread(path)
+    chunks = shares_of(len(path.so_far), n_cores())
 
     def by_thread(program: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
         def work(own: tuple[Any, ...]) -> Any:
@@ -75,7 +75,7 @@ def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> A
 
 def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> list[Any]:
     """Those of `evaluate`, to be compiled ahead."""
-    given, chunks = (objective, path, x), _chunks_by_thread(path)
+    given, chunks = (objective, path, x), shares_of(len(path.so_far), n_cores())
     first = lowered(_share, *given, chunks[0])
     shapes = eqx.filter_eval_shape(_share, *given, chunks[0])
     share = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
@@ -84,12 +84,6 @@ def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inn
         lowered(_from_shares, *given, inner, [share] * len(chunks)),
         lowered(_gradient_of_share, *given, chunks[0], share, share),
     ]
-
-
-def _chunks_by_thread(path: DriftPath) -> list[np.ndarray]:
-    """As many for each, so that they run one program. The last share may run past the end."""
-    each = -(-len(path.so_far) // n_cores())
-    return [np.arange(i, i + each, dtype=np.uint32) for i in range(0, len(path.so_far), each)]
 
 
 @compiled_for_one_core

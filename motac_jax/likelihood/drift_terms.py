@@ -1,91 +1,87 @@
-"""The maps of a drifting background at every step of a fit.
+"""The maps of a drifting background at every step of a fit: what all the cells share of them.
 
-They depend on the counts alone, so they are found once. That is done in NumPy, which takes less
-time than compiling the scan would, and spares an accelerator a long chain of small steps.
+They depend on the counts alone, so they are found once, by `maps_on_host` or `maps_by_chunk`.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, Sums, fading
 from motac_jax.hawkes.drift import Drift, Totals, Tracker, local_pattern
-from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
-from motac_jax.hawkes.stability import host_matrix
+from motac_jax.hawkes.replay import sums_before
 from motac_jax.likelihood.spreading import nonzero, row_blocks
-from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, namespace
+from motac_jax.support.padding import padded
+
+LOCAL_FADING = fading(WINDOWS)[-1 - N_LOCAL :]
+"""Of the windows in which each cell is followed. The last is the whole past."""
+
+
+class HeldMaps(NamedTuple):
+    """Room for one device's `at_events`, `everywhere` and `levels`, as a `DriftPath` has them."""
+
+    at_events: np.ndarray
+    everywhere: np.ndarray
+    levels: np.ndarray
 
 
 class Run(NamedTuple):
-    """Some steps, with `Tracker.maps` and the `local_pattern` before each: `(steps, cells)`."""
+    """`Tracker.maps` and the `local_pattern` before each of some steps: `(steps, cells)`."""
 
-    steps: slice
-    maps: list[np.ndarray]
-    levels: np.ndarray
-    pattern: np.ndarray
+    maps: list[Array]
+    levels: Array
+    pattern: Array
 
 
-class MapHistory:
-    """What all cells share of the history, so that it can be gone through for some at a time.
+class AreaHistory(NamedTuple):
+    """What all cells share before each step. Every array ends in `(steps, 1)`.
 
-    Args:
-        drift: The drift, in NumPy.
-        substrate: The cells.
-        histories: The counts `(cells, steps)`, and then those of any other types.
-        recorded: `(steps,)`, true for a step that drift learns from.
+    Attributes:
+        area: As in `Sums`, by window.
+        steps: The same.
+        by_phase: The area's events at the earlier steps of the same phase.
+        totals: Of the maps.
     """
 
-    def __init__(
-        self,
-        drift: Drift,
-        substrate: Substrate,
-        histories: Sequence[np.ndarray],
-        recorded: np.ndarray,
-    ) -> None:
-        self._drift, (self._y, *self._others) = drift, histories
-        self._recorded = recorded = recorded[: self._y.shape[1]] > 0
-        self._by_step, blank = self._y.sum(0, dtype=float), Tracker.blank(drift, len(self._y))
-        self._area = _by_window(self._by_step, blank.recent.area, recorded)
-        self._steps = _by_window(np.ones(len(recorded)), blank.recent.steps, recorded)
-        theirs = np.reshape([y.sum(0, dtype=float) for y in self._others], (-1, len(recorded)))
-        self._totals = Totals.of(
-            drift,
-            len(self._y),
-            Sums(None, self._area[-1:], self._steps[-1:]),
-            _roots_before(self._y, float(drift.prior_events), recorded)[:, None],
-            (np.cumsum(theirs * recorded, 1) - theirs * recorded)[..., None],
-        )
-        self._matrices = [host_matrix(kernel, substrate) for kernel in (drift.near, drift.wide)]
-        for matrix in self._matrices:
-            matrix.data = matrix.data / np.repeat(matrix.sum(1), np.diff(matrix.indptr))
+    area: Array
+    steps: Array
+    by_phase: Array
+    totals: Totals
 
-    def runs(self, cells: np.ndarray) -> Iterator[Run]:
-        """Go through it for these cells."""
-        drift, recorded, area, steps = self._drift, self._recorded, self._area, self._steps
-        blank = Tracker.blank(drift, len(cells))
-        start = np.concatenate([blank.recent.local, blank.long_run.local[:, :1]], 1)
-        local = RunningTotals(start, fading(WINDOWS)[-1 - N_LOCAL :, None])
-        theirs = None if blank.others is None else RunningTotals(blank.others, 1)
-        by_phase, area_by_phase = np.zeros((drift.period, len(cells))), np.zeros(drift.period)
-        for run, counts in runs_of(self._y, self._matrices, cells):
-            sums = np.moveaxis(local.before_each(counts[:, :, None], recorded[run]), 0, 2)
-            recent = Sums(sums[:, :-1], area[:-1, run], steps[:-1, run])
-            long_run, lent = Sums(sums[:, -1:], area[-1:, run], steps[-1:, run]), None
-            if theirs is not None:
-                added = np.stack([each[cells, run].T for each in self._others], 1)
-                lent = theirs.before_each(added, recorded[run]).swapaxes(0, 1)
+    @classmethod
+    def of(cls, drift: Drift, histories: Sequence[np.ndarray], recorded: np.ndarray) -> Self:
+        """From each type's counts `(cells, steps)`. `recorded` may run on past their end."""
+        (y, *_), blank = histories, Tracker.blank(drift, len(histories[0])).recent
+        by_step = np.array([padded(each.sum(0, dtype=float), len(recorded)) for each in histories])
+        by_step *= recorded
+        area = _by_window(by_step[0], blank.area, recorded)
+        steps = _by_window(np.ones(len(recorded)), blank.steps, recorded)
+        roots = _roots_before(y, float(drift.prior_events), recorded)[:, None]
+        others = (by_step[1:].cumsum(1) - by_step[1:])[..., None]
+        totals = Totals.of(drift, len(y), Sums(None, area[-1:], steps[-1:]), roots, others)
+        return cls(area, steps, _by_phase(by_step[0], drift.period), totals)
 
-            seen, area_seen = np.empty_like(counts[:, 1]), np.empty((len(counts), 1))
-            for i, step in enumerate(range(run.start, run.stop)):
-                phase = step % drift.period
-                seen[i], area_seen[i] = by_phase[phase], area_by_phase[phase]
-                if recorded[step]:
-                    by_phase[phase] += counts[i, 1]
-                    area_by_phase[phase] += self._by_step[step]
-            pattern = local_pattern(drift, seen, sums[1, -1], area_seen, area[-1, run])
-            totals = Totals(*(each[..., run, :] for each in self._totals))
-            yield Run(run, *Tracker(recent, long_run, lent).maps(drift, totals), pattern)
+    def run(self, drift: Drift, local: Array, seen: Array, lent: Array | None) -> Run:
+        """For some cells, from what they have had before each step.
+
+        Args:
+            drift: The drift.
+            local: As in `Sums`, `(3, LOCAL_FADING, steps, cells)`.
+            seen: The near neighbourhood's events at the same phase.
+            lent: The other types' events.
+        """
+        recent = Sums(local[:, :-1], self.area[:-1], self.steps[:-1])
+        long_run = Sums(local[:, -1:], self.area[-1:], self.steps[-1:])
+        pattern = local_pattern(drift, seen, local[1, -1], self.by_phase, self.area[-1])
+        return Run(*Tracker(recent, long_run, lent).maps(drift, self.totals), pattern)
+
+
+def first_local_sums(drift: Drift, n_cells: int) -> Array:
+    """`Sums.local` in those windows before the first step."""
+    blank = Tracker.blank(drift, n_cells)
+    return namespace(drift).concatenate([blank.recent.local, blank.long_run.local[:, :1]], 1)
 
 
 def _roots_before(y: np.ndarray, prior: float, recorded: np.ndarray) -> np.ndarray:
@@ -108,3 +104,9 @@ def _by_window(values: np.ndarray, start: np.ndarray, recorded: np.ndarray) -> n
     sums = np.array([sums_before(known, kept)[age] for kept in fading(WINDOWS)])
     sums[:-1] += start[:, None] * fading(MEMORIES)[:, None] ** age
     return sums[..., None]
+
+
+def _by_phase(values: np.ndarray, period: int) -> np.ndarray:
+    """`(steps, 1)`: the sum of the `values` that are a whole number of periods earlier."""
+    later = np.pad(values, (period, -len(values) % period))[:-period]
+    return later.reshape(-1, period).cumsum(0).reshape(-1, 1)[: len(values)]

@@ -4,9 +4,6 @@ Poisson counts need the maps only at the events, and summed over the cells. If a
 calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
 """
 
-import functools
-import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,21 +15,19 @@ from motac_jax.hawkes.averages import WINDOWS
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.drift import Drift, OverCells, term_table, unexcited_events
 from motac_jax.hawkes.kernels import Kernel
+from motac_jax.likelihood import maps_by_chunk, maps_on_host
 from motac_jax.likelihood.cumulative import summed_history
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drift_terms import MapHistory
+from motac_jax.likelihood.drift_terms import HeldMaps
 from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
-from motac_jax.support.cores import in_threads, n_cores
 from motac_jax.support.padding import aligned_zeros, capacity, padded, take_rows
 from motac_jax.support.products import BLOCK, row_totals, take
 
 _WIDTH = 8  # of a pack of events
-_GROUP = 2**13  # cells whose maps are found together, while they stay in cache
-_MOST_THREADS = 4  # as each needs Python's lock between its NumPy calls
 
 
 class Excitation(NamedTuple):
@@ -105,12 +100,12 @@ class DriftPath(eqx.Module):
         """
         running = summed_history(terms.lags, gain)
 
-        def chunk(spread: jax.Array, own: tuple[Array, ...]) -> tuple[jax.Array, ...]:
+        def chunk(own: tuple[Array, ...], spread: jax.Array) -> tuple[jax.Array, ...]:
             (so_far, entries), sums = own, running(spread.astype(gain.dtype))
             both = sums, unexcited_events(drift, so_far - sums)
             return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
 
-        return self.tiles.from_spread(chunk, terms, (self.so_far, self.entries), only)
+        return self.tiles.from_spread(chunk, [terms], (self.so_far, self.entries), only)
 
     def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
         """`gain` is by step, and 0 at a step that drift does not learn from."""
@@ -167,7 +162,7 @@ def drift_path(
     distinct = partition.data.table.values
     n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
     shapes = (n_maps, _WIDTH, room), (steps, n_maps, partition.cells.shape[1] if dense else 1)
-    maps = [(*map(aligned_zeros, shapes), levels) for _ in found]
+    maps = [HeldMaps(aligned_zeros(shapes[0]), aligned_zeros(shapes[1]), levels) for _ in found]
 
     def piece(device: int) -> tuple[Any, ...]:
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
@@ -182,10 +177,17 @@ def drift_path(
         return events, distinct, kind, so_far, *where
 
     known = mesh.place(piece)
-    return Draft(
-        lambda: DriftPath(tiles, *known, *mesh.place(maps.__getitem__)),
-        lambda: _fill_maps(maps, partition, drift, recorded, found, dense),
-    )
+
+    def placed() -> DriftPath:
+        return DriftPath(tiles, *known + mesh.place(maps.__getitem__))
+
+    def fill() -> None:
+        if not dense and maps_by_chunk.suits(partition):
+            maps_by_chunk.fill(maps[0], partition, drift, recorded > 0, placed())
+        else:
+            maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
+
+    return Draft(placed, fill)
 
 
 def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:
@@ -211,62 +213,3 @@ def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np
     place = np.stack([place, place + room])
     entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
     return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
-
-
-def _fill_maps(
-    found: Sequence[tuple[np.ndarray, ...]],
-    partition: Partition,
-    drift: Drift,
-    recorded: np.ndarray,
-    events: Sequence[Packs],
-    dense: bool,
-) -> None:
-    """Write each device's `at_events`, `everywhere` and `levels`, given its `events`."""
-    data, n_cells = partition.data, len(partition.y)
-    exposed = np.broadcast_to((data.design.by_cell(n_cells).exposure > 0).any(1), n_cells)
-    history = MapHistory(drift, data.substrate, data.histories, recorded)
-    for maps, packs, cells in zip(found, events, partition.cells, strict=True):
-        cells = cells[cells < n_cells]  # the padding comes last
-        fill = functools.partial(_fill_group, maps, history, packs, cells, exposed, dense)
-        sums = sum(in_threads(fill, _groups(len(cells)), min(n_cores(), _MOST_THREADS), first=0))
-        if not dense:
-            maps[1][..., 0] = sums
-
-
-def _groups(n_slots: int) -> list[slice]:
-    """One, or an even number, so that two threads end together."""
-    count = 1 if n_slots <= _GROUP else 2 * -(-n_slots // (2 * _GROUP))
-    ends = np.linspace(0, n_slots, 1 + count).astype(int).tolist()
-    return [slice(*pair) for pair in itertools.pairwise(ends) if n_slots]
-
-
-def _fill_group(
-    found: tuple[np.ndarray, ...],
-    history: MapHistory,
-    events: Packs,
-    cells: np.ndarray,
-    exposed: np.ndarray,
-    dense: bool,
-    slots: slice,
-) -> np.ndarray:
-    """The same for some of a device's `slots`. Unless `dense`, it returns their `everywhere`."""
-    (at_events, everywhere, levels), column = found, events.column.T - slots.start
-    exposed, sums = 1.0 * exposed[cells[slots]], np.zeros(everywhere.shape[:2])
-    pack, place = np.nonzero((events.value.T > 0) & (column >= 0) & (column < len(exposed)))
-    step, column = events.row[pack].astype(np.intp), column[pack, place]
-    values = np.empty((len(at_events), len(pack)))
-    for run, maps, level, pattern in history.runs(cells[slots]):
-        own, share = slice(*np.searchsorted(step, [run.start, run.stop])), pattern * exposed
-        at = (step[own] - run.start) * len(exposed) + column[own]
-        values[:, own] = [each.take(at, mode="clip") for each in maps]
-        values[:, own] *= share.take(at, mode="clip")
-        levels[:, run] = level[..., 0]
-        for i, each in enumerate(maps):
-            if dense:
-                np.multiply(each, share, out=everywhere[run, i, slots])
-            else:
-                sums[run, i] = np.vecdot(each, share)
-    flat = place * at_events.shape[2] + pack
-    for into, each in zip(at_events, values, strict=True):
-        into.ravel()[flat] = each
-    return sums

@@ -88,6 +88,12 @@ class Partition:
         return take_rows(by_cell, self.cells.ravel())
 
     @functools.cached_property
+    def exposed(self) -> np.ndarray:
+        """For each cell, 1 if it ever has any exposure, and else 0."""
+        exposure = self.data.design.by_cell(len(self.y)).exposure
+        return np.ones(len(self.y)) * (exposure > 0).any(1)
+
+    @functools.cached_property
     def tiles(self) -> Tiles:
         """The substrate's tiles."""
         return tiles_of(self.data.substrate, self.mesh.size)

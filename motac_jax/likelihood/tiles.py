@@ -5,7 +5,7 @@ of size cells by steps is held in floating point, and fitted lags cost little mo
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -138,19 +138,20 @@ class TilePath(FastPath):
         return super().exposure(seen, step_factor)
 
     def from_spread(
-        self, work: Callable[[jax.Array, Any], T], terms: Terms, by_chunk: Any, only: Array | None
+        self, work: Callable[..., T], terms: Sequence[Terms], by_chunk: Any, only: Array | None
     ) -> T:
-        """`work` on each chunk's `α W y` and its entry of `by_chunk`, stacked. It is `redone`.
+        """`work` on a chunk's entry of `by_chunk` and its `α W y` for each of `terms`, stacked.
 
-        With `only` some chunks nothing is kept, so that their gradient needs no pass before it.
+        It is `redone`. With `only` some chunks nothing is kept, so that their gradient needs no
+        pass before it.
         """
-        common, chunks = self._split(terms)
+        commons, (chunks, *_) = zip(*map(self._split, terms), strict=True)
 
         def one(i: jax.Array) -> T:
             chunk, own = jax.tree.map(
                 lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), (chunks, by_chunk)
             )
-            return work(kept(chunk.spread(common)), own)
+            return work(own, *(kept(chunk.spread(common)) for common in commons))
 
         if only is None:
             return lax.map(redone(one), np.arange(len(self.y), dtype=np.uint32))

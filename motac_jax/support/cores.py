@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from motac_jax.support.arrays import in_float64
 
@@ -16,6 +17,12 @@ T = TypeVar("T")
 def n_cores() -> int:
     """How many of the host's this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def shares_of(count: int, most: int) -> list[np.ndarray]:
+    """Up to `most` runs of `range(count)`, of one length. The last may run past the end."""
+    each = -(-count // most)
+    return [np.arange(i, i + each, dtype=np.uint32) for i in range(0, count, each)]
 
 
 def in_threads(

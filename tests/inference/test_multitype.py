@@ -132,7 +132,7 @@ def test_the_stability_modes_judge_the_types_together(crimes):
     ],
 )
 def test_every_path_gives_the_scans_likelihood(monkeypatch, crimes, parts, options, float64):
-    monkeypatch.setattr("motac_jax.likelihood.drifting._GROUP", 7)
+    monkeypatch.setattr("motac_jax.likelihood.maps_on_host._GROUP", 7)
     model = crimes.truth(**parts)
     result = mj.fit(model, crimes.y, **options)
     assert result.converged
