@@ -5,7 +5,8 @@ fit, split over devices, and hundreds in step with each other.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -85,20 +86,17 @@ def _while_compiling(chore: Chore) -> None:
     """Tracing holds Python's lock, so the work waits until that is over."""
     call = chore.coming()
     (x, inner, _), on_host = call.rest, _suits_the_host(call)
+    programs: Iterable[Any]
     if _is_shared(call):
         programs = threads.lowered_programs(call.objective, call.path, x, inner)
     else:
         programs = [lowered(solve, _evaluation(call, x, inner) if on_host else call)]
-
-    @in_float64
-    def work() -> None:
+    with ExitStack() as compiling:
+        for program in programs:
+            compiling.enter_context(meanwhile(in_float64(program.compile)))
         chore.work()
         if on_host:
             compile_step(len(x))
-
-    with meanwhile(work):
-        for program in programs:
-            program.compile()
 
 
 def _suits_the_host(call: Call) -> bool:

@@ -5,7 +5,7 @@ the chunk between their caches. Here each thread has a share of the chunks inste
 excitation, and, once the rest of the objective has been differentiated, their part of the gradient.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -73,17 +73,16 @@ def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> A
     return found, np.sum([gradient, *by_thread(_gradient_of_share, chunks, shares, slopes)], 0)
 
 
-def lowered_programs(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> list[Any]:
-    """Those of `evaluate`, to be compiled ahead."""
+def lowered_programs(
+    objective: Objective, path: DriftPath, x: Array, inner: Inner
+) -> Iterator[Any]:
+    """Those of `evaluate`, each of which can compile while the next is traced."""
     given, chunks = (objective, path, x), shares_of(len(path.so_far), n_cores())
-    first = lowered(_share, *given, chunks[0])
+    yield lowered(_share, *given, chunks[0])
     shapes = eqx.filter_eval_shape(_share, *given, chunks[0])
     share = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
-    return [
-        first,
-        lowered(_from_shares, *given, inner, [share] * len(chunks)),
-        lowered(_gradient_of_share, *given, chunks[0], share, share),
-    ]
+    yield lowered(_from_shares, *given, inner, [share] * len(chunks))
+    yield lowered(_gradient_of_share, *given, chunks[0], share, share)
 
 
 @compiled_for_one_core

@@ -182,10 +182,11 @@ def drift_path(
         return DriftPath(tiles, *known + mesh.place(maps.__getitem__))
 
     def fill() -> None:
-        if not dense and maps_by_chunk.suits(partition):
-            maps_by_chunk.fill(maps[0], partition, drift, recorded > 0, placed())
-        else:
-            maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
+        if dense or not maps_by_chunk.suits(partition):
+            return maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
+        path = placed()
+        own = maps_by_chunk.Chunks(tiles, path.so_far, path.entries), _event_at(path)
+        return maps_by_chunk.fill(maps[0], partition, drift, recorded > 0, *own)
 
     return Draft(placed, fill)
 
@@ -213,3 +214,10 @@ def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np
     place = np.stack([place, place + room])
     entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
     return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
+
+
+def _event_at(path: DriftPath) -> np.ndarray:
+    """The reverse of `place`: which event each chunk has at each of its `entries`, or -1."""
+    real, events = np.flatnonzero(path.events.value), np.full(path.entries.shape, -1, np.int32)
+    events.ravel()[np.asarray(path.place)[0].ravel()[real]] = real
+    return events[:, : events.shape[1] // 2]

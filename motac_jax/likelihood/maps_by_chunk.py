@@ -3,7 +3,7 @@
 It runs in half of NumPy's time, which only a large grid is worth compiling for.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from motac_jax.hawkes.stability import host_row_sums
 from motac_jax.likelihood.drift_terms import LOCAL_FADING, AreaHistory, HeldMaps, first_local_sums
 from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import (
     Array,
     compiled_for_one_core,
@@ -27,9 +28,6 @@ from motac_jax.support.arrays import (
 from motac_jax.support.cores import in_threads, n_cores, shares_of
 from motac_jax.support.padding import take_rows
 from motac_jax.support.products import row_totals, take, written_out
-
-if TYPE_CHECKING:
-    from motac_jax.likelihood.drifting import DriftPath
 
 _LEAST_ENTRIES = 2**23  # cells by steps
 _MOST_CHUNKS = 80  # in one call, whose results then reuse the memory of the last
@@ -66,18 +64,33 @@ class _Fading(NamedTuple):
         ]
 
 
-class _Given(NamedTuple):
-    """What the program reads besides the path.
+class Chunks(NamedTuple):
+    """These fields of a `DriftPath`."""
 
-    `exposed` is `(chunks, 1, cells in a chunk)`, and so is each of the `row_sums` of the kernels.
-    """
+    tiles: TilePath
+    so_far: Array
+    entries: Array
+
+
+class _Given(NamedTuple):
+    """The program's other data. `exposed` and each kernel's `row_sums` are `(chunks, 1, cells)`."""
 
     drift: Drift
     area: AreaHistory
     fading: _Fading
     recorded: Array
     exposed: Array
-    row_sums: tuple[Array, ...]
+    row_sums: list[np.ndarray]
+
+    @classmethod
+    def of(cls, partition: Partition, drift: Drift, recorded: np.ndarray, n_chunks: int) -> Self:
+        def by_chunk(by_cell: np.ndarray, padding: float) -> np.ndarray:
+            return take_rows(by_cell, partition.cells, padding).reshape(n_chunks, 1, -1)
+
+        data, exposed = partition.data, by_chunk(partition.exposed, 0)
+        rows = [by_chunk(host_row_sums(own, data.substrate), 1) for own in (drift.near, drift.wide)]
+        area = AreaHistory.of(drift, data.histories, recorded)
+        return cls(drift, area, _Fading.of(recorded), 1.0 * recorded, exposed, rows)
 
 
 def suits(partition: Partition) -> bool:
@@ -88,43 +101,35 @@ def suits(partition: Partition) -> bool:
 
 @in_float64
 def fill(
-    found: HeldMaps, partition: Partition, drift: Drift, recorded: np.ndarray, path: "DriftPath"
+    found: HeldMaps,
+    partition: Partition,
+    drift: Drift,
+    recorded: np.ndarray,
+    chunks: Chunks,
+    event_at: np.ndarray,
 ) -> None:
-    """Write the maps for `path`, given the steps that drift learns from."""
-    data, (n_chunks, room) = partition.data, path.entries.shape
+    """Write the maps. `event_at` is the event at each of the first half of `entries`, or -1."""
+    n_chunks = len(event_at)
+    given = _Given.of(partition, drift, recorded, n_chunks)
 
-    def by_chunk(by_cell: np.ndarray, fill: float) -> np.ndarray:
-        return take_rows(by_cell, partition.cells, fill).reshape(n_chunks, 1, -1)
-
-    rows = tuple(
-        by_chunk(host_row_sums(own, data.substrate), 1) for own in (drift.near, drift.wide)
-    )
-    area, exposed = AreaHistory.of(drift, data.histories, recorded), by_chunk(partition.exposed, 0)
-    given = _Given(drift, area, _Fading.of(recorded), 1.0 * recorded, exposed, rows)
-    real, event_at = np.flatnonzero(path.events.value), np.full((n_chunks, room), -1, np.int32)
-    event_at.ravel()[np.asarray(path.place)[0].ravel()[real]] = real
-
-    def work(chunks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at_entries, sums, levels = to_host(_maps(path, given, np.minimum(chunks, n_chunks - 1)))
-        events = event_at[chunks[chunks < n_chunks], : room // 2]
-        entries, events = np.flatnonzero(events >= 0), events[events >= 0].astype(np.intp)
+    def work(share: np.ndarray) -> np.ndarray:
+        at_entries, sums, levels = to_host(_maps(chunks, given, np.minimum(share, n_chunks - 1)))
+        events = event_at[share[share < n_chunks]]
+        there, real = np.flatnonzero(events >= 0), events[events >= 0].astype(np.intp)
         for into, values in zip(found.at_events, at_entries, strict=True):
-            into.ravel()[events] = values.take(entries)
-        return np.stack([each[: np.sum(chunks < n_chunks)].sum(0) for each in sums], 1), levels[0]
+            into.ravel()[real] = values.take(there)
+        found.levels[:] = levels[0, ..., 0]
+        return np.stack([each[: len(events)].sum(0) for each in sums], 1)
 
     shares = shares_of(n_chunks, n_cores() * -(-n_chunks // (n_cores() * _MOST_CHUNKS)))
-    lowered(_maps, path, given, shares[0]).compile()
-    for sums, levels in in_threads(work, shares, n_cores(), first=0):
-        found.everywhere[..., 0] += sums
-        found.levels[:] = levels
+    lowered(_maps, chunks, given, shares[0]).compile()
+    found.everywhere[..., 0] = sum(in_threads(work, shares, n_cores(), first=0))
 
 
 @compiled_for_one_core
-def _maps(
-    path: "DriftPath", given: _Given, chunks: Array
-) -> tuple[list[Array], list[Array], Array]:
-    """For each of these chunks: each map at its events, each map's sum by step, and the levels."""
-    drift, recorded, width = given.drift, given.recorded, path.so_far.shape[2]
+def _maps(chunks: Chunks, given: _Given, only: Array) -> tuple[list[Array], list[Array], Array]:
+    """For `only` some chunks: each map at their events, each map's sum by step, and the levels."""
+    drift, recorded, width = given.drift, given.recorded, chunks.so_far.shape[2]
     start = first_local_sums(drift, width).swapaxes(0, 1).reshape(len(LOCAL_FADING), -1)
 
     def chunk(own: tuple[Any, ...], *spread: jax.Array) -> tuple[list[Array], list[Array], Array]:
@@ -139,19 +144,13 @@ def _maps(
         maps, levels, pattern = given.area.run(drift, local, seen, None)
         share = written_out(pattern * exposed)
         maps, events = [written_out(each * share) for each in maps], entries[: len(entries) // 2]
-        return (
-            [take(each.ravel(), events) for each in maps],
-            list(map(row_totals, maps)),
-            levels[..., 0],
-        )
+        return [take(each.ravel(), events) for each in maps], list(map(row_totals, maps)), levels
 
-    factors = recorded[None], jnp.ones((len(path.live), 1))
-    terms = [
-        Terms.of(path, jnp.ones(()), own, None, factors, recorded)
-        for own in (drift.near, drift.wide)
-    ]
-    by_chunk = path.so_far, path.entries, given.exposed, given.row_sums
-    return with_fields(path.tiles, dtype="float64").from_spread(chunk, terms, by_chunk, chunks)
+    tiles = with_fields(chunks.tiles, dtype="float64")
+    factors, kernels = (recorded[None], jnp.ones((len(tiles.live), 1))), (drift.near, drift.wide)
+    terms = [Terms.of(tiles, jnp.ones(()), own, None, factors, recorded) for own in kernels]
+    by_chunk = chunks.so_far, chunks.entries, given.exposed, given.row_sums
+    return tiles.from_spread(chunk, terms, by_chunk, only)
 
 
 def _before_each(start: Array, kept: Array | None, added: jax.Array) -> jax.Array:

@@ -85,7 +85,7 @@ def by_scan(model, coordinates, x):
 def assert_equals_scan(model, path_name):
     problem = Problem(model, COUNTS, Options(burn_in=2, path=path_name))
     plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
-    x, cells, _ = starts.own_start(problem)
+    x, cells, *_ = starts.own_start(problem)
     (value, point), (by_x, by_mu) = fast(problem.objective, plan.build(problem.workload), x, cells)
     expected, (expected_x, expected_mu) = by_scan(problem.model, problem.coordinates, x)
     assert plan.name == path_name
