@@ -23,7 +23,7 @@ from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import compiled
 from motac_jax.support.padding import capacity, padded, take_padded, take_rows
 
-_CHUNK_ENTRIES = {True: 2**15, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
+_CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
 _SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
 
 
@@ -103,7 +103,10 @@ class Partition:
         """`(devices, chunks, tiles in a chunk)`."""
         n_tiles, size = self.tiles.cells.shape
         each = -(-n_tiles // self.mesh.size)
-        chunks = -(-each // max(1, _CHUNK_ENTRIES[self.mesh.is_cpu] // (size * len(self.scored))))
+        entries = _CHUNK_ENTRIES[self.mesh.is_cpu]
+        if self.mesh.is_cpu and not self.scores_tiles:
+            entries //= 2  # drift has more arrays to keep in cache
+        chunks = -(-each // max(1, entries // (size * len(self.scored))))
         shape = (self.mesh.size, chunks, -(-each // chunks))
         return np.minimum(np.arange(np.prod(shape)), n_tiles).reshape(shape)
 
