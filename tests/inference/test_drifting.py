@@ -191,6 +191,7 @@ def test_an_event_with_no_exposure_and_no_parent_is_impossible(town, lags):
             mj.fit(with_fields(model, baseline=mj.Baseline(exposure=exposure)), y)
 
 
+@pytest.mark.slow
 def test_vast_steady_counts_are_fitted(town):
     result = fit(town, np.random.default_rng(0).poisson(1e9, (town.n_cells, STEPS)))
     assert result.converged

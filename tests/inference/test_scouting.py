@@ -14,7 +14,7 @@ from motac_jax.support.arrays import with_fields
 from tests import reference
 
 
-@pytest.mark.parametrize("kappa", [None, 2.0])
+@pytest.mark.parametrize("kappa", [None, pytest.param(2.0, marks=pytest.mark.slow)])
 def test_a_boost_is_the_most_probable_multiple_of_the_excitation(town, float64, kappa):
     family = mj.NegativeBinomial(kappa) if kappa else mj.Poisson()
     y, model = town.draw(0, steps=300, kappa=kappa), town.truth(drift=mj.Drift(), family=family)
