@@ -104,7 +104,7 @@ def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> St
         trial = yield evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
         value, branching = trial.value, _TRIAL_BRANCHING
         if calm is not None:
-            value, branching = _along_branching(calm.value, trial, branching)
+            value, branching = _along_branching(calm.value, trial)
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
         x = plain_start(problem, kernel, branching) + information.correction(trial)
         options.append((value, Start(x, inner)))
@@ -174,8 +174,9 @@ def _strengths(problem: Problem) -> slice:
     return slice(1 + problem.data.n_others)
 
 
-def _along_branching(calm: float, trial: Solution, b: float) -> tuple[float, float]:
-    """The least value, and where, of a parabola through branching ratios 0 and the trial's `b`."""
+def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
+    """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
+    b = _TRIAL_BRANCHING
     slope = trial.gradient[0] / (b + SMALL_BRANCHING)
     bend = (calm - trial.value + slope * b) / b**2 if np.isfinite([calm, trial.value]).all() else 0
     if not bend > 0:

@@ -24,7 +24,7 @@ from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
-from motac_jax.support.padding import aligned_zeros, capacity, padded, take_rows
+from motac_jax.support.padding import aligned_zeros, capacity, padded, take_padded, take_rows
 from motac_jax.support.products import BLOCK, row_totals, take
 
 _WIDTH = 8  # of a pack of events
@@ -197,7 +197,7 @@ def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarra
     shape = len(cells), len(recorded), cells.shape[1]
     sums = aligned_zeros(shape, np.int16 if is_narrow else float)
     for own, out in zip(cells, sums, strict=True):
-        history = padded(take_rows(y, own), len(recorded), 1) * (recorded > 0)
+        history = take_padded(y, own, len(recorded)) * (recorded > 0)
         out[:] = history.cumsum(1, dtype=sums.dtype).T
     return sums
 
