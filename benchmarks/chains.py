@@ -100,10 +100,10 @@ def _fit(size: int, program: str, path: str, **parts: Any) -> int:
     return steps_of(program, lambda: mj.fit(*_city(size, **parts), path=path))
 
 
-def _sweep(size: int) -> int:
+def _sweep(size: int, program: str) -> int:
     model, key = _city(size)[0], jax.random.key(0)
     return steps_of(
-        "inference.sweep.run_chunk",
+        f"inference.sweep.{program}",
         lambda: mj.recover(model, steps=_STEPS, key=key, replicates=2),
     )
 
@@ -133,7 +133,8 @@ PROGRAMS: dict[str, Callable[[int], int]] = {
     "the solver on the sparse path": lambda size: _fit(size, _SOLVER, "sparse"),
     "the solver on the tile path": lambda size: _fit(size, _SOLVER, "tiles"),
     "the solver with drift": lambda size: _fit(size, _SOLVER, "auto", drift=mj.Drift()),
-    "a sweep": _sweep,
+    "a sweep's simulations": lambda size: _sweep(size, "simulate_chunk"),
+    "a sweep's fits": lambda size: _sweep(size, "fit_chunk"),
     "an ETAS iteration, with 10 events for each cell": _etas,
     "the Omori likelihood, with an event for each cell": _omori,
 }

@@ -11,6 +11,7 @@ from benchmarks.harness import Row, in_fresh_process, timed
 from motac_jax.support.arrays import in_float64
 
 _FITS, _STEPS = 256, 365
+_ROUNDS = 3
 _CHUNK = 4  # by default a CPU takes fits of this size one at a time
 
 
@@ -32,7 +33,9 @@ def _sweeps(chunk_size: int | None) -> tuple[float, float, np.ndarray]:
 @in_float64
 def run() -> list[Row]:
     """Our time also covers the simulations and standard errors, which the loop is spared."""
-    (first, warm, ours), (vmapped, _, _) = (in_fresh_process(_sweeps, n)[0] for n in (None, _CHUNK))
+    rounds = [[in_fresh_process(_sweeps, n)[0] for n in (None, _CHUNK)] for _ in range(_ROUNDS)]
+    (first, warm), (vmapped, _) = np.median([[each[:2] for each in own] for own in rounds], 0)
+    ours = rounds[0][0][2]
     city, key = _city(), jax.random.key(0)
     model = city.model(true=True)
     data = [

@@ -23,7 +23,7 @@ from motac_jax.inference.programs import batch_size, stacked
 from motac_jax.inference.scales import scale_at
 from motac_jax.inference.schedule import is_settled
 from motac_jax.inference.surroundings import decays
-from motac_jax.inference.sweep import Outcome, Setting, Study, outcomes
+from motac_jax.inference.sweep import Outcome, Setting, Study, Sweep
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_bytes
@@ -74,7 +74,7 @@ def recover(
     chunk_size: int | None = None,
     **options: Any,
 ) -> Recovery:
-    """Simulate from `model` many times, and fit it again, in chunks of one compiled program.
+    """Simulate from `model` many times, and fit it again, in chunks that compile only once.
 
     Searches start from a neutral α and β, not from the truth.
 
@@ -113,8 +113,10 @@ def recover(
 
     problems = [_problem(model, point, steps, fitting) for point in points]
     study = _study(problems, [noise | point for point in points])
+    levels = [(process_of(each.model), _long_run_level(each.model)) for each in problems]
+    sweep = Sweep(study, mesh, key, replicates, size, only_small=look_small(levels))
     rows: list[dict[str, Any]] = []
-    with contextlib.closing(outcomes(study, mesh, key, replicates, size, needed)) as found:
+    with contextlib.closing(sweep.outcomes(needed)) as found:
         for setting, (point, problem) in enumerate(zip(points, problems, strict=True)):
             own = _rows(problem, itertools.islice(found, replicates))
             rows.extend({"setting": setting} | point | row for row in own)
@@ -150,8 +152,6 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
     first = problems[0]
     busiest = max(problem.data.counts.values.max() for problem in problems)
     optimizer, optimizer_steps = first.schedule.first_stage
-    pairs = zip(settings, problems, strict=True)
-    levels = [(setting.truth, _long_run_level(problem.model)) for setting, problem in pairs]
     return Study(
         settings=stacked(settings),
         tiles=first.partition.tiles,
@@ -165,7 +165,6 @@ def _study(problems: list[Problem], values: list[dict[str, float]]) -> Study:
         optimizer_steps=np.array(optimizer_steps),
         largest_count=2 ** int(np.log2(200 * max(int(busiest), 10))),
         noisy=any((named[_NOISE[0]], named[_NOISE[1]]) != (1, 0) for named in values),
-        only_small=look_small(levels),
     )
 
 

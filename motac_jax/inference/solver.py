@@ -247,7 +247,11 @@ def minimize(
         return descent.judged(state, done, z, found), done + 1
 
     going = lambda carry: descent.is_unfinished(*carry)  # noqa: E731
-    return descent.solution(*lax.while_loop(going, iterate, (descent.begin(x0, aux), 0)))
+    start = jax.tree.map(jnp.asarray, (descent.begin(x0, aux), 0))
+    # `vmap` traces the loop again whenever it finds that more of the state depends on its axis.
+    # This choice, which XLA removes, makes all of it do so from the start.
+    start = _select(jnp.isnan(x0).any(), start, start)
+    return descent.solution(*lax.while_loop(going, iterate, start))
 
 
 def minimize_from_host(

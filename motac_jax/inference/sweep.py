@@ -1,7 +1,10 @@
 """The work of a recovery study: simulate, fit and measure the curvature, under vmap."""
 
-from collections.abc import Generator
-from typing import Any, NamedTuple
+import operator
+import threading
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,13 +32,17 @@ from motac_jax.support.arrays import (
     Array,
     as_float,
     compiled_for_one_core,
+    lowered,
     recast,
     to_host,
     with_fields,
 )
 from motac_jax.support.progress import advance
 
+T = TypeVar("T")
+
 _TASK = "Simulating and fitting"
+_MOST_BYTES_AHEAD = 2**27  # of counts that wait for their fits
 
 
 class Setting(eqx.Module):
@@ -79,7 +86,6 @@ class Study(eqx.Module):
         optimizer_steps: How many steps it takes.
         largest_count: Counts from this size up are taken as an explosion.
         noisy: Whether any setting has observation noise.
-        only_small: Whether the samplers of large counts, which are slow to compile, are left out.
     """
 
     settings: Setting
@@ -94,17 +100,18 @@ class Study(eqx.Module):
     optimizer_steps: Array
     largest_count: int = eqx.field(static=True)
     noisy: bool = eqx.field(static=True)
-    only_small: bool = eqx.field(static=True)
 
     def setting(self, index: Array) -> Setting:
         """One of the stacked settings."""
         return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, self.settings)
 
-    def simulate(self, index: Array, number: Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def simulate(
+        self, key: jax.Array, only_small: bool, index: Array, number: Array
+    ) -> tuple[jax.Array, jax.Array]:
         """What `RoadHawkes.simulate_observed` would record, and whether that had a large count."""
         setting, key = self.setting(index), jax.random.fold_in(key, number)
         truth, steps = [(setting.truth, self.design)], self.path.y.shape[2]
-        [y], is_large = one_path(truth, self.tiles, steps, key, self.only_small)
+        [y], is_large = one_path(truth, self.tiles, steps, key, only_small)
         noise = setting.detection_probability, setting.false_positive_rate
         return observe(key, y, *noise) if self.noisy else y, is_large
 
@@ -176,46 +183,99 @@ class Study(eqx.Module):
         return with_fields(objective, profile=profile), path
 
 
+def _for_each(work: Callable[..., T], *stacked: Array) -> T:
+    if len(stacked[0]) > 1:
+        return jax.vmap(work)(*stacked)
+    # A batch of one would take longer to trace and to compile.
+    return jax.tree.map(lambda x: x[None], work(*(x[0] for x in stacked)))
+
+
 @compiled_for_one_core
-def run_chunk(
-    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: jax.Array
-) -> tuple[Outcome, Array]:
+def simulate_chunk(
+    study: Study, mesh: DeviceMesh, settings: Array, numbers: Array, key: Array, only_small: bool
+) -> tuple[jax.Array, jax.Array]:
     """Replicate `numbers[i]`, of setting `settings[i]`, for every `i`, split over the mesh.
 
-    It also tells which of them had a large count.
+    Each device also learns which of them all had a large count.
     """
 
-    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> tuple[Outcome, Array]:
-        study, key = whole
+    def work(own: tuple[Array, ...], whole: tuple[Study, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        y, is_large = _for_each(partial(whole[0].simulate, whole[1], only_small), *own)
+        return y, mesh.gather(is_large)
 
-        def one(index: Array, number: Array) -> tuple[Outcome, Array]:
-            y, is_large = study.simulate(index, number, key)
-            return study.fit(index, y), is_large
-
-        if len(own[0]) > 1:
-            return mesh.gather(jax.vmap(one)(*own))
-        # A batch of one would take longer to trace and to compile.
-        return mesh.gather(jax.tree.map(lambda x: x[None], one(*(x[0] for x in own))))
-
-    return mesh.run(work, (settings, numbers), (study, key))
+    return mesh.run(work, (settings, numbers), (study, key), joined=True)
 
 
-def outcomes(
-    study: Study, mesh: DeviceMesh, key: jax.Array, replicates: int, size: int, n_bytes: float
-) -> Generator[Outcome, None, None]:
-    """Those of all `replicates` of each setting in turn, found in chunks of this size."""
-    total = replicates * len(study.settings.start)
+@compiled_for_one_core
+def fit_chunk(study: Study, mesh: DeviceMesh, settings: Array, y: Array) -> Outcome:
+    """The fit of `y[i]`, for setting `settings[i]`, for every `i`, split over the mesh."""
+    return mesh.run(lambda own, it: mesh.gather(_for_each(it.fit, *own)), (settings, y), study)
 
-    def run(first: int) -> list[Outcome]:
-        nonlocal study
-        numbers, used = np.minimum(first + np.arange(size), total - 1), study
-        found, had_large = to_host(run_chunk(used, mesh, numbers // replicates, numbers, key))
-        if used.only_small and had_large.any():
-            study = with_fields(used, only_small=False)
-            return run(first)
-        return list(map(Outcome, *found))[: total - first]
 
-    advance(_TASK, 0, total)
-    for done, found in enumerate(mesh.map(run, range(0, total, size), n_bytes), 1):
-        advance(_TASK, min(done * size, total), total)
-        yield from found
+class Sweep:
+    """All `replicates` of each setting in turn, in chunks of `size`.
+
+    With `only_small`, the samplers of large counts are not compiled until a count needs them.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        mesh: DeviceMesh,
+        key: jax.Array,
+        replicates: int,
+        size: int,
+        *,
+        only_small: bool,
+    ) -> None:
+        self._study, self._mesh, self._key, self._only_small = study, mesh, key, only_small
+        self._total = replicates * len(study.settings.start)
+        numbers = np.arange(-(-self._total // size) * size).reshape(-1, size)
+        self._numbers = np.minimum(numbers, self._total - 1)
+        self._settings = self._numbers // replicates
+        self._ready: dict[int, jax.Array] = {}
+
+    def outcomes(self, n_bytes: float) -> Generator[Outcome, None, None]:
+        """That of each replicate. A chunk takes about `n_bytes`."""
+        advance(_TASK, done := 0, self._total)
+        if self._mesh.is_one_cpu:
+            self._simulate_while_the_fit_compiles(n_bytes)
+        for found in self._mesh.map(self._fitted, range(len(self._numbers)), n_bytes):
+            own = list(map(Outcome, *found))[: self._total - done]
+            advance(_TASK, done := done + len(own), self._total)
+            yield from own
+
+    def _to_simulate(self, chunk: int) -> tuple[Study, DeviceMesh, Array, Array, Array]:
+        return self._study, self._mesh, self._settings[chunk], self._numbers[chunk], self._key
+
+    def _simulated(self, chunk: int) -> jax.Array:
+        only_small = self._only_small  # which another thread may change
+        y, is_large = simulate_chunk(*self._to_simulate(chunk), only_small)
+        if only_small and np.asarray(is_large.addressable_data(0)).any():
+            self._only_small = False
+            return self._simulated(chunk)
+        return y
+
+    def _fitted(self, chunk: int) -> Outcome:
+        y = self._ready.pop(chunk) if chunk in self._ready else self._simulated(chunk)
+        return to_host(fit_chunk(self._study, self._mesh, self._settings[chunk], y))
+
+    def _simulate_while_the_fit_compiles(self, n_bytes: float) -> None:
+        study, settings, is_over = self._study, self._settings[0], threading.Event()
+        y = np.zeros((len(settings), len(study.exposure), study.path.y.shape[2]), np.int32)
+
+        def compile_fit() -> None:
+            try:
+                lowered(fit_chunk, study, self._mesh, settings, y).compile()
+            finally:
+                is_over.set()
+
+        def simulate() -> None:
+            for chunk in range(min(len(self._numbers), _MOST_BYTES_AHEAD // y.nbytes)):
+                if is_over.is_set():
+                    return
+                self._ready[chunk] = self._simulated(chunk).block_until_ready()
+
+        # Two threads that trace at once take longer than one after the other.
+        lowered(simulate_chunk, *self._to_simulate(0), self._only_small)
+        list(self._mesh.map(operator.call, [compile_fit, simulate], n_bytes, first=0))

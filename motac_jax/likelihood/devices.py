@@ -70,10 +70,12 @@ class DeviceMesh:
         """Bytes on all the devices together."""
         return device_memory(self.devices)
 
-    def map(self, work: Callable[[S], T], items: Sequence[S], n_bytes: float) -> Iterator[T]:
-        """`map` for compiled work of about `n_bytes`."""
+    def map(
+        self, work: Callable[[S], T], items: Sequence[S], n_bytes: float, *, first: int = 1
+    ) -> Iterator[T]:
+        """`map` for compiled work of about `n_bytes`. The `first` items go alone."""
         room = int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes)
-        return in_threads(work, items, min(n_cores(), room) if self.is_one_cpu else 1)
+        return in_threads(work, items, min(n_cores(), room) if self.is_one_cpu else 1, first=first)
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

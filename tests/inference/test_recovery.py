@@ -26,7 +26,8 @@ def test_a_sweep_compiles_once_and_equals_single_fits(town, compilations):
     grid = {"alpha": [0.1, 0.15, 9.0], "beta": [0.01, 0.03]}
     with pytest.warns(mj.ConvergenceWarning, match="20 replicates exploded"):
         found = mj.recover(town.truth(), steps=400, key=KEY, replicates=10, grid=grid, chunk_size=8)
-    assert sum("run_chunk" in name for name in compilations) == 1
+    for program in "simulate_chunk", "fit_chunk":
+        assert sum(program in name for name in compilations) == 1
     assert found.replicates.height == 6 * 10 * 2
     assert set(found.replicates.filter(alpha=9.0)["status"]) == {"explosive"}
     assert_equals_single_fit(found, town.truth(kernel=mj.ExponentialKernel(0.03)), 33, 10)
@@ -53,7 +54,9 @@ def test_a_sweep_with_the_other_parts(town, per_cell):
 
 
 @pytest.mark.slow
-def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(town, monkeypatch):
+def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(
+    town, monkeypatch, compilations
+):
     def sweep():
         return mj.recover(
             town.truth(mu=40 * town.mu), steps=400, key=KEY, replicates=2, chunk_size=1
@@ -61,7 +64,9 @@ def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(town, monkey
 
     foreseen = sweep()
     monkeypatch.setattr("motac_jax.inference.recovery.look_small", lambda levels: True)
+    compilations.clear()
     assert sweep().replicates.equals(foreseen.replicates)
+    assert not any("fit_chunk" in name for name in compilations)
     assert foreseen.summary["median_relative_bias"].abs().max() < 0.2
 
 
@@ -85,12 +90,13 @@ def test_one_at_a_time_is_the_same_as_under_vmap(town):
 
 
 def test_a_replicate_with_no_curvature_does_not_count_as_covering(town, monkeypatch):
-    def outcomes(study, *_):
+    def outcomes(sweep, _):
         for slope in 1.0, np.nan:
             gradients = np.array([[0, 0], [1, 0], [0, slope]])
-            yield Outcome(study.settings.start[0], gradients, np.ones(3), 0, 0, 0, 100, False)
+            x = sweep._study.settings.start[0]
+            yield Outcome(x, gradients, np.ones(3), 0, 0, 0, 100, False)
 
-    monkeypatch.setattr("motac_jax.inference.recovery.outcomes", outcomes)
+    monkeypatch.setattr("motac_jax.inference.sweep.Sweep.outcomes", outcomes)
     with pytest.warns(mj.ConvergenceWarning, match="1 replicates"):
         found = mj.recover(town.truth(), steps=400, key=KEY, replicates=2)
     assert found.replicates["status"].to_list() == ["converged"] * 2 + ["not converged"] * 2
