@@ -1,6 +1,8 @@
 """`motac-jax demo`."""
 
+import importlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +13,7 @@ from motac_jax.cli.head_start import head_start
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
+from motac_jax.support.progress import advance
 
 _FILES = (
     "events.csv",
@@ -25,7 +28,9 @@ _LABEL = "SYNTHETIC.txt"
 _SOURCE = "the synthetic city"
 _HOLDOUT = 182
 _HORIZON = 7
+_N_SHARED = 9  # α, β, the decay and six weekdays
 _STRAIGHT = "hawkes-straight-line"
+_NEEDED = "motac_jax.storage.model_file", "motac_jax.evaluation.backtesting", "scipy.optimize"
 
 
 def demo(
@@ -44,16 +49,26 @@ def demo(
     (out / _LABEL).write_text(
         "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
     )
-    with head_start(_forecast_when_told) as forecaster, reporting(as_json) as output:
+    # A second process builds the city and draws, while this one imports and fits.
+    build = partial(_city, events, roads, seed)
+    with (
+        head_start(lambda _: build(), _forecast_when_told, _report_when_told) as fork,
+        reporting(as_json) as output,
+    ):
+        advance("Building the synthetic city")
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
+        from motac_jax.inference.solver import compile_step
 
         shorten_compilation()
-        truth = mj.write_synthetic_city(events, roads, seed=seed)
+        for needed_next in _NEEDED:
+            importlib.import_module(needed_next)
+        compile_step(_N_SHARED)
+        truth, counts, values = fork.result() or build()
+        output.values |= values
         output.say("A synthetic city, split by a river with two bridges.")
-        _, counts = load_counts([events], Reading(), Gridding(roads=roads), Output(output.values))
         output.say(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
@@ -61,31 +76,38 @@ def demo(
         # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
         tiles_of(counts.substrate.straight_line())
         fitted = mj.HawkesForecaster().fit(counts)
-        forecaster.send(order := (fitted, counts, seed, table, picture, page))
-        mj.save_model(fitted, saved)
-        _compare(truth, fitted, output)
+        fork.send(to_forecast := (fitted, counts, seed, table, picture, page))
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
         result = mj.backtest(counts, models, holdout=_HOLDOUT, key=jax.random.key(seed))
-        finding = _what_roads_gain(result, output)
-        ahead = forecaster.result() or _forecast_when_told(lambda: order)
-        mj.write_report(
-            result,
-            report,
-            source=_SOURCE,
-            findings=[finding],
-            forecast=ahead,
-            road_credit=None,
-        )
+        finding, gain = _what_roads_gain(result)
+        result.fitted["hawkes"].describe()  # the standard errors need what was compiled here
+        ahead = fork.result() or _forecast_when_told(lambda: to_forecast)
+        fork.send(to_report := (result, report, finding, ahead))
+
+        mj.save_model(fitted, saved)
+        _compare(truth, fitted, output)
+        output.values["road_gain_per_event"] = gain
         if as_json:  # it asks for every model's standard errors
             output.values["models"] = result.to_dict()["models"]
+        if not fork.result():
+            _report_when_told(lambda: to_report)
         output.values["files"] = list(map(str, targets))
         output.say(result.verdict.headline, *result.verdict.details)
         output.say(finding)
         output.say(
             f"Wrote {', '.join(_FILES)} in {out}.", f"Open {page} and {report} in a browser."
         )
+
+
+def _city(
+    events: Path, roads: Path, seed: int
+) -> "tuple[mj.RoadHawkes, mj.Counts, dict[str, Any]]":
+    """Write its files. Gives its true model, and the counts and JSON values read from them."""
+    truth, read = mj.write_synthetic_city(events, roads, seed=seed), Output()
+    _, counts = load_counts([events], Reading(), Gridding(roads=roads), read)
+    return truth, counts, read.values
 
 
 def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
@@ -106,6 +128,14 @@ def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
     return ahead
 
 
+def _report_when_told(told: Callable[[], Any]) -> Path:
+    from motac_jax.report.page import write_report
+
+    result, path, finding, ahead = told()
+    write_report(result, path, source=_SOURCE, findings=[finding], forecast=ahead, road_credit=None)
+    return path
+
+
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:
     from motac_jax.inference.naming import scalar_values
     from motac_jax.synthetic.truth import weekday_effects
@@ -123,12 +153,12 @@ def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Outp
     output.say(*fitted.result.findings)
 
 
-def _what_roads_gain(result: "mj.BacktestResult", output: Output) -> str:
+def _what_roads_gain(result: "mj.BacktestResult") -> tuple[str, dict[str, float]]:
     rows = result.comparisons.filter(model="hawkes", reference=_STRAIGHT, score="gain_per_event")
     gain, low, high = rows.select("improvement", "low", "high").row(0)
-    output.values["road_gain_per_event"] = {"value": gain, "low": low, "high": high}
-    return (
+    finding = (
         f"Travel time by road gains {gain:.3f} nats per event over straight-line distance "
         f"(95% interval {low:.3f} to {high:.3f}). A straight line takes the river's facing banks "
         "for neighbours, and knows nothing of fast avenues or one-way streets."
     )
+    return finding, {"value": gain, "low": low, "high": high}

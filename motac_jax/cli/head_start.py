@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
@@ -20,8 +20,8 @@ class Fork(NamedTuple):
 
     Attributes:
         send: Hands it something that was not known at the start.
-        result: Waits for it. That gives `None` if there could be no fork, or if the work failed or
-            warned. Do it here then, and any trouble shows as usual.
+        result: Waits for its next piece. That gives `None` if there could be no fork, or if that
+            piece or an earlier one failed or warned. Do it here then, and any trouble shows.
     """
 
     send: Callable[[Any], None] = lambda _: None
@@ -35,8 +35,8 @@ def _can_fork() -> bool:
 
 
 @contextmanager
-def head_start(work: Work) -> Iterator[Fork]:
-    """Begin `work` in a fork, which ends with the block at the latest."""
+def head_start(*work: Work) -> Iterator[Fork]:
+    """Begin the pieces of `work`, one after another, in a fork that ends with the block."""
     if not _can_fork():
         yield Fork()
         return
@@ -63,12 +63,15 @@ def head_start(work: Work) -> Iterator[Fork]:
                 child.join()
 
 
-def _serve(work: Work, parents: Connection, own: Connection) -> None:
+def _serve(work: Sequence[Work], parents: Connection, own: Connection) -> None:
     parents.close()  # so that the pipe ends if the command dies
     os.environ["JAX_PLATFORMS"] = "cpu"  # any accelerator is the command's
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command answers Ctrl-C, and ends this
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # which removes any temporary files
     with warnings.catch_warnings(record=True) as raised, suppress(Exception):
         warnings.simplefilter("always", UserWarning)
-        found = work(own.recv)
-        own.send(None if raised else found)
+        for piece in work:
+            found = piece(own.recv)
+            if raised:
+                return
+            own.send(found)

@@ -35,6 +35,18 @@ for work in echo, lambda _: 1 / 0, lambda _: warnings.warn("odd") or 1, lambda _
 
 
 @linux_only
+def test_pieces_give_their_results_in_turn_until_one_is_troubled():
+    code = """
+for middle in lambda told: told() + 1, lambda _: 1 / 0, lambda _: warnings.warn("odd") or 2:
+    with head_start(lambda _: 1, middle, lambda _: 3) as fork:
+        print(fork.result())
+        fork.send(1)
+        print(fork.result(), fork.result())
+"""
+    assert printed(code) == ["1", "2", "3", *["1", "None", "None"] * 2]
+
+
+@linux_only
 def test_unwanted_work_is_ended_and_leaves_nothing_behind(tmp_path):
     code = """
 def work(_):
