@@ -161,7 +161,7 @@ class RoadHawkes(eqx.Module):
         This runs in SciPy; inside `jit` or `grad`, use `branching_bound`.
         """
         model = checked(self)
-        gain = float(model.alpha * np.sum(model.lags.weights))
+        gain = float(model.alpha) * float(np.asarray(model.lags).sum())
         return gain * largest_eigenvalue(host_matrix(model.kernel, model.substrate))
 
     def simulate(self, steps: int, *, key: jax.Array) -> jax.Array:

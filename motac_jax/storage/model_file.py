@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,6 +46,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
 """By version and class: the keys that it added, with the values that older files stand for."""
 
 _EMPTY_TERM_SINCE = 5
+_SAMPLE = 4096
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
 
@@ -120,8 +122,15 @@ def save_model(
     ):
         archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
         for number, array in enumerate(encoder.arrays):
+            archive.compression = zipfile.ZIP_DEFLATED if _shrinks(array) else zipfile.ZIP_STORED
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _shrinks(array: np.ndarray) -> bool:
+    """Whether a sample does by a fifth. Travel times do not, and would take most of the time."""
+    sample = array.flat[array.size // 2 : array.size // 2 + _SAMPLE].tobytes()
+    return len(zlib.compress(sample, 1)) < 0.8 * len(sample)
 
 
 def load_model(
