@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ if jax.__version_info__[:2] == (0, 10):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # tracing makes many objects that last
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -87,6 +87,10 @@ def test_fit_forecast_and_update(run, events):
         table["mean"], mj.forecast_mean(saved.model, everything, 7).ravel(), 1e-5
     )
 
+
+@pytest.mark.slow
+def test_a_saved_model_is_simulated(run, events):
+    run("fit $0 --end 2024-06-30 --out m.motac", events)
     drawn = run(
         "simulate m.motac --steps 50 --detection-probability 0.5 --out s.csv --latent l.csv --json"
     )
@@ -238,7 +242,7 @@ def test_the_demo_does_not_overwrite_a_users_files(run, events):
 
 
 @pytest.mark.slow
-def test_the_demo(tmp_path, monkeypatch, optimised):
+def test_the_demo(run, tmp_path, monkeypatch, optimised):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     command = [sys.executable, "-m", "motac_jax", "demo", "--json"]
     ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -249,6 +253,15 @@ def test_the_demo(tmp_path, monkeypatch, optimised):
     assert found["road_gain_per_event"]["low"] > 0
     assert all((tmp_path / name).stat().st_size for name in found["files"])
     assert any((tmp_path / "motac-jax").iterdir())
+
+    alone = run("demo --out alone --json")  # this process has JAX, so it does not fork
+    assert list(alone) == list(found)
+    for key in "parameters", "standard_errors", "road_gain_per_event":
+        assert alone[key] == pytest.approx(found[key], rel=1e-4)
+    assert Path("alone/events.csv").read_bytes() == Path("motac-demo/events.csv").read_bytes()
+    for name in "report.html", "forecast.html":
+        size = Path("motac-demo", name).stat().st_size
+        assert Path("alone", name).stat().st_size == pytest.approx(size, rel=0.01)
 
 
 @pytest.mark.slow

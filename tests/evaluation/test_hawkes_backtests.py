@@ -58,6 +58,7 @@ def test_the_true_models_pit_is_uniform(week_ahead):
     assert stats.chisquare(average).pvalue < 1e-6
 
 
+@pytest.mark.slow
 def test_the_true_models_intervals_cover_at_every_step_ahead(week_ahead):
     table = week_ahead.scores_by("horizon")
     truth = table.filter(model="truth")

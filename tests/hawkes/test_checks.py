@@ -119,6 +119,7 @@ def test_a_saved_kernel_serves_other_roads_only_within_its_table(town, tmp_path)
         loaded.with_travel_times(3 * seconds)
 
 
+@pytest.mark.slow
 def test_a_large_stable_rate_is_not_explosive(town):
     model = town.truth(mu=1e8, alpha=0)
     y = np.asarray(model.simulate(400, key=KEY))

@@ -31,7 +31,7 @@ def on_host(monkeypatch):
     return lambda: monkeypatch.setattr(rare_paths, "suits", lambda *_: True)
 
 
-@pytest.mark.parametrize("types", [False, True])
+@pytest.mark.parametrize("types", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("parts", [{}, {"drift": DRIFT, "family": SCATTERED}])
 def test_they_equal_the_scans(town, crimes, types, parts, on_host, monkeypatch):
     model = (crimes if types else town).truth(baseline=BASELINE, **parts)
@@ -46,6 +46,7 @@ def test_they_equal_the_scans(town, crimes, types, parts, on_host, monkeypatch):
         np.testing.assert_allclose(found, wanted, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_large_rate_is_left_to_the_scan(town, on_host):
     exposure = np.where(np.arange(STEPS + 3) == STEPS + 1, 500.0, 1)[None]
     model, y = town.truth(baseline=mj.Baseline(exposure=exposure)), town.y[:, :STEPS]

@@ -86,6 +86,7 @@ def test_draws_are_the_same_whether_or_not_small_counts_are_tried_first(town, al
         np.testing.assert_array_equal(eager, traced)
 
 
+@pytest.mark.slow
 def test_a_forecast_can_be_compiled_and_differentiated(town):
     def total(model):
         return (

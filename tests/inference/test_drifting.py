@@ -48,6 +48,7 @@ def test_contagion_on_a_steady_background_is_recovered_and_not_called_drift(town
     np.testing.assert_allclose(result.model.mu, town.mu, atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wandering_level_is_not_called_contagion(town, seed):
     rng = np.random.default_rng(seed)
@@ -62,6 +63,7 @@ def test_a_wandering_level_is_not_called_contagion(town, seed):
     assert "it is not contagion" in " ".join(result.findings)
 
 
+@pytest.mark.slow
 def test_cells_that_were_chosen_by_their_events_do_not_flatten_the_map():
     rng, steps = np.random.default_rng(0), 192
     rates = rng.gamma(0.3, 0.03, 4000)

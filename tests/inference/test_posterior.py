@@ -10,6 +10,7 @@ import motac_jax as mj
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_models_is_the_mixture_of_their_distributions(town):
     rates, kappas, counts = np.array([0.5, 6.0]), np.array([0.7, 30.0]), np.arange(400)
     models = [

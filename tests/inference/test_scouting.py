@@ -14,7 +14,8 @@ from motac_jax.support.arrays import with_fields
 from tests import reference
 
 
-@pytest.mark.parametrize("kappa", [None, pytest.param(2.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa", [None, 2.0])
 def test_a_boost_is_the_most_probable_multiple_of_the_excitation(town, float64, kappa):
     family = mj.NegativeBinomial(kappa) if kappa else mj.Poisson()
     y, model = town.draw(0, steps=300, kappa=kappa), town.truth(drift=mj.Drift(), family=family)
@@ -52,6 +53,7 @@ class Ramp(mj.Part):
         return [{"slope": 0.999 / reach.far}]
 
 
+@pytest.mark.slow
 def test_a_first_step_to_a_negative_kernel_is_taken_back(town):
     y, model = town.draw(0, steps=300), town.model(kernel=Ramp(np.array(1e-3)), drift=mj.Drift())
     with pytest.warns(mj.ConvergenceWarning):

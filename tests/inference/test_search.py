@@ -41,6 +41,7 @@ def test_the_first_guess_is_within_a_factor_of_the_measured_curvature(weekly, fl
     assert (np.abs(np.log(ratios)) < np.log(3)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [False, True])
 def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
     counts = mj.Counts(town.y, town.substrate)

@@ -53,9 +53,8 @@ def starts(kind, rng):
     }[kind]
 
 
-@pytest.mark.parametrize(
-    "kind", [Cauchy, *(pytest.param(k, marks=pytest.mark.slow) for k in (Rate, Gaussian, Power))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [Cauchy, Rate, Gaussian, Power])
 def test_every_start_ends_at_scipys_optimum(town, kind, float64):
     y = town.draw(0, kernel=lambda d: (1 + (d / 60) ** 2) ** -1.5, factor=30.0, alpha=0.25)
     results = [

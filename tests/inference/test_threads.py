@@ -33,7 +33,8 @@ def set_up(model, path="sparse"):
     return problem.objective, problem.build(PathPlan(path)), x, problem.background.first_guess()
 
 
-@pytest.mark.parametrize("n_lags", [14, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n_lags", [14, 30])
 def test_the_value_and_gradient_are_those_of_one_program(float64, n_lags):
     objective, path, *rest = set_up(drifting(lags=mj.GeometricLags(n_lags=n_lags)))
     assert len(path.so_far) == 7
@@ -45,6 +46,7 @@ def test_the_value_and_gradient_are_those_of_one_program(float64, n_lags):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_fit_compiles_each_part_once_and_gives_the_same_errors(monkeypatch, compilations):
     whole = mj.fit(drifting(), COUNTS, path="sparse")
     errors = whole.standard_errors

@@ -106,7 +106,12 @@ def test_the_exponential_kernel_at_any_decay(path, beta):
 
 @pytest.mark.parametrize(
     ("parts", "path"),
-    [("rich", "basis"), ("rich", "tiles"), ("negbin", "sparse"), ("sharp", "tiles")],
+    [
+        pytest.param("rich", "basis", marks=pytest.mark.slow),
+        ("rich", "tiles"),
+        ("negbin", "sparse"),
+        pytest.param("sharp", "tiles", marks=pytest.mark.slow),
+    ],
 )
 def test_the_other_parts(parts, path):
     assert_equals_scan(mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **PARTS[parts]()), path)

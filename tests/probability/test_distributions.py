@@ -30,7 +30,9 @@ def test_a_mean_of_zero():
     assert jax.grad(lambda mean: mj.poisson_logpmf(0, mean))(0.0) == -1
 
 
-@pytest.mark.parametrize("kappas", [None, np.array([0.05, 0.5, 3, 1e7, 2, 0.7])])
+@pytest.mark.parametrize(
+    "kappas", [None, pytest.param(np.array([0.05, 0.5, 3, 1e7, 2, 0.7]), marks=pytest.mark.slow)]
+)
 def test_samples_follow_their_distribution(kappas):
     means, n = np.array([0.02, 0.7, 4, 11.5, 13, 400], np.float32), 50_000
     column = None if kappas is None else kappas[:, None]

@@ -123,6 +123,7 @@ def add_anchors(graph, substrate):
     return cell[nearest].tolist()
 
 
+@pytest.mark.slow
 def test_porto_alegre_matches_networkx(shared_data, porto_alegre):
     graph = plain_graph(shared_data / "porto_alegre" / "poa.osm.pbf")
     cells = add_anchors(graph, porto_alegre)

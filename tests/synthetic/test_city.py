@@ -80,6 +80,7 @@ def test_events_are_on_streets(city, tmp_path):
         write_events(path, [[1]], Substrate.from_travel_times([[0]]), axis, seed=0)
 
 
+@pytest.mark.slow
 def test_the_events_are_those_that_the_true_model_simulates(tmp_path, float64):
     truth = mj.write_synthetic_city(tmp_path / "events.csv", tmp_path / "roads.osm", seed=3)
     counts = mj.bin_events(mj.read_events(tmp_path / "events.csv"), truth.substrate)
