@@ -61,6 +61,7 @@ def demo(
         from motac_jax.cli.modelling import shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
         from motac_jax.inference.solver import compile_step
+        from motac_jax.models.forecaster import description_of
 
         shorten_compilation()
         for needed_next in _NEEDED:
@@ -82,7 +83,7 @@ def demo(
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
         result = mj.backtest(counts, models, holdout=_HOLDOUT, key=jax.random.key(seed))
         finding, gain = _what_roads_gain(result)
-        result.fitted["hawkes"].describe()  # the standard errors need what was compiled here
+        description_of(result.fitted["hawkes"])  # its standard errors need what was compiled here
         ahead = fork.result() or _forecast_when_told(lambda: to_forecast)
         fork.send(to_report := (result, report, finding, ahead))
 

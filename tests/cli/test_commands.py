@@ -244,6 +244,7 @@ def test_the_demo_does_not_overwrite_a_users_files(run, events):
 @pytest.mark.slow
 def test_the_demo(run, tmp_path, monkeypatch, optimised):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     command = [sys.executable, "-m", "motac_jax", "demo", "--json"]
     ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     found = json.loads(ran.stdout)
@@ -254,6 +255,7 @@ def test_the_demo(run, tmp_path, monkeypatch, optimised):
     assert all((tmp_path / name).stat().st_size for name in found["files"])
     assert any((tmp_path / "motac-jax").iterdir())
 
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     alone = run("demo --out alone --json")  # this process has JAX, so it does not fork
     assert list(alone) == list(found)
     for key in "parameters", "standard_errors", "road_gain_per_event":
