@@ -20,6 +20,7 @@ from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array
 from motac_jax.support.choices import Neighbourhood
+from motac_jax.support.products import over_few, take
 
 _LINK_WIDTH = 4
 _BARRIER_AT = 0.98
@@ -129,7 +130,8 @@ class Smoothing(eqx.Module):
         return cls(Packs.of(row[order], column[order], pairs.data[order], _LINK_WIDTH))
 
     def _by_slot(self, by_link: jax.Array, n_slots: int) -> jax.Array:
-        return jax.ops.segment_sum(by_link.sum(0), self.links.row, n_slots, indices_are_sorted=True)
+        by_pack = over_few(by_link)
+        return jax.ops.segment_sum(by_pack, self.links.row, n_slots, indices_are_sorted=True)
 
     def degrees(self, n_slots: int) -> jax.Array:
         """The diagonal of L."""
@@ -137,7 +139,7 @@ class Smoothing(eqx.Module):
 
     def gradient(self, mu: jax.Array) -> jax.Array:
         """`2 L μ`, for the weighted graph Laplacian L."""
-        differences = mu[self.links.row][None] - mu[self.links.column]
+        differences = take(mu, self.links.row)[None] - take(mu, self.links.column)
         return 2 * self._by_slot(self.links.value * differences, len(mu))
 
     def penalty(self, mu: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from motac_jax.probability.distributions import log_rising_ratio
 from motac_jax.support.arrays import Array
+from motac_jax.support.products import over_few, scaled_rows, take
 
 
 class CountTable(eqx.Module):
@@ -59,12 +60,14 @@ class Observations(eqx.Module):
 
     def rate(self, mu: jax.Array) -> jax.Array:
         """λ."""
-        return (mu if self.cell is None else mu[self.cell])[None, :] * self.factor + self.excitation
+        if self.cell is None:
+            return mu[None, :] * self.factor + self.excitation
+        return scaled_rows(take(mu, self.cell)[None], self.factor) + self.excitation
 
     def _per_cell(self, terms: jax.Array) -> jax.Array:
         if self.cell is None:
             return terms.sum(0)
-        columns = sum(iter(terms))  # far quicker than a reduction, over so few rows
+        columns = over_few(terms)
         return jax.ops.segment_sum(columns, self.cell, len(self.live), indices_are_sorted=True)
 
     def log_likelihood(self, mu: jax.Array, kappa: Array | None) -> jax.Array:
