@@ -90,7 +90,8 @@ def _any_large(processes: Sequence[Process], found: Sequence[tuple[Array, Array]
     """Whether `scan_forward` met a rate that `is_large`, or one that ran away."""
     each = []
     for process, (rates, _) in zip(processes, found, strict=True):
-        most = jnp.where(jnp.isnan(rates), jnp.inf, rates).max((0, *range(2, rates.ndim)))
+        # Over both axes at once, XLA would first transpose the rates.
+        most = jnp.where(jnp.isnan(rates), jnp.inf, rates).max(range(2, rates.ndim)).max(0)
         each.append(is_large(most, process.kappa(1)).any())
     return jnp.stack(each).any()
 

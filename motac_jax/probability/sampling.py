@@ -108,13 +108,14 @@ def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax
     """Count how many values of the distribution function lie at or below `uniform`."""
     advance = functools.partial(_inverted_further, mean=mean, kappa=kappa)
     start = _before_inversion(uniform, mean, kappa)
-    return lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3]
+    return lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3].astype(jnp.int32)
 
 
 def _before_inversion(uniform: Array, mean: Array, kappa: Array | None) -> Any:
     xp = namespace(mean)
     zero = xp.exp(-mean if kappa is None else -kappa * xp.log1p(mean / kappa))
-    return xp.zeros((), mean.dtype), zero, uniform, xp.zeros(mean.shape, xp.int32)
+    # The counts are floats, whose maximum XLA finds several times sooner.
+    return xp.zeros((), mean.dtype), zero, uniform, xp.zeros_like(mean)
 
 
 def _inverted_further(state: Any, mean: Array, kappa: Array | None) -> Any:
