@@ -1,5 +1,6 @@
 """Fits of the model that the commands use: drift, fitted lags, a calendar and a chosen family."""
 
+import statistics
 from typing import Any
 
 import jax
@@ -23,12 +24,13 @@ def _seconds(counts: mj.Counts, model: Any = None, **options: Any) -> float:
 
 
 def _second_fit(rows: int, columns: int, **options: Any) -> float:
-    """It has new travel times and new counts, of the same shape as the first's."""
-    for seed in 0, 1:
+    """The median of three, each with new travel times and counts of the first's shape."""
+    seconds = []
+    for seed in range(4):
         city = workloads.city(rows, columns, seed=seed)
         counts = mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY)
-        seconds = _seconds(counts, **options)
-    return seconds
+        seconds.append(_seconds(counts, **options))
+    return statistics.median(seconds[1:])
 
 
 def _with_a_device_for_each_core() -> float:

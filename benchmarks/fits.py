@@ -1,5 +1,6 @@
 """Whole fits on the city workload. Each group runs in a new process, so nothing is compiled yet."""
 
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -28,10 +29,11 @@ def _warm(
 
 
 def _first_and_second(kappa: float | None, rows: int = 100, columns: int = 100) -> list[float]:
-    """The second fit has new travel times and new counts, of the same shape."""
+    """The second is the median of three, each with new travel times and counts of one shape."""
     parts = {"family": kappa and mj.NegativeBinomial()}
-    cities = (workloads.city(rows, columns, dispersion=kappa, seed=seed) for seed in (0, 1))
-    return [_fit(city, parts)[0] for city in cities]
+    cities = (workloads.city(rows, columns, dispersion=kappa, seed=seed) for seed in range(4))
+    first, *later = (_fit(city, parts)[0] for city in cities)
+    return [first, statistics.median(later)]
 
 
 def _evaluation(city: City, kappa: float | None) -> float:
@@ -55,7 +57,7 @@ def _cold_rows(city: City) -> list[Row]:
             f"{first:.1f} s",
         ),
         Row("Second Poisson fit", second / unit, each, None, 5, f"{second:.2f} s"),
-        Row("Peak memory of those two", peak, "GB", None, 2),
+        Row("Peak memory of those", peak, "GB", None, 2),
         Row("First negative binomial fit", nb_first / nb_unit, each, None, 60, f"{nb_first:.1f} s"),
         Row("Second negative binomial fit", nb_second / nb_unit, each, detail=f"{nb_second:.1f} s"),
         Row(f"{big}, first fit", large / first, "× the city's", None, 12, f"{large:.1f} s"),
