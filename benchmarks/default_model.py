@@ -1,14 +1,23 @@
 """Fits of the model that the commands use: drift, fitted lags, a calendar and a chosen family."""
 
-import statistics
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
-from benchmarks.harness import Row, data_file, in_fresh_process, median_time, timed
+from benchmarks.harness import (
+    ROUNDS,
+    Row,
+    data_file,
+    first_and_warm,
+    in_fresh_process,
+    median_time,
+    timed,
+)
 from motac_jax.support.cores import n_cores
 
 _MONDAY = mj.TimeAxis("2024-01-01")
@@ -23,19 +32,25 @@ def _seconds(counts: mj.Counts, model: Any = None, **options: Any) -> float:
     return seconds
 
 
-def _second_fit(rows: int, columns: int, **options: Any) -> float:
-    """The median of three, each with new travel times and counts of the first's shape."""
-    seconds = []
-    for seed in range(4):
-        city = workloads.city(rows, columns, seed=seed)
-        counts = mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY)
-        seconds.append(_seconds(counts, **options))
-    return statistics.median(seconds[1:])
+def _city_fit(rows: int, columns: int, seed: int, **options: Any) -> float:
+    city = workloads.city(rows, columns, seed=seed)
+    return _seconds(mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY), **options)
 
 
-def _with_a_device_for_each_core() -> float:
+def _warm(*sizes: tuple[int, int], **options: Any) -> list[float]:
+    """A baseline evaluation of the city, and a warm fit of each size."""
+    city = workloads.city()
+    baseline = Baseline(city.d, city.y, workloads.LAGS)
+
+    def unit(_: int) -> float:
+        return median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, None), 3)
+
+    return first_and_warm(unit, *(partial(_city_fit, *size, **options) for size in sizes))[1]
+
+
+def _with_a_device_for_each_core() -> list[float]:
     jax.config.update("jax_num_cpu_devices", n_cores())
-    return _second_fit(100, 100, devices=jax.devices("cpu"))
+    return _warm((100, 100), devices=jax.devices("cpu"))
 
 
 def _porto_alegre(lags: Any) -> float:
@@ -46,13 +61,12 @@ def _porto_alegre(lags: Any) -> float:
 
 
 def run() -> list[Row]:
-    """Each size, and each kind of lags, has a process of its own."""
-    (short, _), (long, _) = (in_fresh_process(_porto_alegre, x) for x in (None, mj.PowerLawLags))
-    city = workloads.city()
-    baseline = Baseline(city.d, city.y, workloads.LAGS)
-    unit = median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, None))
-    split, _ = in_fresh_process(_with_a_device_for_each_core)
-    (warm, _), (large, peak) = (in_fresh_process(_second_fit, *x) for x in ((100, 100), (250, 400)))
+    """Each first fit has a process of its own."""
+    kinds = None, mj.PowerLawLags
+    firsts = [[in_fresh_process(_porto_alegre, x)[0] for x in kinds] for _ in range(ROUNDS)]
+    short, long = np.median(firsts, 0)
+    (split_unit, split), _ = in_fresh_process(_with_a_device_for_each_core)
+    (unit, warm, large), peak = in_fresh_process(_warm, (100, 100), (250, 400))
     power_law, big = "First fit with power-law lags on Porto Alegre", "Default fit of 100,000 cells"
     return [
         Row(power_law, long / short, "× the default's", None, 1.5, f"{long:.1f} s, {short:.1f} s"),
@@ -66,7 +80,7 @@ def run() -> list[Row]:
         ),
         Row(
             f"The same over {n_cores()} CPU devices",
-            split / unit,
+            split / split_unit,
             "baseline evaluations",
             detail=f"{split:.1f} s",
         ),

@@ -1,7 +1,7 @@
 """Whole fits on the city workload. Each group runs in a new process, so nothing is compiled yet."""
 
-import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax
 import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
-from benchmarks.harness import Row, in_fresh_process, median_time, timed
+from benchmarks.harness import Row, first_and_warm, in_fresh_process, median_time, timed
 from benchmarks.workloads import City
 
 
@@ -28,24 +28,29 @@ def _warm(
     return min([_fit(city, parts(), **options) for _ in range(3)][1:], key=lambda fit: fit[0])
 
 
-def _first_and_second(kappa: float | None, rows: int = 100, columns: int = 100) -> list[float]:
-    """The second is the median of three, each with new travel times and counts of one shape."""
-    parts = {"family": kappa and mj.NegativeBinomial()}
-    cities = (workloads.city(rows, columns, dispersion=kappa, seed=seed) for seed in range(4))
-    first, *later = (_fit(city, parts)[0] for city in cities)
-    return [first, statistics.median(later)]
+def _city_fit(kappa: float | None, rows: int, columns: int, seed: int) -> float:
+    city = workloads.city(rows, columns, dispersion=kappa, seed=seed)
+    return _fit(city, {"family": kappa and mj.NegativeBinomial()})[0]
 
 
-def _evaluation(city: City, kappa: float | None) -> float:
+def _evaluation(kappa: float | None, seed: int) -> float:
+    city = workloads.city(seed=seed)
     baseline = Baseline(city.d, city.y, workloads.LAGS)
-    return median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, kappa))
+    return median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, kappa), 3)
 
 
-def _cold_rows(city: City) -> list[Row]:
-    unit, nb_unit = _evaluation(city, None), _evaluation(city, 2.0)
-    (first, second), peak = in_fresh_process(_first_and_second, None)
-    (nb_first, nb_second), _ = in_fresh_process(_first_and_second, 2.0)
-    (large, large_second), large_peak = in_fresh_process(_first_and_second, None, 250, 400)
+def _of_the_city(kappa: float | None) -> list[list[float]]:
+    return first_and_warm(partial(_city_fit, kappa, 100, 100), partial(_evaluation, kappa))
+
+
+def _of_both_sizes() -> list[list[float]]:
+    return first_and_warm(partial(_city_fit, None, 250, 400), partial(_city_fit, None, 100, 100))
+
+
+def _cold_rows() -> list[Row]:
+    ((first, _), (second, unit)), peak = in_fresh_process(_of_the_city, None)
+    ((nb_first, _), (nb_second, nb_unit)), _ = in_fresh_process(_of_the_city, 2.0)
+    ((large, _), (large_second, beside)), large_peak = in_fresh_process(_of_both_sizes)
     each, big = "baseline evaluations", "100,000 cells by 1,000 steps"
     return [
         Row(
@@ -57,13 +62,13 @@ def _cold_rows(city: City) -> list[Row]:
             f"{first:.1f} s",
         ),
         Row("Second Poisson fit", second / unit, each, None, 5, f"{second:.2f} s"),
-        Row("Peak memory of those", peak, "GB", None, 2),
+        Row("Peak memory of those, with the baseline", peak, "GB", None, 2),
         Row("First negative binomial fit", nb_first / nb_unit, each, None, 60, f"{nb_first:.1f} s"),
         Row("Second negative binomial fit", nb_second / nb_unit, each, detail=f"{nb_second:.1f} s"),
         Row(f"{big}, first fit", large / first, "× the city's", None, 12, f"{large:.1f} s"),
         Row(
             f"{big}, second fit",
-            large_second / second,
+            large_second / beside,
             "× the city's",
             None,
             12,
@@ -115,4 +120,4 @@ def _dense_row() -> Row:
 def run() -> list[Row]:
     """Cold, warm and dense."""
     city = workloads.city()
-    return [*_cold_rows(city), *_warm_rows(city), _dense_row()]
+    return [*_cold_rows(), *_warm_rows(city), _dense_row()]

@@ -14,6 +14,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+ROUNDS = 3
+"""The sides of a ratio take so many turns, so that the machine's slow spells meet them all."""
+
 
 class Skipped(Exception):
     """A benchmark cannot run here; the message says why."""
@@ -49,6 +52,12 @@ def median_time(work: Callable[[], Any], repeats: int = 5) -> float:
     """The median seconds of `repeats` calls after one to warm up. JAX work must block."""
     work()
     return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def first_and_warm(*works: Callable[[int], float]) -> list[list[float]]:
+    """The seconds that each work gives for seed 0, and their medians over `ROUNDS` more seeds."""
+    first, *later = ([work(seed) for work in works] for seed in range(1 + ROUNDS))
+    return [first, [statistics.median(each) for each in zip(*later, strict=True)]]
 
 
 def in_fresh_process(function: Callable[..., T], *args: Any) -> tuple[T, float]:

@@ -7,11 +7,11 @@ from threadpoolctl import threadpool_limits
 import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
-from benchmarks.harness import Row, in_fresh_process, timed
+from benchmarks.harness import ROUNDS, Row, in_fresh_process, timed
 from motac_jax.support.arrays import in_float64
 
 _FITS, _STEPS = 256, 365
-_ROUNDS = 3
+
 _CHUNK = 4  # by default a CPU takes fits of this size one at a time
 
 
@@ -33,7 +33,7 @@ def _sweeps(chunk_size: int | None) -> tuple[float, float, np.ndarray]:
 @in_float64
 def run() -> list[Row]:
     """Our time also covers the simulations and standard errors, which the loop is spared."""
-    rounds = [[in_fresh_process(_sweeps, n)[0] for n in (None, _CHUNK)] for _ in range(_ROUNDS)]
+    rounds = [[in_fresh_process(_sweeps, n)[0] for n in (None, _CHUNK)] for _ in range(ROUNDS)]
     (first, warm), (vmapped, _) = np.median([[each[:2] for each in own] for own in rounds], 0)
     ours = rounds[0][0][2]
     city, key = _city(), jax.random.key(0)
