@@ -18,7 +18,6 @@ from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift import Drift, Tracker, columns, unexcited
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Start
-from motac_jax.hawkes.replay import spread_events
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.probability.sampling import is_large, small_counts, uniforms_for
 from motac_jax.substrate.substrate import Substrate
@@ -166,4 +165,4 @@ def _sparse(counts: np.ndarray) -> sparse.csr_array:
 
 
 def _spread(matrix: sparse.csc_array, events: sparse.csr_array) -> np.ndarray:
-    return spread_events(matrix.T, events.data, events.indices, events.indptr)
+    return (events @ matrix.T).toarray()

@@ -68,19 +68,11 @@ def _sparse_products(y: np.ndarray, matrix: Any, size: int) -> Iterator[np.ndarr
     for first in range(0, steps, size):
         ends = events.indptr[first : first + size + 1]
         own = slice(ends[0], ends[-1])
-        yield spread_events(by_source, events.data[own], events.indices[own], ends - ends[0])
-
-
-def spread_events(
-    by_source: sparse.csr_array, counts: np.ndarray, cells: np.ndarray, indptr: np.ndarray
-) -> np.ndarray:
-    """Compressed rows of events times `by_source`, as a dense array."""
-    # Each event's row is copied whole, and they are summed as they are written out. A sparse
-    # product would take several times as long to merge them.
-    rows = by_source[cells]
-    rows.data *= np.repeat(counts, np.diff(rows.indptr))
-    summed = rows.data, rows.indices, rows.indptr[indptr]
-    return sparse.csr_array(summed, (len(indptr) - 1, by_source.shape[1])).toarray()
+        # Each event's column is copied whole, and a step's are summed as they are written out.
+        rows = by_source[events.indices[own]]
+        rows.data *= np.repeat(events.data[own], np.diff(rows.indptr))
+        by_step = rows.data, rows.indices, rows.indptr[ends - ends[0]]
+        yield sparse.csr_array(by_step, (len(ends) - 1, matrix.shape[0])).toarray()
 
 
 class RunningTotals:
