@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize, sparse, special
 
-from benchmarks.workloads import weights
+from benchmarks.harness import median_time
+from benchmarks.workloads import BETA, LAGS, City, weights
 
 
 class Baseline:
@@ -77,3 +78,9 @@ def sample_paths(
         h = np.tensordot(g[::-1], y[t : t + n_lags], 1)
         y[t + n_lags] = rng.poisson(mu[:, None] + w @ h)
     return y[n_lags:]
+
+
+def evaluation_seconds(city: City, kappa: float | None = None) -> float:
+    """The unit in which whole fits are timed: one evaluation at the true parameters."""
+    baseline = Baseline(city.d, city.y, LAGS)
+    return median_time(lambda: baseline(city.mu, city.alpha, BETA, kappa), 3)

@@ -8,14 +8,13 @@ import numpy as np
 
 import motac_jax as mj
 from benchmarks import workloads
-from benchmarks.baseline import Baseline
+from benchmarks.baseline import evaluation_seconds
 from benchmarks.harness import (
     ROUNDS,
     Row,
     data_file,
     first_and_warm,
     in_fresh_process,
-    median_time,
     timed,
 )
 from motac_jax.support.cores import n_cores
@@ -39,13 +38,8 @@ def _city_fit(rows: int, columns: int, seed: int, **options: Any) -> float:
 
 def _warm(*sizes: tuple[int, int], **options: Any) -> list[float]:
     """A baseline evaluation of the city, and a warm fit of each size."""
-    city = workloads.city()
-    baseline = Baseline(city.d, city.y, workloads.LAGS)
-
-    def unit(_: int) -> float:
-        return median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, None), 3)
-
-    return first_and_warm(unit, *(partial(_city_fit, *size, **options) for size in sizes))[1]
+    city, fits = workloads.city(), (partial(_city_fit, *size, **options) for size in sizes)
+    return first_and_warm(lambda _: evaluation_seconds(city), *fits)[1]
 
 
 def _with_a_device_for_each_core() -> list[float]:

@@ -8,8 +8,8 @@ import jax
 
 import motac_jax as mj
 from benchmarks import workloads
-from benchmarks.baseline import Baseline
-from benchmarks.harness import Row, first_and_warm, in_fresh_process, median_time, timed
+from benchmarks.baseline import Baseline, evaluation_seconds
+from benchmarks.harness import Row, first_and_warm, in_fresh_process, timed
 from benchmarks.workloads import City
 
 
@@ -34,9 +34,7 @@ def _city_fit(kappa: float | None, rows: int, columns: int, seed: int) -> float:
 
 
 def _evaluation(kappa: float | None, seed: int) -> float:
-    city = workloads.city(seed=seed)
-    baseline = Baseline(city.d, city.y, workloads.LAGS)
-    return median_time(lambda: baseline(city.mu, city.alpha, workloads.BETA, kappa), 3)
+    return evaluation_seconds(workloads.city(seed=seed), kappa)
 
 
 def _of_the_city(kappa: float | None) -> list[list[float]]:

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import motac_jax as mj
-from benchmarks.harness import Row, Skipped, data_file, median_time, python_process, timed
+from benchmarks.harness import ROUNDS, Row, Skipped, data_file, median_time, python_process, timed
 
 _HHH4 = """
 suppressMessages(library(surveillance))
@@ -26,7 +26,6 @@ control <- list(end = list(f = ~ -1 + fe(1, unitSpecific = TRUE)), family = "Neg
 seconds <- system.time(fit <- hhh4(cases, control))[["elapsed"]]
 cat(seconds, sprintf("%.4f", fit$loglikelihood))
 """
-_REPEATS = 3
 
 
 def _hhh4(files: Sequence[Path]) -> list[float]:
@@ -55,7 +54,7 @@ def run() -> list[Row]:
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed; Debian's package is r-cran-surveillance")
     times = []
-    for _ in range(_REPEATS):
+    for _ in range(ROUNDS):
         their_process, (their_fit, log_likelihood) = timed(partial(_hhh4, files))
         our_process, printed = python_process("-m", "benchmarks.influenza", *files)
         np.testing.assert_allclose(float(printed), log_likelihood, rtol=0, atol=0.01)

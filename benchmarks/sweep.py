@@ -11,7 +11,6 @@ from benchmarks.harness import ROUNDS, Row, in_fresh_process, timed
 from motac_jax.support.arrays import in_float64
 
 _FITS, _STEPS = 256, 365
-
 _CHUNK = 4  # by default a CPU takes fits of this size one at a time
 
 
