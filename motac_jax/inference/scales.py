@@ -79,6 +79,15 @@ class Information:
             step[own] = -np.linalg.solve(self._of_covariates(there.aux.inner), there.gradient[own])
         return step.clip(-0.5, 0.5)
 
+    def step(self, there: Solution, longest: float) -> np.ndarray:
+        """A Newton step, shortened to `longest` but for its `correction`.
+
+        If that were left to the solver, it would mistake the curvature of the rest for theirs.
+        """
+        step = -np.linalg.solve(self.at(there.x, there.aux.inner), there.gradient)
+        step[self._by_step] = 0
+        return step / max(1, np.abs(step).max(initial=0) / longest) + self.correction(there)
+
     def reaches(self, x: np.ndarray, there: Solution) -> bool:
         """Whether a Newton step from `there` towards `x` would go that far, or cannot be taken."""
         move = x - there.x

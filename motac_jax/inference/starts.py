@@ -142,8 +142,7 @@ def _scouted(problem: Problem, evaluate: Evaluate, information: Information) -> 
 def _stepped(problem: Problem, information: Information, trial: Solution) -> np.ndarray:
     """A short Newton step on. The likelihood is nearer a parabola in α than in its coordinate."""
     coordinates = problem.coordinates
-    step = -np.linalg.solve(information.at(trial.x, trial.aux.inner), trial.gradient)
-    step /= max(1, np.abs(step).max(initial=0) / _LONGEST_STEP)
+    step = information.step(trial, _LONGEST_STEP)
     x = np.clip(trial.x + step, coordinates.lower, coordinates.upper)
     if coordinates.fits("alpha"):
         b = coordinates.values(trial.x)["alpha"]

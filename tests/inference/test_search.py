@@ -41,6 +41,18 @@ def test_the_first_guess_is_within_a_factor_of_the_measured_curvature(weekly, fl
     assert (np.abs(np.log(ratios)) < np.log(3)).all()
 
 
+def test_a_short_first_step_still_corrects_the_whole_calendar(weekly, float64):
+    model, counts, record = weekly
+    fit = problem.Problem(model, counts, record.options)
+    best, inner = record.solution.x, fit.background.inner_of(record.model)
+    is_day = np.char.startswith(fit.coordinates.names, "baseline.")
+    x = best + 0.4 * ~is_day + 0.1 * is_day
+    there = programs.answer(fit.evaluation(fit.build(record.plan), x, inner))
+    step = Information(fit).step(there, 0.01)
+    assert np.abs(step[~is_day]).max() == pytest.approx(0.01)
+    assert (x + step)[is_day] == pytest.approx(best[is_day], abs=0.04)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("drift", [False, True])
 def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
