@@ -138,11 +138,13 @@ def scan_forward(
     types: Sequence[Forward],
     draw: Callable[[int, jax.Array, jax.Array], jax.Array],
     paths: tuple[int, ...] = (),
+    kept: Callable[[jax.Array], jax.Array] = lambda counts: counts,
 ) -> list[tuple[jax.Array, jax.Array]]:
     """Run all types on together, feeding back `draw(type, step, rate)` as each step's counts.
 
     Returns:
-        Each type's rates and counts, `(steps, cells, *paths)`. A rate at its ceiling is NaN.
+        Each type's rates, `(steps, cells, *paths)`, and what is `kept` of each step's counts. A
+        rate at its ceiling is NaN.
     """
     n_cells, steps = len(types[0].past), len(types[0].gain)
     column = (n_cells,) + (-1,) * len(paths)
@@ -169,7 +171,8 @@ def scan_forward(
         for m, (own, (ring, _)) in enumerate(zip(types, carries, strict=True)):
             new = exciting(own.alpha, every[m], others_of(every, m))
             rings.append(ring.at[t % len(ring)].set(new.astype(ring.dtype)))
-        return tuple(zip(rings, states, strict=True)), drawn
+        found = [(rates, kept(counts)) for rates, counts in drawn]
+        return tuple(zip(rings, states, strict=True)), found
 
     start, inputs = zip(*map(prepared, types), strict=True)
     return lax.scan(step, start, (jnp.arange(steps), inputs))[1]

@@ -17,9 +17,10 @@ from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.process import Process, Start
 from motac_jax.probability.sampling import LARGEST_MEAN, is_large, sample_counts, uniforms
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, is_tracing
+from motac_jax.support.arrays import Array, as_float, compiled, is_tracing, thoroughly_compiled
 
 _FEW_CELLS = 2000  # up to here, starting the random generator costs more than running it
+_MANY_DRAWS = 2**24  # from here on, a few forecasts repay a longer compilation
 _HEADROOM = 2.0  # how far rates are expected to rise above the levels that they start from
 _GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
 
@@ -49,9 +50,8 @@ def sample_paths(
         if drawn := rare_paths.sample_paths(types, cells, steps, n_paths, keys):
             return drawn
     levels = [(process, level) for process, _, past in types for level in (process.mu, past.counts)]
-    return _small_first(
-        levels, functools.partial(_sample_paths, types, tiles(), steps, n_paths, key)
-    )
+    program = _many_paths if steps * cells.n_cells * n_paths >= _MANY_DRAWS else _few_paths
+    return _small_first(levels, functools.partial(program, types, tiles(), steps, n_paths, key))
 
 
 def simulate(
@@ -96,7 +96,6 @@ def _any_large(processes: Sequence[Process], found: Sequence[tuple[Array, Array]
     return jnp.stack(each).any()
 
 
-@compiled
 def _sample_paths(
     types: Sequence[Start], tiles: Tiles, steps: int, n_paths: int, key: jax.Array, only_small: bool
 ) -> tuple[list[tuple[jax.Array, jax.Array]], jax.Array]:
@@ -108,9 +107,11 @@ def _sample_paths(
         return jnp.hstack([drawn.astype(rates.dtype), rates[:, -1:]])
 
     onward = [_drawable(own.after(tiles, design, past, steps)) for own, design, past in types]
-    found = scan_forward(onward, draw, (n_paths + 1,))
-    drawn = [(rates, counts[..., :-1].astype(jnp.int32)) for rates, counts in found]
-    return drawn, _any_large([own for own, _, _ in types], found)
+    found = scan_forward(onward, draw, (n_paths + 1,), lambda y: y[:, :-1].astype(jnp.int32))
+    return found, _any_large([own for own, _, _ in types], found)
+
+
+_few_paths, _many_paths = compiled(_sample_paths), thoroughly_compiled(_sample_paths)
 
 
 @compiled

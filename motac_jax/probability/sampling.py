@@ -106,9 +106,11 @@ def small_counts(uniform: np.ndarray, mean: np.ndarray, dispersion: Array | None
 
 def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
+    shape, (uniform, mean, kappa) = mean.shape, jax.tree.map(jnp.ravel, (uniform, mean, kappa))
     advance = functools.partial(_inverted_further, mean=mean, kappa=kappa)
     start = _before_inversion(uniform, mean, kappa)
-    return lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3].astype(jnp.int32)
+    counts = lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3]
+    return counts.astype(jnp.int32).reshape(shape)
 
 
 def _before_inversion(uniform: Array, mean: Array, kappa: Array | None) -> Any:
@@ -119,10 +121,10 @@ def _before_inversion(uniform: Array, mean: Array, kappa: Array | None) -> Any:
 
 
 def _inverted_further(state: Any, mean: Array, kappa: Array | None) -> Any:
-    k, mass, rest, counts = state
+    xp, (k, mass, rest, counts) = namespace(mean), state
     for _ in range(_TERMS_PER_PASS):
         # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
-        counts += (rest >= mass) & ((mass > 1e-9) | (k < mean))
+        counts = xp.where((rest >= mass) & ((mass > 1e-9) | (k < mean)), k + 1, counts)
         rest -= mass
         mass *= (mean if kappa is None else mean * (kappa + k) / (kappa + mean)) / (k + 1)
         k += 1

@@ -72,6 +72,11 @@ def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
     return _compiled(function, _HASTY, _HASTY)
 
 
+def thoroughly_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """The same with XLA's own options, under which long loops of comparisons run sooner."""
+    return _compiled(function, {}, {})
+
+
 def compiled_for_one_core(function: Callable[P, T]) -> Callable[P, T]:
     """The same for work in float64 that runs in threads, each of which keeps a core busy."""
     return _compiled(function, _USUAL, _ON_ONE_CORE)

@@ -40,9 +40,19 @@ def test_they_equal_the_scans(town, crimes, types, parts, on_host, monkeypatch):
     y = crimes.counts(crimes.y[..., :STEPS]) if types else town.y[:, :STEPS]
     expected = sampled(model, y)
     on_host()
-    monkeypatch.delattr(paths, "_sample_paths")
+    monkeypatch.delattr(paths, "_few_paths")
     for found, wanted in zip(sampled(model, y), expected, strict=True):
         assert found.dtype == wanted.dtype
+        np.testing.assert_allclose(found, wanted, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_the_scan_for_many_draws_gives_the_same_paths(town, monkeypatch):
+    model, y = town.truth(baseline=BASELINE, family=SCATTERED), town.y[:, :STEPS]
+    expected = sampled(model, y)
+    monkeypatch.setattr(paths, "_MANY_DRAWS", 0)
+    monkeypatch.delattr(paths, "_few_paths")
+    for found, wanted in zip(sampled(model, y), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-11)
 
 
