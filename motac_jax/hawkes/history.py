@@ -24,6 +24,8 @@ from motac_jax.support.errors import InputError
 Means = Generator[np.ndarray, tuple[np.ndarray, np.ndarray | None], None]
 """Yields a step's λ, and is then sent its counts and those of any other types."""
 
+_WORTH_SKIPPING = 2**18  # entries of a matrix; with fewer, choosing columns takes longer
+
 
 def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Past:
     """What a forecast after `y` needs of it. Its shapes do not depend on the length of `y`."""
@@ -90,7 +92,8 @@ class _BySource:
         return self._matrix.tocsc()
 
     def __matmul__(self, counts: np.ndarray) -> np.ndarray:
-        if counts.ndim > 1 or 4 * len(some := np.flatnonzero(counts)) > len(counts):
+        is_small = counts.ndim > 1 or self._matrix.nnz < _WORTH_SKIPPING
+        if is_small or 4 * len(some := np.flatnonzero(counts)) > len(counts):
             return self._matrix @ counts
         return self._columns[:, some] @ counts[some]
 
