@@ -31,6 +31,7 @@ _HORIZON = 7
 _N_SHARED = 9  # α, β, the decay and six weekdays
 _STRAIGHT = "hawkes-straight-line"
 _NEEDED = "motac_jax.storage.model_file", "motac_jax.evaluation.backtesting", "scipy.optimize"
+_NEEDED_TO_DRAW = "motac_jax.report.page", "matplotlib.backends.backend_svg"
 
 
 def demo(
@@ -63,6 +64,7 @@ def demo(
         from motac_jax.inference.solver import compile_step
         from motac_jax.models.forecaster import description_of
 
+        fork.leave_a_core()
         shorten_compilation()
         for needed_next in _NEEDED:
             importlib.import_module(needed_next)
@@ -119,6 +121,8 @@ def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
     from motac_jax.support.arrays import to_host
     from motac_jax.synthetic.city import city_river
 
+    for needed_next in (*_NEEDED, *_NEEDED_TO_DRAW):
+        importlib.import_module(needed_next)
     fitted, counts, seed, table, picture, page = told()
     ahead = to_host(fitted.forecast(counts, _HORIZON, key=jax.random.key(seed)))
     mj.write_forecast(ahead, counts, table)

@@ -22,10 +22,20 @@ class Fork(NamedTuple):
         send: Hands it something that was not known at the start.
         result: Waits for its next piece. That gives `None` if there could be no fork, or if that
             piece or an earlier one failed or warned. Do it here then, and any trouble shows.
+        leave_a_core: Has XLA use one core fewer, if this comes before JAX runs.
     """
 
     send: Callable[[Any], None] = lambda _: None
     result: Callable[[], Any] = lambda: None
+    leave_a_core: Callable[[], None] = lambda: None
+
+
+def _leave_a_core() -> None:
+    """XLA's threads wait for each other, so one that shares a core holds all of them up."""
+    from motac_jax.support.cores import n_cores
+
+    if "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(max(n_cores() - 1, 1)))
 
 
 def _can_fork() -> bool:
@@ -56,7 +66,7 @@ def head_start(*work: Work) -> Iterator[Fork]:
         with theirs, suppress(OSError):  # with no room for a process, the pipe ends at once
             child.start()
         try:
-            yield Fork(send, result)
+            yield Fork(send, result, _leave_a_core)
         finally:
             if child.pid is not None:
                 child.terminate()

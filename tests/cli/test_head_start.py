@@ -1,11 +1,13 @@
 """A fork is safe only in a process with no threads, so each test starts its own."""
 
+import os
 import subprocess
 import sys
 
 import pytest
 
 from motac_jax.cli.head_start import head_start
+from motac_jax.support.cores import n_cores
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 PRELUDE = """
@@ -63,9 +65,28 @@ print(multiprocessing.active_children())
     assert not list(tmp_path.iterdir())
 
 
-def test_a_process_that_has_jax_does_not_fork():
+def test_a_process_that_has_jax_does_not_fork(monkeypatch):
+    monkeypatch.delenv("PJRT_NPROC", raising=False)
     with head_start(lambda _: 1) as fork:
+        fork.leave_a_core()
         assert fork.result() is None
+    assert "PJRT_NPROC" not in os.environ
+
+
+@linux_only
+def test_xla_leaves_a_core_to_the_fork(monkeypatch):
+    for name in "NPROC", "PJRT_NPROC", "XLA_FLAGS", "JAX_NUM_CPU_DEVICES":
+        monkeypatch.delenv(name, raising=False)
+    code = """
+import pathlib
+with head_start(lambda _: 1) as fork:
+    fork.leave_a_core()
+    import jax
+    jax.devices("cpu")
+    names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+print(sum("XLAEigen" in name for name in names))
+"""
+    assert printed(code) == [str(max(n_cores() - 1, 1))]
 
 
 @linux_only
