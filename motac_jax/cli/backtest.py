@@ -20,6 +20,7 @@ from motac_jax.cli.options import (
     option,
 )
 from motac_jax.models.registry import MODEL_NAMES, check_model_name
+from motac_jax.storage.formats import TABLE_FORMATS, check_format
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import check_output
@@ -74,7 +75,7 @@ def backtest(
 
         from motac_jax.cli import modelling as build
         from motac_jax.evaluation.folds import first_test_time
-        from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
+        from motac_jax.storage.tables import write_table
 
         build.shorten_compilation()
         build.warn_if_unused(names, modelling, fitting)

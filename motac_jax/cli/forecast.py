@@ -11,6 +11,7 @@ import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
+from motac_jax.storage.formats import FORECAST_FORMATS, check_format
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
@@ -49,6 +50,7 @@ def forecast(
     inputs, targets = (file, *input_files(events or ()), covariates), list(dict.fromkeys(out))
     for path in targets:
         check_output(path, *inputs)
+    suffixes = [check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png")) for path in targets]
     if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
@@ -57,11 +59,9 @@ def forecast(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
-        from motac_jax.storage.tables import FORECAST_FORMATS, check_format
         from motac_jax.support.arrays import whole_number, with_fields
 
         shorten_compilation()
-        suffixes = [check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png")) for path in targets]
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
         forecaster = saved.forecaster
@@ -75,10 +75,10 @@ def forecast(
             options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
-        draws = not set(suffixes) <= set(FORECAST_FORMATS)
+        writer = "polars" if set(suffixes) <= set(FORECAST_FORMATS) else "matplotlib.figure"
         try:
-            # At first this import searches for fonts. It catches warnings, so the block must not.
-            with meanwhile(lambda: draws and importlib.import_module("matplotlib.figure")):
+            # At first matplotlib searches for fonts. It catches warnings, so the block must not.
+            with meanwhile(lambda: importlib.import_module(writer)):
                 ahead = forecaster.forecast(
                     past, _HORIZON if horizon is None else horizon, **options
                 )
@@ -118,13 +118,13 @@ def _history(
     saved: "mj.SavedModel", files: list[Path] | None, reading: Reading, output: Output
 ) -> "mj.Counts":
     """The saved history, with the newer events read as the first ones were."""
-    from motac_jax.reading.days import OpenOrderError
-
     past = saved.history
     if past is None or (files and past.axis is None):
         raise InputError("this model was saved without dated counts; save it with history=counts")
     if not files or past.axis is None:
         return past
+    from motac_jax.reading.days import OpenOrderError
+
     how = saved.metadata.get("reading", {}) | given(reading)
     try:
         events = mj.read_events(files, **how)

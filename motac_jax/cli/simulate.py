@@ -11,6 +11,7 @@ import motac_jax as mj
 from motac_jax.cli.console import reporting
 from motac_jax.cli.loading import assignments, build_substrate, check_cells_options, scale_for
 from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
+from motac_jax.storage.formats import TABLE_FORMATS, check_format
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import check_output
 
@@ -52,7 +53,6 @@ def simulate(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.storage.tables import check_format
         from motac_jax.synthetic.events import write_events
 
         for target in filter(None, (out, latent)):
@@ -103,7 +103,7 @@ def recover(
         import jax
 
         from motac_jax.cli.modelling import fit_keywords
-        from motac_jax.storage.tables import TABLE_FORMATS, check_format, write_table
+        from motac_jax.storage.tables import write_table
 
         if out:
             check_format(out, TABLE_FORMATS)

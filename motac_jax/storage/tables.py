@@ -1,12 +1,11 @@
 """Forecasts and other tables as CSV, Parquet and GeoJSON."""
 
-from pathlib import Path
-
 import numpy as np
 import polars as pl
 
 from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
+from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_format
 from motac_jax.substrate import earth
 from motac_jax.substrate.lines import DECIMALS
 from motac_jax.substrate.outlines import Polygon, outlines
@@ -14,21 +13,9 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, as_text, atomic_path
 from motac_jax.support.labels import listing
 
-TABLE_FORMATS = (".csv", ".parquet")
-FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json")
-
 _QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 _TIME_FORMAT = "%Y-%m-%dT%H:%M:%S"
 _BYTES_AT_ONCE = 2**25
-
-
-def check_format(path: PathLike, formats: tuple[str, ...]) -> str:
-    """The suffix of `path`, if it is one of `formats`."""
-    if (suffix := Path(path).suffix.lower()) not in formats:
-        raise InputError(
-            f"cannot tell a format from the name {path}; end it in {', '.join(formats)}"
-        )
-    return suffix
 
 
 def forecast_table(forecast: Forecast, past: Counts) -> pl.DataFrame:
