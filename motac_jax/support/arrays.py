@@ -43,7 +43,7 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
-# The lower level and, on JAX 0.10, the older code generator compile sooner, to code as fast.
+# The lower level and, on JAX 0.10, the older code generator compile sooner; most code is as fast.
 _USUAL: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__[:2] == (0, 10):
     _USUAL["xla_cpu_use_fusion_emitters"] = False
