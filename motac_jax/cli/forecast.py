@@ -59,7 +59,8 @@ def forecast(
         import jax
 
         from motac_jax.cli.modelling import shorten_compilation
-        from motac_jax.support.arrays import whole_number, with_fields
+        from motac_jax.support.arrays import with_fields
+        from motac_jax.support.choices import whole_number
 
         shorten_compilation()
         saved = mj.load_model(file)

@@ -19,7 +19,8 @@ from motac_jax.models.baselines import CellMean, SeasonalMean
 from motac_jax.models.by_type import suited_to
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.moving_average import MovingAverage
-from motac_jax.support.arrays import hastily_compiled, whole_number
+from motac_jax.support.arrays import hastily_compiled
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.choices import whole_number
 
 _RESAMPLES = 2000
 _LEAST_BLOCKS = 4

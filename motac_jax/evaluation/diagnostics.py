@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from motac_jax.evaluation.scores import MEAN_FLOOR, cdf_jump, check_share, outcomes
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 PIT_BINS = 10

@@ -11,7 +11,7 @@ from motac_jax.data.binning import steps_of
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.data.events import Events
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 Years = int | str | Iterable[int]

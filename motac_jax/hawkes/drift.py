@@ -14,14 +14,8 @@ from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import (
-    Array,
-    is_traced,
-    namespace,
-    parameter,
-    whole_number,
-    with_fields,
-)
+from motac_jax.support.arrays import Array, is_traced, namespace, parameter, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.products import square_root
 

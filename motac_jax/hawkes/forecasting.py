@@ -25,7 +25,8 @@ from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import is_traced, whole_number
+from motac_jax.support.arrays import is_traced
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.limits import check_limit

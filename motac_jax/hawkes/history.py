@@ -18,7 +18,15 @@ from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Past
 from motac_jax.hawkes.recorded import Recorded, missing
 from motac_jax.hawkes.stability import host_matrix
-from motac_jax.support.arrays import Array, as_float, is_traced, namespace, to_host, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    is_traced,
+    is_tracing,
+    namespace,
+    to_host,
+    with_fields,
+)
 from motac_jax.support.errors import InputError
 
 Means = Generator[np.ndarray, tuple[np.ndarray, np.ndarray | None], None]
@@ -40,7 +48,8 @@ def past_of(model: RoadHawkes, y: Recorded, coming: Design, horizon: int) -> Pas
     if not steps:
         raise InputError("a model with drift forecasts from history, and there is none; pass some")
     baseline, offset = dated(model.baseline, y.axis)
-    effects, g = _on_host_unless_traced(baseline.coefficients, model.lags.weights)
+    g = model.lags.weights if is_tracing() else np.asarray(model.lags)
+    effects, g = _on_host_unless_traced(baseline.coefficients, g)
     design = design_of(baseline, offset, offset + steps, _tables_over(model, y, 0, steps))
     by_step = design.by_step().factor(effects, steps), coming.by_step().factor(effects, horizon)
     gain = excitation_gain(namespace(by_step).hstack(by_step)[0], g)

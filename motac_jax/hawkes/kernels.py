@@ -12,15 +12,8 @@ import numpy as np
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.parts import Domain, Part, Reach
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import (
-    Array,
-    as_float,
-    compiled,
-    is_traced,
-    parameter,
-    whole_number,
-    with_fields,
-)
+from motac_jax.support.arrays import Array, as_float, compiled, is_traced, parameter, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 Kernel = Callable[[Array], Array]

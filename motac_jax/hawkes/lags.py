@@ -11,14 +11,8 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.parts import Domain, Part, Reach
-from motac_jax.support.arrays import (
-    Array,
-    as_float,
-    hastily_compiled,
-    is_traced,
-    parameter,
-    whole_number,
-)
+from motac_jax.support.arrays import Array, as_float, hastily_compiled, is_traced, parameter
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 SHIFT_UP_TO = 16
@@ -99,6 +93,12 @@ class GeometricLags(Lags):
     @hastily_compiled
     def weights(self) -> jax.Array:
         return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(as_float(self.decay)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if type(self) is not GeometricLags or np.ndim(self.decay):
+            return super().__array__(dtype)
+        powers = np.asarray(self.decay, float) ** np.arange(self.n_lags)  # which compiles nothing
+        return np.array(powers / powers.sum(), dtype or jnp.result_type(float))
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return {"decay": Domain(0, 1, scale=0.3, search=(1e-6, 1))}

@@ -36,9 +36,9 @@ from motac_jax.support.arrays import (
     for_each_cell,
     is_traced,
     parameter,
-    whole_number,
     with_fields,
 )
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import DataWarning, InputError
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.limits import check_limit

@@ -18,7 +18,8 @@ from motac_jax.data.counts import (
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.cross import AmongOthers
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, is_traced, namespace, whole_number, with_fields
+from motac_jax.support.arrays import Array, is_traced, namespace, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 

@@ -161,7 +161,7 @@ def _fit_sets(
     def one(number: int) -> Steps[FitRecord]:
         nonlocal probes
         with _naming(number):
-            problem = Problem(model, sets[number], options, probes=probes)
+            problem = Problem(model, sets[number], options, probes=probes, in_step=True)
             probes = problem.probes
             record = yield from search(problem)
             for category, message in concerns_of(record).items():

@@ -4,8 +4,14 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
 
-from motac_jax.support.arrays import parameter, whole_number
-from motac_jax.support.choices import Neighbourhood, PathName, Precision, StabilityMode
+from motac_jax.support.arrays import parameter
+from motac_jax.support.choices import (
+    Neighbourhood,
+    PathName,
+    Precision,
+    StabilityMode,
+    whole_number,
+)
 from motac_jax.support.errors import InputError
 
 if TYPE_CHECKING:

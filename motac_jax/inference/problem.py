@@ -49,6 +49,7 @@ class Problem:
         expected: The counts with their gaps filled in.
         about: The values at which undeclared scales are measured; by default a middling start.
         probes: Those of another problem with this model and these options, to save their work.
+        in_step: Whether it is run together with others, so that its calls are stacked.
     """
 
     def __init__(
@@ -60,12 +61,13 @@ class Problem:
         expected: np.ndarray | None = None,
         about: Values | None = None,
         probes: list[Probe] | None = None,
+        in_step: bool = False,
     ) -> None:
         model = _in_float64(with_fields(model, baseline=dated(model.baseline, counts.axis)[0]))
         held, per_cell = held_parameters(model, options), model.family.cell_log_sd is not None
         if "mu" not in held and model.baseline.covariates:
             model = centred(model, ScoredCounts.of(model, counts, options.burn_in))
-        self.model, self.options = model, options
+        self.model, self.options, self._in_step = model, options, in_step
         self._built: tuple[PathPlan, Any] | None = None
         data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
         kind = CellRates if model.drift is None else DriftingRates
@@ -85,7 +87,12 @@ class Problem:
         self.coordinates = coordinates = Coordinates(shared, self.domains, dict(ChainMap(*scales)))
         self.schedule = Schedule(options, coordinates, data.n_events, model.drift is not None)
         self.workload = Workload(
-            partition, model, coordinates.fits("lags"), options.path, options.precision
+            partition,
+            model,
+            coordinates.fits("lags"),
+            options.path,
+            options.precision,
+            from_host=not in_step and self.schedule.first_stage[0] is None,
         )
 
         mode = options.stability_mode
@@ -108,7 +115,7 @@ class Problem:
     def again(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed."""
         given: dict[str, Any] = {"options": self.options, "about": self.about}
-        given |= {"expected": self.data.expected, "probes": self.probes}
+        given |= {"expected": self.data.expected, "probes": self.probes, "in_step": self._in_step}
         return Problem(self.model, self.data.counts, room=self.partition.room, **given | changes)
 
     @property

@@ -23,13 +23,15 @@ from motac_jax.inference.objective import (
 )
 from motac_jax.inference.solver import compile_step, minimize_from_host
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.support.arrays import compiled, in_float64, lowered, to_host, whole_number
+from motac_jax.likelihood.partition import is_small
+from motac_jax.likelihood.spread_on_host import SpreadTiles
+from motac_jax.support.arrays import compiled, in_float64, lowered, to_host, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.overlap import meanwhile
 
 T = TypeVar("T")
 
 _BATCH_ENTRIES = 2**26  # cells by steps on an accelerator
-_HOST_ENTRIES = 2**23  # cells by steps
 
 
 class Call(NamedTuple):
@@ -68,7 +70,7 @@ def answer(call: Call | Chore) -> Any:
     if call.program is evaluate_on_device and _is_shared(call):
         return threads.evaluate(call.objective, call.path, *call.rest)
     if not _suits_the_host(call):
-        return to_host(solve(call))
+        return to_host(solve(_spread(call)))
 
     def evaluate(x: np.ndarray, last: Evaluation) -> Any:
         return answer(_evaluation(call, x, last.inner))
@@ -82,6 +84,14 @@ def _evaluation(call: Call, x: np.ndarray, inner: Any) -> Call:
     return call._replace(program=evaluate_on_device, rest=(x, inner))
 
 
+def _spread(call: Call, *, blank: bool = False) -> Call:
+    """With any `SpreadTiles` ready for the call's kernel."""
+    if not isinstance(tiles := getattr(call.path, "tiles", None), SpreadTiles):
+        return call
+    kernel = None if blank else call.objective.coordinates.decode(call.rest[0]).kernel
+    return call._replace(path=with_fields(call.path, tiles=tiles.at(kernel)))
+
+
 def _while_compiling(chore: Chore) -> None:
     """Tracing holds Python's lock, so the work waits until that is over."""
     call = chore.coming()
@@ -90,7 +100,8 @@ def _while_compiling(chore: Chore) -> None:
     if _is_shared(call):
         programs = threads.lowered_programs(call.objective, call.path, x, inner)
     else:
-        programs = [lowered(solve, _evaluation(call, x, inner) if on_host else call)]
+        first = _evaluation(call, x, inner) if on_host else call
+        programs = [lowered(solve, _spread(first, blank=True))]
     with ExitStack() as compiling:
         for program in programs:
             compiling.enter_context(meanwhile(in_float64(program.compile)))
@@ -112,7 +123,7 @@ def _is_shared(call: Call) -> bool:
 
 
 def _is_small(call: Call) -> bool:
-    return call.path.live.size * call.objective.scored.size <= _HOST_ENTRIES
+    return is_small(call.path.live.size, call.objective.scored.size)
 
 
 @compiled

@@ -27,7 +27,8 @@ from motac_jax.inference.sweep import Outcome, Setting, Study, Sweep
 from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_bytes
-from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.support.arrays import in_float64, to_host, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import ConvergenceWarning, InputError
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.printing import printable

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.hawkes.kernels import weigh
+from motac_jax.hawkes.kernels import host_weights
 from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference import findings, naming, summary
@@ -98,11 +98,11 @@ class FitResult:
     def kernel_curve(self) -> Curve:
         """Travel times up to the longest, and W with its 95% band: `(d, w, low, high)`."""
         seconds = np.linspace(0, reach_of(self.model.substrate).far, 121)
-        return seconds, *self._band(lambda model: weigh(model.kernel, seconds))
+        return seconds, *self._band(lambda model: host_weights(model.kernel, seconds))
 
     def lag_curve(self) -> Curve:
         """The lags, and g with its 95% band: `(lag, g, low, high)`."""
-        return np.arange(1, len(self.model.lags) + 1), *self._band(lambda model: model.lags.weights)
+        return np.arange(1, len(self.model.lags) + 1), *self._band(lambda model: model.lags)
 
     def summary(self) -> str:
         """The estimates and findings as text."""

@@ -18,6 +18,7 @@ from motac_jax.inference.background import Inner
 from motac_jax.inference.drifting import DriftProfile
 from motac_jax.inference.objective import Objective
 from motac_jax.likelihood.drifting import DriftPath
+from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import (
     Array,
     compiled,
@@ -55,7 +56,8 @@ def can_share(objective: Objective, path: Any) -> bool:
     profile = objective.profile
     if not isinstance(profile, DriftProfile) or not objective.mesh.is_one_cpu:
         return False
-    return n_cores() > 1 and profile.is_summed(path) and path.tiles.counts is None
+    is_packed = isinstance(path.tiles, TilePath) and path.tiles.counts is None
+    return n_cores() > 1 and profile.is_summed(path) and is_packed
 
 
 def evaluate(objective: Objective, path: DriftPath, x: Array, inner: Inner) -> Any:

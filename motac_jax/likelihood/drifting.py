@@ -21,6 +21,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drift_terms import HeldMaps
 from motac_jax.likelihood.fast_path import Draft, Terms
 from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.spread_on_host import SpreadTiles
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles import TilePath
 from motac_jax.support.arrays import Array
@@ -56,7 +57,7 @@ class DriftPath(eqx.Module):
         levels: The area's, `(WINDOWS, steps)`.
     """
 
-    tiles: TilePath
+    tiles: TilePath | SpreadTiles
     events: Packs
     distinct: Array
     kind: Array
@@ -142,7 +143,7 @@ def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
 
 
 def drift_path(
-    partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
+    partition: Partition, tiles: Any, drift: Drift, recorded: np.ndarray, *, dense: bool
 ) -> Draft:
     """A `DriftPath` whose maps are yet to be found. `dense` keeps them for every cell and step."""
     mesh, steps = partition.mesh, len(recorded)
@@ -150,7 +151,7 @@ def drift_path(
         packs_by_step(take_rows(partition.data.scored_counts, own), _WIDTH)
         for own in partition.cells
     ]
-    chunks = len(tiles.y) // mesh.size
+    chunks = partition.n_chunks
     width = partition.cells.shape[1] // chunks
 
     def room_for(what: str, most: int) -> int:

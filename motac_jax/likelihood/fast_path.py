@@ -52,6 +52,12 @@ class Terms(eqx.Module):
         return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored, factors[0])
 
 
+def exposure_of(cell_factor: Array, step_factor: Array, seen: Array | None = None) -> jax.Array:
+    """`Terms.exposure`, over the `seen` counts if they differ between cells."""
+    by_cell = cell_factor if seen is None else cell_factor * seen
+    return by_cell @ (step_factor[0] if by_cell.shape[1] > 1 else step_factor.sum(1))
+
+
 class FastPath(eqx.Module):
     """One device's part of the data, arranged so that the likelihood is cheap.
 
@@ -69,8 +75,7 @@ class FastPath(eqx.Module):
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         """`Terms.exposure`."""
-        by_step = cell_factor.shape[1] > 1
-        return cell_factor @ (step_factor[0] if by_step else step_factor.sum(1))
+        return exposure_of(cell_factor, step_factor)
 
     @abc.abstractmethod
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:

@@ -29,7 +29,6 @@ from motac_jax.support.cores import in_threads, n_cores, shares_of
 from motac_jax.support.padding import take_rows
 from motac_jax.support.products import row_totals, take, written_out
 
-_LEAST_ENTRIES = 2**23  # cells by steps
 _MOST_CHUNKS = 80  # in one call, whose results then reuse the memory of the last
 
 
@@ -95,8 +94,7 @@ class _Given(NamedTuple):
 
 def suits(partition: Partition) -> bool:
     """Whether it can find the maps that are summed over the cells, and is worth it."""
-    is_large = partition.cells.size * len(partition.scored) > _LEAST_ENTRIES
-    return is_large and partition.mesh.is_one_cpu and not partition.data.n_others
+    return partition.mesh.is_one_cpu and not (partition.is_small or partition.data.n_others)
 
 
 @in_float64

@@ -25,6 +25,12 @@ from motac_jax.support.padding import capacity, padded, take_padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
 _SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
+_SMALL_ENTRIES = 2**23
+
+
+def is_small(slots: int, steps: int) -> bool:
+    """Whether a fit on one CPU spends longer compiling than evaluating."""
+    return slots * steps <= _SMALL_ENTRIES
 
 
 def table_per_cell(y: np.ndarray) -> CountTable:
@@ -117,6 +123,16 @@ class Partition:
             self.mesh.size, -1
         )
 
+    @property
+    def n_chunks(self) -> int:
+        """How many each device has."""
+        return self._tile_index.shape[1]
+
+    @property
+    def is_small(self) -> bool:
+        """By the function of that name."""
+        return is_small(self.cells.size, len(self.scored))
+
     @functools.cached_property
     def slots(self) -> np.ndarray:
         """The slot of each cell."""
@@ -180,11 +196,11 @@ class Partition:
                 counts=None if sparse else self._counts(device),
                 y=y.reshape(len(index), len(own) // len(index), y.shape[1]),
                 events=jax.tree.map(lambda part: part[device], events),
-                seen=self._seen(cells),
+                seen=self.seen(device),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
                 hubs=self._hubs(device, sparse=sparse),
                 dtype=dtype,
-                **self._common(device),
+                **self.common(device),
             )
 
         return self.mesh.place(piece)
@@ -198,10 +214,11 @@ class Partition:
         sources = self._packed("hubs", [np.arange(n)])(np.array(0)) if sparse else np.arange(n)
         return HubRows(hubs.seconds, sources, hub[self.cells[device]])
 
-    def _seen(self, cells: np.ndarray) -> np.ndarray | None:
+    def seen(self, device: int) -> np.ndarray | None:
+        """`TilePath.seen`."""
         if len(mask := self.data.mask) == 1:
             return None
-        return take_padded(mask, cells, len(self.scored))
+        return take_padded(mask, self.cells[device], len(self.scored))
 
     def _event_lists(self) -> EventList:
         """Every chunk's, `(devices, chunks, events)`."""
@@ -243,7 +260,7 @@ class Partition:
                 events=self._events(cells),
                 slabs=None if slabs is None else self._as_rows(device, slabs[device]),
                 hubs=self._hubs(device, sparse=False),
-                **self._common(device),
+                **self.common(device),
             )
 
         settings = (nodes, g, self.scored.astype(float), by_lag, dtype)
@@ -275,7 +292,8 @@ class Partition:
     def _counts(self, device: int) -> np.ndarray:
         return take_padded(self.exciting, self.read[device], len(self.scored))
 
-    def _common(self, device: int) -> dict[str, Any]:
+    def common(self, device: int) -> dict[str, Any]:
+        """The fields that every path has."""
         cells = self.cells[device]
         design = jax.tree.map(lambda table: take_rows(table, cells), self._designs[1])
         return {"live": cells < len(self.y), "design": design}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from motac_jax.hawkes.lags import SHIFT_UP_TO
 from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts import as_part
+from motac_jax.likelihood import spread_on_host
 from motac_jax.likelihood.basis import EVENT_WIDTH
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
@@ -46,6 +48,7 @@ class Workload:
         path: The path that the user named, or "auto".
         precision: The type of the large products.
         evaluations: About how many will follow, over which the arranging pays off.
+        from_host: Whether each evaluation is a call of its own, so that the host can work between.
     """
 
     partition: Partition
@@ -54,6 +57,7 @@ class Workload:
     path: str = "auto"
     precision: str = "float64"
     evaluations: int = 20
+    from_host: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,14 @@ class PathPlan:
             return work.partition.tile_path(self.precision, **kind)
         g, by_lag = np.asarray(work.model.lags), work.fits_lags
         return work.partition.basis_path(self.nodes, g, by_lag, self.precision)
+
+
+class _OnHost(PathPlan):
+    def build(self, work: Workload) -> Any:
+        """Another machine, which has unpickled the plan, may have to take the usual form."""
+        if spread_on_host.suits(work.partition, work.model):
+            return spread_on_host.SpreadTiles.of(work.partition)
+        return super().build(work)
 
 
 EXACT = PathPlan("tiles")
@@ -127,6 +139,9 @@ def refuse_if_too_large(
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:
     """The cheapest path that is accurate for all of `kernels`, or the one that the user named."""
+    is_free = work.from_host and (work.path, work.precision) == ("auto", "float64")
+    if is_free and spread_on_host.suits(work.partition, work.model):
+        return _OnHost("sparse")
     is_poisson = work.model.family.dispersion is None
     costs, exact = _exact_costs(work), exact_plan(work)
     if work.path in costs:

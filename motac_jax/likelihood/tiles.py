@@ -18,7 +18,7 @@ from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.intensity import weigh_padded
 from motac_jax.hawkes.kernels import Kernel
 from motac_jax.hawkes.lags import SHIFT_UP_TO, history, shifted_sum
-from motac_jax.likelihood.fast_path import FastPath, Score, Terms
+from motac_jax.likelihood.fast_path import FastPath, Score, Terms, exposure_of
 from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, scaled, spread
@@ -134,8 +134,7 @@ class TilePath(FastPath):
         return sums.ravel() + at_slots(at_hubs, self.hubs.hub), jnp.minimum(least.min(), theirs)
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
-        seen = cell_factor if self.seen is None else cell_factor * self.seen
-        return super().exposure(seen, step_factor)
+        return exposure_of(cell_factor, step_factor, self.seen)
 
     def from_spread(
         self, work: Callable[..., T], terms: Sequence[Terms], by_chunk: Any, only: Array | None

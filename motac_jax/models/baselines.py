@@ -12,7 +12,7 @@ from motac_jax.models.common import check_counts_given, check_same_cells, not_fi
 from motac_jax.models.forecaster import FOLLOWERS, Follower
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.support.arrays import whole_number
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import ConvergenceWarning, InputError, UnsupportedError
 
 

@@ -18,7 +18,8 @@ import numpy as np
 from motac_jax.models import common
 from motac_jax.models.timeline import Timeline, observed_time
 from motac_jax.support import progress
-from motac_jax.support.arrays import Array, in_float64, parameter, to_host, whole_number
+from motac_jax.support.arrays import Array, in_float64, parameter, to_host
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit
 from motac_jax.support.loops import by_platform, decayed_sums, map_pieces

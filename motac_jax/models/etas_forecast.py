@@ -13,7 +13,8 @@ from motac_jax.models.etas import MAX_ITERATIONS, run_em
 from motac_jax.models.timeline import TIMES_NOT_COUNTS, observed_time, step_starts, timeline
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import gamma_prior
-from motac_jax.support.arrays import parameter, whole_number
+from motac_jax.support.arrays import parameter
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import ExplosiveError, InputError
 from motac_jax.support.limits import check_memory
 

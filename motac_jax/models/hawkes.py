@@ -32,7 +32,8 @@ from motac_jax.models.description import description, outline
 from motac_jax.models.forecaster import FOLLOWERS, Follower, outline_of, room_for
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
-from motac_jax.support.arrays import in_float64, to_host, whole_number, with_fields
+from motac_jax.support.arrays import in_float64, to_host, with_fields
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError, TooLargeError
 
 AUTOMATIC = ("family", "annual")

@@ -15,7 +15,8 @@ from motac_jax.data.counts import Counts
 from motac_jax.models import common
 from motac_jax.models.newton import Rows
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import Array, parameter, whole_number
+from motac_jax.support.arrays import Array, parameter
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
 

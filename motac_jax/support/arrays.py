@@ -154,13 +154,6 @@ def for_each_cell(name: str, value: Array, n_cells: int) -> Array:
     return value + np.zeros(n_cells) if not value.ndim else value
 
 
-def whole_number(name: str, value: Any, *, least: int = 1) -> int:
-    """Check an option that counts something."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
-
-
 def with_fields(instance: T, **changes: Any) -> T:
     """A copy of a dataclass or Equinox module with some fields changed, bypassing `__init__`."""
     return recast(type(instance), instance, **changes)

@@ -12,6 +12,7 @@ import motac_jax as mj
 from motac_jax.inference import problem, programs, schedule
 from motac_jax.inference.result import record_of
 from motac_jax.inference.scales import Information
+from motac_jax.likelihood import partition
 from motac_jax.support.arrays import with_fields
 
 
@@ -66,7 +67,7 @@ def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
 
 def test_the_loop_on_the_device_gives_the_same_fit(town, monkeypatch):
     host = mj.fit(town.model(), town.y)
-    monkeypatch.setattr(programs, "_HOST_ENTRIES", 0)
+    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
     device = mj.fit(town.model(), town.y)
     assert device.iterations == host.iterations
     assert device.parameters == pytest.approx(host.parameters, rel=1e-8)

@@ -9,7 +9,7 @@ from motac_jax.inference import programs, threads
 from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.likelihood import maps_by_chunk, partition
+from motac_jax.likelihood import partition
 from motac_jax.likelihood.planning import PathPlan
 from tests.likelihood.test_hubs import SUBSTRATE, Y
 
@@ -50,8 +50,8 @@ def test_the_value_and_gradient_are_those_of_one_program(float64, n_lags):
 def test_a_large_fit_compiles_each_part_once_and_gives_the_same_errors(monkeypatch, compilations):
     whole = mj.fit(drifting(), COUNTS, path="sparse")
     errors = whole.standard_errors
-    monkeypatch.setattr(programs, "_HOST_ENTRIES", 0)
-    monkeypatch.setattr(maps_by_chunk, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
+    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
     monkeypatch.delattr(programs, "solve")
     compilations.clear()
     shared = mj.fit(drifting(), COUNTS, path="sparse")

@@ -39,7 +39,7 @@ def test_the_compiled_maps_are_numpys(monkeypatch, float64, path, step, precisio
     model = mj.RoadHawkes(SUBSTRATE, drift=mj.Drift(), baseline=mj.Baseline(exposure=EXPOSURE))
     given = model, mj.Counts(y, SUBSTRATE, axis, recorded), Options(precision=precision), STEPS + 40
     expected = built(Problem(*given), path)
-    monkeypatch.setattr(maps_by_chunk, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
     monkeypatch.delattr(maps_on_host, "fill")
     found = built(Problem(*given), path)
 

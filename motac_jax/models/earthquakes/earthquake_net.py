@@ -17,7 +17,8 @@ from motac_jax.models.earthquakes.features import (
     training_panel,
 )
 from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import parameter, whole_number
+from motac_jax.support.arrays import parameter
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError, UnsupportedError
 
 VALIDATION_SHARE = 0.15

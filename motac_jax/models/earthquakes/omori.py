@@ -25,7 +25,8 @@ from motac_jax.models.timeline import (
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support import progress
-from motac_jax.support.arrays import Array, in_float64, whole_number
+from motac_jax.support.arrays import Array, in_float64
+from motac_jax.support.choices import whole_number
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.loops import decayed_sums
 from motac_jax.support.padding import next_power, padded
