@@ -14,7 +14,7 @@ import numpy as np
 
 from motac_jax.substrate.lines import UNITS_PER_DEGREE, Barriers, Lines, Tags
 from motac_jax.substrate.streets import NAME_KEYS, road_name
-from motac_jax.substrate.tags import as_tags
+from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError, UnreadableError
 
@@ -133,14 +133,16 @@ def _may_have_positions_in_ways(path: Path, form: str) -> bool:
 def _read_ways(ways: Iterable[Any]) -> tuple[np.ndarray, list[int], list[_Label], list[int]]:
     """Of the roads and ferries: each vertex's node id, x and y, and their sizes, labels, ids."""
     flat, sizes, labels, ids = array("q"), [], [], []
+    tags_of, name_of = functools.cache(as_tags), functools.cache(road_name)  # as most repeat
     for way in ways:
         # Stopping by count spares a C++ exception at the end of each list: half of all the time.
-        given = dict(islice(way.tags, len(way.tags)))
-        said = as_tags(given.items())
+        given = dict(islice(tags := way.tags, len(tags)))
+        said = tags_of(tuple([item for item in given.items() if item[0] in KEYS]))
         if "highway" in dict(said) or ("route", "ferry") in said:
-            for node in islice(way.nodes, size := len(way.nodes)):
-                flat.extend((node.ref, node.x, node.y))
-            sizes.append(size)
-            labels.append((said, road_name(map(given.get, NAME_KEYS))))
+            sizes.append(len(nodes := way.nodes))
+            for index in range(sizes[-1]):
+                place = (node := nodes[index]).location
+                flat.extend((node.ref, place.x, place.y))
+            labels.append((said, name_of(tuple(map(given.get, NAME_KEYS)))))
             ids.append(way.id)
     return np.array(flat, dtype=np.int64).reshape(-1, 3), sizes, labels, ids
