@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import input_files, load_counts, reading_roads
+from motac_jax.cli.head_start import import_all
+from motac_jax.cli.loading import input_files, loading_early
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -70,27 +71,21 @@ def backtest(
         check_output(
             target, *input_files(file), gridding.roads, gridding.areas, modelling.covariates
         )
-    with reading_roads(gridding) as roads, reporting(as_json) as output:
-        import jax
+    if report:
+        check_format(report, (".html", ".htm"))
+    if out:
+        check_format(out, TABLE_FORMATS)
+    from motac_jax.evaluation.folds import first_test_time
 
+    test_start = partial(first_test_time, holdout=holdout, test_years=test_years)
+    with loading_early(file, reading, gridding, test_start) as load, reporting(as_json) as output:
         from motac_jax.cli import modelling as build
-        from motac_jax.evaluation.folds import first_test_time
         from motac_jax.storage.tables import write_table
 
         build.shorten_compilation()
         build.warn_if_unused(names, modelling, fitting)
-        if report:
-            check_format(report, (".html", ".htm"))
-        if out:
-            check_format(out, TABLE_FORMATS)
-        _, counts = load_counts(
-            file,
-            reading,
-            gridding,
-            output,
-            partial(first_test_time, holdout=holdout, test_years=test_years),
-            roads,
-        )
+        import_all("motac_jax.evaluation.backtesting")
+        _, counts = load(output)
         result = mj.backtest(
             counts,
             {
@@ -104,7 +99,7 @@ def backtest(
             horizon=horizon,
             stride=stride,
             compare_roads=compare_roads,
-            key=jax.random.key(seed),
+            key=build.key_of(seed),
         )
         if as_json:  # it asks for every model's standard errors
             output.values |= result.to_dict()

@@ -1,6 +1,5 @@
 """`motac-jax demo`."""
 
-import importlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Annotated, Any
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast import draw
-from motac_jax.cli.head_start import head_start
+from motac_jax.cli.head_start import head_start, import_all
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
@@ -57,17 +56,14 @@ def demo(
         reporting(as_json) as output,
     ):
         advance("Building the synthetic city")
-        import jax
-
-        from motac_jax.cli.modelling import shorten_compilation
+        from motac_jax.cli.modelling import key_of, shorten_compilation
         from motac_jax.hawkes.layout import tiles_of
         from motac_jax.inference.solver import compile_step
         from motac_jax.models.forecaster import description_of
 
         fork.leave_a_core()
         shorten_compilation()
-        for needed_next in _NEEDED:
-            importlib.import_module(needed_next)
+        import_all(*_NEEDED)
         compile_step(_N_SHARED)
         truth, counts, values = fork.result() or build()
         output.values |= values
@@ -83,11 +79,13 @@ def demo(
 
         # With room for all the steps, the backtest reuses what the fit above compiled.
         models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
-        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=jax.random.key(seed))
+        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key_of(seed))
         finding, gain = _what_roads_gain(result)
-        description_of(result.fitted["hawkes"])  # its standard errors need what was compiled here
         ahead = fork.result() or _forecast_when_told(lambda: to_forecast)
         fork.send(to_report := (result, report, finding, ahead))
+        # The standard errors need what was compiled here, and the fork has more to do than this.
+        _ = description_of(result.fitted["hawkes"]), result.diagnostics
+        fork.send(to_report)
 
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
@@ -115,16 +113,14 @@ def _city(
 
 def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
     """With its table, picture and page. The imports, and a first search for fonts, come before."""
-    import jax
-
+    from motac_jax.cli.modelling import key_of
     from motac_jax.report.forecast_page import write_forecast_page
     from motac_jax.support.arrays import to_host
     from motac_jax.synthetic.city import city_river
 
-    for needed_next in (*_NEEDED, *_NEEDED_TO_DRAW):
-        importlib.import_module(needed_next)
+    import_all(*_NEEDED, *_NEEDED_TO_DRAW)
     fitted, counts, seed, table, picture, page = told()
-    ahead = to_host(fitted.forecast(counts, _HORIZON, key=jax.random.key(seed)))
+    ahead = to_host(fitted.forecast(counts, _HORIZON, key=key_of(seed)))
     mj.write_forecast(ahead, counts, table)
     draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
     write_forecast_page(
@@ -134,10 +130,11 @@ def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
 
 
 def _report_when_told(told: Callable[[], Any]) -> Path:
-    from motac_jax.report.page import write_report
+    from motac_jax.report.page import write_when_ready
 
     result, path, finding, ahead = told()
-    write_report(result, path, source=_SOURCE, findings=[finding], forecast=ahead, road_credit=None)
+    words = {"source": _SOURCE, "findings": [finding], "road_credit": None}
+    write_when_ready(result, lambda: told()[0], path, ahead, **words)
     return path
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.loading import given, input_files, load_counts, reading_roads
+from motac_jax.cli.loading import given, input_files, loading_early
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -40,8 +40,8 @@ def fit(
     check_output(
         out, *input_files(file), gridding.roads, gridding.areas, modelling.covariates, kernel
     )
-    with reading_roads(gridding) as roads, reporting(as_json) as output:
-        events, counts = load_counts(file, reading, gridding, output, roads=roads)
+    with loading_early(file, reading, gridding) as load, reporting(as_json) as output:
+        events, counts = load(output)
         from motac_jax.cli import modelling as build
         from motac_jax.models.by_type import suited_to
 

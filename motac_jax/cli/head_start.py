@@ -1,5 +1,6 @@
 """Work in a second process, since Python's lock keeps threads from using a second core."""
 
+import importlib
 import multiprocessing
 import os
 import signal
@@ -20,14 +21,20 @@ class Fork(NamedTuple):
 
     Attributes:
         send: Hands it something that was not known at the start.
-        result: Waits for its next piece. That gives `None` if there could be no fork, or if that
-            piece or an earlier one failed or warned. Do it here then, and any trouble shows.
+        result: Waits for its next piece, and repeats its warnings. That gives `None` if there could
+            be no fork, or if that piece or an earlier one failed. Do it here then, to see why.
         leave_a_core: Has XLA use one core fewer, if this comes before JAX runs.
     """
 
     send: Callable[[Any], None] = lambda _: None
     result: Callable[[], Any] = lambda: None
     leave_a_core: Callable[[], None] = lambda: None
+
+
+def import_all(*modules: str) -> None:
+    """Import what will be needed next, in time that would be spent waiting."""
+    for module in modules:
+        importlib.import_module(module)
 
 
 def _leave_a_core() -> None:
@@ -59,8 +66,13 @@ def head_start(*work: Work) -> Iterator[Fork]:
             ours.send(message)
 
     def result() -> Any:
-        with suppress(EOFError, OSError):
-            return ours.recv()
+        try:
+            found, raised = ours.recv()
+        except (EOFError, OSError):
+            return None
+        for message, category in raised:
+            warnings.warn(message, category, stacklevel=2)
+        return found
 
     with ours:
         with theirs, suppress(OSError):  # with no room for a process, the pipe ends at once
@@ -81,7 +93,5 @@ def _serve(work: Sequence[Work], parents: Connection, own: Connection) -> None:
     with warnings.catch_warnings(record=True) as raised, suppress(Exception):
         warnings.simplefilter("always", UserWarning)
         for piece in work:
-            found = piece(own.recv)
-            if raised:
-                return
-            own.send(found)
+            own.send((piece(own.recv), [(str(each.message), each.category) for each in raised]))
+            raised.clear()

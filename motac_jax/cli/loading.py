@@ -1,6 +1,5 @@
 """From the data options to events, a substrate and counts."""
 
-import importlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -10,7 +9,7 @@ from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
-from motac_jax.cli.head_start import head_start
+from motac_jax.cli.head_start import head_start, import_all
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
@@ -18,7 +17,10 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.progress import advance
 
 _MOST_LISTED = 10
-_FEW_ROADS_BYTES = 2**24
+_FEW_EVENTS_BYTES, _FEW_ROADS_BYTES = 2**28, 2**24
+
+_Loaded = tuple["mj.Events", "mj.Counts"]
+_TestStart = Callable[["mj.Events", str], Any]
 
 
 def numbers(text: str, flag: str, example: str) -> list[float]:
@@ -121,21 +123,39 @@ def build_substrate(
 
 
 @contextmanager
-def reading_roads(gridding: Gridding) -> "Iterator[Callable[[], mj.Substrate | None]]":
-    """Give a grid's roads a `head_start`, unless they are so many that progress should be shown."""
-    roads = gridding.roads if gridding.areas is None else None
-    if not (roads and isfile(roads) and getsize(roads) <= _FEW_ROADS_BYTES):
-        yield lambda: None
+def loading_early(
+    files: Sequence[Path],
+    reading: Reading,
+    gridding: Gridding,
+    test_start: _TestStart | None = None,
+) -> Iterator[Callable[[Output], _Loaded]]:
+    """Gives `load_counts` a `head_start`, during which the block can import what a fit needs."""
+
+    def load(output: Output) -> _Loaded:
+        return load_counts(files, reading, gridding, output, test_start)
+
+    maps = list(filter(None, (gridding.roads, gridding.areas)))
+    if not (_are_within(files, _FEW_EVENTS_BYTES) and _are_within(maps, _FEW_ROADS_BYTES)):
+        yield load
         return
 
-    def when_ready() -> "mj.Substrate | None":
-        advance("Reading the roads")
-        for needed_next in "motac_jax.models.hawkes", "scipy.spatial", "scipy.optimize":
-            importlib.import_module(needed_next)
-        return fork.result()
+    def when_ready(output: Output) -> _Loaded:
+        advance("Reading")
+        import_all("motac_jax.models.hawkes", "scipy.optimize")
+        if (found := fork.result()) is None:
+            return load(output)
+        loaded, said = found
+        output.values |= said.values
+        output.blocks += said.blocks
+        return loaded
 
-    with head_start(lambda _: build_substrate(gridding, scale_for(gridding))) as fork:
+    with head_start(lambda _: (load(said := Output()), said)) as fork:
         yield when_ready
+
+
+def _are_within(files: Sequence[Path], n_bytes: int) -> bool:
+    """A pipe can be read only once, and large files need their progress shown."""
+    return all(map(isfile, files)) and sum(map(getsize, files)) <= n_bytes
 
 
 def load_counts(
@@ -143,13 +163,12 @@ def load_counts(
     reading: Reading,
     gridding: Gridding,
     output: Output,
-    test_start: "Callable[[mj.Events, str], Any] | None" = None,
-    roads: "Callable[[], mj.Substrate | None]" = lambda: None,
-) -> "tuple[mj.Events, mj.Counts]":
+    test_start: _TestStart | None = None,
+) -> _Loaded:
     """Read, grid and bin, and account for every row.
 
     Types are ranked by the events before `test_start(events, step)`. With no roads and no areas,
-    the grid too is sized for and laid over those events. `roads` is from `reading_roads`.
+    the grid too is sized for and laid over those events.
     """
     check_cells_options(gridding)
     if reading.area and gridding.areas is None:
@@ -169,7 +188,7 @@ def load_counts(
         on_step = tuple(note for note in scale.notes if "--step" in note)
         scale = scale_for(replace(gridding, step=scale.step), known)
         scale = replace(scale, notes=(*scale.notes, *on_step))
-    substrate = areas or roads() or build_substrate(gridding, scale, known)
+    substrate = areas or build_substrate(gridding, scale, known)
     counts = mj.bin_events(
         events, substrate, scale.step, snap_m=gridding.snap, rank_types_before=split
     )

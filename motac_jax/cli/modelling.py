@@ -9,6 +9,7 @@ import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 import motac_jax as mj
 from motac_jax.cli.cache import use_cache
@@ -40,6 +41,12 @@ def shorten_compilation() -> None:
         added = [f"{flag}={value}" for flag, value in wanted.items() if flag not in given]
         os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
     use_cache()
+
+
+def key_of(seed: int) -> jax.Array:
+    """JAX's default `key(seed)`, with nothing compiled."""
+    words = jax.device_put(np.array([0, seed], np.uint32))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def build_model(
@@ -121,7 +128,7 @@ def _kernel(options: Modelling, seed: int) -> Any:
     if kind == "speed-gated":
         return mj.SpeedGatedKernel()
     if kind == "neural":
-        return mj.NeuralKernel(jax.random.key(seed), monotone=options.monotone)
+        return mj.NeuralKernel(key_of(seed), monotone=options.monotone)
     source, _, name = kind.rpartition(":")
     if not source:
         raise InputError(

@@ -1,9 +1,11 @@
 """The command as a process of its own, which is short and spends much of its life starting."""
 
+import atexit
 import ctypes
 import gc
 import os
 import sys
+from contextlib import suppress
 
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 _MALLOC = {-1: 2**28, -2: 2**24, -3: 2**27}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
@@ -21,8 +23,18 @@ def run() -> int:
     from motac_jax.cli.app import main
 
     status = main()
-    gc.freeze()  # the interpreter collects several times as it exits
+    atexit.register(_leave, status)
     return status
+
+
+def _leave(status: int) -> None:
+    """Run the other exit handlers, and end before the interpreter frees its objects one by one."""
+    atexit.unregister(_leave)
+    atexit._run_exitfuncs()  # noqa: SLF001
+    with suppress(OSError, ValueError, AttributeError):  # a closed stream is for it to report
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
 
 
 def _reuse_freed_memory() -> None:

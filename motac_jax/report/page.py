@@ -22,6 +22,8 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
 from motac_jax.support.overlap import meanwhile
 
+_TITLE = "Can this forecast be trusted?"
+
 _Plot = tuple[str, Any, Callable[..., Any], tuple[float, float]]
 """Its name, whether the backtest allows it, what draws it, and its size."""
 
@@ -30,7 +32,7 @@ def write_report(
     result: BacktestResult,
     path: PathLike,
     *,
-    title: str = "Can this forecast be trusted?",
+    title: str = _TITLE,
     source: str | None = None,
     findings: Sequence[str] = (),
     forecast: Forecast | None = None,
@@ -53,20 +55,31 @@ def write_report(
     if forecast is not None and (forecast.mean is None or forecast.shape[0] != n_cells):
         raise InputError(f"the forecast to map needs a mean for each of the {n_cells:,} cells")
     check_output(path)
+    findings = [findings] if isinstance(findings, str) else findings
+    words = {"source": source, "findings": findings, "road_credit": road_credit}
+    write_when_ready(result, lambda: result, path, forecast, title=title, **words)
+
+
+def write_when_ready(
+    scored: BacktestResult,
+    ready: Callable[[], BacktestResult],
+    path: PathLike,
+    forecast: Forecast | None,
+    **words: Any,
+) -> None:
+    """`write_report`. The test's plots are drawn while `ready` gives the result, perhaps anew."""
     # A model that gives no expected counts has no map or totals, so the average stands in.
-    model = result.verdict.model
-    has_means = result.cells.filter(model=model)["expected"].null_count() == 0
+    model = scored.verdict.model
+    has_means = scored.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
-    with meanwhile(partial(_drawn, _plots_of_test(result, mapped))) as drawn:
+    with meanwhile(partial(_drawn, _plots_of_test(scored, mapped))) as drawn:
+        result = ready()
         fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
     write_page(
         path,
         "report.html",
         ["map.js"],
-        title=title,
-        source=source,
-        findings=[findings] if isinstance(findings, str) else findings,
-        road_credit=road_credit,
+        **{"title": _TITLE} | words,
         result=result,
         verdict=result.verdict,
         counts=result.counts,

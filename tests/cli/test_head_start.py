@@ -24,28 +24,39 @@ def printed(code, *arguments):
 
 
 @linux_only
-def test_only_untroubled_work_gives_a_result():
+def test_only_work_that_ends_well_gives_a_result():
     code = """
 echo = lambda told: told() and os.getppid()
-for work in echo, lambda _: 1 / 0, lambda _: warnings.warn("odd") or 1, lambda _: os._exit(9):
+for work in echo, lambda _: 1 / 0, lambda _: os._exit(9):
     with head_start(work) as fork:
         fork.send(bytes(10**6))
         found = fork.result()
         print(found and found == os.getpid())
 """
-    assert printed(code) == ["True", "None", "None", "None"]
+    assert printed(code) == ["True", "None", "None"]
 
 
 @linux_only
-def test_pieces_give_their_results_in_turn_until_one_is_troubled():
+def test_pieces_give_their_results_in_turn_until_one_fails():
     code = """
-for middle in lambda told: told() + 1, lambda _: 1 / 0, lambda _: warnings.warn("odd") or 2:
+for middle in lambda told: told() + 1, lambda _: 1 / 0:
     with head_start(lambda _: 1, middle, lambda _: 3) as fork:
         print(fork.result())
         fork.send(1)
         print(fork.result(), fork.result())
 """
-    assert printed(code) == ["1", "2", "3", *["1", "None", "None"] * 2]
+    assert printed(code) == ["1", "2", "3", "1", "None", "None"]
+
+
+@linux_only
+def test_each_warning_comes_once_with_the_result_of_its_piece():
+    code = """
+with head_start(lambda _: warnings.warn("odd", FutureWarning) or 1, lambda _: 2) as fork:
+    for _ in range(2):
+        with warnings.catch_warnings(record=True) as raised:
+            print(fork.result(), *(repr(each.message) for each in raised))
+"""
+    assert printed(code) == ["1", "FutureWarning('odd')", "2"]
 
 
 @linux_only
@@ -90,18 +101,26 @@ print(sum("XLAEigen" in name for name in names))
 
 
 @linux_only
-def test_roads_read_early_are_the_same_and_as_immutable(tmp_path):
+def test_counts_loaded_early_are_the_same_with_the_same_words(tmp_path):
     nodes = "".join(f'<node id="{n}" lat="0" lon="{n / 200}"/>' for n in (1, 2, 3))
     way = '<way id="1"><nd ref="1"/><nd ref="2"/><nd ref="3"/><tag k="highway" v="primary"/></way>'
     (roads := tmp_path / "roads.osm").write_text(f'<osm version="0.6">{nodes}{way}</osm>')
+    rows = [f"2024-01-{day:02},{0.005 + day / 4000},0" for day in range(1, 29)]
+    (events := tmp_path / "events.csv").write_text("\n".join(["time,lon,lat", *rows]))
     code = """
-import motac_jax as mj
-from motac_jax.cli.loading import reading_roads
-from motac_jax.cli.options import Gridding
+from pathlib import Path
+from motac_jax.cli.console import Output
+from motac_jax.cli.loading import load_counts, loading_early
+from motac_jax.cli.options import Gridding, Reading
 
-with reading_roads(Gridding(roads=sys.argv[1], cell_size=100, cutoff=30)) as roads:
-    early = roads()
-print(early == mj.Substrate.from_roads(sys.argv[1], cell_size_m=100, cutoff_s=30))
-print(early.seconds.flags.writeable)
+events, roads = map(Path, sys.argv[1:])
+given = [events], Reading(), Gridding(roads=roads, cell_size=100, cutoff=30, snap=0, step="1d")
+with warnings.catch_warnings(record=True) as first, loading_early(*given) as load:
+    _, early = load(said := Output())
+print("polars" in sys.modules, early.substrate.seconds.flags.writeable)
+with warnings.catch_warnings(record=True) as second:
+    _, late = load_counts(*given, expected := Output())
+print(early.substrate == late.substrate, (early.values == late.values).all(), said == expected)
+print(len(first) == len(second), early.n_events)
 """
-    assert printed(code, roads) == ["True", "False"]
+    assert printed(code, events, roads) == ["False", "False", *["True"] * 4, "28"]
