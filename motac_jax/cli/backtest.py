@@ -85,7 +85,7 @@ def backtest(
         build.shorten_compilation()
         build.warn_if_unused(names, modelling, fitting)
         import_all("motac_jax.evaluation.backtesting")
-        _, counts = load(output)
+        _, counts = load(output, *build.chores_for(names))
         result = mj.backtest(
             counts,
             {

@@ -27,7 +27,6 @@ _LABEL = "SYNTHETIC.txt"
 _SOURCE = "the synthetic city"
 _HOLDOUT = 182
 _HORIZON = 7
-_N_SHARED = 9  # α, β, the decay and six weekdays
 _STRAIGHT = "hawkes-straight-line"
 _NEEDED = "motac_jax.storage.model_file", "motac_jax.evaluation.backtesting", "scipy.optimize"
 _NEEDED_TO_DRAW = "motac_jax.report.page", "matplotlib.backends.backend_svg"
@@ -56,15 +55,14 @@ def demo(
         reporting(as_json) as output,
     ):
         advance("Building the synthetic city")
-        from motac_jax.cli.modelling import key_of, shorten_compilation
+        from motac_jax.cli.modelling import key_of, shorten_compilation, start_compiling
         from motac_jax.hawkes.layout import tiles_of
-        from motac_jax.inference.solver import compile_step
         from motac_jax.models.forecaster import description_of
 
         fork.leave_a_core()
         shorten_compilation()
         import_all(*_NEEDED)
-        compile_step(_N_SHARED)
+        start_compiling()
         truth, counts, values = fork.result() or build()
         output.values |= values
         output.say("A synthetic city, split by a river with two bridges.")

@@ -41,11 +41,11 @@ def fit(
         out, *input_files(file), gridding.roads, gridding.areas, modelling.covariates, kernel
     )
     with loading_early(file, reading, gridding) as load, reporting(as_json) as output:
-        events, counts = load(output)
         from motac_jax.cli import modelling as build
         from motac_jax.models.by_type import suited_to
 
         build.shorten_compilation()
+        events, counts = load(output, *build.chores_for([model]))
         build.warn_if_unused([model], modelling, fitting)
         forecaster = build.build_forecaster(model, counts, modelling, fitting, seed)
         fitted = suited_to(counts, forecaster).fit(counts)

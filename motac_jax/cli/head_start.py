@@ -23,11 +23,13 @@ class Fork(NamedTuple):
         send: Hands it something that was not known at the start.
         result: Waits for its next piece, and repeats its warnings. That gives `None` if there could
             be no fork, or if that piece or an earlier one failed. Do it here then, to see why.
+        is_busy: Whether `result` would have to wait.
         leave_a_core: Has XLA use one core fewer, if this comes before JAX runs.
     """
 
     send: Callable[[Any], None] = lambda _: None
     result: Callable[[], Any] = lambda: None
+    is_busy: Callable[[], bool] = lambda: False
     leave_a_core: Callable[[], None] = lambda: None
 
 
@@ -78,7 +80,7 @@ def head_start(*work: Work) -> Iterator[Fork]:
         with theirs, suppress(OSError):  # with no room for a process, the pipe ends at once
             child.start()
         try:
-            yield Fork(send, result, _leave_a_core)
+            yield Fork(send, result, lambda: not ours.poll(), _leave_a_core)
         finally:
             if child.pid is not None:
                 child.terminate()

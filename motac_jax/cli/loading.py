@@ -9,7 +9,7 @@ from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
-from motac_jax.cli.head_start import head_start, import_all
+from motac_jax.cli.head_start import head_start
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
@@ -128,10 +128,13 @@ def loading_early(
     reading: Reading,
     gridding: Gridding,
     test_start: _TestStart | None = None,
-) -> Iterator[Callable[[Output], _Loaded]]:
-    """Gives `load_counts` a `head_start`, during which the block can import what a fit needs."""
+) -> Iterator[Callable[..., _Loaded]]:
+    """Gives `load_counts` a `head_start`, as a function of the `Output` and of some `chores`.
 
-    def load(output: Output) -> _Loaded:
+    Those are done only for as long as there is time to spare.
+    """
+
+    def load(output: Output, *_: Callable[[], None]) -> _Loaded:
         return load_counts(files, reading, gridding, output, test_start)
 
     maps = list(filter(None, (gridding.roads, gridding.areas)))
@@ -139,9 +142,11 @@ def loading_early(
         yield load
         return
 
-    def when_ready(output: Output) -> _Loaded:
+    def when_ready(output: Output, *chores: Callable[[], None]) -> _Loaded:
         advance("Reading")
-        import_all("motac_jax.models.hawkes", "scipy.optimize")
+        for chore in chores:
+            if fork.is_busy():
+                chore()
         if (found := fork.result()) is None:
             return load(output)
         loaded, said = found

@@ -5,20 +5,25 @@ import importlib.util
 import os
 import platform
 import runpy
+import threading
 import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
 import motac_jax as mj
 from motac_jax.cli.cache import use_cache
+from motac_jax.cli.head_start import import_all
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
 from motac_jax.hawkes.baseline import EXPOSURE
 from motac_jax.inference.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
+from motac_jax.support.arrays import in_float64
 from motac_jax.support.errors import InputError
+from motac_jax.support.threefry import HostKey
 
 _EMITTERS = {"--xla_cpu_use_fusion_emitters": "false"}
 _LLVM = {
@@ -43,10 +48,22 @@ def shorten_compilation() -> None:
     use_cache()
 
 
+def start_compiling() -> None:
+    """Begin on the one program of a Hawkes fit that does not depend on the data."""
+    from motac_jax.inference.solver import lowered_step
+
+    threading.Thread(target=in_float64(lowered_step().compile)).start()
+
+
+def chores_for(names: Sequence[str]) -> list[Callable[[], None]]:
+    """What the fits of these models need that can be done before there are any counts."""
+    imports = partial(import_all, "motac_jax.storage.model_file", "scipy.optimize")
+    return [imports, start_compiling] if "hawkes" in names else []
+
+
 def key_of(seed: int) -> jax.Array:
     """JAX's default `key(seed)`, with nothing compiled."""
-    words = jax.device_put(np.array([0, seed], np.uint32))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return HostKey(0, seed).on_device()
 
 
 def build_model(

@@ -24,6 +24,7 @@ from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance
+from motac_jax.support.threefry import HostKey
 
 _bits = hastily_compiled(jax.random.bits)
 
@@ -218,6 +219,8 @@ def _tail_threshold(train: Counts, given: int | None) -> int:
 
 def _seed(key: jax.Array) -> int:
     """A seed for NumPy that does not depend on JAX's float64 setting."""
+    if own := HostKey.of(key):
+        return int(own.bits(1)[0])
     try:
         return int(_bits(key, dtype=np.uint32))
     except (TypeError, ValueError):

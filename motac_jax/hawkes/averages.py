@@ -7,7 +7,6 @@ exposure, is passed over: it adds nothing, and nothing fades during it.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,7 +69,7 @@ class Sums(NamedTuple):
         )
 
 
-class PastFactor(eqx.Module):
+class PastFactor(NamedTuple):
     """The factor `exposure · exp(x·γ)` over the past, by which history is divided.
 
     Attributes:

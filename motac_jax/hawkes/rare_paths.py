@@ -5,7 +5,6 @@ scan, and spares its compilation, which takes longer than a forecast.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,9 @@ from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.probability.sampling import is_large, small_counts, uniforms_for
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import compiled, is_tracing, to_host
+from motac_jax.support.arrays import is_tracing, to_host
+from motac_jax.support.overlap import meanwhile
+from motac_jax.support.threefry import HostKey
 
 _RARE = 0.1  # events per cell and step
 _FEW_FELT = 20  # events that a cell's neighbours have in a step
@@ -43,7 +44,6 @@ def sample_paths(
 ) -> list[tuple[np.ndarray, np.ndarray]] | None:
     """As `paths.sample_paths`, given a key for each type; `None` if a rate `is_large`."""
     shape = substrate.n_cells, n_paths
-    randomness = [[_uniforms(own, np.array(t), shape) for t in range(steps)] for own in keys]
     runs = [_Run(to_host(start), substrate, steps, n_paths + 1) for start in types]
     rates = np.empty((len(types), steps, n_paths + 1, substrate.n_cells), jnp.result_type(float))
     counts = np.empty_like(rates[:, :, :-1], np.int32)
@@ -53,16 +53,18 @@ def sample_paths(
             rates[m, t] = rate = run.rate(t)
             if not np.isfinite(most := rate.max(0)).all() or is_large(most, run.kappa).any():
                 return None
-            counts[m, t] = small_counts(np.asarray(randomness[m][t]), rate[:-1], run.kappa)
+            counts[m, t] = small_counts(_uniforms(keys[m], t, shape).T, rate[:-1], run.kappa)
             every.append(np.vstack([counts[m, t], rate[-1]]))
         for m, run in enumerate(runs if t + 1 < steps else ()):
             run.add(every[m], others_of(every, m))
     return list(zip(rates.swapaxes(2, 3), counts.swapaxes(2, 3), strict=True))
 
 
-@compiled
-def _uniforms(key: jax.Array, step: Any, shape: tuple[int, int]) -> jax.Array:
-    return uniforms_for(jax.random.fold_in(key, step), shape).T
+def _uniforms(key: jax.Array, step: int, shape: tuple[int, int]) -> np.ndarray:
+    """Those that the scan draws at this step."""
+    if own := HostKey.of(key):
+        return own.child(step).child(0).uniforms(shape)
+    return np.asarray(uniforms_for(jax.random.fold_in(key, step), shape))
 
 
 class _Run:
@@ -96,9 +98,10 @@ class _Run:
     def add(self, counts: np.ndarray, others: np.ndarray | None) -> None:
         events = _sparse(counts)
         parents = events if others is None else _sparse(exciting(self._alpha, counts, others))
-        self._felt = [_spread(self._matrix, parents), *self._felt][: len(self._g)]
-        if self._drifting is not None:
-            self._drifting.add(counts, events)
+        with meanwhile(lambda: _spread(self._matrix, parents)) as felt:
+            if self._drifting is not None:
+                self._drifting.add(counts, events)
+        self._felt = [felt.result(), *self._felt][: len(self._g)]
 
 
 class _Drifting:

@@ -21,7 +21,7 @@ from motac_jax.inference.objective import (
     evaluate_on_device,
     solve_on_device,
 )
-from motac_jax.inference.solver import compile_step, minimize_from_host
+from motac_jax.inference.solver import lowered_step, minimize_from_host
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import is_small
 from motac_jax.likelihood.spread_on_host import SpreadTiles
@@ -106,8 +106,8 @@ def _while_compiling(chore: Chore) -> None:
         for program in programs:
             compiling.enter_context(meanwhile(in_float64(program.compile)))
         chore.work()
-        if on_host:
-            compile_step(len(x))
+        if on_host and len(x):
+            lowered_step(len(x)).compile()
 
 
 def _suits_the_host(call: Call) -> bool:

@@ -198,14 +198,18 @@ class FitRecord:
         x, lower, upper = self.solution.x, self.coordinates.lower, self.coordinates.upper
         beside = self._beside(problem)
         # A search with gaps ends less precisely than is needed here, so its end is visited again.
-        found = [(self.solution.gradient, self.model) if self.data.gaps is None else beside(x)]
+        there = (self.solution.gradient, self.model) if self.data.gaps is None else beside(x)
         coupled = bool(options.mu_laplacian) or problem.fills_gaps_jointly
         n_bytes = exact_path_bytes(self.start, self.data.counts.n_steps, coupled=coupled)
         advance(_TASK, 0, len(x))
-        for each in problem.partition.mesh.map(beside, [*(x + np.diag(nudges(x, upper)))], n_bytes):
-            advance(_TASK, len(found), len(x))
+        # The kernel's come last, so that the others share what was spread at the optimum.
+        is_kernel = [name.startswith("kernel") for name in self.coordinates.names]
+        order = np.argsort(is_kernel, stable=True)
+        places, found = (x + np.diag(nudges(x, upper)))[order], []
+        for each in problem.partition.mesh.map(beside, [*places], n_bytes):
             found.append(each)
-        gradients, models = zip(*found, strict=True)
+            advance(_TASK, len(found), len(x))
+        gradients, models = zip(there, *(found[i] for i in np.argsort(order)), strict=True)
         curvature = Curvature(x, lower, upper, np.array(gradients))
         if not curvature.is_finite:
             warnings.warn(

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.support.arrays import Array, hastily_compiled, in_float64, namespace
+from motac_jax.support.arrays import Array, hastily_compiled, in_float64, lowered, namespace
+from motac_jax.support.padding import padded
 
 if TYPE_CHECKING:
     import optax
@@ -24,6 +25,7 @@ _MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
 _LONGEST_MOVE = 1.5
 _AFTER_OVERSHOOT = 0.99  # short of 1, so that the next overshoot only shortens the step
 _SHORTEST_STEP = 1e-7
+_USUAL_SIZE = 16  # coordinates
 
 
 class Memory(NamedTuple):
@@ -268,7 +270,8 @@ def minimize_from_host(
     while descent.is_unfinished(state, done):
         z = state.z
         if done:
-            z = np.asarray(_proposal(z, state.gradient, state.memory, state.step, descent.box(z)))
+            given = _padded_step(z, state.gradient, state.memory, state.step, descent.box(z))
+            z = np.asarray(_proposal(*given))[: len(z)]
         found = evaluate(descent.unscaled(z), state.aux)
         with np.errstate(all="ignore"):  # both sides of each choice are worked out
             state, done = descent.judged(state, done, z, found), done + 1
@@ -276,13 +279,25 @@ def minimize_from_host(
         return jax.tree.map(np.asarray, descent.solution(state, done))
 
 
-@functools.cache
+def _padded_step(z: Array, gradient: Array, memory: Memory, step: Array, box: Any) -> Any:
+    """The arguments of `_proposal`, with more coordinates that have no slope and so stay at 0."""
+    size = _step_size(len(z))
+    longer = functools.partial(padded, length=size, axis=-1)
+    memory = memory._replace(s_history=longer(memory.s_history), y_history=longer(memory.y_history))
+    spare = np.arange(size) >= len(z)
+    box = longer(box[0]) - spare, longer(box[1]) + spare
+    return longer(z), longer(gradient), memory, step, box
+
+
+def _step_size(n_coordinates: int) -> int:
+    return max(_USUAL_SIZE, n_coordinates)
+
+
 @in_float64
-def compile_step(size: int) -> None:
-    """The step of `minimize_from_host` is one program for all functions of `size` coordinates."""
-    if size:
-        z = np.zeros(size)
-        _proposal(z, z + 1, Memory.blank(size), np.ones(()), (z - 1, z + 1))
+def lowered_step(n_coordinates: int = 0) -> Any:
+    """The step of `minimize_from_host`, which is one program for all the usual models."""
+    z = np.zeros(_step_size(n_coordinates))
+    return lowered(_proposal, z, z, Memory.blank(len(z)), np.ones(()), (z, z))
 
 
 def descend(

@@ -183,6 +183,8 @@ def drift_path(
         return DriftPath(tiles, *known + mesh.place(maps.__getitem__))
 
     def fill() -> None:
+        if isinstance(tiles, SpreadTiles):
+            tiles.arrange()
         if dense or not maps_by_chunk.suits(partition):
             return maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
         path = placed()

@@ -31,6 +31,7 @@ T = TypeVar("T")
 _MOST_TILES = 256  # each takes a few calls to NumPy
 _MOST_FILLED = 0.1  # the share of counts above zero, beyond which a dense product is quicker
 _MOST_THREADS = 4
+_WORTH_A_THREAD = 2**18  # counts that the tiles read
 
 
 def suits(partition: Partition, model: RoadHawkes) -> bool:
@@ -60,7 +61,8 @@ class _Spreader:
         self._latest: tuple[float, tuple[np.ndarray, np.ndarray]] | None = None
 
     @functools.cached_property
-    def _tiles(self) -> list[_Tile]:
+    def tiles(self) -> list[_Tile]:
+        """In the order of the slots."""
         partition = self._partition
         n_cells, times = len(partition.y), partition.data.substrate.travel_times()
         cell, step, value = nonzero(partition.y)
@@ -89,7 +91,7 @@ class _Spreader:
             return self._latest[1]
 
     def _spread(self, kernel: ExponentialKernel) -> tuple[np.ndarray, np.ndarray]:
-        (values, rows), tiles = self.blank(), self._tiles
+        (values, rows), tiles = self.blank(), self.tiles
         size = rows.shape[1] // len(tiles)
 
         def spread(number: int) -> None:
@@ -102,7 +104,8 @@ class _Spreader:
             felt = (counts @ table.reshape(-1, 2 * size)).reshape(-1, 2, size)
             values[chunk, ..., first : first + size] = felt.swapaxes(0, 1)
 
-        list(in_threads(spread, range(len(tiles)), min(n_cores(), _MOST_THREADS), first=0))
+        worth = sum(tile.counts.nnz for tile in tiles) // _WORTH_A_THREAD
+        list(in_threads(spread, range(len(tiles)), min(n_cores(), _MOST_THREADS, worth), first=0))
         return values, rows
 
 
@@ -131,6 +134,11 @@ class SpreadTiles(eqx.Module):
         spreader, known = _Spreader(partition), partition.mesh.place(partition.common)
         seen = partition.mesh.place(partition.seen)
         return cls(*spreader.blank(), seen=seen, spreader=spreader, **known)
+
+    def arrange(self) -> None:
+        """Do now what the first kernel would wait for."""
+        assert self.spreader is not None
+        _ = self.spreader.tiles
 
     def at(self, kernel: Any) -> "SpreadTiles":
         """Ready for a program at `kernel`, or with `None`, for one that is only compiled."""

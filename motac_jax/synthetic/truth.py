@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
@@ -13,11 +12,12 @@ from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.lags import GeometricLags
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.probability.sampling import small_counts, uniforms
+from motac_jax.probability.sampling import small_counts
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import hastily_compiled, in_float64
+from motac_jax.support.arrays import in_float64
 from motac_jax.support.files import PathLike
 from motac_jax.support.progress import advance
+from motac_jax.support.threefry import HostKey
 from motac_jax.synthetic.city import city_background, write_city_roads
 from motac_jax.synthetic.events import write_events
 
@@ -48,16 +48,11 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
         baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
     )
     advance("Simulating its events")
-    drawn = np.asarray(_uniforms(np.array(seed), (_DAYS, substrate.n_cells)))
+    key = HostKey(*divmod(int(seed), 2**32))
+    drawn = key.child(0).uniforms((_DAYS, substrate.n_cells))  # those that `simulate` draws
     counts = _from_rest(truth, _DAYS, lambda day, rate: small_counts(drawn[day], rate, None))
     write_events(events, counts, substrate, _AXIS, seed=seed)
     return truth
-
-
-@hastily_compiled
-def _uniforms(seed: np.ndarray, shape: tuple[int, int]) -> jax.Array:
-    """Those that `simulate` draws."""
-    return uniforms(jax.random.split(jax.random.key(seed))[0], shape)
 
 
 def _from_rest(
