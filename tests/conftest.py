@@ -2,6 +2,9 @@ import gc
 import os
 from pathlib import Path
 
+# Idle BLAS threads spin on the core of the other worker. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 
@@ -13,7 +16,7 @@ if jax.__version_info__[:2] == (0, 10):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
-gc.set_threshold(100_000)  # tracing makes many objects that last
+gc.set_threshold(1_000_000)  # tracing makes many objects that last
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

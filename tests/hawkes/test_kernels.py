@@ -77,3 +77,9 @@ def test_lag_kernels_follow_their_formulas():
     assert np.asarray(mj.PowerLawLags(20, 1e-6)).sum() == pytest.approx(1)
     with pytest.raises(mj.InputError, match="at most 1"):
         mj.GeometricLags(3)
+
+
+@pytest.mark.parametrize("decay", [1e-6, 0.7, 1.0])
+def test_geometric_weights_on_the_host_are_the_compiled_ones(float64, decay):
+    lags = mj.GeometricLags(decay)
+    np.testing.assert_allclose(np.asarray(lags), lags.weights, rtol=1e-12)

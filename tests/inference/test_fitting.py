@@ -277,6 +277,7 @@ def test_a_mu_that_is_held_or_at_zero_has_no_standard_error(town):
     assert np.isnan(mj.fit(town.truth(), town.y, fixed="mu").mu_standard_errors).all()
 
 
+@pytest.mark.slow
 def test_a_covariate_far_from_zero_gives_the_centred_answer(town, tmp_path):
     x = np.arange(400) / 400 - 0.5
     y, answers = town.draw(0, factor=np.exp(0.8 * x)), []

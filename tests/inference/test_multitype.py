@@ -111,6 +111,7 @@ def test_warnings_name_their_type(crimes):
     assert "did not converge" in result.findings[0]
 
 
+@pytest.mark.slow
 def test_the_stability_modes_judge_the_types_together(crimes):
     y = np.zeros_like(crimes.y)
     y[0, :, 0:24:2] = y[1, :, 1:24:2] = np.rint(1.6 ** np.arange(12))

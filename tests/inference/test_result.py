@@ -36,6 +36,7 @@ def test_it_pickles_and_copies_before_and_after_its_standard_errors(town):
     assert not census.types & {"Problem", "Partition", "Objective", "Device", "ArrayImpl"}
 
 
+@pytest.mark.slow
 def test_an_interval_stays_within_its_parameters_range(town):
     truth = town.truth(lags=mj.GeometricLags(0.9, n_lags=3))
     draws = [truth.simulate(town.steps, key=jax.random.key(seed)) for seed in range(8)]

@@ -65,6 +65,7 @@ def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
     assert refit.result.parameters == pytest.approx(fresh.result.parameters, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_loop_on_the_device_gives_the_same_fit(town, monkeypatch):
     host = mj.fit(town.model(), town.y)
     monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)

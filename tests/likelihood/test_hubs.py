@@ -41,6 +41,7 @@ def by_loop(beta=BETA, g=LAGS):
     return reference.log_probabilities(Y, rates).sum()
 
 
+@pytest.mark.slow
 def test_the_matrices_and_the_scan():
     model, h = model_with(), RNG.uniform(size=(CELLS, 3))
     assert neighbours_of(SUBSTRATE).hubs.cells.tolist() == [7, 150]

@@ -52,6 +52,7 @@ def test_bad_use_is_explained(town):
         mj.HawkesForecaster().forecast(mj.Counts(town.y, town.substrate), 1, key=jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_no_drift_is_the_shrunk_plain_fit(town):
     expected = mj.fit(town.model(), town.y, shrink_mu=True)
     fitted = mj.HawkesForecaster(town.model(), drift=False).fit(mj.Counts(town.y, town.substrate))
