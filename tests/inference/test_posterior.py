@@ -49,7 +49,7 @@ def test_nuts_agrees_with_the_fit_and_widens_the_forecast(town, float64):
     result = mj.fit(town.model(), y)
     start = infer.init_to_value(values={"mu": result.model.mu, **result.parameters})
     nuts = infer.NUTS(posterior, init_strategy=start)
-    chain = infer.MCMC(nuts, num_warmup=200, num_samples=400, progress_bar=False)
+    chain = infer.MCMC(nuts, num_warmup=200, num_samples=1600, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):
         chain.run(KEY, mj.Likelihood(result.model, y))
     draws = jax.tree.map(np.asarray, chain.get_samples())
@@ -59,7 +59,7 @@ def test_nuts_agrees_with_the_fit_and_widens_the_forecast(town, float64):
         assert draws[name].std() == pytest.approx(estimate.se, rel=0.25)
     np.testing.assert_allclose(draws["mu"].std(0), result.mu_standard_errors, rtol=0.25)
 
-    models = map(model_at, draws["mu"], draws["alpha"], draws["beta"])
+    models = map(model_at, *(draws[name][::4] for name in ("mu", "alpha", "beta")))
     mixed = mj.forecast_mixture(models, y, 1, key=KEY)
     np.testing.assert_allclose(mixed.mean, mj.forecast_mean(result.model, y, 1), rtol=0.02)
     assert (mixed.variance > mixed.mean).all()
