@@ -20,6 +20,7 @@ from benchmarks.harness import (
 from motac_jax.support.cores import n_cores
 
 _MONDAY = mj.TimeAxis("2024-01-01")
+_FIRST_FITS = 3 * ROUNDS  # as the time of one moves by a fifth
 
 
 def _seconds(counts: mj.Counts, model: Any = None, **options: Any) -> float:
@@ -57,7 +58,7 @@ def _porto_alegre(lags: Any) -> float:
 def run() -> list[Row]:
     """Each first fit has a process of its own."""
     kinds = None, mj.PowerLawLags
-    firsts = [[in_fresh_process(_porto_alegre, x)[0] for x in kinds] for _ in range(ROUNDS)]
+    firsts = [[in_fresh_process(_porto_alegre, x)[0] for x in kinds] for _ in range(_FIRST_FITS)]
     short, long = np.median(firsts, 0)
     (split_unit, split), _ = in_fresh_process(_with_a_device_for_each_core)
     (unit, warm, large), peak = in_fresh_process(_warm, (100, 100), (250, 400))
