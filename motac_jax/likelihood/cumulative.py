@@ -22,9 +22,11 @@ Summed = Callable[[jax.Array], jax.Array]
 def summed_history(g: jax.Array, gain: Array) -> Summed:
     """Gives the running sum of `gain · history(x)` down the columns of `x`.
 
-    Time is cut into blocks of `SHIFT_UP_TO` steps, of which there must be a whole number.
+    Time is cut into blocks of `SHIFT_UP_TO` steps, of which there must be a whole number. If there
+    is an `fft_length`, `x` may be given as the spectra of its columns, one in each row.
     """
-    return (_by_matrices if len(g) <= SHIFT_UP_TO else _by_fft)(g, gain)
+    length = fft_length(len(gain), len(g))
+    return _by_matrices(g, gain) if length is None else _by_fft(g, gain, length)
 
 
 def _by_matrices(g: jax.Array, gain: Array) -> Summed:
@@ -72,15 +74,21 @@ def _sums_from(x: jax.Array, direction: int) -> jax.Array:
     return lax.pad(sums, 0.0, [(direction, -direction, 0), (0, 0, 0)])
 
 
-def _by_fft(g: jax.Array, gain: Array) -> Summed:
+def fft_length(steps: int, n_lags: int) -> int | None:
+    """The length of the FFT that `summed_history` takes, or `None` if it takes none."""
+    if n_lags <= SHIFT_UP_TO:
+        return None
+    # A length with few factors of 2 takes half as long again.
+    return 16 * int(scipy.fft.next_fast_len(-(-(steps + min(n_lags, steps)) // 16), real=True))
+
+
+def _by_fft(g: jax.Array, gain: Array, length: int) -> Summed:
     """The cost does not depend on the number of lags, and the rounding is like that of the sum."""
     steps = len(gain)
-    # A length with few factors of 2 takes half as long again.
-    length = 16 * scipy.fft.next_fast_len(-(-(steps + len(g[:steps])) // 16), real=True)
     spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
 
     def summed(x: jax.Array) -> jax.Array:
-        by_column = kept(jnp.fft.rfft(_transposed(x), length))
+        by_column = x if jnp.iscomplexobj(x) else jnp.fft.rfft(_transposed(x), length)
         history = kept(jnp.fft.irfft(by_column * spectrum, length)[:, :steps])
         return _transposed(_summed_rows(history * gain[None]))
 

@@ -102,7 +102,7 @@ class DriftPath(eqx.Module):
         running = summed_history(terms.lags, gain)
 
         def chunk(own: tuple[Array, ...], spread: jax.Array) -> tuple[jax.Array, ...]:
-            (so_far, entries), sums = own, running(spread.astype(gain.dtype))
+            (so_far, entries), sums = own, running(spread.astype(jnp.result_type(spread, gain)))
             both = sums, unexcited_events(drift, so_far - sums)
             return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
 

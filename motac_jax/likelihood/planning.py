@@ -89,7 +89,7 @@ class _OnHost(PathPlan):
     def build(self, work: Workload) -> Any:
         """Another machine, which has unpickled the plan, may have to take the usual form."""
         if spread_on_host.suits(work.partition, work.model):
-            return spread_on_host.SpreadTiles.of(work.partition)
+            return spread_on_host.SpreadTiles.of(work.partition, len(work.model.lags))
         return super().build(work)
 
 
@@ -121,7 +121,7 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
             dense += 13 + n_maps
         else:
             dense += 10 if by_cell else 5
-        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their spectra
+        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their history, and any spectra
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 

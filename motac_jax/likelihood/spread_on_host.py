@@ -1,7 +1,8 @@
 """`W y` for a small fit with drift and the exponential kernel, by SciPy's sparse products.
 
 The host finds it, and its derivative, at each β that the search comes to. So the compiled program
-has no kernel or product in it, and a step that leaves β alone repeats neither.
+has no kernel or product in it, and a step that leaves β alone repeats neither. Long lags need
+the spectra of both, which the host's threads then find too, while each tile is in cache.
 """
 
 import functools
@@ -18,6 +19,7 @@ from scipy import sparse
 from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.kernels import ExponentialKernel, host_weights
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.likelihood.cumulative import fft_length
 from motac_jax.likelihood.fast_path import Terms, exposure_of
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import nonzero
@@ -56,8 +58,9 @@ class _Tile(NamedTuple):
 class _Spreader:
     """Finds `SpreadTiles.values` and `rows`, and keeps the latest."""
 
-    def __init__(self, partition: Partition) -> None:
+    def __init__(self, partition: Partition, n_lags: int) -> None:
         self._partition, self._lock = partition, threading.Lock()
+        self._fft_length = fft_length(len(partition.scored), n_lags)
         self._latest: tuple[float, tuple[np.ndarray, np.ndarray]] | None = None
 
     @functools.cached_property
@@ -79,8 +82,11 @@ class _Spreader:
     def blank(self) -> tuple[np.ndarray, np.ndarray]:
         """Zeros of their shapes."""
         chunks, slots = self._partition.n_chunks, self._partition.cells.size
-        shape = chunks, 2, len(self._partition.scored), slots // chunks
-        return aligned_zeros(shape), aligned_zeros((2, slots))
+        if self._fft_length is None:
+            values = aligned_zeros((chunks, 2, len(self._partition.scored), slots // chunks))
+        else:
+            values = aligned_zeros((chunks, 2, slots // chunks, self._fft_length // 2 + 1), complex)
+        return values, aligned_zeros((2, slots))
 
     def at(self, kernel: ExponentialKernel) -> tuple[np.ndarray, np.ndarray]:
         """For this kernel. Several threads may ask at once."""
@@ -100,20 +106,30 @@ class _Spreader:
             at = 2 * size * source + receiver
             table.ravel()[at], table.ravel()[at + size] = weights, -seconds * weights
             rows[:, number * size : (number + 1) * size] = table.sum(0)
-            chunk, first = divmod(number * size, values.shape[-1])
+            chunk, first = divmod(number * size, rows.shape[1] // len(values))
             felt = (counts @ table.reshape(-1, 2 * size)).reshape(-1, 2, size)
-            values[chunk, ..., first : first + size] = felt.swapaxes(0, 1)
+            self._write(felt, values[chunk], slice(first, first + size))
 
         worth = sum(tile.counts.nnz for tile in tiles) // _WORTH_A_THREAD
         list(in_threads(spread, range(len(tiles)), min(n_cores(), _MOST_THREADS, worth), first=0))
         return values, rows
+
+    def _write(self, felt: np.ndarray, chunk: np.ndarray, cells: slice) -> None:
+        """Put a tile's `(steps, 2, cells)` in its chunk of the values."""
+        if self._fft_length is None:
+            chunk[..., cells] = felt.swapaxes(0, 1)
+        else:
+            series = np.zeros((*felt.shape[1:], self._fft_length))  # sooner than `rfft` pads
+            series[..., : len(felt)] = np.moveaxis(felt, 0, -1)
+            np.fft.rfft(series, out=chunk[:, cells])
 
 
 class SpreadTiles(eqx.Module):
     """What a `DriftPath` asks of its tiles, exact in value and gradient at one kernel.
 
     Attributes:
-        values: `W y` and its derivative in β, `(chunks, 2, steps, cells in a chunk)`.
+        values: `W y` and its derivative in β, `(chunks, 2, steps, cells in a chunk)`. For long
+            lags, their spectra: `(chunks, 2, cells in a chunk, frequencies)`.
         rows: The same two of `Σ_k W[j, k]`, `(2, slots)`.
         live: As in a `TilePath`.
         design: The same.
@@ -129,9 +145,9 @@ class SpreadTiles(eqx.Module):
     spreader: _Spreader | None
 
     @classmethod
-    def of(cls, partition: Partition) -> "SpreadTiles":
+    def of(cls, partition: Partition, n_lags: int) -> "SpreadTiles":
         """With zeros, until a kernel is given."""
-        spreader, known = _Spreader(partition), partition.mesh.place(partition.common)
+        spreader, known = _Spreader(partition, n_lags), partition.mesh.place(partition.common)
         seen = partition.mesh.place(partition.seen)
         return cls(*spreader.blank(), seen=seen, spreader=spreader, **known)
 

@@ -51,8 +51,6 @@ def row_totals(x: jax.Array) -> jax.Array:
 
 def kept(x: jax.Array) -> jax.Array:
     """`x`, which a gradient keeps although it is inside work that is `redone`."""
-    if jnp.iscomplexobj(x):  # JAX names only real numbers
-        return lax.complex(kept(x.real), kept(x.imag))
     return checkpoint_name(x, "kept")
 
 

@@ -32,6 +32,21 @@ def built(problem):
 
 
 @pytest.mark.parametrize("chunk_entries", [1, 2**15])
+def test_long_lags_get_the_spectra_of_the_products(monkeypatch, float64, chunk_entries):
+    monkeypatch.setitem(partition._CHUNK_ENTRIES, True, chunk_entries)
+    short, long = (
+        built(Problem(drifting(lags=np.ones(n_lags)), COUNTS, Options()))
+        .tiles.at(mj.ExponentialKernel(0.02))
+        .values
+        for n_lags in (16, 17)
+    )
+    series, steps = np.fft.irfft(long).swapaxes(2, 3), short.shape[2]
+    assert series.shape[2] >= steps + 17
+    np.testing.assert_allclose(series[:, :, :steps], short, atol=1e-9)
+    np.testing.assert_allclose(series[:, :, steps:], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("chunk_entries", [1, 2**15])
 def test_the_products_are_those_of_the_matrix(monkeypatch, float64, chunk_entries):
     monkeypatch.setitem(partition._CHUNK_ENTRIES, True, chunk_entries)
     problem = Problem(drifting(), COUNTS, Options(), room=120)
@@ -54,6 +69,7 @@ def test_the_products_are_those_of_the_matrix(monkeypatch, float64, chunk_entrie
     [
         (COUNTS, {"lags": mj.GeometricLags()}),
         (COUNTS, {"lags": mj.PowerLawLags(n_lags=30), "family": mj.NegativeBinomial(2.0)}),
+        (COUNTS, {"lags": mj.PowerLawLags()}),
         (WITH_GAPS, {}),
     ],
 )
