@@ -25,7 +25,7 @@ from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.support.arrays import Array, with_fields
 from motac_jax.support.cores import in_threads, n_cores
-from motac_jax.support.padding import aligned_zeros
+from motac_jax.support.padding import aligned_zeros, padded
 from motac_jax.support.products import redone
 
 T = TypeVar("T")
@@ -119,8 +119,7 @@ class _Spreader:
         if self._fft_length is None:
             chunk[..., cells] = felt.swapaxes(0, 1)
         else:
-            series = np.zeros((*felt.shape[1:], self._fft_length))  # sooner than `rfft` pads
-            series[..., : len(felt)] = np.moveaxis(felt, 0, -1)
+            series = padded(np.moveaxis(felt, 0, -1), self._fft_length, -1)  # `rfft` pads slowly
             np.fft.rfft(series, out=chunk[:, cells])
 
 
