@@ -103,6 +103,9 @@ class GeometricLags(Lags):
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return {"decay": Domain(0, 1, scale=0.3, search=(1e-6, 1))}
 
+    def starts(self, reach: Reach, count: int) -> list[dict[str, Any]]:
+        return [{"decay": 1.0}, {"decay": 0.1}][:count]
+
 
 class PowerLawLags(Lags):
     """`g[l] ∝ (l - 1 + offset)^-exponent`, summing to 1: Omori's law for aftershocks.
@@ -138,6 +141,9 @@ class PowerLawLags(Lags):
             "offset": Domain(0, scale=1e-4, search=(1e-6, 1e3)),
         }
 
+    def starts(self, reach: Reach, count: int) -> list[dict[str, Any]]:
+        return [{"exponent": exponent, "offset": 1.0} for exponent in (0.2, 4.0)][:count]
+
 
 class FreeLags(Lags):
     """`g = softmax(logits)`: every weight is fitted, and they sum to 1.
@@ -165,6 +171,9 @@ class FreeLags(Lags):
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return {"logits": Domain(scale=1, redundant=1)}
+
+    def starts(self, reach: Reach, count: int) -> list[dict[str, Any]]:
+        return [{"logits": -fall * np.arange(len(self))} for fall in (0.0, 2.0)][:count]
 
 
 BUILT_IN_LAGS = (FixedLags, GeometricLags, PowerLawLags, FreeLags)

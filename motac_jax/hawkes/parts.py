@@ -81,8 +81,11 @@ class Part(eqx.Module):
         """What a fit of this part adds to minus the log-likelihood, in nats."""
         return 0.0
 
-    def starts(self, reach: Reach, count: int) -> list[dict[str, float]]:
-        """For a kernel: up to `count` sets of values to start from, the widest kernel first."""
+    def starts(self, reach: Reach, count: int) -> list[dict[str, Any]]:
+        """Up to `count` sets of values to start from, the widest kernel or longest memory first.
+
+        Those of lags are tried only by a search that has ended at α = 0.
+        """
         return []
 
     def on(self, substrate: Substrate) -> Self:

@@ -124,11 +124,15 @@ class Problem:
         suggestions = self.suggestions(3)
         return suggestions[len(suggestions) // 2]
 
+    def starts_of(self, slot: str, count: int) -> list[Values]:
+        """The `starts` that the kernel or the lags declare, under their full names."""
+        given = as_part(getattr(self.model, slot)).starts(reach_of(self.model.substrate), count)
+        return [{f"{slot}.{k}": np.asarray(v, float) for k, v in each.items()} for each in given]
+
     def suggestions(self, count: int) -> list[Values]:
         """Values to start from, from the widest kernel to the narrowest; or no change at all."""
         substrate, probes = self.model.substrate, {probe.slot: probe for probe in self.probes}
-        given = as_part(self.model.kernel).starts(reach_of(substrate), count)
-        kernels = [{f"kernel.{k}": np.asarray(v, float) for k, v in each.items()} for each in given]
+        kernels = self.starts_of("kernel", count)
         if (probe := probes.pop("kernel", None)) and not kernels:
             kernels = probe.starts(count)
         kernels = [{k: v for k, v in each.items() if k in self.domains} for each in kernels]

@@ -33,6 +33,7 @@ _FIRST_BRANCHING = 0.01, 0.9
 _LONGEST_STEP = 0.2
 _CLEAR_LEAD = 1.0  # nats
 _FELT = 0.01  # the neighbours' share of a kernel's weight
+_MILD_OVERDISPERSION = 0.1  # as 1 / κ
 WORTH_MOVING = 0.01  # nats
 
 
@@ -96,7 +97,8 @@ def best_start(problem: Problem, evaluate: Evaluate, information: Information) -
 
 def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
     """Each suggestion, at the branching ratio that a parabola gives."""
-    inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
+    inner, family = problem.background.first_guess(), _family_guess(problem)
+    suggestions = [kernel | family for kernel in problem.suggestions(3)]
     calm, options = None, []
     if problem.coordinates.fits("alpha"):
         calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
@@ -109,6 +111,15 @@ def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> St
         x = plain_start(problem, kernel, branching) + information.correction(trial)
         options.append((value, Start(x, inner)))
     return options
+
+
+def _family_guess(problem: Problem) -> Values:
+    """A shared κ, raised if the counts vary less than it would make them."""
+    family = problem.model.family
+    if family.dispersion is None or family.cell_log_sd is not None:
+        return {}
+    least = 1 / max(problem.data.overdispersion, _MILD_OVERDISPERSION)
+    return {"family.dispersion": np.maximum(family.dispersion, least)}
 
 
 def _scouted(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
@@ -188,22 +199,34 @@ def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
 def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[Start | None]:
     """For a search that ended on a plateau, a start from which it would do better, if any."""
     coordinates, inner = problem.coordinates, solution.aux.inner
-    found, trials = coordinates.values(solution.x), []
-    strengths = _strengths(problem)
-    if coordinates.fits("alpha") and (solution.x[strengths] <= 0).all():
-        kept = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
-        for changes in problem.suggestions(6):
-            trials.append((yield evaluate(coordinates.encode(changes | kept), inner)))
-        best = min(trials, key=lambda trial: trial.gradient[strengths].min())
-        if best.gradient[strengths].min() < -tolerance(problem.data.n_events):
-            return Start(best.x, best.aux.inner)
-    best, others = solution, [] if trials else _widened(problem, solution)
+    is_calm = coordinates.fits("alpha") and (solution.x[_strengths(problem)] <= 0).all()
+    if is_calm and (start := (yield from _excited(problem, solution, evaluate))):
+        return start
+    found = coordinates.values(solution.x)
+    best, others = solution, [] if is_calm else _widened(problem, solution)
     for probe in problem.probes:
         others += [coordinates.encode(found | changes) for changes in probe.alternatives(found)]
     for x in others:
         trial = yield evaluate(x, inner)
         best = trial if trial.value < best.value else best
     return Start(best.x, best.aux.inner) if best.value < solution.value - WORTH_MOVING else None
+
+
+def _excited(problem: Problem, end: Solution, evaluate: Evaluate) -> Steps[Start | None]:
+    """At α = 0: another kernel, or failing that other lags, with which α would grow."""
+    coordinates, strengths = problem.coordinates, _strengths(problem)
+    found = coordinates.values(end.x)
+    kept = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
+    memories = problem.starts_of("lags", 2) if coordinates.fits("lags") else []
+    with_other_lags = [kernel | lags for lags in memories for kernel in problem.suggestions(3)]
+    for group in filter(None, [problem.suggestions(6), with_other_lags]):
+        trials = []
+        for changes in group:
+            trials.append((yield evaluate(coordinates.encode(changes | kept), end.aux.inner)))
+        best = min(trials, key=lambda trial: trial.gradient[strengths].min())
+        if best.gradient[strengths].min() < -tolerance(problem.data.n_events):
+            return Start(best.x, best.aux.inner)
+    return None
 
 
 def _widened(problem: Problem, end: Solution) -> list[np.ndarray]:

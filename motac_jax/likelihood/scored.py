@@ -113,6 +113,13 @@ class ScoredCounts:
         """`Σ log y!` over the scored steps."""
         return float(self.table.times @ special.gammaln(self.table.values + 1))
 
+    @property
+    def overdispersion(self) -> float:
+        """`1 / κ` by moments about each cell's mean. Rates that move in time add to it."""
+        (y, times), n = (self.table.values, self.table.times), self.totals.astype(float)
+        if_poisson = np.sum(n * (n - 1) / np.maximum(self.mask.sum(1), 1))
+        return float(times @ (y * (y - 1)) / if_poisson - 1) if if_poisson else 0.0
+
     def sum_over_steps(self, table: Any) -> np.ndarray:
         """Each cell's sum over the scored steps of a table that broadcasts to `(cells, steps)`."""
         table = np.asarray(table)

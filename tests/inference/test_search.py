@@ -13,6 +13,7 @@ from motac_jax.inference import problem, programs, schedule
 from motac_jax.inference.result import record_of
 from motac_jax.inference.scales import Information
 from motac_jax.likelihood import partition
+from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import with_fields
 
 
@@ -113,3 +114,35 @@ def test_a_large_path_is_not_kept(town, problems, monkeypatch):
     result = mj.fit(town.model(), town.y)
     assert result.converged
     assert alive(problems) == [False]
+
+
+@pytest.mark.parametrize(
+    "lags",
+    [
+        mj.GeometricLags(1e-3),
+        pytest.param(mj.PowerLawLags(10.0, n_lags=14), marks=pytest.mark.slow),
+        pytest.param(mj.FreeLags(1e-3 ** np.arange(14)), marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_that_ends_without_excitation_tries_a_longer_memory(town, lags, monkeypatch):
+    """Events fall on every seventh step, and more so in long spells, so the last few mislead."""
+    steps = np.arange(town.steps)
+    rates = (steps % 7 == 0) * (3 + 1.5 * (-1) ** (steps // 50))
+    y = np.random.default_rng(0).poisson(rates, (24, town.steps))
+    with monkeypatch.context() as without:
+        without.setattr(type(lags), "starts", lambda *_: [])
+        assert mj.fit(town.model(lags=lags), y).model.alpha == 0
+    flat = mj.fit(town.model(lags=np.ones(14)), y, stability_mode="off")
+    found = mj.fit(town.model(lags=lags), y, stability_mode="off")
+    assert flat.model.alpha > 0
+    assert found.converged
+    assert found.log_likelihood > flat.log_likelihood - 1e-6
+
+
+@pytest.mark.parametrize("kappa", [0.5, 4.0])
+def test_the_overdispersion_by_moments_is_that_of_steady_counts(town, kappa):
+    rng, means = np.random.default_rng(0), np.geomspace(0.2, 3, 24)[:, None]
+    y = rng.negative_binomial(kappa, kappa / (kappa + means), (24, 8000))
+    observed = rng.random(y.shape) < np.linspace(0.3, 1, 24)[:, None]
+    data = ScoredCounts.of(town.model(), mj.Counts(y, town.substrate, observed=observed), 0)
+    assert data.overdispersion == pytest.approx(1 / kappa, rel=0.1)
