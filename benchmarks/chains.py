@@ -128,7 +128,7 @@ PROGRAMS: dict[str, Callable[[int], int]] = {
     "a forecast of 14 steps": _forecast,
     "the same with drift": lambda size: _forecast(size, drift=mj.Drift()),
     f"a simulation of {_STEPS} steps": _simulation,
-    "the basis projection": lambda size: _fit(size, "likelihood.partition._project", "basis"),
+    "the basis projection": lambda size: _fit(size, "likelihood.slabs._project", "basis"),
     "the solver on the basis path": lambda size: _fit(size, _SOLVER, "basis"),
     "the solver on the sparse path": lambda size: _fit(size, _SOLVER, "sparse"),
     "the solver on the tile path": lambda size: _fit(size, _SOLVER, "tiles"),

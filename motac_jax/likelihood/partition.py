@@ -1,8 +1,7 @@
 """Arranging the counts for a path, and dealing them out to devices. NumPy, once per fit."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,22 +9,22 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.layout import NO_ROUTE, Tiles, neighbours_of, tiles_of
-from motac_jax.likelihood.basis import EVENT_WIDTH, BasisPath
+from motac_jax.hawkes.layout import NO_ROUTE, Tiles, tiles_of
+from motac_jax.likelihood.basis import EVENT_WIDTH
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.hubs import HubRows
-from motac_jax.likelihood.interpolation import Nodes
 from motac_jax.likelihood.observations import CountTable, EventList
-from motac_jax.likelihood.projection import PACKS_PER_CHUNK, Unprojected, chunks_per_slab
+from motac_jax.likelihood.projection import PACKS_PER_CHUNK
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row, row_blocks
+from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row
 from motac_jax.likelihood.tiles import TilePath
-from motac_jax.support.arrays import compiled
 from motac_jax.support.padding import capacity, padded, take_padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere
-_SLAB_ENTRIES = 2**24  # about as many cells by steps have their history taken at once
 _SMALL_ENTRIES = 2**23
+
+BUSIER = 1.1
+"""Room for the busiest part of a grid, which differs between data sets more than their totals."""
 
 
 def is_small(slots: int, steps: int) -> bool:
@@ -105,7 +104,7 @@ class Partition:
         return tiles_of(self.data.substrate, self.mesh.size)
 
     @functools.cached_property
-    def _tile_index(self) -> np.ndarray:
+    def tile_index(self) -> np.ndarray:
         """`(devices, chunks, tiles in a chunk)`."""
         n_tiles, size = self.tiles.cells.shape
         each = -(-n_tiles // self.mesh.size)
@@ -119,14 +118,12 @@ class Partition:
     @functools.cached_property
     def cells(self) -> np.ndarray:
         """The cell in each slot, `(devices, slots)`; padding is the number of cells."""
-        return take_rows(self.tiles.cells, self._tile_index, len(self.y)).reshape(
-            self.mesh.size, -1
-        )
+        return take_rows(self.tiles.cells, self.tile_index, len(self.y)).reshape(self.mesh.size, -1)
 
     @property
     def n_chunks(self) -> int:
         """How many each device has."""
-        return self._tile_index.shape[1]
+        return self.tile_index.shape[1]
 
     @property
     def is_small(self) -> bool:
@@ -144,7 +141,7 @@ class Partition:
         n = len(self.y)
         if self.tiles.hubs is not None:
             return np.tile(np.arange(n + 1), (self.mesh.size, 1))
-        read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self._tile_index]
+        read = [np.union1d(take_rows(self.tiles.sources, own, n), [n]) for own in self.tile_index]
         most = max(map(len, read))
         return np.stack([padded(cells, most, repeat=True) for cells in read])
 
@@ -155,18 +152,24 @@ class Partition:
 
     @functools.cached_property
     def _n_events(self) -> np.ndarray:
-        """Each slot's scored counts above zero, `(devices, slots)`."""
-        return take_rows(nonzero_by_row(self.data.scored_counts), self.cells)
+        """Each cell's scored counts above zero."""
+        return nonzero_by_row(self.data.scored_counts)
+
+    def packs_of(self, cells: np.ndarray, growth: float = 1) -> np.ndarray:
+        """How many packs the events of `cells` fill on the basis path, over the last axis."""
+        return np.ceil(take_rows(self._n_events, cells) * growth / EVENT_WIDTH).sum(-1).astype(int)
+
+    def room_for_packs(self, cells: np.ndarray, kind: Hashable, growth: float = 1) -> int:
+        """The most of `packs_of`, as a `capacity` of whole chunks."""
+        needed, expected = (
+            self.packs_of(cells, by).max() / PACKS_PER_CHUNK for by in (1, max(growth, self.growth))
+        )
+        return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
 
     @functools.cached_property
     def event_packs(self) -> int:
         """How many packs of events each device makes room for on the basis path."""
-        needed, expected = (
-            np.ceil(n / EVENT_WIDTH).sum(1).max() / PACKS_PER_CHUNK
-            for n in (self._n_events, self._n_events * self.growth)
-        )
-        kind = (self.cells.shape, len(self.scored))
-        return PACKS_PER_CHUNK * capacity(kind, int(np.ceil(needed)), expected)
+        return self.room_for_packs(self.cells, (self.cells.shape, len(self.scored)))
 
     @functools.cached_property
     def busiest_tile(self) -> int:
@@ -182,30 +185,32 @@ class Partition:
         events = self._event_lists() if sparse and self.scores_tiles else None
 
         def piece(device: int) -> TilePath:
-            index, cells, n = self._tile_index[device], self.cells[device], len(self.y)
+            index, cells, n = self.tile_index[device], self.cells[device], len(self.y)
+            read = self.read[device]
             own = cells if self.scores_tiles else cells[:0]
             y = take_padded(self.data.scored_counts, own, len(self.scored))
             sources: np.ndarray | SparseCounts
             if packed is None:
-                sources = self._as_rows(device, take_rows(self.tiles.sources, index, n))
+                sources = self.as_rows(read, take_rows(self.tiles.sources, index, n))
             else:
                 sources = packed(index)
             return TilePath(
                 seconds=take_rows(self.tiles.seconds, index, NO_ROUTE),
                 sources=sources,
-                counts=None if sparse else self._counts(device),
+                counts=None if sparse else take_padded(self.exciting, read, len(self.scored)),
                 y=y.reshape(len(index), len(own) // len(index), y.shape[1]),
                 events=jax.tree.map(lambda part: part[device], events),
                 seen=self.seen(device),
                 table=jax.tree.map(lambda part: take_rows(part, cells), table),
-                hubs=self._hubs(device, sparse=sparse),
+                hubs=self.hubs(device, sparse=sparse),
                 dtype=dtype,
                 **self.common(device),
             )
 
         return self.mesh.place(piece)
 
-    def _hubs(self, device: int, *, sparse: bool) -> HubRows | None:
+    def hubs(self, device: int, *, sparse: bool) -> HubRows | None:
+        """`TilePath.hubs`."""
         if (hubs := self.tiles.hubs) is None:
             return None
         n = len(self.y)
@@ -222,13 +227,14 @@ class Partition:
 
     def _event_lists(self) -> EventList:
         """Every chunk's, `(devices, chunks, events)`."""
-        shape, scored = self._tile_index.shape[:2], self.data.scored_counts
+        shape, scored = self.tile_index.shape[:2], self.data.scored_counts
         lists = [
             nonzero(take_rows(scored, cells))
             for cells in self.cells.reshape(shape[0] * shape[1], -1)
         ]
         most = max(len(y) for *_, y in lists)
-        room = capacity(("chunk", self.cells.shape, len(self.scored)), most, most * self.growth)
+        expected = most * max(self.growth, BUSIER)
+        room = capacity(("chunk", self.cells.shape, len(self.scored)), most, expected)
         slot, step, y = (
             np.array([padded(x, room) for x in part], np.int32).reshape(*shape, room)
             for part in zip(*lists, strict=True)
@@ -247,68 +253,14 @@ class Partition:
 
         return lambda index: SparseCounts(stacked("by_step", index), stacked("by_source", index))
 
-    def basis_path(self, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str) -> BasisPath:
-        """The path for sparse Poisson counts."""
-        neighbours, slabs = neighbours_of(self.data.substrate), self._slabs()
-
-        def piece(device: int) -> Unprojected:
-            cells = self.cells[device]
-            return Unprojected(
-                counts=self._counts(device),
-                sources=self._as_rows(device, take_rows(neighbours.sources, cells, len(self.y))),
-                seconds=take_rows(neighbours.seconds, cells, NO_ROUTE),
-                events=self._events(cells),
-                slabs=None if slabs is None else self._as_rows(device, slabs[device]),
-                hubs=self._hubs(device, sparse=False),
-                **self.common(device),
-            )
-
-        settings = (nodes, g, self.scored.astype(float), by_lag, dtype)
-        return _project(self.mesh, self.mesh.place(piece), settings)
-
-    def _slabs(self) -> np.ndarray | None:
-        """The cells of `Unprojected.slabs`, `(devices, slabs, cells)`, if slabs save memory."""
-        n_slabs, n = self.read.shape[1] * len(self.scored) // _SLAB_ENTRIES, len(self.y)
-        if n_slabs < 2 or not self.mesh.is_cpu:
-            return None
-        packs = PACKS_PER_CHUNK * chunks_per_slab(self.event_packs, n_slabs)
-        read = []
-        for events, index in zip(self._n_events, self._tile_index, strict=True):
-            ends = np.cumsum(-(-events // EVENT_WIDTH))
-            slots = np.searchsorted(ends, packs * np.arange(n_slabs + 1), "right")
-            for first, last in itertools.pairwise(slots // self.tiles.cells.shape[1]):
-                sources = take_rows(self.tiles.sources, index.ravel()[first : last + 1], n)
-                read.append(np.union1d(sources, [n]))
-        room = capacity(("slab", self.read.shape, n_slabs), max(map(len, read)))
-        if room * n_slabs > 3 * self.read.shape[1]:  # the events are so uneven that one reads most
-            return None
-        return np.reshape([padded(x, room, repeat=True) for x in read], (-1, n_slabs, room))
-
-    def _as_rows(self, device: int, cells: np.ndarray) -> np.ndarray:
+    def as_rows(self, read: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Where each of `cells` is in `read`."""
         row = np.zeros(len(self.y) + 1, dtype=np.int32)
-        row[self.read[device]] = np.arange(self.read.shape[1])
+        row[read] = np.arange(len(read))
         return row[cells]
-
-    def _counts(self, device: int) -> np.ndarray:
-        return take_padded(self.exciting, self.read[device], len(self.scored))
 
     def common(self, device: int) -> dict[str, Any]:
         """The fields that every path has."""
         cells = self.cells[device]
         design = jax.tree.map(lambda table: take_rows(table, cells), self._designs[1])
         return {"live": cells < len(self.y), "design": design}
-
-    def _events(self, cells: np.ndarray) -> Packs:
-        y, parts = self.data.scored_counts, []
-        for slots in row_blocks(len(cells), y.shape[1]):
-            row, step, value = nonzero(take_rows(y, cells[slots]))
-            parts.append(Packs.of(row + slots.start, step, value, EVENT_WIDTH))
-        packs = jax.tree.map(lambda *each: np.concatenate(each, -1), *parts)
-        longer = jax.tree.map(lambda part: padded(part, self.event_packs, -1), packs)
-        longer.row[len(packs.row) :] = len(cells) - 1  # so that the rows stay in order
-        return longer
-
-
-@compiled
-def _project(mesh: DeviceMesh, pieces: Unprojected, settings: tuple[Any, ...]) -> BasisPath:
-    return mesh.run(lambda own, settings: own.project(*settings), pieces, settings, joined=True)

@@ -19,6 +19,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.interpolation import Nodes, choose_nodes
 from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.slabs import basis_path
 from motac_jax.likelihood.spreading import STEP_WIDTH
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
@@ -82,7 +83,7 @@ class PathPlan:
             }
             return work.partition.tile_path(self.precision, **kind)
         g, by_lag = np.asarray(work.model.lags), work.fits_lags
-        return work.partition.basis_path(self.nodes, g, by_lag, self.precision)
+        return basis_path(work.partition, self.nodes, g, by_lag, self.precision)
 
 
 class _OnHost(PathPlan):

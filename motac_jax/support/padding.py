@@ -62,6 +62,8 @@ def take_padded(
     rows: Sequence[np.ndarray] | np.ndarray, index: np.ndarray, length: int
 ) -> np.ndarray:
     """`take_rows`, each `padded` along its last axis, with no copy of them all in between."""
+    if isinstance(rows, np.ndarray) and rows.shape[-1] == length:
+        return take_rows(rows, index)
     taken = aligned_zeros((index.size, *rows[0].shape[:-1], length), rows[0].dtype)
     for into, at in zip(taken, index.ravel().tolist(), strict=True):
         if at < len(rows):

@@ -11,6 +11,7 @@ from motac_jax.inference import starts
 from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.likelihood import partition, slabs
 from motac_jax.likelihood.interpolation import choose_nodes
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import with_fields
@@ -119,10 +120,12 @@ def test_the_other_parts(parts, path):
 
 @pytest.mark.parametrize("parts", ["plain", pytest.param("rich", marks=pytest.mark.slow)])
 def test_the_projection_in_slabs(monkeypatch, parts):
-    monkeypatch.setattr("motac_jax.likelihood.partition._SLAB_ENTRIES", CELLS * STEPS // 2)
+    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
+    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", CELLS * STEPS // 2)
+    monkeypatch.setattr(slabs, "_NEIGHBOURHOODS", 0)
     fixed = {"lags": [0.6, 0.5]} if parts == "plain" else PARTS[parts]()
     model = mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **fixed)
-    assert Problem(model, COUNTS, Options(burn_in=2)).partition._slabs().shape[1] == 2
+    assert slabs.slabs_of(Problem(model, COUNTS, Options(burn_in=2)).partition).cells.shape[1] == 3
     assert_equals_scan(model, "basis")
 
 
