@@ -1,5 +1,6 @@
 """Fits of the model that the commands use: drift, fitted lags, a calendar and a chosen family."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from benchmarks.harness import (
     data_file,
     first_and_warm,
     in_fresh_process,
+    several_a_turn,
     timed,
 )
 from motac_jax.support.cores import n_cores
@@ -37,15 +39,19 @@ def _city_fit(rows: int, columns: int, seed: int, **options: Any) -> float:
     return _seconds(mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), _MONDAY), **options)
 
 
-def _warm(*sizes: tuple[int, int], **options: Any) -> list[float]:
-    """A baseline evaluation of the city, and a warm fit of each size."""
-    city, fits = workloads.city(), (partial(_city_fit, *size, **options) for size in sizes)
+def _warm(*fits: Callable[[int], float]) -> list[float]:
+    """A baseline evaluation of the city, and each of the fits when warm."""
+    city = workloads.city()
     return first_and_warm(lambda _: evaluation_seconds(city), *fits)[1]
+
+
+def _of_both_sizes() -> list[float]:
+    return _warm(several_a_turn(partial(_city_fit, 100, 100)), partial(_city_fit, 250, 400))
 
 
 def _with_a_device_for_each_core() -> list[float]:
     jax.config.update("jax_num_cpu_devices", n_cores())
-    return _warm((100, 100), devices=jax.devices("cpu"))
+    return _warm(partial(_city_fit, 100, 100, devices=jax.devices("cpu")))
 
 
 def _porto_alegre(lags: Any) -> float:
@@ -61,7 +67,7 @@ def run() -> list[Row]:
     firsts = [[in_fresh_process(_porto_alegre, x)[0] for x in kinds] for _ in range(_FIRST_FITS)]
     short, long = np.median(firsts, 0)
     (split_unit, split), _ = in_fresh_process(_with_a_device_for_each_core)
-    (unit, warm, large), peak = in_fresh_process(_warm, (100, 100), (250, 400))
+    (unit, warm, large), peak = in_fresh_process(_of_both_sizes)
     power_law, big = "First fit with power-law lags on Porto Alegre", "Default fit of 100,000 cells"
     return [
         Row(power_law, long / short, "× the default's", None, 1.5, f"{long:.1f} s, {short:.1f} s"),

@@ -9,7 +9,7 @@ import jax
 import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline, evaluation_seconds
-from benchmarks.harness import Row, first_and_warm, in_fresh_process, timed
+from benchmarks.harness import Row, first_and_warm, in_fresh_process, several_a_turn, timed
 from benchmarks.workloads import City
 
 
@@ -42,7 +42,8 @@ def _of_the_city(kappa: float | None) -> list[list[float]]:
 
 
 def _of_both_sizes() -> list[list[float]]:
-    return first_and_warm(partial(_city_fit, None, 250, 400), partial(_city_fit, None, 100, 100))
+    large, city = (partial(_city_fit, None, *size) for size in ((250, 400), (100, 100)))
+    return first_and_warm(large, several_a_turn(city))
 
 
 def _cold_rows() -> list[Row]:

@@ -6,9 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Row, data_file, python_process
+from benchmarks.harness import MANY_ROUNDS, Row, data_file, python_process
 
-_ROUNDS = 5  # a process of a few seconds may fall wholly in a slow spell
 _RIVAL = """
 from benchmarks.boosting import quick_backtest
 from benchmarks.panels import PANELS
@@ -37,7 +36,7 @@ def run() -> list[Row]:
             "`backtest --holdout 365` on its events": [["backtest", events, "--holdout", 365]],
             "`demo`": [["demo", "--out", folder / "demo"]],
         }
-        for turn in range(_ROUNDS):
+        for turn in range(MANY_ROUNDS):
             rivals.append(python_process("-c", _RIVAL))
             caches = {work: folder / f"cache{turn}-{number}" for number, work in enumerate(jobs)}
             for work, commands in jobs.items():

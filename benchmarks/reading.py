@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import psutil
 
-from benchmarks.harness import Row, in_fresh_process, timed
+from benchmarks.harness import MANY_ROUNDS, Row, in_fresh_process, timed
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
 from motac_jax.reading.events import read_events
@@ -53,7 +53,7 @@ def read_with_polars(path: Path) -> pl.DataFrame:
 def compare(path: Path, rows: int) -> tuple[float, float]:
     """Median seconds of ours and of the baseline, taken in turns after one turn to warm up."""
     substrate, turns = city(), []
-    for _ in range(4):
+    for _ in range(1 + MANY_ROUNDS):
         ours, counts = timed(lambda: read_and_bin(path, substrate))
         assert counts.n_events == rows
         turns.append((ours, timed(lambda: read_with_polars(path))[0]))
