@@ -15,7 +15,7 @@ LARGEST_MEAN = 1e9
 
 _INVERT_BELOW = 12.0
 _NORMAL_FROM = 1e5  # JAX's Poisson sampler works in float32, and beyond this its variance is off
-_TERMS_PER_PASS = 4
+_TERMS_PER_PASS = 8  # each pass rereads every array, and one is usually enough
 
 
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
