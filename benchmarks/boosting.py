@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 import motac_jax as mj
-from motac_jax.hawkes.averages import MEMORIES, WINDOWS, fading, weighted_sums, window_weights
+from motac_jax.hawkes.drift.sums import MEMORIES, WINDOWS, fading, weighted_sums, window_weights
 from motac_jax.hawkes.replay import sums_before
 from motac_jax.models.baselines import calendar_factor
 

@@ -10,10 +10,10 @@ import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
 from benchmarks.harness import Row, median_time
-from motac_jax.inference import starts
-from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.profile.cells import Unknowns
+from motac_jax.inference.search import starts
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import in_float64, with_fields
 

@@ -11,8 +11,8 @@ from jax import lax
 import motac_jax as mj
 from benchmarks.chains import PROGRAMS, sequential_steps
 from benchmarks.etas import pairwise_step
-from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.layout import tiles_of
+from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.models import newton
 from motac_jax.support import loops
 from tests import reference

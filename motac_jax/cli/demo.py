@@ -137,7 +137,7 @@ def _report_when_told(told: Callable[[], Any]) -> Path:
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:
-    from motac_jax.inference.naming import scalar_values
+    from motac_jax.inference.results.naming import scalar_values
     from motac_jax.synthetic.truth import weekday_effects
 
     assert fitted.result

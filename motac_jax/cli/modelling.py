@@ -18,8 +18,8 @@ from motac_jax.cli.cache import use_cache
 from motac_jax.cli.head_start import import_all
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
-from motac_jax.hawkes.baseline import EXPOSURE
-from motac_jax.inference.naming import with_value
+from motac_jax.hawkes.parts.tables import EXPOSURE
+from motac_jax.inference.results.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
 from motac_jax.support.arrays import in_float64
 from motac_jax.support.errors import InputError
@@ -50,7 +50,7 @@ def shorten_compilation() -> None:
 
 def start_compiling() -> None:
     """Begin on the one program of a Hawkes fit that does not depend on the data."""
-    from motac_jax.inference.solver import lowered_step
+    from motac_jax.inference.solver.lbfgsb import lowered_step
 
     threading.Thread(target=in_float64(lowered_step().compile)).start()
 

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from motac_jax.hawkes.averages import NO_PAST, Sums
-from motac_jax.hawkes.drift import Drift, Tracker, combined, recent_after, unexcited
+from motac_jax.hawkes.drift.sums import NO_PAST, Sums
+from motac_jax.hawkes.drift.terms import Drift, Tracker, combined, recent_after, unexcited
 from motac_jax.hawkes.origin import Origin
 from motac_jax.support.arrays import Array, namespace
 

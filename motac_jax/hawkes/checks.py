@@ -9,15 +9,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.hawkes import kernels
-from motac_jax.hawkes.baseline import Baseline, with_checked_tables
-from motac_jax.hawkes.drift import Drift, check_terms
-from motac_jax.hawkes.families import Family
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import BUILT_IN_LAGS, FixedLags, Lags, check_weights
-from motac_jax.hawkes.layout import reach_of
-from motac_jax.hawkes.parts import as_part, check_domains
-from motac_jax.hawkes.snapshots import FunctionKernel
+from motac_jax.hawkes.drift.terms import Drift, check_terms
+from motac_jax.hawkes.parts import kernels
+from motac_jax.hawkes.parts.baseline import Baseline, with_checked_tables
+from motac_jax.hawkes.parts.families import Family
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import BUILT_IN_LAGS, FixedLags, Lags, check_weights
+from motac_jax.hawkes.parts.part import as_part, check_domains
+from motac_jax.hawkes.parts.snapshots import FunctionKernel
+from motac_jax.hawkes.reach import reach_of
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.drift import Drift, term_table
-from motac_jax.hawkes.parts import Part
+from motac_jax.hawkes.drift.terms import Drift, term_table
+from motac_jax.hawkes.parts.part import Part
 from motac_jax.support.arrays import Array, namespace, with_fields
 
 Holder = TypeVar("Holder")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from motac_jax.hawkes.parts import Reach
+from motac_jax.hawkes.reach import reach_of
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, with_fields
 from motac_jax.support.errors import InputError
@@ -65,17 +65,6 @@ class Tiles(eqx.Module):
     sources: Array
     seconds: Array
     hubs: Hubs | None
-
-
-@functools.lru_cache(maxsize=2)
-def reach_of(substrate: Substrate) -> Reach:
-    """The scale of the substrate's travel times."""
-    seconds = np.where(substrate.seconds > 0, substrate.seconds, np.inf)
-    nearest = np.minimum.reduceat(seconds, substrate.indptr[:-1])
-    nearest = nearest[np.isfinite(nearest)]
-    if not len(nearest):
-        return Reach()
-    return Reach(float(nearest.min()), float(np.median(nearest)), float(substrate.seconds.max()))
 
 
 def most_neighbours(substrate: Substrate) -> int:

@@ -10,22 +10,19 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes import checks, kernels, paths
-from motac_jax.hawkes.baseline import Baseline, Design, dated, design_of, is_dated
+from motac_jax.hawkes import checks
+from motac_jax.hawkes import simulation as paths
 from motac_jax.hawkes.cross import alpha_of, drift_of
-from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.families import Family, Poisson
-from motac_jax.hawkes.intensity import kernel_matrix
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import GeometricLags, Lags
-from motac_jax.hawkes.layout import (
-    most_neighbours,
-    neighbours_of,
-    reach_of,
-    retimed,
-    with_seconds,
-)
+from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.layout import most_neighbours, neighbours_of, retimed, with_seconds
+from motac_jax.hawkes.matrices import kernel_matrix
+from motac_jax.hawkes.parts import kernels
+from motac_jax.hawkes.parts.baseline import Baseline, Design, dated, design_of, is_dated
+from motac_jax.hawkes.parts.families import Family, Poisson
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import GeometricLags, Lags
 from motac_jax.hawkes.process import Process
+from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue, runaway
 from motac_jax.probability.sampling import observe

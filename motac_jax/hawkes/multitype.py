@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.data.each_type import by_type
 from motac_jax.hawkes.cross import AmongOthers, Cross, alpha_of, others_of
-from motac_jax.hawkes.drift import BORROWED
-from motac_jax.hawkes.forecasting import sampled
+from motac_jax.hawkes.drift.terms import BORROWED
+from motac_jax.hawkes.forecast.horizon import sampled
 from motac_jax.hawkes.model import (
     RoadHawkes,
     Simulation,

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.averages import (
+from motac_jax.hawkes.cross import exciting
+from motac_jax.hawkes.drift.sums import (
     MEMORIES,
     N_LOCAL,
     WINDOWS,
@@ -19,8 +20,7 @@ from motac_jax.hawkes.averages import (
     weighted_sums,
     window_weights,
 )
-from motac_jax.hawkes.cross import exciting
-from motac_jax.hawkes.drift import Drift, Tracker
+from motac_jax.hawkes.drift.terms import Drift, Tracker
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.support.arrays import Array, namespace
 

@@ -9,22 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from motac_jax.hawkes.averages import excitation_gain
 from motac_jax.hawkes.backgrounds import BackgroundScan, Learning, Neighbourhoods, Onward, Steady
-from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.cross import common, exciting
-from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.intensity import (
-    Forward,
-    TiledMatrix,
-    kernel_matrix,
-    row_sums,
-    scan_intensity,
-)
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import Lags
+from motac_jax.hawkes.drift.sums import excitation_gain
+from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.matrices import Forward, TiledMatrix, kernel_matrix, row_sums, scan_intensity
 from motac_jax.hawkes.origin import Origin
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, Sums, fading
 from motac_jax.hawkes.backgrounds import Neighbourhoods
 from motac_jax.hawkes.cross import common, exciting, others_of
-from motac_jax.hawkes.drift import Drift, Tracker, columns, unexcited
+from motac_jax.hawkes.drift.sums import MEMORIES, N_LOCAL, Sums, fading
+from motac_jax.hawkes.drift.terms import Drift, Tracker, columns, unexcited
 from motac_jax.hawkes.origin import Origin
 from motac_jax.hawkes.process import Start
 from motac_jax.hawkes.stability import host_matrix

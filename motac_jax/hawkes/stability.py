@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy.sparse import linalg
 
-from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.kernels import Kernel, host_weights
+from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.parts.kernels import Kernel, host_weights
 from motac_jax.probability.sampling import LARGEST_MEAN
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced

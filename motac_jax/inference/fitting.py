@@ -12,14 +12,14 @@ import jax
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes
-from motac_jax.inference.concerns import concerns_of
-from motac_jax.inference.multitype import fit_types
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import Steps, batch_size, run, run_together
-from motac_jax.inference.record import FitRecord
-from motac_jax.inference.result import FitResult, result_of
-from motac_jax.inference.search import search
+from motac_jax.inference.results.concerns import concerns_of
+from motac_jax.inference.results.multitype import fit_types
+from motac_jax.inference.results.record import FitRecord
+from motac_jax.inference.results.result import FitResult, result_of
+from motac_jax.inference.search.optimum import search
+from motac_jax.inference.solver.programs import Steps, batch_size, run, run_together
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced, to_host

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.inference.cells import FEWEST_EVENTS, Unknowns
-from motac_jax.inference.objective import Evaluation, Objective, blank
-from motac_jax.inference.priors import CellParameters, gamma_shape
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import Call, Steps
-from motac_jax.inference.scales import scale_at
-from motac_jax.inference.solver import Memory, Search, Solution, minimize
+from motac_jax.inference.profile.cells import FEWEST_EVENTS, Unknowns
+from motac_jax.inference.profile.priors import CellParameters, gamma_shape
+from motac_jax.inference.search.information import scale_at
+from motac_jax.inference.solver.lbfgsb import Memory, Search, Solution, minimize
+from motac_jax.inference.solver.objective import Evaluation, Objective, blank
+from motac_jax.inference.solver.programs import Call, Steps
 from motac_jax.likelihood.gaps import GapPath
 from motac_jax.likelihood.planning import exact_plan
 from motac_jax.support.arrays import Array, with_fields

@@ -9,24 +9,24 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.baseline import dated
 from motac_jax.hawkes.cross import with_alpha
-from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.hawkes.parts import as_part
-from motac_jax.inference.background import Background, Inner
-from motac_jax.inference.cells import Unknowns
-from motac_jax.inference.coordinates import Coordinates
-from motac_jax.inference.drifting import DriftingRates
-from motac_jax.inference.objective import Evaluation, Objective, solve_on_device
+from motac_jax.hawkes.parts.baseline import dated
+from motac_jax.hawkes.parts.part import as_part
+from motac_jax.hawkes.reach import reach_of
+from motac_jax.inference.drift.profile import DriftingRates
 from motac_jax.inference.options import Options
-from motac_jax.inference.parameters import Shared, Values, with_parameters
-from motac_jax.inference.priors import StabilityBarrier
-from motac_jax.inference.probing import Probe, probes_of
-from motac_jax.inference.programs import Call, Chore, Steps
-from motac_jax.inference.rates import CellRates
-from motac_jax.inference.schedule import Schedule
-from motac_jax.inference.selection import centred, fitted_domains, held_parameters
+from motac_jax.inference.parameters.coordinates import Coordinates
+from motac_jax.inference.parameters.probing import Probe, probes_of
+from motac_jax.inference.parameters.selection import centred, fitted_domains, held_parameters
+from motac_jax.inference.parameters.shared import Shared, Values, with_parameters
+from motac_jax.inference.profile.background import Background, Inner
+from motac_jax.inference.profile.cells import Unknowns
+from motac_jax.inference.profile.priors import StabilityBarrier
+from motac_jax.inference.profile.rates import CellRates
+from motac_jax.inference.solver.objective import Evaluation, Objective, solve_on_device
+from motac_jax.inference.solver.programs import Call, Chore, Steps
+from motac_jax.inference.solver.schedule import Schedule
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import Draft
 from motac_jax.likelihood.partition import Partition

@@ -11,20 +11,20 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.layout import reach_of
 from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, process_of
-from motac_jax.hawkes.paths import look_small
+from motac_jax.hawkes.reach import reach_of
+from motac_jax.hawkes.simulation import look_small
 from motac_jax.hawkes.stability import host_row_sums
-from motac_jax.inference import starts
-from motac_jax.inference.naming import Estimator, scalar_values, with_value
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import batch_size, stacked
-from motac_jax.inference.scales import scale_at
-from motac_jax.inference.schedule import is_settled
-from motac_jax.inference.surroundings import decays
+from motac_jax.inference.profile.surroundings import decays
+from motac_jax.inference.results.naming import Estimator, scalar_values, with_value
+from motac_jax.inference.results.uncertainty import Curvature, Estimate
+from motac_jax.inference.search import starts
+from motac_jax.inference.search.information import scale_at
+from motac_jax.inference.solver.programs import batch_size, stacked
+from motac_jax.inference.solver.schedule import is_settled
 from motac_jax.inference.sweep import Outcome, Setting, Study, Sweep
-from motac_jax.inference.uncertainty import Curvature, Estimate
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import PathPlan, arranged_bytes, exact_path_bytes
 from motac_jax.support.arrays import in_float64, to_host, with_fields

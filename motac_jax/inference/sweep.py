@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.intensity import TiledMatrix
-from motac_jax.hawkes.kernels import ExponentialKernel
-from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Tiles
-from motac_jax.hawkes.paths import one_path
+from motac_jax.hawkes.matrices import TiledMatrix
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import ExponentialKernel
+from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.process import Process
-from motac_jax.inference.objective import Objective, solve_on_device, train_on_device
-from motac_jax.inference.priors import CellParameters
-from motac_jax.inference.solver import Search, Solution
-from motac_jax.inference.surroundings import surroundings
-from motac_jax.inference.uncertainty import nudges
+from motac_jax.hawkes.simulation import one_path
+from motac_jax.inference.profile.priors import CellParameters
+from motac_jax.inference.profile.surroundings import surroundings
+from motac_jax.inference.results.uncertainty import nudges
+from motac_jax.inference.solver.lbfgsb import Search, Solution
+from motac_jax.inference.solver.objective import Objective, solve_on_device, train_on_device
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import CountTable
-from motac_jax.likelihood.tiles import LaggedTiles, TilePath
+from motac_jax.likelihood.tiles.path import LaggedTiles, TilePath
 from motac_jax.probability.sampling import observe
 from motac_jax.support.arrays import (
     Array,

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.inference.background import Inner
-from motac_jax.inference.drifting import DriftProfile
-from motac_jax.inference.objective import Objective
-from motac_jax.likelihood.drifting import DriftPath
-from motac_jax.likelihood.tiles import TilePath
+from motac_jax.inference.drift.path import DriftPath
+from motac_jax.inference.drift.profile import DriftProfile
+from motac_jax.inference.profile.background import Inner
+from motac_jax.inference.solver.objective import Objective
+from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.support.arrays import (
     Array,
     compiled,

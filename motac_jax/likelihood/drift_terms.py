@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from motac_jax.hawkes.averages import MEMORIES, N_LOCAL, WINDOWS, Sums, fading
-from motac_jax.hawkes.drift import Drift, Totals, Tracker, local_pattern
+from motac_jax.hawkes.drift.sums import MEMORIES, N_LOCAL, WINDOWS, Sums, fading
+from motac_jax.hawkes.drift.terms import Drift, Totals, Tracker, local_pattern
 from motac_jax.hawkes.replay import sums_before
 from motac_jax.likelihood.spreading import nonzero, row_blocks
 from motac_jax.support.arrays import Array, namespace

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.kernels import Kernel
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.likelihood.observations import Observations
 from motac_jax.support.arrays import Array
 

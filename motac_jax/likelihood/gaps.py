@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.intensity import TiledMatrix, kernel_matrix
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import history
 from motac_jax.hawkes.layout import Neighbours, Tiles, neighbours_of
+from motac_jax.hawkes.matrices import TiledMatrix, kernel_matrix
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.recorded import missing
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.tiles import TilePath
+from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.support.arrays import Array, as_float, with_fields
 from motac_jax.support.padding import capacity, padded
 

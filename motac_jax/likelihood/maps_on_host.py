@@ -8,7 +8,7 @@ from operator import itemgetter
 import jax
 import numpy as np
 
-from motac_jax.hawkes.drift import Drift
+from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.replay import RunningTotals, runs_of
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.likelihood.drift_terms import (

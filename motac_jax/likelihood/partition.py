@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.hawkes.baseline import Design
 from motac_jax.hawkes.layout import NO_ROUTE, Tiles, tiles_of
-from motac_jax.likelihood.basis import EVENT_WIDTH
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.likelihood.basis.path import EVENT_WIDTH
+from motac_jax.likelihood.basis.projection import PACKS_PER_CHUNK
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.hubs import HubRows
 from motac_jax.likelihood.observations import CountTable, EventList
-from motac_jax.likelihood.projection import PACKS_PER_CHUNK
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.spreading import Packs, SparseCounts, nonzero, nonzero_by_row
-from motac_jax.likelihood.tiles import TilePath
+from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.support.padding import capacity, padded, take_padded, take_rows
 
 _CHUNK_ENTRIES = {True: 2**16, False: 2**24}  # cells by steps in a chunk: on a CPU, and elsewhere

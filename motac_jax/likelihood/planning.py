@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.drift import terms_among
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import SHIFT_UP_TO
+from motac_jax.hawkes.drift.terms import terms_among
 from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.hawkes.parts import as_part
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
+from motac_jax.hawkes.parts.part import as_part
 from motac_jax.likelihood import spread_on_host
-from motac_jax.likelihood.basis import EVENT_WIDTH
+from motac_jax.likelihood.basis.building import basis_path
+from motac_jax.likelihood.basis.interpolation import Nodes, choose_nodes
+from motac_jax.likelihood.basis.path import EVENT_WIDTH
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
-from motac_jax.likelihood.interpolation import Nodes, choose_nodes
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.slabs import basis_path
 from motac_jax.likelihood.spreading import STEP_WIDTH
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.baseline import Design, dated, design_of
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.baseline import Design, dated, design_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.spreading import row_blocks

@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from motac_jax.hawkes.baseline import Design
-from motac_jax.hawkes.kernels import ExponentialKernel, host_weights
 from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.likelihood.cumulative import fft_length
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import ExponentialKernel, host_weights
+from motac_jax.inference.drift.cumulative import fft_length
 from motac_jax.likelihood.fast_path import Terms, exposure_of
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import nonzero

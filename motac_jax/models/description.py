@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from motac_jax.inference.multitype import Matrix, MultitypeResult, records_of
-from motac_jax.inference.record import shares_of
-from motac_jax.inference.result import FitResult, result_of
+from motac_jax.inference.results.multitype import Matrix, MultitypeResult, records_of
+from motac_jax.inference.results.record import shares_of
+from motac_jax.inference.results.result import FitResult, result_of
 
 
 def description(result: FitResult | MultitypeResult) -> dict[str, Any]:

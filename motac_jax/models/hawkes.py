@@ -10,22 +10,22 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts, as_counts
-from motac_jax.hawkes.baseline import Baseline, with_term
 from motac_jax.hawkes.cross import others_of
-from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson, dispersion_column
-from motac_jax.hawkes.forecasting import sampled
-from motac_jax.hawkes.history import Outlook
+from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.forecast.horizon import sampled
+from motac_jax.hawkes.forecast.origin import Outlook
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
+from motac_jax.hawkes.parts.baseline import Baseline, with_term
+from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson, dispersion_column
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
-from motac_jax.inference.drifting import concerns_mu
+from motac_jax.inference.drift.profile import concerns_mu
 from motac_jax.inference.fitting import fit_counts
-from motac_jax.inference.multitype import MultitypeResult, fit_types, records_of
 from motac_jax.inference.options import Options
-from motac_jax.inference.record import FitRecord
-from motac_jax.inference.result import FitResult, record_of, result_of
+from motac_jax.inference.results.multitype import MultitypeResult, fit_types, records_of
+from motac_jax.inference.results.record import FitRecord
+from motac_jax.inference.results.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description, outline

@@ -11,8 +11,8 @@ import scipy
 from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.hawkes.averages import fading, weighted_sums, window_weights
-from motac_jax.hawkes.layout import reach_of
+from motac_jax.hawkes.drift.sums import fading, weighted_sums, window_weights
+from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted

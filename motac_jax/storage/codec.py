@@ -32,16 +32,16 @@ _FORMAT = {
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift"},
     "hawkes.multitype": {"MultitypeHawkes": "types models alpha borrowed"},
-    "hawkes.drift": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
-    "hawkes.baseline": {"Baseline": "coefficients covariates exposure calendar axis centres"},
-    "hawkes.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
-    "hawkes.kernels": {
+    "hawkes.drift.terms": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
+    "hawkes.parts.baseline": {"Baseline": "coefficients covariates exposure calendar axis centres"},
+    "hawkes.parts.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
+    "hawkes.parts.kernels": {
         "ExponentialKernel": "beta",
         "SpeedGatedKernel": "beta max_travel_time_s speed_gate_smoothness_s",
         "NeuralKernel": "slopes centres heights monotone scale_s weight_decay",
         "TabulatedKernel": "seconds weights",
     },
-    "hawkes.lags": {
+    "hawkes.parts.lags": {
         "FixedLags": "values",
         "GeometricLags": "decay n_lags",
         "PowerLawLags": "exponent offset n_lags",

@@ -14,15 +14,15 @@ import numpy as np
 
 from motac_jax import __version__
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.drift import Drift
-from motac_jax.hawkes.families import Family
-from motac_jax.hawkes.kernels import Kernel
-from motac_jax.hawkes.lags import Lags
+from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
-from motac_jax.inference.multitype import MultitypeResult, records_of
-from motac_jax.inference.result import FitResult
+from motac_jax.hawkes.parts.baseline import Baseline
+from motac_jax.hawkes.parts.families import Family
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import Lags
+from motac_jax.inference.results.multitype import MultitypeResult, records_of
+from motac_jax.inference.results.result import FitResult
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.hawkes import HawkesForecaster, detached, forecaster_of
 from motac_jax.probability.forecast import Forecast

@@ -13,13 +13,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.families import Family, NegativeBinomial, Poisson
-from motac_jax.hawkes.kernels import TABLE_SIZE, TabulatedKernel, weigh
-from motac_jax.hawkes.lags import FixedLags
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, with_models
-from motac_jax.hawkes.parts import as_part, leaf_name, with_leaves
+from motac_jax.hawkes.parts.baseline import Baseline
+from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson
+from motac_jax.hawkes.parts.kernels import TABLE_SIZE, TabulatedKernel, weigh
+from motac_jax.hawkes.parts.lags import FixedLags
+from motac_jax.hawkes.parts.part import as_part, leaf_name, with_leaves
 from motac_jax.storage.codec import is_saveable
 from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.errors import InputError

@@ -6,11 +6,11 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.baseline import Baseline
-from motac_jax.hawkes.history import Outlook
-from motac_jax.hawkes.kernels import ExponentialKernel
-from motac_jax.hawkes.lags import GeometricLags
+from motac_jax.hawkes.forecast.origin import Outlook
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.baseline import Baseline
+from motac_jax.hawkes.parts.kernels import ExponentialKernel
+from motac_jax.hawkes.parts.lags import GeometricLags
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.probability.sampling import small_counts
 from motac_jax.substrate.substrate import Substrate

@@ -11,8 +11,8 @@ from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.hawkes.kernels import ExponentialKernel
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.kernels import ExponentialKernel
 from motac_jax.models.hawkes import HawkesForecaster
 from motac_jax.probability.forecast import Forecast
 from motac_jax.reading.events import read_events

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.hawkes import history
+from motac_jax.hawkes.forecast import origin as history
 from motac_jax.hawkes.recorded import Recorded
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 import motac_jax as mj
-from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.layout import tiles_of
+from motac_jax.hawkes.matrices import TiledMatrix
 from tests import reference
 from tests.reference import LAGS, exponential
 

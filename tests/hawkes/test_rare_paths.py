@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.hawkes import paths, rare_paths
+from motac_jax.hawkes import rare_paths
+from motac_jax.hawkes import simulation as paths
 
 KEY, STEPS, HORIZON = jax.random.key(3), 40, 9
 RNG = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from motac_jax.inference.uncertainty import Z95, Curvature
+from motac_jax.inference.results.uncertainty import Z95, Curvature
 
 
 def upper_end(hessian, slope=2.0):

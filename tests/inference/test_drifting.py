@@ -6,12 +6,12 @@ import pytest
 from scipy import signal, sparse
 
 import motac_jax as mj
-from motac_jax.inference import starts
-from motac_jax.inference.cycles import local_cycle
-from motac_jax.inference.objective import evaluate_on_device
+from motac_jax.inference.drift.cycles import local_cycle
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import Call, answer
+from motac_jax.inference.search import starts
+from motac_jax.inference.solver.objective import evaluate_on_device
+from motac_jax.inference.solver.programs import Call, answer
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import with_fields
 from tests import reference

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import motac_jax as mj
-from motac_jax.inference.result import record_of
+from motac_jax.inference.results.result import record_of
 from tests import reference
 from tests.reference import LAGS
 

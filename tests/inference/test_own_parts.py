@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import motac_jax as mj
-from motac_jax.inference.programs import answer
-from motac_jax.inference.result import record_of
+from motac_jax.inference.results.result import record_of
+from motac_jax.inference.solver.programs import answer
 from tests import reference
 
 KEY = jax.random.key(0)

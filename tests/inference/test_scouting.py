@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference import starts
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import answer
+from motac_jax.inference.search import starts
+from motac_jax.inference.solver.programs import answer
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import with_fields
 from tests import reference

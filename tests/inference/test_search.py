@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference import problem, programs, schedule
-from motac_jax.inference.result import record_of
-from motac_jax.inference.scales import Information
+from motac_jax.inference import problem
+from motac_jax.inference.results.result import record_of
+from motac_jax.inference.search.information import Information
+from motac_jax.inference.solver import programs, schedule
 from motac_jax.likelihood import partition
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import with_fields

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from motac_jax.inference.solver import Memory, Search, minimize, minimize_from_host
+from motac_jax.inference.solver.lbfgsb import Memory, Search, minimize, minimize_from_host
 from motac_jax.support.arrays import to_host
 
 

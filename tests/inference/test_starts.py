@@ -9,8 +9,8 @@ from scipy import optimize
 
 import motac_jax as mj
 from motac_jax.inference.options import Options
+from motac_jax.inference.parameters.selection import held_parameters
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.selection import held_parameters
 from tests import reference
 
 

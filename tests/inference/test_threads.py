@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference import programs, threads
-from motac_jax.inference.objective import evaluate_on_device
+from motac_jax.inference import threads
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.solver import programs
+from motac_jax.inference.solver.objective import evaluate_on_device
 from motac_jax.likelihood import partition
 from motac_jax.likelihood.planning import PathPlan
 from tests.likelihood.test_hubs import SUBSTRATE, Y

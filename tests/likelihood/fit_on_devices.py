@@ -9,7 +9,7 @@ import numpy as np
 import motac_jax as mj
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.likelihood import slabs
+from motac_jax.likelihood.basis import building as slabs
 from tests import reference
 
 

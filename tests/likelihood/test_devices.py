@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference import starts
-from motac_jax.inference.objective import evaluate_on_device, solve_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.search import starts
+from motac_jax.inference.solver.objective import evaluate_on_device, solve_on_device
 from motac_jax.likelihood.planning import choose_plan
 from tests.likelihood.fit_on_devices import answers
 

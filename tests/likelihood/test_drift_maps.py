@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
+from motac_jax.inference.drift import maps as maps_by_chunk
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.likelihood import maps_by_chunk, maps_on_host, partition
+from motac_jax.likelihood import maps_on_host, partition
 from motac_jax.likelihood.planning import PathPlan
 from motac_jax.support.arrays import with_fields
 from tests.likelihood.test_hubs import SUBSTRATE, Y

@@ -10,12 +10,12 @@ from scipy import sparse
 
 import motac_jax as mj
 from benchmarks.workloads import grid_times
-from motac_jax.hawkes.intensity import TiledMatrix
 from motac_jax.hawkes.layout import neighbours_of, retimed, tiles_of
+from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.likelihood import planning
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.routing import Paths, Point
+from motac_jax.likelihood.prepared.routing import Paths, Point
 from motac_jax.likelihood.scored import ScoredCounts
 from tests import reference
 from tests.reference import LAGS

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference import starts
-from motac_jax.inference.cells import Unknowns
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.likelihood import partition, slabs
-from motac_jax.likelihood.interpolation import choose_nodes
+from motac_jax.inference.profile.cells import Unknowns
+from motac_jax.inference.search import starts
+from motac_jax.likelihood import partition
+from motac_jax.likelihood.basis import building as slabs
+from motac_jax.likelihood.basis.interpolation import choose_nodes
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import with_fields
 from tests import reference

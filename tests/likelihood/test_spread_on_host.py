@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference.objective import evaluate_on_device
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.programs import Call, answer
+from motac_jax.inference.solver.objective import evaluate_on_device
+from motac_jax.inference.solver.programs import Call, answer
 from motac_jax.likelihood import partition, spread_on_host
 from motac_jax.likelihood.planning import EXACT, choose_plan
 from motac_jax.likelihood.spread_on_host import SpreadTiles

@@ -1,0 +1,1 @@
+"""The drifting background: its terms, the sums behind them, and its step."""

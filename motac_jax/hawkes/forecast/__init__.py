@@ -1,0 +1,1 @@
+"""Forecasts: the state at their origin, and the steps after it."""

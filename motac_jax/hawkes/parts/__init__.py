@@ -1,0 +1,1 @@
+"""The pluggable parts of a model: kernel, lags, family and baseline."""

@@ -1,0 +1,1 @@
+"""Fitting a drifting background, which `hawkes/drift` defines."""

@@ -1,0 +1,111 @@
+"""The excitation that a cell has had so far, which drift needs at every step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import lax
+
+from motac_jax.hawkes.parts.lags import SHIFT_UP_TO, toeplitz
+from motac_jax.support.arrays import Array
+from motac_jax.support.products import kept, written_out
+
+_MOST_BLOCKS_BY_MATRIX = 256  # up to which that compiles and runs sooner than a cumulative sum
+
+
+Summed = Callable[[jax.Array], jax.Array]
+
+
+def summed_history(g: jax.Array, gain: Array) -> Summed:
+    """Gives the running sum of `gain · history(x)` down the columns of `x`.
+
+    Time is cut into blocks of `SHIFT_UP_TO` steps, of which there must be a whole number. If there
+    is an `fft_length`, `x` may be given as the spectra of its columns, one in each row.
+    """
+    length = fft_length(len(gain), len(g))
+    return _by_matrices(g, gain) if length is None else _by_fft(g, gain, length)
+
+
+def _by_matrices(g: jax.Array, gain: Array) -> Summed:
+    """What a block adds is one matrix, made once for all the columns, times it and the last."""
+    size = SHIFT_UP_TO
+    summing = gain.reshape(-1, 1, size) * np.tri(size)[None]
+    matrices = jnp.tensordot(summing, toeplitz(g, size, 2 * size), 1, precision="highest")
+    transposed, matrices = matrices.swapaxes(1, 2), lax.stop_gradient(matrices)
+
+    def summed(x: jax.Array) -> jax.Array:
+        return _by_block(transposed, matrices, x.reshape(len(matrices), size, -1)).reshape(x.shape)
+
+    return summed
+
+
+def _with_the_last(blocks: jax.Array) -> jax.Array:
+    last = jnp.pad(blocks[:-1], ((1, 0), (0, 0), (0, 0)))
+    return jnp.concatenate([written_out(last), blocks], 1)
+
+
+def _block_sums(transposed: jax.Array, matrices: jax.Array, x: jax.Array) -> jax.Array:
+    within = jnp.matmul(matrices, _with_the_last(x), precision="highest")
+    return within + written_out(_sums_from(within[:, -1], 1))[:, None]
+
+
+def _block_sums_backward(saved: tuple[jax.Array, ...], slope: jax.Array) -> tuple[Any, ...]:
+    """XLA would transpose the matrices for each chunk, and fuse the rest into slow products."""
+    (transposed, x), slope, size = saved, written_out(slope), slope.shape[1]
+    within = written_out(slope.at[:, -1].add(_sums_from(slope.sum(1), -1)))
+    of_matrices = jnp.matmul(_with_the_last(x), within.swapaxes(1, 2), precision="highest")
+    both = jnp.matmul(transposed, within, precision="highest")
+    return of_matrices, None, both[:, size:] + jnp.pad(both[1:, :size], ((0, 1), (0, 0), (0, 0)))
+
+
+_by_block = jax.custom_vjp(_block_sums)
+_by_block.defvjp(lambda *given: (_block_sums(*given), given[::2]), _block_sums_backward)
+
+
+def _sums_from(x: jax.Array, direction: int) -> jax.Array:
+    """For each row, the sum of those before it for a `direction` of 1, and after it for -1."""
+    if len(x) <= _MOST_BLOCKS_BY_MATRIX:
+        before = np.tri(len(x), k=-1)
+        return jnp.matmul(before.T if direction < 0 else before, x, precision="highest")
+    sums = lax.cumsum(x, reverse=direction < 0)
+    return lax.pad(sums, 0.0, [(direction, -direction, 0), (0, 0, 0)])
+
+
+def fft_length(steps: int, n_lags: int) -> int | None:
+    """The length of the FFT that `summed_history` takes, or `None` if it takes none."""
+    if n_lags <= SHIFT_UP_TO:
+        return None
+    # A length with few factors of 2 takes half as long again.
+    return 16 * int(scipy.fft.next_fast_len(-(-(steps + min(n_lags, steps)) // 16), real=True))
+
+
+def _by_fft(g: jax.Array, gain: Array, length: int) -> Summed:
+    """The cost does not depend on the number of lags, and the rounding is like that of the sum."""
+    steps = len(gain)
+    spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
+
+    def summed(x: jax.Array) -> jax.Array:
+        by_column = x if jnp.iscomplexobj(x) else jnp.fft.rfft(_transposed(x), length)
+        history = kept(jnp.fft.irfft(by_column * spectrum, length)[:, :steps])
+        return _transposed(_summed_rows(history * gain[None]))
+
+    return summed
+
+
+def _running(x: jax.Array, direction: int) -> jax.Array:
+    """Running sums along the rows: forwards for a `direction` of 1, and backwards for -1."""
+    within = np.tri(SHIFT_UP_TO)[::-direction, ::-direction]
+    sums = jnp.matmul(x.reshape(-1, SHIFT_UP_TO), within, precision="highest")
+    sums = sums.reshape(len(x), -1, SHIFT_UP_TO)
+    others = _sums_from(sums[..., -1 if direction > 0 else 0].T, direction).T
+    return (sums + others[..., None]).reshape(x.shape)
+
+
+_summed_rows = jax.custom_vjp(lambda x: _running(x, 1))
+_summed_rows.defvjp(lambda x: (_running(x, 1), None), lambda _, slope: (_running(slope, -1),))
+
+_transposed = jax.custom_vjp(lambda x: x.T)
+_transposed.defvjp(lambda x: (x.T, None), lambda _, slope: (written_out(slope.T),))

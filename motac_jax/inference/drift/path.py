@@ -1,0 +1,227 @@
+"""The path for a model with drift: an exact path, and the maps of its background.
+
+Poisson counts need the maps only at the events, and summed over the cells. If all cells share one
+calendar, the same holds for the excitation, which is then reduced chunk by chunk while in cache.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.drift.sums import WINDOWS
+from motac_jax.hawkes.drift.terms import Drift, OverCells, term_table, unexcited_events
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.inference.drift import maps as maps_by_chunk
+from motac_jax.inference.drift.cumulative import summed_history
+from motac_jax.likelihood import maps_on_host
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drift_terms import HeldMaps
+from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.spread_on_host import SpreadTiles
+from motac_jax.likelihood.spreading import Packs, packs_by_step
+from motac_jax.likelihood.tiles.path import TilePath
+from motac_jax.support.arrays import Array
+from motac_jax.support.padding import aligned_zeros, capacity, padded, take_padded, take_rows
+from motac_jax.support.products import BLOCK, row_totals, take
+
+_WIDTH = 8  # of a pack of events
+
+
+class Excitation(NamedTuple):
+    """The excitation and the `unexcited_events`, by step and slot or summed over the slots."""
+
+    at_events: Array
+    everywhere: Array
+    unexcited_at_events: Array
+    unexcited: Array
+
+
+class DriftPath(eqx.Module):
+    """One device's part of the data. What is known at each event is `(width, packs)`.
+
+    Attributes:
+        tiles: For the excitation.
+        events: The scored counts, as a matrix of steps by slots.
+        distinct: The counts that occur, so that gamma functions are taken once for each.
+        kind: Which of them each event has.
+        so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
+        earlier: Those before each event.
+        entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
+        place: Where each event has those two, `(2, width, packs)`.
+        at_events: Each map at the events, but for the unexcited one.
+        everywhere: The same maps, `(steps, maps, slots)`, or summed over the slots.
+        levels: The area's, `(WINDOWS, steps)`.
+    """
+
+    tiles: TilePath | SpreadTiles
+    events: Packs
+    distinct: Array
+    kind: Array
+    so_far: Array
+    earlier: Array
+    entries: Array
+    place: Array
+    at_events: Array
+    everywhere: Array
+    levels: Array
+
+    @property
+    def live(self) -> Array:
+        """As for a `FastPath`."""
+        return self.tiles.live
+
+    @property
+    def design(self) -> Design:
+        """As for a `FastPath`."""
+        return self.tiles.design
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the maps are held for every slot."""
+        return self.everywhere.shape[-1] == len(self.live)
+
+    def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
+        """As for a `FastPath`."""
+        return self.tiles.exposure(cell_factor, step_factor)
+
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        """As for a `FastPath`."""
+        return self.tiles.row_sums(kernel)
+
+    def by_chunk(
+        self, terms: Terms, gain: Array, drift: Drift, *, summed: bool, only: Array | None = None
+    ) -> tuple[jax.Array, ...]:
+        """The excitation so far at the `entries` and by step, and the `unexcited_events` by step.
+
+        They are stacked for all chunks, or for `only` some.
+        """
+        running = summed_history(terms.lags, gain)
+
+        def chunk(own: tuple[Array, ...], spread: jax.Array) -> tuple[jax.Array, ...]:
+            (so_far, entries), sums = own, running(spread.astype(jnp.result_type(spread, gain)))
+            both = sums, unexcited_events(drift, so_far - sums)
+            return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
+
+        return self.tiles.from_spread(chunk, [terms], (self.so_far, self.entries), only)
+
+    def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
+        """`gain` is by step, and 0 at a step that drift does not learn from."""
+
+        def by_step(by_chunk: jax.Array) -> jax.Array:
+            if summed:
+                return by_chunk.sum(0)[:, None]
+            return jnp.moveaxis(by_chunk, 0, 1).reshape(len(gain), -1)
+
+        there, *rest = self.by_chunk(terms, gain, drift, summed=summed)
+        now, last = take(there.ravel(), self.place)
+        last *= self.events.row[None] > 0
+        sums, unexcited = map(by_step, rest)
+        # With no past, as at the first step or in a slot that is padding
+        blank, live = unexcited_events(drift, 0.0), self.live[None]
+        first = blank * (live.size if summed else jnp.ones(live.shape))
+        unexcited = jnp.vstack([first, unexcited[:-1]])
+        return Excitation(
+            now - last,
+            jnp.diff(sums, axis=0, prepend=0),
+            unexcited_events(drift, self.earlier - last),
+            unexcited - blank * (~live).sum() if summed else unexcited * live,
+        )
+
+
+def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
+    """Inside `mesh.run`: the sum over all cells that are not padding."""
+
+    def total(values: Array) -> Array:
+        own = jnp.matmul(values, live.astype(values.dtype), precision="highest")
+        return mesh.total(own[..., None])
+
+    return total
+
+
+def drift_path(
+    partition: Partition, tiles: Any, drift: Drift, recorded: np.ndarray, *, dense: bool
+) -> Draft:
+    """A `DriftPath` whose maps are yet to be found. `dense` keeps them for every cell and step."""
+    mesh, steps = partition.mesh, len(recorded)
+    found = [
+        packs_by_step(take_rows(partition.data.scored_counts, own), _WIDTH)
+        for own in partition.cells
+    ]
+    chunks = partition.n_chunks
+    width = partition.cells.shape[1] // chunks
+
+    def room_for(what: str, most: int) -> int:
+        return capacity((what, partition.cells.shape, steps), most, most * partition.growth)
+
+    room = BLOCK * room_for("blocks of events", 1 + max(len(own.row) for own in found) // BLOCK)
+    in_chunks = [np.bincount(own.column[own.value > 0] // width, minlength=chunks) for own in found]
+    chunk_room = room_for("events in a chunk", int(np.max(in_chunks)))
+    distinct = partition.data.table.values
+    n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
+    shapes = (n_maps, _WIDTH, room), (steps, n_maps, partition.cells.shape[1] if dense else 1)
+    maps = [HeldMaps(aligned_zeros(shapes[0]), aligned_zeros(shapes[1]), levels) for _ in found]
+
+    def piece(device: int) -> tuple[Any, ...]:
+        events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
+        kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
+
+        so_far = _so_far(partition.y, partition.cells[device].reshape(chunks, width), recorded)
+        chunk, column = np.divmod(events.column, width)
+        before = (chunk * np.intp(steps) + events.row - 1) * width + column
+        earlier = so_far.take(before) * (events.row > 0)
+
+        where = earlier, *_places(events, in_chunks[device], width, chunk_room)
+        return events, distinct, kind, so_far, *where
+
+    known = mesh.place(piece)
+
+    def placed() -> DriftPath:
+        return DriftPath(tiles, *known + mesh.place(maps.__getitem__))
+
+    def fill() -> None:
+        if isinstance(tiles, SpreadTiles):
+            tiles.arrange()
+        if dense or not maps_by_chunk.suits(partition):
+            return maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
+        path = placed()
+        own = maps_by_chunk.Chunks(tiles, path.so_far, path.entries), _event_at(path)
+        return maps_by_chunk.fill(maps[0], partition, drift, recorded > 0, *own)
+
+    return Draft(placed, fill)
+
+
+def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+    """`DriftPath.so_far`, for `cells` by chunk."""
+    is_narrow = y.dtype.kind == "i" and y.sum(1).max() < 2**15
+    shape = len(cells), len(recorded), cells.shape[1]
+    sums = aligned_zeros(shape, np.int16 if is_narrow else float)
+    for own, out in zip(cells, sums, strict=True):
+        history = take_padded(y, own, len(recorded)) * (recorded > 0)
+        out[:] = history.cumsum(1, dtype=sums.dtype).T
+    return sums
+
+
+def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np.ndarray, ...]:
+    """`entries` and `place`, for chunks of `width` slots that have `sizes` events and `room`."""
+    real, chunks = np.flatnonzero(events.value), len(sizes)
+    chunk, column = np.divmod(events.column.ravel()[real], width)
+    step = events.row[real % len(events.row)]
+    order = np.argsort(chunk.astype(np.min_scalar_type(chunks)), kind="stable")
+    gaps = 2 * room * np.arange(chunks) - (sizes.cumsum() - sizes)
+    place, entries = np.zeros(events.value.size, np.int32), np.zeros(2 * chunks * room, np.int32)
+    place[real[order]] = np.arange(len(order)) + np.repeat(gaps, sizes)
+    place = np.stack([place, place + room])
+    entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
+    return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
+
+
+def _event_at(path: DriftPath) -> np.ndarray:
+    """The reverse of `place`: which event each chunk has at each of its `entries`, or -1."""
+    real, events = np.flatnonzero(path.events.value), np.full(path.entries.shape, -1, np.int32)
+    events.ravel()[np.asarray(path.place)[0].ravel()[real]] = real
+    return events[:, : events.shape[1] // 2]

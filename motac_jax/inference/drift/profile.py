@@ -1,0 +1,285 @@
+"""A drifting background in a fit: its weights are solved inside the objective, as μ would be."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.cross import drift_of, with_drift
+from motac_jax.hawkes.drift.sums import NO_PAST, excitation_gain
+from motac_jax.hawkes.drift.terms import Drift, before_gain, rate_of_each, term_table, terms_among
+from motac_jax.hawkes.forecast.origin import Outlook
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
+from motac_jax.inference.drift.cycles import local_cycle, period_of
+from motac_jax.inference.drift.path import DriftPath, drift_path, over_devices
+from motac_jax.inference.drift.weights import Maps, Mixture, at_events, best_weights, weight_penalty
+from motac_jax.inference.options import Options
+from motac_jax.inference.parameters.shared import Shared, Values
+from motac_jax.inference.profile.background import (
+    Account,
+    Background,
+    DriftSummary,
+    Profile,
+    Profiled,
+)
+from motac_jax.inference.profile.cells import (
+    Unknowns,
+    kappa_step,
+    log_kappa_by_slot,
+    settle,
+    with_cell_kappa,
+)
+from motac_jax.inference.profile.priors import KappaPrior
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.tiles.path import TilePath
+from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
+from motac_jax.support.arrays import Array, with_fields, without_gradient
+from motac_jax.support.errors import InputError
+from motac_jax.support.padding import padded
+from motac_jax.support.products import scaled_rows
+
+WARM_UP = 1 / 3
+"""The share of the recorded steps in which the long-run maps are too young to be fitted to."""
+
+
+class DriftParameters(eqx.Module):
+    """What is solved inside, and two sums over the scored steps for the summary.
+
+    Attributes:
+        weights: Of the terms.
+        log_kappa: By slot, when κ is per cell.
+        unsettled: The gain of the last Newton step.
+        events: The expected background events.
+        drifted: `DriftSummary.share`, as a number of events.
+        boosts: 1 to have the next evaluation, and no later one, solve for `boost`; else 0.
+        boost: The best multiple of the excitation, which is otherwise 1. The unexcited map does
+            not follow it, so such an evaluation is good only for choosing a start.
+    """
+
+    weights: Array
+    log_kappa: Array | None
+    unsettled: Array
+    events: Array
+    drifted: Array
+    boosts: Array
+    boost: Array
+
+
+class DriftProfile(Profile):
+    """Solves the weights, and each cell's κ.
+
+    Attributes:
+        drift: Gives the prior.
+        design: The covariates that vary by step alone.
+        recorded: `(steps,)`, 1 for a step that drift learns from.
+        fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
+        unknowns: Whether κ is solved for.
+        cells_alike: Whether no covariate or exposure differs by cell.
+    """
+
+    drift: Drift
+    design: Design
+    recorded: Array
+    fitted: Array
+    unknowns: Unknowns = eqx.field(static=True)
+    cells_alike: bool = eqx.field(static=True)
+
+    def __call__(
+        self,
+        path: DriftPath,
+        terms: Terms,
+        shared: Shared,
+        inner: DriftParameters,
+        mesh: DeviceMesh,
+    ) -> Profiled:
+        mixture = self._mixture(path, terms, shared, mesh)
+        prior = KappaPrior(shared.family.dispersion, shared.family.cell_log_sd)
+        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), boost=jnp.ones(()))
+        own = self._best(*without_gradient((mixture, own, prior)), mesh)
+
+        mixture = mixture.boosted(own.boost)
+        rates = mixture.rates(own.weights)
+        by_step = mixture.log_likelihood(rates, _kappa(own, prior))
+        penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
+        value, penalty = mesh.total((by_step @ self.fitted, penalty))
+        warm_up = by_step @ (terms.scored - self.fitted)
+        sums = warm_up, *_account(mixture, rates.everywhere, own.weights, terms.scored)
+        warm_up, events, drifted = mesh.total(without_gradient(sums))
+        found = DriftParameters(
+            own.weights,
+            mesh.gather(own.log_kappa),
+            own.unsettled,
+            events,
+            drifted,
+            0 * own.boosts,
+            own.boost,
+        )
+        # The warm-up is reported in the likelihood, and cancelled in what is minimised.
+        return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
+
+    def is_summed(self, path: DriftPath) -> bool:
+        """Whether, but for the events, only sums over the cells are needed."""
+        return self.cells_alike and not path.is_dense
+
+    def calendar(self, terms: Terms, shared: Shared) -> tuple[Array, Array]:
+        """Each step's factor, and the gain that `DriftPath.excitation` takes."""
+        by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
+        return by_step, excitation_gain(by_step, terms.lags) * self.recorded
+
+    def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
+        by_step, gain = self.calendar(terms, shared)
+        # A factor that is constant in time cancels from every gain.
+        varies = terms.cell_factor.shape[1] > 1
+        moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
+        constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
+        past, total = NO_PAST.through(moving, self.recorded), over_devices(path.live, mesh)
+        felt = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
+        pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
+        each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
+        each = before_gain(each, gains := past.gains(moving))
+
+        own_there = scaled_rows(at_events(each, path.events), felt.unexcited_at_events)
+        own, excitation = felt.unexcited * each, felt.everywhere
+        if not path.is_dense:
+            own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
+        return Mixture(
+            events=path.events,
+            kinds=(path.distinct, path.kind),
+            at_events=Maps(path.at_events, own_there, felt.at_events),
+            everywhere=Maps(path.everywhere, own, excitation),
+            levels=path.levels[..., None],
+            gains=gains,
+            live=path.live,
+            seen=None if path.tiles.seen is None else path.tiles.seen.T,
+        )
+
+    def _best(
+        self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
+    ) -> DriftParameters:
+        def with_best_weights(own: DriftParameters) -> DriftParameters:
+            weights, kappa = jnp.append(own.weights, own.boost), _kappa(own, prior)
+            weights, gain = best_weights(mixture, weights, own.boosts, kappa, self.fitted, mesh)
+            return with_fields(own, weights=weights[:-1], boost=weights[-1], unsettled=gain)
+
+        def alternate(own: DriftParameters) -> tuple[DriftParameters, jax.Array]:
+            own = with_best_weights(own)
+            rates = mixture.boosted(own.boost).rates(own.weights)
+            log_kappa, gains = kappa_step(
+                lambda kappa: mixture.log_likelihood(rates, kappa) @ self.fitted,
+                own.log_kappa,
+                prior,
+                mixture.live,
+            )
+            gain = jnp.maximum(mesh.gather(gains).max(), own.unsettled)
+            return with_fields(own, log_kappa=log_kappa, unsettled=gain), gain
+
+        return settle(alternate, own) if Unknowns.KAPPA in self.unknowns else with_best_weights(own)
+
+
+def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
+    return prior.kappa if own.log_kappa is None else jnp.exp(own.log_kappa)
+
+
+def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
+    """The expected background events, and how many of them drift accounts for, judged at events."""
+    at_rest = weights @ np.eye(len(weights))[term_table(len(weights)).at_rest]
+    now, rest = (mixture.background_at_events(each) for each in (weights, at_rest))
+    y, excited = mixture.events.value, mixture.at_events.excitation
+    shares = now / (now + excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
+    background = rates - mixture.where_seen(mixture.everywhere.excitation)
+    return background.sum(1) @ scored, jnp.where(y > 0, y * shares, 0).sum()
+
+
+def concerns_mu(options: Options) -> str | None:
+    """The option, if any, that is about a fitted μ for each cell, which drift does not have."""
+    fixed = [options.fixed] if isinstance(options.fixed, str) else options.fixed
+    given = {"mu_ridge": options.mu_ridge, "mu_laplacian": options.mu_laplacian}
+    given["holding mu fixed"] = "mu" in fixed
+    return next((name for name, value in given.items() if value), None)
+
+
+class DriftingRates(Background):
+    """Sets up `DriftProfile`."""
+
+    shrinks = True
+    grain = SHIFT_UP_TO
+
+    def __init__(
+        self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns
+    ) -> None:
+        if option := concerns_mu(options):
+            raise InputError(
+                f"{option} needs a fitted μ, which drift replaces; leave one of them out"
+            )
+        self._model, self._partition, self._unknowns = model, partition, unknowns
+        data, steps = partition.data, len(partition.scored)
+        recorded = data.design.recorded(data.recorded.running)
+        seen = data.recorded.seen & recorded
+        known = seen.any(0)
+        fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
+        totals = data.counts.values.sum(1, where=seen)
+        events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
+        drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
+        drift = drift.on(model.substrate)
+        self.n_parameters = len(terms_among(data.n_others).terms)
+        self._drift = with_fields(
+            drift,
+            weights=np.full(self.n_parameters, 1 / self.n_parameters),
+            local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known),
+        )
+        self._recorded = padded(1.0 * recorded, steps)
+        self.profile = DriftProfile(
+            self._drift,
+            partition.step_design,
+            self._recorded,
+            padded(1.0 * fitted, steps),
+            unknowns,
+            all(len(table) == 1 for table in jax.tree.leaves(data.design)),
+        )
+
+    def prepare(self, path: TilePath) -> Draft:
+        by_cell = self._partition.data.design.by_cell(1)
+        varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
+        dense = varies or path.seen is not None or self._model.family.dispersion is not None
+        return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
+
+    def inner_of(self, model: RoadHawkes) -> DriftParameters:
+        weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
+        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(5))
+
+    def first_guess(self) -> DriftParameters:
+        """Equal weights."""
+        return self.inner_of(with_drift(self._model, self._drift))
+
+    def shared_guess(self, branching: float | None) -> Values:
+        """The calendar effects that the totals of each step show, as they scale the whole rate."""
+        return {} if branching is None else dict(self._calendar_effects)
+
+    @functools.cached_property
+    def _calendar_effects(self) -> Values:
+        data, given = self._partition.data, self._model.baseline.covariates
+        waves = {k: v[0, data.scored] for k, v in data.design.columns.items() if k not in given}
+        if not waves:
+            return {}
+        totals = data.counts.values.sum(0)[data.scored]
+        effects = calendar_effects(np.column_stack(list(waves.values())), totals)[0]
+        return {f"baseline.{name}": value for name, value in zip(waves, effects, strict=True)}
+
+    def applied(self, model: RoadHawkes, inner: DriftParameters) -> RoadHawkes:
+        if Unknowns.KAPPA in self._unknowns:
+            model = with_cell_kappa(model, inner.log_kappa, self._partition)
+        return with_drift(model, with_fields(self._drift, weights=inner.weights))
+
+    def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
+        data = self._partition.data
+        mu, level = Outlook(model).standing(data.recorded)
+        by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
+        gain = excitation_gain(by_step[0], np.asarray(model.lags))
+        drift = DriftSummary(float(inner.drifted) / data.n_events, level)
+        return Account(mu, float(inner.events), gain, drift)

@@ -1,0 +1,265 @@
+"""The best weights for the terms of a drifting background, by Newton's method."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from motac_jax.hawkes.drift.terms import coefficients, scales, term_table
+from motac_jax.inference.profile.cells import SETTLED
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.spreading import Packs
+from motac_jax.probability.distributions import log_rising_ratio, log_zero
+from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.products import mix, over_few, scaled_rows, sum_over_columns, take
+
+_FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
+_MOST_STEPS = 100
+_SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
+_KEEPS_THE_CURVATURE = 1e-5  # nats per event in a step, which then moves the rates by about 0.3%
+_ROUNDING = 1e-12  # of the excitation, which is a difference of sums
+_LEAST_KEPT = 0.02  # of a weight, in one step
+
+
+class Rates(NamedTuple):
+    """λ at the events, and by step at every slot or summed over them."""
+
+    at_events: Array
+    everywhere: Array
+
+
+class Maps(NamedTuple):
+    """The maps that a `DriftPath` holds, and there the unexcited map and the excitation."""
+
+    known: Array
+    unexcited: Array
+    excitation: Array
+
+
+class Mixture(eqx.Module):
+    """One device's rates, as a function of the weights.
+
+    Attributes:
+        events: The counts above zero, as a matrix of steps by slots.
+        kinds: The distinct counts, and which of them each event has.
+        at_events: The maps there.
+        everywhere: By step and slot, or summed over the slots.
+        levels: The area's, `(WINDOWS, steps, 1)`.
+        gains: `(WINDOWS, steps, 1 or slots)`.
+        live: Which slots are not padding.
+        seen: `(steps, slots)`, true for a scored count, if that differs between cells.
+    """
+
+    events: Packs
+    kinds: tuple[Array, Array]
+    at_events: Maps
+    everywhere: Maps
+    levels: Array
+    gains: Array
+    live: Array
+    seen: Array | None
+
+    def where_seen(self, rates: Array) -> Array:
+        """Rates by step and slot, with 0 where no count is scored."""
+        return rates if self.seen is None else rates * self.seen
+
+    def boosted(self, boost: Array) -> "Mixture":
+        """With so many times the excitation, and the same unexcited map."""
+        both = self.at_events, self.everywhere
+        there, rest = (maps._replace(excitation=boost * maps.excitation) for maps in both)
+        return with_fields(self, at_events=there, everywhere=rest)
+
+    def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
+        """`scaling(levels, gains)` there: worked out by step, if the cells are alike."""
+        if self.gains.shape[-1] == 1:
+            return at_events(scaling(self.levels, self.gains), self.events)
+        return scaling(at_events(self.levels, self.events), at_events(self.gains, self.events))
+
+    def background_at_events(self, weights: Array) -> Array:
+        """λ there, less the excitation."""
+        each = self.scaling_at_events(partial(coefficients, weights))
+        known, unexcited, _ = self.at_events
+        return mix(each[:-1], known) + scaled_rows(each[-1], unexcited)
+
+    def rates(self, weights: Array) -> Rates:
+        """λ. At the padding of the events it is 1."""
+        background, excited = self.background_at_events(weights), self.at_events.excitation
+        there = jnp.where((background > 0) | (excited > _ROUNDING), background + excited, 0)
+        return Rates(jnp.where(self.events.value > 0, there, 1), self.by_step(weights))
+
+    def by_step(self, weights: Array) -> Array:
+        """`Rates.everywhere`."""
+        maps = self.everywhere
+
+        def background(gains: Array) -> Array:
+            """`(steps, sets, slots)`, for some sets of gains `(WINDOWS, steps, sets)`."""
+            each = coefficients(weights, self.levels, gains)
+            known = jnp.einsum("mtw,tms->tws", each[:-1], maps.known, precision="highest")
+            return known + each[-1, ..., None] * maps.unexcited[:, None]
+
+        if self.gains.shape[-1] == 1:
+            return self.where_seen(background(self.gains)[:, 0] + maps.excitation)
+        # Window by window, since a coefficient for each map, step and slot would be too much.
+        parts = background(np.eye(len(self.gains))[:, None]).swapaxes(0, 1)
+        return self.where_seen((parts * self.gains).sum(0) + maps.excitation)
+
+    def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
+        """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
+        y, rate = self.events.value.astype(float), rates.at_events
+        logs = y * jnp.log(rate)
+        if (own := self.at_each_event(kappa)) is not None:
+            distinct, kind = self.kinds
+            rising = log_rising_ratio(y, own) if own.ndim else log_rising_ratio(distinct, own)[kind]
+            logs += jnp.where(y > 0, rising, 0) - y * jnp.log1p(rate / own)
+        nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
+        return nothing + jax.ops.segment_sum(over_few(logs), self.events.row, len(nothing))
+
+    def at_each_event(self, kappa: Array | None) -> Array | None:
+        """κ for each event."""
+        return kappa[self.events.column] if kappa is not None and kappa.ndim else kappa
+
+
+def at_events(values: Array, events: Packs) -> Array:
+    """`(..., steps, 1 or slots)` at the events: `(..., 1 or width, packs)`."""
+    if values.shape[-1] == 1:
+        return take(values[..., 0], events.row)[..., None, :]
+    flat = values.reshape(*values.shape[:-2], -1)
+    return take(flat, events.row[None].astype(int) * values.shape[-1] + events.column)
+
+
+def _as_row(kappa: Array | None) -> Array | None:
+    return None if kappa is None else kappa.reshape(1, -1)
+
+
+def _pseudo_events(weights: Array) -> np.ndarray:
+    """A gamma prior credits each term with so many events, which keeps every weight above 0.
+
+    Following the area's level costs almost nothing where it never moves. Those terms are favoured,
+    so that a model fitted to a steady record still picks up a new level.
+    """
+    terms = term_table(len(weights)).terms
+    return np.array([1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in terms])
+
+
+def weight_penalty(weights: Array) -> jax.Array:
+    """Minus the log prior, up to a constant."""
+    return _penalty(weights, _pseudo_events(weights))
+
+
+def _penalty(weights: Array, credit: Array) -> jax.Array:
+    return weights.sum() - credit @ jnp.log(weights)
+
+
+class _Newton(NamedTuple):
+    """The log posterior at some weights, the step to take, and the gain that it promises."""
+
+    weights: Array
+    value: Array
+    curvature: Array
+    step: Array
+    gain: Array
+
+
+def best_weights(
+    mixture: Mixture,
+    weights: Array,
+    boosts: Array,
+    kappa: Array | None,
+    fitted: Array,
+    mesh: DeviceMesh,
+) -> tuple[jax.Array, jax.Array]:
+    """The weights that maximise the posterior of the `fitted` steps, and the last step's gain.
+
+    The last weight is the excitation's. It is 1, and stays so unless `boosts` is 1 too.
+
+    The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
+    binomial as an estimate that is close wherever it matters.
+    """
+    table, wanted = term_table(len(weights) - 1), take(fitted, mixture.events.row)
+    y = mixture.events.value * wanted[None]
+    scale = mixture.scaling_at_events(scales)
+    events = y, mixture.at_events, scale, mixture.at_each_event(kappa)
+    credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
+    moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, boosts)
+    map_of = np.append(table.map_of, table.map_of.max() + 1).astype(np.int32)
+    flat = jnp.zeros((len(weights),) * 2, weights.dtype)
+    negligible = _KEEPS_THE_CURVATURE * mesh.total((y > 0).sum())
+
+    def event_sums(weights: jax.Array, anew: Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+        y, maps, scale, own_kappa = some
+        x = jnp.concatenate([maps.known, maps.unexcited[None], maps.excitation[None]])[map_of]
+        scale = jnp.concatenate([scale[table.scale_of], jnp.ones_like(scale[:1])])
+        x = (x * scale).reshape(len(weights), -1)
+        y, own_kappa = jax.tree.map(jnp.ravel, (y, own_kappa))
+        rate = jnp.where(y > 0, weights @ x, 1)
+        kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
+        slope = y * kept / rate
+        curvature = lax.cond(anew, lambda: x * (slope / rate)[None] @ x.T, lambda: flat)
+        return y @ jnp.log(rate * kept), x @ slope, curvature
+
+    def nothing(weights: jax.Array) -> jax.Array:
+        rates = mixture.boosted(weights[-1]).by_step(weights[:-1])
+        return log_zero(rates, _as_row(kappa)).sum(1) @ fitted
+
+    def newton(weights: jax.Array, last: _Newton) -> _Newton:
+        anew = ~(last.gain < negligible)
+        value, score = jax.value_and_grad(nothing)(weights)
+        sums = partial(event_sums, weights, anew)
+        logs, slope, curvature = sum_over_columns(sums, events, y[0] > 0)
+        value, score, curvature = mesh.total((value + logs, score + slope, curvature))
+        curvature = jnp.where(anew, curvature * jnp.outer(moves, moves), last.curvature)
+        score = score * moves - 1
+        step = _best_step(weights, credit, score, curvature)
+        gain = (score + credit / weights) @ step
+        return _Newton(weights, value - _penalty(weights, credit), curvature, step, gain)
+
+    def advance(state: tuple[_Newton, Array, Array]) -> tuple[Any, ...]:
+        last, length, done = state
+        found = newton(last.weights + length * last.step, last)
+        better = (done == 0) | (found.value >= last.value - 1e-13 * jnp.abs(last.value))
+        chosen = jax.tree.map(partial(jnp.where, better), (found, 1.0), (last, length / 4))
+        return *chosen, done + 1
+
+    def going(state: tuple[_Newton, Array, Array]) -> jax.Array:
+        return (state[0].gain > enough) & (state[2] < _MOST_STEPS)
+
+    # The last step is too small to need checking. With the exact curvature it leaves its square.
+    enough = _SETTLED_IF_EXACT if kappa is None else SETTLED
+    infinite = jnp.array(jnp.inf, weights.dtype)
+    start = _Newton(weights, -infinite, flat, jnp.zeros_like(weights), infinite)
+    end, *_ = lax.while_loop(going, advance, (start, jnp.ones_like(infinite), 0))
+    return jnp.where(end.gain <= enough, end.weights + end.step, end.weights), end.gain
+
+
+def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) -> jax.Array:
+    """To the top of a quadratic plus the prior's logarithms, by primal-dual interior points.
+
+    Most weights end near 0, where the logarithms are far from quadratic. Following them here costs
+    next to nothing, and spares most of the passes over the events.
+    """
+    # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
+    curvature *= 1 + 1e-13 * np.eye(len(weights))
+
+    def within(x: jax.Array, change: jax.Array) -> jax.Array:
+        return change / jnp.maximum(1, (-change / x).max() / (1 - _LEAST_KEPT))
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, pull, _, done = state
+        now = weights + step
+        slope = score - curvature @ step + credit / now
+        bend = curvature + np.eye(len(now)) * (pull / now)[None]
+        move = cho_solve((lax.linalg.cholesky(bend, symmetrize_input=False), True), slope)
+        pull += within(pull, (credit - pull * move) / now - pull)
+        return step + within(now, move), pull, slope @ move, done + 1
+
+    def going(state: tuple[Any, ...]) -> jax.Array:
+        return (state[2] > SETTLED**2) & (state[3] < _MOST_STEPS)
+
+    start = jnp.zeros_like(weights), credit / weights, jnp.array(jnp.inf, weights.dtype), 0
+    return lax.while_loop(going, advance, start)[0]

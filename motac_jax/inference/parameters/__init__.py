@@ -1,0 +1,1 @@
+"""The parameters that all cells share, and the coordinates that the solver moves."""

@@ -1,0 +1,1 @@
+"""Profiling out each cell's own parameters inside the objective."""

@@ -1,0 +1,112 @@
+"""What a fit asks of a background, whose many parameters are solved inside the objective."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.part import Part
+from motac_jax.inference.parameters.shared import Shared, Values
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.support.arrays import Array
+
+Inner = Any
+"""A pytree of what is solved inside. Its `unsettled` holds the gains of the last Newton step."""
+
+
+class Profiled(NamedTuple):
+    """The best that a background can do, summed over all devices.
+
+    Attributes:
+        log_likelihood: Less `Σ log y!`.
+        penalty: Minus the log prior of `inner`.
+        inner: Where that is reached.
+    """
+
+    log_likelihood: jax.Array
+    penalty: jax.Array
+    inner: Inner
+
+
+class DriftSummary(NamedTuple):
+    """How far a background drifted.
+
+    Attributes:
+        share: The part of the expected events by which the background stood off from its
+            long-run rates, over all cells and steps. It is within the background's own share.
+        level: The whole background at the end, over its long-run value.
+    """
+
+    share: float
+    level: float
+
+
+class Account(NamedTuple):
+    """A fitted background, for the summary.
+
+    Attributes:
+        mu: Each cell's long-run background.
+        events: The expected background events of the scored steps.
+        gain: What multiplies the excitation, by step.
+        drift: How far it drifted, if it can.
+    """
+
+    mu: Array
+    events: float
+    gain: Array = 1.0
+    drift: DriftSummary | None = None
+
+
+class Profile(eqx.Module):
+    """A background's side of the compiled objective."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, path: Any, terms: Terms, shared: Shared, inner: Inner, mesh: DeviceMesh
+    ) -> Profiled:
+        """Maximise over the inner parameters, from `inner`, with the shared ones held."""
+
+
+class Background(abc.ABC):
+    """A background's side of the set-up, on the host.
+
+    Attributes:
+        profile: What the objective calls.
+        prior: A part whose parameters are fitted with the shared ones.
+        n_parameters: How many numbers are solved inside.
+        shrinks: Whether the background is pulled towards a prior, and calendar effects with it.
+        grain: The steps of its data are padded to a multiple of this.
+    """
+
+    profile: Profile
+    prior: Part | None = None
+    n_parameters: int
+    shrinks: bool
+    grain = 1
+
+    def prepare(self, path: Any) -> Draft:
+        """`path` with whatever else the profile reads from each device."""
+        return Draft(lambda: path, lambda: None)
+
+    @abc.abstractmethod
+    def inner_of(self, model: RoadHawkes) -> Inner:
+        """The values that `model` holds."""
+
+    @abc.abstractmethod
+    def first_guess(self) -> Inner:
+        """Values from the data alone."""
+
+    def shared_guess(self, branching: float | None) -> Values:
+        """Starts for shared parameters, at this branching ratio or else at the model's values."""
+        return {}
+
+    @abc.abstractmethod
+    def applied(self, model: RoadHawkes, inner: Inner) -> RoadHawkes:
+        """`model` with the values of `inner`."""
+
+    @abc.abstractmethod
+    def account(self, model: RoadHawkes, inner: Inner) -> Account:
+        """What the fitted background amounts to."""

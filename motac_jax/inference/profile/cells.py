@@ -1,0 +1,195 @@
+"""The best μ and κ for each cell, given its excitation.
+
+With the shared parameters held, each μ[j] is a one-dimensional problem. Solving those inside the
+objective leaves the outer solver a handful of parameters, however large the grid.
+"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.profile.priors import CellParameters, CellPrior, KappaPrior, Smoothing
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.observations import Observations
+from motac_jax.likelihood.partition import Partition
+from motac_jax.support.arrays import Array, with_fields
+
+SETTLED = 1e-8
+"""Newton stops after a step that gains less than this, in nats; what is left is its square."""
+
+_MOST_STEPS = 100
+FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
+_TINY = 1e-60
+
+
+class Unknowns(enum.Flag):
+    """What is solved for in each cell."""
+
+    NONE = 0
+    MU = 1
+    KAPPA = 2
+
+
+def log_kappa_by_slot(model: RoadHawkes, partition: Partition) -> np.ndarray | None:
+    """The model's `log κ`, if it has one per cell."""
+    if model.family.cell_log_sd is None:
+        return None
+    return partition.by_slot(np.log(np.asarray(model.family.dispersion)))
+
+
+def with_cell_kappa(model: RoadHawkes, log_kappa: Array, partition: Partition) -> RoadHawkes:
+    """The inverse of `log_kappa_by_slot`."""
+    kappa = np.exp(log_kappa[partition.slots])
+    return with_fields(model, family=model.family.with_parameters({"dispersion": kappa}))
+
+
+def best_cells(
+    observations: Observations,
+    cells: CellParameters,
+    prior: CellPrior,
+    unknowns: Unknowns,
+    smoothing: Smoothing | None = None,
+    mesh: DeviceMesh | None = None,
+) -> CellParameters:
+    """The parameters that maximise each cell's penalised likelihood, starting from `cells`.
+
+    They carry no gradient: at a maximum, the objective does not change with them.
+    """
+    observations, cells, prior = lax.stop_gradient((observations, cells, prior))
+
+    def with_best_mu(cells: CellParameters) -> CellParameters:
+        if Unknowns.MU not in unknowns:
+            return with_fields(cells, unsettled=jnp.zeros_like(cells.mu))
+        kappa = prior.kappa if cells.log_kappa is None else jnp.exp(cells.log_kappa)[None, :]
+        if smoothing is None or mesh is None:
+            mu, gain = _separate_mu(observations, cells.mu, kappa, prior)
+        else:
+            mu, gain = _coupled_mu(observations, cells.mu, kappa, prior, smoothing, mesh)
+        return with_fields(cells, mu=mu, unsettled=gain)
+
+    if Unknowns.KAPPA not in unknowns:
+        return with_best_mu(cells)
+
+    def alternate(cells: CellParameters) -> tuple[CellParameters, jax.Array]:
+        cells = with_best_mu(cells)
+        given_kappa = functools.partial(observations.log_likelihood, cells.mu)
+        log_kappa, gain = kappa_step(given_kappa, cells.log_kappa, prior, observations.live)
+        gain = jnp.maximum(gain, cells.unsettled)
+        cells = with_fields(cells, log_kappa=log_kappa, unsettled=gain)
+        return cells, gain if mesh is None else mesh.gather(gain)
+
+    return settle(alternate, cells)
+
+
+def settle(step: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
+    """Repeat `step`, which gives a new state and its gains, until no gain is left."""
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, gain = step(carry[0])
+        return state, gain.max(), carry[2] + 1
+
+    going = lambda carry: (carry[1] > SETTLED) & (carry[2] < _MOST_STEPS)  # noqa: E731
+    return lax.while_loop(going, advance, (start, jnp.array(jnp.inf), 0))[0]
+
+
+def _newton_terms(
+    observations: Observations,
+    mu: jax.Array,
+    kappa: Array | None,
+    prior: CellPrior,
+    pull: Array = 0.0,
+) -> tuple[jax.Array, jax.Array]:
+    """The score for μ, which is `up - down`, and a curvature to divide it by.
+
+    The step is Newton's on `1/up - 1/down`, which is nearly linear in μ, and exactly so for a
+    cell with no excitation. Newton's on the score itself would crawl away from μ = 0.
+    """
+    up, up_fall, *higher = observations.moments(mu, *range(1, 3 if prior.shape is None else 5))
+    own, down_fall = observations.cost(mu, kappa)
+    if prior.shape is not None:
+        second, (third, fourth) = up_fall, higher
+        rise, bend = 2 * mu * (second - mu * third), 2 * second - mu * (8 * third - 6 * mu * fourth)
+        slope_of = jax.grad(lambda information: prior.laplace_correction(information).sum())
+        slope, curve = jax.jvp(slope_of, (mu**2 * second,), (rise**2,))
+        own += prior.shape / prior.mean - slope * rise
+        down_fall += curve + slope * bend
+        up, up_fall = up + prior.shape / (mu + _TINY), up_fall + prior.shape / (mu + _TINY) ** 2
+    down = own + 2 * prior.ridge * mu + pull
+    balance = (jnp.maximum(down, 0.1 * jnp.minimum(up, own)) + _TINY) / (up + _TINY)
+    curvature = jnp.maximum(up_fall * balance - down_fall / balance, 1e-3 * up_fall * balance)
+    curvature = jnp.where(up > 0, curvature, 1e-6 * observations.exposure**2) + 2 * prior.ridge
+    return jnp.where(observations.live, up - down, 0), curvature + _TINY
+
+
+def _floor(observations: Observations) -> jax.Array:
+    return jnp.where(
+        observations.live,
+        FEWEST_EVENTS / jnp.where(observations.exposure > 0, observations.exposure, 1),
+        0,
+    )
+
+
+def _separate_mu(
+    observations: Observations, mu: jax.Array, kappa: Array | None, prior: CellPrior
+) -> tuple[jax.Array, jax.Array]:
+    floor = _floor(observations)
+
+    def step(state: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+        mu, _, below, above = state
+        score, curvature = _newton_terms(observations, mu, kappa, prior)
+        # The NB2 likelihood is not concave in μ, so keep a bracket to fall back on.
+        below, above = jnp.where(score > 0, mu, below), jnp.where(score < 0, mu, above)
+        new = jnp.maximum(mu + score / curvature, floor)
+        gain = jnp.abs((new - mu) * score)
+        inside = ((new > below) & (new < above)) | (gain <= SETTLED)
+        new = jnp.where(inside, new, jnp.sqrt(jnp.maximum(below, floor) * above))
+        return (new, gain, below, above), gain
+
+    start = (jnp.maximum(mu, floor), floor, jnp.full_like(mu, -1), jnp.full_like(mu, jnp.inf))
+    return settle(step, start)[:2]
+
+
+def _coupled_mu(
+    observations: Observations,
+    mu: jax.Array,
+    kappa: Array | None,
+    prior: CellPrior,
+    smoothing: Smoothing,
+    mesh: DeviceMesh,
+) -> tuple[jax.Array, jax.Array]:
+    floor = mesh.gather(_floor(observations))
+
+    def step(state: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+        mu = state[0]
+        pull = mesh.own(smoothing.gradient(mu))
+        score, curvature = mesh.gather(
+            _newton_terms(observations, mesh.own(mu), kappa, prior, pull)
+        )
+        move = smoothing.solve(curvature, score, (mu > floor) | (score > 0))
+        new = jnp.maximum(mu + move, floor)
+        gain = jnp.abs((new - mu) * score)
+        return (new, gain), gain
+
+    return mesh.own(settle(step, (jnp.maximum(mesh.gather(mu), floor), floor)))
+
+
+def kappa_step(
+    log_likelihood: Callable[[Array], Array], log_kappa: Array, prior: KappaPrior, live: Array
+) -> tuple[jax.Array, jax.Array]:
+    """One Newton step in each cell's `log κ`, and its gain, given the likelihood of all the κ."""
+
+    def posterior(log_kappa: jax.Array) -> jax.Array:
+        return log_likelihood(jnp.exp(log_kappa)) - prior.kappa_penalty(log_kappa, live).sum()
+
+    log_kappa = jnp.asarray(log_kappa)
+    score, bend = jax.jvp(jax.grad(posterior), (log_kappa,), (jnp.ones_like(log_kappa),))
+    move = jnp.clip(score / jnp.maximum(-bend, 0.5 / prior.log_sd**2), -1, 1)
+    # Alternating with the rates converges only linearly, so it is held to a stricter standard.
+    return log_kappa + move, 1e4 * jnp.abs(move * score)

@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, standard errors and findings."""

@@ -1,0 +1,184 @@
+"""What a fit found, in words."""
+
+import calendar
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.cross import alpha_of
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.kernels import host_weights
+from motac_jax.hawkes.reach import reach_of
+from motac_jax.inference.parameters.selection import LARGEST_BOUND
+from motac_jax.inference.results.record import FitRecord
+
+_NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
+_LINGERING = 0.1  # the last lag weight over the first, above which an effect has not faded
+_DAYS = {"mon": "Mondays", "tue": "Tuesdays", "wed": "Wednesdays", "thu": "Thursdays"}
+_DAYS |= {"fri": "Fridays", "sat": "Saturdays", "sun": "Sundays"}
+
+
+def half_distance_s(model: RoadHawkes) -> float | None:
+    """The travel time beyond its peak at which W has halved, if it does so within reach."""
+    far = reach_of(model.substrate).far
+    seconds = np.r_[0, np.geomspace(1e-6 * far, far, 8000)]
+    weights = host_weights(model.kernel, seconds)
+    halved = (weights <= weights.max() / 2) & (np.arange(len(seconds)) > weights.argmax())
+    return float(seconds[halved.argmax()]) if halved.any() else None
+
+
+def half_life_steps(model: RoadHawkes) -> int:
+    """The steps within which half of an event's effect is spent."""
+    spent = np.cumsum(np.asarray(model.lags))
+    return int(np.argmax(spent >= spent[-1] / 2)) + 1
+
+
+def describe(fit: FitRecord) -> tuple[str, ...]:
+    """The findings, the most important first."""
+    if not fit.data.totals.any():
+        return ("There are no events in the scored steps, so there is nothing to estimate.",)
+    stalled = ["The fit did not converge, so treat what follows with caution."] * (
+        not fit.converged
+    )
+    return (
+        *stalled,
+        *_excitation(fit),
+        *_drift(fit),
+        *_background(fit),
+        *_cautions(fit),
+        *fit.notes,
+    )
+
+
+def _own_cell_only(fit: FitRecord) -> bool:
+    return fit.shares["neighbours"] < _NEGLIGIBLE * fit.shares["own_cell"]
+
+
+def _excitation(fit: FitRecord) -> Iterator[str]:
+    model, share, axis = fit.model, fit.shares, fit.data.counts.axis
+    if not np.any(alpha_of(model)):
+        yield (
+            "No excitation: α is at its boundary of 0, so every event is background, "
+            "and the kernel (β) and the lags are not identified."
+        )
+        return
+    if not share["own_cell"] + share["neighbours"]:
+        yield "No scored step follows an event, so nothing can be learnt about excitation."
+        return
+    yield (
+        f"Of the expected events, {share['background']:.1%} are background, "
+        f"{share['own_cell']:.1%} follow events in the same cell, "
+        f"and {share['neighbours']:.1%} follow events in neighbours."
+    )
+    if fit.estimates["alpha"].low == 0 and not fit.data.n_others:
+        yield "α is within noise of 0: these data do not show that events excite each other."
+    if len(model.substrate.seconds) == model.substrate.n_cells:
+        yield "No cell has a neighbour within the cutoff, so the kernel (β) is not identified."
+    elif _own_cell_only(fit):
+        yield (
+            "Only the own cell matters: the kernel vanishes before the nearest neighbour, "
+            "so β is at its upper boundary in effect, and not identified."
+        )
+    elif (seconds := half_distance_s(model)) is None:
+        yield "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
+    else:
+        rounded = float(f"{seconds:.3g}")
+        yield f"Half-distance: the kernel falls to half its peak at {rounded:,g} s of travel."
+    steps = half_life_steps(model)
+    duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
+    yield f"Half-life: half of an event's effect is spent within {duration}."
+    g = np.asarray(model.lags)
+    lingers = fit.coordinates.fits("lags") and len(g) >= 7 and g[-1] > _LINGERING * g[0]
+    if lingers and model.drift is not None:
+        yield f"The effect has not faded after {len(g)} lags, so it is hard to tell from drift."
+    elif lingers:
+        yield (
+            f"The effect has not faded after {len(g)} lags. That points to a drifting background "
+            "rather than to events causing events; a backtest tells the two apart."
+        )
+
+
+def _drift(fit: FitRecord) -> Iterator[str]:
+    if (drift := fit.account.drift) is not None:
+        yield (
+            f"Drift accounts for {drift.share:.1%} of the rate, and excitation for "
+            f"{1 - fit.shares['background']:.1%}. Drift is the part of the background that stood "
+            "off from its long-run rates; it is not contagion."
+        )
+        yield f"The background now stands at {drift.level:.2f} times its long-run level."
+
+
+def _background(fit: FitRecord) -> Iterator[str]:
+    gamma = fit.model.baseline.coefficients
+    errors = [found.se for name, found in fit.estimates.items() if name.startswith("weekday.")]
+    if errors and max(errors) > 1:
+        yield "Some weekdays have too few events, or none, for their effect to be known."
+    elif errors and np.isfinite(errors).all():
+        factors = np.exp([gamma.get(f"weekday.{day}", 0.0) for day in _DAYS])
+        what = "background" if fit.model.drift is None else "rate"
+        factors, days = factors / factors.mean(), list(_DAYS.values())
+        yield (
+            f"The {what} is highest on {days[factors.argmax()]} ({factors.max():.2f} times the "
+            f"average) and lowest on {days[factors.argmin()]} ({factors.min():.2f})."
+        )
+    if "annual" in fit.model.baseline.calendar and (axis := fit.data.counts.axis):
+        months = TimeAxis(f"{axis.start[:4]}-01-01", "1mo").calendar(("annual",), np.arange(12))
+        effect = np.sum([gamma[k.replace("_", ".")] * wave for k, wave in months.items()], axis=0)
+        yield (
+            f"The annual pattern peaks in {calendar.month_name[int(effect.argmax()) + 1]}, at "
+            f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
+        )
+    for name, centre in fit.model.baseline.centres:
+        yield f"{name} stays far from 0, so it was centred: μ is the background at {centre:.6g}."
+    empty = int((fit.data.totals == 0).sum())
+    if empty and fit.unshrunk:
+        yield (
+            f"{empty:,} of the cells had no event, so nothing supports a background above zero "
+            "there; before forecasting, fit with shrink_mu=True."
+        )
+
+
+def _cautions(fit: FitRecord) -> Iterator[str]:
+    if (gaps := fit.data.gaps) is not None:
+        yield (
+            f"{gaps.mean():.1%} of the counts were not recorded, and enter the history as their "
+            "expected values."
+        )
+    bounded, unknown = [], []
+    # `_excitation` has already said why these have no standard error.
+    explained: tuple[str, ...] = ("kernel",) if _own_cell_only(fit) else ()
+    explained += ("alpha",) * bool(fit.data.n_others)
+    explained = explained if np.any(alpha_of(fit.model)) else ("alpha", "kernel", "lags")
+    for name, full_name in fit.fitted_scalars.items():
+        se, covariate = fit.estimates[name].se, fit.model.baseline.covariates.get(name)
+        if np.isfinite(se) or full_name.startswith(explained):
+            continue
+        if name == "dispersion" and fit.estimates[name].value > 1e3:
+            yield "The counts are not overdispersed: κ is at the Poisson limit."
+        elif name == "alpha" and fit.branching_bound >= LARGEST_BOUND - 1e-9:
+            yield "α is at the boundary that stability_mode='reject' sets; the data favour more."
+        elif np.isnan(se):
+            bounded.append(name)
+        elif covariate is not None and covariate.shape[1] == 1:
+            if fit.model.drift is None:
+                yield f"{name} is not identified, as μ absorbs it; shrink μ, or hold it fixed."
+            else:
+                yield f"{name} is not identified, as each cell's own history absorbs it."
+        else:
+            unknown.append(name)
+    if bounded:
+        yield f"At a boundary of its range, so with no standard error: {', '.join(bounded)}."
+    if unknown:
+        yield f"These data do not identify {', '.join(unknown)}."
+    if not fit.data.n_others:
+        yield from stability(fit)
+
+
+def stability(fit: Any) -> Iterator[str]:
+    """What a branching bound of 1 or more means, given a fit with that and a spectral radius."""
+    if fit.branching_bound >= 1 and fit.spectral_radius >= 1:
+        yield "The model is explosive: its spectral radius is 1 or more, so forecasts keep growing."
+    elif fit.branching_bound >= 1:
+        yield "The branching bound is 1 or more, but the spectral radius shows a stable model."

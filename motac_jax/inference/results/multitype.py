@@ -1,0 +1,211 @@
+"""What a fit of several types returns.
+
+No parameter is shared between receiving types, so the likelihood is a sum of one for each, and
+their separate fits are the joint one.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from motac_jax.data.counts import Counts
+from motac_jax.data.each_type import about_type
+from motac_jax.hawkes.cross import alpha_of
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, in_order, joined, members_of
+from motac_jax.hawkes.parts.kernels import host_weights
+from motac_jax.inference.results import findings, summary
+from motac_jax.inference.results.concerns import instability
+from motac_jax.inference.results.record import FitRecord
+from motac_jax.inference.results.result import FitResult, record_of
+from motac_jax.inference.results.summary import Section
+from motac_jax.inference.results.uncertainty import Estimate
+from motac_jax.substrate.substrate import noun_of
+from motac_jax.support.arrays import in_float64
+from motac_jax.support.printing import printable
+
+Matrix = dict[str, dict[str, Estimate]]
+
+_MEANING = "Events of each type that follow one event, with 95% intervals:"
+_NO_LINK = "Allowing for the number of pairs, these data show no type leading to another."
+_NOT_CAUSE = (
+    "A type that leads to another comes before it, nearby, more often than chance. "
+    "The two may still share a cause that the model does not know."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultitypeResult:
+    """A fitted `MultitypeHawkes` and what is known about it. Printing it gives a summary.
+
+    Attributes:
+        model: The fitted model.
+        log_likelihood: Of all the types: complete, and without penalties.
+        converged: Whether every type's fit did.
+        branching_bound: Below 1, the model is certainly stable.
+    """
+
+    model: MultitypeHawkes
+    log_likelihood: float
+    converged: bool
+    branching_bound: float
+    _records: dict[str, FitRecord] = field(kw_only=True)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return sum(record.aic for record in self._records.values())
+
+    @functools.cached_property
+    @in_float64
+    def spectral_radius(self) -> float:
+        """The model is stable exactly when this is below 1."""
+        return self.model.spectral_radius()
+
+    @functools.cached_property
+    def alpha(self) -> Matrix:
+        """`alpha[receiver][source]`, with 95% intervals. An entry at 0 has an upper limit."""
+        return self._matrix(alpha_of)
+
+    @functools.cached_property
+    def offspring(self) -> Matrix:
+        """The same in events: how many of the receiving type follow one in an average cell."""
+        return self._matrix(_offspring)
+
+    @property
+    def estimates(self) -> Matrix:
+        """Each type's own scalar parameters, as in `FitResult.estimates`."""
+        return {name: record.estimates for name, record in self._records.items()}
+
+    @functools.cached_property
+    @in_float64
+    def findings(self) -> tuple[str, ...]:
+        """What leads to what, in plain sentences."""
+        stalled = [name for name, record in self._records.items() if not record.converged]
+        caution = [f"The fit of {', '.join(stalled)} did not converge."] * bool(stalled)
+        links = list(self._links())
+        lines = [*caution, *links, _NOT_CAUSE if links else _NO_LINK, *findings.stability(self)]
+        return tuple(map(printable, lines))
+
+    def summary(self) -> str:
+        """The matrix, and each type's estimates and findings, as text."""
+        return printable(summary.as_text(*self._sections()))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        state = f"log_likelihood={self.log_likelihood:.2f}, converged={self.converged}"
+        return printable(f"MultitypeResult(types={self.model.types}, {state})")
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*self._sections())
+
+    @in_float64
+    def _matrix(self, read: Callable[[RoadHawkes], np.ndarray]) -> Matrix:
+        types, matrix = self.model.types, {}
+        for m, (name, record) in enumerate(self._records.items()):
+            curvature, models = record.uncertainty
+            values, is_fitted = np.array(list(map(read, models))), record.coordinates.fits("alpha")
+            row = [
+                curvature.from_zero(list(values[:, n]), n)
+                if is_fitted
+                else curvature.estimate(list(values[:, n]), None, positive=True)
+                for n in in_order(np.arange(len(types)), m)
+            ]
+            matrix[name] = dict(zip(types, row, strict=True))
+        return matrix
+
+    def _links(self) -> Iterator[str]:
+        """The links between different types that stand out even among so many, strongest first."""
+        types, found = self.model.types, []
+        clear = special.ndtri(1 - 0.025 / (len(types) * (len(types) - 1)))
+        for m, (receiver, record) in enumerate(self._records.items()):
+            shares = in_order(record.excited.sum(1), m) / (sum(record.expected.values()) or 1)
+            for (source, link), share in zip(self.offspring[receiver].items(), shares, strict=True):
+                if source != receiver and link.value > clear * link.se:
+                    found.append((share, source, receiver, link))
+        for share, source, receiver, link in sorted(found, reverse=True):
+            value, _, low, high = (f"{100 * x:.3g}" for x in link)
+            yield (
+                f"{source} leads to {receiver}: for every 100 events of {source}, {value} of "
+                f"{receiver} follow ({low} to {high}), which is {share:.1%} of {receiver}."
+            )
+
+    @in_float64
+    def _sections(self) -> list[Section]:
+        every = [record.data for record in self._records.values()]
+        heading = [
+            f"Hawkes fit of {len(every)} types: {sum(x.totals.sum() for x in every):,} events, "
+            f"{every[0].counts.n_cells:,} {noun_of(self.model.substrate)}s, "
+            f"{every[0].scored.sum():,} scored steps",
+            summary.state_of(self),
+            *summary.quality(self),
+            "",
+            _MEANING,
+        ]
+        sections = [Section(heading, offspring_rows(self.offspring), self.findings)]
+        for name, record in self._records.items():
+            title = f"{name}: {record.data.totals.sum():,} events, {summary.family_name(record)}"
+            rows = [row for row in summary.parameter_rows(record) if row[0] != "alpha"]
+            sections.append(Section([title], rows, findings.describe(record)))
+        return sections
+
+
+def _offspring(model: RoadHawkes) -> np.ndarray:
+    reach = np.sum(host_weights(model.kernel, model.substrate.seconds)) / model.substrate.n_cells
+    return alpha_of(model) * float(reach * np.sum(model.lags.weights))
+
+
+def offspring_rows(offspring: Matrix) -> list[summary.Row]:
+    """The matrix as text, with a row for each source."""
+
+    def shown(link: Estimate) -> str:
+        if math.isnan(link.high):
+            return f"{link.value:.3f}"
+        spread = f"{link.low:.3f} to {link.high:.3f}" if link.high < math.inf else "unknown"
+        return f"{link.value:.3f} ({spread})"
+
+    rows = [(source, *(shown(row[source]) for row in offspring.values())) for source in offspring]
+    return [("after one", *offspring), *rows]
+
+
+@in_float64
+def fit_types(
+    model: MultitypeHawkes,
+    y: Any,
+    fit: Callable[[RoadHawkes, Counts, FitRecord | None], FitRecord],
+    *,
+    observed: Any = None,
+    warm: MultitypeResult | None = None,
+) -> MultitypeResult:
+    """`fit` each type, given its model, its counts, and its record in the fit `warm`."""
+    counts, records = among_others(model.types, y, model.substrate, observed), {}
+    members = members_of(model, [own.n_events for own in counts.values()])
+    for m, (name, own) in enumerate(counts.items()):
+        with about_type(name):
+            records[name] = fit(members[m], own, records_of(warm)[m] if warm else None)
+    model, every = joined({name: own.model for name, own in records.items()}), [*records.values()]
+    result = MultitypeResult(
+        model,
+        sum(record.log_likelihood for record in every),
+        all(record.converged for record in every),
+        float(model.branching_bound()),
+        _records=records,
+    )
+    for category, message in instability(result, every[0].options.stability_mode).items():
+        warnings.warn(message, category, stacklevel=4)
+    return result
+
+
+def records_of(result: FitResult | MultitypeResult) -> list[FitRecord]:
+    """Each type's record, which is not public."""
+    if isinstance(result, FitResult):
+        return [record_of(result)]
+    return list(result._records.values())  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""The search for the optimum: starts, restarts, and gaps in the counts."""

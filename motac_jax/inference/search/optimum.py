@@ -1,0 +1,202 @@
+"""One fit from start to end: plan, start, search, and check the answer against the exact model."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from motac_jax.hawkes.model import intensity_of
+from motac_jax.inference.joint import JointSearch
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.results.record import FitRecord
+from motac_jax.inference.search import starts
+from motac_jax.inference.search.information import Information
+from motac_jax.inference.solver.lbfgsb import Memory, Solution, projected
+from motac_jax.inference.solver.objective import (
+    evaluate_on_device,
+    solve_on_device,
+    train_on_device,
+)
+from motac_jax.inference.solver.programs import Call, Steps
+from motac_jax.inference.solver.schedule import is_settled
+from motac_jax.likelihood.fast_path import FastPath
+from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan
+from motac_jax.support.errors import InputError
+
+_MOST_ESCAPES = 4
+_OUT_OF_SCALE = np.log(5)
+_MOST_REFILLS = 40
+_FILLED = 1e-5  # `Σ change² / count` over the gaps, which is about the nats left to gain
+
+
+class _End(NamedTuple):
+    """Where a search ended as the exact model has it, and whether nothing better is known."""
+
+    problem: Problem
+    plan: PathPlan
+    solution: Solution
+    is_best: bool
+
+
+def search(problem: Problem, last: FitRecord | None = None) -> Steps[FitRecord]:
+    """Fit, from the problem's model alone if that came from the fit `last`."""
+    start = None
+    if last and last.coordinates.layout == problem.coordinates.layout:
+        start = starts.own_start(problem, last.coordinates.values(last.solution.x))
+        if not problem.probes:  # whose scales, and so the curvature's, follow the start
+            start = start._replace(memory=last.solution.memory)
+    plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
+    end = yield from _optimum(problem, plan, start)
+    if problem.probes and problem.options.max_iterations:
+        end = yield from _rescaled(end)
+    if problem.data.gaps is not None:
+        end = yield from (_jointly if problem.fills_gaps_jointly else _by_refilling)(end)
+    converged = end.is_best and _settled(end.problem, end.solution)
+    record = FitRecord.of(end.problem, end.plan, end.solution, converged)
+    return record if problem.data.gaps is None else record.with_gaps_filled()
+
+
+def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[_End]:
+    found, is_best = yield from _descend(problem, plan, start)
+    solution = yield from _exactly(problem, plan, found)
+    # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
+    while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
+        kernel = problem.coordinates.decode(solution.x).kernel
+        size = 0 if plan.nodes is None else len(plan.nodes.seconds)
+        plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
+        start = starts.Start(solution.x, solution.aux.inner)
+        polish = _polish(problem, problem.build(plan), Information(problem), start)
+        found = _after(solution, (yield from polish))
+        solution = yield from _exactly(problem, plan, found)
+    return _End(problem, plan, solution, is_best)
+
+
+def _descend(
+    problem: Problem, plan: PathPlan, start: starts.Start | None
+) -> Steps[tuple[Solution, bool]]:
+    path = yield from problem.build_for_search(plan)
+    objective, options = problem.objective, problem.options
+    at, information = functools.partial(problem.evaluation, path), Information(problem)
+    polish = functools.partial(_polish, problem, path, information)
+    optimizer, steps = problem.schedule.first_stage
+    other = None
+    if start is None:
+        start = yield from starts.best_start(problem, at, information)
+        other = starts.second_start(problem, start) if optimizer is None else None
+        if optimizer is not None:
+            x = start.x if start.retreat is None else start.retreat
+            rest = x, start.inner, optimizer, np.array(steps)
+            x, best = yield Call(train_on_device, objective, path, rest)
+            start = starts.Start(x, best.inner)
+    solution = yield from polish(start)
+    if start.retreat is not None and not np.isfinite(solution.value):
+        solution = _after(solution, (yield from polish(start._replace(x=start.retreat))))
+    if other is not None and options.max_iterations:
+        second = yield from polish(other)
+        is_better = second.value < solution.value - starts.WORTH_MOVING
+        solution = _after(solution, second) if is_better else _after(second, solution)
+    if not np.isfinite(solution.value):
+        raise InputError(
+            "the counts are impossible under this model: some event falls where the rate is zero, "
+            "or the kernel is negative; check the exposure, and the parameters held fixed"
+        )
+    if not options.max_iterations:
+        return solution, True
+    for _ in range(_MOST_ESCAPES):
+        if (start := (yield from starts.escape(problem, solution, at))) is None:
+            return solution, True
+        solution = _after(solution, (yield from polish(start)))
+    return solution, False
+
+
+def _rescaled(end: _End) -> Steps[_End]:
+    """Go on in scales that suit where the search ended, if those that it began with do not."""
+    for _ in range(_MOST_ESCAPES):
+        problem, plan, solution, _ = end
+        found = problem.coordinates.values(solution.x)
+        there = problem.again(about=found)
+        ratios = there.coordinates.unit / problem.coordinates.unit
+        if np.abs(np.log(ratios)).max() < _OUT_OF_SCALE:
+            break
+        start = starts.Start(there.coordinates.encode(found), solution.aux.inner)
+        end = yield from _optimum(there, plan, start)
+        end = end._replace(solution=_after(solution, end.solution))
+    return end
+
+
+def _jointly(end: _End) -> Steps[_End]:
+    """From a fit with each cell's mean in its gaps, to the optimum with expected counts there."""
+    first = end.solution
+    joint = JointSearch(end.problem, end.problem.model_at(first.x, first.aux), first.x)
+    solution = yield from joint.optimum(first.x)
+    return _End(joint.problem, joint.plan, _after(first, solution), end.is_best)
+
+
+def _by_refilling(end: _End) -> Steps[_End]:
+    """Fill the gaps with the fitted model's expected counts and fit again, until they agree.
+
+    Drift's terms are found once from the history, so there they cannot move with the search. The
+    path for gaps knows one type only.
+    """
+    first, last_change, length = end.problem, None, 1.0
+    data = first.data
+    gaps = np.broadcast_to(data.gaps, data.counts.shape)  # type: ignore[arg-type]
+    # A model that is explosive on the way would fill a long gap with counts without bound.
+    most = 10.0 * max(data.counts.values.max(), 1)
+    for _ in range(_MOST_REFILLS):
+        problem, plan, solution, _ = end
+        rates = np.asarray(intensity_of(problem.model_at(solution.x, solution.aux), data.recorded))
+        history = problem.data.history.copy()
+        old, new = history[gaps], data.recorded.filled(np.fmin(rates, most)).values[gaps]
+        change = new - old
+        if np.sum(2 * change**2 / (old + new + 1e-12)) <= _FILLED:
+            return end._replace(is_best=end.is_best and new.max() < most)
+        if last_change is not None:
+            # Aitken's step length: where much is missing, whole steps would swing to and fro.
+            turn = change - last_change
+            length = float(np.clip(-length * (last_change @ turn) / (turn @ turn), 0.05, 2))
+        history[gaps], last_change = np.maximum(old + length * change, old / 4), change
+        problem = first.again(expected=history)
+        end = yield from _optimum(problem, plan, starts.Start(solution.x, solution.aux.inner))
+        end = end._replace(solution=_after(solution, end.solution))
+    return end._replace(is_best=False)
+
+
+def _after(earlier: Solution, later: Solution) -> Solution:
+    return later._replace(evaluations=earlier.evaluations + later.evaluations)
+
+
+def _polish(
+    problem: Problem, path: FastPath, information: Information, start: starts.Start
+) -> Steps[Solution]:
+    """Run the solver, and once more if it ends on flatter ground than its aim allowed for."""
+    schedule, coordinates = problem.schedule, problem.coordinates
+
+    def call(start: starts.Start, curvature: np.ndarray) -> Call:
+        settings = schedule.search(np.sqrt(np.diag(curvature)), is_warm=bool(start.memory))
+        settings = settings._replace(memory=start.memory or Memory.of(curvature))
+        return Call(solve_on_device, problem.objective, path, (start.x, start.inner, settings))
+
+    found = yield call(start, information.at(start.x, start.inner))
+    if schedule.drifts and problem.options.max_iterations and _settled(problem, found):
+        curvature = information.at(found.x, found.aux.inner)
+        slopes = projected(found.gradient, found.x, coordinates.lower, coordinates.upper)
+        if (np.abs(slopes) > 2 * schedule.aim(np.sqrt(np.diag(curvature)))).any():
+            found = _after(found, (yield call(starts.Start(found.x, found.aux.inner), curvature)))
+    return found
+
+
+def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Steps[Solution]:
+    """The exact model's value and gradient where `plan` stopped."""
+    if plan.is_exact:
+        return found
+    where = found.x, found.aux.inner
+    exact = yield Call(evaluate_on_device, problem.objective, problem.build(EXACT), where)
+    (value, evaluation), gradient = exact
+    bounds = problem.coordinates.lower, problem.coordinates.upper
+    error = np.abs(projected(gradient, found.x, *bounds)).max(initial=0)
+    return found._replace(value=value, gradient=gradient, error=error, aux=evaluation)
+
+
+def _settled(problem: Problem, solution: Solution) -> bool:
+    return is_settled(solution.error, solution.aux.inner.unsettled.max(), problem.data.n_events)

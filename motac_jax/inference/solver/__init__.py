@@ -1,0 +1,1 @@
+"""The objective, L-BFGS-B, and the running of their compiled programs."""

@@ -1,0 +1,1 @@
+"""The fast path for sparse Poisson counts, which interpolates the kernel."""

@@ -1,0 +1,1 @@
+"""`Likelihood`: the fast paths for a researcher's own loop."""

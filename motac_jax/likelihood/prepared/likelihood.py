@@ -1,0 +1,173 @@
+"""`Likelihood`: the data prepared once, for a researcher's own loop."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.data.counts import as_counts, check_cells
+from motac_jax.hawkes.model import (
+    RoadHawkes,
+    checked,
+    log_likelihood_of,
+    process_over,
+    traced_seconds,
+    warn_if_undated,
+)
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.families import Poisson
+from motac_jax.hawkes.parts.part import Domain
+from motac_jax.hawkes.process import Process
+from motac_jax.hawkes.reach import reach_of
+from motac_jax.hawkes.recorded import Recorded
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.gaps import GapPath
+from motac_jax.likelihood.observations import CountTable
+from motac_jax.likelihood.partition import Partition, table_per_cell
+from motac_jax.likelihood.planning import Workload, exact_plan, refuse_if_too_large
+from motac_jax.likelihood.prepared.guard import Shortcut
+from motac_jax.likelihood.prepared.routing import Paths, Point, log_likelihood
+from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.arrays import Array, as_float, compiled, in_float64, is_traced, with_fields
+from motac_jax.support.errors import InputError
+
+_EVALUATIONS = 500
+
+
+class _Arranged(eqx.Module):
+    """The counts as the fast paths need them.
+
+    Attributes:
+        paths: The paths.
+        cells: The cell in each slot.
+        table: How often each count occurs, overall or in each cell.
+        log_factorials: `Σ log y!`.
+    """
+
+    paths: Paths
+    cells: Array
+    table: CountTable
+    log_factorials: Array
+
+    @compiled
+    def log_likelihood(self, process: Process, design: Design) -> jax.Array:
+        effects, kappa, n_cells = process.coefficients, process.dispersion, len(process.mu)
+        g = as_float(process.lags.weights)
+        factors = design.by_step().factor(effects), design.by_cell(n_cells).factor(effects)
+        mu, cell_factor = self._by_slot(process.mu), self._by_slot(factors[1])
+        own = self._by_slot(kappa, 1) if kappa is not None and kappa.ndim else kappa
+        point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own)
+        value = log_likelihood(point, self.paths)
+        if self.paths.is_complete:
+            return value
+        rising = 0 if kappa is None else self.table.log_rising(kappa).sum()
+        return value + (rising - self.log_factorials)
+
+    def _by_slot(self, by_cell: Array, fill: float = 0) -> jax.Array:
+        return as_float(by_cell).at[self.cells].get(mode="fill", fill_value=fill)
+
+
+class Likelihood(eqx.Module):
+    """Counts, prepared once so that their log-likelihood is fast under any model of their cells.
+
+    `likelihood(model)` equals `model.log_likelihood(y)`, and so do its derivatives. It is a
+    pytree, and works under `jit`, `grad`, `vmap` and `hessian`. Pass it to a compiled function as
+    an argument, since what such a function closes over becomes a constant in it.
+
+    Args:
+        model: One like those that will be scored. It settles only what is fast, not what is right.
+        y: Counts, `(cells, steps)`: an array, a SciPy sparse array, or `Counts`.
+        burn_in: How many first steps serve as history only.
+        observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded.
+    """
+
+    _counts: Recorded
+    _scored: Array
+    _arranged: _Arranged | None
+    _substrate: Substrate = eqx.field(static=True)
+    _precision: str = eqx.field(static=True)
+
+    __hash__ = object.__hash__  # for `jax.jit(likelihood)`
+
+    def __init__(
+        self, model: RoadHawkes, y: Any, *, burn_in: int = 0, observed: Any = None
+    ) -> None:
+        if is_traced(model, y, observed, as_float(0) + 0):
+            raise InputError(
+                "a Likelihood is prepared outside jit, grad and vmap, and then passed in; for "
+                "counts that are traced, use model.log_likelihood"
+            )
+        model, precision = checked(model), jnp.result_type(float).name
+        data = ScoredCounts.of(model, as_counts(y, model.substrate, observed), burn_in)
+        warn_if_undated(model, data.recorded)
+        arranged = None if model.drift is not None else _arrange(model, data, precision)
+
+        def placed(leaf: Any) -> jax.Array:
+            return as_float(leaf) if eqx.is_inexact_array(leaf) else jnp.asarray(leaf)
+
+        parts = jax.tree.map(placed, (data.recorded, data.mask, arranged))
+        self._counts, self._scored, self._arranged = parts
+        self._substrate, self._precision = model.substrate, precision
+
+    def __repr__(self) -> str:
+        n_cells, steps = self._counts.values.shape[-2:]
+        return f"Likelihood({n_cells:,} cells, {steps:,} steps, on the {self.path} path)"
+
+    @property
+    def path(self) -> str:
+        """How a model like the first is scored: "basis", "sparse", "tiles" or "scan"."""
+        return "scan" if self._arranged is None else self._arranged.paths.name
+
+    def __call__(self, model: RoadHawkes) -> jax.Array:
+        """The complete log-likelihood under `model`."""
+        if (precision := jnp.result_type(float).name) != self._precision:
+            raise InputError(
+                f"this Likelihood was prepared in {self._precision} but is called in {precision}; "
+                "set jax_enable_x64 first, and then prepare it"
+            )
+        model, counts, arranged = checked(model), self._counts, self._arranged
+        check_cells(self._substrate, model.substrate)
+        same_roads = model.substrate == self._substrate and traced_seconds(model) is None
+        if (
+            arranged is None
+            or model.drift is not None
+            or not same_roads
+            or np.ndim(model.family.dispersion) >= arranged.table.values.ndim
+        ):
+            return log_likelihood_of(model, counts, self._scored)
+        process, design = process_over(model, counts.axis, 0, counts.n_steps)
+        return arranged.log_likelihood(process, design)
+
+
+@in_float64
+def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged:
+    mesh = DeviceMesh.of(None)
+    refuse_if_too_large(model, data.counts.n_steps, mesh, coupled=False)
+    # Covariates come with each model, and so do the counts that it expects in the gaps.
+    blank = Design({}, np.ones((1, 1)))
+    partition = Partition(replace(data, design=blank, expected=data.recorded.values), mesh)
+    domains = model.lags.domains(reach_of(model.substrate))
+    moves = any(domains.get(name, Domain()).role != "data" for name in model.lags.parameters())
+    work = Workload(partition, model, moves, precision=precision, evaluations=_EVALUATIONS)
+
+    # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
+    events = int(np.count_nonzero(data.scored_counts))
+    is_complete = precision == "float32" and data.log_factorials > 2 * events
+    plan, has_gaps = exact_plan(work), data.gaps is not None
+    shortcut = None if is_complete or has_gaps else Shortcut.of(work)
+    # The terms in κ and the counts alone are added outside, so this path serves every family.
+    exact = plan.build(replace(work, model=with_fields(model, family=Poisson())))
+    paths = Paths(
+        exact=GapPath.of(partition, exact) if has_gaps else exact,
+        shortcut=shortcut,
+        scored=data.scored.astype(float),
+        is_complete=is_complete,
+        name=plan.name if shortcut is None else "basis",
+    )
+    per_cell = model.family.cell_log_sd is not None
+    table = table_per_cell(data.scored_counts) if per_cell else data.table
+    return _Arranged(paths, partition.cells[0], table, np.array(data.log_factorials))

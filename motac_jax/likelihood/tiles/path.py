@@ -1,0 +1,253 @@
+"""The exact paths, for any model: the likelihood tile by tile, each while it is in cache.
+
+A tile's counts are spread in space first and in time second, so the counts stay narrow, nothing
+of size cells by steps is held in floating point, and fitted lags cost little more than fixed ones.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from motac_jax.hawkes.matrices import weigh_padded
+from motac_jax.hawkes.parts.baseline import Design
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.hawkes.parts.lags import SHIFT_UP_TO, history, shifted_sum
+from motac_jax.likelihood.fast_path import FastPath, Score, Terms, exposure_of
+from motac_jax.likelihood.hubs import HubRows, at_slots
+from motac_jax.likelihood.observations import CountTable, EventList, Observations
+from motac_jax.likelihood.spreading import SparseCounts, scaled, spread
+from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.products import kept, redone
+
+T = TypeVar("T")
+
+
+class _Common(eqx.Module):
+    """What every chunk reads. Its `terms` have nothing that varies by cell.
+
+    `at_hubs` is their `α W y`, `(hubs, steps)`.
+    """
+
+    terms: Terms
+    counts: Array | None
+    at_hubs: Array | None
+    dtype: str = eqx.field(static=True)
+
+    def blocks(self, seconds: Array, sources: Array | SparseCounts) -> jax.Array:
+        weights = weigh_padded(self.terms.kernel, seconds).astype(self.dtype)
+        return scaled(weights, jnp.asarray(self.terms.alpha, self.dtype), sources)
+
+    def spread(self, steps: int, block: jax.Array, sources: Array | SparseCounts) -> jax.Array:
+        """`α W y` on one tile, `(steps, receivers)`."""
+        return spread(block, sources, jnp.asarray(self.terms.alpha, self.dtype), self.counts, steps)
+
+
+class _Chunk(eqx.Module):
+    """What one chunk has of its own: its entries of these fields of `TilePath` and `Terms`.
+
+    `seconds` is flat, or XLA would not vectorise the kernel. `shape` is its true one.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    seconds: Array
+    sources: Array | SparseCounts
+    y: Array
+    events: EventList | None
+    hub: Array | None
+    live: Array
+    seen: Array | None
+    table: CountTable | None
+    cell_factor: Array
+    exposure: Array
+
+    def spread(self, common: _Common) -> jax.Array:
+        """`α W y`, `(steps, cells in the chunk)`."""
+        seconds, steps = self.seconds.reshape(self.shape), self.y.shape[1]
+        tiles = common.blocks(seconds, self.sources), self.sources
+        one = functools.partial(common.spread, steps)
+        if len(seconds) == 1:  # a plain product is quicker than a batch of one
+            felt = one(*jax.tree.map(lambda x: x[0], tiles))
+        else:
+            felt = jax.vmap(one, out_axes=1)(*tiles).reshape(steps, -1)
+        return felt if common.at_hubs is None else felt + at_slots(common.at_hubs, self.hub).T
+
+    def excitation(self, common: _Common) -> jax.Array:
+        """`α W h` times each step's entry of `scored`."""
+        felt = self.spread(common)
+        if common.terms.lags is not None:
+            g = common.terms.lags.astype(felt.dtype)
+            felt = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
+        return felt * common.terms.scored[:, None]
+
+    def observations(self, common: _Common) -> Observations:
+        factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)
+        y, excitation = self.y.T.astype(float), self.excitation(common)
+        excitation = _where_seen(excitation, self.seen)
+        found = y, excitation, factor, self.exposure, self.live
+        return Observations(*found, table=self.table, events=self.events)
+
+
+class TilePath(FastPath):
+    """Tiles in chunks; the leading axes are `(chunks, tiles in a chunk)`.
+
+    Attributes:
+        seconds: Each tile's travel times, sources by receivers.
+        sources: Each tile's sources as rows of `counts`, or on the sparse path their counts.
+        counts: The rows of the counts that this device reads; `None` on the sparse path.
+        y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`. Drift scores them
+            itself, so there this has no cells.
+        events: On the sparse path, those above zero, `(chunks, events)`.
+        seen: `(slots, steps)`, true for a scored count, if that differs between cells.
+        table: Each cell's counts, when κ is per cell.
+        hubs: If the substrate has any.
+        dtype: The type of the products.
+    """
+
+    seconds: Array
+    sources: Array | SparseCounts
+    counts: Array | None
+    y: Array
+    events: EventList | None
+    live: Array
+    design: Design
+    seen: Array | None
+    table: CountTable | None
+    hubs: HubRows | None
+    dtype: str = eqx.field(static=True)
+
+    def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+        @jax.checkpoint
+        def chunk(seconds: jax.Array) -> tuple[jax.Array, jax.Array]:
+            weights = weigh_padded(kernel, seconds)
+            return weights.sum(-2), lax.stop_gradient(weights).min()
+
+        sums, least = lax.map(chunk, self.seconds)
+        if self.hubs is None:
+            return sums.ravel(), least.min()
+        at_hubs, theirs = chunk(self.hubs.seconds)
+        return sums.ravel() + at_slots(at_hubs, self.hubs.hub), jnp.minimum(least.min(), theirs)
+
+    def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
+        return exposure_of(cell_factor, step_factor, self.seen)
+
+    def from_spread(
+        self, work: Callable[..., T], terms: Sequence[Terms], by_chunk: Any, only: Array | None
+    ) -> T:
+        """`work` on a chunk's entry of `by_chunk` and its `α W y` for each of `terms`, stacked.
+
+        It is `redone`. With `only` some chunks nothing is kept, so that their gradient needs no
+        pass before it.
+        """
+        commons, (chunks, *_) = zip(*map(self._split, terms), strict=True)
+
+        def one(i: jax.Array) -> T:
+            chunk, own = jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), (chunks, by_chunk)
+            )
+            return work(own, *(kept(chunk.spread(common)) for common in commons))
+
+        if only is None:
+            return lax.map(redone(one), np.arange(len(self.y), dtype=np.uint32))
+        return lax.map(jax.checkpoint(one), only)
+
+    def observations(self, terms: Terms) -> Observations:
+        common, chunks = self._split(terms)
+        stacked = lax.map(lambda chunk: chunk.excitation(common), chunks)
+        excitation = _where_seen(
+            jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1), self.seen
+        )
+        y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
+        factor = _where_seen((terms.cell_factor * terms.step_factor).T, self.seen)
+        return Observations(y, excitation, factor, terms.exposure, self.live, table=self.table)
+
+    def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
+        def one(shared: tuple[_Common, Score], own: tuple[_Chunk, Any]) -> tuple[jax.Array, Any]:
+            return shared[1](own[0].observations(shared[0]), own[1])
+
+        common, chunks = self._split(terms)
+        value, found = _sum_over_chunks(((common, score), (chunks, self._chunked(by_cell))), one)
+        return value, jax.tree.map(jnp.ravel, found)
+
+    def _chunked(self, by_cell: Any) -> Any:
+        return jax.tree.map(lambda x: x.reshape(len(self.y), -1, *x.shape[1:]), by_cell)
+
+    def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
+        """What every chunk reads, and the chunks, stacked."""
+        hubs, hub = self.hubs, None if self.hubs is None else self.hubs.hub
+        own = hub, self.live, self.seen, self.table, terms.cell_factor, terms.exposure
+        shared = with_fields(terms, cell_factor=None, exposure=None)
+        flat, shape = self.seconds.reshape(len(self.y), -1), self.seconds.shape[1:]
+        chunks = _Chunk(shape, flat, self.sources, self.y, self.events, *self._chunked(own))
+        common = _Common(shared, self.counts, None, self.dtype)
+        if hubs is None:
+            return common, chunks
+        block = common.blocks(hubs.seconds, hubs.sources)
+        at_hubs = common.spread(self.y.shape[2], block, hubs.sources).T
+        return with_fields(common, at_hubs=at_hubs), chunks
+
+
+class LaggedTiles(TilePath):
+    """Dense tiles whose `counts` are the history itself, for lags that are held."""
+
+    def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
+        return super()._split(with_fields(terms, lags=None))
+
+
+def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:
+    return by_step if seen is None else by_step * seen.T
+
+
+@jax.custom_vjp
+def _short_history(x: jax.Array, g: jax.Array) -> jax.Array:
+    """`shifted_sum`, whose automatic transpose would pad and add a copy for each lag."""
+    return shifted_sum(x, g, 0)
+
+
+def _short_history_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> Any:
+    x, g = saved
+    return shifted_sum(slope, g, 0, ahead=True), jax.vjp(lambda g: shifted_sum(x, g, 0), g)[1](
+        slope
+    )[0]
+
+
+_short_history.defvjp(lambda x, g: (shifted_sum(x, g, 0), (x, g)), _short_history_backward)
+
+_ChunkScore = Callable[[Any, Any], tuple[jax.Array, Any]]
+
+
+@eqx.filter_custom_vjp
+def _sum_over_chunks(inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[jax.Array, Any]:
+    """`Σ score(common, chunk)`, and the scores' stacked by-products, which carry no gradient.
+
+    The gradient is taken inside the scan, while a chunk is in cache, so none is kept or redone.
+    """
+    common, chunks = inputs
+    values, extra = lax.map(lambda chunk: score(common, chunk), chunks)
+    return values.sum(), extra
+
+
+@_sum_over_chunks.def_fwd
+def _forward(perturbed: Any, inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[Any, Any]:
+    (common, chunks), (held_common, held_chunks) = eqx.partition(inputs, perturbed)
+
+    def step(total: Any, chunk: tuple[Any, Any]) -> tuple[Any, Any]:
+        def moving(common: Any, own: Any) -> tuple[jax.Array, Any]:
+            return score(eqx.combine(common, held_common), eqx.combine(own, chunk[1]))
+
+        result, gradients = jax.value_and_grad(moving, (0, 1), has_aux=True)(common, chunk[0])
+        return jax.tree.map(jnp.add, total, gradients[0]), (result, gradients[1])
+
+    start = jax.tree.map(jnp.zeros_like, common)
+    total, ((values, extra), each) = lax.scan(step, start, (chunks, held_chunks))
+    return (values.sum(), extra), (total, each)
+
+
+@_sum_over_chunks.def_bwd
+def _backward(gradients: Any, cotangent: Any, *_: Any) -> Any:
+    return jax.tree.map(lambda g: (cotangent[0] * g).astype(g.dtype), gradients)
