@@ -70,9 +70,9 @@ from .models.hotspot import LogisticHotspot as LogisticHotspot
 from .models.hotspot import build_training_data_from_counts as build_training_data_from_counts
 from .models.hotspot import compute_hawkes_features as compute_hawkes_features
 from .models.moving_average import MovingAverage as MovingAverage
-from .probability.distributions import negbin_logpmf as negbin_logpmf
-from .probability.distributions import poisson_logpmf as poisson_logpmf
 from .probability.forecast import Forecast as Forecast
+from .probability.formulas import negbin_logpmf as negbin_logpmf
+from .probability.formulas import poisson_logpmf as poisson_logpmf
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
 from .report.forecast_page import write_forecast_page as write_forecast_page

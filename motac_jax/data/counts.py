@@ -214,6 +214,13 @@ def _total(types: Mapping[str, Counts]) -> np.ndarray:
     return sum(others, first.astype(np.int64))
 
 
+def copied(counts: Counts) -> Counts:
+    """The same counts in arrays of their own, which a later change to the given ones leaves be."""
+    log = counts.log and counts.log.only(np.arange(len(counts.log.time)))
+    types = {name: copied(own) for name, own in counts.types.items()}
+    return replace(counts, values=counts.values.copy(), log=log, types=types)
+
+
 def seen_in(counts: Counts) -> np.ndarray:
     """What was observed, as `(cells, steps)`, or as `(1, steps)` if all cells are alike."""
     if counts.observed is None:

@@ -19,14 +19,10 @@ from motac_jax.models.baselines import CellMean, SeasonalMean
 from motac_jax.models.by_type import suited_to
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.moving_average import MovingAverage
-from motac_jax.support.arrays import hastily_compiled
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
 from motac_jax.support.progress import advance
-from motac_jax.support.threefry import HostKey
-
-_bits = hastily_compiled(jax.random.bits)
 
 
 def backtest(
@@ -140,8 +136,7 @@ def _replay(
     for number, fold in enumerate(plan.folds):
         train = shared_window(plan.counts, fold.train_start, fold.test_start)
         strata = {name: stratify(_of_type(train, name)) for name in plans}
-        # Twins go first, so that the set-up which is kept for standard errors is their model's.
-        for entrant in sorted(entrants, key=lambda each: not each.name.endswith(STRAIGHT_LINE)):
+        for entrant in entrants:
             entrant.fit(train, number)
         for index, moment in moments_of(plan, number, key):
             for entrant in entrants:
@@ -219,10 +214,8 @@ def _tail_threshold(train: Counts, given: int | None) -> int:
 
 def _seed(key: jax.Array) -> int:
     """A seed for NumPy that does not depend on JAX's float64 setting."""
-    if own := HostKey.of(key):
-        return int(own.bits(1)[0])
     try:
-        return int(_bits(key, dtype=np.uint32))
+        return int(jax.random.bits(key, dtype=np.uint32))
     except (TypeError, ValueError):
         raise InputError(
             f"key must be one JAX key such as jax.random.key(0), not {key!r}"

@@ -17,9 +17,9 @@ from motac_jax.models.forecaster import (
     description_of,
     follower_of,
     outline_of,
-    room_for,
 )
-from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.distributions import NegativeBinomialCounts
+from motac_jax.probability.forecast import Forecast, distribution_in
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.errors import (
     ConvergenceWarning,
@@ -66,8 +66,8 @@ class Entrant:
     def reserve(self, to_fit: int, to_forecast_from: int) -> None:
         """Let a forecaster that compiles make room for the longest window that it compiles for."""
         if hasattr(self.model, "reserve"):
-            steps = room_for(self.model, to_fit, to_forecast_from)
-            self._keep(self.model.reserve(steps), "reserve")
+            choose = getattr(self.model, "steps_to_reserve", max)
+            self._keep(self.model.reserve(choose(to_fit, to_forecast_from)), "reserve")
 
     def fit(self, past: Counts, fold: int) -> None:
         """Refit, starting from the last fit."""
@@ -178,8 +178,8 @@ def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
             if not (np.isfinite(extreme) and 0 <= extreme <= largest):
                 rule = "between 0 and 1" if name == "chance" else "finite and not negative"
                 raise InputError(f"the forecast's {name} must be {rule}, but holds {extreme}")
-    if forecast.dispersion is not None:
-        kappa = arrays["dispersion"] = np.asarray(forecast.dispersion)
+    if isinstance(distribution := distribution_in(forecast), NegativeBinomialCounts):
+        kappa = arrays["dispersion"] = np.asarray(distribution.kappa)
         own = kappa.shape[kappa.ndim == 3 and len(kappa) == len(arrays.get("rates", ())) :]
         fits = kappa.ndim == 0 or own in {(1,), (1, 1), (shape[0], 1), (1, shape[1]), shape}
         if not fits or not np.all(np.isfinite(kappa) & (kappa > 0)):
@@ -187,4 +187,4 @@ def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
                 "the forecast's dispersion must be finite and positive, as one number, "
                 f"(cells, 1) or (cells, horizon); it has shape {kappa.shape}, minimum {kappa.min()}"
             )
-    return Forecast(**arrays)
+    return Forecast(**arrays, family=forecast.family)

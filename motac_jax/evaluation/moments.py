@@ -10,9 +10,6 @@ import numpy as np
 from motac_jax.data.counts import Counts
 from motac_jax.evaluation.tally import Plan
 from motac_jax.models.forecaster import Step
-from motac_jax.support.arrays import hastily_compiled
-
-_fold_in = hastily_compiled(jax.random.fold_in)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +38,7 @@ class Moment:
     @cached_property
     def key(self) -> jax.Array:
         """For sampling."""
-        return _fold_in(self.root, np.array(self.origin, np.uint32))
+        return jax.random.fold_in(self.root, self.origin)
 
     @cached_property
     def last_step(self) -> Step:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from scipy import sparse, special
 
@@ -19,14 +20,26 @@ from motac_jax.evaluation.diagnostics import (
 )
 from motac_jax.evaluation.folds import Fold
 from motac_jax.evaluation.hit_rate import flagged, rank_by_area
-from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.forecast import Forecast, distribution_in
+from motac_jax.probability.mixtures import Mixtures
 
 STRATA = ("empty", "quiet", "medium", "busy")
 CURVE_SHARES = np.r_[0.0025, 0.005, np.arange(1, 101) / 100]
 
 _BATCH = 2**16  # numbers in the steps that are scored together
-_Step = dict[str, np.ndarray]
-"""The fields of a `Forecast` at one step, with cells on their last axis."""
+
+
+class _Step(NamedTuple):
+    """A `Forecast` at one step: its arrays by name, with cells on their last axis, and `family`."""
+
+    arrays: dict[str, np.ndarray]
+    family: Any = None
+
+    def is_like(self, other: "_Step") -> bool:
+        """Whether the two can be scored together."""
+        shapes = [{name: x.shape for name, x in each.arrays.items()} for each in (self, other)]
+        return shapes[0] == shapes[1] and bool(eqx.tree_equal(self.family, other.family))
+
 
 _OF_DATA = ("n", "events", "area")
 _OF_RANKS = ("hits", "flagged_area")
@@ -148,10 +161,11 @@ class Tally:
         stop = min(origin + plan.horizon, plan.folds[fold].score_stop)
         for ahead in np.flatnonzero(plan.mask[origin:stop]).tolist():
             step, waiting = _step(forecast, ahead), self._waiting[ahead]
-            if waiting and _form(step) != _form(next(iter(waiting.values()))):
+            if waiting and not step.is_like(next(iter(waiting.values()))):
                 self._score_waiting(ahead, strata)
             waiting[index] = step
-            if len(waiting) * sum(part.size for part in step.values()) >= _BATCH or not step:
+            size = sum(part.size for part in step.arrays.values())
+            if len(waiting) * size >= _BATCH or not size:
                 self._score_waiting(ahead, strata)
 
     def settle(self, strata: np.ndarray) -> None:
@@ -169,8 +183,9 @@ class Tally:
         y, seen = plan.y.take(targets, 1).astype(np.int64), plan.seen[:, targets]
         values = {"n": np.ones(y.shape), "events": y}
         values["area"] = np.broadcast_to(plan.area[:, None], y.shape)
-        parts: dict[str, Any] = {name: np.stack([x[name] for x in steps], -1) for name in steps[0]}
-        forecast = Forecast(**parts) if parts else None
+        names, family = steps[0]
+        parts: dict[str, Any] = {k: np.stack([each.arrays[k] for each in steps], -1) for k in names}
+        forecast = Forecast(**parts, family=family) if parts else None
         if forecast is None:
             self.hits[fold] = np.nan
         else:
@@ -255,7 +270,7 @@ def _where_seen(values: dict[str, np.ndarray], seen: np.ndarray) -> dict[str, np
 def _step(forecast: Forecast | None, ahead: int) -> _Step:
     """One step of a forecast, or nothing if the forecast does not reach that far."""
     if forecast is None or ahead >= forecast.shape[1]:
-        return {}
+        return _Step({})
     given = {name: getattr(forecast, name) for name in ("mean", "rates", "dispersion", "chance")}
     shape = forecast.shape
     parts = {
@@ -264,29 +279,19 @@ def _step(forecast: Forecast | None, ahead: int) -> _Step:
         if x is not None
     }
     # The first step's paths are usually all alike, and then one will do.
-    one_kappa = np.ndim(parts.get("dispersion", 0)) < 2
-    if (
-        ahead == 0
-        and one_kappa
-        and "rates" in parts
-        and (parts["rates"] == parts["rates"][0]).all()
-    ):
+    may_be_alike = ahead == 0 and "rates" in parts and not distribution_in(forecast).differs_by_path
+    if may_be_alike and (parts["rates"] == parts["rates"][0]).all():
         parts["rates"] = parts["rates"][:1]
     # A forecaster may write its next answer in the same arrays.
-    return {name: values.copy() for name, values in parts.items()}
-
-
-def _form(step: _Step) -> dict[str, tuple[int, ...]]:
-    return {name: values.shape for name, values in step.items()}
+    return _Step({name: values.copy() for name, values in parts.items()}, forecast.family)
 
 
 def _score(step: Forecast, y: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     """Every score that this kind of forecast allows, by cell, in one pass over its paths."""
 
-    def together(y: np.ndarray, rates: np.ndarray, kappa: Any, zero: np.ndarray) -> np.ndarray:
-        run = y, rates, kappa, zero
-        crps = arithmetic.crps(*run, (0, plan.tail_threshold))
-        return np.concatenate([arithmetic.probabilities(*run), crps])
+    def together(y: np.ndarray, mixtures: Mixtures) -> np.ndarray:
+        crps = arithmetic.crps(y, mixtures, (0, plan.tail_threshold))
+        return np.concatenate([arithmetic.probabilities(y, mixtures), crps])
 
     values: dict[str, np.ndarray] = {}
     if step.mean is not None:

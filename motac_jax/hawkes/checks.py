@@ -12,7 +12,7 @@ import numpy as np
 from motac_jax.hawkes.drift.terms import Drift, check_terms
 from motac_jax.hawkes.parts import kernels
 from motac_jax.hawkes.parts.baseline import Baseline, with_checked_tables
-from motac_jax.hawkes.parts.families import Family
+from motac_jax.hawkes.parts.families import Family, is_general, small_masses
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import BUILT_IN_LAGS, FixedLags, Lags, check_weights
 from motac_jax.hawkes.parts.part import as_part, check_domains
@@ -23,11 +23,12 @@ from motac_jax.support.arrays import (
     Array,
     as_float,
     compiled,
-    forget_compiled,
     is_traced,
     with_fields,
 )
 from motac_jax.support.errors import InputError
+
+_CHECKED_COUNTS = 4096
 
 
 def ready_kernel(kernel: Kernel, substrate: Substrate, *, is_new: bool) -> Kernel:
@@ -65,16 +66,50 @@ def ready_lags(lags: Any, substrate: Substrate) -> Lags:
 
 
 def ready_family(family: Any, substrate: Substrate) -> Family:
-    """A family whose dispersion has the shape that it declares."""
+    """A family that is a distribution of counts, with a dispersion of the shape it declares."""
     if not isinstance(family, Family):
-        raise InputError(f"family is Poisson() or NegativeBinomial(...), not {family!r}")
-    family = _ready(family, substrate)
-    if np.ndim(family.dispersion) != (family.cell_log_sd is not None):
         raise InputError(
-            f"the dispersion of {type(family).__name__} has shape {np.shape(family.dispersion)}; "
+            f"family is Poisson(), NegativeBinomial(...) or your own Family, not {family!r}"
+        )
+    family, name = _ready(family, substrate), type(family).__name__
+    has_sampler = type(family).sample is not Family.sample
+    if is_general(family) != has_sampler or not (has_sampler or hasattr(family, "dispersion")):
+        raise InputError(
+            f"{name} needs both log_prob(y, rate) and sample(key, rate), or in their place a "
+            "dispersion"
+        )
+    if is_general(family):
+        _check_distribution(family)
+    elif np.ndim(family.dispersion) != (family.cell_log_sd is not None):
+        raise InputError(
+            f"the dispersion of {name} has shape {np.shape(family.dispersion)}; "
             "it is one number, or with cell_log_sd one per cell"
         )
     return family
+
+
+def _check_distribution(family: Family) -> None:
+    """Refuse probabilities that do not sum to 1, which would make every score wrong."""
+    name = type(family).__name__
+    if family.cell_log_sd is not None:
+        raise InputError(f"{name} has its own log_prob, so its parameters cannot be per cell")
+    if is_traced(family, as_float(0) + 0):
+        return
+    masses = np.asarray(small_masses(family, _CHECKED_COUNTS))
+    if masses.shape != (_CHECKED_COUNTS,):
+        raise InputError(
+            f"{name}.log_prob must give one value for each count, but gave shape {masses.shape} "
+            f"for {_CHECKED_COUNTS} of them; work elementwise, and do not sum"
+        )
+    if not abs(masses.sum() - 1) < 1e-2:
+        raise InputError(
+            f"the probabilities of {name} sum to {masses.sum():.3g} at a rate of 2, not to 1; "
+            "give the whole log-probability, with -log y! and every other constant"
+        )
+    _refresh(masses, _compiled_masses, family, _CHECKED_COUNTS)
+
+
+_compiled_masses = compiled(small_masses)
 
 
 def ready_baseline(baseline: Any, substrate: Substrate) -> Baseline:
@@ -145,7 +180,7 @@ def _refresh(now: Array, function: Callable[..., jax.Array], *arguments: Any) ->
     """A part may read a variable that has changed since it was compiled. If so, compile anew."""
     slack = 16 * np.finfo(as_float(0).dtype).eps
     if not np.allclose(function(*arguments), now, 64 * slack, slack * np.max(now)):
-        forget_compiled()
+        jax.clear_caches()
         function(*arguments)
 
 

@@ -87,10 +87,11 @@ def common(alpha: Array) -> Array:
 
 
 def exciting(alpha: Array, own: Array, others: Any) -> Array:
-    """The counts that excite: a type's `own`, or with `others`, all of them weighted by α."""
-    if others is None:
+    """The counts that excite: a type's `own`, or among types those and any `others`, times α."""
+    if np.ndim(alpha) == 0:
         return own
-    return alpha[0] * own + sum(alpha[1 + n] * other for n, other in enumerate(others))
+    theirs = () if others is None else others
+    return alpha[0] * own + sum(alpha[1 + n] * other for n, other in enumerate(theirs))
 
 
 def others_of(every: Sequence[Array], own: int) -> Array | None:

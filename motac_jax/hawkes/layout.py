@@ -1,6 +1,5 @@
 """A substrate's neighbours, arranged for fast products. NumPy, once per substrate."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,10 +11,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from motac_jax.hawkes.reach import reach_of
+from motac_jax.substrate.derived import derived
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, with_fields
 from motac_jax.support.errors import InputError
-from motac_jax.support.padding import capacity
+from motac_jax.support.padding import bucket
 
 NO_ROUTE = -1.0
 """The travel time that marks padding."""
@@ -101,7 +101,7 @@ def _without_hubs(substrate: Substrate) -> tuple[sparse.csr_array, Hubs | None]:
     return rest, Hubs(cells.astype(np.int32), seconds)
 
 
-@functools.lru_cache(maxsize=2)
+@derived
 def neighbours_of(substrate: Substrate) -> Neighbours:
     """The substrate as padded rows."""
     times, hubs = _without_hubs(substrate)
@@ -113,7 +113,7 @@ def neighbours_of(substrate: Substrate) -> Neighbours:
     return Neighbours(sources, seconds, hubs)
 
 
-@functools.lru_cache(maxsize=2)
+@derived
 def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
     """The substrate as dense blocks; as `at_least` that many, if it has the cells."""
     n = substrate.n_cells
@@ -124,7 +124,7 @@ def tiles_of(substrate: Substrate, at_least: int = 1) -> Tiles:
     rows = times[order]
     bounds = rows.indptr[np.minimum(np.arange(n_tiles + 1) * size, n)]
     shared = [np.unique(rows.indices[bounds[i] : bounds[i + 1]]) for i in range(n_tiles)]
-    width = min(capacity(("sources", n), max(map(len, shared))), n)
+    width = min(bucket(max(map(len, shared))), n)
     sources = np.empty((n_tiles, width), dtype=np.int32)
     seconds = np.full((n_tiles, width, size), NO_ROUTE)
     row = np.repeat((np.arange(n) % size).astype(np.int16), np.diff(rows.indptr))

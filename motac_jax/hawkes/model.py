@@ -10,22 +10,21 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes import checks
-from motac_jax.hawkes import simulation as paths
+from motac_jax.hawkes import checks, simulation
 from motac_jax.hawkes.cross import alpha_of, drift_of
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import most_neighbours, neighbours_of, retimed, with_seconds
 from motac_jax.hawkes.matrices import kernel_matrix
 from motac_jax.hawkes.parts import kernels
-from motac_jax.hawkes.parts.baseline import Baseline, Design, dated, design_of, is_dated
-from motac_jax.hawkes.parts.families import Family, Poisson
+from motac_jax.hawkes.parts.baseline import Baseline, Design, Factors, dated, design_of, is_dated
+from motac_jax.hawkes.parts.families import Family, Poisson, distribution_of
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import GeometricLags, Lags
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
+from motac_jax.hawkes.simulation import observe
 from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue, runaway
-from motac_jax.probability.sampling import observe
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
@@ -33,6 +32,7 @@ from motac_jax.support.arrays import (
     for_each_cell,
     is_traced,
     parameter,
+    to_host,
     with_fields,
 )
 from motac_jax.support.choices import whole_number
@@ -255,39 +255,49 @@ def layout_of(model: RoadHawkes, arrange: Any = neighbours_of) -> Any:
     return retimed(arrange, model.substrate, traced_seconds(model))
 
 
-def intensity_of(
-    model: RoadHawkes, y: Recorded, tables: Mapping[str, Any] | None = None
-) -> jax.Array:
-    """λ, by the scan, for a model and counts that have been checked, and any other `tables`."""
-    process, design = process_over(model, y.axis, 0, y.n_steps, tables)
-    return process.intensity(layout_of(model), design, y.undated)
+def intensity_of(model: RoadHawkes, y: Recorded) -> jax.Array:
+    """λ, by the scan, for a model and counts that have been checked."""
+    factors = factors_of(model, y.axis, 0, y.running)
+    return process_of(model).intensity(layout_of(model), factors, y.undated)
 
 
 def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Array:
     """The same for the log-likelihood of the counts that are `scored`."""
-    process, design = process_over(model, y.axis, 0, y.n_steps)
-    return process.log_likelihood(layout_of(model), design, y.undated, scored)
+    factors = factors_of(model, y.axis, 0, y.running)
+    return process_of(model).log_likelihood(layout_of(model), factors, y.undated, scored)
 
 
 def process_of(model: RoadHawkes) -> Process:
     """The model's numbers."""
-    coefficients, dispersion = model.baseline.coefficients, model.family.dispersion
-    alpha, drift = alpha_of(model), drift_of(model)
-    return Process(model.mu, alpha, model.kernel, model.lags, coefficients, dispersion, drift)
+    parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
+    return Process(model.mu, alpha_of(model), *parts)
 
 
-def process_over(
+def design_over(
     model: RoadHawkes,
     axis: TimeAxis | None,
     start: int,
     stop: int,
     future: Mapping[str, Any] | None = None,
-) -> tuple[Process, Design]:
-    """The numbers, and the covariates for steps `[start, stop)` of counts on `axis`."""
+) -> tuple[Design, dict[str, Array]]:
+    """The covariates of steps `[start, stop)` of counts on `axis`, and their coefficients."""
     baseline, offset = dated(model.baseline, axis)
     design = design_of(baseline, offset + start, offset + stop, future)
     design.check_range(baseline.coefficients, model.mu)
-    return process_of(with_fields(model, baseline=baseline)), design
+    return design, baseline.coefficients
+
+
+def factors_of(
+    model: RoadHawkes,
+    axis: TimeAxis | None,
+    start: int,
+    running: Array,
+    future: Mapping[str, Any] | None = None,
+) -> Factors:
+    """Those from step `start` on, for as many steps as there are in `Recorded.running`."""
+    given = design_over(model, axis, start, start + len(running), future)
+    design, coefficients = given if is_traced(given) else to_host(given)
+    return design.factors(coefficients, running)
 
 
 def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Array) -> list[Array]:
@@ -295,8 +305,8 @@ def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Arra
     steps, n_cells = whole_number("steps", steps), len(types) * types[0].substrate.n_cells
     check_limit("steps", steps, "simulate fewer")
     check_device_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")
-    processes = [process_over(model, None, 0, steps) for model in types]
-    counts = paths.simulate(processes, layout_of(types[0]), steps, key)
+    processes = [(process_of(own), factors_of(own, None, 0, np.ones(steps, bool))) for own in types]
+    counts = simulation.simulate(processes, layout_of(types[0]), key)
     if not is_traced(counts) and (first := np.asarray(counts[0])[0])[-1] < 0:
         raise runaway(whole, "simulation", int(np.argmax(first < 0)))
     return counts

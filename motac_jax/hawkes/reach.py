@@ -1,10 +1,10 @@
 """The scale of a substrate's travel times, by which kernels choose their ranges."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from motac_jax.substrate.derived import derived
 from motac_jax.substrate.substrate import Substrate
 
 
@@ -23,7 +23,7 @@ class Reach:
     far: float = 1.0
 
 
-@functools.lru_cache(maxsize=2)
+@derived
 def reach_of(substrate: Substrate) -> Reach:
     """The scale of the substrate's travel times."""
     seconds = np.where(substrate.seconds > 0, substrate.seconds, np.inf)

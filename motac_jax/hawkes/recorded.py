@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -80,10 +79,6 @@ class Recorded(eqx.Module):
         """Without the axis, each of which would compile a program of its own."""
         return with_fields(self, axis=None)
 
-    def until(self, stop: int) -> "Recorded":
-        """The steps before `stop`."""
-        return jax.tree.map(lambda x: x[..., :stop], self)
-
     def scored(self, burn_in: int) -> Array:
         """The mask of the counts that enter a likelihood."""
         late = np.arange(self.n_steps) >= whole_number("burn_in", burn_in, least=0)
@@ -96,11 +91,11 @@ class Recorded(eqx.Module):
             )
         return scored
 
-    def filled(self, rates: Array) -> "Recorded":
-        """With no gaps left, given λ."""
+    def filled(self, means: Array) -> "Recorded":
+        """With no gaps left, given the expected counts."""
         if self.gaps is None:
             return self
-        values = self.values + missing(self.values, self.gaps, rates)
+        values = self.values + missing(self.values, self.gaps, means)
         return with_fields(self, values=values, gaps=None)
 
     def with_cell_means(self) -> np.ndarray:
@@ -120,9 +115,9 @@ class Recorded(eqx.Module):
         return self.filled(means).values
 
 
-def missing(known: Array, gaps: Array, rates: Array) -> Array:
-    """The events that gaps are taken to hold beyond the `known` ones: λ in all."""
-    return namespace(known, gaps, rates).where(gaps & (rates >= known), rates - known, 0)
+def missing(known: Array, gaps: Array, means: Array) -> Array:
+    """The events that gaps are taken to hold beyond the `known` ones: their mean, in all."""
+    return namespace(known, gaps, means).where(gaps & (means >= known), means - known, 0)
 
 
 def _with_ends(seen: Array) -> tuple[Array, Array]:

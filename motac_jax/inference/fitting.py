@@ -4,26 +4,28 @@ import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 
-from motac_jax.data.counts import Counts, as_counts
+from motac_jax.data.counts import Counts, as_counts, copied
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes
+from motac_jax.inference.batches import Batches
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.results.concerns import concerns_of
 from motac_jax.inference.results.multitype import fit_types
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.results.result import FitResult, result_of
+from motac_jax.inference.search import starts
 from motac_jax.inference.search.optimum import search
-from motac_jax.inference.solver.programs import Steps, batch_size, run, run_together
+from motac_jax.inference.solver.programs import Steps, run
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced, to_host
 from motac_jax.support.errors import InputError
+from motac_jax.support.padding import Room
 from motac_jax.support.progress import advance
 
 if TYPE_CHECKING:
@@ -105,11 +107,15 @@ def fit_counts(
     warm: FitRecord | None = None,
     room: int = 0,
 ) -> FitRecord:
-    """`fit`, from `model` alone if it came from the fit `warm`. `Problem` explains `room`."""
+    """`fit`, from `model` alone if it came from the fit `warm`. It compiles for `room` steps."""
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
-    record = run(search(Problem(model, counts, options, room), warm))
+    problem = Problem(
+        model, copied(counts), options, Room(room, dict(warm.room.sizes if warm else {}))
+    )
+    start = warm and starts.warm_start(problem, warm.coordinates, warm.solution)
+    record = FitRecord.of(run(search(problem, start)))
     for category, message in concerns_of(record).items():
         warnings.warn(message, category, stacklevel=4)
     return record
@@ -143,7 +149,7 @@ def fit_many(
     model, sets = checked(model), []
     for number, y in enumerate(ys):
         with _naming(number):
-            sets.append(as_counts(y, model.substrate, observed))
+            sets.append(copied(as_counts(y, model.substrate, observed)))
     return _fit_sets(model, sets, Options.of(options), chunk_size) if sets else []
 
 
@@ -151,30 +157,19 @@ def fit_many(
 def _fit_sets(
     model: RoadHawkes, sets: list[Counts], asked: Options, chunk_size: int | None
 ) -> list[FitResult]:
-    mesh, options = DeviceMesh.of(asked.devices), replace(asked, devices=None)
-    steps = max(counts.n_steps for counts in sets)
-    size = batch_size(len(sets), model.substrate.n_cells * steps, mesh, chunk_size, on_cpu=2**18)
-    refuse_if_too_large(model, steps, mesh, coupled=bool(options.mu_laplacian), at_once=size)
+    batches = Batches(model, len(sets), max(counts.n_steps for counts in sets), asked, chunk_size)
     concerns: dict[type[Warning], dict[int, str]] = defaultdict(dict)
-    probes = None
 
     def one(number: int) -> Steps[FitRecord]:
-        nonlocal probes
         with _naming(number):
-            problem = Problem(model, sets[number], options, probes=probes, in_step=True)
-            probes = problem.probes
-            record = yield from search(problem)
+            record = FitRecord.of((yield from search(batches.problem(model, sets[number]))))
             for category, message in concerns_of(record).items():
                 concerns[category][number] = message
             return record
 
     # Arrays are padded to sizes that were used before, so the largest set goes first.
     order = sorted(range(len(sets)), key=lambda i: -sets[i].n_events)
-    records: dict[int, FitRecord] = {}
-    for first in range(0, len(sets), size):
-        advance("Fitting", first, len(sets))
-        numbers = order[first : first + size]
-        records.update(zip(numbers, run_together(list(map(one, numbers)), size, mesh), strict=True))
+    records = dict(zip(order, batches.run(map(one, order)), strict=True))
     for category, messages in concerns.items():
         first = min(messages)
         summary = f"in {len(messages):,} of {len(sets):,} data sets, such as number {first}"

@@ -45,6 +45,9 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
+        for name in "fixed", "free":  # a fit keeps its options, and the user's list may change
+            if not isinstance(names := getattr(self, name), str):
+                object.__setattr__(self, name, tuple(names))
         for name in "stability_mode", "path", "precision", "mu_neighbours":
             choices = get_args(Options.__annotations__[name])
             if (value := getattr(self, name)) not in choices:

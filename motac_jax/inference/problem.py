@@ -20,22 +20,21 @@ from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.probing import Probe, probes_of
 from motac_jax.inference.parameters.selection import centred, fitted_domains, held_parameters
 from motac_jax.inference.parameters.shared import Shared, Values, with_parameters
-from motac_jax.inference.profile.background import Background, Inner
+from motac_jax.inference.profile.background import BackgroundFit, Inner
 from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.profile.priors import StabilityBarrier
 from motac_jax.inference.profile.rates import CellRates
 from motac_jax.inference.solver.objective import Evaluation, Objective, solve_on_device
-from motac_jax.inference.solver.programs import Call, Chore, Steps
+from motac_jax.inference.solver.programs import Call
 from motac_jax.inference.solver.schedule import Schedule
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import Draft
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import PathPlan, Workload
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import with_fields
+from motac_jax.support.padding import Room
 
 _CELL_KAPPA = "family.dispersion"
-_MOST_KEPT_BYTES = 2**28
 
 
 class Problem:
@@ -45,11 +44,10 @@ class Problem:
         model: What to fit, already checked.
         counts: What to fit it to.
         options: How.
-        room: A number of steps to compile for, if more than there are now.
+        room: The sizes that its arrays are padded to.
         expected: The counts with their gaps filled in.
         about: The values at which undeclared scales are measured; by default a middling start.
         probes: Those of another problem with this model and these options, to save their work.
-        in_step: Whether it is run together with others, so that its calls are stacked.
     """
 
     def __init__(
@@ -57,28 +55,29 @@ class Problem:
         model: RoadHawkes,
         counts: Counts,
         options: Options,
-        room: int = 0,
+        room: Room | None = None,
         expected: np.ndarray | None = None,
         about: Values | None = None,
         probes: list[Probe] | None = None,
-        in_step: bool = False,
     ) -> None:
         model = _in_float64(with_fields(model, baseline=dated(model.baseline, counts.axis)[0]))
         held, per_cell = held_parameters(model, options), model.family.cell_log_sd is not None
         if "mu" not in held and model.baseline.covariates:
             model = centred(model, ScoredCounts.of(model, counts, options.burn_in))
-        self.model, self.options, self._in_step = model, options, in_step
+        self.model, self.options = model, options
         self._built: tuple[PathPlan, Any] | None = None
         data = replace(ScoredCounts.of(model, counts, options.burn_in), expected=expected)
         kind = CellRates if model.drift is None else DriftingRates
         mesh = DeviceMesh.of(options.devices)
-        partition = Partition(data, mesh, room, kind.grain, scores_tiles=model.drift is None)
+        partition = Partition(
+            data, mesh, room or Room(), kind.grain, scores_tiles=model.drift is None
+        )
         self.data, self.partition = data, partition
 
         self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU
         if per_cell and _CELL_KAPPA not in held:
             self.unknowns |= Unknowns.KAPPA
-        self.background: Background = kind(model, partition, options, self.unknowns)
+        self.background: BackgroundFit = kind(model, partition, options, self.unknowns)
         shared = Shared.of(model, self.background.prior)
         self.domains = fitted_domains(shared, held, data, options)
         self.probes = probes_of(shared, self.domains, model.substrate) if probes is None else probes
@@ -87,12 +86,7 @@ class Problem:
         self.coordinates = coordinates = Coordinates(shared, self.domains, dict(ChainMap(*scales)))
         self.schedule = Schedule(options, coordinates, data.n_events, model.drift is not None)
         self.workload = Workload(
-            partition,
-            model,
-            coordinates.fits("lags"),
-            options.path,
-            options.precision,
-            from_host=not in_step and self.schedule.first_stage[0] is None,
+            partition, model, coordinates.fits("lags"), options.path, options.precision
         )
 
         mode = options.stability_mode
@@ -115,7 +109,7 @@ class Problem:
     def again(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed."""
         given: dict[str, Any] = {"options": self.options, "about": self.about}
-        given |= {"expected": self.data.expected, "probes": self.probes, "in_step": self._in_step}
+        given |= {"expected": self.data.expected, "probes": self.probes}
         return Problem(self.model, self.data.counts, room=self.partition.room, **given | changes)
 
     @property
@@ -149,43 +143,12 @@ class Problem:
         redundant = sum(domain.redundant for domain in self.domains.values())
         return shared - redundant + self.background.n_parameters + per_cell
 
-    @property
-    def fills_gaps_jointly(self) -> bool:
-        """Whether there are gaps whose expected counts can move with the search."""
-        return self.data.gaps is not None and self.model.drift is None and not self.data.n_others
-
     def build(self, plan: PathPlan) -> Any:
-        """Arrange the data on the devices. A small exact path is kept, and not built twice."""
-        if self._built and self._built[0] is plan:
-            return self._built[1]
-        draft = self._draft(plan)
-        draft.fill()
-        return self._kept(plan, draft.placed())
-
-    def build_for_search(self, plan: PathPlan) -> Steps[Any]:
-        """`build`, while the search compiles."""
-        draft, x = self._draft(plan), np.zeros(len(self.coordinates.unit))
-
-        def first_call() -> Call:
-            return self.evaluation(draft.placed(), x, self.background.first_guess())
-
-        yield Chore(draft.fill, first_call)
-        return self._kept(plan, draft.placed())
-
-    def _draft(self, plan: PathPlan) -> Draft:
-        self._built = None
-        return self.background.prepare(plan.build(self.workload))
-
-    def _kept(self, plan: PathPlan, path: Any) -> Any:
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(path) if eqx.is_array(leaf))
-        if plan.is_exact and size <= _MOST_KEPT_BYTES:
-            self._built = plan, path
-        return path
-
-    @property
-    def holds_a_path(self) -> bool:
-        """Whether `build` kept the last one."""
-        return self._built is not None
+        """Arrange the data on the devices, unless that was done last for this very plan."""
+        if not (self._built and self._built[0] is plan):
+            self._built = None  # so that two paths are never held at once
+            self._built = plan, self.background.prepare(plan.build(self.workload))
+        return self._built[1]
 
     def evaluation(self, path: Any, x: np.ndarray, inner: Inner) -> Call:
         """Asks for the `Solution` of a search that stays at `x`, so compiles nothing more."""

@@ -1,6 +1,6 @@
 """Splitting work over devices with JAX's own sharding. With one device, all of it is a no-op."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,15 +10,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from motac_jax.support.cores import in_threads, n_cores
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import default_device, device_memory
 
-S = TypeVar("S")
 T = TypeVar("T")
 
 _AXIS = "devices"
-_MOST_BYTES_AT_ONCE = 2**30
 
 
 @dataclass(frozen=True)
@@ -61,21 +58,9 @@ class DeviceMesh:
         return self.devices[0].platform == "cpu"
 
     @property
-    def is_one_cpu(self) -> bool:
-        """Whether it is a single CPU device, whose programs leave most of the cores idle."""
-        return self.size == 1 and self.is_cpu
-
-    @property
     def memory(self) -> int:
         """Bytes on all the devices together."""
         return device_memory(self.devices)
-
-    def map(
-        self, work: Callable[[S], T], items: Sequence[S], n_bytes: float, *, first: int = 1
-    ) -> Iterator[T]:
-        """`map` for compiled work of about `n_bytes`. The `first` items go alone."""
-        room = int(min(self.memory / 2, _MOST_BYTES_AT_ONCE) // n_bytes)
-        return in_threads(work, items, min(n_cores(), room) if self.is_one_cpu else 1, first=first)
 
     def place(self, piece: Callable[[int], T]) -> T:
         """One pytree whose device `i` holds only `piece(i)`. The pieces have equal shapes."""

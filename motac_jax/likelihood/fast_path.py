@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,7 +30,6 @@ class Terms(eqx.Module):
         cell_factor: Its factor by cell, `(cells, 1)` or `(cells, steps)`.
         exposure: Each cell's sum of the whole factor.
         scored: `(steps,)`, 1 or 0.
-        every_step: `step_factor` at the unscored steps too.
     """
 
     alpha: Array
@@ -40,7 +39,6 @@ class Terms(eqx.Module):
     cell_factor: Array
     exposure: Array
     scored: Array
-    every_step: Array
 
     @classmethod
     def of(
@@ -49,7 +47,7 @@ class Terms(eqx.Module):
         """From the background's factors by step and by the path's cells."""
         step_factor, cell_factor = factors[0] * scored[None, :], factors[1]
         exposure = path.exposure(cell_factor, step_factor)
-        return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored, factors[0])
+        return cls(alpha, kernel, g, step_factor, cell_factor, exposure, scored)
 
 
 def exposure_of(cell_factor: Array, step_factor: Array, seen: Array | None = None) -> jax.Array:
@@ -69,10 +67,6 @@ class FastPath(eqx.Module):
     live: eqx.AbstractVar[Array]
     design: eqx.AbstractVar[Design]
 
-    def given(self, mu: Array) -> "FastPath":
-        """The path at this μ, by slot. Only one whose history holds expected counts needs it."""
-        return self
-
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         """`Terms.exposure`."""
         return exposure_of(cell_factor, step_factor)
@@ -88,15 +82,3 @@ class FastPath(eqx.Module):
     @abc.abstractmethod
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
         """`score` over all cells. It lacks only the terms in `y` and a global κ alone."""
-
-
-class Draft(NamedTuple):
-    """A path whose shapes are known, so that a program can compile while its values are found.
-
-    Attributes:
-        placed: Gives the path, on its devices, with the values that it has so far.
-        fill: Finds the rest.
-    """
-
-    placed: Callable[[], Any]
-    fill: Callable[[], None]

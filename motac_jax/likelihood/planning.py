@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,17 +9,18 @@ from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.drift.terms import terms_among
 from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.families import is_poisson
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
 from motac_jax.hawkes.parts.part import as_part
-from motac_jax.likelihood import spread_on_host
-from motac_jax.likelihood.basis.building import basis_path
+from motac_jax.likelihood.basis.building import basis_path, room_for_packs
 from motac_jax.likelihood.basis.interpolation import Nodes, choose_nodes
 from motac_jax.likelihood.basis.path import EVENT_WIDTH
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import STEP_WIDTH
+from motac_jax.likelihood.tiles.building import tile_path
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
 
@@ -49,7 +49,6 @@ class Workload:
         path: The path that the user named, or "auto".
         precision: The type of the large products.
         evaluations: About how many will follow, over which the arranging pays off.
-        from_host: Whether each evaluation is a call of its own, so that the host can work between.
     """
 
     partition: Partition
@@ -58,7 +57,6 @@ class Workload:
     path: str = "auto"
     precision: str = "float64"
     evaluations: int = 20
-    from_host: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,17 +79,9 @@ class PathPlan:
                 "per_cell_kappa": work.model.family.cell_log_sd is not None,
                 "sparse": self.name == "sparse",
             }
-            return work.partition.tile_path(self.precision, **kind)
+            return tile_path(work.partition, self.precision, **kind)
         g, by_lag = np.asarray(work.model.lags), work.fits_lags
         return basis_path(work.partition, self.nodes, g, by_lag, self.precision)
-
-
-class _OnHost(PathPlan):
-    def build(self, work: Workload) -> Any:
-        """Another machine, which has unpickled the plan, may have to take the usual form."""
-        if spread_on_host.suits(work.partition, work.model):
-            return spread_on_host.SpreadTiles.of(work.partition, len(work.model.lags))
-        return super().build(work)
 
 
 EXACT = PathPlan("tiles")
@@ -118,11 +108,11 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
         n_maps = terms_among(n_others).map_of.max() + 1
         if any(table.shape[1] > 1 for table in by_cell):  # each window's gains differ by cell too
             dense += 80 + n_maps
-        elif model.family.dispersion is not None:
+        elif not is_poisson(model.family):
             dense += 13 + n_maps
         else:
             dense += 10 if by_cell else 5
-        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their history, and any spectra
+        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their history
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 
@@ -140,15 +130,11 @@ def refuse_if_too_large(
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:
     """The cheapest path that is accurate for all of `kernels`, or the one that the user named."""
-    is_free = work.from_host and (work.path, work.precision) == ("auto", "float64")
-    if is_free and spread_on_host.suits(work.partition, work.model):
-        return _OnHost("sparse")
-    is_poisson = work.model.family.dispersion is None
     costs, exact = _exact_costs(work), exact_plan(work)
     if work.path in costs:
         return PathPlan(work.path, work.precision)
     forced = work.path == "basis"
-    if forced and not is_poisson:
+    if forced and not is_poisson(work.model.family):
         raise InputError("the basis path is for Poisson counts; use path='auto'")
     # Drift, and a mask that differs by cell, need the excitation at every cell and step.
     data = work.partition.data
@@ -156,7 +142,7 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
     if everywhere or data.n_others or not (forced or _is_worth_arranging(work, costs)):
         return exact
     nodes = None
-    if is_poisson:
+    if is_poisson(work.model.family):
         nodes = choose_nodes(work.model.substrate, kernels, more_than=more_nodes_than)
     if nodes is None:
         if forced and not more_nodes_than:
@@ -213,7 +199,7 @@ def _basis_cost(work: Workload, n_nodes: int) -> tuple[float, float]:
     """The time of a whole fit on the basis path, and its bytes."""
     partition = work.partition
     channels = len(work.model.lags) if work.fits_lags else 1
-    histories = partition.mesh.size * partition.event_packs * EVENT_WIDTH * channels
+    histories = partition.mesh.size * room_for_packs(partition) * EVENT_WIDTH * channels
     features, entries = histories * n_nodes, partition.cells.size * len(partition.scored)
     projecting = _PER_GATHER * histories / np.sqrt(channels) + 4 * _arithmetic(work) * features
     time = (

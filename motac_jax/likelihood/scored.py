@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import Design, dated, design_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
-from motac_jax.likelihood.spreading import row_blocks
+from motac_jax.likelihood.spreading import nonzero_by_row, row_blocks
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.padding import capacity, padded
+from motac_jax.support.padding import next_power, padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +88,11 @@ class ScoredCounts:
         """Each cell's scored events."""
         return self.scored_counts.sum(1, dtype=np.int64)
 
+    @functools.cached_property
+    def n_nonzero(self) -> np.ndarray:
+        """How many of each cell's scored counts are above zero."""
+        return nonzero_by_row(self.scored_counts)
+
     @property
     def n_events(self) -> int:
         """The scored events, and at least 1."""
@@ -105,13 +109,21 @@ class ScoredCounts:
         y = self.scored_counts
         positive = np.concatenate([y[rows][y[rows] > 0] for rows in row_blocks(*y.shape)])
         values, times = np.unique(positive, return_counts=True)
-        room = capacity("counts", max(len(values), 64))
-        return CountTable(*(padded(column.astype(float), room) for column in (values, times)))
+        room = next_power(max(len(values), 64))
+        return CountTable.of(*(padded(column.astype(float), room) for column in (values, times)))
+
+    def table_per_cell(self) -> CountTable:
+        """Those of each cell."""
+        rows = [np.unique(row[row > 0], return_counts=True) for row in self.scored_counts]
+        table = np.zeros((2, len(rows), next_power(max(len(values) for values, _ in rows))))
+        for cell, (values, times) in enumerate(rows):
+            table[:, cell, : len(values)] = values, times
+        return CountTable.of(*table)
 
     @property
     def log_factorials(self) -> float:
         """`Σ log y!` over the scored steps."""
-        return float(self.table.times @ special.gammaln(self.table.values + 1))
+        return float(self.table.log_factorials)
 
     @property
     def overdispersion(self) -> float:

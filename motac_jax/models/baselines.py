@@ -9,7 +9,7 @@ from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
-from motac_jax.models.forecaster import FOLLOWERS, Follower
+from motac_jax.models.forecaster import Follower
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.choices import whole_number
@@ -46,6 +46,12 @@ class CellMean:
             raise not_fitted("this baseline")
         check_same_cells("this baseline", past, len(self.rates))
         return Forecast.from_mean(np.outer(self.rates, np.ones(whole_number("horizon", horizon))))
+
+    def follow(self, past: Counts, steps: int) -> Follower:
+        """The forecast of each of the next `steps`, as their counts come in."""
+        forecast = self.forecast(past, 1)
+        while True:
+            yield forecast
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
@@ -101,6 +107,12 @@ class SeasonalMean:
         steps = past.n_steps + np.arange(horizon)
         return Forecast.from_mean(level * calendar_factor(self, past, steps))
 
+    def follow(self, past: Counts, steps: int) -> Follower:
+        """The forecast of each of the next `steps`, as their counts come in."""
+        level = np.asarray(self.level.forecast(past, 1).mean)
+        for factor in calendar_factor(self, past, past.n_steps + np.arange(steps)):
+            yield Forecast.from_mean(level * factor)
+
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
         level = self.level.describe()
@@ -131,21 +143,6 @@ class Persistence:
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
         return {"converged": True, "log_likelihood": None, "parameters": {}}
-
-
-def _cell_mean_follower(fitted: CellMean, past: Counts, steps: int) -> Follower:
-    forecast = fitted.forecast(past, 1)
-    while True:
-        yield forecast
-
-
-def _seasonal_follower(fitted: SeasonalMean, past: Counts, steps: int) -> Follower:
-    level = np.asarray(fitted.level.forecast(past, 1).mean)
-    for factor in calendar_factor(fitted, past, past.n_steps + np.arange(steps)):
-        yield Forecast.from_mean(level * factor)
-
-
-FOLLOWERS.update({CellMean: _cell_mean_follower, SeasonalMean: _seasonal_follower})
 
 
 def calendar_factor(seasonal: SeasonalMean, past: Counts, steps: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import jax
 from motac_jax.data.counts import Counts
 from motac_jax.data.each_type import about_type, by_type
 from motac_jax.models.forecaster import (
-    FOLLOWERS,
     Follower,
     Forecaster,
     converged_of,
@@ -59,6 +58,20 @@ class ByType:
             }
         )
 
+    def follow(self, past: Counts, steps: int) -> Follower | None:
+        """The total's forecast for each of the next `steps`, if every copy can follow them."""
+        pairs = zip(self.fitted.items(), by_type(list(self.fitted), past), strict=True)
+        each: dict[str, Any] = {
+            name: follower_of(model, own, steps) for (name, model), own in pairs
+        }
+
+        def together() -> Follower:
+            step = yield total_of({name: next(own) for name, own in each.items()})
+            while True:
+                step = yield total_of({n: own.send(step.of_type(n)) for n, own in each.items()})
+
+        return together() if all(each.values()) else None
+
     def describe(self) -> dict[str, Any]:
         """Each copy's description under "types", beside what holds for all of them."""
         types = {name: description_of(model) for name, model in self.fitted.items()}
@@ -71,21 +84,6 @@ class ByType:
             "calendar": list(dict.fromkeys(calendar)),
             "types": types,
         }
-
-
-def _follower(whole: ByType, past: Counts, steps: int) -> Follower | None:
-    pairs = zip(whole.fitted.items(), by_type(list(whole.fitted), past), strict=True)
-    each: dict[str, Any] = {name: follower_of(model, own, steps) for (name, model), own in pairs}
-
-    def together() -> Follower:
-        step = yield total_of({name: next(own) for name, own in each.items()})
-        while True:
-            step = yield total_of({n: own.send(step.of_type(n)) for n, own in each.items()})
-
-    return together() if all(each.values()) else None
-
-
-FOLLOWERS[ByType] = _follower
 
 
 def suited_to(counts: Counts, forecaster: Forecaster) -> Forecaster:

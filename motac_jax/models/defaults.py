@@ -9,11 +9,13 @@ import scipy
 from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in
+from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson, distribution_of
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.models.baselines import area_totals
 from motac_jax.models.moving_average import MovingAverage, one_step_means
-from motac_jax.probability.distributions import logpmf
+from motac_jax.probability.formulas import log_negbin, log_poisson
 from motac_jax.probability.shrinkage import gamma_prior
+from motac_jax.support.arrays import to_host
 
 _LEAST_GAIN = 0.005  # nats per event, for the negative binomial to be worth its cost
 _LEAST_NATS = 5.0  # and in all, for it to be more than chance
@@ -68,7 +70,7 @@ class Scatter:
     def of(cls, past: Counts) -> "Scatter":
         """Around a `MovingAverage`, unless each cell's mean explains the counts well already."""
         steady = cls._tabulated(_around_cell_means(past))
-        if steady.dispersion(_CLEARLY_LESS) is None:
+        if isinstance(steady.best_family(_CLEARLY_LESS), Poisson):
             return steady
         return cls._tabulated(_around_moving_average(past))
 
@@ -86,22 +88,24 @@ class Scatter:
     def _worthwhile(self) -> float:
         return max(_LEAST_GAIN * (self.times @ self.y), _LEAST_NATS)
 
-    def dispersion(self, share: float = 1.0) -> float | None:
-        """The likeliest κ, if it gains on Poisson counts this `share` of what is worthwhile.
+    def best_family(self, share: float = 1.0) -> Family:
+        """The likeliest NB2, if it gains on Poisson counts this `share` of what is worthwhile.
 
         Counts that are not overdispersed around this forecast will not be around a better one.
         """
 
         def loss(log_kappa: float) -> float:
-            return -self.times @ logpmf(self.y, self.mean, np.exp(log_kappa))
+            return -self.times @ log_negbin(self.y, self.mean, np.exp(log_kappa))
 
         best = scipy.optimize.minimize_scalar(loss, bounds=(-7, 14))
-        gain = -best.fun - self.times @ logpmf(self.y, self.mean, None)
-        return float(np.exp(best.x)) if gain >= share * self._worthwhile else None
+        gain = -best.fun - self.times @ log_poisson(self.y, self.mean)
+        return NegativeBinomial(np.exp(best.x)) if gain >= share * self._worthwhile else Poisson()
 
-    def matters(self, kappa: float) -> bool:
-        """Whether the κ of a better model is still far enough from Poisson to keep."""
-        excess = self.mean / kappa
+    def matters(self, family: Family) -> bool:
+        """Whether the family of a better model is still far enough from Poisson to keep."""
+        counts, rate = to_host(distribution_of(family)), np.ones(1)
+        mean, variance = counts.mean(rate), counts.variance(rate)
+        excess = self.mean * np.abs((variance - mean) / mean**2).max()  # for NB2, the mean over κ
         # The divergence of two normal distributions with these variances
         return bool(self.times @ (excess - np.log1p(excess)) / 2 >= self._worthwhile / 2)
 

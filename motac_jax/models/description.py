@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.results.multitype import Matrix, MultitypeResult, records_of
 from motac_jax.inference.results.record import shares_of
 from motac_jax.inference.results.result import FitResult, result_of
@@ -40,7 +41,7 @@ def _of_one(result: FitResult) -> dict[str, Any]:
         "standard_errors": {name: _finite(se) for name, se in result.standard_errors.items()},
         "shares": result.shares,
         "drift": result.drift and result.drift._asdict(),
-        "family": "poisson" if result.model.family.dispersion is None else "negbin",
+        "family": distribution_of(result.model.family).code,
         "calendar": list(result.model.baseline.calendar),
         "path": result.path,
     }

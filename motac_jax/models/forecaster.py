@@ -1,7 +1,6 @@
 """The one interface that every model meets."""
 
-import functools
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -45,16 +44,9 @@ def description_of(forecaster: Forecaster) -> dict[str, Any]:
     return forecaster.describe() if hasattr(forecaster, "describe") else {}
 
 
-@functools.singledispatch
 def outline_of(forecaster: Forecaster) -> dict[str, Any]:
-    """As much of its description as a verdict needs: of a model, any "drift" and "shares"."""
-    return description_of(forecaster)
-
-
-@functools.singledispatch
-def room_for(forecaster: Forecaster, to_fit: int, to_forecast_from: int) -> int:
-    """What to `reserve`, given the longest windows of a backtest."""
-    return to_forecast_from
+    """As much of its description as a verdict needs, from `outline()` if it has that shortcut."""
+    return forecaster.outline() if hasattr(forecaster, "outline") else description_of(forecaster)
 
 
 class Step(NamedTuple):
@@ -72,11 +64,11 @@ class Step(NamedTuple):
 Follower = Generator[Forecast, Step, None]
 """Yields the forecast of one step, and only then is sent that step."""
 
-FOLLOWERS: dict[type, Callable[[Any, Counts, int], Follower | None]] = {}
-"""By exact class, since a subclass may forecast otherwise."""
 
+def follower_of(forecaster: Any, past: Counts, steps: int) -> Follower | None:
+    """What `forecast` would say before each of the next `steps`, if its class can `follow` them.
 
-def follower_of(forecaster: Forecaster, past: Counts, steps: int) -> Follower | None:
-    """What `forecast` would say before each of the next `steps`, at less cost; if it has a way."""
-    follow = FOLLOWERS.get(type(forecaster))
-    return follow(forecaster, past, steps) if follow else None
+    That spares reading the history anew for each. An inherited `follow` does not count, since a
+    subclass may forecast otherwise.
+    """
+    return forecaster.follow(past, steps) if "follow" in vars(type(forecaster)) else None

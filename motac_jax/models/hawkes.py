@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -12,12 +11,12 @@ import numpy as np
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.forecast.following import Following
 from motac_jax.hawkes.forecast.horizon import sampled
-from motac_jax.hawkes.forecast.origin import Outlook
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
-from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson, dispersion_column
+from motac_jax.hawkes.parts.families import Family, Poisson
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.inference.drift.profile import concerns_mu
@@ -29,7 +28,7 @@ from motac_jax.inference.results.result import FitResult, record_of, result_of
 from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description, outline
-from motac_jax.models.forecaster import FOLLOWERS, Follower, outline_of, room_for
+from motac_jax.models.forecaster import Follower
 from motac_jax.probability.forecast import Forecast, total_of
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, with_fields
@@ -51,8 +50,6 @@ _POISSON_MEANS = (
     "Its own fit missed their total by {:.0%}, so only the dispersion is from that fit. The rest "
     "is from a Poisson fit, whose intervals are too narrow."
 )
-
-_outlooks: "WeakKeyDictionary[HawkesForecaster, list[Outlook]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -122,6 +119,10 @@ class HawkesForecaster:
         """A copy whose fits compile once for all windows of up to `steps` steps."""
         return with_fields(self, _room=max(steps, self._room))
 
+    def steps_to_reserve(self, to_fit: int, to_forecast_from: int) -> int:
+        """Of a backtest's longest windows, the one to fit: forecasts make room for themselves."""
+        return to_fit
+
     def on_straight_lines(self, counts: Counts) -> "HawkesForecaster | None":
         """The same forecaster with straight lines in place of roads; `None` if there is none."""
         model = self._model_for(counts)
@@ -183,9 +184,33 @@ class HawkesForecaster:
     ) -> Forecast:
         """As `forecast_probabilistic_horizon`; one step needs no sampling."""
         if horizon == 1:
-            return next(_follower(self, past, 1, future))
-        types = [(model, y) for _, model, y in _by_type(self, past)]
+            return next(self.follow(past, 1, future))
+        types = _types(self, past)
         return _whole(self, to_host(sampled(self.model, types, horizon, key, self.n_paths, future)))
+
+    def follow(self, past: Counts, steps: int, future: Mapping[str, Any] | None = None) -> Follower:
+        """The forecast of each of the next `steps`, as their counts come in."""
+        with jax.enable_x64(True):
+            types = _types(self, past)
+            models = [Following(model, y, steps, future) for model, y in types]
+        totals = np.array([y.values.sum(1, float, where=y.seen) for _, y in types])
+        n_seen, names = types[0][1].seen.sum(1), getattr(self.model, "types", ())
+        while True:
+            each = [in_float64(model.forecast)() for model in models]
+            means = np.array([forecast.mean for forecast in each])
+            refuse_runaway(self.model, means)
+            step = yield _whole(self, each)
+            y = np.array([step.types[name] for name in names] or [step.values])
+            totals, n_seen = totals + y * step.seen, n_seen + step.seen
+            # In a gap a type takes its own expected count, and the running means of the others.
+            own = np.where(step.seen, y, means[..., 0])
+            lent = list(np.where(step.seen, y, totals / np.maximum(n_seen, 1)))
+            for m, model in enumerate(models):
+                in_float64(model.add)(own[m], others_of(lent, m))
+
+    def outline(self) -> dict[str, Any]:
+        """What a backtest's verdict needs of `describe`, with no wait for standard errors."""
+        return self.describe() if self.result is None else outline(self.result)
 
     def describe(self) -> dict[str, Any]:
         """The last fit in plain values, with `None` for a standard error that does not exist."""
@@ -194,62 +219,16 @@ class HawkesForecaster:
         return self._description or {"converged": None, "log_likelihood": None, "parameters": {}}
 
 
-def _by_type(fitted: HawkesForecaster, past: Counts) -> list[tuple[Outlook, RoadHawkes, Recorded]]:
-    """Each type's outlook, its model, and its history with the gaps filled."""
+def _types(fitted: HawkesForecaster, past: Counts) -> list[tuple[RoadHawkes, Recorded]]:
     if fitted.model is None:
         raise InputError("this forecaster is not fitted yet; use the copy that fit(past) returns")
-    types = with_types(fitted.model, past)
-    if fitted not in _outlooks:
-        _outlooks[fitted] = [Outlook(model) for model, _ in types]
-    pairs = zip(_outlooks[fitted], types, strict=True)
-    return [(outlook, model, outlook.without_gaps(y)) for outlook, (model, y) in pairs]
+    return with_types(fitted.model, past)
 
 
 def _whole(fitted: HawkesForecaster, each: list[Forecast]) -> Forecast:
     if isinstance(fitted.model, RoadHawkes):
         return each[0]
     return total_of(dict(zip(fitted.model.types, each, strict=True)))
-
-
-def _follower(
-    fitted: HawkesForecaster, past: Counts, steps: int, future: Mapping[str, Any] | None = None
-) -> Follower:
-    with jax.enable_x64(True):
-        types = _by_type(fitted, past)
-        runs = [outlook.means(y, steps, future) for outlook, _, y in types]
-        means = np.array([next(run) for run in runs])
-        kappas = to_host([dispersion_column(model.family) for _, model, _ in types])
-
-    def forecast(means: np.ndarray) -> Forecast:
-        refuse_runaway(fitted.model, means[..., None])
-        return _whole(fitted, list(map(Forecast.from_mean, means[..., None], kappas)))
-
-    step, is_typed = (yield forecast(means)), isinstance(fitted.model, MultitypeHawkes)
-    # In a gap a type takes its own expected count, and the running means of the others.
-    totals = np.array([y.values.sum(1, float, where=y.seen) for *_, y in types])
-    n_seen = types[0][2].seen.sum(1)
-    while True:
-        y = np.array([step.types[n] for n in fitted.model.types] if is_typed else [step.values])
-        totals, n_seen = totals + y * step.seen, n_seen + step.seen
-        own, lent = (np.where(step.seen, y, x) for x in (means, totals / np.maximum(n_seen, 1)))
-        sent = [(counts, others_of(list(lent), m)) for m, counts in enumerate(own)]
-        means = np.array([run.send(each) for run, each in zip(runs, sent, strict=True)])
-        step = yield forecast(means)
-
-
-FOLLOWERS[HawkesForecaster] = _follower
-
-
-@outline_of.register
-def _outline(forecaster: HawkesForecaster) -> dict[str, Any]:
-    """A backtest's verdict need not wait for standard errors."""
-    return forecaster.describe() if forecaster.result is None else outline(forecaster.result)
-
-
-@room_for.register
-def _room(forecaster: HawkesForecaster, to_fit: int, to_forecast_from: int) -> int:
-    """Its forecasts compile nothing that depends on the history's length."""
-    return to_fit
 
 
 def _instead_of_drift(options: Options) -> str | None:
@@ -265,15 +244,13 @@ def _in_best_family(
         return fit(with_fields(model, family=family))
 
     scatter = Scatter.of(past)
-    if (kappa := scatter.dispersion()) is None:
-        return in_family(Poisson()), _NOT_OVERDISPERSED
+    if isinstance(family := scatter.best_family(), Poisson):
+        return in_family(family), _NOT_OVERDISPERSED
     try:
-        found = in_family(
-            NegativeBinomial(kappa) if model.family.dispersion is None else model.family
-        )
+        found = in_family(family if isinstance(model.family, Poisson) else model.family)
     except TooLargeError:
         return in_family(Poisson()), _NO_ROOM
-    if not scatter.matters(float(np.min(found.model.family.dispersion))):
+    if not scatter.matters(found.model.family):
         return in_family(Poisson()), _NOT_OVERDISPERSED
     miss = sum(found.expected.values()) / found.data.n_events - 1
     if abs(miss) <= _LARGEST_MISS:

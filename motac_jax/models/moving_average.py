@@ -1,6 +1,5 @@
 """The strongest of the plain forecasts: a mix of four moving averages."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,21 +10,23 @@ import scipy
 from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.hawkes.drift.sums import fading, weighted_sums, window_weights
+from motac_jax.hawkes.drift.sums import discounts
 from motac_jax.hawkes.reach import reach_of
-from motac_jax.hawkes.replay import RunningTotals, runs_of, sums_before
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
-from motac_jax.models.forecaster import FOLLOWERS, Follower
+from motac_jax.models.forecaster import Follower
 from motac_jax.probability.forecast import Forecast
+from motac_jax.substrate.derived import derived
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.choices import whole_number
+from motac_jax.support.products import exponential_sums, weighted_sums
 
 _NAMES = ("long_run", "own", "around", "level")
 _MEMORIES = (np.inf, 64, 256, 16)
 _SUM_OF = [0, 1, 2, 0]  # whose sums each average scales: the level takes the long run's
 _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
+_RUN_ENTRIES = 2**16  # cells by steps
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
 
 
@@ -67,8 +68,17 @@ class MovingAverage:
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """Poisson counts for the `horizon` steps after `past`."""
-        sums, exposure, coming = _standing(self, past, whole_number("horizon", horizon))
+        sums, exposure, coming = _sums_so_far(self, past, whole_number("horizon", horizon))
         return Forecast.from_mean(np.outer(_level(self, past.substrate, sums, exposure), coming))
+
+    def follow(self: Any, past: Counts, steps: int) -> Follower:
+        """The forecast of each of the next `steps`, as their counts come in."""
+        (sums, exposure, coming), kept = _sums_so_far(self, past, steps), discounts(_MEMORIES)
+        for factor in coming:
+            level = _level(self, past.substrate, sums, exposure)
+            step = yield Forecast.from_mean(factor * level[:, None])
+            counts = np.where(step.seen, step.values, factor * self.seasonal.level.rates)
+            sums, exposure = kept[:, None] * sums + counts, kept * exposure + factor
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
@@ -78,7 +88,7 @@ class MovingAverage:
         return {"converged": self.converged, "log_likelihood": None, "parameters": parameters}
 
 
-def _standing(fitted: MovingAverage, past: Counts, steps: int) -> tuple[np.ndarray, ...]:
+def _sums_so_far(fitted: MovingAverage, past: Counts, steps: int) -> tuple[np.ndarray, ...]:
     """Each memory's sums of the counts and of the factor, and the factor of the next `steps`."""
     seasonal = fitted.seasonal
     if seasonal is None or fitted.weights is None or seasonal.level.rates is None:
@@ -86,7 +96,10 @@ def _standing(fitted: MovingAverage, past: Counts, steps: int) -> tuple[np.ndarr
     check_same_cells("this baseline", past, len(seasonal.level.rates))
     factor = calendar_factor(seasonal, past, np.arange(past.n_steps + steps))
     before, coming = np.split(factor, [past.n_steps])
-    windows = window_weights(seen_in(past).any(0), _MEMORIES)
+    recorded = seen_in(past).any(0)
+    age = recorded.sum() - recorded.cumsum()
+    windows = np.exp(-age[None, :] / np.array(_MEMORIES)[:, None]) * recorded[None, :]
+    windows[windows < 1e-30] = 0  # subnormal numbers are slow
     return weighted_sums(windows, _history(seasonal, past)), windows @ before, coming
 
 
@@ -95,18 +108,6 @@ def _level(fitted: Any, cells: Substrate, sums: np.ndarray, exposure: np.ndarray
     running = sums[0] + fitted.seasonal.level.prior_shape
     own = np.array([running, sums[1], _smoother(cells) @ sums[2]])
     return fitted.weights * _scales(fitted.seasonal, sums.sum(1), exposure) @ own[_SUM_OF]
-
-
-def _follower(fitted: Any, past: Counts, steps: int) -> Follower:
-    (sums, exposure, coming), kept = _standing(fitted, past, steps), fading(_MEMORIES)
-    for factor in coming:
-        level = _level(fitted, past.substrate, sums, exposure)
-        step = yield Forecast.from_mean(factor * level[:, None])
-        counts = np.where(step.seen, step.values, factor * fitted.seasonal.level.rates)
-        sums, exposure = kept[:, None] * sums + counts, kept * exposure + factor
-
-
-FOLLOWERS[MovingAverage] = _follower
 
 
 def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -119,7 +120,7 @@ def one_step_means(fitted: MovingAverage, past: Counts) -> Iterator[tuple[np.nda
         yield (y.T, mean.T) if seen.all() else (y[seen], mean[seen])
 
 
-@functools.lru_cache(maxsize=2)
+@derived
 def _smoother(substrate: Substrate) -> sparse.csr_array:
     """Spreads each cell's events over its surroundings, keeping their number."""
     matrix = substrate.travel_times()
@@ -156,16 +157,20 @@ def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
     steps = np.flatnonzero(seen.any(0))
     if len(steps) < past.n_steps:
         y, seen = y.take(steps, 1), seen.take(steps, 1)
-    factor, kept = calendar_factor(seasonal, past, steps), fading(_MEMORIES)
-    area, exposure = ([sums_before(x, each) for each in kept] for x in (y.sum(0), factor))
+    factor, kept = calendar_factor(seasonal, past, steps), discounts(_MEMORIES)
+    area, exposure = ([exponential_sums(x, each) for each in kept] for x in (y.sum(0), factor))
     scales, first = (_scales(seasonal, area, exposure) * factor).T, int(_WARM_UP * len(steps))
-    totals = RunningTotals(
-        np.outer([seasonal.level.prior_shape, 0, 0], np.ones(len(y))), kept[:3, None]
-    )
-    for run, counts in runs_of(y, [_smoother(past.substrate)]):
-        sums = totals.before_each(counts[:, [0, 0, 1]], np.ones(len(counts)))
-        if (early := max(first - run.start, 0)) < len(counts):
-            yield tuple(x[early:] for x in (counts[:, 0], seen.T[run], sums, scales[run]))
+    now = np.outer([seasonal.level.prior_shape, 0, 0], np.ones(len(y)))
+    smoother, size = _smoother(past.substrate), max(8, _RUN_ENTRIES // len(y))
+    for start in range(0, len(steps), size):
+        run = slice(start, start + size)
+        counts = y[:, run].astype(float)
+        added = np.array([counts.T, counts.T, (smoother @ counts).T])
+        sums = np.empty((counts.shape[1], *now.shape))
+        for step in range(len(sums)):
+            sums[step], now = now, kept[:3, None] * now + added[:, step]
+        if (early := max(first - start, 0)) < len(sums):
+            yield tuple(x[early:] for x in (added[0], seen.T[run], sums, scales[run]))
 
 
 def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -1,105 +1,189 @@
-"""The Poisson and negative binomial (NB2) distributions, accurate in float32.
+"""The distribution of a count given its rate λ: the interface, and its two closed forms."""
 
-Wherever a `dispersion` may be `None`, that means Poisson. The formulas take NumPy or JAX arrays
-and answer in kind: a backtest scores arrays of many shapes, and in JAX each would compile.
-"""
+import abc
+from collections.abc import Callable
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+from scipy import special
 
-from motac_jax.support.arrays import Array, as_float, namespace
+from motac_jax.probability import sampling
+from motac_jax.probability.formulas import log_negbin, log_poisson
+from motac_jax.support.arrays import Array, namespace
 
-_STIRLING_FROM = 20.0
-
-
-def poisson_logpmf(y: Array, mean: Array) -> jax.Array:
-    """`y log(mean) - mean - log y!`, elementwise. A count of 0 at a mean of 0 gives 0."""
-    return logpmf(as_float(y), as_float(mean), None)
+Draw = Callable[[jax.Array, jax.Array], jax.Array]
+"""From a step's number and its rates to its counts."""
 
 
-def negbin_logpmf(y: Array, mean: Array, dispersion: Array) -> jax.Array:
-    """The NB2 log-probability, elementwise, with `Var = mean + mean² / dispersion`.
+class Distribution(eqx.Module):
+    """Counts given their rates, elementwise. Its methods answer NumPy arrays with NumPy arrays.
 
-    It tends to `poisson_logpmf` as the dispersion grows, with no loss of precision.
-    """
-    return logpmf(as_float(y), as_float(mean), as_float(dispersion))
-
-
-def logpmf(y: Array, mean: Array, dispersion: Array | None) -> Array:
-    """The log-probability under either family."""
-    xp = namespace(y, mean, dispersion)
-    if xp is jnp and jnp.result_type(mean) == jnp.float32:
-        with jax.numpy_rank_promotion("allow"):
-            return _saddle_point(as_float(y), mean, dispersion)
-    with np.errstate(divide="ignore"), jax.numpy_rank_promotion("allow"):
-        # With no event, `y log(mean)` and its gradient are 0 even at a mean of 0.
-        log_p = y * xp.log(xp.where(y > 0, mean, 1)) + log_zero(mean, dispersion)
-        ways = -_log_gamma(y + 1.0)
-        if dispersion is not None:
-            log_p -= y * xp.log1p(mean / dispersion)
-            ways = ways + log_rising_ratio(y, dispersion)
-        return log_p + xp.where(y == 0, 0, ways)
-
-
-def _saddle_point(y: Array, mean: Array, kappa: Array | None) -> jax.Array:
-    """`logpmf` as its value at `mean = y` less half the deviance (Loader, 2000).
-
-    The textbook terms grow as `y log y` and cancel, which float32 cannot afford.
+    At a rate of 0 the count is 0.
     """
 
-    def shortfall(ratio: Array, x: Array) -> jax.Array:
-        """`log(ratio) - x`, where `x` is `ratio - 1` with all its digits."""
-        is_near = jnp.abs(x) < 0.25
-        u = jnp.where(is_near, x, 0) / (2 + jnp.where(is_near, x, 0))
-        series = 2 * u**3 * (1 / 3 + u**2 * (1 / 5 + u**2 / 7)) - x * u
-        return jnp.where(is_near, series, jnp.log(ratio) - x)
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """In words, for a summary."""
 
-    n, m = jnp.where(y > 0, y, 1), jnp.where(y > 0, mean, 1)
-    peak = -jnp.log(2 * np.pi * n) / 2 - _stirling_error(n)
-    if kappa is None:
-        fall = n * shortfall(m / n, (m - n) / n)
-    else:
-        peak += _stirling_error(n + kappa) - _stirling_error(kappa) - jnp.log1p(n / kappa) / 2
-        ratio, gap = (n + kappa) / (m + kappa), (m - n) / (m + kappa)
-        fall = n * shortfall(m / n * ratio, gap * kappa / n) + kappa * shortfall(ratio, -gap)
-    return jnp.where(y > 0, peak + fall, log_zero(mean, kappa))
+    @property
+    @abc.abstractmethod
+    def code(self) -> str:
+        """In one word, as `--family` and the JSON have it."""
+
+    @property
+    def differs_by_path(self) -> bool:
+        """Whether each path of a forecast has parameters of its own."""
+        return False
+
+    def rearranged(self, change: Callable[[Array], Array]) -> Self:
+        """With `change`, such as a reshape or an index, made to a parameter that varies by cell."""
+        return self
+
+    @abc.abstractmethod
+    def log_prob(self, y: Array, rate: Array) -> Array:
+        """`log P(count = y)`."""
+
+    @abc.abstractmethod
+    def cdf(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """`P(count ≤ y)`, for whole numbers `y` from 0 up."""
+
+    @abc.abstractmethod
+    def mean(self, rate: Array) -> Array:
+        """The expected count."""
+
+    @abc.abstractmethod
+    def variance(self, rate: Array) -> Array:
+        """The variance of the count."""
+
+    @abc.abstractmethod
+    def sample(self, key: jax.Array, rate: jax.Array) -> jax.Array:
+        """Counts, as int32."""
+
+    def sampler(self, key: jax.Array, shape: tuple[int, int]) -> Draw:
+        """Draws the counts of a simulation of `(steps, cells)`, a step at a time."""
+        return lambda step, rate: self.sample(jax.random.fold_in(key, step), rate)
+
+    def log_zero(self, rate: Array) -> Array:
+        """`log P(count = 0)`."""
+        return self.log_prob(namespace(rate).zeros_like(rate), rate)
+
+    def masses_after(self, counts: np.ndarray, mass: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """`P(k + 1)` for each of some consecutive `counts` k, stacked; `mass` is the first's P."""
+        return np.exp([self.log_prob(np.full_like(rate, k + 1), rate) for k in counts])
+
+    def slopes(self, y: jax.Array, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The first and second derivatives of `log_prob` in the rate."""
+
+        def first(rate: jax.Array) -> jax.Array:
+            return jax.jvp(lambda rate: self.log_prob(y, rate), (rate,), (jnp.ones_like(rate),))[1]
+
+        return jax.jvp(first, (rate,), (jnp.ones_like(rate),))
 
 
-def _stirling_series(x: Array) -> Array:
-    z = 1 / x
-    return z * (1 / 12 - z**2 * (1 / 360 - z**2 * (1 / 1260 - z**2 / 1680)))
+class _MixedPoisson(Distribution):
+    """A Poisson count at λ times a factor of mean 1. Its probabilities follow by recurrence."""
+
+    @abc.abstractmethod
+    def ratio(self, k: Array, rate: Array) -> Array:
+        """`P(k + 1) / P(k)`."""
+
+    @abc.abstractmethod
+    def spread(self, rate: Array) -> Array:
+        """About how far the counts reach."""
+
+    @abc.abstractmethod
+    def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:
+        """`rate` times a draw of the factor."""
+
+    def mean(self, rate: Array) -> Array:
+        return rate
+
+    def masses_after(self, counts: np.ndarray, mass: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        ratios = self.ratio(counts[:, None, None], rate)
+        ratios[0] *= mass
+        return np.cumprod(ratios, axis=0, out=ratios) if len(counts) > 1 else ratios
+
+    def sample(self, key: jax.Array, rate: jax.Array) -> jax.Array:
+        uniform = sampling.uniforms(jax.random.fold_in(key, 0), rate.shape)
+        return sampling.mixed_poisson(self, key, uniform, rate)
+
+    def sampler(self, key: jax.Array, shape: tuple[int, int]) -> Draw:
+        # For one small grid, starting the generator at each step costs more than running it.
+        small_key, large_key = jax.random.split(key)
+        uniform, keys = sampling.uniforms(small_key, shape), jax.random.split(large_key, shape[0])
+        return lambda step, rate: sampling.mixed_poisson(self, keys[step], uniform[step], rate)
 
 
-def _stirling_error(x: Array) -> jax.Array:
-    """`log Γ(x)` less Stirling's formula for it, to the precision of float32."""
-    large, small = jnp.where(x >= 3, x, 3), jnp.where(x >= 3, 1, x)
-    direct = _log_gamma(small) - (small - 0.5) * jnp.log(small) + small - np.log(2 * np.pi) / 2
-    return jnp.where(x >= 3, _stirling_series(large), direct)
+class PoissonCounts(_MixedPoisson):
+    """`Var = λ`."""
+
+    name: ClassVar[str] = "Poisson"
+    code: ClassVar[str] = "poisson"
+
+    def log_prob(self, y: Array, rate: Array) -> Array:
+        return log_poisson(y, rate)
+
+    def log_zero(self, rate: Array) -> Array:
+        return -rate
+
+    def cdf(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return special.gammaincc(y + 1.0, rate)
+
+    def variance(self, rate: Array) -> Array:
+        return rate
+
+    def ratio(self, k: Array, rate: Array) -> Array:
+        return rate / (k + 1)
+
+    def spread(self, rate: Array) -> Array:
+        return rate
+
+    def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:
+        return rate
 
 
-def log_zero(mean: Array, dispersion: Array | None) -> Array:
-    """The log-probability of no event."""
-    if dispersion is None:
-        return -mean
-    return -dispersion * namespace(mean, dispersion).log1p(mean / dispersion)
+class NegativeBinomialCounts(_MixedPoisson):
+    """NB2, with `Var = λ + λ² / κ`: the factor is gamma. κ broadcasts against the rates."""
+
+    kappa: Array
+
+    name: ClassVar[str] = "Negative binomial"
+    code: ClassVar[str] = "negbin"
+
+    @property
+    def differs_by_path(self) -> bool:
+        return np.ndim(self.kappa) == 3
+
+    def rearranged(self, change: Callable[[Array], Array]) -> Self:
+        return type(self)(change(self.kappa)) if np.ndim(self.kappa) else self
+
+    def log_prob(self, y: Array, rate: Array) -> Array:
+        return log_negbin(y, rate, self.kappa)
+
+    def log_zero(self, rate: Array) -> Array:
+        return -self.kappa * namespace(rate, self).log1p(rate / self.kappa)
+
+    def cdf(self, y: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return 1 - special.betainc(y + 1.0, self.kappa, rate / (self.kappa + rate))
+
+    def variance(self, rate: Array) -> Array:
+        return rate + rate**2 / self.kappa
+
+    def ratio(self, k: Array, rate: Array) -> Array:
+        return rate * (self.kappa + k) / (self.kappa + rate) / (k + 1)
+
+    def spread(self, rate: Array) -> Array:
+        return rate + rate / self.kappa
+
+    def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:
+        kappa = jnp.broadcast_to(self.kappa, rate.shape).astype(rate.dtype)
+        return rate * (jax.random.gamma(key, kappa, dtype=rate.dtype) / kappa)
 
 
-def log_rising_ratio(y: Array, kappa: Array) -> Array:
-    """`log Γ(y + κ) - log Γ(κ) - y log κ`.
-
-    The three terms cancel for large κ, so there the difference is taken inside Stirling's series.
-    """
-    series = _stirling_series
-    xp, is_large = namespace(y, kappa), kappa >= _STIRLING_FROM
-    large, small = xp.where(is_large, kappa, _STIRLING_FROM), xp.where(is_large, 1, kappa)
-    return xp.where(
-        is_large,
-        (y + large - 0.5) * xp.log1p(y / large) - y + series(y + large) - series(large),
-        _log_gamma(y + small) - _log_gamma(small) - y * xp.log(small),
-    )
-
-
-def _log_gamma(x: Array) -> Array:
-    return (jax.scipy.special if namespace(x) is jnp else scipy.special).gammaln(x)
+def with_dispersion(dispersion: Array | None) -> Distribution:
+    """The distribution that a `dispersion` stands for: NB2 with that κ, or for `None` Poisson."""
+    return PoissonCounts() if dispersion is None else NegativeBinomialCounts(dispersion)

@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from motac_jax.probability import mixtures
-from motac_jax.probability.distributions import log_zero
-from motac_jax.support.arrays import Array
+from motac_jax.probability.distributions import (
+    Distribution,
+    PoissonCounts,
+    with_dispersion,
+)
+from motac_jax.probability.general import GeneralCounts
+from motac_jax.probability.mixtures import Mixtures
+from motac_jax.support.arrays import Array, to_host
 from motac_jax.support.errors import InputError, UnsupportedError
 
 _CHUNK = 2**18  # rates held at once as float64
@@ -20,17 +26,18 @@ class Forecast(eqx.Module):
     """Counts to come, for each cell and each step ahead.
 
     The distribution of a count is an equal mixture, over paths, of Poisson or NB2 distributions
-    with means `rates`. A model with a closed form has one path. A mixture gives every count
-    some probability, including one that no path happened to sample.
+    with means `rates`, or of a `family` at those rates. A model with a closed form has one path.
+    A mixture gives every count some probability, including one that no path happened to sample.
 
     Attributes:
         mean: Expected counts, `(cells, horizon)`. `None` if the model only gives `chance`.
-        rates: Each path's conditional mean, `(paths, cells, horizon)`. `None` for a point forecast.
+        rates: Each path's intensity λ, `(paths, cells, horizon)`. `None` for a point forecast.
         dispersion: κ, broadcastable to `(cells, horizon)`, or with a first axis of paths if it
             differs between them. `None` for Poisson.
         samples: The sampled counts, `(paths, cells, horizon)`, for sums over cells or steps.
         chance: P(at least one event), `(cells, horizon)`, from a model that gives only that.
         types: For counts with types, the forecast of each. The rest is then of their total.
+        family: In place of `dispersion`, a `Family` with its own `log_prob`.
     """
 
     mean: Array | None = None
@@ -39,6 +46,7 @@ class Forecast(eqx.Module):
     samples: Array | None = None
     chance: Array | None = None
     types: "dict[str, Forecast]" = eqx.field(default_factory=dict)
+    family: Any = None
 
     @classmethod
     def from_mean(cls, mean: Array, dispersion: Array | None = None) -> "Forecast":
@@ -55,40 +63,48 @@ class Forecast(eqx.Module):
         """The chance of at least one event, `(cells, horizon)`."""
         if self.chance is not None:
             return np.asarray(self.chance)
-        return self._joined([-np.expm1(log_zero(r, kappa)).mean(0) for _, r, kappa in runs(self)])
+        return self._joined([each.p_any for _, each in runs(self)])
 
     @property
     def variance(self) -> np.ndarray:
         """The variance of each count, `(cells, horizon)`."""
-        return self._joined(
-            [
-                rates.var(0) + (rates if kappa is None else rates + rates**2 / kappa).mean(0)
-                for _, rates, kappa in runs(self)
-            ]
-        )
+        return self._joined([each.variance for _, each in runs(self)])
 
     def cdf(self, y: Any) -> np.ndarray:
         """`P(count <= y)` for `y` broadcastable to `(cells, horizon)`."""
         y = np.broadcast_to(y, self.shape).ravel()
-        return self._joined([mixtures.cdf(y[at], rates, kappa) for at, rates, kappa in runs(self)])
+        return self._joined([each.cdf(y[at]) for at, each in runs(self)])
 
     def log_prob(self, y: Any) -> np.ndarray:
         """`log P(count = y)` for `y` broadcastable to `(cells, horizon)`."""
-        y = np.broadcast_to(y, self.shape).ravel().astype(np.float64)
-        return self._joined(
-            [mixtures.log_prob(y[at], rates, kappa) for at, rates, kappa in runs(self)]
-        )
+        y = np.broadcast_to(y, self.shape).ravel()
+        return self._joined([each.log_prob(y[at]) for at, each in runs(self)])
 
     def quantile(self, q: Any) -> np.ndarray:
         """The least count whose `cdf` reaches `q`; shape `q.shape + (cells, horizon)`."""
         levels = np.asarray(q, dtype=np.float64)
         if not np.all((levels > 0) & (levels < 1)):
             raise InputError(f"quantile levels lie strictly between 0 and 1, not {q}; 95% is 0.95")
-        parts = [mixtures.quantiles(levels.ravel(), rates, kappa) for _, rates, kappa in runs(self)]
+        parts = [each.quantiles(levels.ravel()) for _, each in runs(self)]
         return np.concatenate(parts, axis=1).reshape(levels.shape + self.shape)
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts).reshape(self.shape)
+
+
+def distribution_in(forecast: Forecast) -> Distribution:
+    """That of a count on one of the forecast's paths."""
+    if forecast.family is not None:
+        return GeneralCounts(forecast.family)
+    return with_dispersion(forecast.dispersion)
+
+
+def forecast_of(
+    distribution: Distribution, mean: Array, rates: Array, samples: Array | None = None
+) -> Forecast:
+    """The inverse of `distribution_in`."""
+    kappa, family = (getattr(distribution, name, None) for name in ("kappa", "family"))
+    return Forecast(mean, rates, kappa, samples, family=family)
 
 
 def total_of(types: Mapping[str, Forecast]) -> Forecast:
@@ -98,36 +114,44 @@ def total_of(types: Mapping[str, Forecast]) -> Forecast:
     κ that matches their total's variance at the mean.
     """
     every: list[Any] = list(types.values())
+    distributions = list(map(distribution_in, every))
 
-    def summed(name: str) -> Array | None:
-        parts = [getattr(each, name) for each in every]
-        return None if any(part is None for part in parts) else sum(parts)
+    def summed(parts: list[Array | None]) -> Any:
+        return None if any(part is None for part in parts) else sum(parts)  # type: ignore[arg-type]
 
-    mean, rates, kappa, chance = summed("mean"), summed("rates"), None, None
-    spread = [each.mean**2 / each.dispersion for each in every if each.dispersion is not None]
-    if spread and mean is not None:
-        kappa = (mean**2 + _NOTHING) / (sum(spread) + _NOTHING)
+    mean, rates, kappa, chance = summed([each.mean for each in every]), None, None, None
+    if all(each.rates is not None for each in every):
+        pairs = list(zip(distributions, every, strict=True))
+        rates = sum(own.mean(each.rates) for own, each in pairs)
+        if not all(isinstance(own, PoissonCounts) for own in distributions):
+            excess = sum(_excess_variance(own, each) for own, each in pairs)
+            kappa = (mean**2 + _NOTHING) / (excess + _NOTHING)
     if all(each.chance is not None for each in every):
         chance = 1 - math.prod(1 - each.chance for each in every)
-    return Forecast(mean, rates, kappa, summed("samples"), chance, dict(types))
+    samples = summed([each.samples for each in every])
+    return Forecast(mean, rates, kappa, samples, chance, dict(types))
 
 
-def runs(forecast: Forecast) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None]]:
-    """Flat runs of cell-steps, with their rates `(paths, n)` and κ `(1 or paths, n)`."""
+def _excess_variance(distribution: Distribution, forecast: Any) -> Array:
+    """How far a count's variance on the average path exceeds its mean, and at least 0."""
+    rate = forecast.mean if forecast.family is None else forecast.rates.mean(0)
+    return (distribution.variance(rate) - distribution.mean(rate)).clip(0)
+
+
+def runs(forecast: Forecast) -> Iterator[tuple[slice, Mixtures]]:
+    """The counts in runs that fit in cache: each one's place among the flattened cells by steps."""
     if forecast.rates is None:
         raise UnsupportedError(
             "this model gives no distribution of counts; use one that does, such as hawkes"
         )
-    rates, (n_cells, horizon), kappa = np.asarray(forecast.rates), forecast.shape, None
-    if forecast.dispersion is not None:
-        kappa = np.asarray(forecast.dispersion, np.float64)
-        kappa = np.broadcast_to(kappa, (len(kappa) if kappa.ndim == 3 else 1, *forecast.shape))
-    cells = max(1, _CHUNK // (len(rates) * horizon))
+    rates, (n_cells, horizon) = np.asarray(forecast.rates), forecast.shape
+    distribution, cells = to_host(distribution_in(forecast)), max(1, _CHUNK // rates[:, 0].size)
 
-    def flat(by_path: np.ndarray, first: int) -> np.ndarray:
-        part = np.ascontiguousarray(by_path[:, first : first + cells], dtype=np.float64)
-        return part.reshape(len(by_path), -1)
+    def flat(first: int, values: Any) -> np.ndarray:
+        values = np.broadcast_to(values, (*(np.shape(values)[:-2] or [1]), n_cells, horizon))
+        part = np.ascontiguousarray(values[:, first : first + cells], dtype=np.float64)
+        return part.reshape(len(values), -1)
 
     for first in range(0, n_cells, cells):
-        at = slice(first * horizon, (first + cells) * horizon)
-        yield at, flat(rates, first), None if kappa is None else flat(kappa, first)
+        at, own = slice(first * horizon, (first + cells) * horizon), partial(flat, first)
+        yield at, Mixtures(own(rates), distribution.rearranged(own))

@@ -1,14 +1,10 @@
 """Drawing counts. Most rates on a grid are small, and inversion needs one uniform for each."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-
-from motac_jax.support.arrays import Array, namespace
 
 LARGEST_MEAN = 1e9
 """Of a count that is drawn, which must fit in 32 bits."""
@@ -23,51 +19,23 @@ def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jax.random.uniform(key, shape, jnp.float32)
 
 
-def uniforms_for(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Those that `sample_counts` draws from `key`."""
-    return uniforms(jax.random.fold_in(key, 0), shape)
-
-
-def is_large(mean: Array, dispersion: Array | None) -> Array:
-    """Where counts reach too far to be drawn by inversion."""
-    return (mean if dispersion is None else mean + mean / dispersion) > _INVERT_BELOW
-
-
-def sample_counts(
-    key: jax.Array,
-    mean: jax.Array,
-    dispersion: Array | None = None,
-    uniform: Array | None = None,
-    *,
-    only_small: bool = False,
+def mixed_poisson(
+    distribution: Any, key: jax.Array, uniform: jax.Array, mean: jax.Array
 ) -> jax.Array:
-    """Poisson counts, or with `dispersion` NB2 counts, as int32 in the shape of `mean`.
-
-    A loop of many small draws saves most of its time by passing `uniform`, drawn beforehand.
-    `only_small` leaves out the samplers that are slow to compile, and gives 0 where `is_large`.
-    """
-    mean = lax.stop_gradient(mean)
-    kappa = None
-    if dispersion is not None:
-        kappa = jnp.broadcast_to(lax.stop_gradient(dispersion), mean.shape).astype(mean.dtype)
-    wide = is_large(mean, kappa)
-    if uniform is None:
-        uniform = uniforms_for(key, mean.shape)
-    small = _invert(uniform.astype(mean.dtype), jnp.where(wide, 0, mean), kappa)
-    if only_small:
-        return small
+    """Poisson or NB2 counts as int32: small ones by inverting `uniform`, large ones from `key`."""
+    distribution, mean = lax.stop_gradient((distribution, mean))
+    distribution = jax.tree.map(lambda x: jnp.asarray(x, mean.dtype), distribution)
+    is_large = distribution.spread(mean) > _INVERT_BELOW
+    small = _invert(distribution, uniform.astype(mean.dtype), jnp.where(is_large, 0, mean))
 
     def with_large(state: Any) -> Any:
-        next_key, gamma_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
-        rate = jnp.where(wide, mean, 0)
-        if kappa is not None:
-            rate *= jax.random.gamma(gamma_key, kappa, dtype=mean.dtype) / kappa
-        large = _poisson(poisson_key, rate)
-        return jnp.array(False), next_key, jnp.where(wide, large, state[2])
+        next_key, factor_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
+        large = _poisson(poisson_key, distribution.mixed(factor_key, jnp.where(is_large, mean, 0)))
+        return jnp.array(False), next_key, jnp.where(is_large, large, state[2])
 
     # A loop of at most one pass: under vmap a `cond` would run its costly branch every time.
     # The key changes in the loop, or XLA would hoist the draws out of it.
-    return lax.while_loop(lambda state: state[0], with_large, (wide.any(), key, small))[2]
+    return lax.while_loop(lambda state: state[0], with_large, (is_large.any(), key, small))[2]
 
 
 def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
@@ -79,53 +47,21 @@ def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
     return jnp.where(is_huge, whole.astype(jnp.int32) + offset.astype(jnp.int32), exact)
 
 
-@jax.jit
-def observe(
-    key: jax.Array, latent: jax.Array, detection_probability: Array, false_positive_rate: Array
-) -> jax.Array:
-    """Thin `latent` counts and add Poisson false positives. The marker -1 passes through."""
-    # The first two children of a key belong to the simulation that was drawn with it.
-    thin_key, false_key = jax.random.split(key, 4)[2:]
-    kept = jax.random.binomial(thin_key, jnp.maximum(latent, 0), detection_probability)
-    spurious = sample_counts(false_key, jnp.full(latent.shape, false_positive_rate))
-    return jnp.where(latent < 0, latent, kept.astype(latent.dtype) + spurious)
-
-
-def small_counts(uniform: np.ndarray, mean: np.ndarray, dispersion: Array | None) -> np.ndarray:
-    """`sample_counts` in NumPy, where no mean `is_large`. Most draws end at once, at 0."""
-    counts = np.zeros(mean.shape, np.int32)
-    at = np.unravel_index(np.flatnonzero(uniform >= 1 - mean), mean.shape)  # P(0) ≥ 1 - mean
-    kappa = None if dispersion is None else np.broadcast_to(dispersion, mean.shape)[at]
-    mean = mean[at]
-    state = _before_inversion(uniform[at].astype(mean.dtype), mean, kappa)
-    while state[3].max(initial=0) >= state[0]:
-        state = _inverted_further(state, mean, kappa)
-    counts[at] = state[3]
-    return counts
-
-
-def _invert(uniform: jax.Array, mean: jax.Array, kappa: jax.Array | None) -> jax.Array:
+def _invert(distribution: Any, uniform: jax.Array, mean: jax.Array) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
-    shape, (uniform, mean, kappa) = mean.shape, jax.tree.map(jnp.ravel, (uniform, mean, kappa))
-    advance = functools.partial(_inverted_further, mean=mean, kappa=kappa)
-    start = _before_inversion(uniform, mean, kappa)
-    counts = lax.while_loop(lambda s: s[3].max() >= s[0], advance, start)[3]
-    return counts.astype(jnp.int32).reshape(shape)
+    shape, uniform, mean = mean.shape, uniform.ravel(), mean.ravel()
+    distribution = distribution.rearranged(lambda x: jnp.broadcast_to(x, shape).ravel())
 
+    def advance(state: Any) -> Any:
+        k, mass, rest, counts = state
+        for _ in range(_TERMS_PER_PASS):
+            # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
+            counts = jnp.where((rest >= mass) & ((mass > 1e-9) | (k < mean)), k + 1, counts)
+            k, mass, rest = k + 1, mass * distribution.ratio(k, mean), rest - mass
+        return k, mass, rest, counts
 
-def _before_inversion(uniform: Array, mean: Array, kappa: Array | None) -> Any:
-    xp = namespace(mean)
-    zero = xp.exp(-mean if kappa is None else -kappa * xp.log1p(mean / kappa))
     # The counts are floats, whose maximum XLA finds several times sooner.
-    return xp.zeros((), mean.dtype), zero, uniform, xp.zeros_like(mean)
-
-
-def _inverted_further(state: Any, mean: Array, kappa: Array | None) -> Any:
-    xp, (k, mass, rest, counts) = namespace(mean), state
-    for _ in range(_TERMS_PER_PASS):
-        # Rounding can leave a sliver of `rest` that the vanishing tail would never use up.
-        counts = xp.where((rest >= mass) & ((mass > 1e-9) | (k < mean)), k + 1, counts)
-        rest -= mass
-        mass *= (mean if kappa is None else mean * (kappa + k) / (kappa + mean)) / (k + 1)
-        k += 1
-    return k, mass, rest, counts
+    zero = jnp.exp(distribution.log_zero(mean))
+    start = jnp.zeros((), mean.dtype), zero, uniform, jnp.zeros_like(mean)
+    counts = lax.while_loop(lambda state: state[3].max() >= state[0], advance, start)[3]
+    return counts.astype(jnp.int32).reshape(shape)

@@ -2,9 +2,14 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
+from jax import lax
 
-from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.distributions import Distribution, NegativeBinomialCounts, PoissonCounts
+from motac_jax.probability.forecast import Forecast, distribution_in
+from motac_jax.probability.mixtures import Mixtures
+from motac_jax.support.arrays import compiled, to_host
 
 _DRAWS = 10_000
 _DRAWN_SINGLY = 64
@@ -23,25 +28,36 @@ def total_quantiles(
         return np.asarray(by_path)[:, :, steps][:, cells].reshape(len(by_path), -1)
 
     rates = None if forecast.rates is None else np.asarray(forecast.rates)
+    distribution = to_host(distribution_in(forecast))
+    is_poisson = isinstance(distribution, PoissonCounts)
     if forecast.samples is not None:
         samples = chosen(np.asarray(forecast.samples))
         # Given its path, one count has a closed form, and so has one step's sum of Poisson counts.
-        poisson_step = forecast.dispersion is None and len(range(forecast.shape[1])[steps]) == 1
+        poisson_step = is_poisson and len(range(forecast.shape[1])[steps]) == 1
         has_paths = rates is not None and len(rates) == len(samples)
         if not (has_paths and (poisson_step or samples.shape[1] == 1)):
             return np.quantile(samples.sum(1, dtype=np.int64), levels, method="inverted_cdf")
     if rates is None:
         return None
-    means, kappa = chosen(rates).astype(np.float64), None
-    if forecast.dispersion is not None:
-        kappa = chosen(np.broadcast_to(np.asarray(forecast.dispersion), rates.shape))[..., None]
-        if means.shape[1] > 1:
-            return np.quantile(_drawn(means, kappa[..., 0]), levels, method="inverted_cdf")
-    totals = means.sum(1)[:, None, None]
-    return Forecast(totals.mean(0), totals, kappa).quantile(levels)[:, 0, 0]
+    shape, own = rates.shape, chosen(rates).astype(np.float64)
+    distribution = distribution.rearranged(lambda x: chosen(np.broadcast_to(x, shape)))
+    if is_poisson or own.shape[1] == 1:
+        return Mixtures(own.sum(1, keepdims=True), distribution).quantiles(np.array(levels))[:, 0]
+    if isinstance(distribution, NegativeBinomialCounts):
+        sums = _negbin_sums(own, distribution.kappa)
+    else:
+        sums = np.asarray(_sampled_sums(distribution, own))
+    return np.quantile(sums, levels, method="inverted_cdf")
 
 
-def _drawn(means: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+@compiled
+def _sampled_sums(distribution: Distribution, rates: jax.Array) -> jax.Array:
+    """Sums of independent counts at `(paths, n)` rates."""
+    keys = jax.random.split(jax.random.key(0), -(-_DRAWS // len(rates)))
+    return lax.map(lambda key: distribution.sample(key, rates).sum(1), keys).ravel()
+
+
+def _negbin_sums(means: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     """Sums of independent NB2 counts with `(paths, n)` parameters, as Poisson at gamma rates.
 
     The most variable rates are drawn singly. The rest, none of which can dominate, are drawn as

@@ -36,7 +36,7 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
@@ -148,7 +148,7 @@ def load_model(
         kernel: For a model saved with your own kernel: an instance of it, to receive the saved
             arrays. Without it the model forecasts just the same, from the kernel's saved values.
         lags: The same, for a lag kernel of your own.
-        family: The same, for a family.
+        family: The same, for a family. One with its own `log_prob` must be given.
         baseline: The same, for a baseline.
 
     Raises:
@@ -175,6 +175,12 @@ def load_model(
             raise InputError(f"{path} holds no {slot} of your own; leave {slot}= out")
         model = own_parts.restored(saved.model, slot, arrays, template)
         saved = replace(saved, forecaster=with_fields(saved.forecaster, model=model))
+    is_hawkes = isinstance(saved.model, RoadHawkes | MultitypeHawkes)
+    for name in filter(None, map(own_parts.family_to_supply, models_of(saved.model) * is_hawkes)):
+        raise InputError(
+            f"{path} was saved with the family {name}, and a model file holds no code; "
+            f"pass any instance of it, as load_model(path, family={name}(...))"
+        )
     return saved
 
 

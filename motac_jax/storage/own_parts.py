@@ -1,7 +1,8 @@
 """Saving a user's own parts without their code.
 
 The file holds a built-in stand-in with the same values, which is all that a forecast needs, and
-the part's arrays, which can be put back into an instance that the user supplies.
+the part's arrays, which can be put back into an instance that the user supplies. Nothing can stand
+in for a family with its own `log_prob`, so that must be supplied.
 """
 
 import dataclasses
@@ -16,15 +17,24 @@ import numpy as np
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, with_models
 from motac_jax.hawkes.parts.baseline import Baseline
-from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson
+from motac_jax.hawkes.parts.families import (
+    NegativeBinomial,
+    Poisson,
+    distribution_of,
+    is_general,
+    small_masses,
+)
 from motac_jax.hawkes.parts.kernels import TABLE_SIZE, TabulatedKernel, weigh
 from motac_jax.hawkes.parts.lags import FixedLags
 from motac_jax.hawkes.parts.part import as_part, leaf_name, with_leaves
+from motac_jax.probability.distributions import NegativeBinomialCounts
 from motac_jax.storage.codec import is_saveable
 from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.errors import InputError
 
 Arrays = dict[str, np.ndarray]
+
+_MASSES = 32
 
 
 def _table(model: RoadHawkes) -> TabulatedKernel:
@@ -37,9 +47,20 @@ def _table_at(model: RoadHawkes, seconds: np.ndarray) -> TabulatedKernel:
     return TabulatedKernel(seconds, np.asarray(weigh(model.kernel, seconds)))
 
 
-def _family(model: RoadHawkes) -> Family:
-    kappa, log_sd = model.family.dispersion, model.family.cell_log_sd
-    return Poisson() if kappa is None else NegativeBinomial(kappa, log_sd=log_sd or 0.5)
+def _family(model: RoadHawkes) -> Any:
+    """For a family with its own `log_prob`, only its name and some probabilities to know it by."""
+    family = model.family
+    if is_general(family):
+        return {"name": type(family).__name__, "masses": np.asarray(small_masses(family, _MASSES))}
+    if isinstance(counts := distribution_of(family), NegativeBinomialCounts):
+        return NegativeBinomial(counts.kappa, log_sd=family.cell_log_sd or 0.5)
+    return Poisson()
+
+
+def family_to_supply(model: RoadHawkes) -> str | None:
+    """The name of the model's family, if a file could not hold it."""
+    family: Any = model.family
+    return family["name"] if isinstance(family, dict) else None
 
 
 def _baseline(model: RoadHawkes) -> Baseline:
@@ -109,7 +130,7 @@ def restored(model: Any, slot: str, arrays: Mapping[str, Any], template: Any) ->
     ready = getattr(RoadHawkes(model.substrate, **{slot: part}), slot)
     rebuilt, old = with_fields(model, **{slot: ready}), getattr(model, slot)
     new = _table_at(rebuilt, old.seconds) if slot == "kernel" else _STAND_INS[slot](rebuilt)
-    now, before = jax.tree.leaves(new), jax.tree.leaves(old)
+    now, before = (list(filter(eqx.is_array, jax.tree.leaves(each))) for each in (new, old))
     if len(now) != len(before) or not all(map(_agree, now, before)):
         raise InputError(
             f"with the saved arrays, {slot}= does not give the saved weights, so its code or "

@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace
 
 from motac_jax.support.errors import InputError
 
@@ -43,80 +42,16 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
-# The lower level and, on JAX 0.10, the older code generator compile sooner; most code is as fast.
-_USUAL: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__[:2] == (0, 10):
-    _USUAL["xla_cpu_use_fusion_emitters"] = False
-# Summing in stages takes a kernel for each, and float64 has no need of their accuracy.
-_IN_FLOAT64 = _USUAL | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_ON_ONE_CORE = _USUAL | {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"
-}
-_HASTY = _USUAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-
-_generation = 0
-
-
-def is_tracing() -> bool:
-    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
-
-
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    return _compiled(function, _USUAL, _IN_FLOAT64)
-
-
-def hastily_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """The same for little work: on a CPU it compiles in a third of the time, and runs slower."""
-    return _compiled(function, _HASTY, _HASTY)
-
-
-def thoroughly_compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """The same with XLA's own options, under which long loops of comparisons run sooner."""
-    return _compiled(function, {}, {})
-
-
-def compiled_for_one_core(function: Callable[P, T]) -> Callable[P, T]:
-    """The same for work in float64 that runs in threads, each of which keeps a core busy."""
-    return _compiled(function, _USUAL, _ON_ONE_CORE)
-
-
-def _compiled(function: Callable[P, T], *in_32_and_64: dict[str, Any]) -> Callable[P, T]:
-    def run(_generation: int, args: Any, kwargs: Any) -> T:
-        return function(*args, **kwargs)
-
-    run.__name__ = run.__qualname__ = function.__name__
-    plain = eqx.filter_jit(run)
-    hasty, usual, in_64 = (
-        eqx.filter_jit(run, compiler_options=options)  # type: ignore[call-overload]
-        for options in (_HASTY, *in_32_and_64)
-    )
-
-    def jitted() -> Any:
-        if is_tracing() or jax.default_backend() != "cpu":
-            return plain  # only the outermost program can have options
-        if jax.config.read("jax_disable_most_optimizations"):
-            return hasty
-        return in_64 if jax.config.jax_enable_x64 else usual  # type: ignore[attr-defined]
+    jitted = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return jitted()(_generation, *jax.tree.map(_unshared, (args, kwargs)))
+        args, kwargs = jax.tree.map(_unshared, (args, kwargs))
+        return jitted(*args, **kwargs)
 
-    call.jitted = jitted  # type: ignore[attr-defined]
     return call
-
-
-def lowered(function: Any, *args: Any) -> Any:
-    """A `compiled` function, traced for `args`. Its `compile()` spares a later call the wait."""
-    return function.jitted().lower(_generation, *jax.tree.map(_unshared, (args, {})))
-
-
-def forget_compiled() -> None:
-    """Have every `compiled` function traced anew, since code that it calls has changed."""
-    global _generation
-    _generation += 1
 
 
 def as_float(value: Any) -> jax.Array:

@@ -89,3 +89,8 @@ def _decayed_sums(decay: jax.Array, added: jax.Array, *, reverse: bool) -> jax.A
         return x
 
     return by_platform(in_turn, by_doubling)
+
+
+def entry(stacked: T, number: jax.Array) -> T:
+    """One entry on the first axis of each array of a pytree."""
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, number, keepdims=False), stacked)

@@ -1,28 +1,43 @@
 """Padding arrays to sizes that repeat, so that similar data reuses what JAX has compiled."""
 
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 _ALIGNMENT = 64
 
-_given: dict[Hashable, list[int]] = defaultdict(list)
+
+def bucket(needed: float) -> int:
+    """The least size of at least `needed` among eight for each doubling: at most an eighth more."""
+    size = max(math.ceil(needed), 1)
+    unit = max(next_power(size) // 16, 1)
+    return unit * -(-size // unit)
 
 
-def capacity(kind: Hashable, needed: int, expected: float = 0) -> int:
-    """A size of at least `needed`: one already given for this `kind` if it is not much too large.
+@dataclass(frozen=True)
+class Room:
+    """The padded sizes of one series of fits, which they share so as to compile only once.
 
-    Otherwise a little more than `needed`, or than `expected` if the data is going to grow.
+    Attributes:
+        steps: The number of steps to make room for, if the data is going to grow.
+        sizes: The size that each kind of array has been given so far.
     """
-    wanted = max(needed, expected)
-    for size in _given[kind]:
-        if needed <= size <= 1.5 * wanted + 2:
-            return size
-    _given[kind].append(int(1.06 * wanted) + 1)
-    return _given[kind][-1]
+
+    steps: int = 0
+    sizes: dict[Hashable, int] = field(default_factory=dict)
+
+    def size(self, kind: Hashable, needed: int, expected: float = 0) -> int:
+        """A size of at least `needed`: that of this `kind` so far, unless it is much too large.
+
+        A new size is the `bucket` of `needed`, or of `expected` if that is more.
+        """
+        wanted = max(needed, expected)
+        if not needed <= self.sizes.get(kind, -1) <= 1.5 * wanted + 2:
+            self.sizes[kind] = bucket(wanted)
+        return self.sizes[kind]
 
 
 def next_power(n: int, base: int = 2) -> int:
@@ -74,6 +89,6 @@ def take_padded(
 
 def aligned_zeros(shape: Sequence[int], dtype: Any = float) -> np.ndarray:
     """Zeros at an address where JAX on a CPU uses them in place; elsewhere it makes a copy."""
-    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % _ALIGNMENT)
+    n_bytes = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    buffer = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.__array_interface__["data"][0] % _ALIGNMENT)

@@ -5,14 +5,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from scipy.linalg import lapack
 
 from motac_jax.support.loops import by_platform
 
 T = TypeVar("T")
 
 BLOCK = 256
+
+_CONVERTED_AT_ONCE = 2**16
 
 
 def take(values: Any, index: Any) -> jax.Array:
@@ -49,14 +53,14 @@ def row_totals(x: jax.Array) -> jax.Array:
     return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
 
 
-def kept(x: jax.Array) -> jax.Array:
-    """`x`, which a gradient keeps although it is inside work that is `redone`."""
-    return checkpoint_name(x, "kept")
+def saved_for_gradient(x: jax.Array) -> jax.Array:
+    """`x`, marked so that `rematerialised` work saves it."""
+    return checkpoint_name(x, "saved")
 
 
-def redone(work: Callable[..., T]) -> Callable[..., T]:
-    """`work`, whose gradient finds all that is not `kept` anew, while it is in cache."""
-    return jax.checkpoint(work, policy=jax.checkpoint_policies.save_only_these_names("kept"))
+def rematerialised(work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, whose gradient recomputes in cache all that is not `saved_for_gradient`."""
+    return jax.checkpoint(work, policy=jax.checkpoint_policies.save_only_these_names("saved"))
 
 
 def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
@@ -133,3 +137,19 @@ def sum_over_columns(work: Callable[[Any], T], arrays: Any, wanted: jax.Array) -
         return lax.fori_loop(first, 1 + blocks.max(where=wanted, initial=0), add, start)
 
     return by_platform(in_blocks, lambda: work(arrays))
+
+
+def weighted_sums(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`weights @ y.T` on the host, without a floating-point copy of all the counts `y`."""
+    rows = max(1, _CONVERTED_AT_ONCE // max(y.shape[1], 1))
+    return np.hstack([weights @ y[i : i + rows].T.astype(float) for i in range(0, len(y), rows)])
+
+
+def exponential_sums(values: np.ndarray, discount: float) -> np.ndarray:
+    """On the host, `s[t] = discount · s[t - 1] + values[t - 1]` along the last axis, from 0."""
+    # The recursion is a banded triangular system. `scipy.signal` takes a second to import.
+    later = np.zeros(values.shape)
+    later[..., 1:] = values[..., :-1]
+    band = np.outer([1, -discount], np.ones(values.shape[-1]))
+    columns = later.reshape(-1, values.shape[-1]).T
+    return lapack.dtbtrs(band, columns, "L", diag="U", overwrite_b=True)[0].T.reshape(values.shape)

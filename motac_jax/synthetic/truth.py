@@ -1,23 +1,19 @@
 """The synthetic city's true model, and its files."""
 
-from collections.abc import Callable
-
+import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.forecast.origin import Outlook
+from motac_jax.hawkes.forecast.horizon import forecast_mean
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import Baseline
 from motac_jax.hawkes.parts.kernels import ExponentialKernel
 from motac_jax.hawkes.parts.lags import GeometricLags
-from motac_jax.hawkes.recorded import Recorded
-from motac_jax.probability.sampling import small_counts
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import in_float64
 from motac_jax.support.files import PathLike
 from motac_jax.support.progress import advance
-from motac_jax.support.threefry import HostKey
 from motac_jax.synthetic.city import city_background, write_city_roads
 from motac_jax.synthetic.events import write_events
 
@@ -48,31 +44,17 @@ def write_synthetic_city(events: PathLike, roads: PathLike, *, seed: int = 0) ->
         baseline=Baseline(calendar="weekday", coefficients=_WEEKDAYS, axis=_AXIS),
     )
     advance("Simulating its events")
-    key = HostKey(*divmod(int(seed), 2**32))
-    drawn = key.child(0).uniforms((_DAYS, substrate.n_cells))  # those that `simulate` draws
-    counts = _from_rest(truth, _DAYS, lambda day, rate: small_counts(drawn[day], rate, None))
+    counts = np.asarray(truth.simulate(_DAYS, key=jax.random.key(seed)))
     write_events(events, counts, substrate, _AXIS, seed=seed)
     return truth
-
-
-def _from_rest(
-    truth: RoadHawkes, days: int, draw: Callable[[int, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Feed back `draw(day, λ)`. On the host, this is done before a scan would have compiled."""
-    cells = truth.substrate
-    nothing = Recorded.of(Counts(np.zeros((cells.n_cells, 0)), cells, _AXIS), cells)
-    rates = Outlook(truth).means(nothing, days)
-    counts = [draw(0, next(rates))]
-    for day in range(1, days):
-        counts.append(draw(day, rates.send((counts[-1], None))))
-    return np.column_stack(counts)
 
 
 @in_float64
 def weekday_effects(truth: RoadHawkes) -> dict[str, float]:
     """The city's weekday pattern as a fit with drift states it: on the whole rate, not on μ."""
     settled = np.arange(7 * 20, 7 * 21)
-    totals = _from_rest(truth, int(settled[-1]) + 1, lambda _, rate: rate).sum(0)[settled]
+    nothing = Counts(np.zeros((truth.substrate.n_cells, 0)), truth.substrate, _AXIS)
+    totals = np.asarray(forecast_mean(truth, nothing, int(settled[-1]) + 1)).sum(0)[settled]
     days = _AXIS.calendar(("weekday",), settled)
     monday = totals @ (1 - sum(days.values()))
     return {f"weekday.{name}": float(np.log(totals @ day / monday)) for name, day in days.items()}

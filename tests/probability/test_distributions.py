@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import motac_jax as mj
-from motac_jax.probability.sampling import observe, sample_counts
+from motac_jax.hawkes.simulation import observe
+from motac_jax.probability.sampling import sample_counts
 
 
 def test_log_probabilities_match_scipy(float64):

@@ -1,48 +1,37 @@
-"""Moving averages of the past: kept up step by step in a scan, or taken all at once.
+"""The discounted sums of the past that drift is made of: one step at a time, and batched.
 
-A window is an exponential memory, or the whole past. A step before the record began, or with no
-exposure, is passed over: it adds nothing, and nothing fades during it.
+A window of memory `m` weights a step by `exp(-age / m)`; the last window is the whole past. A step
+that is not recorded, as it has no exposure or precedes the record, adds nothing and ages nothing.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.support.arrays import Array, namespace, without_gradient
+from motac_jax.support.arrays import Array, as_float, namespace
 
 MEMORIES = (1, 4, 16, 64, 256)
 """In steps. The whole area is followed over all of them."""
 
+
 N_LOCAL = 3
 """Cells and neighbourhoods are followed over the longest three: what is quicker is excitation."""
 
+
 WINDOWS = (*MEMORIES, np.inf)
 
-_CHUNK = 2**16  # counts converted to floats at once
+
+BLOCK_STEPS = 16
+"""The batched sums take this many steps at once, and need a whole number of such blocks."""
 
 
-def fading(memories: Sequence[float]) -> np.ndarray:
+def discounts(memories: Sequence[float]) -> np.ndarray:
     """What is left of each memory after one step."""
     return np.exp(-1 / np.array(memories))
-
-
-def window_weights(recorded: Array, memories: Sequence[float]) -> Array:
-    """`(windows, steps)`: the weight that each step has once all of them have passed."""
-    xp = namespace(recorded)
-    age = recorded.sum() - xp.cumsum(recorded)
-    weights = xp.exp(-age[None, :] / np.array(memories)[:, None]) * recorded[None, :]
-    return xp.where(weights > 1e-30, weights, 0)  # subnormal numbers are slow
-
-
-def weighted_sums(weights: Array, y: Array) -> Array:
-    """`weights @ y.T`, without a floating-point copy of large counts on the host."""
-    if namespace(weights, y) is jnp:
-        return jnp.matmul(weights, y.T.astype(float), precision="highest")
-    rows = max(1, _CHUNK // max(y.shape[1], 1))
-    return np.hstack([weights @ y[i : i + rows].T.astype(float) for i in range(0, len(y), rows)])
 
 
 class Sums(NamedTuple):
@@ -59,14 +48,76 @@ class Sums(NamedTuple):
     area: Array
     steps: Array
 
-    def after(self, kept: Array, gate: Array, local: Array, area: Array) -> "Sums":
-        """One step on. Each window keeps the share `kept`, and adds the counts times its `gate`."""
+    def after(self, discount: Array, gate: Array, local: Array, area: Array) -> "Sums":
+        """One step on. Each window is scaled by its `discount`, and adds the counts times `gate`."""
         own = slice(-self.local.shape[1], None)
         return Sums(
-            kept[None, own, None] * self.local + gate[None, own, None] * local[:, None, :],
-            kept * self.area + gate * area,
-            kept * self.steps + gate,
+            discount[None, own, None] * self.local + gate[None, own, None] * local[:, None, :],
+            discount * self.area + gate * area,
+            discount * self.steps + gate,
         )
+
+
+class Discounting(NamedTuple):
+    """The batched form of the sums: what each block of steps does to each window.
+
+    Attributes:
+        left: The share left of the sums at the block's start, before each of its steps and after
+            the last: `(blocks, windows, 1 + BLOCK_STEPS, 1)`.
+        weights: Those of the block's own steps by then, `(..., 1 + BLOCK_STEPS, BLOCK_STEPS)`.
+    """
+
+    left: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, recorded: Array, memories: Sequence[float] = WINDOWS) -> Self:
+        """For steps that are `recorded`, 1, or not, 0."""
+        xp, recorded = namespace(recorded), recorded.reshape(-1, 1, 1, BLOCK_STEPS)
+        passed, rates = xp.cumsum(recorded, 3), 1 / np.array(memories)[None, :, None, None]
+        age = xp.pad(passed, ((0, 0), (0, 0), (0, 0), (1, 0))).swapaxes(2, 3)
+        is_earlier = np.tri(BLOCK_STEPS + 1, BLOCK_STEPS, -1)[None, None] * recorded
+        return cls(xp.exp(-rates * age), xp.exp(-rates * xp.maximum(age - passed, 0)) * is_earlier)
+
+    def sums(self, start: Array, x: Array) -> tuple[jax.Array, jax.Array]:
+        """The sums of `x`, which is `(steps, columns)`, from `start` on.
+
+        Returns:
+            Those before each step, `(windows, steps, columns)`, and those after the last.
+        """
+
+        def advance(sums: jax.Array, block: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
+            left, weights, x = block
+            return left * sums + jnp.matmul(weights, as_float(x), precision="highest"), sums
+
+        (n_blocks, n_windows, *_), blocks = self.left.shape, x.reshape(-1, BLOCK_STEPS, x.shape[1])
+        start = jnp.broadcast_to(as_float(start), (n_windows, x.shape[1]))
+        end, starts = lax.scan(
+            advance, start, (self.left[:, :, -1], self.weights[:, :, -1], blocks)
+        )
+        weights = self.weights[:, :, :-1].reshape(n_blocks, -1, BLOCK_STEPS)
+        within = jnp.matmul(weights, as_float(blocks), precision="highest")
+        each = within.reshape(n_blocks, n_windows, BLOCK_STEPS, -1)
+        each += self.left[:, :, :-1] * starts[:, :, None]
+        return each.swapaxes(0, 1).reshape(n_windows, *x.shape), end
+
+
+def sums_by_phase(x: Array, recorded: Array, period: int) -> tuple[jax.Array, jax.Array]:
+    """The sums of `x`, `(steps, columns)`, over recorded steps a whole number of periods apart.
+
+    Returns:
+        Those before each step, and the total of each phase, `(period, columns)`.
+    """
+
+    def by_cycle(x: Array) -> jax.Array:
+        return jnp.pad(x, ((0, -len(x) % period), (0, 0))).reshape(-1, period, x.shape[1])
+
+    def advance(sums: jax.Array, cycle: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        return sums + as_float(cycle[0]) * cycle[1], sums
+
+    cycles = by_cycle(x), by_cycle(as_float(recorded)[:, None])
+    totals, each = lax.scan(advance, jnp.zeros((period, x.shape[1])), cycles)
+    return each.reshape(-1, x.shape[1])[: len(x)], totals
 
 
 class PastFactor(NamedTuple):
@@ -81,40 +132,22 @@ class PastFactor(NamedTuple):
     steps: Array
 
     @classmethod
-    def of(cls, factor: Array, recorded: Array) -> "PastFactor":
-        """After the steps of `factor`, `(1 or cells, steps)`."""
-        weights = window_weights(recorded, WINDOWS)
-        return cls(weighted_sums(weights, factor), weighted_sums(weights, factor > 0))
+    def over(cls, factor: Array, discounting: Discounting) -> tuple[Self, Self]:
+        """For `factor`, `(steps, 1 or cells)`: before each step, and after the last."""
+        found = discounting.sums(0, jnp.hstack([factor, factor > 0]))
+        each, end = (cls(*jnp.split(both, 2, -1)) for both in found)
+        return each, end
 
     def gains(self, factor: Array) -> Array:
         """`factor` over its average in each window; 1 where there is no past to compare with."""
         xp, known, now = namespace(self, factor), self.steps > 1e-15, factor[None]
         return xp.where(known, now * self.steps / xp.where(known, self.sums, 1), 1.0 * (now > 0))
 
-    def after(self, factor: np.ndarray) -> "PastFactor":
-        """One recorded step on, in NumPy."""
-        kept = fading(WINDOWS)[:, None]
-        return PastFactor(kept * self.sums + factor, kept * self.steps + (factor > 0))
-
-    def through(self, factor: Array, recorded: Array) -> "PastFactor":
-        """As it stands before each step of `factor`, which is `(steps, 1 or cells)`.
-
-        The arrays are `(WINDOWS, steps, 1 or cells)`.
-        """
-        kept = jnp.asarray(fading(WINDOWS), factor.dtype)[:, None]
-
-        def before_each(start: Array, values: Array) -> Array:
-            def step(sums: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-                return jnp.where(now[1] > 0, kept * sums + now[0][None], sums), sums
-
-            start = jnp.broadcast_to(start, (len(kept), values.shape[1])).astype(factor.dtype)
-            return lax.scan(step, start, (values, recorded))[1].swapaxes(0, 1)
-
-        steps = without_gradient(before_each(self.steps, (factor > 0).astype(factor.dtype)))
-        return PastFactor(before_each(self.sums, factor), steps)
-
-
-NO_PAST = PastFactor(np.zeros((len(WINDOWS), 1)), np.zeros((len(WINDOWS), 1)))
+    def after(self, factor: Array, recorded: Array) -> "PastFactor":
+        """One step on."""
+        left = jnp.where(recorded > 0, as_float(discounts(WINDOWS)), 1)[:, None]
+        sums, steps = (recorded * x[None] for x in (factor, factor > 0))
+        return PastFactor(left * self.sums + sums, left * self.steps + steps)
 
 
 def excitation_gain(step_factor: Array, g: Array) -> Array:

@@ -1,31 +1,33 @@
 """Forecasts: the exact mean by recursion, and the distribution by sampled paths."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.data.counts import check_cells
-from motac_jax.hawkes import simulation as paths
-from motac_jax.hawkes.forecast.origin import past_of
-from motac_jax.hawkes.layout import neighbours_of, tiles_of
+from motac_jax.hawkes import simulation
+from motac_jax.hawkes.forecast.origin import state_after
+from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     dated_counts,
+    factors_of,
     layout_of,
-    process_over,
     with_counts,
 )
-from motac_jax.hawkes.parts.families import dispersion_column
-from motac_jax.hawkes.process import Start
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
-from motac_jax.probability.forecast import Forecast
-from motac_jax.support.arrays import is_traced
+from motac_jax.hawkes.step import Stretch
+from motac_jax.probability.distributions import Distribution
+from motac_jax.probability.forecast import Forecast, distribution_in, forecast_of
+from motac_jax.probability.general import FamilyByPath, GeneralCounts
+from motac_jax.support.arrays import as_float, is_traced
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
@@ -46,9 +48,7 @@ def forecast_mean(
     """
     model, y = with_counts(model, y, observed)
     _check_size(model, horizon, 1)
-    # Drift multiplies many columns at once, which is quicker by tiles.
-    layout = layout_of(model, neighbours_of if model.drift is None else tiles_of)
-    [mean] = paths.expect([_start(model, y, horizon, future)], layout, int(horizon))
+    [mean] = simulation.expect([_stretch(model, y, layout_of(model), horizon, future)])
     refuse_runaway(model, mean)
     return mean
 
@@ -97,15 +97,16 @@ def sampled(
     """The forecast of each of the `types` of a `whole` model, on paths that they share."""
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
     _check_size(first, horizon, n_paths, len(types))
-    starts = [_start(model, y, horizon, future) for model, y in types]
-    forecasts, tiles = [], functools.partial(layout_of, first, tiles_of)
-    found = paths.sample_paths(starts, first.substrate, tiles, horizon, n_paths, key)
+    tiles, forecasts = layout_of(first, tiles_of), []
+    stretches = [_stretch(model, y, tiles, horizon, future) for model, y in types]
+    found = simulation.sample_paths(stretches, n_paths, key)
     for (model, _), drawn in zip(types, found, strict=True):
         # On the host a transpose is a view, not a copy.
         rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
         refuse_runaway(whole, rates)
-        kappa = dispersion_column(model.family)
-        forecasts.append(Forecast(jnp.asarray(rates[-1]), rates[:-1], kappa, samples))
+        distribution = distribution_of(model.family, 2)
+        mean = as_float(distribution.mean(rates[-1]))
+        forecasts.append(forecast_of(distribution, mean, rates[:-1], samples))
     return forecasts
 
 
@@ -125,8 +126,8 @@ def forecast_mixture(
     samples `paths_each` paths. The other arguments are those of `forecast_probabilistic_horizon`.
     """
     models = [] if isinstance(models, RoadHawkes) else [checked(model) for model in models]
-    if len({model.family.dispersion is None for model in models}) != 1:
-        raise InputError("models is a list of one or more RoadHawkes, all Poisson or all not")
+    if len({jax.tree.structure(distribution_of(model.family)) for model in models}) != 1:
+        raise InputError("models is a list of one or more RoadHawkes, all of one family")
     first, paths_each = models[0], whole_number("paths_each", paths_each)
     _check_size(first, horizon, len(models) * paths_each)
     y = dated_counts(first, y, observed)
@@ -135,20 +136,32 @@ def forecast_mixture(
     for model, own in zip(models, jax.random.split(key, len(models)), strict=True):
         check_cells(first.substrate, model.substrate)
         parts.append(forecast_probabilistic_horizon(model, y, horizon, key=own, **options))
-    xp, kappa = jnp if is_traced(parts) else np, None
-    if first.family.dispersion is not None:
-        each = xp.stack(xp.broadcast_arrays(*(part.dispersion for part in parts)))
-        kappa = xp.repeat(each, paths_each, 0)
+    xp = jnp if is_traced(parts) else np
     mean = xp.stack([part.mean for part in parts]).mean(0)
     rates, samples = (
         xp.concatenate(x) for x in zip(*((p.rates, p.samples) for p in parts), strict=True)
     )
-    return Forecast(mean, rates, kappa, samples)
+    return forecast_of(_by_path(parts, paths_each), mean, rates, samples)
 
 
-def _start(model: RoadHawkes, y: Recorded, horizon: int, future: Mapping[str, Any] | None) -> Start:
-    process, design = process_over(model, y.axis, y.n_steps, y.n_steps + horizon, future)
-    return process, design, past_of(model, y, design, horizon)
+def _by_path(parts: Sequence[Forecast], paths_each: int) -> Distribution:
+    """The distribution of the `parts`, with each one's parameters on each of its paths."""
+    xp, shape = jnp if is_traced(parts) else np, (parts[0].shape[0], 1)
+
+    def stacked(*values: Any) -> Any:
+        return xp.repeat(xp.stack(values), paths_each, 0) if eqx.is_array(values[0]) else values[0]
+
+    if parts[0].family is not None:
+        return GeneralCounts(FamilyByPath(jax.tree.map(stacked, *(x.family for x in parts))))
+    each = [jax.tree.map(lambda x: xp.broadcast_to(x, shape), distribution_in(x)) for x in parts]
+    return jax.tree.map(stacked, *each)
+
+
+def _stretch(
+    model: RoadHawkes, y: Recorded, layout: Any, horizon: int, future: Mapping[str, Any] | None
+) -> Stretch:
+    factors = factors_of(model, y.axis, y.n_steps, np.ones(horizon, bool), future)
+    return Stretch(*state_after(model, y, layout), factors)
 
 
 def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1) -> None:

@@ -16,6 +16,20 @@ from motac_jax.support.arrays import Array, as_float, is_traced, namespace, para
 from motac_jax.support.errors import DataWarning, InputError
 
 
+class Factors(NamedTuple):
+    """The factor `exposure · exp(x·γ)` over some steps, which are the last axis of each array.
+
+    Attributes:
+        whole: `(1 or cells, steps)`.
+        shared: `(steps,)`, its part from the covariates that are the same in every cell.
+        recorded: `(steps,)`, 1 once the record has begun if some cell has exposure, and else 0.
+    """
+
+    whole: Array
+    shared: Array
+    recorded: Array
+
+
 class Design(NamedTuple):
     """Covariates and exposure over one run of steps, each broadcastable to `(cells, steps)`."""
 
@@ -40,6 +54,11 @@ class Design(NamedTuple):
                 total = sum(effect * x for effect, x in zip(effects, columns, strict=True))
             factor = factor * xp.exp(total)
         return factor if steps is None else xp.broadcast_to(factor, (len(factor), steps))
+
+    def factors(self, coefficients: Mapping[str, Array], running: Array) -> Factors:
+        """For these steps, in each of which the record is `running` or has not yet begun."""
+        whole, [shared] = (x.factor(coefficients, len(running)) for x in (self, self.by_step()))
+        return Factors(whole, shared, 1.0 * self.recorded(running))
 
     def by_step(self) -> "Design":
         """The covariates and exposure that all cells share."""

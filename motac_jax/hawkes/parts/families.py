@@ -3,23 +3,41 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.parts.part import Domain, Part
 from motac_jax.hawkes.reach import Reach
+from motac_jax.probability.distributions import Distribution, PoissonCounts, with_dispersion
+from motac_jax.probability.general import GeneralCounts, tabulated_mean
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, for_each_cell, parameter, with_fields
+from motac_jax.support.arrays import Array, as_float, for_each_cell, parameter, with_fields
 from motac_jax.support.errors import InputError
 
 
 class Family(Part):
-    """Counts with `Var = λ + λ² / κ`: negative binomial, or Poisson if there is no κ.
+    """The distribution of a count given its rate λ: write `log_prob` and `sample`.
 
-    Attributes:
-        dispersion: κ, as a field or as a property of other parameters; `None` for Poisson.
+    Both work elementwise in JAX, on arrays of any one shape, at rates above 0. A family may give
+    a `dispersion` κ in their place, as a field or a property. It is then the negative binomial,
+    with `Var = λ + λ² / κ`, and takes that one's fast paths.
     """
 
-    dispersion: eqx.AbstractVar[Array]
+    def log_prob(self, y: Array, rate: Array) -> jax.Array:
+        """`log P(count = y)`, with every constant. `y` holds whole numbers, as floats."""
+        return _closed_form(self, np.ndim(rate)).log_prob(as_float(y), as_float(rate))
+
+    def sample(self, key: jax.Array, rate: Array) -> jax.Array:
+        """Counts, in the shape of `rate`."""
+        return _closed_form(self, np.ndim(rate)).sample(key, as_float(rate))
+
+    def mean(self, rate: Array) -> jax.Array:
+        """The expected count. By default it is summed from `log_prob` at a table of rates.
+
+        That is exact for a mean that is proportional to the rate. Give any other here.
+        """
+        return tabulated_mean(self, rate) if is_general(self) else as_float(rate)
 
     @property
     def cell_log_sd(self) -> float | None:
@@ -33,8 +51,8 @@ class Poisson(Family):
     def __init__(self) -> None:
         """It has no parameter."""
 
-    @property  # type: ignore[misc]
-    def dispersion(self) -> None:  # type: ignore[override]
+    @property
+    def dispersion(self) -> None:
         """There is none."""
         return None
 
@@ -78,14 +96,39 @@ class NegativeBinomial(Family):
         return with_fields(self, dispersion=kappa)
 
 
-def dispersion_column(family: Family) -> Array | None:
-    """κ shaped to broadcast against `(cells, steps)`; `None` for Poisson."""
-    return None if family.dispersion is None else family.dispersion.reshape(-1, 1)
+def is_general(family: Family) -> bool:
+    """Whether the family has a `log_prob` of its own, and so takes the general path."""
+    return type(family).log_prob is not Family.log_prob
 
 
-def pooled(family: Family) -> Family:
+def distribution_of(family: Family, ndim: int = 1) -> Distribution:
+    """The family's counts, for rates of `ndim` axes of which the first is the cells."""
+    return GeneralCounts(family) if is_general(family) else _closed_form(family, ndim)
+
+
+def _closed_form(family: Any, ndim: int) -> Distribution:
+    return along_cells(with_dispersion(family.dispersion), ndim)
+
+
+def along_cells(distribution: Distribution, ndim: int) -> Distribution:
+    """With any parameter by cell shaped for rates of `ndim` axes, of which cells are the first."""
+    return distribution.rearranged(lambda by_cell: by_cell.reshape(-1, *[1] * (ndim - 1)))
+
+
+def pooled(family: Any) -> Family:
     """The family with one κ in place of one per cell."""
     if family.cell_log_sd is None:
         return family
     kappa = np.exp(np.log(np.asarray(family.dispersion)).mean())
     return family.with_parameters({"dispersion": np.asarray(kappa)})
+
+
+def small_masses(family: Family, n_counts: int) -> jax.Array:
+    """The probabilities of the first `n_counts` counts at a rate of 2, which tell families apart."""
+    counts = as_float(np.arange(n_counts))
+    return jnp.exp(family.log_prob(counts, jnp.full_like(counts, 2)))
+
+
+def is_poisson(family: Family) -> bool:
+    """Whether the counts are Poisson, whose likelihood needs λ only at the events."""
+    return isinstance(distribution_of(family), PoissonCounts)

@@ -1,6 +1,5 @@
 """Travel-time kernels W(d). Any callable from travel times to weights is one."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,10 +10,20 @@ import numpy as np
 
 from motac_jax.hawkes.parts.part import Domain, Part
 from motac_jax.hawkes.reach import Reach, reach_of
+from motac_jax.substrate.derived import derived
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, is_traced, parameter, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    compiled,
+    in_float64,
+    is_traced,
+    parameter,
+    with_fields,
+)
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
+from motac_jax.support.padding import bucket, padded
 
 Kernel = Callable[[Array], Array]
 
@@ -23,6 +32,7 @@ TABLE_SIZE = 4096
 
 _DEFAULT_SCALE_S = 300.0
 _STEEPEST = 10.0
+_LEAST_ROOM = 2**13
 
 
 class _Decaying(Part):
@@ -170,15 +180,15 @@ class TabulatedKernel(Part):
 
     def on(self, substrate: Substrate) -> Self:
         if not is_traced(self):
-            _check_covered(np.asarray(self.seconds).tobytes(), self.seconds.dtype, substrate)
+            _check_covered(substrate, np.asarray(self.seconds).tobytes(), self.seconds.dtype)
         return self
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return dict.fromkeys(("seconds", "weights"), Domain(role="data"))
 
 
-@functools.lru_cache(maxsize=2)
-def _check_covered(table: bytes, dtype: np.dtype, substrate: Substrate) -> None:
+@derived
+def _check_covered(substrate: Substrate, table: bytes, dtype: np.dtype) -> None:
     known, asked = np.frombuffer(table, dtype), substrate.seconds.astype(dtype)
     after = np.minimum(np.searchsorted(known, asked), len(known) - 1)
     is_fine = known[after] - known[after - 1] <= 2 * known[-1] / TABLE_SIZE
@@ -272,8 +282,10 @@ def weigh(kernel: Kernel, seconds: Array) -> jax.Array:
     return as_float(kernel(seconds.ravel())).reshape(seconds.shape)
 
 
+@in_float64
 def host_weights(kernel: Kernel, seconds: np.ndarray) -> np.ndarray:
-    """`weigh`, as NumPy float64. For the default kernel that spares a program for each shape."""
-    if type(kernel) is ExponentialKernel:
-        return np.exp(-float(kernel.beta) * np.asarray(seconds, np.float64))
-    return np.asarray(weigh(kernel, seconds), np.float64)
+    """`weigh` for a vector, as NumPy float64. It is padded, so that few programs serve all sizes."""
+    room = bucket(max(len(seconds), _LEAST_ROOM))
+    return np.array(weigh(kernel, padded(np.asarray(seconds, float), room, repeat=True)))[
+        : len(seconds)
+    ]

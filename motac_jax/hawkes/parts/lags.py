@@ -12,7 +12,7 @@ from jax import lax
 
 from motac_jax.hawkes.parts.part import Domain, Part
 from motac_jax.hawkes.reach import Reach
-from motac_jax.support.arrays import Array, as_float, hastily_compiled, is_traced, parameter
+from motac_jax.support.arrays import Array, as_float, compiled, is_traced, parameter
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 
@@ -91,15 +91,9 @@ class GeometricLags(Lags):
         return self.n_lags
 
     @property
-    @hastily_compiled
+    @compiled
     def weights(self) -> jax.Array:
         return jax.nn.softmax(jnp.arange(self.n_lags) * jnp.log(as_float(self.decay)))
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        if type(self) is not GeometricLags or np.ndim(self.decay):
-            return super().__array__(dtype)
-        powers = np.asarray(self.decay, float) ** np.arange(self.n_lags)  # which compiles nothing
-        return np.array(powers / powers.sum(), dtype or jnp.result_type(float))
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         return {"decay": Domain(0, 1, scale=0.3, search=(1e-6, 1))}
@@ -130,7 +124,7 @@ class PowerLawLags(Lags):
         return self.n_lags
 
     @property
-    @hastily_compiled
+    @compiled
     def weights(self) -> jax.Array:
         return jax.nn.softmax(
             -self.exponent * jnp.log(jnp.arange(self.n_lags) + as_float(self.offset))

@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 from jax import lax
 
-from motac_jax.hawkes.parts.lags import SHIFT_UP_TO, toeplitz
+from motac_jax.hawkes.drift.sums import BLOCK_STEPS
+from motac_jax.hawkes.parts.lags import toeplitz
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import kept, written_out
+from motac_jax.support.products import saved_for_gradient, written_out
 
 _MOST_BLOCKS_BY_MATRIX = 256  # up to which that compiles and runs sooner than a cumulative sum
 
@@ -22,16 +23,14 @@ Summed = Callable[[jax.Array], jax.Array]
 def summed_history(g: jax.Array, gain: Array) -> Summed:
     """Gives the running sum of `gain · history(x)` down the columns of `x`.
 
-    Time is cut into blocks of `SHIFT_UP_TO` steps, of which there must be a whole number. If there
-    is an `fft_length`, `x` may be given as the spectra of its columns, one in each row.
+    Time is cut into blocks of `BLOCK_STEPS` steps, of which there must be a whole number.
     """
-    length = fft_length(len(gain), len(g))
-    return _by_matrices(g, gain) if length is None else _by_fft(g, gain, length)
+    return (_by_matrices if len(g) <= BLOCK_STEPS else _by_fft)(g, gain)
 
 
 def _by_matrices(g: jax.Array, gain: Array) -> Summed:
     """What a block adds is one matrix, made once for all the columns, times it and the last."""
-    size = SHIFT_UP_TO
+    size = BLOCK_STEPS
     summing = gain.reshape(-1, 1, size) * np.tri(size)[None]
     matrices = jnp.tensordot(summing, toeplitz(g, size, 2 * size), 1, precision="highest")
     transposed, matrices = matrices.swapaxes(1, 2), lax.stop_gradient(matrices)
@@ -74,22 +73,16 @@ def _sums_from(x: jax.Array, direction: int) -> jax.Array:
     return lax.pad(sums, 0.0, [(direction, -direction, 0), (0, 0, 0)])
 
 
-def fft_length(steps: int, n_lags: int) -> int | None:
-    """The length of the FFT that `summed_history` takes, or `None` if it takes none."""
-    if n_lags <= SHIFT_UP_TO:
-        return None
-    # A length with few factors of 2 takes half as long again.
-    return 16 * int(scipy.fft.next_fast_len(-(-(steps + min(n_lags, steps)) // 16), real=True))
-
-
-def _by_fft(g: jax.Array, gain: Array, length: int) -> Summed:
+def _by_fft(g: jax.Array, gain: Array) -> Summed:
     """The cost does not depend on the number of lags, and the rounding is like that of the sum."""
     steps = len(gain)
+    # A length with few factors of 2 takes half as long again.
+    length = 16 * int(scipy.fft.next_fast_len(-(-(steps + min(len(g), steps)) // 16), real=True))
     spectrum = jnp.fft.rfft(jnp.pad(g[:steps], (1, 0)), length)[None]
 
     def summed(x: jax.Array) -> jax.Array:
-        by_column = x if jnp.iscomplexobj(x) else jnp.fft.rfft(_transposed(x), length)
-        history = kept(jnp.fft.irfft(by_column * spectrum, length)[:, :steps])
+        by_column = jnp.fft.rfft(_transposed(x), length)
+        history = saved_for_gradient(jnp.fft.irfft(by_column * spectrum, length)[:, :steps])
         return _transposed(_summed_rows(history * gain[None]))
 
     return summed
@@ -97,9 +90,9 @@ def _by_fft(g: jax.Array, gain: Array, length: int) -> Summed:
 
 def _running(x: jax.Array, direction: int) -> jax.Array:
     """Running sums along the rows: forwards for a `direction` of 1, and backwards for -1."""
-    within = np.tri(SHIFT_UP_TO)[::-direction, ::-direction]
-    sums = jnp.matmul(x.reshape(-1, SHIFT_UP_TO), within, precision="highest")
-    sums = sums.reshape(len(x), -1, SHIFT_UP_TO)
+    within = np.tri(BLOCK_STEPS)[::-direction, ::-direction]
+    sums = jnp.matmul(x.reshape(-1, BLOCK_STEPS), within, precision="highest")
+    sums = sums.reshape(len(x), -1, BLOCK_STEPS)
     others = _sums_from(sums[..., -1 if direction > 0 else 0].T, direction).T
     return (sums + others[..., None]).reshape(x.shape)
 

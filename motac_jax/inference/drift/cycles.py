@@ -4,10 +4,11 @@ import numpy as np
 import scipy
 
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.drift.sums import weighted_sums
-from motac_jax.hawkes.drift.terms import Drift, cycle_excess
+from motac_jax.hawkes.drift.maps import cycle_excess
+from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.stability import host_matrix
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.products import weighted_sums
 
 _LEARNT_FROM = 2 / 3  # of the recorded steps
 

@@ -1,166 +1,153 @@
-"""Drift's maps found by a compiled program, one chunk of cells at a time, on all the host's cores.
+"""Drift's maps at every step of a fit. They depend on the counts alone, so they are found once."""
 
-It runs in half of NumPy's time, which only a large grid is worth compiling for.
-"""
-
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.drift.terms import Drift
-from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
-from motac_jax.hawkes.stability import host_row_sums
-from motac_jax.likelihood.drift_terms import LOCAL_FADING, AreaHistory, HeldMaps, first_local_sums
+from motac_jax.hawkes.drift.maps import Totals, Tracker, first_sums, local_pattern
+from motac_jax.hawkes.drift.sums import Discounting, Sums, sums_by_phase
+from motac_jax.hawkes.drift.terms import FIRST_LOCAL, Drift, term_table
+from motac_jax.hawkes.parts.kernels import Kernel
+from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import Terms
-from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.tiles.path import TilePath
-from motac_jax.support.arrays import (
-    Array,
-    compiled_for_one_core,
-    in_float64,
-    lowered,
-    to_host,
-    with_fields,
-)
-from motac_jax.support.cores import in_threads, n_cores, shares_of
-from motac_jax.support.padding import take_rows
-from motac_jax.support.products import row_totals, take, written_out
-
-_MOST_CHUNKS = 80  # in one call, whose results then reuse the memory of the last
+from motac_jax.support.arrays import Array, as_float, compiled, with_fields
+from motac_jax.support.loops import entry
+from motac_jax.support.products import row_totals, take
 
 
-class _Fading(NamedTuple):
-    """How a block of steps changes the sums of each window.
+class Cells(NamedTuple):
+    """One device's cells, in chunks, which are the first axis of all but `at_events`.
 
     Attributes:
-        kept: What is left of the sums at its start, before each step and after the last:
-            `(windows, blocks, 1 + steps, 1)`.
-        added: The weight that each of its steps has by then, `(windows, blocks, 1 + steps, steps)`.
+        so_far: Each cell's events up to and with each step, `(chunks, steps, cells in a chunk)`.
+        others: The same for each other type.
+        exposed: 1 for a cell that ever has exposure, and 0 for any other and for padding.
+        row_sums: Of the near and of the wide kernel.
+        entries: Each chunk's events, as flat places in its `so_far`.
+        at_events: Each of `DriftPath.events` as a flat place in `entries`; -1 for padding.
     """
 
-    kept: Array
-    added: Array
-
-    @classmethod
-    def of(cls, recorded: np.ndarray) -> Self:
-        recorded = recorded.reshape(-1, 1, SHIFT_UP_TO)
-        age = np.pad(recorded.cumsum(2), ((0, 0), (0, 0), (1, 0))).swapaxes(1, 2)
-        since, fading = age - recorded.cumsum(2), LOCAL_FADING[:, None, None, None]
-        is_earlier = np.tri(SHIFT_UP_TO + 1, SHIFT_UP_TO, -1) * recorded
-        return cls(fading**age, fading ** np.maximum(since, 0) * is_earlier)
-
-    def sums(self, start: Array, x: jax.Array) -> list[jax.Array]:
-        """For each window, those of `x`, `(steps, columns)`, before each step."""
-        blocks = x.reshape(-1, SHIFT_UP_TO, x.shape[1])
-        ends = jnp.matmul(self.added[:, :, -1].swapaxes(0, 1), blocks)
-        starts = _before_each(start, self.kept[:, :, -1].swapaxes(0, 1), ends).swapaxes(0, 1)
-        return [
-            (jnp.matmul(added[:, :-1], blocks) + kept[:, :-1] * first[:, None]).reshape(x.shape)
-            for kept, added, first in zip(self.kept, self.added, starts, strict=True)
-        ]
-
-
-class Chunks(NamedTuple):
-    """These fields of a `DriftPath`."""
-
-    tiles: TilePath
     so_far: Array
-    entries: Array
-
-
-class _Given(NamedTuple):
-    """The program's other data. `exposed` and each kernel's `row_sums` are `(chunks, 1, cells)`."""
-
-    drift: Drift
-    area: AreaHistory
-    fading: _Fading
-    recorded: Array
+    others: list[Array]
     exposed: Array
-    row_sums: list[np.ndarray]
-
-    @classmethod
-    def of(cls, partition: Partition, drift: Drift, recorded: np.ndarray, n_chunks: int) -> Self:
-        def by_chunk(by_cell: np.ndarray, padding: float) -> np.ndarray:
-            return take_rows(by_cell, partition.cells, padding).reshape(n_chunks, 1, -1)
-
-        data, exposed = partition.data, by_chunk(partition.exposed, 0)
-        rows = [by_chunk(host_row_sums(own, data.substrate), 1) for own in (drift.near, drift.wide)]
-        area = AreaHistory.of(drift, data.histories, recorded)
-        return cls(drift, area, _Fading.of(recorded), 1.0 * recorded, exposed, rows)
+    row_sums: list[Array]
+    entries: Array
+    at_events: Array
 
 
-def suits(partition: Partition) -> bool:
-    """Whether it can find the maps that are summed over the cells, and is worth it."""
-    return partition.mesh.is_one_cpu and not (partition.is_small or partition.data.n_others)
+class _Area(NamedTuple):
+    """What all cells share before each step. Every array ends in `(steps, 1)`.
+
+    Attributes:
+        events: The whole area's, by window.
+        steps: The sums of the steps, by window.
+        at_phase: The area's events at the earlier steps of the same phase.
+        totals: Of the maps.
+    """
+
+    events: Array
+    steps: Array
+    at_phase: Array
+    totals: Totals
 
 
-@in_float64
-def fill(
-    found: HeldMaps,
-    partition: Partition,
+@compiled
+def drift_maps(
+    mesh: DeviceMesh,
+    pieces: tuple[TilePath, Cells],
     drift: Drift,
-    recorded: np.ndarray,
-    chunks: Chunks,
-    event_at: np.ndarray,
-) -> None:
-    """Write the maps. `event_at` is the event at each of the first half of `entries`, or -1."""
-    n_chunks = len(event_at)
-    given = _Given.of(partition, drift, recorded, n_chunks)
+    discounting: Discounting,
+    recorded: Array,
+    dense: bool,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`at_events`, `everywhere` and `levels`, as a `DriftPath` has them, on every device."""
 
-    def work(share: np.ndarray) -> np.ndarray:
-        at_entries, sums, levels = to_host(_maps(chunks, given, np.minimum(share, n_chunks - 1)))
-        events = event_at[share[share < n_chunks]]
-        there, real = np.flatnonzero(events >= 0), events[events >= 0].astype(np.intp)
-        for into, values in zip(found.at_events, at_entries, strict=True):
-            into.ravel()[real] = values.take(there)
-        found.levels[:] = levels[0, ..., 0]
-        return np.stack([each[: len(events)].sum(0) for each in sums], 1)
+    def work(own: tuple[TilePath, Cells], whole: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+        return _maps(*own, _area(*own, *whole, mesh), *whole, dense)
 
-    shares = shares_of(n_chunks, n_cores() * -(-n_chunks // (n_cores() * _MOST_CHUNKS)))
-    lowered(_maps, chunks, given, shares[0]).compile()
-    found.everywhere[..., 0] = sum(in_threads(work, shares, n_cores(), first=0))
+    return mesh.run(work, pieces, (drift, discounting, recorded), joined=True)  # type: ignore[return-value]
 
 
-@compiled_for_one_core
-def _maps(chunks: Chunks, given: _Given, only: Array) -> tuple[list[Array], list[Array], Array]:
-    """For `only` some chunks: each map at their events, each map's sum by step, and the levels."""
-    drift, recorded, width = given.drift, given.recorded, chunks.so_far.shape[2]
-    start = first_local_sums(drift, width).swapaxes(0, 1).reshape(len(LOCAL_FADING), -1)
+def _area(
+    tiles: TilePath,
+    cells: Cells,
+    drift: Drift,
+    discounting: Discounting,
+    recorded: Array,
+    mesh: DeviceMesh,
+) -> _Area:
+    def chunk(own: tuple[Any, ...]) -> jax.Array:
+        live, so_far, others = own
+        each = jnp.stack([jnp.sqrt(drift.prior_events + so_far), so_far, *others])
+        return jnp.matmul(each, as_float(live), precision="highest")
 
-    def chunk(own: tuple[Any, ...], *spread: jax.Array) -> tuple[list[Array], list[Array], Array]:
-        so_far, entries, exposed, row_sums = own
-        near, wide = (x * (1 / rows) for x, rows in zip(spread, row_sums, strict=True))
-        y = jnp.diff(so_far, axis=0, prepend=jnp.zeros_like(so_far[:1])).astype(float)
-        sums = given.fading.sums(start, jnp.hstack([written_out(x) for x in (y, near, wide)]))
-        local = np.empty((3, len(sums)), object)  # as XLA would write a stack out
-        for kind, window in np.ndindex(local.shape):
-            local[kind, window] = sums[window][:, kind * width : (kind + 1) * width]
-        seen = _by_phase(near * recorded[:, None], drift.period)
-        maps, levels, pattern = given.area.run(drift, local, seen, None)
-        share = written_out(pattern * exposed)
-        maps, events = [written_out(each * share) for each in maps], entries[: len(entries) // 2]
-        return [take(each.ravel(), events) for each in maps], list(map(row_totals, maps)), levels
-
-    tiles = with_fields(chunks.tiles, dtype="float64")
-    factors, kernels = (recorded[None], jnp.ones((len(tiles.live), 1))), (drift.near, drift.wide)
-    terms = [Terms.of(tiles, jnp.ones(()), own, None, factors, recorded) for own in kernels]
-    by_chunk = chunks.so_far, chunks.entries, given.exposed, given.row_sums
-    return tiles.from_spread(chunk, terms, by_chunk, only)
+    live, n_cells = tiles.live.reshape(len(cells.so_far), -1), mesh.total(tiles.live.sum())
+    roots, so_far, *others = mesh.total(lax.map(chunk, (live, cells.so_far, cells.others)).sum(0))
+    counts = jnp.diff(so_far, prepend=0)[:, None]
+    start = first_sums(drift) * jnp.array([[n_cells, 1]])
+    sums = discounting.sums(start, jnp.hstack([counts, jnp.ones_like(counts)]))[0]
+    events, steps = sums[..., :1], sums[..., 1:]
+    roots = jnp.r_[n_cells * jnp.sqrt(drift.prior_events), roots[:-1]][:, None]
+    lent = _before(jnp.array(others).reshape(len(others), len(counts), 1))
+    totals = Totals.of(drift, n_cells, Sums(None, events[-1:], steps[-1:]), roots, lent)
+    return _Area(events, steps, sums_by_phase(counts, recorded, drift.period)[0], totals)
 
 
-def _before_each(start: Array, kept: Array | None, added: jax.Array) -> jax.Array:
-    """The sum before each row of `added`, where each row keeps a share of it, by default all."""
+def _maps(
+    tiles: TilePath,
+    cells: Cells,
+    area: _Area,
+    drift: Drift,
+    discounting: Discounting,
+    recorded: Array,
+    dense: bool,
+) -> tuple[jax.Array, ...]:
+    n_chunks, steps, width = cells.so_far.shape
+    near, wide = (
+        _spreader(tiles, kernel, len(cells.others)) for kernel in (drift.near, drift.wide)
+    )
+    local_windows = jax.tree.map(lambda x: x[:, FIRST_LOCAL:], discounting)
+    start = first_sums(drift)[FIRST_LOCAL:, :1]
 
-    def step(total: jax.Array, row: tuple[Array | None, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return (total if row[0] is None else total * row[0]) + row[1], total
+    def chunk(everywhere: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
+        so_far, others, exposed, row_sums, entries = entry(cells[:-1], number)
+        averages = [near(number) / row_sums[0][None], wide(number) / row_sums[1][None]]
+        counts = jnp.stack([as_float(so_far - _before(so_far)), *averages], 1)
+        sums = local_windows.sums(start, counts.reshape(steps, -1))[0]
+        local = jnp.moveaxis(sums.reshape(-1, steps, 3, width), 2, 0)
+        recent = Sums(local[:, :-1], area.events[:-1], area.steps[:-1])
+        long_run = Sums(local[:, -1:], area.events[-1:], area.steps[-1:])
+        lent = as_float(_before(jnp.stack(others))) if others else None
+        maps, levels = Tracker(recent, long_run, lent).maps(drift, area.totals)
+        at_phase = sums_by_phase(averages[0], recorded, drift.period)[0]
+        pattern = local_pattern(drift, at_phase, local[1, -1], area.at_phase, area.events[-1])
+        maps = jnp.stack(maps) * (pattern * exposed[None])[None]
+        if dense:
+            by_step = maps.swapaxes(0, 1)
+            everywhere = lax.dynamic_update_slice_in_dim(everywhere, by_step, number * width, 2)
+        else:
+            everywhere += row_totals(maps).T[..., None]
+        return everywhere, (take(maps.reshape(len(maps), -1), entries), levels[..., 0])
 
-    return lax.scan(step, start, (kept, added))[1]
+    n_maps = int(term_table(len(drift.weights)).map_of.max())
+    blank = jnp.zeros((steps, n_maps, n_chunks * width if dense else 1))
+    everywhere, (at_entries, levels) = lax.scan(chunk, blank, jnp.arange(n_chunks))
+    at_events = take(at_entries.swapaxes(0, 1).reshape(n_maps, -1), jnp.maximum(cells.at_events, 0))
+    return jnp.where(cells.at_events[None] < 0, 0, at_events), everywhere, levels[0]
 
 
-def _by_phase(x: jax.Array, period: int) -> jax.Array:
-    """For each step, the sum of those that are a whole number of periods earlier."""
-    cycles = jnp.pad(x, ((0, -len(x) % period), (0, 0))).reshape(-1, period * x.shape[1])
-    return _before_each(jnp.zeros(cycles.shape[1]), None, cycles).reshape(-1, x.shape[1])[: len(x)]
+def _spreader(tiles: TilePath, kernel: Kernel, n_others: int) -> Callable[[jax.Array], jax.Array]:
+    """Gives a chunk's `W y` in float64, for the type's own counts alone."""
+    steps, alpha = tiles.y.shape[2], jnp.eye(1 + n_others)[0] if n_others else jnp.ones(())
+    factors = jnp.ones((1, steps)), jnp.ones((len(tiles.live), 1))
+    terms = Terms.of(tiles, alpha, kernel, None, factors, jnp.ones(steps))
+    return with_fields(tiles, dtype="float64").spreader(terms)
+
+
+def _before(so_far: jax.Array) -> jax.Array:
+    """From totals up to and with each step, `(..., steps, cells)`, to those before it."""
+    return jnp.concatenate([jnp.zeros_like(so_far[..., :1, :]), so_far[..., :-1, :]], -2)

@@ -10,24 +10,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from motac_jax.hawkes.drift.sums import WINDOWS
-from motac_jax.hawkes.drift.terms import Drift, OverCells, term_table, unexcited_events
+from motac_jax.hawkes.drift.maps import OverCells, unexcited_events
+from motac_jax.hawkes.drift.sums import Discounting
+from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.kernels import Kernel
-from motac_jax.inference.drift import maps as maps_by_chunk
+from motac_jax.hawkes.stability import host_row_sums
 from motac_jax.inference.drift.cumulative import summed_history
-from motac_jax.likelihood import maps_on_host
+from motac_jax.inference.drift.maps import Cells, drift_maps
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.drift_terms import HeldMaps
-from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.spread_on_host import SpreadTiles
 from motac_jax.likelihood.spreading import Packs, packs_by_step
 from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.support.arrays import Array
-from motac_jax.support.padding import aligned_zeros, capacity, padded, take_padded, take_rows
-from motac_jax.support.products import BLOCK, row_totals, take
+from motac_jax.support.loops import entry
+from motac_jax.support.padding import aligned_zeros, padded, take_padded, take_rows
+from motac_jax.support.products import BLOCK, rematerialised, row_totals, saved_for_gradient, take
 
 _WIDTH = 8  # of a pack of events
 
@@ -48,7 +49,7 @@ class DriftPath(eqx.Module):
         tiles: For the excitation.
         events: The scored counts, as a matrix of steps by slots.
         distinct: The counts that occur, so that gamma functions are taken once for each.
-        kind: Which of them each event has.
+        kind: Each event's place among those.
         so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
         earlier: Those before each event.
         entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
@@ -58,7 +59,7 @@ class DriftPath(eqx.Module):
         levels: The area's, `(WINDOWS, steps)`.
     """
 
-    tiles: TilePath | SpreadTiles
+    tiles: TilePath
     events: Packs
     distinct: Array
     kind: Array
@@ -93,31 +94,24 @@ class DriftPath(eqx.Module):
         """As for a `FastPath`."""
         return self.tiles.row_sums(kernel)
 
-    def by_chunk(
-        self, terms: Terms, gain: Array, drift: Drift, *, summed: bool, only: Array | None = None
-    ) -> tuple[jax.Array, ...]:
-        """The excitation so far at the `entries` and by step, and the `unexcited_events` by step.
-
-        They are stacked for all chunks, or for `only` some.
-        """
-        running = summed_history(terms.lags, gain)
-
-        def chunk(own: tuple[Array, ...], spread: jax.Array) -> tuple[jax.Array, ...]:
-            (so_far, entries), sums = own, running(spread.astype(jnp.result_type(spread, gain)))
-            both = sums, unexcited_events(drift, so_far - sums)
-            return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
-
-        return self.tiles.from_spread(chunk, [terms], (self.so_far, self.entries), only)
-
     def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
         """`gain` is by step, and 0 at a step that drift does not learn from."""
+
+        running, spread = summed_history(terms.lags, gain), self.tiles.spreader(terms)
+
+        def chunk(number: jax.Array) -> tuple[jax.Array, ...]:
+            """The excitation so far at its `entries` and by step, and the unexcited events."""
+            so_far, entries = entry((self.so_far, self.entries), number)
+            sums = running(saved_for_gradient(spread(number)).astype(gain.dtype))
+            both = sums, unexcited_events(drift, so_far - sums)
+            return take(sums.ravel(), entries), *(row_totals(x) if summed else x for x in both)
 
         def by_step(by_chunk: jax.Array) -> jax.Array:
             if summed:
                 return by_chunk.sum(0)[:, None]
             return jnp.moveaxis(by_chunk, 0, 1).reshape(len(gain), -1)
 
-        there, *rest = self.by_chunk(terms, gain, drift, summed=summed)
+        there, *rest = lax.map(rematerialised(chunk), np.arange(len(self.so_far), dtype=np.uint32))
         now, last = take(there.ravel(), self.place)
         last *= self.events.row[None] > 0
         sums, unexcited = map(by_step, rest)
@@ -144,55 +138,41 @@ def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
 
 
 def drift_path(
-    partition: Partition, tiles: Any, drift: Drift, recorded: np.ndarray, *, dense: bool
-) -> Draft:
-    """A `DriftPath` whose maps are yet to be found. `dense` keeps them for every cell and step."""
-    mesh, steps = partition.mesh, len(recorded)
-    found = [
-        packs_by_step(take_rows(partition.data.scored_counts, own), _WIDTH)
-        for own in partition.cells
-    ]
-    chunks = partition.n_chunks
-    width = partition.cells.shape[1] // chunks
+    partition: Partition, tiles: TilePath, drift: Drift, recorded: np.ndarray, *, dense: bool
+) -> DriftPath:
+    """Arrange the events and find the maps, which `dense` keeps for every cell and step."""
+    data, chunks = partition.data, partition.n_chunks
+    found = [packs_by_step(take_rows(data.scored_counts, own), _WIDTH) for own in partition.cells]
+    width, distinct = partition.cells.shape[1] // chunks, data.table.values
 
     def room_for(what: str, most: int) -> int:
-        return capacity((what, partition.cells.shape, steps), most, most * partition.growth)
+        return partition.room.size(what, most, most * partition.growth)
 
     room = BLOCK * room_for("blocks of events", 1 + max(len(own.row) for own in found) // BLOCK)
     in_chunks = [np.bincount(own.column[own.value > 0] // width, minlength=chunks) for own in found]
-    chunk_room = room_for("events in a chunk", int(np.max(in_chunks)))
-    distinct = partition.data.table.values
-    n_maps, levels = term_table(len(drift.weights)).map_of.max(), np.zeros((len(WINDOWS), steps))
-    shapes = (n_maps, _WIDTH, room), (steps, n_maps, partition.cells.shape[1] if dense else 1)
-    maps = [HeldMaps(aligned_zeros(shapes[0]), aligned_zeros(shapes[1]), levels) for _ in found]
+    chunk_room = room_for("drift's events of a chunk", int(np.max(in_chunks)))
+    row_sums = [host_row_sums(kernel, data.substrate) for kernel in (drift.near, drift.wide)]
 
-    def piece(device: int) -> tuple[Any, ...]:
+    def piece(device: int) -> tuple[tuple[Any, ...], Cells]:
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
         kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
-
-        so_far = _so_far(partition.y, partition.cells[device].reshape(chunks, width), recorded)
+        cells = partition.cells[device].reshape(chunks, width)
+        so_far, *others = (_so_far(y, cells, recorded) for y in data.histories)
         chunk, column = np.divmod(events.column, width)
-        before = (chunk * np.intp(steps) + events.row - 1) * width + column
+        before = (chunk * np.intp(len(recorded)) + events.row - 1) * width + column
         earlier = so_far.take(before) * (events.row > 0)
+        entries, place = _places(events, in_chunks[device], width, chunk_room)
+        rows = [take_rows(each, cells, 1) for each in row_sums]
+        exposed, there = take_rows(partition.exposed, cells), entries[:, :chunk_room]
+        at_events = np.where(events.value > 0, place[0] - chunk * chunk_room, -1)
+        own = Cells(so_far, others, exposed, rows, there, at_events)
+        return (events, distinct, kind, earlier, entries, place), own
 
-        where = earlier, *_places(events, in_chunks[device], width, chunk_room)
-        return events, distinct, kind, so_far, *where
-
-    known = mesh.place(piece)
-
-    def placed() -> DriftPath:
-        return DriftPath(tiles, *known + mesh.place(maps.__getitem__))
-
-    def fill() -> None:
-        if isinstance(tiles, SpreadTiles):
-            tiles.arrange()
-        if dense or not maps_by_chunk.suits(partition):
-            return maps_on_host.fill(maps, partition, drift, recorded > 0, found, dense)
-        path = placed()
-        own = maps_by_chunk.Chunks(tiles, path.so_far, path.entries), _event_at(path)
-        return maps_by_chunk.fill(maps[0], partition, drift, recorded > 0, *own)
-
-    return Draft(placed, fill)
+    known, cells = partition.mesh.place(piece)
+    maps = drift_maps(
+        partition.mesh, (tiles, cells), drift, Discounting.of(recorded), recorded, dense
+    )
+    return DriftPath(tiles, *known[:3], cells.so_far, *known[3:], *maps)
 
 
 def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:
@@ -218,10 +198,3 @@ def _places(events: Packs, sizes: np.ndarray, width: int, room: int) -> tuple[np
     place = np.stack([place, place + room])
     entries[place[:, real]] = np.stack([step, np.maximum(step - 1, 0)]) * width + column
     return entries.reshape(chunks, -1), place.reshape(2, *events.value.shape)
-
-
-def _event_at(path: DriftPath) -> np.ndarray:
-    """The reverse of `place`: which event each chunk has at each of its `entries`, or -1."""
-    real, events = np.flatnonzero(path.events.value), np.full(path.entries.shape, -1, np.int32)
-    events.ravel()[np.asarray(path.place)[0].ravel()[real]] = real
-    return events[:, : events.shape[1] // 2]

@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.cross import drift_of, with_drift
-from motac_jax.hawkes.drift.sums import NO_PAST, excitation_gain
-from motac_jax.hawkes.drift.terms import Drift, before_gain, rate_of_each, term_table, terms_among
-from motac_jax.hawkes.forecast.origin import Outlook
+from motac_jax.hawkes.drift.maps import before_gain, rate_of_each
+from motac_jax.hawkes.drift.sums import (
+    BLOCK_STEPS,
+    Discounting,
+    PastFactor,
+    excitation_gain,
+)
+from motac_jax.hawkes.drift.terms import Drift, term_table, terms_among
+from motac_jax.hawkes.forecast.origin import long_run_background
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import Design
-from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
+from motac_jax.hawkes.parts.families import distribution_of, is_poisson
 from motac_jax.inference.drift.cycles import local_cycle, period_of
 from motac_jax.inference.drift.path import DriftPath, drift_path, over_devices
 from motac_jax.inference.drift.weights import Maps, Mixture, at_events, best_weights, weight_penalty
@@ -21,7 +27,7 @@ from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.shared import Shared, Values
 from motac_jax.inference.profile.background import (
     Account,
-    Background,
+    BackgroundFit,
     DriftSummary,
     Profile,
     Profiled,
@@ -35,8 +41,9 @@ from motac_jax.inference.profile.cells import (
 )
 from motac_jax.inference.profile.priors import KappaPrior
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.scoring import scoring_of
 from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.arrays import Array, with_fields, without_gradient
@@ -78,6 +85,7 @@ class DriftProfile(Profile):
         drift: Gives the prior.
         design: The covariates that vary by step alone.
         recorded: `(steps,)`, 1 for a step that drift learns from.
+        discounting: Of the sums over those steps.
         fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
         unknowns: Whether κ is solved for.
         cells_alike: Whether no covariate or exposure differs by cell.
@@ -86,6 +94,7 @@ class DriftProfile(Profile):
     drift: Drift
     design: Design
     recorded: Array
+    discounting: Discounting
     fitted: Array
     unknowns: Unknowns = eqx.field(static=True)
     cells_alike: bool = eqx.field(static=True)
@@ -99,13 +108,13 @@ class DriftProfile(Profile):
         mesh: DeviceMesh,
     ) -> Profiled:
         mixture = self._mixture(path, terms, shared, mesh)
-        prior = KappaPrior(shared.family.dispersion, shared.family.cell_log_sd)
+        prior = KappaPrior(scoring_of(distribution_of(shared.family)), shared.family.cell_log_sd)
         own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), boost=jnp.ones(()))
         own = self._best(*without_gradient((mixture, own, prior)), mesh)
 
         mixture = mixture.boosted(own.boost)
         rates = mixture.rates(own.weights)
-        by_step = mixture.log_likelihood(rates, _kappa(own, prior))
+        by_step = mixture.log_likelihood(rates, prior.scoring_at(own.log_kappa))
         penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
         value, penalty = mesh.total((by_step @ self.fitted, penalty))
         warm_up = by_step @ (terms.scored - self.fitted)
@@ -127,18 +136,14 @@ class DriftProfile(Profile):
         """Whether, but for the events, only sums over the cells are needed."""
         return self.cells_alike and not path.is_dense
 
-    def calendar(self, terms: Terms, shared: Shared) -> tuple[Array, Array]:
-        """Each step's factor, and the gain that `DriftPath.excitation` takes."""
-        by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
-        return by_step, excitation_gain(by_step, terms.lags) * self.recorded
-
     def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
-        by_step, gain = self.calendar(terms, shared)
+        by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
+        gain = excitation_gain(by_step, terms.lags) * self.recorded
         # A factor that is constant in time cancels from every gain.
         varies = terms.cell_factor.shape[1] > 1
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
-        past, total = NO_PAST.through(moving, self.recorded), over_devices(path.live, mesh)
+        past, total = PastFactor.over(moving, self.discounting)[0], over_devices(path.live, mesh)
         felt = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
         pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
@@ -163,15 +168,15 @@ class DriftProfile(Profile):
         self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
     ) -> DriftParameters:
         def with_best_weights(own: DriftParameters) -> DriftParameters:
-            weights, kappa = jnp.append(own.weights, own.boost), _kappa(own, prior)
-            weights, gain = best_weights(mixture, weights, own.boosts, kappa, self.fitted, mesh)
+            weights, scoring = jnp.append(own.weights, own.boost), prior.scoring_at(own.log_kappa)
+            weights, gain = best_weights(mixture, weights, own.boosts, scoring, self.fitted, mesh)
             return with_fields(own, weights=weights[:-1], boost=weights[-1], unsettled=gain)
 
         def alternate(own: DriftParameters) -> tuple[DriftParameters, jax.Array]:
             own = with_best_weights(own)
             rates = mixture.boosted(own.boost).rates(own.weights)
             log_kappa, gains = kappa_step(
-                lambda kappa: mixture.log_likelihood(rates, kappa) @ self.fitted,
+                lambda scoring: mixture.log_likelihood(rates, scoring) @ self.fitted,
                 own.log_kappa,
                 prior,
                 mixture.live,
@@ -180,10 +185,6 @@ class DriftProfile(Profile):
             return with_fields(own, log_kappa=log_kappa, unsettled=gain), gain
 
         return settle(alternate, own) if Unknowns.KAPPA in self.unknowns else with_best_weights(own)
-
-
-def _kappa(own: DriftParameters, prior: KappaPrior) -> Array | None:
-    return prior.kappa if own.log_kappa is None else jnp.exp(own.log_kappa)
 
 
 def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
@@ -204,11 +205,11 @@ def concerns_mu(options: Options) -> str | None:
     return next((name for name, value in given.items() if value), None)
 
 
-class DriftingRates(Background):
+class DriftingRates(BackgroundFit):
     """Sets up `DriftProfile`."""
 
     shrinks = True
-    grain = SHIFT_UP_TO
+    grain = BLOCK_STEPS
 
     def __init__(
         self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns
@@ -238,15 +239,16 @@ class DriftingRates(Background):
             self._drift,
             partition.step_design,
             self._recorded,
+            Discounting.of(self._recorded),
             padded(1.0 * fitted, steps),
             unknowns,
             all(len(table) == 1 for table in jax.tree.leaves(data.design)),
         )
 
-    def prepare(self, path: TilePath) -> Draft:
+    def prepare(self, path: TilePath) -> DriftPath:
         by_cell = self._partition.data.design.by_cell(1)
         varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
-        dense = varies or path.seen is not None or self._model.family.dispersion is not None
+        dense = varies or path.seen is not None or not is_poisson(self._model.family)
         return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
@@ -278,7 +280,7 @@ class DriftingRates(Background):
 
     def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
         data = self._partition.data
-        mu, level = Outlook(model).standing(data.recorded)
+        mu, level = long_run_background(model, data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
         drift = DriftSummary(float(inner.drifted) / data.n_events, level)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from motac_jax.hawkes.drift.terms import coefficients, scales, term_table
+from motac_jax.hawkes.drift.maps import coefficients, scales
+from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.inference.profile.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.scoring import Scoring
 from motac_jax.likelihood.spreading import Packs
-from motac_jax.probability.distributions import log_rising_ratio, log_zero
 from motac_jax.support.arrays import Array, with_fields
 from motac_jax.support.products import mix, over_few, scaled_rows, sum_over_columns, take
 
@@ -47,7 +48,7 @@ class Mixture(eqx.Module):
 
     Attributes:
         events: The counts above zero, as a matrix of steps by slots.
-        kinds: The distinct counts, and which of them each event has.
+        kinds: The distinct counts, and each event's place among them.
         at_events: The maps there.
         everywhere: By step and slot, or summed over the slots.
         levels: The area's, `(WINDOWS, steps, 1)`.
@@ -109,20 +110,14 @@ class Mixture(eqx.Module):
         parts = background(np.eye(len(self.gains))[:, None]).swapaxes(0, 1)
         return self.where_seen((parts * self.gains).sum(0) + maps.excitation)
 
-    def log_likelihood(self, rates: Rates, kappa: Array | None) -> jax.Array:
-        """Of each step, less `Σ log y!`. κ is one number, or one per slot."""
-        y, rate = self.events.value.astype(float), rates.at_events
-        logs = y * jnp.log(rate)
-        if (own := self.at_each_event(kappa)) is not None:
-            distinct, kind = self.kinds
-            rising = log_rising_ratio(y, own) if own.ndim else log_rising_ratio(distinct, own)[kind]
-            logs += jnp.where(y > 0, rising, 0) - y * jnp.log1p(rate / own)
-        nothing = log_zero(rates.everywhere, _as_row(kappa)).sum(1)
+    def log_likelihood(self, rates: Rates, scoring: Scoring) -> jax.Array:
+        """Of each step, less `Σ log y!`."""
+        y, there = self.events.value.astype(float), scoring.at_columns(self.events.column)
+        logs, nothing = (
+            there.of_events(y, rates.at_events, *self.kinds),
+            scoring.of_zeros(rates.everywhere),
+        )
         return nothing + jax.ops.segment_sum(over_few(logs), self.events.row, len(nothing))
-
-    def at_each_event(self, kappa: Array | None) -> Array | None:
-        """κ for each event."""
-        return kappa[self.events.column] if kappa is not None and kappa.ndim else kappa
 
 
 def at_events(values: Array, events: Packs) -> Array:
@@ -131,10 +126,6 @@ def at_events(values: Array, events: Packs) -> Array:
         return take(values[..., 0], events.row)[..., None, :]
     flat = values.reshape(*values.shape[:-2], -1)
     return take(flat, events.row[None].astype(int) * values.shape[-1] + events.column)
-
-
-def _as_row(kappa: Array | None) -> Array | None:
-    return None if kappa is None else kappa.reshape(1, -1)
 
 
 def _pseudo_events(weights: Array) -> np.ndarray:
@@ -170,7 +161,7 @@ def best_weights(
     mixture: Mixture,
     weights: Array,
     boosts: Array,
-    kappa: Array | None,
+    scoring: Scoring,
     fitted: Array,
     mesh: DeviceMesh,
 ) -> tuple[jax.Array, jax.Array]:
@@ -178,13 +169,13 @@ def best_weights(
 
     The last weight is the excitation's. It is 1, and stays so unless `boosts` is 1 too.
 
-    The curvature is taken at the events alone: exactly for Poisson counts, and for the negative
-    binomial as an estimate that is close wherever it matters.
+    The curvature is taken at the events alone: exactly for Poisson counts, and for other
+    families as an estimate that is close wherever it matters.
     """
     table, wanted = term_table(len(weights) - 1), take(fitted, mixture.events.row)
     y = mixture.events.value * wanted[None]
     scale = mixture.scaling_at_events(scales)
-    events = y, mixture.at_events, scale, mixture.at_each_event(kappa)
+    events = y, mixture.at_events, scale, mixture.events.column
     credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
     moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, boosts)
     map_of = np.append(table.map_of, table.map_of.max() + 1).astype(np.int32)
@@ -192,20 +183,18 @@ def best_weights(
     negligible = _KEEPS_THE_CURVATURE * mesh.total((y > 0).sum())
 
     def event_sums(weights: jax.Array, anew: Array, some: tuple[Any, ...]) -> tuple[jax.Array, ...]:
-        y, maps, scale, own_kappa = some
+        y, maps, scale, column = some
         x = jnp.concatenate([maps.known, maps.unexcited[None], maps.excitation[None]])[map_of]
         scale = jnp.concatenate([scale[table.scale_of], jnp.ones_like(scale[:1])])
         x = (x * scale).reshape(len(weights), -1)
-        y, own_kappa = jax.tree.map(jnp.ravel, (y, own_kappa))
-        rate = jnp.where(y > 0, weights @ x, 1)
-        kept = 1.0 if own_kappa is None else own_kappa / (own_kappa + rate)
-        slope = y * kept / rate
-        curvature = lax.cond(anew, lambda: x * (slope / rate)[None] @ x.T, lambda: flat)
-        return y @ jnp.log(rate * kept), x @ slope, curvature
+        y, there = y.ravel(), scoring.at_columns(column.ravel())
+        logs, slope, bend = there.event_terms(y, jnp.where(y > 0, weights @ x, 1))
+        curvature = lax.cond(anew, lambda: x * bend[None] @ x.T, lambda: flat)
+        return logs.sum(), x @ slope, curvature
 
     def nothing(weights: jax.Array) -> jax.Array:
         rates = mixture.boosted(weights[-1]).by_step(weights[:-1])
-        return log_zero(rates, _as_row(kappa)).sum(1) @ fitted
+        return scoring.of_zeros(rates) @ fitted
 
     def newton(weights: jax.Array, last: _Newton) -> _Newton:
         anew = ~(last.gain < negligible)
@@ -230,7 +219,7 @@ def best_weights(
         return (state[0].gain > enough) & (state[2] < _MOST_STEPS)
 
     # The last step is too small to need checking. With the exact curvature it leaves its square.
-    enough = _SETTLED_IF_EXACT if kappa is None else SETTLED
+    enough = _SETTLED_IF_EXACT if scoring.is_bend_exact else SETTLED
     infinite = jnp.array(jnp.inf, weights.dtype)
     start = _Newton(weights, -infinite, flat, jnp.zeros_like(weights), infinite)
     end, *_ = lax.while_loop(going, advance, (start, jnp.ones_like(infinite), 0))

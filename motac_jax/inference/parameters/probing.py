@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from motac_jax.hawkes.parts.families import small_masses
 from motac_jax.hawkes.parts.kernels import ExponentialKernel, weigh
 from motac_jax.hawkes.parts.part import Domain, Part, as_part
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.parameters.shared import Shared, Values, parts_of
+from motac_jax.probability.formulas import log_negbin
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, compiled, to_host
 
@@ -44,7 +46,7 @@ def _respond(part: Part, slot: str, many: Values, seconds: Array) -> tuple[jax.A
         elif slot == "lags":
             weights = as_float(changed.weights)
         else:
-            weights = jnp.stack([as_float(changed.dispersion), as_float(1)])
+            weights = small_masses(changed, _PROBES)
         return weights @ jnp.arange(1.0, len(weights) + 1), weights
 
     slopes, weights = jax.vmap(jax.grad(one, has_aux=True))(many)
@@ -159,8 +161,10 @@ class Probe:
         if self.slot == "kernel":
             starts = ExponentialKernel().starts(reach_of(self.substrate), count)
             return [np.exp(-each["beta"] * self._seconds) for each in starts]
+        if self.slot == "family":
+            return [np.exp(log_negbin(np.arange(_PROBES, dtype=float), 2.0, 2.0))]
         lags: Any = self.part
-        return [0.7 ** np.arange(len(lags)) if self.slot == "lags" else np.r_[2, 1]]
+        return [0.7 ** np.arange(len(lags))]
 
     def scales(self, values: Values) -> Values:
         """The change in each entry that makes a large difference to the weights at `values`."""

@@ -10,7 +10,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.part import Part
 from motac_jax.inference.parameters.shared import Shared, Values
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.fast_path import Draft, Terms
+from motac_jax.likelihood.fast_path import Terms
 from motac_jax.support.arrays import Array
 
 Inner = Any
@@ -70,7 +70,7 @@ class Profile(eqx.Module):
         """Maximise over the inner parameters, from `inner`, with the shared ones held."""
 
 
-class Background(abc.ABC):
+class BackgroundFit(abc.ABC):
     """A background's side of the set-up, on the host.
 
     Attributes:
@@ -87,9 +87,9 @@ class Background(abc.ABC):
     shrinks: bool
     grain = 1
 
-    def prepare(self, path: Any) -> Draft:
+    def prepare(self, path: Any) -> Any:
         """`path` with whatever else the profile reads from each device."""
-        return Draft(lambda: path, lambda: None)
+        return path
 
     @abc.abstractmethod
     def inner_of(self, model: RoadHawkes) -> Inner:

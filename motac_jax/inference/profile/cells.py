@@ -5,7 +5,6 @@ objective leaves the outer solver a handful of parameters, however large the gri
 """
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,13 +18,14 @@ from motac_jax.inference.profile.priors import CellParameters, CellPrior, KappaP
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.partition import Partition
-from motac_jax.support.arrays import Array, with_fields
+from motac_jax.likelihood.scoring import Scoring
+from motac_jax.support.arrays import Array, with_fields, without_gradient
 
 SETTLED = 1e-8
 """Newton stops after a step that gains less than this, in nats; what is left is its square."""
 
 _MOST_STEPS = 100
-FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
+_FEWEST_EVENTS = 1e-10  # μ stays this far above 0, in expected events, so that log λ is finite
 _TINY = 1e-60
 
 
@@ -37,7 +37,7 @@ class Unknowns(enum.Flag):
     KAPPA = 2
 
 
-def log_kappa_by_slot(model: RoadHawkes, partition: Partition) -> np.ndarray | None:
+def log_kappa_by_slot(model: Any, partition: Partition) -> np.ndarray | None:
     """The model's `log κ`, if it has one per cell."""
     if model.family.cell_log_sd is None:
         return None
@@ -62,16 +62,16 @@ def best_cells(
 
     They carry no gradient: at a maximum, the objective does not change with them.
     """
-    observations, cells, prior = lax.stop_gradient((observations, cells, prior))
+    observations, cells, prior = without_gradient((observations, cells, prior))
 
     def with_best_mu(cells: CellParameters) -> CellParameters:
         if Unknowns.MU not in unknowns:
             return with_fields(cells, unsettled=jnp.zeros_like(cells.mu))
-        kappa = prior.kappa if cells.log_kappa is None else jnp.exp(cells.log_kappa)[None, :]
+        scoring = prior.scoring_at(cells.log_kappa)
         if smoothing is None or mesh is None:
-            mu, gain = _separate_mu(observations, cells.mu, kappa, prior)
+            mu, gain = _separate_mu(observations, cells.mu, scoring, prior)
         else:
-            mu, gain = _coupled_mu(observations, cells.mu, kappa, prior, smoothing, mesh)
+            mu, gain = _coupled_mu(observations, cells.mu, scoring, prior, smoothing, mesh)
         return with_fields(cells, mu=mu, unsettled=gain)
 
     if Unknowns.KAPPA not in unknowns:
@@ -79,8 +79,12 @@ def best_cells(
 
     def alternate(cells: CellParameters) -> tuple[CellParameters, jax.Array]:
         cells = with_best_mu(cells)
-        given_kappa = functools.partial(observations.log_likelihood, cells.mu)
-        log_kappa, gain = kappa_step(given_kappa, cells.log_kappa, prior, observations.live)
+        log_kappa, gain = kappa_step(
+            lambda own: own.of_cells(observations, cells.mu),
+            cells.log_kappa,
+            prior,
+            observations.live,
+        )
         gain = jnp.maximum(gain, cells.unsettled)
         cells = with_fields(cells, log_kappa=log_kappa, unsettled=gain)
         return cells, gain if mesh is None else mesh.gather(gain)
@@ -102,7 +106,7 @@ def settle(step: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
 def _newton_terms(
     observations: Observations,
     mu: jax.Array,
-    kappa: Array | None,
+    scoring: Scoring,
     prior: CellPrior,
     pull: Array = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
@@ -112,7 +116,7 @@ def _newton_terms(
     cell with no excitation. Newton's on the score itself would crawl away from μ = 0.
     """
     up, up_fall, *higher = observations.moments(mu, *range(1, 3 if prior.shape is None else 5))
-    own, down_fall = observations.cost(mu, kappa)
+    own, down_fall = scoring.cost(observations, mu)
     if prior.shape is not None:
         second, (third, fourth) = up_fall, higher
         rise, bend = 2 * mu * (second - mu * third), 2 * second - mu * (8 * third - 6 * mu * fourth)
@@ -131,20 +135,20 @@ def _newton_terms(
 def _floor(observations: Observations) -> jax.Array:
     return jnp.where(
         observations.live,
-        FEWEST_EVENTS / jnp.where(observations.exposure > 0, observations.exposure, 1),
+        _FEWEST_EVENTS / jnp.where(observations.exposure > 0, observations.exposure, 1),
         0,
     )
 
 
 def _separate_mu(
-    observations: Observations, mu: jax.Array, kappa: Array | None, prior: CellPrior
+    observations: Observations, mu: jax.Array, scoring: Scoring, prior: CellPrior
 ) -> tuple[jax.Array, jax.Array]:
     floor = _floor(observations)
 
     def step(state: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
         mu, _, below, above = state
-        score, curvature = _newton_terms(observations, mu, kappa, prior)
-        # The NB2 likelihood is not concave in μ, so keep a bracket to fall back on.
+        score, curvature = _newton_terms(observations, mu, scoring, prior)
+        # Only the Poisson likelihood is concave in μ, so keep a bracket to fall back on.
         below, above = jnp.where(score > 0, mu, below), jnp.where(score < 0, mu, above)
         new = jnp.maximum(mu + score / curvature, floor)
         gain = jnp.abs((new - mu) * score)
@@ -159,7 +163,7 @@ def _separate_mu(
 def _coupled_mu(
     observations: Observations,
     mu: jax.Array,
-    kappa: Array | None,
+    scoring: Scoring,
     prior: CellPrior,
     smoothing: Smoothing,
     mesh: DeviceMesh,
@@ -170,7 +174,7 @@ def _coupled_mu(
         mu = state[0]
         pull = mesh.own(smoothing.gradient(mu))
         score, curvature = mesh.gather(
-            _newton_terms(observations, mesh.own(mu), kappa, prior, pull)
+            _newton_terms(observations, mesh.own(mu), scoring, prior, pull)
         )
         move = smoothing.solve(curvature, score, (mu > floor) | (score > 0))
         new = jnp.maximum(mu + move, floor)
@@ -181,12 +185,14 @@ def _coupled_mu(
 
 
 def kappa_step(
-    log_likelihood: Callable[[Array], Array], log_kappa: Array, prior: KappaPrior, live: Array
+    log_likelihood: Callable[[Scoring], Array], log_kappa: Array, prior: KappaPrior, live: Array
 ) -> tuple[jax.Array, jax.Array]:
     """One Newton step in each cell's `log κ`, and its gain, given the likelihood of all the κ."""
 
     def posterior(log_kappa: jax.Array) -> jax.Array:
-        return log_likelihood(jnp.exp(log_kappa)) - prior.kappa_penalty(log_kappa, live).sum()
+        return (
+            log_likelihood(prior.scoring_at(log_kappa)) - prior.kappa_penalty(log_kappa, live).sum()
+        )
 
     log_kappa = jnp.asarray(log_kappa)
     score, bend = jax.jvp(jax.grad(posterior), (log_kappa,), (jnp.ones_like(log_kappa),))

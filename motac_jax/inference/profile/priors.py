@@ -1,6 +1,7 @@
 """Priors and penalties: on each cell's parameters, and on the shared ones."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from motac_jax.inference.profile.surroundings import SCALES
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.likelihood.scoring import NegativeBinomialScoring, Scoring
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.substrate.substrate import Substrate
@@ -43,27 +45,28 @@ class CellParameters(eqx.Module):
     unsettled: Array
     correction: Array
 
-    def kappa(self, common: Array | None) -> Array | None:
-        """Each cell's κ if it has one, and otherwise the `common` one."""
-        return common if self.log_kappa is None else jnp.exp(self.log_kappa)
-
 
 class KappaPrior(eqx.Module):
-    """The normal prior on each cell's `log κ`.
+    """The family that all cells share, and any normal prior on each cell's `log κ`.
 
     Attributes:
-        kappa: The global κ, or `None` for Poisson.
+        scoring: Of the family. If κ is per cell, this has their global value.
         log_sd: The spread about it, if κ is per cell.
     """
 
-    kappa: Array
+    scoring: Any
     log_sd: Array
+
+    def scoring_at(self, log_kappa: Array | None) -> Scoring:
+        """That of cells with these `log κ`, if they have their own."""
+        return self.scoring if log_kappa is None else NegativeBinomialScoring.at(jnp.exp(log_kappa))
 
     def kappa_penalty(self, log_kappa: Array | None, live: Array) -> jax.Array:
         """Minus the log prior of each cell, up to a constant."""
         if log_kappa is None:
             return jnp.zeros(len(live))
-        return jnp.where(live, ((log_kappa - jnp.log(self.kappa)) / self.log_sd) ** 2 / 2, 0)
+        centre = jnp.log(self.scoring.distribution.kappa)
+        return jnp.where(live, ((log_kappa - centre) / self.log_sd) ** 2 / 2, 0)
 
 
 class CellPrior(KappaPrior):

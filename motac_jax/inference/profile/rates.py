@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.shared import Shared, Values
-from motac_jax.inference.profile.background import Account, Background, Profile, Profiled
+from motac_jax.inference.profile.background import Account, BackgroundFit, Profile, Profiled
 from motac_jax.inference.profile.cells import (
     Unknowns,
     best_cells,
@@ -28,6 +29,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.likelihood.observations import CountTable, Observations
 from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.scoring import scoring_of
 from motac_jax.support.arrays import Array, with_fields, without_gradient
 
 
@@ -45,7 +47,7 @@ class _CellScore(eqx.Module):
             cells = _merged(
                 best_cells(observations, cells, prior, self.unknowns), cells, self.unknowns
             )
-        value = observations.log_likelihood(cells.mu, cells.kappa(prior.kappa))
+        value = prior.scoring_at(cells.log_kappa).of_cells(observations, cells.mu)
         if prior.shape is None:
             return value, cells
         correction = prior.laplace_correction(cells.mu**2 * observations.moments(cells.mu, 2)[0])
@@ -68,7 +70,7 @@ class RateProfile(Profile):
         surroundings: The covariates of the gamma prior, by slot, if μ is shrunk.
         ridge: The weight of `Σ μ²`.
         smoothing: The Laplacian penalty.
-        table: How often each count occurs, when there is one global κ.
+        table: How often each count occurs, unless κ is per cell.
         unknowns: What is solved for.
     """
 
@@ -85,8 +87,8 @@ class RateProfile(Profile):
         if isinstance(shared.prior, GammaPrior):
             shape = 1 / shared.prior.spread
             mean = shared.prior.mean(mesh.own(self.surroundings), terms.exposure, path.live, mesh)
-        family = shared.family
-        prior = CellPrior(family.dispersion, family.cell_log_sd, shape, mean, self.ridge)
+        scoring = scoring_of(distribution_of(shared.family))
+        prior = CellPrior(scoring, shared.family.cell_log_sd, shape, mean, self.ridge)
 
         own, unknowns = mesh.own(inner), self.unknowns
         if self.smoothing is not None and Unknowns.MU in unknowns:
@@ -101,12 +103,12 @@ class RateProfile(Profile):
         if self.smoothing is not None:
             penalty += self.smoothing.penalty(cells.mu)
         if self.table is not None:
-            value += self.table.log_rising(family.dispersion)
+            value += scoring.of_counts(self.table)
         correction = cells.correction.sum()
         return Profiled(value - correction, penalty - correction, cells)
 
 
-class CellRates(Background):
+class CellRates(BackgroundFit):
     """Sets up `RateProfile`."""
 
     def __init__(
@@ -121,12 +123,11 @@ class CellRates(Background):
         if options.mu_laplacian:
             links = links_between(model.substrate, options.mu_neighbours)
             smoothing = Smoothing.of(partition, options.mu_laplacian * links)
-        has_one_kappa = family.dispersion is not None and family.cell_log_sd is None
         self.profile = RateProfile(
             surroundings=partition.by_slot(surroundings_of(data)) if self.shrinks else None,
             ridge=np.array(float(options.mu_ridge)),
             smoothing=smoothing,
-            table=data.table if has_one_kappa else None,
+            table=data.table if family.cell_log_sd is None else None,
             unknowns=unknowns,
         )
 

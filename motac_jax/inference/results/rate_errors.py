@@ -1,14 +1,17 @@
 """The standard error of each μ, with the shared parameters held."""
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from motac_jax.hawkes.model import RoadHawkes, intensity_of
-from motac_jax.hawkes.parts.families import dispersion_column
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.profile.priors import links_between
 from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.probability.distributions import Distribution
+from motac_jax.support.arrays import Array, as_float, compiled
 
 _AT_ZERO = 1e-8  # expected events
 _COLUMNS = 256
@@ -21,11 +24,9 @@ def rate_errors(
 
     NaN for a μ at 0, and infinite for one of which nothing is known.
     """
-    rates, y = np.asarray(intensity_of(model, data.recorded)), data.scored_counts
+    rates = intensity_of(model, data.recorded)
+    bend = np.asarray(_bend(distribution_of(model.family, 2), data.scored_counts, rates))
     factor = data.design.factor(model.baseline.coefficients)
-    bend = np.divide(y, rates**2, np.zeros(rates.shape), where=y > 0)
-    if (kappa := dispersion_column(model.family)) is not None:
-        bend -= (y + kappa) / (rates + kappa) ** 2
     exposure = data.sum_over_steps(factor)
     free = (model.mu * exposure > _AT_ZERO) | (exposure == 0)
     curvature = np.maximum(data.sum_over_steps(bend * factor**2), 0) + 2 * options.mu_ridge
@@ -39,6 +40,11 @@ def rate_errors(
         with np.errstate(divide="ignore"):
             errors[free] = 1 / np.sqrt(curvature[free])
     return errors
+
+
+@compiled
+def _bend(distribution: Distribution, y: Array, rates: jax.Array) -> jax.Array:
+    return -distribution.slopes(as_float(y), rates)[1]
 
 
 def _inverse_diagonal(matrix: sparse.csr_array) -> np.ndarray:

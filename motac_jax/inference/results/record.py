@@ -1,19 +1,18 @@
 """All that is known of a finished fit, as plain values on the host."""
 
+import copy
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.drift.sums import felt_share, weighted_sums
+from motac_jax.hawkes.drift.sums import felt_share
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
-from motac_jax.hawkes.parts.families import Family, dispersion_column
+from motac_jax.hawkes.parts.families import Family, distribution_of
 from motac_jax.hawkes.parts.kernels import host_weights
-from motac_jax.inference.joint import JointSearch
-from motac_jax.inference.kept import KeptProblem
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.shared import Values
@@ -23,19 +22,17 @@ from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.profile.priors import gamma_shape
 from motac_jax.inference.results import naming
 from motac_jax.inference.results.rate_errors import rate_errors
-from motac_jax.inference.results.uncertainty import Curvature, Estimate, nudges
+from motac_jax.inference.results.uncertainty import Curvature, Estimate, curvature_at
+from motac_jax.inference.search.optimum import End
 from motac_jax.inference.solver.lbfgsb import Solution
-from motac_jax.inference.solver.objective import evaluate_on_device
-from motac_jax.inference.solver.programs import Call, answer, run
+from motac_jax.inference.solver.programs import run
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import EXACT, PathPlan, exact_path_bytes
+from motac_jax.likelihood.planning import PathPlan
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.probability.distributions import logpmf
 from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.errors import MotacWarning
-from motac_jax.support.progress import advance
-
-_TASK = "Standard errors"
+from motac_jax.support.padding import Room
+from motac_jax.support.products import weighted_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +45,13 @@ class FitRecord:
         start: The model that the fit was given.
         data: What it was fitted to.
         options: Less those that are bound to a session.
-        room: The steps that it was compiled for.
+        room: The sizes that it was compiled for.
         about: Where its undeclared scales were measured.
         addresses: Those of its devices.
         plan: The path of the search.
         coordinates: What was fitted.
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
-        kept: Its problem, while that may spare the standard errors their set-up.
         notes: What was chosen for the user, in words.
 
     The other fields are those of `FitResult`.
@@ -66,7 +62,7 @@ class FitRecord:
     start: RoadHawkes
     data: ScoredCounts
     options: Options
-    room: int
+    room: Room
     about: Values
     addresses: tuple[tuple[str, int], ...]
     plan: PathPlan
@@ -77,16 +73,14 @@ class FitRecord:
     converged: bool
     branching_bound: float
     n_parameters: int
-    kept: KeptProblem
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, problem: Problem, plan: PathPlan, end: Solution, converged: bool) -> "FitRecord":
-        """The record of a search that ended at `end`, as the exact model has it."""
-        model = problem.model_at(end.x, end.aux)
+    def of(cls, search: End) -> "FitRecord":
+        """The record of a search."""
+        (problem, plan, end, _), model = search, search.model
         account = problem.background.account(model, end.aux.inner)
-        is_reusable = problem.holds_a_path and problem.data.gaps is None
-        return cls(
+        record = cls(
             model=with_fields(model, mu=account.mu),
             account=account,
             start=problem.model,
@@ -100,27 +94,27 @@ class FitRecord:
             solution=end._replace(aux=None),
             unshrunk=Unknowns.MU in problem.unknowns and not problem.background.shrinks,
             log_likelihood=float(end.aux.log_likelihood) - problem.data.log_factorials,
-            converged=converged,
+            converged=search.converged,
             branching_bound=float(end.aux.bound),
             n_parameters=problem.n_parameters,
-            kept=KeptProblem(problem if is_reusable else None),
         )
+        return record if problem.data.gaps is None else record._with_gaps_filled()
 
     @in_float64
     def with_family(self, family: Family) -> "FitRecord":
         """The same means, with a distribution around them that was fitted apart."""
         model = with_fields(self.model, family=family)
         value = log_likelihood_of(model, self.data.recorded, self.data.mask)
-        n_parameters = self.n_parameters + np.size(family.dispersion)
+        n_parameters = self.n_parameters + sum(map(np.size, family.parameters().values()))
         return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
 
-    def with_gaps_filled(self) -> "FitRecord":
+    def _with_gaps_filled(self) -> "FitRecord":
         """With the fitted model's expected counts in the gaps, and the likelihood with them."""
         recorded, mask = self.data.recorded, self.data.mask
         rates = np.asarray(intensity_of(self.model, recorded))
-        data = replace(self.data, expected=recorded.filled(rates).values)
-        kappa = to_host(dispersion_column(self.model.family))
-        value = logpmf(recorded.values, rates, kappa).sum(where=mask)
+        counts = to_host(distribution_of(self.model.family, 2))
+        data = replace(self.data, expected=recorded.filled(counts.mean(rates)).values)
+        value = counts.log_prob(recorded.values, rates).sum(where=mask)
         return replace(self, data=data, log_likelihood=float(value))
 
     @property
@@ -189,29 +183,12 @@ class FitRecord:
     def uncertainty(self) -> tuple[Curvature, list[RoadHawkes]]:
         """The curvature, and the best models at the optimum and just beside it.
 
-        Unless it was kept, the problem is set up again, on the fit's devices if they are here.
+        The problem is set up again for it, on the fit's devices if they are here.
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
-        problem = self.kept.take() or Problem(
-            self.start, self.data.counts, options, self.room, self.data.expected, self.about
-        )
-        x, lower, upper = self.solution.x, self.coordinates.lower, self.coordinates.upper
-        beside = self._beside(problem)
-        # A search with gaps ends less precisely than is needed here, so its end is visited again.
-        there = (self.solution.gradient, self.model) if self.data.gaps is None else beside(x)
-        coupled = bool(options.mu_laplacian) or problem.fills_gaps_jointly
-        n_bytes = exact_path_bytes(self.start, self.data.counts.n_steps, coupled=coupled)
-        advance(_TASK, 0, len(x))
-        # The kernel's come last, so that the others share what was spread at the optimum.
-        is_kernel = [name.startswith("kernel") for name in self.coordinates.names]
-        order = np.argsort(is_kernel, stable=True)
-        places, found = (x + np.diag(nudges(x, upper)))[order], []
-        for each in problem.partition.mesh.map(beside, [*places], n_bytes):
-            found.append(each)
-            advance(_TASK, len(found), len(x))
-        gradients, models = zip(there, *(found[i] for i in np.argsort(order)), strict=True)
-        curvature = Curvature(x, lower, upper, np.array(gradients))
-        if not curvature.is_finite:
+        given = self.data.counts, options, copy.deepcopy(self.room), self.data.expected, self.about
+        found = run(curvature_at(Problem(self.start, *given), self.plan, self.solution, self.model))
+        if not found[0].is_finite:
             warnings.warn(
                 "the gradient is not finite just beside the estimates, so their standard errors "
                 "are given as infinite; if a part of your own has no derivative there, narrow "
@@ -219,32 +196,7 @@ class FitRecord:
                 MotacWarning,
                 stacklevel=2,
             )
-        return curvature, list(models)
-
-    def _beside(self, problem: Problem) -> Callable[[np.ndarray], tuple[np.ndarray, RoadHawkes]]:
-        """Gives the gradient and the best model at some coordinates, by a program of the fit's."""
-        if problem.fills_gaps_jointly:
-            joint = JointSearch(problem, self.model, self.solution.x)
-
-            def jointly(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
-                solution = run(joint.profile(x))
-                return solution.gradient, joint.problem.model_at(x, solution.aux)
-
-            return jointly
-
-        inner, searched = problem.background.inner_of(self.model), self.plan.is_exact
-        path = problem.build(self.plan if searched else EXACT)
-
-        def profiled(x: np.ndarray) -> tuple[np.ndarray, RoadHawkes]:
-            if searched:
-                solution = answer(problem.evaluation(path, x, inner))
-                found, gradient = solution.aux, solution.gradient
-            else:
-                call = Call(evaluate_on_device, problem.objective, path, (x, inner))
-                (_, found), gradient = answer(call)
-            return gradient, problem.model_at(x, found)
-
-        return profiled
+        return found
 
 
 def shares_of(records: Sequence[FitRecord]) -> dict[str, float]:

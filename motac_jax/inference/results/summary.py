@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.substrate.substrate import noun_of
 
@@ -34,7 +35,7 @@ def section_of(fit: FitRecord, findings: Sequence[str]) -> Section:
 
 def family_name(fit: FitRecord) -> str:
     """The count distribution in words."""
-    return "Poisson" if fit.model.family.dispersion is None else "Negative binomial"
+    return distribution_of(fit.model.family).name
 
 
 def state_of(fit: Any) -> str:

@@ -9,10 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from motac_jax.support.arrays import Array
+from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.inference.problem import Problem
+from motac_jax.inference.solver.lbfgsb import Solution
+from motac_jax.inference.solver.objective import evaluate_on_device
+from motac_jax.inference.solver.programs import Call
+from motac_jax.likelihood.planning import EXACT, PathPlan
+from motac_jax.support.progress import advance
 
 Z95 = 1.959963984540054
 
+_TASK = "Standard errors"
 _STEP = 1e-4
 _FLAT = 1e-2  # a curvature below this is taken as this: a standard error of 10 large moves
 _UNIDENTIFIED = 3.0  # a standard error, in coordinates, at which the data say next to nothing
@@ -31,8 +38,8 @@ class Estimate(NamedTuple):
     high: float
 
 
-def nudges(x: Array, upper: Array) -> Array:
-    """The step to take along each coordinate, staying in bounds. Works in NumPy and in JAX."""
+def _nudges(x: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The step to take along each coordinate, staying in bounds."""
     return _STEP * (1 - 2 * (x + _STEP > upper))
 
 
@@ -51,7 +58,7 @@ class Curvature:
     def __init__(
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, gradients: np.ndarray
     ) -> None:
-        self.steps = nudges(x, upper)
+        self.steps = _nudges(x, upper)
         self.places = [x, *(x + np.diag(self.steps))]
         self.on_boundary = (x <= lower) | (x >= upper)
         inner = np.ix_(~self.on_boundary, ~self.on_boundary)
@@ -98,6 +105,34 @@ class Curvature:
         rise = slope + np.sqrt(slope**2 + bend * Z95**2)
         unit = values[1 + coordinate] / self.steps[coordinate]
         return Estimate(0.0, np.nan, 0.0, float(unit * Z95**2 / rise) if rise > 0 else np.inf)
+
+
+def curvature_at(
+    problem: Problem, plan: PathPlan, end: Solution, model: RoadHawkes
+) -> Steps[tuple[Curvature, list[RoadHawkes]]]:
+    """The curvature where a search on `plan` found `model`, and the best model at its `places`.
+
+    It asks only for a program that the search has compiled.
+    """
+    x, lower, upper = end.x, problem.coordinates.lower, problem.coordinates.upper
+    path, inner = (
+        problem.build(plan if plan.is_exact else EXACT),
+        problem.background.inner_of(model),
+    )
+    places, found = [*(x + np.diag(_nudges(x, upper)))], [(end.gradient, model)]
+    if problem.data.gaps is not None:  # they were filled once more after the search's last step
+        places, found = [x, *places], []
+    for done, place in enumerate(places):
+        advance(_TASK, done, len(places))
+        if plan.is_exact:
+            solution = yield problem.evaluation(path, place, inner)
+            there, gradient = solution.aux, solution.gradient
+        else:
+            call = Call(evaluate_on_device, problem.objective, path, (place, inner))
+            (_, there), gradient = yield call
+        found.append((gradient, problem.model_at(place, there)))
+    gradients, models = zip(*found, strict=True)
+    return Curvature(x, lower, upper, np.array(gradients)), list(models)
 
 
 def interval(value: Any, se: Any, positive: bool) -> tuple[Any, Any]:

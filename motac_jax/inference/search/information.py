@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.hawkes.drift.sums import WINDOWS, fading
+from motac_jax.hawkes.drift.sums import WINDOWS, discounts
 from motac_jax.hawkes.drift.terms import term_table
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.parts.kernels import host_weights
-from motac_jax.hawkes.replay import sums_before
 from motac_jax.inference.drift.profile import WARM_UP
 from motac_jax.inference.parameters.selection import SMALL_BRANCHING
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.profile.background import Inner
 from motac_jax.inference.solver.lbfgsb import Solution
+from motac_jax.likelihood.spreading import nonzero
+from motac_jax.support.products import exponential_sums
 
 _USUAL_BRANCHING = 0.2
 _MOST_CLUSTERED = 0.7  # as a branching ratio
@@ -105,20 +107,21 @@ class Information:
         """`(WINDOWS, covariates, steps)`: each less its average in the window."""
         x = np.array([self._problem.coordinates.unit[i] * v for i, v in self._columns.items()])
         ones = np.ones(x.shape[1])
-        means = [sums_before(x, k) / np.maximum(sums_before(ones, k), 1) for k in fading(WINDOWS)]
+        means = [
+            exponential_sums(x, k) / np.maximum(exponential_sums(ones, k), 1)
+            for k in discounts(WINDOWS)
+        ]
         return x - np.array(means)
 
     @functools.cached_property
     def _events(self) -> np.ndarray:
         """Those that are fitted to, by step."""
-        data, kappa = self._problem.data, self._problem.model.family.dispersion
-        y = data.scored_counts
-        if kappa is None:
-            events = y.sum(0, dtype=float)
-        else:  # each event of a large count says less
-            kappa, (cells, steps) = np.mean(kappa), np.nonzero(y)
-            counts = y[cells, steps]
-            events = np.bincount(steps, counts * (kappa + 1) / (kappa + counts), y.shape[1])
+        y, family = self._problem.data.scored_counts, self._problem.coordinates.start.family
+        _, steps, counts = nonzero(y)
+        # If counts are overdispersed, each event of a large one says less.
+        distinct, place = np.unique(np.r_[1.0, counts], return_inverse=True)
+        worth = distinct**2 / distribution_of(family).variance(distinct)
+        events = np.bincount(steps, (worth / worth[0])[place[1:]], y.shape[1])
         events[: int(WARM_UP * len(events))] = 0
         return events
 

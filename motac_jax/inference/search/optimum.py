@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from motac_jax.hawkes.model import intensity_of
-from motac_jax.inference.joint import JointSearch
+from motac_jax.hawkes.model import RoadHawkes, intensity_of
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.search import starts
 from motac_jax.inference.search.information import Information
 from motac_jax.inference.solver.lbfgsb import Memory, Solution, projected
@@ -21,6 +20,7 @@ from motac_jax.inference.solver.programs import Call, Steps
 from motac_jax.inference.solver.schedule import is_settled
 from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.planning import EXACT, PathPlan, choose_plan
+from motac_jax.support.arrays import to_host
 from motac_jax.support.errors import InputError
 
 _MOST_ESCAPES = 4
@@ -29,34 +29,44 @@ _MOST_REFILLS = 40
 _FILLED = 1e-5  # `Σ change² / count` over the gaps, which is about the nats left to gain
 
 
-class _End(NamedTuple):
-    """Where a search ended as the exact model has it, and whether nothing better is known."""
+class End(NamedTuple):
+    """Where a search ended, as the exact model has it.
+
+    Attributes:
+        problem: As it was last set up.
+        plan: The path that was last searched on.
+        solution: The solver's.
+        is_best: Whether nothing better is known, and any gaps agree with the model.
+    """
 
     problem: Problem
     plan: PathPlan
     solution: Solution
     is_best: bool
 
+    @property
+    def converged(self) -> bool:
+        """Whether it is an optimum."""
+        return self.is_best and _settled(self.problem, self.solution)
 
-def search(problem: Problem, last: FitRecord | None = None) -> Steps[FitRecord]:
-    """Fit, from the problem's model alone if that came from the fit `last`."""
-    start = None
-    if last and last.coordinates.layout == problem.coordinates.layout:
-        start = starts.own_start(problem, last.coordinates.values(last.solution.x))
-        if not problem.probes:  # whose scales, and so the curvature's, follow the start
-            start = start._replace(memory=last.solution.memory)
+    @property
+    def model(self) -> RoadHawkes:
+        """The model there."""
+        return self.problem.model_at(self.solution.x, self.solution.aux)
+
+
+def search(problem: Problem, start: starts.Start | None = None) -> Steps[End]:
+    """Fit, from `start` alone if one is given."""
     plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
     end = yield from _optimum(problem, plan, start)
     if problem.probes and problem.options.max_iterations:
         end = yield from _rescaled(end)
     if problem.data.gaps is not None:
-        end = yield from (_jointly if problem.fills_gaps_jointly else _by_refilling)(end)
-    converged = end.is_best and _settled(end.problem, end.solution)
-    record = FitRecord.of(end.problem, end.plan, end.solution, converged)
-    return record if problem.data.gaps is None else record.with_gaps_filled()
+        end = yield from _with_gaps_filled(end)
+    return end
 
 
-def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[_End]:
+def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[End]:
     found, is_best = yield from _descend(problem, plan, start)
     solution = yield from _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
@@ -68,26 +78,26 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
         polish = _polish(problem, problem.build(plan), Information(problem), start)
         found = _after(solution, (yield from polish))
         solution = yield from _exactly(problem, plan, found)
-    return _End(problem, plan, solution, is_best)
+    return End(problem, plan, solution, is_best)
 
 
 def _descend(
     problem: Problem, plan: PathPlan, start: starts.Start | None
 ) -> Steps[tuple[Solution, bool]]:
-    path = yield from problem.build_for_search(plan)
+    path = problem.build(plan)
     objective, options = problem.objective, problem.options
     at, information = functools.partial(problem.evaluation, path), Information(problem)
     polish = functools.partial(_polish, problem, path, information)
     optimizer, steps = problem.schedule.first_stage
     other = None
     if start is None:
-        start = yield from starts.best_start(problem, at, information)
+        start = (yield from starts.best_start(problem, at, information))._replace(is_first=True)
         other = starts.second_start(problem, start) if optimizer is None else None
-        if optimizer is not None:
-            x = start.x if start.retreat is None else start.retreat
-            rest = x, start.inner, optimizer, np.array(steps)
-            x, best = yield Call(train_on_device, objective, path, rest)
-            start = starts.Start(x, best.inner)
+    if start.is_first and optimizer is not None:
+        x = start.x if start.retreat is None else start.retreat
+        rest = x, start.inner, optimizer, np.array(steps)
+        x, best = yield Call(train_on_device, objective, path, rest)
+        start = starts.Start(x, best.inner)
     solution = yield from polish(start)
     if start.retreat is not None and not np.isfinite(solution.value):
         solution = _after(solution, (yield from polish(start._replace(x=start.retreat))))
@@ -109,7 +119,7 @@ def _descend(
     return solution, False
 
 
-def _rescaled(end: _End) -> Steps[_End]:
+def _rescaled(end: End) -> Steps[End]:
     """Go on in scales that suit where the search ended, if those that it began with do not."""
     for _ in range(_MOST_ESCAPES):
         problem, plan, solution, _ = end
@@ -124,19 +134,10 @@ def _rescaled(end: _End) -> Steps[_End]:
     return end
 
 
-def _jointly(end: _End) -> Steps[_End]:
-    """From a fit with each cell's mean in its gaps, to the optimum with expected counts there."""
-    first = end.solution
-    joint = JointSearch(end.problem, end.problem.model_at(first.x, first.aux), first.x)
-    solution = yield from joint.optimum(first.x)
-    return _End(joint.problem, joint.plan, _after(first, solution), end.is_best)
-
-
-def _by_refilling(end: _End) -> Steps[_End]:
+def _with_gaps_filled(end: End) -> Steps[End]:
     """Fill the gaps with the fitted model's expected counts and fit again, until they agree.
 
-    Drift's terms are found once from the history, so there they cannot move with the search. The
-    path for gaps knows one type only.
+    The gaps hold each cell's mean at first. Each fit takes them as data, so every path serves.
     """
     first, last_change, length = end.problem, None, 1.0
     data = first.data
@@ -145,12 +146,13 @@ def _by_refilling(end: _End) -> Steps[_End]:
     most = 10.0 * max(data.counts.values.max(), 1)
     for _ in range(_MOST_REFILLS):
         problem, plan, solution, _ = end
-        rates = np.asarray(intensity_of(problem.model_at(solution.x, solution.aux), data.recorded))
+        rates = np.asarray(intensity_of(model := end.model, data.recorded))
+        means = to_host(distribution_of(model.family, 2)).mean(np.fmin(rates, most))
         history = problem.data.history.copy()
-        old, new = history[gaps], data.recorded.filled(np.fmin(rates, most)).values[gaps]
+        old, new = history[gaps], data.recorded.filled(means).values[gaps]
         change = new - old
         if np.sum(2 * change**2 / (old + new + 1e-12)) <= _FILLED:
-            return end._replace(is_best=end.is_best and new.max() < most)
+            return end._replace(is_best=end.is_best and rates[gaps].max() < most)
         if last_change is not None:
             # Aitken's step length: where much is missing, whole steps would swing to and fro.
             turn = change - last_change

@@ -14,6 +14,7 @@ import scipy
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.kernels import Kernel, host_weights
 from motac_jax.hawkes.stability import host_row_sums
+from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.selection import SMALL_BRANCHING, STRENGTHS
 from motac_jax.inference.parameters.shared import Values, parameters_of, with_parameters
 from motac_jax.inference.problem import Problem
@@ -45,12 +46,14 @@ class Start(NamedTuple):
         inner: What is solved inside.
         memory: What an earlier search learnt of the curvature there.
         retreat: If `x` is untried, coordinates at which the counts are known to be possible.
+        is_first: Whether it comes from no earlier search, so that any optax stage is still to run.
     """
 
     x: np.ndarray
     inner: Inner
     memory: Memory | None = None
     retreat: np.ndarray | None = None
+    is_first: bool = False
 
 
 _Options = list[tuple[float, Start]]
@@ -72,6 +75,21 @@ def own_start(problem: Problem, earlier: Values | None = None) -> Start:
         given, total = parameters_of(model), np.asarray(model.lags).sum()
         values |= {name: given[name] * typical * total for name in STRENGTHS if name in given}
     return Start(problem.coordinates.encode(values), problem.background.inner_of(model))
+
+
+def warm_start(problem: Problem, coordinates: Coordinates, solution: Solution) -> Start | None:
+    """For a refit of the model that an earlier search ended at, if it fits the same parameters."""
+    if coordinates.layout != problem.coordinates.layout:
+        return None
+    start = own_start(problem, coordinates.values(solution.x))
+    # The scales of probed parameters follow the start, and so the curvature's would differ.
+    return start if problem.probes else start._replace(memory=solution.memory)
+
+
+def neutral_start(problem: Problem) -> Start:
+    """A middling kernel and branching ratio, whatever the model's own are."""
+    x = plain_start(problem, problem.middling, _SCOUTED_BRANCHING)
+    return Start(x, problem.background.first_guess(), is_first=True)
 
 
 def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarray:
@@ -116,10 +134,10 @@ def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> St
 def _family_guess(problem: Problem) -> Values:
     """A shared κ, raised if the counts vary less than it would make them."""
     family = problem.model.family
-    if family.dispersion is None or family.cell_log_sd is not None:
+    if "dispersion" not in family.parameters() or family.cell_log_sd is not None:
         return {}
     least = 1 / max(problem.data.overdispersion, _MILD_OVERDISPERSION)
-    return {"family.dispersion": np.maximum(family.dispersion, least)}
+    return {"family.dispersion": np.maximum(family.parameters()["dispersion"], least)}
 
 
 def _scouted(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:

@@ -1,4 +1,4 @@
-"""L-BFGS-B from jaxopt, driven by a loop on the device or by the same loop on the host.
+"""L-BFGS-B from jaxopt, driven by a loop on the device.
 
 jaxopt proposes each step from the curvature history. Accepting a step is done here, because its
 own line search can leave the bounds and compiles the objective several times over.
@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.support.arrays import Array, hastily_compiled, in_float64, lowered, namespace
-from motac_jax.support.padding import padded
+from motac_jax.support.arrays import Array, namespace
 
 if TYPE_CHECKING:
     import optax
@@ -25,7 +24,6 @@ _MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
 _LONGEST_MOVE = 1.5
 _AFTER_OVERSHOOT = 0.99  # short of 1, so that the next overshoot only shortens the step
 _SHORTEST_STEP = 1e-7
-_USUAL_SIZE = 16  # coordinates
 
 
 class Memory(NamedTuple):
@@ -131,7 +129,7 @@ class _State(NamedTuple):
 
 
 class _Descent(NamedTuple):
-    """The rules of a search. They work in NumPy and in JAX, so both loops follow them."""
+    """The rules of a search: where it may step, which steps it accepts, and when it ends."""
 
     lower: Array
     upper: Array
@@ -139,20 +137,20 @@ class _Descent(NamedTuple):
 
     def begin(self, x: Array, aux: Any) -> _State:
         """The state before `x` is evaluated."""
-        xp, scale = namespace(self, x), self.search.scale
-        z, memory = xp.clip(x, self.lower, self.upper) * scale, self.search.memory.times(scale)
-        return _State(z, xp.zeros(()), xp.zeros_like(z), aux, memory, xp.ones(()))
+        scale = self.search.scale
+        z, memory = jnp.clip(x, self.lower, self.upper) * scale, self.search.memory.times(scale)
+        return _State(z, jnp.zeros(()), jnp.zeros_like(z), aux, memory, jnp.ones(()))
 
     def unscaled(self, z: Array) -> Array:
         # Rounding must not leave a coordinate a hair inside the bound that stopped it.
-        xp, x, (lower, upper, _) = namespace(z), z / self.search.scale, self
-        return xp.where(x <= lower + 1e-12, lower, xp.where(x >= upper - 1e-12, upper, x))
+        x, (lower, upper, _) = z / self.search.scale, self
+        return jnp.where(x <= lower + 1e-12, lower, jnp.where(x >= upper - 1e-12, upper, x))
 
     def box(self, z: Array) -> tuple[Array, Array]:
         """The bounds double as a trust region, so no step leaps onto a far plateau."""
-        xp, scale = namespace(z), self.search.scale
-        low = xp.maximum(self.lower * scale, z - _LONGEST_MOVE * scale)
-        return low, xp.minimum(self.upper * scale, z + _LONGEST_MOVE * scale)
+        scale = self.search.scale
+        low = jnp.maximum(self.lower * scale, z - _LONGEST_MOVE * scale)
+        return low, jnp.minimum(self.upper * scale, z + _LONGEST_MOVE * scale)
 
     def solution(self, state: _State, done: Array) -> Solution:
         x, gradient = self.unscaled(state.z), state.gradient * self.search.scale
@@ -170,22 +168,22 @@ class _Descent(NamedTuple):
     def judged(self, state: _State, done: Array, z: Array, found: Any) -> _State:
         """The next state, given `((value, aux), gradient)` at `z`."""
         (value, aux), gradient = found
-        xp, gradient, memory = namespace(z), gradient / self.search.scale, state.memory
+        gradient, memory = gradient / self.search.scale, state.memory
         move, rise = z - state.z, value - state.value
         slope, new_slope = state.gradient @ move, gradient @ move
         # Where rounding hides the fall in value, a flatter slope is the evidence of progress.
         is_level = rise <= self.search.noise * (1 + abs(state.value))
         fell = (rise < 1e-4 * slope) | (is_level & (abs(new_slope) < -0.9 * slope))
-        is_better = fell & (slope < 0) & xp.isfinite(gradient).all()
+        is_better = fell & (slope < 0) & jnp.isfinite(gradient).all()
         # With no positive curvature to learn from, forget the old and take longer steps.
         learnt = memory.after(move, gradient - state.gradient)
         learnt = _select(new_slope > slope, learnt, memory.forgotten(0.25))
-        accepted = _State(z, value, gradient, aux, _select(done == 0, memory, learnt), xp.ones(()))
+        accepted = _State(z, value, gradient, aux, _select(done == 0, memory, learnt), jnp.ones(()))
 
         is_lost = (~(slope < 0) | (state.step < 1e-3)) & (memory.num_updates > 0)
-        shorter = state.step * xp.clip(xp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
+        shorter = state.step * jnp.clip(jnp.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
         # A first overshoot shows the curvature that was missed, which mends the direction too.
-        teaches = (state.step == 1) & (new_slope > slope) & xp.isfinite(rise + new_slope)
+        teaches = (state.step == 1) & (new_slope > slope) & jnp.isfinite(rise + new_slope)
         memory, shorter = _select(teaches, (learnt, _AFTER_OVERSHOOT), (memory, shorter))
         memory, step = _select(is_lost, (memory.forgotten(1.0), 1.0), (memory, shorter))
         rejected = state._replace(memory=memory, step=step)
@@ -201,7 +199,6 @@ def _lbfgsb() -> Any:
     return lbfgsb
 
 
-@hastily_compiled
 def _proposal(
     z: Array, gradient: Array, memory: Memory, step: Array, box: tuple[Array, Array]
 ) -> jax.Array:
@@ -256,50 +253,6 @@ def minimize(
     return descent.solution(*lax.while_loop(going, iterate, start))
 
 
-def minimize_from_host(
-    evaluate: Callable[[Array, Any], Any],
-    x0: Array,
-    lower: Array,
-    upper: Array,
-    search: Search,
-    aux: Any,
-) -> Solution:
-    """`minimize`, given `evaluate(x, aux) -> ((value, aux), gradient)` in NumPy."""
-    descent = _Descent(lower, upper, search)
-    state, done = descent.begin(x0, aux), np.zeros((), int)
-    while descent.is_unfinished(state, done):
-        z = state.z
-        if done:
-            given = _padded_step(z, state.gradient, state.memory, state.step, descent.box(z))
-            z = np.asarray(_proposal(*given))[: len(z)]
-        found = evaluate(descent.unscaled(z), state.aux)
-        with np.errstate(all="ignore"):  # both sides of each choice are worked out
-            state, done = descent.judged(state, done, z, found), done + 1
-    with np.errstate(invalid="ignore"):
-        return jax.tree.map(np.asarray, descent.solution(state, done))
-
-
-def _padded_step(z: Array, gradient: Array, memory: Memory, step: Array, box: Any) -> Any:
-    """The arguments of `_proposal`, with more coordinates that have no slope and so stay at 0."""
-    size = _step_size(len(z))
-    longer = functools.partial(padded, length=size, axis=-1)
-    memory = memory._replace(s_history=longer(memory.s_history), y_history=longer(memory.y_history))
-    spare = np.arange(size) >= len(z)
-    box = longer(box[0]) - spare, longer(box[1]) + spare
-    return longer(z), longer(gradient), memory, step, box
-
-
-def _step_size(n_coordinates: int) -> int:
-    return max(_USUAL_SIZE, n_coordinates)
-
-
-@in_float64
-def lowered_step(n_coordinates: int = 0) -> Any:
-    """The step of `minimize_from_host`, which is one program for all the usual models."""
-    z = np.zeros(_step_size(n_coordinates))
-    return lowered(_proposal, z, z, Memory.blank(len(z)), np.ones(()), (z, z))
-
-
 def descend(
     fun: Callable[..., Any],
     x0: Array,
@@ -326,4 +279,4 @@ def descend(
 
 
 def _select(which: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(functools.partial(namespace(which).where, which), chosen, otherwise)
+    return jax.tree.map(functools.partial(jnp.where, which), chosen, otherwise)

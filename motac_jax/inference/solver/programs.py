@@ -5,33 +5,23 @@ fit, split over devices, and hundreds in step with each other.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from motac_jax.inference import threads
-from motac_jax.inference.solver.lbfgsb import lowered_step, minimize_from_host
 from motac_jax.inference.solver.objective import (
-    Evaluation,
     Objective,
-    blank,
-    evaluate_on_device,
-    solve_on_device,
 )
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.partition import is_small
-from motac_jax.likelihood.spread_on_host import SpreadTiles
-from motac_jax.support.arrays import compiled, in_float64, lowered, to_host, with_fields
+from motac_jax.support.arrays import compiled, to_host
 from motac_jax.support.choices import whole_number
-from motac_jax.support.overlap import meanwhile
 
 T = TypeVar("T")
 
-_BATCH_ENTRIES = 2**26  # cells by steps on an accelerator
+_BATCH_ENTRIES = {True: 2**18, False: 2**26}  # cells by steps: on a CPU, and elsewhere
 
 
 class Call(NamedTuple):
@@ -43,14 +33,7 @@ class Call(NamedTuple):
     rest: tuple[Any, ...]
 
 
-class Chore(NamedTuple):
-    """Asks for `work` on the host, which can be done while the `coming` call compiles."""
-
-    work: Callable[[], None]
-    coming: Callable[[], Call]
-
-
-Steps = Generator[Call | Chore, Any, T]
+Steps = Generator[Call, Any, T]
 
 
 def run(steps: Steps[T]) -> T:
@@ -63,67 +46,9 @@ def run(steps: Steps[T]) -> T:
         return end.value
 
 
-def answer(call: Call | Chore) -> Any:
+def answer(call: Call) -> Any:
     """One call's result, on the host."""
-    if isinstance(call, Chore):
-        return _while_compiling(call)
-    if call.program is evaluate_on_device and _is_shared(call):
-        return threads.evaluate(call.objective, call.path, *call.rest)
-    if not _suits_the_host(call):
-        return to_host(solve(_spread(call)))
-
-    def evaluate(x: np.ndarray, last: Evaluation) -> Any:
-        return answer(_evaluation(call, x, last.inner))
-
-    objective, (x, inner, search) = call.objective, call.rest
-    box = objective.coordinates.lower, objective.coordinates.upper
-    return minimize_from_host(evaluate, x, *box, search, blank(objective, inner))
-
-
-def _evaluation(call: Call, x: np.ndarray, inner: Any) -> Call:
-    return call._replace(program=evaluate_on_device, rest=(x, inner))
-
-
-def _spread(call: Call, *, blank: bool = False) -> Call:
-    """With any `SpreadTiles` ready for the call's kernel."""
-    if not isinstance(tiles := getattr(call.path, "tiles", None), SpreadTiles):
-        return call
-    kernel = None if blank else call.objective.coordinates.decode(call.rest[0]).kernel
-    return call._replace(path=with_fields(call.path, tiles=tiles.at(kernel)))
-
-
-def _while_compiling(chore: Chore) -> None:
-    """Tracing holds Python's lock, so the work waits until that is over."""
-    call = chore.coming()
-    (x, inner, _), on_host = call.rest, _suits_the_host(call)
-    programs: Iterable[Any]
-    if _is_shared(call):
-        programs = threads.lowered_programs(call.objective, call.path, x, inner)
-    else:
-        first = _evaluation(call, x, inner) if on_host else call
-        programs = [lowered(solve, _spread(first, blank=True))]
-    with ExitStack() as compiling:
-        for program in programs:
-            compiling.enter_context(meanwhile(in_float64(program.compile)))
-        chore.work()
-        if on_host and len(x):
-            lowered_step(len(x)).compile()
-
-
-def _suits_the_host(call: Call) -> bool:
-    """A loop on the host has less to compile, but each evaluation maps its memory anew."""
-    if call.program is not solve_on_device:
-        return False
-    return call.objective.mesh.is_one_cpu and (_is_small(call) or _is_shared(call))
-
-
-def _is_shared(call: Call) -> bool:
-    """Whether the host's cores share each evaluation. That has more to compile."""
-    return threads.can_share(call.objective, call.path) and not _is_small(call)
-
-
-def _is_small(call: Call) -> bool:
-    return is_small(call.path.live.size, call.objective.scored.size)
+    return to_host(solve(call))
 
 
 @compiled
@@ -136,13 +61,13 @@ def solve(call: Call) -> Any:
     return call.objective.mesh.run(work, call.path, (call.objective, *call.rest))
 
 
-def batch_size(total: int, entries: int, mesh: DeviceMesh, each: int | None, *, on_cpu: int) -> int:
+def batch_size(total: int, entries: int, mesh: DeviceMesh, each: int | None) -> int:
     """How many of `total` fits, of `entries` cells by steps, to run at once on all devices.
 
-    Unless `each` is given, a CPU takes about `on_cpu` entries.
+    A device takes `each`, or by default what suits it.
     """
     if each is None:
-        room = on_cpu if mesh.is_cpu else _BATCH_ENTRIES
+        room = _BATCH_ENTRIES[mesh.is_cpu]
         batches = -(-total // (mesh.size * max(1, room // entries)))
         each = -(-total // (mesh.size * batches))
     return min(whole_number("chunk_size", each), -(-total // mesh.size)) * mesh.size
@@ -162,8 +87,6 @@ def run_together(searches: Sequence[Steps[T]], size: int, mesh: DeviceMesh) -> l
         for i, reply in answers.items():
             try:
                 call = searches[i].send(reply)
-                while isinstance(call, Chore):
-                    call = searches[i].send(call.work())
             except StopIteration as end:
                 results[i] = end.value
             else:

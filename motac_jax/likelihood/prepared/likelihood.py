@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.data.counts import as_counts, check_cells
+from motac_jax.data.counts import as_counts, check_cells, copied
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
+    design_over,
     log_likelihood_of,
-    process_over,
+    process_of,
     traced_seconds,
     warn_if_undated,
 )
@@ -24,9 +25,8 @@ from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.gaps import GapPath
 from motac_jax.likelihood.observations import CountTable
-from motac_jax.likelihood.partition import Partition, table_per_cell
+from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import Workload, exact_plan, refuse_if_too_large
 from motac_jax.likelihood.prepared.guard import Shortcut
 from motac_jax.likelihood.prepared.routing import Paths, Point, log_likelihood
@@ -45,27 +45,21 @@ class _Arranged(eqx.Module):
         paths: The paths.
         cells: The cell in each slot.
         table: How often each count occurs, overall or in each cell.
-        log_factorials: `Σ log y!`.
     """
 
     paths: Paths
     cells: Array
     table: CountTable
-    log_factorials: Array
 
     @compiled
-    def log_likelihood(self, process: Process, design: Design) -> jax.Array:
-        effects, kappa, n_cells = process.coefficients, process.dispersion, len(process.mu)
-        g = as_float(process.lags.weights)
+    def log_likelihood(self, process: Process, design: Design, effects: Any) -> jax.Array:
+        g, n_cells = as_float(process.lags.weights), len(process.mu)
         factors = design.by_step().factor(effects), design.by_cell(n_cells).factor(effects)
         mu, cell_factor = self._by_slot(process.mu), self._by_slot(factors[1])
-        own = self._by_slot(kappa, 1) if kappa is not None and kappa.ndim else kappa
+        own = process.distribution.rearranged(lambda by_cell: self._by_slot(by_cell, 1))
         point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own)
-        value = log_likelihood(point, self.paths)
-        if self.paths.is_complete:
-            return value
-        rising = 0 if kappa is None else self.table.log_rising(kappa).sum()
-        return value + (rising - self.log_factorials)
+        rest = self.paths.scoring(process.distribution).of_counts(self.table)
+        return log_likelihood(point, self.paths) + (rest - self.table.log_factorials.sum())
 
     def _by_slot(self, by_cell: Array, fill: float = 0) -> jax.Array:
         return as_float(by_cell).at[self.cells].get(mode="fill", fill_value=fill)
@@ -102,9 +96,11 @@ class Likelihood(eqx.Module):
                 "counts that are traced, use model.log_likelihood"
             )
         model, precision = checked(model), jnp.result_type(float).name
-        data = ScoredCounts.of(model, as_counts(y, model.substrate, observed), burn_in)
+        data = ScoredCounts.of(model, copied(as_counts(y, model.substrate, observed)), burn_in)
         warn_if_undated(model, data.recorded)
-        arranged = None if model.drift is not None else _arrange(model, data, precision)
+        # Drift, and the expected counts in gaps, depend on the model at every step.
+        needs_scan = model.drift is not None or data.gaps is not None
+        arranged = None if needs_scan else _arrange(model, data, precision)
 
         def placed(leaf: Any) -> jax.Array:
             return as_float(leaf) if eqx.is_inexact_array(leaf) else jnp.asarray(leaf)
@@ -136,20 +132,19 @@ class Likelihood(eqx.Module):
             arranged is None
             or model.drift is not None
             or not same_roads
-            or np.ndim(model.family.dispersion) >= arranged.table.values.ndim
+            or (model.family.cell_log_sd is not None and arranged.table.values.ndim == 1)
         ):
             return log_likelihood_of(model, counts, self._scored)
-        process, design = process_over(model, counts.axis, 0, counts.n_steps)
-        return arranged.log_likelihood(process, design)
+        design, effects = design_over(model, counts.axis, 0, counts.n_steps)
+        return arranged.log_likelihood(process_of(model), design, effects)
 
 
 @in_float64
 def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged:
     mesh = DeviceMesh.of(None)
     refuse_if_too_large(model, data.counts.n_steps, mesh, coupled=False)
-    # Covariates come with each model, and so do the counts that it expects in the gaps.
-    blank = Design({}, np.ones((1, 1)))
-    partition = Partition(replace(data, design=blank, expected=data.recorded.values), mesh)
+    # Covariates come with each model.
+    partition = Partition(replace(data, design=Design({}, np.ones((1, 1)))), mesh)
     domains = model.lags.domains(reach_of(model.substrate))
     moves = any(domains.get(name, Domain()).role != "data" for name in model.lags.parameters())
     work = Workload(partition, model, moves, precision=precision, evaluations=_EVALUATIONS)
@@ -157,17 +152,17 @@ def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged
     # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
     events = int(np.count_nonzero(data.scored_counts))
     is_complete = precision == "float32" and data.log_factorials > 2 * events
-    plan, has_gaps = exact_plan(work), data.gaps is not None
-    shortcut = None if is_complete or has_gaps else Shortcut.of(work)
+    plan = exact_plan(work)
+    shortcut = None if is_complete else Shortcut.of(work)
     # The terms in κ and the counts alone are added outside, so this path serves every family.
     exact = plan.build(replace(work, model=with_fields(model, family=Poisson())))
     paths = Paths(
-        exact=GapPath.of(partition, exact) if has_gaps else exact,
+        exact=exact,
         shortcut=shortcut,
         scored=data.scored.astype(float),
         is_complete=is_complete,
         name=plan.name if shortcut is None else "basis",
     )
     per_cell = model.family.cell_log_sd is not None
-    table = table_per_cell(data.scored_counts) if per_cell else data.table
-    return _Arranged(paths, partition.cells[0], table, np.array(data.log_factorials))
+    table = data.table_per_cell() if per_cell else data.table
+    return _Arranged(paths, partition.cells[0], table)

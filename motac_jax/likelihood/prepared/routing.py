@@ -10,15 +10,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.prepared.guard import Shortcut
-from motac_jax.probability.distributions import logpmf
-from motac_jax.support.arrays import Array
+from motac_jax.likelihood.scoring import Scoring, scoring_of
+from motac_jax.probability.distributions import Distribution, PoissonCounts
+from motac_jax.support.arrays import Array, with_fields
 
 Moving = tuple[bool, ...]
 """For each leaf of a `Point`, whether it is being differentiated."""
@@ -33,24 +33,21 @@ class Point(eqx.Module):
     g: Array
     step_factor: Array
     cell_factor: Array
-    kappa: Array | None
+    distribution: Distribution
 
 
 class _Score(eqx.Module):
     """The log-likelihood at given rates and, at events alone, how much an error in them matters."""
 
-    kappa: Array | None
-    is_complete: bool = eqx.field(static=True)
+    scoring: Scoring
 
     def __call__(self, found: Observations, own: tuple[Any, ...]) -> tuple[jax.Array, Any]:
-        mu, kappa = own
-        kappa = self.kappa if kappa is None else kappa
-        if self.is_complete:
-            return logpmf(found.y, found.rate(mu), kappa).sum(), None
+        mu, by_slot = own
+        value = eqx.combine(by_slot, self.scoring).of_cells(found, mu)
         if found.cell is None:
-            return found.log_likelihood(mu, kappa), None
+            return value, None
         ratio = lax.stop_gradient(found.y / jnp.where(found.y > 0, found.rate(mu), 1))
-        return found.log_likelihood(mu, kappa), jnp.stack([ratio.sum(), ratio.max()])
+        return value, jnp.stack([ratio.sum(), ratio.max()])
 
 
 class Paths(eqx.Module):
@@ -72,10 +69,15 @@ class Paths(eqx.Module):
         """The value on one path, and its sensitivity."""
         factors = point.step_factor, point.cell_factor
         terms = Terms.of(path, point.alpha, point.kernel, point.g, factors, self.scored)
-        kappa: Any = point.kappa
-        common, each = (None, kappa) if np.ndim(kappa) else (kappa, None)
-        score = _Score(common, self.is_complete)
-        return path.given(point.mu).log_likelihood(terms, score, (point.mu, each))
+        scoring = self.scoring(point.distribution)
+        # What differs by slot goes to each chunk with its μ, and the rest to all of them.
+        common = with_fields(scoring, distribution=scoring.distribution.rearranged(lambda _: None))
+        by_slot = jax.tree.map(lambda x, shared: x if shared is None else None, scoring, common)
+        return path.log_likelihood(terms, _Score(common), (point.mu, by_slot))
+
+    def scoring(self, distribution: Distribution) -> Scoring:
+        """How counts of this distribution are scored."""
+        return Scoring(distribution) if self.is_complete else scoring_of(distribution)
 
     def route(self, point: Point, work: Callable[[FastPath], Any], lag_order: int) -> Any:
         """The exact value and `more`, where `work(path)` gives `((value, sensitivity), more)`.
@@ -88,7 +90,8 @@ class Paths(eqx.Module):
             return value, more
 
         shortcut, at = self.shortcut, (point.alpha, point.kernel, point.g)
-        if shortcut is None or point.kappa is not None or point.g.shape != shortcut.g.shape:
+        is_poisson = isinstance(point.distribution, PoissonCounts)
+        if shortcut is None or not is_poisson or point.g.shape != shortcut.g.shape:
             return exactly()
         path = (
             shortcut.for_moving_lags(at if lag_order == 1 else None) if lag_order else shortcut.path
@@ -101,7 +104,7 @@ class Paths(eqx.Module):
 
 @eqx.filter_custom_jvp
 def log_likelihood(point: Point, paths: Paths) -> jax.Array:
-    """Unless the paths are complete, it lacks the terms in the counts and κ alone."""
+    """`Scoring.of_cells` for all the cells."""
     return paths.route(point, lambda path: (paths.score(path, point), None), 0)[0]
 
 

@@ -5,13 +5,12 @@ of size cells by steps is held in floating point, and fitted lags cost little mo
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from motac_jax.hawkes.matrices import weigh_padded
@@ -23,9 +22,7 @@ from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
 from motac_jax.likelihood.spreading import SparseCounts, scaled, spread
 from motac_jax.support.arrays import Array, with_fields
-from motac_jax.support.products import kept, redone
-
-T = TypeVar("T")
+from motac_jax.support.loops import entry
 
 
 class _Common(eqx.Module):
@@ -80,9 +77,8 @@ class _Chunk(eqx.Module):
     def excitation(self, common: _Common) -> jax.Array:
         """`α W h` times each step's entry of `scored`."""
         felt = self.spread(common)
-        if common.terms.lags is not None:
-            g = common.terms.lags.astype(felt.dtype)
-            felt = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
+        g = common.terms.lags.astype(felt.dtype)
+        felt = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
         return felt * common.terms.scored[:, None]
 
     def observations(self, common: _Common) -> Observations:
@@ -136,25 +132,10 @@ class TilePath(FastPath):
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
         return exposure_of(cell_factor, step_factor, self.seen)
 
-    def from_spread(
-        self, work: Callable[..., T], terms: Sequence[Terms], by_chunk: Any, only: Array | None
-    ) -> T:
-        """`work` on a chunk's entry of `by_chunk` and its `α W y` for each of `terms`, stacked.
-
-        It is `redone`. With `only` some chunks nothing is kept, so that their gradient needs no
-        pass before it.
-        """
-        commons, (chunks, *_) = zip(*map(self._split, terms), strict=True)
-
-        def one(i: jax.Array) -> T:
-            chunk, own = jax.tree.map(
-                lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), (chunks, by_chunk)
-            )
-            return work(own, *(kept(chunk.spread(common)) for common in commons))
-
-        if only is None:
-            return lax.map(redone(one), np.arange(len(self.y), dtype=np.uint32))
-        return lax.map(jax.checkpoint(one), only)
+    def spreader(self, terms: Terms) -> Callable[[jax.Array], jax.Array]:
+        """Gives `α W y` for the chunk of some number, `(steps, cells in the chunk)`."""
+        common, chunks = self._split(terms)
+        return lambda number: entry(chunks, number).spread(common)
 
     def observations(self, terms: Terms) -> Observations:
         common, chunks = self._split(terms)
@@ -190,13 +171,6 @@ class TilePath(FastPath):
         block = common.blocks(hubs.seconds, hubs.sources)
         at_hubs = common.spread(self.y.shape[2], block, hubs.sources).T
         return with_fields(common, at_hubs=at_hubs), chunks
-
-
-class LaggedTiles(TilePath):
-    """Dense tiles whose `counts` are the history itself, for lags that are held."""
-
-    def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
-        return super()._split(with_fields(terms, lags=None))
 
 
 def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:

@@ -17,8 +17,9 @@ from motac_jax.models.earthquakes.features import (
     training_panel,
 )
 from motac_jax.models.newton import LinearFit, Rows
-from motac_jax.probability.distributions import negbin_logpmf, poisson_logpmf
+from motac_jax.probability.distributions import NegativeBinomialCounts, with_dispersion
 from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.formulas import negbin_logpmf, poisson_logpmf
 from motac_jax.support.arrays import Array
 
 OVERDISPERSION_GRID = np.logspace(-3, 2, 60)
@@ -92,11 +93,11 @@ class GLMForecaster:
         scaling, coefficients = self._fitted()
         parameters = dict(zip(("intercept", *FEATURE_NAMES), coefficients.tolist(), strict=False))
         findings = scaling.findings
-        if self.dispersion is not None:
-            parameters["dispersion"] = self.dispersion
-            if np.isclose(1 / self.dispersion, OVERDISPERSION_GRID[0]):
+        if isinstance(counts := with_dispersion(self.dispersion), NegativeBinomialCounts):
+            parameters["dispersion"] = counts.kappa
+            if np.isclose(1 / counts.kappa, OVERDISPERSION_GRID[0]):
                 findings.append("The counts vary no more than Poisson counts; poisson-glm will do.")
-            if np.isclose(1 / self.dispersion, OVERDISPERSION_GRID[-1]):
+            if np.isclose(1 / counts.kappa, OVERDISPERSION_GRID[-1]):
                 findings.append("The dispersion is at its lower limit; the counts may vary more.")
         return {
             "converged": self.converged,

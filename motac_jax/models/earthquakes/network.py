@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from motac_jax.probability.distributions import logpmf
+from motac_jax.probability.distributions import NegativeBinomialCounts, with_dispersion
 from motac_jax.support import progress
 from motac_jax.support.arrays import Array, to_host
 from motac_jax.support.padding import next_power, padded
@@ -88,10 +88,11 @@ def distribution(z: Array, unit: Array) -> tuple[Array, Array | None]:
 def row_losses(z: Array, y: Array, unit: Array = 1.0, prior: Array | None = None) -> Array:
     """Negative log-likelihoods, plus `prior[1] · α - prior[0] · log α` for `α = 1/κ`."""
     mean, kappa = distribution(z, unit)
-    losses = -logpmf(y, mean, kappa)
-    if prior is None or kappa is None:
+    counts = with_dispersion(kappa)
+    losses = -counts.log_prob(y, mean)
+    if prior is None or not isinstance(counts, NegativeBinomialCounts):
         return losses
-    return losses + prior[0] * jnp.log(kappa) + prior[1] / kappa
+    return losses + prior[0] * jnp.log(counts.kappa) + prior[1] / counts.kappa
 
 
 @jax.jit

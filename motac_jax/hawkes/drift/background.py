@@ -1,0 +1,181 @@
+"""The drifting background, step by step: as it learns from a history, and as it is forecast."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.background import Background, History, Now
+from motac_jax.hawkes.drift.maps import Tracker, combined, first_sums, recent_after, unexcited
+from motac_jax.hawkes.drift.sums import (
+    MEMORIES,
+    Discounting,
+    PastFactor,
+    Sums,
+    discounts,
+    excitation_gain,
+    sums_by_phase,
+)
+from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.support.arrays import Array, as_float, with_fields
+
+_AGES = 1e6  # steps of imagined history, beside which the prior is nothing
+
+
+class Neighbourhoods(eqx.Module):
+    """Averages over each cell's near and wide neighbourhood.
+
+    Attributes:
+        matrices: The weights of the two, receivers by sources.
+        row_sums: Each one's, by which it is divided.
+    """
+
+    matrices: list[Any]
+    row_sums: list[Array]
+
+    def __init__(self, matrices: list[Any], n_cells: int) -> None:
+        self.matrices, self.row_sums = matrices, [each @ jnp.ones(n_cells) for each in matrices]
+
+    def __call__(self, counts: Array) -> jax.Array:
+        """`(3, cells, ...)`: the counts themselves, and the two averages."""
+        column = (-1,) + (1,) * (counts.ndim - 1)
+        pairs = zip(self.matrices, self.row_sums, strict=True)
+        averages = [matrix @ counts / sums.reshape(column) for matrix, sums in pairs]
+        return jnp.stack([counts, *averages])
+
+
+class DriftState(NamedTuple):
+    """All that a drifting background has learnt. Its size does not grow with the history.
+
+    Attributes:
+        tracker: The sums of the counts.
+        surplus: Each cell's events less its excitation, for the `unexcited` map.
+        exposure: The sum of the factor over the same steps, `(1 or cells,)`.
+        factor: The factor's sums in every window, for the gains.
+        phase: The next step's place in the cycle of `Drift.period` steps.
+    """
+
+    tracker: Tracker
+    surplus: Array
+    exposure: Array
+    factor: PastFactor
+    phase: Array
+
+    def terms(self, drift: Drift, factor: Array) -> tuple[Any, ...]:
+        """The next step's maps, levels, gains and unexcited map, as `columns` takes them."""
+        own = unexcited(drift, self.surplus, self.exposure, factor)
+        return *self.tracker.terms(drift, self.phase), self.factor.gains(factor), own
+
+
+class Drifting(Background):
+    """A background whose maps and levels both follow the counts."""
+
+    drift: Drift
+    around: Neighbourhoods
+
+    def rate(self, state: DriftState, now: Now) -> jax.Array:
+        return combined(self.drift.weights, *state.terms(self.drift, now.factor))
+
+    def after(self, state: DriftState, now: Now, counts: Array, excitation: Array) -> DriftState:
+        recorded, local = now.recorded, self.around(counts)
+        return DriftState(
+            state.tracker.after(local, counts.sum(), recorded, state.phase, now.others),
+            state.surplus + recorded * (counts - excitation),
+            state.exposure + recorded * now.factor,
+            state.factor.after(now.factor, recorded),
+            (state.phase + 1) % self.drift.period,
+        )
+
+    def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
+        return excitation_gain(shared, g)
+
+    def summary(self, history: History, excited: Array) -> DriftState:
+        drift, y, (factor, _, recorded) = self.drift, history.counts, history.factors
+        discounting, first = Discounting.of(recorded), first_sums(drift)
+        # The steps themselves are summed as one cell more, which has an event in each.
+        x = jnp.hstack([y.T, jnp.ones((len(recorded), 1), y.dtype)])
+        _, by_window = discounting.sums(first[:, np.r_[np.zeros(len(y), int), 1]], x)
+        sums = jnp.vstack([by_window, sums_by_phase(x, recorded, drift.period)[1]])
+        others = None if history.others is None else (history.others * recorded[None, None]).sum(2)
+        past, phase = PastFactor.over(factor.T, discounting)[1], len(recorded) % drift.period
+        return self._state(sums[:, :-1], sums[:, -1], others, excited, past, phase)
+
+    def onward(self, state: DriftState, paths: tuple[int, ...]) -> tuple[Background, Any]:
+        def for_each_path(x: jax.Array) -> jax.Array:
+            return jnp.broadcast_to(x.reshape(x.shape + (1,) * len(paths)), x.shape + paths)
+
+        levels = _Levels(
+            jax.tree.map(for_each_path, state.tracker.recent), state.factor, state.phase
+        )
+        return HeldMaps(self, state, jnp.ones_like(state.surplus)), levels
+
+    def at_rest(self, mu: Array, usual: Now, excitation: Array) -> tuple[Background, Any]:
+        """Every level starts at 1, and the background is scaled so that it is then μ."""
+        period, factor = self.drift.period, usual.factor[None]
+        by_window = as_float(np.r_[1 / (1 - discounts(MEMORIES)), _AGES])[:, None]
+        steps = jnp.r_[by_window[:, 0], np.full(period, _AGES / period)]
+        past = PastFactor(by_window * factor, by_window * (factor > 0))
+        others = None if usual.others is None else _AGES * usual.others
+        state = self._state(jnp.outer(steps, usual.counts), steps, others, _AGES * excitation, past)
+        (held, levels), unscaled = self.onward(state, ()), self.rate(state, usual)
+        scale = mu * usual.factor / jnp.where(unscaled > 0, unscaled, 1)
+        return with_fields(held, scale=scale), levels
+
+    def _state(
+        self,
+        own: Array,
+        steps: Array,
+        others: Any,
+        excited: Array,
+        past: PastFactor,
+        phase: int = 0,
+    ) -> DriftState:
+        tracker, surplus = Tracker.of(own, steps, self.around, others), own[len(MEMORIES)] - excited
+        return DriftState(tracker, surplus, past.sums[-1], past, jnp.array(phase, jnp.int32))
+
+
+class _Levels(NamedTuple):
+    """What moves within a forecast. Only the `recent` sums differ by path, on their last axis."""
+
+    recent: Sums
+    factor: PastFactor
+    phase: Array
+
+
+class HeldMaps(Background):
+    """A drifting background within a forecast: its levels follow the counts, and its maps stay.
+
+    That keeps the rate linear in the counts, and so the mean exact.
+
+    Attributes:
+        learnt: The background as it read the history.
+        origin: Its state at the end of that.
+        scale: Multiplies each cell's rate.
+    """
+
+    learnt: Drifting
+    origin: DriftState
+    scale: Array
+
+    def rate(self, state: _Levels, now: Now) -> jax.Array:
+        def on_one_path(recent: Sums) -> jax.Array:
+            tracker = self.origin.tracker._replace(recent=recent)
+            moved = self.origin._replace(tracker=tracker, factor=state.factor, phase=state.phase)
+            return self.scale * self.learnt.rate(moved, now)
+
+        return _by_path(on_one_path, state)(state.recent)
+
+    def after(self, state: _Levels, now: Now, counts: Array, excitation: Array) -> _Levels:
+        local, phase = self.learnt.around(counts), (state.phase + 1) % self.learnt.drift.period
+        recent = _by_path(recent_after, state)(state.recent, local, counts.sum(0))
+        return _Levels(recent, state.factor.after(now.factor, 1.0), phase)
+
+    def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
+        return self.learnt.gain(shared, g)
+
+
+def _by_path(function: Callable[..., Any], state: _Levels) -> Callable[..., Any]:
+    return function if state.recent.area.ndim == 1 else jax.vmap(function, -1, -1)

@@ -1,0 +1,210 @@
+"""From drift's sums to its rates. A map is a rate for each cell, and a level scales a map.
+
+The background is `Σ_i weight[i] · map_i[j] · level_i · gain_i`. `docs/drift.md` gives each formula.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.drift.sums import MEMORIES, N_LOCAL, WINDOWS, Sums, discounts
+from motac_jax.hawkes.drift.terms import FIRST_LOCAL, Drift, term_table, terms_among
+from motac_jax.support.arrays import Array, as_float, namespace
+from motac_jax.support.products import square_root
+
+OverCells = Callable[[Array], Array]
+"""Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
+
+_OWN_PRIOR_EVENTS = 1.0  # a cell's level starts from the area's, with the weight of so many events
+_CYCLE_PRIOR_EVENTS = 3.0
+_OTHERS_PRIOR_EVENTS = 0.5  # in each cell of another type's map
+_ROUNDING_EVENTS = 0.1  # how far the corner of max(x, 0) is rounded
+
+
+_N_OWN_MAPS = int(terms_among(0).map_of.max())
+
+
+def over_cells(values: Array) -> Array:
+    """`OverCells` for cells that are all in one array."""
+    return values.sum(-1, keepdims=True)
+
+
+class Totals(NamedTuple):
+    """Sums over all cells: of the long-run rates, of their roots, and of each other type's map."""
+
+    area: Array
+    roots: Array
+    lent: Array
+
+    @classmethod
+    def of(cls, drift: Drift, n_cells: int, past: Sums, roots: Array, others: Array) -> "Totals":
+        """From the `past`, the sum of `√(prior_events + own)`, and each other type's events."""
+        per_step = 1 / (drift.prior_events / drift.prior_rate + past.steps[0])
+        area = (n_cells * drift.prior_events + past.area[0]) * per_step
+        return cls(area, roots * jnp.sqrt(per_step), n_cells * _OTHERS_PRIOR_EVENTS + others)
+
+
+class Tracker(NamedTuple):
+    """What a drifting background knows of the counts so far.
+
+    Attributes:
+        recent: By `MEMORIES`. They begin with one imagined step at the prior rate.
+        long_run: Over the whole past, and then over the past steps of each phase of the cycle.
+        others: The other types' counts over the whole past, `(others, cells)`, if there are any.
+    """
+
+    recent: Sums
+    long_run: Sums
+    others: Array | None
+
+    @classmethod
+    def of(cls, own: Array, steps: Array, around: Callable[..., Array], others: Any) -> "Tracker":
+        """From the sums of each cell's `own` counts, `(windows, cells)`, and those of the `steps`.
+
+        The windows are those of `recent` and then of `long_run`. `around` is the `Neighbourhoods`.
+        """
+        n, area = len(MEMORIES), own.sum(1)
+        local = around(own[FIRST_LOCAL:].T).swapaxes(1, 2)
+        recent = Sums(local[:, :N_LOCAL], area[:n], steps[:n])
+        return cls(recent, Sums(local[:, N_LOCAL:], area[n:], steps[n:]), others)
+
+    def after(
+        self, local: Array, area: Array, recorded: Array, phase: Array, others: Array | None
+    ) -> "Tracker":
+        """One step on, given its counts as in `Sums`, and those of the `others`."""
+        windows = jnp.arange(len(self.long_run.area))
+        gate = recorded * ((windows == 0) | (windows == 1 + phase))
+        long_run = self.long_run.after(jnp.ones_like(gate), gate, local, area)
+        others = None if others is None else self.others + recorded * others
+        return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
+
+    def maps(self, drift: Drift, totals: Totals | None = None) -> tuple[list[Array], Array]:
+        """The rates `(cells,)` that the terms share, and the area's levels `(WINDOWS, 1)`.
+
+        A local level is in its map already. Every array may have an axis of steps before
+        its cells, or before an axis of 1. A tracker of only some cells needs the `totals` of all.
+        """
+        xp, recent, past = namespace(self, drift), self.recent, self.long_run
+        prior_steps = drift.prior_events / drift.prior_rate
+        per_step = 1 / (prior_steps + past.steps[0])
+        cell, near, wide = ((drift.prior_events + own) * per_step for own in past.local[:, 0])
+        root = xp.sqrt(cell)
+        others = None if self.others is None else _OTHERS_PRIOR_EVENTS + self.others
+        area, roots, lent = totals or jax.tree.map(over_cells, (cell, root, others))
+        levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
+
+        empty = drift.prior_rate * xp.maximum(1 - past.local[0, 0], 0)
+        maps = [cell, root * (area / roots), near, empty]
+        if others is not None:
+            maps += list(others * (area[None] / lent))
+        of_wide, prior_span = cell / wide, _OWN_PRIOR_EVENTS / cell
+        for i, at in enumerate(range(FIRST_LOCAL, len(MEMORIES))):
+            (own, around, beyond), steps = recent.local[:, i], recent.steps[at]
+            rate = (_OWN_PRIOR_EVENTS * levels[at] + own) / (prior_span + steps)
+            maps += [rate, around * (1 / steps), of_wide * beyond * (1 / steps)]
+        return maps, xp.concatenate([levels, xp.ones_like(levels[:1])])
+
+    def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
+        """`maps`, times each place's pattern at this phase of the cycle."""
+        (maps, levels), around, area = self.maps(drift), self.long_run.local[1], self.long_run.area
+        pattern = local_pattern(drift, around[1 + phase], around[0], area[1 + phase], area[0])
+        return [each * pattern for each in maps], levels
+
+
+def local_pattern(drift: Drift, seen: Array, total: Array, area: Array, area_total: Array) -> Array:
+    """What multiplies a place's maps at a phase, from its and the area's events then and in all."""
+    share = area / namespace(area_total).maximum(area_total, 1)
+    return 1 + drift.local_cycle * cycle_excess(seen, total, share)
+
+
+def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
+    """How far a place's events `seen` at a phase exceed the area's `share` of its `total`."""
+    return (_CYCLE_PRIOR_EVENTS + seen) / (_CYCLE_PRIOR_EVENTS + total * share) - 1
+
+
+def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0) -> Sums:
+    """`Tracker.recent`, one step on."""
+    left = jnp.where(recorded > 0, as_float(discounts(MEMORIES)), 1)
+    return recent.after(left, jnp.full_like(left, recorded), local, area)
+
+
+def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> Array:
+    """Each cell's long-run rate, less what excitation explains: μ as it is known so far.
+
+    The other maps count excited events too, so with them alone α would be biased low. This one is
+    a posterior mean under a gamma prior, whose own mean is the rate of all cells together.
+
+    Args:
+        drift: Gives the prior.
+        surplus: The cell's past events, less its past excitation.
+        exposure: Its past sum of `factor`.
+        factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
+    """
+    events = unexcited_events(drift, surplus)
+    n_cells = events.shape[-1]
+    return events * rate_of_each(drift, over_cells(events), n_cells, exposure, factor, over_cells)
+
+
+def unexcited_events(drift: Drift, surplus: Array) -> Array:
+    """The events behind `unexcited`, which is these times `rate_of_each`."""
+    root = np.sqrt if namespace(drift, surplus) is np else square_root
+    return drift.prior_events + (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
+
+
+def rate_of_each(
+    drift: Drift, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
+) -> Array:
+    """Given the `events` of all cells together. It is the same in all cells if the factor is."""
+    prior = drift.prior_events
+    typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
+    spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (
+        events - prior * (n_cells - 1)
+    )
+    return factor / (prior * spacing + exposure + 1e-15)
+
+
+def before_gain(unexcited_map: Array, gains: Array) -> Array:
+    """The unexcited map, which has the long-run gain in it, made like the other maps."""
+    return unexcited_map / namespace(gains).where(gains[-1] > 0, gains[-1], 1)
+
+
+def scales(levels: Array, gains: Array) -> Array:
+    """What can multiply a map: each window's gain times the area's level, and then alone."""
+    xp, both = namespace(levels, gains), levels * gains
+    return xp.concatenate([both, xp.broadcast_to(gains, both.shape)])
+
+
+def columns(maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
+    """Every term's rate, stacked in the order of its `TermTable`."""
+    table = terms_among(len(maps) - _N_OWN_MAPS)
+    stacked = namespace(maps, unexcited_map).stack([*maps, before_gain(unexcited_map, gains)])
+    return stacked[table.map_of] * scales(levels, gains)[table.scale_of]
+
+
+def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
+    """What multiplies each map in the weighted sum of the terms."""
+    table = term_table(len(weights))
+    of_map = np.eye(table.map_of.max() + 1)[:, table.map_of] * weights[None]
+    of_scale = jnp.matmul(of_map, np.eye(2 * len(WINDOWS))[table.scale_of], precision="highest")
+    return jnp.tensordot(of_scale, scales(levels, gains), 1, precision="highest")
+
+
+def combined(
+    weights: Array, maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
+) -> Array:
+    """`weights` times `columns`, summed without forming them."""
+    each = zip(
+        coefficients(weights, levels, gains),
+        [*maps, before_gain(unexcited_map, gains)],
+        strict=True,
+    )
+    return sum(coefficient * rates for coefficient, rates in each)
+
+
+def first_sums(drift: Drift) -> jax.Array:
+    """`(WINDOWS, 2)`: a cell's sums of counts, and the sums of steps, before the first step."""
+    imagined = np.isfinite(WINDOWS)[:, None]
+    return imagined * jnp.stack([as_float(drift.prior_rate), as_float(1)])[None]

@@ -1,0 +1,50 @@
+"""Forecasts of one step ahead, made again and again as each step's counts come in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from motac_jax.hawkes.forecast.origin import state_after
+from motac_jax.hawkes.model import RoadHawkes, factors_of
+from motac_jax.hawkes.parts.families import distribution_of
+from motac_jax.hawkes.recorded import Recorded
+from motac_jax.hawkes.step import State, follow
+from motac_jax.probability.forecast import Forecast, forecast_of
+from motac_jax.support.arrays import to_host
+
+
+class Following:
+    """One type's model, carried on from a history by the scan, a step at a time.
+
+    Args:
+        model: The model, checked.
+        y: The history.
+        steps: How many steps will be forecast.
+        future: The covariates of those steps, as for a forecast.
+    """
+
+    def __init__(
+        self, model: RoadHawkes, y: Recorded, steps: int, future: Mapping[str, Any] | None = None
+    ) -> None:
+        self._factors = factors_of(model, y.axis, y.n_steps, np.ones(steps, bool), future)
+        self._dynamics, self._state = state_after(model, y, layout_of(model))
+        self._distribution, self._done = to_host(distribution_of(model.family, 2)), 0
+        self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
+
+    def forecast(self) -> Forecast:
+        """Of the next step, which needs no sampling. A step's rate does not depend on its counts."""
+        nothing = np.zeros((1 + self._n_others, self._n_cells))
+        rate = np.asarray(self._scanned(nothing[0], nothing[1:] if self._n_others else None)[0])
+        return forecast_of(self._distribution, self._distribution.mean(rate), rate[None])
+
+    def add(self, counts: np.ndarray, others: np.ndarray | None) -> None:
+        """Go on by one step that had these counts, with any gaps filled, and the other types'."""
+        self._state, self._done = self._scanned(counts, others)[1], self._done + 1
+
+    def _scanned(self, counts: np.ndarray, others: np.ndarray | None) -> tuple[jax.Array, State]:
+        counts, others = jax.tree.map(lambda x: x[..., None].astype(float), (counts, others))
+        step = Recorded(counts, np.ones((1, 1), bool), None, np.ones(1, bool), None, others)
+        factors = jax.tree.map(lambda x: x[..., self._done, None], self._factors)
+        return follow(self._dynamics, self._state, factors, step)
