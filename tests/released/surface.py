@@ -1,112 +1,119 @@
-"""The public surface as plain values. At a release, `python -m` on this module prints it."""
+"""Compare the package with `surface.toml`, the list of what the last release's manual shows.
 
-import contextlib
+At a release, run `python -m tests.released.surface`. It prints the public words that the manual
+now shows and the list lacks, and those that the list has and the manual no longer shows. Edit the
+list to match. It compares bare words, so pass over any that the manual uses for something else.
+"""
+
+import builtins
 import dataclasses
+import functools
 import inspect
-import io
 import json
-import os
-import tempfile
-import typing
+import re
+import tomllib
+from pathlib import Path
 
-import numpy as np
 import polars as pl
 import typer
 
 import motac_jax as mj
-from motac_jax.cli.app import app, main
+from motac_jax.cli.app import app
 
-RUNS = {
-    "inspect": "inspect e.csv",
-    "fit": "fit e.csv --end 2024-05-31 --calendar weekday --out m.motac",
-    "fit another model": "fit e.csv --model cell-mean --out other.motac",
-    "forecast": "forecast m.motac --events e.csv --horizon 1 --out f.csv",
-    "backtest": "backtest e.csv --holdout 48",
-    "simulate": "simulate m.motac --steps 20 --out s.csv",
-    "recover": "recover --cell-size 2000 --lags 1 --calendar none --steps 50 --replicates 2",
-}
+ROOT = Path(__file__).parents[2]
+RELEASED = tomllib.loads(Path(__file__).with_name("surface.toml").read_text("utf-8"))
+COMMANDS = typer.main.get_command(app).commands
 
 
-def signature(function):
-    """Each parameter's kind and default, in order."""
-    return {
-        name: [p.kind.name, "required" if p.default is p.empty else _shown(p.default)]
-        for name, p in inspect.signature(function).parameters.items()
-        if not name.startswith("_")
-    }
+def named(path):
+    """What a dotted name stands for, in `motac_jax` or else among Python's own names."""
+    home = builtins if hasattr(builtins, path) else mj
+    return functools.reduce(getattr, path.split("."), home)
 
 
-def _shown(default):
-    return "an object" if dataclasses.is_dataclass(default) else repr(default)
+def parameters(function):
+    """Those that a caller gives, by name."""
+    found = inspect.signature(function.__init__ if isinstance(function, type) else function)
+    return {name: p for name, p in found.parameters.items() if name != "self"}
 
 
-def python():
-    """The signature of each public name and member; `None` for one that is not called."""
-    found = {}
-    for name in mj.__all__:
-        thing = getattr(mj, name)
+def breaks(shown, function):
+    """How a call that suits the signature `shown`, given as text, could fail with `function`."""
+    old, new = parameters(eval(f"(lambda {shown}: None)")), parameters(function)
+    if any(p.kind is p.VAR_KEYWORD for p in new.values()):  # they are handed on to `fit`
+        new = new | {n: p for n, p in parameters(mj.fit).items() if p.kind is p.KEYWORD_ONLY}
+    new = {name: p for name, p in new.items() if p.kind is not p.VAR_KEYWORD}
+
+    def positional(each):
+        return [name for name, p in each.items() if p.kind is not p.KEYWORD_ONLY]
+
+    def required(each):
+        return {name for name, p in each.items() if p.default is p.empty}
+
+    faults = [f"{name} is gone" for name in old if name not in new]
+    faults += [f"{name} is required" for name in sorted(required(new) - required(old))]
+    if positional(new)[: len(positional(old))] != positional(old):
+        faults.append("the positions changed")
+    return faults
+
+
+def members(thing):
+    """A class's members, an object's attributes, a table's columns, or a dict's keys."""
+    if isinstance(thing, dict):
+        return set(thing)
+    if isinstance(thing, pl.DataFrame):
+        return set(thing.columns)
+    fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+    return {*dir(thing), *(field.name for field in fields)}
+
+
+def options(command):
+    """The options that a command takes."""
+    return {each for p in command.params for each in (*p.opts, *p.secondary_opts) if each[0] == "-"}
+
+
+def manual():
+    """The code in the README, the docs and the notebooks: blocks, cells, and text in backticks."""
+    prose = [path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
+    code = []
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        for cell in json.loads(path.read_text("utf-8"))["cells"]:
+            (code if cell["cell_type"] == "code" else prose).append("".join(cell["source"]))
+    spans = re.findall(r"```.*?```|`[^`]+`", "\n".join(prose), re.DOTALL)
+    return "\n".join(code + spans)
+
+
+def public_words():
+    """Every exported name, with its members and keywords, and every command and option."""
+    found = {*mj.__all__, *COMMANDS}.union(*map(options, COMMANDS.values()))
+    for thing in map(named, mj.__all__):
         if isinstance(thing, type) and issubclass(thing, Exception):
-            found |= {f"{name} is a {base.__name__}": None for base in thing.__mro__[:-2]}
             continue
-        found[name] = signature(thing.__init__ if isinstance(thing, type) else thing)
-        if isinstance(thing, type):
-            found[name].pop("self", None)
-            fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
-            for member in sorted({*dir(thing), *(field.name for field in fields)}):
-                if not member.startswith("_"):
-                    value = getattr(thing, member, None)
-                    found[f"{name}.{member}"] = signature(value) if callable(value) else None
+        own = members(thing) if isinstance(thing, type) else set()
+        own = {name for name in own if not name.startswith("_")}
+        calls = [thing, *filter(callable, (getattr(thing, name, None) for name in own))]
+        found |= own.union(*map(parameters, calls))
     return found
 
 
-def flags():
-    """For each command's argument and flag: whether it is required, its default and choices."""
-    return {
-        f"{name} {flag}": [p.required, repr(p.default), _choices(hints[p.name])]
-        for name, command in typer.main.get_command(app).commands.items()
-        for hints in [command.callback.__annotations__]
-        for p in command.params
-        for flag in (*p.opts, *p.secondary_opts)
-    }
+def words(text):
+    """The identifiers and options in a text."""
+    return set(re.findall(r"--[a-z][\w-]*|\w+", text))
 
 
-def _choices(hint):
-    if typing.get_origin(hint) is typing.Literal:
-        return list(typing.get_args(hint))
-    return [choice for inner in typing.get_args(hint) for choice in _choices(inner)]
-
-
-def key_paths(value, path=""):
-    """The dotted path of every key in a JSON value."""
-    if isinstance(value, list):
-        return {found for item in value for found in key_paths(item, f"{path}[]")}
-    if isinstance(value, dict):
-        return {path}.union(*(key_paths(item, f"{path}.{key}") for key, item in value.items()))
-    return {path}
-
-
-def json_keys():
-    """The keys that each of `RUNS` prints, on synthetic events in the current folder."""
-    rng = np.random.default_rng(0)
-    time = np.datetime64("2024-01-01", "ms") + rng.integers(200 * 86_400_000, size=2000)
-    lon, lat = rng.uniform((10, 50), (10.012, 50.008), (2000, 2)).T
-    pl.DataFrame({"time": time, "lon": lon, "lat": lat}).write_csv("e.csv")
-    found = {}
-    for name, line in RUNS.items():
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            assert main([*line.split(), "--json"]) == 0
-        found[name] = sorted(key_paths(json.loads(printed.getvalue())))
-    return found
+def differences():
+    """The words to add to the list, and those to take out of it."""
+    shown = words(manual()) | set(mj.__all__)
+    # The manual says that each keyword of `read_events` is an option too.
+    shown |= {f"--{name.replace('_', '-')}" for name in shown & set(parameters(mj.read_events))}
+    listed = words(json.dumps(RELEASED).replace("\\n", " "))
+    positions = words(" ".join(call.partition("*,")[0] for call in RELEASED["calls"].values()))
+    public = public_words()
+    return (shown & public) - listed, (listed & public) - shown - positions
 
 
 if __name__ == "__main__":
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        groups = {"python": python(), "flags": flags(), "json": json_keys()}
-    entries = (
-        f'"{title}": {{\n'
-        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in group.items())
-        + "\n}"
-        for title, group in groups.items()
-    )
-    print("{" + ",\n".join(entries) + "}")
+    for title, found in zip(
+        ("Shown, not listed:", "Listed, not shown:"), differences(), strict=True
+    ):
+        print(title, *sorted(found))
