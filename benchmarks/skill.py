@@ -1,7 +1,7 @@
 """Held-out forecast skill of `HawkesForecaster()`, with no options, beside its rivals."""
 
 import motac_jax as mj
-from benchmarks.boosting import Boosted
+from benchmarks.boosted import Boosted
 from benchmarks.harness import Row, in_fresh_process
 from benchmarks.panels import CITIES, PANELS, mean_gain
 
@@ -11,6 +11,9 @@ _LEAST_GAIN = dict(
     zip(PANELS, (0.1491, 0.0191, 0.0153, 0.0445, 0.0609, 0.6947, 3.1114, 0.6257), strict=True)
 )
 """95% of what a mixture of 44 moving averages gains, which is slow and explains nothing."""
+
+_LEVEL_WITH_AVERAGE = "Porto Alegre crashes"
+"""Here `hawkes` must not fall behind the moving average. Elsewhere it must lead beyond noise."""
 
 
 def compare(name: str) -> tuple[list[Row], bool]:
@@ -43,17 +46,14 @@ def compare(name: str) -> tuple[list[Row], bool]:
     )
     week = f"{gain:.4f} ({low:.4f} to {high:.4f})"
     week += f"; at step 7 alone {last['hawkes'] - last['moving-average']:.4f}"
+    checked, end = (gain, "") if name == _LEVEL_WITH_AVERAGE else (low, ", lower end")
     bounds = (0.9, 1.1) if name in CITIES else (None, None)
     least = _LEAST_GAIN[name] if fit["converged"] else float("inf")
     rows = [
         Row(f"{name}: gain", gains["hawkes"], "nats per event", least, detail=detail),
         Row(f"{name}: total", own["expected"] / own["events"], "× the true one", *bounds),
         Row(
-            f"{name}: 1 to 7 steps ahead, over moving-average, at best",
-            high,
-            "nats",
-            0,
-            detail=week,
+            f"{name}: 1 to 7 steps ahead, over moving-average{end}", checked, "nats", 0, detail=week
         ),
     ]
     return rows, gains["hawkes"] > gains["lightgbm"]
