@@ -1,13 +1,19 @@
-"""Run the named benchmarks, or all of them, and print one Markdown table."""
+"""Run the named benchmarks, or the usual ones, and print one Markdown table."""
 
 import importlib
 import os
 import platform
 import sys
+import time
 from importlib.metadata import version
 from pathlib import Path
 
+import psutil
+
 from benchmarks.harness import Row, Skipped
+
+ON_REQUEST = ("event_types", "reading", "roads")
+"""These run only when they are named. They reproduce figures in the docs."""
 
 
 def available() -> list[str]:
@@ -20,16 +26,15 @@ def describe_machine() -> str:
     """Hardware and versions."""
     import jax
 
-    from motac_jax.support.limits import host_memory
-
     processor = platform.processor() or platform.machine()
     cpuinfo = Path("/proc/cpuinfo")
     if cpuinfo.exists() and "model name" in (text := cpuinfo.read_text()):
         processor = text.split("model name")[1].splitlines()[0].strip("\t :")
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    memory = psutil.virtual_memory().total / 2**30
     packages = ("motac-jax", "jax", "jaxopt", "numpy", "scipy", "polars")
     return (
-        f"{processor}, {os.cpu_count()} cores, {host_memory() / 2**30:.0f} GiB; JAX on {devices}\n"
+        f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB; JAX on {devices}\n"
         f"Python {platform.python_version()}, " + ", ".join(f"{p} {version(p)}" for p in packages)
     )
 
@@ -49,15 +54,19 @@ def main(names: list[str]) -> int:
     # Benchmarks that need a cold start share the GPU with this process.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(describe_machine(), "\n\n| Work | Figure | Target | Measured |\n|---|---|---|---|")
-    missed = False
-    for name in names or available():
+    missed, minutes = False, {}
+    for name in names or [name for name in available() if name not in ON_REQUEST]:
+        start = time.perf_counter()
         try:
             rows = importlib.import_module(f"benchmarks.{name}").run()
         except Skipped as reason:
             print(f"| {name} | skipped | | {reason} |", flush=True)
             continue
-        print("\n".join(map(line, rows)), flush=True)
+        minutes[name] = (time.perf_counter() - start) / 60
+        print(*map(line, rows), sep="\n")
+        print(f"| *{name}.py took* | {minutes[name]:.1f} minutes | | |", flush=True)
         missed |= any(row.missed for row in rows)
+    print(f"\n{sum(minutes.values()):.1f} minutes in all")
     return int(missed)
 
 

@@ -1,5 +1,7 @@
 """What a careful person would write in NumPy and SciPy instead, to measure against."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize, sparse, special
 
@@ -53,7 +55,7 @@ class Baseline:
         shared = [np.vdot(by_rate, spread), alpha * np.vdot(by_rate, slope), *by_kappa]
         return float(value), np.concatenate([shared, by_rate.sum(1)])
 
-    def fit(self, alpha: float, beta: float, max_iterations: int = 2000) -> optimize.OptimizeResult:
+    def fit(self, alpha: float, beta: float) -> optimize.OptimizeResult:
         """A Poisson fit by SciPy's L-BFGS-B on softplus parameters, μ starting at half the mean."""
         means = np.bincount(self.at // self.shape[1], self.y, self.shape[0]) / self.shape[1]
 
@@ -63,7 +65,7 @@ class Baseline:
             return value, gradient * special.expit(x)
 
         start = np.log(np.expm1(np.r_[alpha, beta, means / 2 + 1e-4]))
-        options = {"maxiter": max_iterations}
+        options = {"maxiter": 2000}
         return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
 
 
@@ -80,7 +82,7 @@ def sample_paths(
     return y[n_lags:]
 
 
-def evaluation_seconds(city: City, kappa: float | None = None) -> float:
-    """The unit in which whole fits are timed: one evaluation at the true parameters."""
+def evaluation_timer(city: City, kappa: float | None = None) -> Callable[[], float]:
+    """What gives the unit of whole fits: the seconds of an evaluation at the true parameters."""
     baseline = Baseline(city.d, city.y, LAGS)
-    return median_time(lambda: baseline(city.mu, city.alpha, BETA, kappa), 3)
+    return lambda: median_time(lambda: baseline(city.mu, city.alpha, BETA, kappa), 1)

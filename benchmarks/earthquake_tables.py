@@ -11,26 +11,15 @@ from dataclasses import astuple, replace
 import jax
 import numpy as np
 
+import motac_jax as mj
 from benchmarks import earthquake_paper as paper
 from benchmarks.earthquake_paper import NET, POISSON_NET, TAIL
 from benchmarks.earthquakes import SEEDS, YEARS, central_asia
 from benchmarks.harness import Skipped
-from motac_jax.data.counts import Counts
-from motac_jax.evaluation import diagnostics, scores
-from motac_jax.evaluation.backtesting import backtest
 from motac_jax.evaluation.bootstrap import block_bootstrap
-from motac_jax.evaluation.result import BacktestResult
-from motac_jax.models.baselines import CellMean, Persistence
-from motac_jax.models.earthquakes.earthquake_net import EarthquakeNet, audit_dispersion
-from motac_jax.models.earthquakes.features import HISTORY_STEPS
-from motac_jax.models.earthquakes.glm import GLMForecaster
-from motac_jax.models.earthquakes.magnitudes import b_value, completeness_magnitude
-from motac_jax.models.earthquakes.omori import OmoriForecaster
-from motac_jax.models.forecaster import Forecaster
-from motac_jax.models.hawkes import HawkesForecaster
-from motac_jax.probability.forecast import Forecast
 
-STATIC_NET = EarthquakeNet(max_epochs=100, patience=10)
+HISTORY_STEPS = 12  # the first weeks only feed the features
+STATIC_NET = mj.EarthquakeNet(max_epochs=100, patience=10)
 PRIORS = {"none": None, "Gamma(2, 1)": (2, 1), "Gamma(31, 10)": (31, 10)}
 
 PAIRS = (
@@ -60,7 +49,7 @@ def beside(ours: Iterable[float], published: Sequence[float] | None, digits: int
     return [f"{text} [{value:.{digits}f}]" for text, value in zip(texts, published, strict=True)]
 
 
-def over_seeds(model: EarthquakeNet) -> list[Forecaster]:
+def over_seeds(model: mj.EarthquakeNet) -> list[mj.Forecaster]:
     return [replace(model, seed=seed) for seed in SEEDS]
 
 
@@ -73,59 +62,59 @@ def span(values: Sequence[float], digits: int) -> str:
 class StaticSplit:
     """Models fitted once on the first 80% of the weeks, and their forecasts of each later week."""
 
-    def __init__(self, counts: Counts) -> None:
+    def __init__(self, counts: mj.Counts) -> None:
         self.counts = counts
         self.split = HISTORY_STEPS + int(0.8 * (counts.n_steps - HISTORY_STEPS))
         self.y = counts.values[:, self.split :]
         self._pasts = [counts.window(0, step) for step in range(self.split, counts.n_steps)]
-        models: dict[str, list[Forecaster]] = {"persistence": [Persistence()]}
+        models: dict[str, list[mj.Forecaster]] = {"persistence": [mj.Persistence()]}
         for family, name in (("poisson", "poisson-glm"), ("negbin", "nb-glm")):
-            models[f"{name}, baseline"] = [GLMForecaster(family=family, features="baseline")]
-            models[name] = [GLMForecaster(family=family)]
+            models[f"{name}, baseline"] = [mj.GLMForecaster(family=family, features="baseline")]
+            models[name] = [mj.GLMForecaster(family=family)]
         for family, name in (("negbin", NET), ("poisson", POISSON_NET)):
             network = replace(STATIC_NET, family=family)
             models[f"{name}, baseline"] = over_seeds(replace(network, features="baseline"))
             models[name] = over_seeds(network)
-        models["omori-etas"], models["cell-mean"] = [OmoriForecaster()], [CellMean()]
-        models["hawkes"] = [HawkesForecaster()]
+        models["omori-etas"], models["cell-mean"] = [mj.OmoriForecaster()], [mj.CellMean()]
+        models["hawkes"] = [mj.HawkesForecaster()]
         self.fitted = {name: [m.fit(self._pasts[0]) for m in ms] for name, ms in models.items()}
         self.forecasts = {name: list(map(self._weekly, ms)) for name, ms in self.fitted.items()}
 
-    def by_seed(self, name: str, score: Callable[[Forecast, np.ndarray], object]) -> np.ndarray:
+    def by_seed(self, name: str, score: Callable[[mj.Forecast, np.ndarray], object]) -> np.ndarray:
         """`score` of each seed's forecasts, stacked."""
         return np.array([score(forecast, self.y) for forecast in self.forecasts[name]])
 
-    def _weekly(self, model: Forecaster) -> Forecast:
+    def _weekly(self, model: mj.Forecaster) -> mj.Forecast:
         """The one-step forecasts side by side, as `(cells, weeks)`."""
         key = jax.random.key(0)
         weeks = [model.forecast(past, 1, key=key) for past in self._pasts]
         mean = np.hstack([np.asarray(week.mean, np.float64) for week in weeks])
         if weeks[0].dispersion is None:
-            return Forecast.from_mean(mean)
+            return mj.Forecast.from_mean(mean)
         kappa = np.hstack([np.broadcast_to(week.dispersion, week.shape) for week in weeks])
-        return Forecast.from_mean(mean, kappa)
+        return mj.Forecast.from_mean(mean, kappa)
 
 
-def absolute_error(forecast: Forecast, y: np.ndarray) -> np.ndarray:
+def absolute_error(forecast: mj.Forecast, y: np.ndarray) -> np.ndarray:
     return abs(y - forecast.mean)
 
 
-def deviance(forecast: Forecast, y: np.ndarray) -> np.ndarray:
-    return scores.poisson_deviance(forecast.mean, y)
+def deviance(forecast: mj.Forecast, y: np.ndarray) -> np.ndarray:
+    return mj.poisson_deviance(forecast.mean, y)
 
 
-def tail_crps(forecast: Forecast, y: np.ndarray) -> np.ndarray:
+def tail_crps(forecast: mj.Forecast, y: np.ndarray) -> np.ndarray:
     """The threshold-weighted CRPS, whose first term scores `P(count < TAIL)`."""
-    return scores.crps(forecast, y, threshold=TAIL - 1)
+    return mj.crps(forecast, y, threshold=TAIL - 1)
 
 
 def catalogue(static: StaticSplit) -> None:
     magnitudes = static.counts.log.magnitude
-    b, _, n_above = b_value(magnitudes)
+    b, _, n_above = mj.b_value(magnitudes)
     poisson, negbin = static.fitted["poisson-glm"][0], static.fitted["nb-glm"][0]
-    test = diagnostics.likelihood_ratio_test(poisson.log_likelihood, negbin.log_likelihood)
+    test = mj.likelihood_ratio_test(poisson.log_likelihood, negbin.log_likelihood)
     rows = [
-        ("Completeness magnitude", completeness_magnitude(magnitudes), 4.5, 1),
+        ("Completeness magnitude", mj.completeness_magnitude(magnitudes), 4.5, 1),
         ("Events at or above it", n_above, 722, 0),
         ("b-value", b, 1.42, 2),
         ("Log-likelihood, poisson-glm", poisson.log_likelihood, -3662.93, 2),
@@ -149,17 +138,17 @@ def table_1(static: StaticSplit) -> None:
     show("Table 1: the static split", ("Model", "MAE", "RMSE", "MPD", "MPD over seeds"), rows)
 
 
-def table_2(counts: Counts) -> None:
+def table_2(counts: mj.Counts) -> None:
     models = {
-        "nb-glm": [GLMForecaster()],
-        "omori-etas": [OmoriForecaster()],
-        POISSON_NET: over_seeds(EarthquakeNet(family="poisson")),
-        NET: over_seeds(EarthquakeNet()),
-        "hawkes": [HawkesForecaster()],
+        "nb-glm": [mj.GLMForecaster()],
+        "omori-etas": [mj.OmoriForecaster()],
+        POISSON_NET: over_seeds(mj.EarthquakeNet(family="poisson")),
+        NET: over_seeds(mj.EarthquakeNet()),
+        "hawkes": [mj.HawkesForecaster()],
     }
     runs = {name: [f"{name} {i}" for i in range(len(seeds))] for name, seeds in models.items()}
     named = {run: m for name in models for run, m in zip(runs[name], models[name], strict=True)}
-    result = backtest(counts, named, test_years=YEARS, tail_threshold=TAIL - 1)
+    result = mj.backtest(counts, named, test_years=YEARS, tail_threshold=TAIL - 1)
     runs = {name: [name] for name in ("cell-mean", "moving-average")} | runs
     yearly = result.scores_by("year").sort("year").rows_by_key("model", named=True)
     rows = []
@@ -174,7 +163,7 @@ def table_2(counts: Counts) -> None:
         print(f"Warning from {warning}\n")
 
 
-def differences(result: BacktestResult, runs: dict[str, list[str]]) -> None:
+def differences(result: mj.BacktestResult, runs: dict[str, list[str]]) -> None:
     found = result.comparisons.rows_by_key(["model", "reference", "score"], named=True, unique=True)
     rows = []
     for model, reference in PAIRS:
@@ -194,8 +183,8 @@ def differences(result: BacktestResult, runs: dict[str, list[str]]) -> None:
 def table_3(static: StaticSplit) -> None:
     rows = []
     for name in (NET, POISSON_NET, "hawkes"):
-        pit = static.by_seed(name, diagnostics.randomized_pit)
-        l1 = np.mean([diagnostics.pit_l1(diagnostics.pit_histogram(seed)) for seed in pit])
+        pit = static.by_seed(name, mj.randomized_pit)
+        l1 = np.mean([abs(np.histogram(seed, 10, (0, 1))[0] / seed.size - 0.1) for seed in pit])
         ours = pit.mean(), pit.var((1, 2)).mean(), l1
         rows.append((name, static.y.size, *beside(ours, paper.TABLE_3.get(name), 4)))
     show("Table 3: randomised PIT", ("Model", "n", "Mean", "Variance", "L1"), rows)
@@ -203,7 +192,7 @@ def table_3(static: StaticSplit) -> None:
 
 def table_4(static: StaticSplit) -> None:
     names = (*paper.TABLE_4[0], "hawkes")
-    measures = absolute_error, deviance, scores.log_score, scores.crps
+    measures = absolute_error, deviance, mj.log_score, mj.crps
     scored = {name: [static.by_seed(name, score) for score in measures] for name in names}
     rows = []
     for least, published in paper.TABLE_4.items():
@@ -218,12 +207,12 @@ def tail(static: StaticSplit) -> None:
     forecasts = {
         name: static.forecasts[name] for name in (*paper.TABLE_4[0], "hawkes", "cell-mean")
     }
-    forecasts["cell-mean × 3"] = [Forecast.from_mean(3 * forecasts["cell-mean"][0].mean)]
+    forecasts["cell-mean × 3"] = [mj.Forecast.from_mean(3 * forecasts["cell-mean"][0].mean)]
     reference = tail_crps(forecasts["nb-glm"][0], static.y).mean(0)
     block = int(np.ceil(np.cbrt(len(reference))))
     rows = []
     for name, seeds in forecasts.items():
-        chosen = [scores.crps(seed, static.y)[static.y >= TAIL].mean() for seed in seeds]
+        chosen = [mj.crps(seed, static.y)[static.y >= TAIL].mean() for seed in seeds]
         weekly = np.mean([tail_crps(seed, static.y) for seed in seeds], (0, 1))
         gain = block_bootstrap(reference - weekly, np.ones(len(weekly)), block_steps=block)
         interval = f"{gain.value:.5f} ({gain.low:.5f} to {gain.high:.5f})"
@@ -236,8 +225,8 @@ def table_5(static: StaticSplit) -> None:
     queen = static.counts.substrate.adjacency(corners=True)
     rows = []
     for name in (*paper.TABLE_5, NET, POISSON_NET, "hawkes"):
-        residuals = static.by_seed(name, diagnostics.pearson_residuals)
-        tests = [astuple(diagnostics.morans_i(seed, queen)) for seed in residuals]
+        residuals = static.by_seed(name, mj.pearson_residuals)
+        tests = [astuple(mj.morans_i(seed, queen)) for seed in residuals]
         ours = beside(np.mean(tests, axis=0), paper.TABLE_5.get(name), 3)
         rows.append((name, *ours, f"{np.min(tests, axis=0)[2]:.3f}" if len(tests) > 1 else ""))
     show("Table 5: Moran's I", ("Model", "I", "z", "p", "Least p over seeds"), rows)
@@ -248,7 +237,7 @@ def table_6(static: StaticSplit) -> None:
     rows, with_priors = [], []
     for label, prior in PRIORS.items():
         model = replace(STATIC_NET, overdispersion_prior=prior)
-        audit = audit_dispersion(model, static.counts, holdout=static.y.shape[1], seeds=SEEDS)
+        audit = mj.audit_dispersion(model, static.counts, holdout=static.y.shape[1], seeds=SEEDS)
         values = np.array([[seed[column] for column in columns] for seed in audit])
         summary = {"mean": values.mean(0), "SD": values.std(0, ddof=1)}
         log_score = span([seed["log_score"] for seed in audit], 4)

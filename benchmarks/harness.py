@@ -18,7 +18,7 @@ ROUNDS = 3
 """The sides of a ratio take so many turns, so that the machine's slow spells meet them all."""
 
 MANY_ROUNDS = 5
-"""For work of a few seconds, which may fall wholly in a slow spell."""
+"""For work of about a second, which may fall wholly in a slow spell."""
 
 
 class Skipped(Exception):
@@ -59,13 +59,8 @@ def median_time(work: Callable[[], Any], repeats: int = 5) -> float:
 
 def first_and_warm(*works: Callable[[int], float]) -> list[list[float]]:
     """The seconds that each work gives for seed 0, and their medians over later rounds."""
-    first, *later = ([work(seed) for work in works] for seed in range(1 + MANY_ROUNDS))
+    first, *later = ([work(seed) for work in works] for seed in range(1 + ROUNDS))
     return [first, [statistics.median(each) for each in zip(*later, strict=True)]]
-
-
-def several_a_turn(work: Callable[[int], float]) -> Callable[[int], float]:
-    """For the short side of a ratio: the median of `ROUNDS` new seeds in each turn."""
-    return lambda turn: statistics.median(work(ROUNDS * turn + i) for i in range(ROUNDS))
 
 
 def in_fresh_process(function: Callable[..., T], *args: Any) -> tuple[T, float]:

@@ -10,7 +10,6 @@ import motac_jax as mj
 from benchmarks import workloads
 from benchmarks.baseline import Baseline
 from benchmarks.harness import Row, median_time, timed
-from motac_jax.support.arrays import in_float64
 
 
 @jax.jit
@@ -23,12 +22,6 @@ def _with_lags_held(model: Any, likelihood: Any) -> Any:
     return jax.value_and_grad(value)(model)
 
 
-@jax.jit
-def _in_everything(model: Any, likelihood: Any) -> Any:
-    return jax.value_and_grad(likelihood)(model)
-
-
-@in_float64
 def compare(kappa: float | None) -> list[Row]:
     """Time each case beside the baseline, which has the exponential kernel throughout."""
     city = workloads.city(dispersion=kappa)
@@ -40,13 +33,13 @@ def compare(kappa: float | None) -> list[Row]:
     def theirs() -> tuple[float, np.ndarray]:
         return baseline(city.mu, city.alpha, workloads.BETA, kappa)
 
-    def row(name: str, at_least: float | None, program: Any = _with_lags_held, **parts: Any) -> Row:
+    def row(name: str, at_least: float, **parts: Any) -> Row:
         model = city.model(true=True, family=family, **parts)
         preparing, likelihood = timed(lambda: jax.block_until_ready(mj.Likelihood(model, city.y)))
         model = jax.device_put(model)
 
         def ours() -> Any:
-            return jax.block_until_ready(program(model, likelihood))
+            return jax.block_until_ready(_with_lags_held(model, likelihood))
 
         value, slopes = ours()
         if "kernel" in parts:
@@ -62,16 +55,11 @@ def compare(kappa: float | None) -> list[Row]:
 
     if kappa:
         return [row("negative binomial", 3)]
-    neural, geometric = mj.NeuralKernel(jax.random.key(0)), mj.GeometricLags(np.exp(-1 / 3))
-    return [
-        row("Poisson", 10),
-        row("Poisson, neural kernel", 10, kernel=neural),
-        row("Poisson, in the fixed lags too", None, _in_everything),
-        row("Poisson, neural kernel, in the fixed lags too", None, _in_everything, kernel=neural),
-        row("Poisson, geometric lags", None, _in_everything, lags=geometric),
-    ]
+    neural = mj.NeuralKernel(jax.random.key(0))
+    return [row("Poisson", 10), row("Poisson, neural kernel", 10, kernel=neural)]
 
 
 def run() -> list[Row]:
     """Both families."""
-    return compare(None) + compare(2.0)
+    with jax.enable_x64(True):
+        return compare(None) + compare(2.0)

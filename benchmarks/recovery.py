@@ -8,6 +8,7 @@ from benchmarks import workloads
 from benchmarks.harness import Row
 
 _NOISE = {
+    "no noise": {},
     "70% detected": {"detection_probability": 0.7},
     "0.05 false positives": {"false_positive_rate": 0.05},
 }
@@ -16,19 +17,17 @@ _NOISE = {
 def run() -> list[Row]:
     """Only data without noise has targets: with noise the fitted model is the wrong one."""
     city, rows = workloads.city(10, 10, 1, mean_mu=0.1), []
-    for family in mj.Poisson(), mj.NegativeBinomial(2.0):
-        model = city.model(true=True, family=family)
-        for label, noise in {"no noise": {}, **_NOISE}.items():
-            found = mj.recover(model, steps=2000, key=jax.random.key(0), replicates=256, **noise)
-            for name in "alpha", "beta":
-                row = found.summary.filter(parameter=name).row(0, named=True)
-                work = f"{type(family).__name__}, {label}: {name}"
-                bias, coverage = ((None, None),) * 2 if noise else ((-5, 5), (90, 99))
-                detail = f"{row['converged']} of 256 converged"
-                rows.append(
-                    Row(f"{work}, median bias", 100 * row["median_relative_bias"], "%", *bias)
-                )
-                rows.append(Row(f"{work}, coverage", 100 * row["coverage"], "%", *coverage, detail))
+    poisson, negbin = mj.Poisson(), mj.NegativeBinomial(2.0)
+    for family, label in [*((poisson, label) for label in _NOISE), (negbin, "no noise")]:
+        model, noise = city.model(true=True, family=family), _NOISE[label]
+        found = mj.recover(model, steps=2000, key=jax.random.key(0), replicates=256, **noise)
+        for name in "alpha", "beta":
+            row = found.summary.filter(parameter=name).row(0, named=True)
+            work = f"{type(family).__name__}, {label}: {name}"
+            bias, coverage = ((None, None),) * 2 if noise else ((-5, 5), (90, 99))
+            detail = f"{row['converged']} of 256 converged"
+            rows.append(Row(f"{work}, median bias", 100 * row["median_relative_bias"], "%", *bias))
+            rows.append(Row(f"{work}, coverage", 100 * row["coverage"], "%", *coverage, detail))
     return [*rows, unrecorded()]
 
 
