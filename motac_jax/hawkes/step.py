@@ -21,7 +21,7 @@ from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift.sums import felt_share
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
-from motac_jax.hawkes.recorded import Recorded
+from motac_jax.hawkes.recorded import Recorded, missing
 from motac_jax.probability.distributions import Distribution
 from motac_jax.support.arrays import Array, as_float, compiled
 

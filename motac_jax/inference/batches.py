@@ -10,7 +10,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.probing import Probe
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.solver.programs import batch_size, run_together
+from motac_jax.inference.solver.programs import Steps, batch_size, run_together
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import refuse_if_too_large
 from motac_jax.support.padding import Room

@@ -11,14 +11,22 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import Tiles, tiles_of
-from motac_jax.hawkes.model import RoadHawkes, check_noise, checked, factors_of, process_of
-from motac_jax.hawkes.simulation import observe
+from motac_jax.hawkes.model import (
+    RoadHawkes,
+    check_noise,
+    checked,
+    factors_of,
+    layout_of,
+    process_of,
+)
+from motac_jax.hawkes.simulation import observe, simulate
 from motac_jax.inference.batches import Batches
 from motac_jax.inference.options import Options
 from motac_jax.inference.results.naming import Estimator, scalar_values, with_value
 from motac_jax.inference.results.uncertainty import Estimate, curvature_at
 from motac_jax.inference.search import starts
 from motac_jax.inference.search.optimum import search
+from motac_jax.inference.solver.programs import Steps
 from motac_jax.support.arrays import Array, compiled, in_float64, with_fields
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import ConvergenceWarning, InputError

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.forecast.origin import state_after
-from motac_jax.hawkes.model import RoadHawkes, factors_of
+from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import State, follow

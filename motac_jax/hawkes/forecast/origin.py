@@ -11,7 +11,7 @@ from motac_jax.hawkes.drift.maps import columns
 from motac_jax.hawkes.drift.sums import BLOCK_STEPS
 from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.hawkes.model import RoadHawkes, factors_of, process_of
+from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import Dynamics, State, follow

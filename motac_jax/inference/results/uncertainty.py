@@ -13,7 +13,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.solver.lbfgsb import Solution
 from motac_jax.inference.solver.objective import evaluate_on_device
-from motac_jax.inference.solver.programs import Call
+from motac_jax.inference.solver.programs import Call, Steps
 from motac_jax.likelihood.planning import EXACT, PathPlan
 from motac_jax.support.progress import advance
 
