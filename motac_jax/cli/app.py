@@ -12,7 +12,6 @@ from motac_jax.cli import backtest, demo, fit, forecast, inspect, simulate
 from motac_jax.cli.console import complain
 from motac_jax.cli.options import with_groups
 from motac_jax.support.errors import MotacError
-from motac_jax.support.printing import SPELL_OUT
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 
@@ -51,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=SPELL_OUT)
+            stream.reconfigure(errors="backslashreplace")
     try:
         return app(arguments, prog_name="motac-jax", standalone_mode=False) or 0
     except typer.TyperException as error:

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.head_start import import_all
-from motac_jax.cli.loading import input_files, loading_early
+from motac_jax.cli.loading import input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -78,14 +77,12 @@ def backtest(
     from motac_jax.evaluation.folds import first_test_time
 
     test_start = partial(first_test_time, holdout=holdout, test_years=test_years)
-    with loading_early(file, reading, gridding, test_start) as load, reporting(as_json) as output:
+    with reporting(as_json) as output:
         from motac_jax.cli import modelling as build
         from motac_jax.storage.tables import write_table
 
-        build.shorten_compilation()
         build.warn_if_unused(names, modelling, fitting)
-        import_all("motac_jax.evaluation.backtesting")
-        _, counts = load(output, *build.chores_for(names))
+        _, counts = load_counts(file, reading, gridding, output, test_start)
         result = mj.backtest(
             counts,
             {

@@ -5,7 +5,7 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -67,21 +67,29 @@ def _cell(value: Any) -> str:
 
 @contextmanager
 def reporting(as_json: bool) -> Iterator[Output]:
-    """Run a command's work with a progress display, then print what it added to the `Output`."""
-    output, raised = Output(), []
+    """Run a command's work with a progress display, then print what it added to the `Output`.
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in raised:
-            raised.append(str(message))
-            complain("warning", message)
+    Each distinct warning is printed once, when the work next reports progress or else at its end.
+    """
+    output = Output()
+    printed: list[str] = []
 
-    with warnings.catch_warnings(), _progress_display():
+    def print_warnings() -> None:
+        while caught:
+            message = str(caught.pop(0).message)
+            if message not in printed:
+                printed.append(message)
+                complain("warning", message)
+
+    with warnings.catch_warnings(record=True) as caught, _progress_display(print_warnings):
         warnings.simplefilter("always", MotacWarning)
-        warnings.showwarning = show
-        yield output
+        try:
+            yield output
+        finally:
+            print_warnings()
     if as_json:
-        output.values["warnings"] = [*raised, *output.values.get("warnings", ())]
-        print(json.dumps(_strict(output.values), allow_nan=False, indent=2))
+        output.values["warnings"] = [*printed, *output.values.get("warnings", ())]
+        print(json.dumps(_json_safe(output.values), allow_nan=False, indent=2))
         return
     console = Console(markup=False, emoji=False, highlight=False)
     for number, block in enumerate(output.blocks):
@@ -90,7 +98,8 @@ def reporting(as_json: bool) -> Iterator[Output]:
 
 
 @contextmanager
-def _progress_display() -> Iterator[None]:
+def _progress_display(on_progress: Callable[[], None]) -> Iterator[None]:
+    """A spinner and a bar on standard error, if that is a terminal."""
     console = Console(stderr=True)
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
     display = Progress(
@@ -103,6 +112,7 @@ def _progress_display() -> Iterator[None]:
     task = display.add_task("Starting", total=None)
 
     def update(name: str, done: int, total: int) -> None:
+        on_progress()
         display.tasks[0].total = total or None
         display.update(task, description=plain(name), completed=done)
 
@@ -110,12 +120,12 @@ def _progress_display() -> Iterator[None]:
         yield
 
 
-def _strict(value: Any) -> Any:
+def _json_safe(value: Any) -> Any:
     """`value` with null in place of NaN and infinity, which JSON does not have."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_json_safe(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

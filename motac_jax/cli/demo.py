@@ -1,14 +1,11 @@
 """`motac-jax demo`."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast import draw
-from motac_jax.cli.head_start import head_start, import_all
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError
@@ -28,8 +25,6 @@ _SOURCE = "the synthetic city"
 _HOLDOUT = 182
 _HORIZON = 7
 _STRAIGHT = "hawkes-straight-line"
-_NEEDED = "motac_jax.storage.model_file", "motac_jax.evaluation.backtesting", "scipy.optimize"
-_NEEDED_TO_DRAW = "motac_jax.report.page", "matplotlib.backends.backend_svg"
 
 
 def demo(
@@ -48,50 +43,35 @@ def demo(
     (out / _LABEL).write_text(
         "`motac-jax demo` wrote these files. The city and its events are synthetic.\n"
     )
-    # A second process builds the city and draws, while this one imports and fits.
-    build = partial(_city, events, roads, seed)
-    with (
-        head_start(lambda _: build(), _forecast_when_told, _report_when_told) as fork,
-        reporting(as_json) as output,
-    ):
+    with reporting(as_json) as output:
         advance("Building the synthetic city")
-        from motac_jax.cli.modelling import key_of, shorten_compilation, start_compiling
-        from motac_jax.hawkes.layout import tiles_of
-        from motac_jax.models.forecaster import description_of
+        from motac_jax.cli.modelling import key_of
 
-        fork.leave_a_core()
-        shorten_compilation()
-        import_all(*_NEEDED)
-        start_compiling()
-        truth, counts, values = fork.result() or build()
-        output.values |= values
+        truth = mj.write_synthetic_city(events, roads, seed=seed)
+        reading = Output()  # its values are reported, and its text is not
+        _, counts = load_counts([events], Reading(), Gridding(roads=roads), reading)
+        output.values |= reading.values
         output.say("A synthetic city, split by a river with two bridges.")
         output.say(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
 
-        # Laid out first, the wider tiles set the padding, so the backtest's twin compiles nothing.
-        tiles_of(counts.substrate.straight_line())
         fitted = mj.HawkesForecaster().fit(counts)
-        fork.send(to_forecast := (fitted, counts, seed, table, picture, page))
-
-        # With room for all the steps, the backtest reuses what the fit above compiled.
-        models = {"hawkes": mj.HawkesForecaster().reserve(counts.n_steps)}
-        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key_of(seed))
-        finding, gain = _what_roads_gain(result)
-        ahead = fork.result() or _forecast_when_told(lambda: to_forecast)
-        fork.send(to_report := (result, report, finding, ahead))
-        # The standard errors need what was compiled here, and the fork has more to do than this.
-        _ = description_of(result.fitted["hawkes"]), result.diagnostics
-        fork.send(to_report)
-
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
+
+        ahead = fitted.forecast(counts, _HORIZON, key=key_of(seed))
+        _write_forecast(ahead, counts, fitted.converged, table, picture, page)
+
+        models = {"hawkes": mj.HawkesForecaster()}
+        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key_of(seed))
+        finding, gain = _what_roads_gain(result)
+        mj.write_report(
+            result, report, source=_SOURCE, findings=[finding], forecast=ahead, road_credit=None
+        )
         output.values["road_gain_per_event"] = gain
         if as_json:  # it asks for every model's standard errors
             output.values["models"] = result.to_dict()["models"]
-        if not fork.result():
-            _report_when_told(lambda: to_report)
         output.values["files"] = list(map(str, targets))
         output.say(result.verdict.headline, *result.verdict.details)
         output.say(finding)
@@ -100,40 +80,21 @@ def demo(
         )
 
 
-def _city(
-    events: Path, roads: Path, seed: int
-) -> "tuple[mj.RoadHawkes, mj.Counts, dict[str, Any]]":
-    """Write its files. Gives its true model, and the counts and JSON values read from them."""
-    truth, read = mj.write_synthetic_city(events, roads, seed=seed), Output()
-    _, counts = load_counts([events], Reading(), Gridding(roads=roads), read)
-    return truth, counts, read.values
-
-
-def _forecast_when_told(told: Callable[[], Any]) -> "mj.Forecast":
-    """With its table, picture and page. The imports, and a first search for fonts, come before."""
-    from motac_jax.cli.modelling import key_of
-    from motac_jax.report.forecast_page import write_forecast_page
-    from motac_jax.support.arrays import to_host
+def _write_forecast(
+    ahead: "mj.Forecast",
+    counts: "mj.Counts",
+    converged: bool | None,
+    table: Path,
+    picture: Path,
+    page: Path,
+) -> None:
     from motac_jax.synthetic.city import city_river
 
-    import_all(*_NEEDED, *_NEEDED_TO_DRAW)
-    fitted, counts, seed, table, picture, page = told()
-    ahead = to_host(fitted.forecast(counts, _HORIZON, key=key_of(seed)))
     mj.write_forecast(ahead, counts, table)
     draw(ahead, counts, picture, title="Synthetic city", road_credit=None, river=city_river())
-    write_forecast_page(
-        ahead, counts, page, source=_SOURCE, converged=fitted.converged, road_credit=None
+    mj.write_forecast_page(
+        ahead, counts, page, source=_SOURCE, converged=converged, road_credit=None
     )
-    return ahead
-
-
-def _report_when_told(told: Callable[[], Any]) -> Path:
-    from motac_jax.report.page import write_when_ready
-
-    result, path, finding, ahead = told()
-    words = {"source": _SOURCE, "findings": [finding], "road_credit": None}
-    write_when_ready(result, lambda: told()[0], path, ahead, **words)
-    return path
 
 
 def _compare(truth: "mj.RoadHawkes", fitted: "mj.HawkesForecaster", output: Output) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.loading import given, input_files, loading_early
+from motac_jax.cli.loading import given, input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -40,12 +40,11 @@ def fit(
     check_output(
         out, *input_files(file), gridding.roads, gridding.areas, modelling.covariates, kernel
     )
-    with loading_early(file, reading, gridding) as load, reporting(as_json) as output:
+    with reporting(as_json) as output:
         from motac_jax.cli import modelling as build
         from motac_jax.models.by_type import suited_to
 
-        build.shorten_compilation()
-        events, counts = load(output, *build.chores_for([model]))
+        events, counts = load_counts(file, reading, gridding, output)
         build.warn_if_unused([model], modelling, fitting)
         forecaster = build.build_forecaster(model, counts, modelling, fitting, seed)
         fitted = suited_to(counts, forecaster).fit(counts)

@@ -1,6 +1,5 @@
 """`motac-jax forecast`."""
 
-import importlib
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,7 +14,6 @@ from motac_jax.storage.formats import FORECAST_FORMATS, check_format
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
-from motac_jax.support.overlap import meanwhile
 
 _BUSIEST = 5
 _HORIZON = 7
@@ -56,11 +54,10 @@ def forecast(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
         )
     with reporting(as_json) as output:
-        from motac_jax.cli.modelling import key_of, shorten_compilation
+        from motac_jax.cli.modelling import key_of
         from motac_jax.support.arrays import with_fields
         from motac_jax.support.choices import whole_number
 
-        shorten_compilation()
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
         forecaster = saved.forecaster
@@ -74,13 +71,8 @@ def forecast(
             options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
-        writer = "polars" if set(suffixes) <= set(FORECAST_FORMATS) else "matplotlib.figure"
         try:
-            # At first matplotlib searches for fonts. It catches warnings, so the block must not.
-            with meanwhile(lambda: importlib.import_module(writer)):
-                ahead = forecaster.forecast(
-                    past, _HORIZON if horizon is None else horizon, **options
-                )
+            ahead = forecaster.forecast(past, _HORIZON if horizon is None else horizon, **options)
         except mj.UnsupportedError:
             if horizon is not None:
                 raise

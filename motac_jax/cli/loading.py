@@ -1,26 +1,18 @@
 """From the data options to events, a substrate and counts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
-from os.path import getsize, isfile
 from pathlib import Path
 from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
-from motac_jax.cli.head_start import head_start
 from motac_jax.cli.options import Gridding, Reading
 from motac_jax.data.time_axis import parse_step
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
-from motac_jax.support.progress import advance
 
 _MOST_LISTED = 10
-_FEW_EVENTS_BYTES, _FEW_ROADS_BYTES = 2**28, 2**24
-
-_Loaded = tuple["mj.Events", "mj.Counts"]
-_TestStart = Callable[["mj.Events", str], Any]
 
 
 def numbers(text: str, flag: str, example: str) -> list[float]:
@@ -122,58 +114,18 @@ def build_substrate(
     return mj.Substrate.from_roads(gridding.roads, **options)
 
 
-@contextmanager
-def loading_early(
-    files: Sequence[Path],
-    reading: Reading,
-    gridding: Gridding,
-    test_start: _TestStart | None = None,
-) -> Iterator[Callable[..., _Loaded]]:
-    """Gives `load_counts` a `head_start`, as a function of the `Output` and of some `chores`.
-
-    Those are done only for as long as there is time to spare.
-    """
-
-    def load(output: Output, *_: Callable[[], None]) -> _Loaded:
-        return load_counts(files, reading, gridding, output, test_start)
-
-    maps = list(filter(None, (gridding.roads, gridding.areas)))
-    if not (_are_within(files, _FEW_EVENTS_BYTES) and _are_within(maps, _FEW_ROADS_BYTES)):
-        yield load
-        return
-
-    def when_ready(output: Output, *chores: Callable[[], None]) -> _Loaded:
-        advance("Reading")
-        for chore in chores:
-            if fork.is_busy():
-                chore()
-        if (found := fork.result()) is None:
-            return load(output)
-        loaded, said = found
-        output.values |= said.values
-        output.blocks += said.blocks
-        return loaded
-
-    with head_start(lambda _: (load(said := Output()), said)) as fork:
-        yield when_ready
-
-
-def _are_within(files: Sequence[Path], n_bytes: int) -> bool:
-    """A pipe can be read only once, and large files need their progress shown."""
-    return all(map(isfile, files)) and sum(map(getsize, files)) <= n_bytes
-
-
 def load_counts(
     files: Sequence[Path],
     reading: Reading,
     gridding: Gridding,
     output: Output,
-    test_start: _TestStart | None = None,
-) -> _Loaded:
-    """Read, grid and bin, and account for every row.
+    test_start: Callable[["mj.Events", str], Any] | None = None,
+) -> tuple["mj.Events", "mj.Counts"]:
+    """Read the events, build the cells and count the events in them; `output` gets the account.
 
-    Types are ranked by the events before `test_start(events, step)`. With no roads and no areas,
-    the grid too is sized for and laid over those events.
+    A backtest gives `test_start`, which finds the first test time from the events and the step.
+    Types are then ranked by the earlier events alone. With no roads and no areas, the grid too is
+    sized for and laid over those events, so that it tells nothing of the test period.
     """
     check_cells_options(gridding)
     if reading.area and gridding.areas is None:

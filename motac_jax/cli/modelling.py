@@ -1,64 +1,21 @@
 """From the model options to a model or a forecaster."""
 
 import dataclasses
-import importlib.util
-import os
-import platform
+import importlib
 import runpy
-import threading
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 
 import motac_jax as mj
-from motac_jax.cli.cache import use_cache
-from motac_jax.cli.head_start import import_all
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
 from motac_jax.hawkes.baseline import EXPOSURE
 from motac_jax.inference.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
-from motac_jax.support.arrays import in_float64
 from motac_jax.support.errors import InputError
 from motac_jax.support.threefry import HostKey
-
-_EMITTERS = {"--xla_cpu_use_fusion_emitters": "false"}
-_LLVM = {
-    "--xla_backend_extra_options": (
-        "-fast-isel=true,-enable-misched=false,-disable-lsr=true,-disable-cgp=true,"
-        "-force-vector-interleave=1,-enable-epilogue-vectorization=false,"
-        "xla_cpu_disable_loop_unrolling"
-    )
-}
-
-
-def shorten_compilation() -> None:
-    """Set JAX up for a process that spends much of its life compiling. Call it before JAX runs."""
-    if jax.__version_info__[:2] == (0, 10):
-        # The older code generator takes a third less time, and LLVM's quick instruction selection
-        # a quarter less again. Loops that are not unrolled save a further sixth, and the code is
-        # as fast. LLVM's options would reach a GPU's code too.
-        is_plain = platform.machine() == "x86_64" and not importlib.util.find_spec("jax_plugins")
-        given, wanted = os.environ.get("XLA_FLAGS", ""), _EMITTERS | (_LLVM if is_plain else {})
-        added = [f"{flag}={value}" for flag, value in wanted.items() if flag not in given]
-        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
-    use_cache()
-
-
-def start_compiling() -> None:
-    """Begin on the one program of a Hawkes fit that does not depend on the data."""
-    from motac_jax.inference.solver import lowered_step
-
-    threading.Thread(target=in_float64(lowered_step().compile)).start()
-
-
-def chores_for(names: Sequence[str]) -> list[Callable[[], None]]:
-    """What the fits of these models need that can be done before there are any counts."""
-    imports = partial(import_all, "motac_jax.storage.model_file", "scipy.optimize")
-    return [imports, start_compiling] if "hawkes" in names else []
 
 
 def key_of(seed: int) -> jax.Array:

@@ -142,13 +142,12 @@ def _truth(
     file: Path | None, gridding: Gridding, modelling: Modelling, seed: int
 ) -> tuple["mj.RoadHawkes | mj.MultitypeHawkes", "mj.TimeAxis"]:
     """The model to simulate from, and the calendar of its steps."""
-    from motac_jax.cli.modelling import build_model, shorten_compilation, with_values
+    from motac_jax.cli.modelling import build_model, with_values
     from motac_jax.hawkes.multitype import each_type, models_of
     from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
     check_cells_options(gridding)
-    shorten_compilation()
     scale = scale_for(gridding)
     axis = mj.TimeAxis.containing(_FIRST_DAY, scale.step)
     if file is None:

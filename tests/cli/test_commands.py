@@ -253,17 +253,7 @@ def test_the_demo(run, tmp_path, monkeypatch, optimised):
         assert abs(found["parameters"][name] - true) < 4 * found["standard_errors"][name]
     assert found["road_gain_per_event"]["low"] > 0
     assert all((tmp_path / name).stat().st_size for name in found["files"])
-    assert any((tmp_path / "motac-jax").iterdir())
-
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    alone = run("demo --out alone --json")  # this process has JAX, so it does not fork
-    assert list(alone) == list(found)
-    for key in "parameters", "standard_errors", "road_gain_per_event":
-        assert alone[key] == pytest.approx(found[key], rel=1e-4)
-    assert Path("alone/events.csv").read_bytes() == Path("motac-demo/events.csv").read_bytes()
-    for name in "report.html", "forecast.html":
-        size = Path("motac-demo", name).stat().st_size
-        assert Path("alone", name).stat().st_size == pytest.approx(size, rel=0.01)
+    assert any((tmp_path / "motac-jax" / "compiled").glob("*-cache"))
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 import io
 import sys
 
-import polars as pl
 import pytest
 
 from motac_jax.support.printing import printable
@@ -11,16 +10,10 @@ from motac_jax.support.printing import printable
     ("encoding", "expected"),
     [
         ("utf-8", "α ≥ 0, λ é ő 通"),
-        ("cp1252", r"alpha >= 0, lambda é o \u901a"),
-        ("ascii", r"alpha >= 0, lambda e o \u901a"),
+        ("cp1252", r"\u03b1 \u2265 0, \u03bb é \u0151 \u901a"),
+        ("ascii", r"\u03b1 \u2265 0, \u03bb \xe9 \u0151 \u901a"),
     ],
 )
-def test_only_what_the_console_lacks_is_spelled_out(encoding, expected, monkeypatch):
+def test_only_what_the_console_lacks_is_escaped(encoding, expected, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
     assert printable("α ≥ 0, λ é ő 通") == expected
-
-
-def test_a_table_keeps_its_shape(monkeypatch):
-    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    table = printable(str(pl.DataFrame({"a": [1], "b": [2]}))).splitlines()
-    assert (table[1], table[-2]) == ("+-----+-----+", "| 1   | 2   |")
