@@ -114,7 +114,7 @@ def _history(
         raise InputError("this model was saved without dated counts; save it with history=counts")
     if not files or past.axis is None:
         return past
-    from motac_jax.reading.days import OpenOrderError
+    from motac_jax.reading.time.dates import OpenOrderError
 
     how = saved.metadata.get("reading", {}) | given(reading)
     try:

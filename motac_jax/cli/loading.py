@@ -41,7 +41,7 @@ def input_files(paths: Sequence[Path]) -> list[Path]:
     """`paths` and the tables in those that are folders, none of which an output may replace."""
     if not (folders := [path for path in paths if path.is_dir()]):
         return list(paths)
-    from motac_jax.reading.sources import tables_in
+    from motac_jax.reading.formats.sources import tables_in
 
     return [*paths, *(file for folder in folders for file in tables_in(folder))]
 

@@ -1,1 +1,6 @@
-"""From files and data frames to events and covariates."""
+"""Reading users' tables of events and covariates.
+
+`formats` opens a file or a data frame as a `Table`. `time` and `place` each choose their columns
+and parse them. `record` joins several tables and selects rows. `events` and `covariates` are the
+two readers that use all of these.
+"""

@@ -8,14 +8,14 @@ import polars as pl
 
 from motac_jax.data.joining import join_areas
 from motac_jax.data.time_axis import TimeAxis, parse_step
-from motac_jax.reading import columns, names
+from motac_jax.reading import column_choice, names
+from motac_jax.reading.formats.sources import open_table
 from motac_jax.reading.numbers import is_blank, to_numbers
-from motac_jax.reading.place_columns import place_columns
-from motac_jax.reading.points import to_degrees, to_points
-from motac_jax.reading.sources import open_table
+from motac_jax.reading.place.columns import place_columns
+from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
-from motac_jax.reading.time_columns import time_columns
-from motac_jax.reading.times import TimeReader
+from motac_jax.reading.time.columns import time_columns
+from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.substrate import Substrate, noun_of
 from motac_jax.support.errors import DataWarning, InputError
@@ -53,7 +53,10 @@ def read_covariates(
     """
     areas = substrate.areas
     table = open_table(source, ["area", areas.id or "area"] if areas else [])
-    when, cell = time_columns(table, None, date_order), columns.named_column(table, names.CELL)
+    when, cell = (
+        time_columns(table, None, date_order),
+        column_choice.named_column(table, names.CELL),
+    )
     place = place_columns(table) or ()
     area = areas and _area_column(table, areas, needed=not (cell or place))
     if not (when or cell or place or area):
@@ -72,7 +75,7 @@ def read_covariates(
 
     cells = steps = np.zeros(len(frame), dtype=np.int64)
     if areas and area:
-        cells, problem = join_areas(columns.labels_in(frame[area]), areas)
+        cells, problem = join_areas(column_choice.labels_in(frame[area]), areas)
         if problem:
             warnings.warn(f"left out of the covariates, {problem}", DataWarning, stacklevel=2)
     elif cell:
@@ -121,7 +124,8 @@ def _area_column(table: Table, areas: Areas, *, needed: bool) -> str | None:
         fitting = [
             name
             for name in group
-            if 2 * sum(map(bool, matches(columns.labels_in(sample[name]).tolist(), areas.names)))
+            if 2
+            * sum(map(bool, matches(column_choice.labels_in(sample[name]).tolist(), areas.names)))
             > len(sample)
         ]
         if len(fitting) > 1:

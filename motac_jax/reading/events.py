@@ -9,11 +9,15 @@ import polars as pl
 from motac_jax.data.events import Events
 from motac_jax.data.ledger import Ledger
 from motac_jax.data.types import UNKNOWN, Types
-from motac_jax.reading import columns, incidents, names
-from motac_jax.reading.filters import Condition, Where, parse_where, select_rows
-from motac_jax.reading.fringes import drop_fringes
+from motac_jax.reading import column_choice, names
+from motac_jax.reading.formats.sources import about, open_batches
 from motac_jax.reading.numbers import is_blank, to_numbers
-from motac_jax.reading.parts import (
+from motac_jax.reading.place.coordinates import parse_crs, read_places
+from motac_jax.reading.place.false_hotspots import alert_pileups
+from motac_jax.reading.place.points import POINT_ORDERS
+from motac_jax.reading.record import repeats
+from motac_jax.reading.record.filters import Condition, Where, parse_where, select_rows
+from motac_jax.reading.record.sections import (
     Part,
     Request,
     check_one_kind,
@@ -22,14 +26,11 @@ from motac_jax.reading.parts import (
     stacked,
     whole_column,
 )
-from motac_jax.reading.period import parse_period, select_period
-from motac_jax.reading.pileups import alert_pileups
-from motac_jax.reading.places import parse_crs, read_places
-from motac_jax.reading.points import POINT_ORDERS
-from motac_jax.reading.record_times import read_times, resolution_of, shared_order
-from motac_jax.reading.sources import about, open_batches
+from motac_jax.reading.record.times import read_times, resolution_of, shared_order
 from motac_jax.reading.table import GEOMETRY, MALFORMED
-from motac_jax.reading.times import TimeReader
+from motac_jax.reading.time.outliers import drop_fringes
+from motac_jax.reading.time.period import parse_period, select_period
+from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import factorized
@@ -112,7 +113,7 @@ def read_events(
     check_one_kind(parts, times)
     select_period(times, period, ledger)
     if area:
-        areas = columns.labels_in(whole_column(parts, "area"))
+        areas = column_choice.labels_in(whole_column(parts, "area"))
         ledger.drop(areas == "", "blank area", remedy=f"check {option_name('area')}")
         x = y = np.full(len(areas), np.nan)
     else:
@@ -121,7 +122,7 @@ def read_events(
     marks = _read_marks(parts, ledger)
     if unique:
         keys = [whole_column(parts, "unique", i) for i in range(len(parts[0].roles.unique))]
-        incidents.keep_one_row_each(keys, times, ledger)
+        repeats.keep_one_row_each(keys, times, ledger)
     drop_fringes(times, counts, period, ledger)
     _notice(parts, times, {"area": factorized(areas)[1]} if area else {"x": x, "y": y}, ledger)
     types = _read_types(whole_column(parts, "type"), ledger) if type else None
@@ -198,8 +199,8 @@ def _notice(
         if part.roles.place:
             lon, lat = (degrees[part.rows] for degrees in place.values())
             alert_pileups(lon, lat, part.columns("place")[1], share)
-        incidents.note_repeats(part.columns("ids"), events[part.rows], share)
-        unused = columns.named_column(part.batch.table, names.COUNT)
+        repeats.note_repeats(part.columns("ids"), events[part.rows], share)
+        unused = column_choice.named_column(part.batch.table, names.COUNT)
         if unused and not part.roles.count:
             ledger.notes.append(
                 f"each row is one event; to use column {unused!r}, give it as "
@@ -208,7 +209,7 @@ def _notice(
     if len(files := file_names(parts)) > 1 and not parts[0].roles.unique:
         before = np.cumsum([0, *(len(part.batch.files) for part in parts)])
         file = stacked([part.file + n for part, n in zip(parts, before, strict=False)])
-        incidents.alert_overlap(file, files, events, ledger)
+        repeats.alert_overlap(file, files, events, ledger)
 
 
 def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.ndarray:
@@ -226,7 +227,7 @@ def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.n
 
 def _read_types(column: pl.Series, ledger: Ledger) -> np.ndarray:
     """The type of each row in use."""
-    written = ledger.kept(columns.labels_in(column))
+    written = ledger.kept(column_choice.labels_in(column))
     labels, blank = Types.of(written, None).labels, written == ""
     if blank.any():
         ledger.alert(f"rows with a blank type, kept as the type {UNKNOWN!r}: {blank.sum():,}")

@@ -24,56 +24,57 @@ def key(name: str) -> str:
     return "".join(words(name))
 
 
-def _keys(names: str) -> frozenset[str]:
+def keys(names: str) -> frozenset[str]:
+    """The `key` of each of some names that are separated by spaces."""
     return frozenset(map(key, names.split()))
 
 
-LON = _keys(
+LON = keys(
     "lon long lng longitude longitud longitudine länge längengrad lengtegraad długość boylam "
     "долгота 经度 経度 경도"
 )
-LAT = _keys(
+LAT = keys(
     "lat latitude latitud latitudine breite breitengrad breedtegraad szerokość enlem "
     "широта 纬度 緯度 위도"
 )
-X = _keys("x xcoord xcoordinate coordx easting east rechtswert ostwert utmx")
-Y = _keys("y ycoord ycoordinate coordy northing north hochwert nordwert utmy")
-DATE = _keys(
+X = keys("x xcoord xcoordinate coordx easting east rechtswert ostwert utmx")
+Y = keys("y ycoord ycoordinate coordy northing north hochwert nordwert utmy")
+DATE = keys(
     "date datetime timestamp day dt ts t when occurred fecha fechahora data datahora dataora datum "
     "zeitpunkt zeitstempel dateheure horodatage dato tarih дата 日期 日付 日時 날짜"
 )
-CLOCK = _keys(
+CLOCK = keys(
     "time timeofday tm hhmm hrmn hora horario heure zeit uhrzeit ora orario tijd tid czas "
     "godzina saat время 时间 時間 時刻 시간"
 )
 PARTS = {
-    "year": _keys("year yr yyyy año any année an jahr anno jaar rok год 年"),
-    "month": _keys("month mo mon mes mois monat mese maand miesiąc месяц 月"),
-    "day": _keys("day dd dy dayofmonth día jour tag giorno dag dzień день 日"),
-    "hour": _keys("hour hr hh hora heure stunde ora uur godzina час 时 時"),
-    "minute": _keys("minute min minuto minuut minuta минута 分"),
-    "second": _keys("second sec segundo seconde sekunde secondo секунда 秒"),
+    "year": keys("year yr yyyy año any année an jahr anno jaar rok год 年"),
+    "month": keys("month mo mon mes mois monat mese maand miesiąc месяц 月"),
+    "day": keys("day dd dy dayofmonth día jour tag giorno dag dzień день 日"),
+    "hour": keys("hour hr hh hora heure stunde ora uur godzina час 时 時"),
+    "minute": keys("minute min minuto minuut minuta минута 分"),
+    "second": keys("second sec segundo seconde sekunde secondo секунда 秒"),
 }
-MAGNITUDE = _keys("mag magnitude magnitud magnitudo магнитуда 震级")
-COUNT = _keys("count counts n nevents events cases anzahl cantidad quantidade")
-CELL = _keys("cell cellid")
-AREA = _keys("area areaid areaname areacode")
+MAGNITUDE = keys("mag magnitude magnitud magnitudo магнитуда 震级")
+COUNT = keys("count counts n nevents events cases anzahl cantidad quantidade")
+CELL = keys("cell cellid")
+AREA = keys("area areaid areaname areacode")
 
 # Words that tell the time of the event from the times of its paperwork.
-OCCURRENCE = _keys(
+OCCURRENCE = keys(
     "occ occur occurred occurrence incident event crash accident collision offense offence origin "
     "start begin from"
 )
-FILING = _keys("created creation entered report reported rpt rptd")
-FOLLOW_UP = _keys(
+FILING = keys("created creation entered report reported rpt rptd")
+FOLLOW_UP = keys(
     "update updated modified edited changed close closed closing closure end to due deadline "
     "target status resolved resolution completed completion cleared approved expiry expiration "
     "load loaded published export exported extract extracted"
 )
 PAPERWORK = FILING | FOLLOW_UP
 # Words of dates that come before an event and are not its own.
-BACKGROUND = _keys("birth birthdate dob born nacimiento nascimento naissance geburtsdatum")
-IDENTIFIER = _keys(
+BACKGROUND = keys("birth birthdate dob born nacimiento nascimento naissance geburtsdatum")
+IDENTIFIER = keys(
     "id uid uuid guid key code codi código cod no nr num number número nummer ref reference index "
     "case ticket protocolo folio expedient expediente aktenzeichen"
 )

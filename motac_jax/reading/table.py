@@ -31,7 +31,7 @@ class Table:
             columns. Rows that do not fit the header are not null in an extra column `MALFORMED`.
         crs: The coordinate system that the source declares for its `GEOMETRY` column.
         notes: What was assumed in reading, in words. `load` may add to it.
-        alerts: What the user should check, such as a file that is cut short. `load` may add to it.
+        alerts: What the user should check, such as a server's limit on rows. `load` may add to it.
     """
 
     sample: pl.DataFrame
@@ -77,9 +77,9 @@ class Table:
         return [self.find(name, option) for name in given]
 
 
-def truncated(where: str) -> str:
-    """What to say of a file that stops `where`."""
-    return f"the file is truncated: it stops {where}, so events may be missing; fetch it again"
+def truncated(where: str, remedy: str = "fetch it again") -> InputError:
+    """The error for a file that stops `where`, as an interrupted download does."""
+    return InputError(f"the file is truncated: it stops {where}, so rows may be missing; {remedy}")
 
 
 def damaged(kind: str, error: object) -> InputError:

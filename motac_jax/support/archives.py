@@ -15,6 +15,8 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any
 
+import filetype
+
 from motac_jax.support.errors import InputError, UnreadableError
 from motac_jax.support.files import PathLike
 from motac_jax.support.limits import check_limit, check_memory
@@ -22,11 +24,7 @@ from motac_jax.support.limits import check_limit, check_memory
 ZIP_MARK = b"PK\x03\x04"
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
-_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b\x08": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
+_COMPRESSIONS: dict[str, Callable[..., Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _DOCUMENT_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DAMAGE = (
     *(OSError, EOFError, RuntimeError, UnicodeError),
@@ -36,6 +34,9 @@ _HEAD_BYTES = 4096
 _CHUNK_BYTES = 2**26
 _MOST_WRAPPINGS = 4
 _REMEDY = "split the file, or keep only the area and the columns that you need"
+
+_Entry = tuple[str, int, Callable[..., Any]]
+"""The name, size and opener of a file in an archive."""
 
 
 @contextmanager
@@ -48,13 +49,13 @@ def unpack(path: PathLike) -> Iterator[list["Member"]]:
     """
     path = Path(path).expanduser()
     with ExitStack() as stack:
-        room = _Room(stack)
+        workspace = _Workspace(stack)
         try:
-            files = [_from_disk(name, file, room) for name, file in _files_at(path)]
+            files = [_from_disk(name, file, workspace) for name, file in _files_at(path)]
         except OSError as error:
             message = f"cannot read {error.filename or path}: {error.strerror}; check the path"
             raise UnreadableError(message, error.strerror) from None
-        members = [m for file in files for m in _unwrap(file, room, inside=path.is_dir())]
+        members = [m for file in files for m in _unwrap(file, workspace, inside=path.is_dir())]
         yield sorted(members, key=lambda member: member.name)
 
 
@@ -64,7 +65,7 @@ def check_size(n_bytes: float) -> None:
     check_memory("reading the file", 2 * n_bytes, _REMEDY)
 
 
-class _Room:
+class _Workspace:
     """The scratch folder and the open archives of one `unpack`, and the bytes unpacked so far."""
 
     def __init__(self, stack: ExitStack) -> None:
@@ -94,13 +95,13 @@ class Member:
         self,
         name: str,
         opener: Callable[[], Any],
-        room: _Room,
+        workspace: _Workspace,
         *,
         size: int = 0,
         path: Path | None = None,
     ) -> None:
         self.name = name
-        self._opener, self._room, self.size, self._path = opener, room, size, path
+        self._opener, self._workspace, self.size, self._path = opener, workspace, size, path
 
     @property
     def suffix(self) -> str:
@@ -134,7 +135,7 @@ class Member:
     def on_disk(self) -> Path:
         """A file with the content, under any name; a scratch file if it had to be unpacked."""
         if self._path is None:
-            with _explained(self.name), (path := self._room.new_file()).open("wb") as out:
+            with _explained(self.name), (path := self._workspace.new_file()).open("wb") as out:
                 self._copy(out, lambda _: None)
             self._path = path
         return self._path
@@ -146,11 +147,11 @@ class Member:
             yield stream
 
     def _copy(self, out: IO[bytes], check: Callable[[float], None]) -> None:
-        self._room.claim(self, self.size)
+        self._workspace.claim(self, self.size)
         with self.open() as stream:
             while out.write(stream.read(_CHUNK_BYTES)):
                 size = self._whole_size(out.tell())
-                self._room.claim(self, size)
+                self._workspace.claim(self, size)
                 check(size)
 
     def _whole_size(self, so_far: int) -> float:
@@ -160,8 +161,8 @@ class Member:
 class _Compressed(Member):
     """The content of a gzip, bzip2 or xz file."""
 
-    def __init__(self, file: Member, opener: Callable[..., Any], room: _Room) -> None:
-        super().__init__(_plain_name(file.name), partial(self._inflated, file, opener), room)
+    def __init__(self, file: Member, opener: Callable[..., Any], workspace: _Workspace) -> None:
+        super().__init__(_plain_name(file.name), partial(self._inflated, file, opener), workspace)
         self._packed_size = file.size
 
     @contextmanager
@@ -197,45 +198,49 @@ def _files_at(path: Path) -> list[tuple[str, Path]]:
     return [(file.name, file) for file in files]
 
 
-def _from_disk(name: str, path: Path, room: _Room) -> Member:
+def _from_disk(name: str, path: Path, workspace: _Workspace) -> Member:
     with path.open("rb") as file:
         if not path.is_file():  # a pipe can be read only once
-            path = Member(name, lambda: file, room).on_disk()
-    return Member(name, partial(path.open, "rb"), room, size=path.stat().st_size, path=path)
+            path = Member(name, lambda: file, workspace).on_disk()
+    return Member(name, partial(path.open, "rb"), workspace, size=path.stat().st_size, path=path)
 
 
-def _unwrap(file: Member, room: _Room, *, inside: bool, depth: int = 0) -> list[Member]:
+def _unwrap(file: Member, workspace: _Workspace, *, inside: bool, depth: int = 0) -> list[Member]:
     """`file`, or what it holds; an archive `inside` a folder or another counts as a folder."""
     if depth > _MOST_WRAPPINGS:
         raise InputError(f"{file.name} is packed more than {_MOST_WRAPPINGS} times over; unpack it")
-    for mark, opener in _COMPRESSIONS.items():
-        if re.match(mark, file.head):
-            return _unwrap(_Compressed(file, opener, room), room, inside=inside, depth=depth + 1)
+    archive = filetype.archive_match(file.head)
+    kind = archive and archive.extension
+    if kind in _COMPRESSIONS:
+        content = _Compressed(file, _COMPRESSIONS[kind], workspace)
+        return _unwrap(content, workspace, inside=inside, depth=depth + 1)
+    if kind not in ("tar", "zip"):
+        return [file]
     with _explained(file.name):
-        entries = _entries(file, None if inside else room.stack)
+        stack = None if inside else workspace.stack
+        entries = _in_tar(file) if kind == "tar" else _in_zip(file, stack)
     if entries is None:
         return [file]
     members = []
     for name, size, opener in entries:
         name = PurePosixPath(name.replace("\\", "/")).as_posix()
         if not _is_hidden(name):
-            entry = Member(f"{file.name}/" * inside + name, opener, room, size=size)
-            members += _unwrap(entry, room, inside=True, depth=depth + 1)
+            entry = Member(f"{file.name}/" * inside + name, opener, workspace, size=size)
+            members += _unwrap(entry, workspace, inside=True, depth=depth + 1)
     return members
 
 
-def _entries(
-    file: Member, stack: ExitStack | None
-) -> list[tuple[str, int, Callable[..., Any]]] | None:
-    """The name, size and opener of each file in an archive; `None` if `file` is not one.
+def _in_tar(file: Member) -> list[_Entry]:
+    with tarfile.TarFile(path := file.on_disk()) as tape:
+        return [(t.name, t.size, partial(_from_tar, path, t)) for t in tape if t.isfile()]
 
-    A zip stays open on `stack`. With none it is opened for each read, as there may be thousands.
+
+def _in_zip(file: Member, stack: ExitStack | None) -> list[_Entry] | None:
+    """The files in a zip; `None` if it is a workbook, which is one file to its reader.
+
+    The zip stays open on `stack`. With none it is opened for each read, since a folder may hold
+    more zips than a process may have open.
     """
-    if file.head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in file.head[:257]:
-        with tarfile.TarFile(path := file.on_disk()) as tape:
-            return [(t.name, t.size, partial(_from_tar, path, t)) for t in tape if t.isfile()]
-    if not file.head.startswith((ZIP_MARK, b"PK\x05\x06")):
-        return None
     with zipfile.ZipFile(path := file.on_disk()) as archive:
         if _DOCUMENT_PARTS.intersection(archive.namelist()):
             return None

@@ -91,6 +91,8 @@ FORMS = {
     "padded": CSV.replace(",-", ", -").replace(',"', ' , "'),
     "trailing separator": CSV.replace("\n", ",\n").replace("type,", "type"),
     "titles": 'Crashes by date, time and place\n"Source: the city",,,\n\n' + CSV,
+    "long preamble": "# the data are provisional and may be revised\n" * 90 + CSV,
+    "end-of-file mark": CSV + "\x1a",
     "empty rows": "\n" + CSV.replace("choque\n", "choque\n\n,,,\n  \n"),
     "line break in a field": CSV.replace("choque", '"cho\nque"'),
     "stray zero byte": CSV.replace("choque", "cho\0que", 1),
@@ -204,7 +206,7 @@ print(len(read_events(frame, where="type=a")), len(read_events("e.xlsx")), "jax"
     "content",
     [
         CSV + "2020-05-20 10:00:00,-51,2,-30,1,choque\n",
-        FORMS["json lines"] + '\n{"time": "2020-05-',
+        FORMS["json lines"] + '\n{"time": 2020-05-20}',
     ],
 )
 def test_a_row_that_does_not_fit_is_counted(read, content):
@@ -244,6 +246,33 @@ def test_unusable_files_name_the_cause(read, content, message):
     with pytest.raises(InputError, match=message) as error:
         read(content)
     assert "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["vol à l'étalage", "dégât"]),
+        ("cp1252", ["SÃO JOÃO", "CONCEIÇÃO"]),
+        ("cp1252", ["Straße", "Fußgänger"]),
+        ("cp1250", ["krádež", "loupež", "Plzeň"]),
+        ("cp1251", ["кража", "грабеж"]),
+        ("cp932", ["窃盗", "ひったくり"]),
+        ("mac-roman", ["colisão", "Glória"]),
+    ],
+)
+def test_a_code_page_is_found_however_late_its_first_accent(read, encoding, names):
+    types = ["other"] * 9000 + names * 20
+    rows = "".join(f"2020-05-09,{i / 997},{i / 991},{name}\n" for i, name in enumerate(types, 1))
+    events = read(f"time,lon,lat,type\n{rows}".encode(encoding), type="type")
+    assert events.type.tolist() == types
+    assert any(note.startswith(f"not UTF-8, so read as {encoding};") for note in events.notes)
+
+
+def test_a_text_that_changes_its_encoding_is_refused_with_a_remedy_that_works(read):
+    content = (CSV + BODY * 1000).encode() + BODY.encode("cp1252")
+    with pytest.raises(InputError, match=r"not all utf-8, as in .*colis\\xe3o.*--encoding"):
+        read(content)
+    assert len(read(content, encoding="cp1252")) == 12 * 1002
 
 
 def test_missing_file_and_wrong_encoding(read, tmp_path):

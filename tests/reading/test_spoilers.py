@@ -109,35 +109,48 @@ GEOJSON = '{"type": "FeatureCollection", "features": [' + ",\n".join(map(json.du
     [
         CSV[:-4],
         CSV[:-10],
+        pl.DataFrame(RECORDS).with_columns(remark=pl.lit("a, b")).write_csv()[:-3],
+        GEOJSON,
         GEOJSON[:-30],
         json.dumps({"links": [{"a": 1}], "features": FEATURES}, indent=1)[:-40],
         json.dumps(RECORDS)[:-9],
         "\n".join(map(json.dumps, RECORDS))[:-9],
     ],
-    ids=["a number", "a row", "geojson", "indented", "a list", "json lines"],
+    ids=[
+        "a number",
+        "a row",
+        "a quote",
+        "no bracket",
+        "geojson",
+        "indented",
+        "a list",
+        "json lines",
+    ],
 )
-def test_a_truncated_file_keeps_its_whole_rows(tmp_path, content):
+def test_a_truncated_file_is_refused(tmp_path, content):
     (path := tmp_path / "events").write_text(content)
-    with pytest.warns(DataWarning, match="is truncated"):
-        events = read_events(path)
-    assert (len(events), events.dropped) == (19, {"malformed row": 1})
-    assert events.start == np.datetime64("2020-01-01")
+    with pytest.raises(InputError, match=r"is truncated.*(fetch|export) it again"):
+        read_events(path)
+
+
+def test_a_last_row_needs_a_line_end_only_if_it_looks_cut(tmp_path):
+    (path := tmp_path / "events").write_text(CSV.rstrip())
+    assert len(read_events(path)) == 20
+    path.write_text(CSV[:-4] + "\n")
+    assert read_events(path).lat[-1] == 2.7
+    for footer in "Total,20", "(20 rows affected)":
+        path.write_text(CSV + footer)
+        with pytest.warns(DataWarning, match="1 of 21 rows dropped: unreadable time"):
+            assert len(read_events(path)) == 20
 
 
 def test_other_signs_of_truncation(tmp_path):
-    path = tmp_path / "events"
-    for content in (GEOJSON, GEOJSON + '], "exceededTransferLimit": true}'):
-        path.write_text(content)
-        with pytest.warns(DataWarning, match="is truncated"):
-            assert len(read_events(path)) == 20
+    (path := tmp_path / "events").write_text(GEOJSON + '], "exceededTransferLimit": true}')
+    with pytest.warns(DataWarning, match="is truncated"):
+        assert len(read_events(path)) == 20
     with pytest.warns(DataWarning, match="the most that Excel holds"):
         city(65_535)
     pl.DataFrame(RECORDS).write_parquet(path)
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(InputError, match="is truncated"):
         read_events(path)
-    path.write_text(pl.DataFrame(RECORDS).with_columns(remark=pl.lit("a, b")).write_csv()[:-3])
-    with pytest.warns(DataWarning, match="is truncated"):
-        assert read_events(path).lat[-1] == RECORDS[-1]["lat"]
-    path.write_text(CSV.rstrip())
-    assert len(read_events(path)) == 20

@@ -239,3 +239,19 @@ def test_date_range():
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(TIMES, **options)
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        "Sat, 7th of March 2020",
+        "sábado, 7 de março de 2020",
+        "7 marzo 2020",
+        "samedi 7 mars 2020",
+        "Sa., 7. März 2020",
+        "07. Mrz 2020",
+        "zaterdag 7 mrt 2020",
+    ],
+)
+def test_months_and_weekdays_in_each_language(date):
+    assert texts(read([date])) == ["2020-03-07T00:00"]

@@ -73,11 +73,24 @@ def test_geojson_with_feature_ids_heights_and_an_open_ring(tmp_path):
     assert mj.Substrate.from_areas(path, "id").areas.names == ("17", "4")
 
 
-def test_a_guessed_encoding_is_reported(tmp_path):
-    text = row_of("Zoë", "Café").to_json(ensure_ascii=False)
-    (path := tmp_path / "a.json").write_text(text, encoding="cp1252")
+@pytest.mark.parametrize("name", ["a.json", "a.csv"])
+def test_a_guessed_encoding_is_reported(name, tmp_path):
+    shapes = row_of("Zoë", "Café")
+    text = shapes.to_json(ensure_ascii=False) if name == "a.json" else shapes.to_csv(index=False)
+    (path := tmp_path / name).write_text(text, encoding="cp1252")
     with pytest.warns(mj.DataWarning, match="encoding was guessed"):
-        assert mj.Substrate.from_areas(path, "name").n_cells == 2
+        assert mj.Substrate.from_areas(path, "name").areas.names == ("Zoë", "Café")
+
+
+def test_the_code_page_that_xml_declares_is_no_guess(tmp_path):
+    ring = " ".join(f"{x},{y}" for x, y in SQUARE)
+    (path := tmp_path / "a.kml").write_text(
+        '<?xml version="1.0" encoding="ISO-8859-2"?><kml><Placemark><name>Śródmieście</name>'
+        f"<Polygon><outerBoundaryIs><LinearRing><coordinates>{ring}</coordinates></LinearRing>"
+        "</outerBoundaryIs></Polygon></Placemark></kml>",
+        encoding="iso-8859-2",
+    )
+    assert mj.Substrate.from_areas(path, "name").areas.names == ("Śródmieście",)
 
 
 def test_names_from_numbers_and_from_an_index():

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,8 +13,13 @@ from motac_jax.support.archives import SHAPEFILE_PARTS, Member, unpack
 from motac_jax.support.errors import InputError, UnreadableError
 from motac_jax.support.gis import gis_format
 from motac_jax.support.limits import check_memory
+from motac_jax.support.text import detect_encoding, is_guess, to_utf8
 
 T = TypeVar("T", bound=Lines | Layer)
+
+_XML_DECLARATION = re.compile(rb"\A\s*<\?xml[^>]*>")
+# An editor that saves XML in another encoding leaves a declaration of UTF-8 as it was.
+_DECLARED_CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Reader(Generic[T]):
         option: How an error should spell the option that gives the layer.
         own_reader: Gives the reader of a file whose format does not go through GDAL, or `None`.
         read_layer: Reads GIS files through GDAL, given them, the layer and `option`.
+        is_text: Whether a file is in one of its text formats, which may be in any encoding.
         guess_notes: What to say of a text whose encoding had to be guessed.
     """
 
@@ -36,6 +41,7 @@ class Reader(Generic[T]):
     option: str
     own_reader: Callable[[Member], Callable[[Path], T] | None]
     read_layer: Callable[[list[Member], str | None, str], T]
+    is_text: Callable[[Member], bool]
     guess_notes: tuple[str, ...] = ()
 
     def read(self, path: Path, layer: str | None) -> T:
@@ -45,7 +51,7 @@ class Reader(Generic[T]):
         try:
             with unpack(path) as files:
                 chosen, notes = self._chosen(files, layer)
-                found = self._read_in_any_encoding(chosen, layer)
+                found = self._read_as_utf8(chosen, layer)
             return replace(found, notes=(*notes, *found.notes))
         except (UnreadableError, OSError) as error:
             reason = " ".join(str(getattr(error, "reason", error)).split())[:160].rstrip(".")
@@ -58,7 +64,7 @@ class Reader(Generic[T]):
         """The one file to read, or the GIS files whose layers are to be chosen from; and notes."""
         if len(files) <= 1:
             return files, []
-        found, notes = [file for file in files if self.own_reader(file) or _is_layered(file)], []
+        found, notes = [file for file in files if self.own_reader(file) or _needs_gdal(file)], []
         if not found:
             raise UnreadableError(f"none of its {len(files)} files is in a format of {self.noun}s")
         layered = [file for file in found if not self.own_reader(file)]
@@ -79,18 +85,23 @@ class Reader(Generic[T]):
             found += [file for file in files if file.suffix in SHAPEFILE_PARTS[1:]]
         return found, notes
 
-    def _read_in_any_encoding(self, files: list[Member], layer: str | None) -> T:
-        try:
+    def _read_as_utf8(self, files: list[Member], layer: str | None) -> T:
+        """Read the files, through a copy in UTF-8 if they are one text in another encoding."""
+        if len(files) != 1 or not self.is_text(file := files[0]):
             return self._read(files, layer)
-        except UnreadableError:
-            if len(files) != 1 or (text := _as_utf8(files[0])) is None:
-                raise
+        declared = _DECLARED_CODE_PAGE.match(file.head)
+        with file.on_disk().open("rb") as stream:
+            encoding = declared[1].decode() if declared else detect_encoding(stream)
+        if encoding is None or encoding in ("ascii", "utf-8", "utf-8-sig"):
+            return self._read(files, layer)
+        check_memory(f"decoding {file.name}", 6 * file.on_disk().stat().st_size, "save it as UTF-8")
         with TemporaryDirectory() as folder:
-            (copy := Path(folder, Path(files[0].name).name)).write_bytes(text)
-            with suppress(UnreadableError), unpack(copy) as recoded:
+            copy = Path(folder, Path(file.name).name)
+            copy.write_bytes(_XML_DECLARATION.sub(b"", to_utf8(file.read(), encoding)))
+            with unpack(copy) as recoded:
                 found = self._read(recoded, layer)
-                return replace(found, notes=(*found.notes, *self.guess_notes))
-        raise UnreadableError("it is not UTF-8, and may be damaged too")
+        guessed = not declared and is_guess(encoding)
+        return replace(found, notes=(*found.notes, *self.guess_notes)) if guessed else found
 
     def _read(self, files: list[Member], layer: str | None) -> T:
         if not any(file.head for file in files):
@@ -107,25 +118,13 @@ def opening(file: Member) -> bytes:
     return file.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
 
 
-def _is_layered(file: Member) -> bool:
+def is_xml_or_json(file: Member) -> bool:
+    """Whether the file starts as one of those does, in any encoding."""
+    return opening(file).startswith((b"<", b"{"))
+
+
+def _needs_gdal(file: Member) -> bool:
     """Whether the file is for GDAL, and not some other JSON such as a download's metadata."""
     if opening(file).startswith(b"{"):
         return bool(re.search(rb'"(Feature|FeatureCollection|coordinates)"', opening(file)))
     return gis_format(file) is not None
-
-
-def _as_utf8(file: Member) -> bytes | None:
-    """The content in UTF-8, if it is XML or JSON in another encoding."""
-    import charset_normalizer
-
-    if not opening(file).startswith((b"<", b"{")):
-        return None
-    check_memory(f"decoding {file.name}", 6 * file.on_disk().stat().st_size, "save it as UTF-8")
-    content = file.read()
-    with suppress(UnicodeDecodeError):
-        if "\0" not in content.decode()[:4]:
-            return None
-    # The tags that routes depend on are ASCII, so a wrong guess can only garble a name.
-    guess = charset_normalizer.from_bytes(content).best()
-    decoded = str(guess) if guess else content.decode(errors="replace")
-    return re.sub(r"^\ufeff?\s*<\?xml[^>]*>", "", decoded).encode()

@@ -10,6 +10,7 @@ import numpy as np
 
 from motac_jax.support.errors import UnreadableError
 from motac_jax.support.gis import Features
+from motac_jax.support.text import detect_separator
 
 Pick = Callable[[Iterable[Any]], Iterable[Any]]
 """Chooses the columns to read from the names of all."""
@@ -62,8 +63,9 @@ class Layer:
         import polars as pl
         import shapely
 
-        with path.open("rb") as file:
-            separator = chr(max(b",;\t", key=file.readline().count))
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            # The header alone, since a polygon's own commas far outnumber the separators.
+            separator = detect_separator([file.readline()], ",;\t")
         try:
             table = pl.read_csv(path.read_bytes(), separator=separator, infer_schema=False)
         except pl.exceptions.PolarsError as error:

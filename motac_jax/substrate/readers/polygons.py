@@ -74,7 +74,7 @@ def read_areas(
 def _open(source: Any, layer: str | None) -> Layer:
     if isinstance(source, str | os.PathLike):
         reader = files.Reader(
-            "area", _FORMATS, _LAYER_OPTION, _own_reader, _read_layer, (_GUESSED,)
+            "area", _FORMATS, _LAYER_OPTION, _own_reader, _read_layer, _is_text, (_GUESSED,)
         )
         return reader.read(Path(source).expanduser(), layer)
     if not (hasattr(source, "geometry") and hasattr(source, "crs")):
@@ -91,10 +91,19 @@ def _own_reader(file: Member) -> Callable[[Path], Layer] | None:
     if file.head.startswith(b"PAR1"):
         return partial(Layer.of_geoparquet, holding="areas", pick=list)
     opening = files.opening(file)
-    if opening.startswith((b"<", b"{")):
-        return kml.read_kml if opening.startswith(b"<") and b"<kml" in opening else None
-    is_table = b"\0" not in file.head and re.search(WKT_POLYGON.encode(), file.head)
-    return Layer.of_wkt_table if is_table else None
+    if opening.startswith(b"<") and b"<kml" in opening:
+        return kml.read_kml
+    return Layer.of_wkt_table if _is_wkt_table(file) else None
+
+
+def _is_wkt_table(file: Member) -> bool:
+    if files.is_xml_or_json(file) or b"\0" in file.head:
+        return False
+    return bool(re.search(WKT_POLYGON.encode(), file.head))
+
+
+def _is_text(file: Member) -> bool:
+    return files.is_xml_or_json(file) or _is_wkt_table(file)
 
 
 def _read_layer(members: list[Member], layer: str | None, option: str) -> Layer:

@@ -27,7 +27,9 @@ def read_lines(source: Any, *, layer: str | None, crs: Any, prefix: str = "") ->
     progress.advance("Reading roads")
     if isinstance(source, str | os.PathLike):
         formats = "OpenStreetMap, GraphML, GeoJSON, GeoPackage, Shapefile or GeoParquet"
-        reader = files.Reader("road", formats, layer_option, _own_reader, tables.read_layer)
+        reader = files.Reader(
+            "road", formats, layer_option, _own_reader, tables.read_layer, files.is_xml_or_json
+        )
         lines = reader.read(Path(source).expanduser(), layer)
     elif hasattr(source, "is_directed"):
         lines = graphs.from_networkx(source)

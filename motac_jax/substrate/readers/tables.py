@@ -16,7 +16,7 @@ from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.archives import Member
 from motac_jax.support.errors import UnreadableError
-from motac_jax.support.gis import gis_format, read_features
+from motac_jax.support.gis import read_features
 
 _COLUMN_KEYS = {
     # Shapefiles cut names to ten letters, and many tools write ":" as "_".
@@ -34,8 +34,7 @@ def read_layer(files: list[Member], layer: str | None, option: str) -> Lines:
     try:
         found = read(columns=_wanted)
     except UnreadableError:
-        if len(files) == 1 and gis_format(files[0]) == "GeoJSON":
-            raise  # the caller tries other encodings
+        # A Shapefile cuts a long name at a number of bytes, which may be inside a character.
         found = read(columns=_wanted_but_names)
         note = "Left out the roads' names, which are not in the encoding that the file states."
         found = replace(found, notes=(*found.notes, note))

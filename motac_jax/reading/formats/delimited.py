@@ -22,18 +22,22 @@ from motac_jax.reading.table import (
 )
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing
+from motac_jax.support.text import detect_separator
 
 _SEPARATORS = ",;\t| "
 _HEAD_BYTES = 2**20
 _TAIL_BYTES = 2**14
-_PIECES = 10
+_SAMPLED_PLACES = 10
 
 
 def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Table:
-    """The table in UTF-8 text; `wanted` are column names that the user gave."""
-    lines = _lines(data, 0, _HEAD_BYTES)[:HEADER_SEARCH_ROWS]
-    separator = max(_SEPARATORS, key=lambda s: _fitness(lines, s, wanted))
-    position, _ = find_header(list(_split_each(lines, separator)), wanted)
+    """The table in UTF-8 text whose lines end in a line feed.
+
+    `wanted` are column names that the user gave, which help to find the header below any titles.
+    """
+    lines = _lines(data, 0, _HEAD_BYTES)
+    separator = detect_separator(lines, _SEPARATORS)
+    position, _ = find_header(list(_split_each(lines[:HEADER_SEARCH_ROWS], separator)), wanted)
     reader = csv.reader(lines[position:], delimiter=separator, skipinitialspace=True)
     try:
         header = names.distinct(next(reader))
@@ -42,17 +46,11 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
     if position:
         notes.append(f"the header is on line {position + 1}; the lines above it were skipped")
     body = _Body(data, separator, header, position + reader.line_num)
-    if (rest := body.cut_row()) is None:
-        return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
-
-    def load(columns: Sequence[str], numeric: Collection[str]) -> pl.DataFrame:
-        # A row that lost any of the columns is made to count as malformed, by a field too many.
-        enough = max(map(header.index, columns)) < len(rest)
-        return body.ending_in(rest if enough else "-" * (len(header) + 1)).load(
-            columns, numeric, notes=notes
+    if body.ends_inside_a_row():
+        raise truncated(
+            "inside its last row", "fetch it again, or if that row is whole, end it with a new line"
         )
-
-    return Table(body.ending_in(()).sample(), load, None, notes, [truncated("inside its last row")])
+    return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
 
 
 def _lines(data: bytes, start: int, size: int) -> list[str]:
@@ -64,7 +62,7 @@ def _lines(data: bytes, start: int, size: int) -> list[str]:
 def _split_each(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     """Each line as one row, so that an unclosed quote cannot swallow the next."""
     for line in lines:
-        line = line.rstrip("\r\n").replace("\r", " ")
+        line = line.rstrip("\n")
         try:
             yield next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
@@ -81,17 +79,6 @@ def _lost_digits(values: list[str]) -> bool:
     return max(others) <= 9 and last <= min(others) - surely
 
 
-def _fitness(lines: list[str], separator: str, wanted: Collection[str]) -> tuple[bool, int, int]:
-    """Ranks separators: by whether most rows fit the header, then by its sense and its width."""
-    rows = list(_split_each(lines, separator))
-    position, score = find_header(rows, wanted)
-    width = len(rows[position])
-    below = [len(row) for row in rows[position + 1 :] if row]
-    fits = width > 1 and 2 * sum(n == width for n in below) >= len(below)
-    # Spaces occur in headers and in dates by chance, so they come last.
-    return score > 1 and separator != " ", score * fits, width * fits * (separator != " ")
-
-
 @dataclass(frozen=True)
 class _Body:
     """The rows of a file, which start after `skip` lines."""
@@ -101,35 +88,27 @@ class _Body:
     header: list[str]
     skip: int
 
-    def cut_row(self) -> list[str] | None:
-        """The whole fields of a last row with no line end that lacks what all before it have."""
-        if self.data.endswith((b"\n", b"\r")):
-            return None
+    def ends_inside_a_row(self) -> bool:
+        """Whether the last row has no line end, and lacks fields, a quote or digits of the rest."""
+        if self.data.endswith(b"\n"):
+            return False
         start = max(0, len(self.data) - _TAIL_BYTES)
         lines = _lines(self.data, start, _TAIL_BYTES)[0 if start else self.skip :]
         if len(rows := [row for row in _split_each(lines, self.separator) if any(row)]) < 3:
-            return None
+            return False
         *before, last = rows
         short = len(last) < min(len(self.header), *map(len, before))
-        footer = len(last) == 1 and last[0][:1].isalpha()
+        footer = not last[0][:1].isdigit() and (len(last) == 1 or before[-1][0][:1].isdigit())
         open_quote = [line.count('"') % 2 for line in lines] == [0] * (len(lines) - 1) + [1]
-        cut = (short and not footer) or open_quote or _lost_digits([row[-1] for row in rows])
-        return last[:-1] if cut else None
-
-    def ending_in(self, fields: Iterable[str]) -> "_Body":
-        """The same rows, with `fields` in place of the last line."""
-        csv.writer(line := io.StringIO(), delimiter=self.separator).writerow(fields)
-        return replace(
-            self, data=self.data[: self.data.rindex(b"\n") + 1] + line.getvalue().encode()
-        )
+        return open_quote or (not footer and (short or _lost_digits([row[-1] for row in rows])))
 
     def sample(self) -> pl.DataFrame:
         """Rows from all along the file, since a sorted one may start with years of blanks."""
         lines = _lines(self.data, 0, _HEAD_BYTES)[self.skip :]
         lines = lines[:: max(1, len(lines) // SAMPLE_ROWS)]
         if len(self.data) > _HEAD_BYTES:
-            for piece in range(1, _PIECES):
-                lines += _lines(self.data, len(self.data) * piece // _PIECES, 2**15)[:50]
+            for piece in range(1, _SAMPLED_PLACES):
+                lines += _lines(self.data, len(self.data) * piece // _SAMPLED_PLACES, 2**15)[:50]
         width = len(self.header)
         rows = [row for row in _split_each(lines, self.separator) if any(row)]
         fitting = [(row + [""] * width)[:width] for row in rows if not any(row[width:])]
@@ -147,14 +126,14 @@ class _Body:
         """All rows of `columns`, by polars alone wherever it can be trusted with the quoting."""
         body = self
         frame = None if self.separator == " " else self._collect(columns, numeric)
-        if frame is None or not self._quoting_held(frame):
+        if frame is None or not self._quotes_are_sound(frame):
             body = self._requoted(notes)
             frame = body._collect(columns, numeric)  # noqa: SLF001
         if frame is None:
             raise InputError("the file is not a readable table; save it again as CSV")
         # Only a row with no number can be empty, and looking at every column takes another pass.
-        telling = frame.select(pl.selectors.float() if pl.Float64 in frame.dtypes else pl.first())
-        if telling.select(all_blank(telling.schema).any()).item():
+        probe = frame.select(pl.selectors.float() if pl.Float64 in frame.dtypes else pl.first())
+        if probe.select(all_blank(probe.schema).any()).item():
             everything = body._scan(())  # noqa: SLF001
             empty = everything.select(all_blank(everything.collect_schema())).collect()
             frame = without_empty(frame, empty.to_series(), notes)
@@ -183,7 +162,7 @@ class _Body:
         except pl.exceptions.PolarsError:
             return self._collect(columns, ()) if numeric else None
 
-    def _quoting_held(self, frame: pl.DataFrame) -> bool:
+    def _quotes_are_sound(self, frame: pl.DataFrame) -> bool:
         """Whether quotes joined no lines: polars takes an inch mark for an opening quote."""
         if b'"' not in self.data:
             return True

@@ -11,8 +11,8 @@ from typing import Any
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.formats import is_layered, open_file
-from motac_jax.reading.frames import open_frame
+from motac_jax.reading.formats.files import needs_gdal, open_file
+from motac_jax.reading.formats.frames import open_frame
 from motac_jax.reading.table import FILE, SAMPLE_ROWS, Table
 from motac_jax.support.archives import SHAPEFILE_PARTS, Member, unpack
 from motac_jax.support.choices import option_name
@@ -154,7 +154,7 @@ def _has_sheets(file: Member) -> bool:
 
 def _tables_among(files: list[Member]) -> list[Member]:
     """The files named or made like tables, and texts with their header; failing those, any text."""
-    tables = [file for file in files if file.suffix in _TABLE_SUFFIXES or is_layered(file)]
+    tables = [file for file in files if file.suffix in _TABLE_SUFFIXES or needs_gdal(file)]
     texts = [file for file in files if file.suffix in _TEXT_SUFFIXES]
     if not tables:
         return texts or files * (len(files) == 1)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.clocks import is_half_of_day, read_clock
-from motac_jax.reading.columns import mostly, only
+from motac_jax.reading.column_choice import mostly, only
 from motac_jax.reading.numbers import as_text, to_numbers
-from motac_jax.reading.rival_dates import Role, event_date, role_of
 from motac_jax.reading.table import Table
-from motac_jax.reading.times import date_detail, is_year
+from motac_jax.reading.time.clocks import is_half_of_day, read_clock
+from motac_jax.reading.time.event_date import Role, event_date, role_of
+from motac_jax.reading.time.timestamps import date_detail, is_year
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing

@@ -7,12 +7,12 @@ import polars as pl
 
 from motac_jax.data.events import Resolution
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading.clocks import DAY_US
-from motac_jax.reading.days import OpenOrderError
+from motac_jax.reading.formats.sources import about
 from motac_jax.reading.numbers import is_blank
-from motac_jax.reading.parts import Part, stacked
-from motac_jax.reading.sources import about
-from motac_jax.reading.times import TimeReader
+from motac_jax.reading.record.sections import Part, stacked
+from motac_jax.reading.time.clocks import DAY_US
+from motac_jax.reading.time.dates import OpenOrderError
+from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.columns import highest, mostly, question
-from motac_jax.reading.points import to_degrees, to_points
+from motac_jax.reading.column_choice import highest, mostly, question
+from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, Table
 from motac_jax.support.errors import InputError
 

@@ -7,8 +7,8 @@ import polars as pl
 
 from motac_jax.data.ledger import Ledger
 from motac_jax.reading import names
-from motac_jax.reading.clocks import DAY_US
 from motac_jax.reading.numbers import is_blank
+from motac_jax.reading.time.clocks import DAY_US
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 

@@ -1,28 +1,22 @@
 """JSON Lines, a list of records, or an object that holds such a list, as GeoJSON does."""
 
 import json
-import re
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import polars as pl
 
 from motac_jax.reading.table import GEOMETRY, MALFORMED, Table, damaged, truncated
 
-_LIST_OF_RECORDS = re.compile(r"\[\s*(?=\{)")
-_BETWEEN_RECORDS = re.compile(r"\s*,?\s*")
-_CRS_NAME = re.compile(r'"crs"\s*:.{0,200}?"name"\s*:\s*"([^"]+)"', re.DOTALL)
-
 
 def read_json(data: bytes, notes: list[str]) -> Table:
-    """The table in UTF-8 JSON. Of a file that is cut short, the whole records are kept."""
+    """The table in UTF-8 JSON, with a row for each record and all its fields as text."""
     crs = None
     alerts: list[str] = []
     try:
         records = json.loads(data)
     except (ValueError, RecursionError) as error:
-        records, crs = _salvaged(data, error, alerts)
+        records = _json_lines(data, error)
     if isinstance(records, dict):
         about = dict(_flatten({k: v for k, v in records.items() if not isinstance(v, list)}))
         crs = about.get("crs.properties.name")
@@ -37,41 +31,20 @@ def read_json(data: bytes, notes: list[str]) -> Table:
     return Table.of(frame, crs=crs, notes=notes, alerts=alerts)
 
 
-def _salvaged(data: bytes, error: Exception, alerts: list[str]) -> tuple[list[Any], str | None]:
-    """The records of a text that is not one JSON value, `None` for a broken one; and its crs."""
-    lines = [_record(line) for line in data.splitlines() if line.strip()]
-    if lines[0] is None and _stops_early(text := data.decode(errors="replace"), error):
-        starts = [opening.end() for opening in _LIST_OF_RECORDS.finditer(text[: 2**16])]
-        # The list that was cut is the outermost that never closes.
-        found = next((found for at in starts if (found := _unclosed_list(text, at))), [])
-        if (whole := len(found) - found.count(None)) < 2:
-            raise damaged("JSON", "it is truncated")
-        alerts.append(truncated(f"after {whole:,} whole records"))
-        return found, (crs := _CRS_NAME.search(text[: 2**16])) and crs[1]
-    if 2 * lines.count(None) > len(lines):
+def _json_lines(data: bytes, error: Exception) -> list[Any]:
+    """The record on each line, or `None` for a broken one.
+
+    `error` says why the text is not one JSON value, which is the fault if it is not lines either.
+    """
+    lines = data.strip().splitlines()
+    if not isinstance(_record(lines[0]), dict):
+        raise damaged("JSON", f"it is truncated or damaged: {error}")
+    records = [_record(line) for line in lines if line.strip()]
+    if 2 * records.count(None) > len(records):
         raise damaged("JSON", error)
-    if lines[-1] is None and lines[0] is not None:
-        alerts.append(truncated("inside its last line"))
-    return lines, None
-
-
-def _stops_early(text: str, error: Exception) -> bool:
-    """Whether the parser met the end of the text, perhaps inside a string, a number or a word."""
-    if not isinstance(error, json.JSONDecodeError):
-        return False
-    return error.msg.startswith("Unterminated") or not re.search(r"[\]},]", text[error.pos :])
-
-
-def _unclosed_list(text: str, at: int) -> list[Any]:
-    """The records from `at` to the end of the text; empty if their list closes before that."""
-    decoder, records = json.JSONDecoder(), []
-    with suppress(ValueError):
-        while text[at : at + 1] != "]":
-            record, at = decoder.raw_decode(text, at)
-            records.append(record)
-            at = _BETWEEN_RECORDS.match(text, at).end()  # type: ignore[union-attr]
-        return records * (not text[at + 1 :].strip())
-    return records + [None] * (at < len(text))
+    if records[-1] is None and not lines[-1].endswith(b"}"):
+        raise truncated("inside its last line", "fetch it again, or remove that line")
+    return records
 
 
 def _record(line: bytes) -> Any:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import date
+from functools import cache
 from typing import Any, NamedTuple
 
 from motac_jax.reading import names
@@ -11,28 +12,11 @@ from motac_jax.support.errors import InputError
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
-_MONTHS = [
-    [names.key(name) for name in month.split()]
-    for month in (
-        "january janeiro enero janvier januar jänner gennaio januari",
-        "february fevereiro febrero février februar febbraio februari",
-        "march março marzo mars märz mrz maart mrt",
-        "april abril avril aprile",
-        "may maio mayo mai maggio mei",
-        "june junho junio juin juni giugno",
-        "july julho julio juillet juli luglio",
-        "august agosto août augustus",
-        "september setembro septiembre setiembre septembre settembre",
-        "october outubro octubre octobre oktober ottobre",
-        "november novembro noviembre novembre",
-        "december dezembro diciembre décembre dezember dicembre",
-    )
-]
-_FILLERS = re.compile(
-    r"(st|nd|rd|th|er|of|de|del|at|um|as|a|the|t|o|年|月|日|년|월|일|"
-    r"(mon|tue|wed|thu|fri|sat|sun|lun|mar|mer|mie|jeu|jue|ven|vie|sam|sab|dim|dom|seg|ter|qua|qui|"
-    r"sex|feira|di|mi|do|fr|sa|so|mo)[a-z]*)"
-)
+# Austria writes "Jänner" and Peru "setiembre".
+_LOCALES = ("en", "pt", "es", "es_PE", "fr", "de", "de_AT", "it", "nl")
+_EXCEL_MONTHS = {"mrz": 3}  # in German; the Unicode locale data has "Mär"
+# Words that join the parts of a date, as in "the 9th of May" and "9 de maio".
+_CONNECTIVES = names.keys("st nd rd th er of de del at um as a the t o 年 月 日 년 월 일")
 _FIRST_YEAR, _LAST_YEAR = 1000, 2999
 
 
@@ -47,11 +31,35 @@ class OpenOrderError(InputError):
     """No date of a column tells whether the day or the month comes first."""
 
 
+@cache
+def _month_names() -> dict[str, int]:
+    """The number of each month, by the `names.key` of its full and short names."""
+    from babel.dates import get_month_names
+
+    return _EXCEL_MONTHS | {
+        names.key(name): number
+        for locale in _LOCALES
+        for width in ("wide", "abbreviated")
+        for number, name in get_month_names(width, locale=locale).items()
+    }
+
+
+@cache
+def _weekday_words() -> frozenset[str]:
+    """The words in the names of the weekdays, whole or cut to two or more letters."""
+    from babel.dates import get_day_names
+
+    weekdays = (name for locale in _LOCALES for name in get_day_names(locale=locale).values())
+    words = (word for name in weekdays for word in names.words(name))
+    return frozenset(word[:length] for word in words for length in range(2, len(word) + 1))
+
+
 def month_number(word: str) -> int | None:
     """The month that a name, or its first three or more letters, stands for."""
-    word = names.key(word)
-    found = {i for i, month in enumerate(_MONTHS, 1) for name in month if name.startswith(word)}
-    return found.pop() if len(found) == 1 and len(word) >= 3 else None
+    if len(word := names.key(word)) < 3:
+        return None
+    found = {number for name, number in _month_names().items() if name.startswith(word)}
+    return found.pop() if len(found) == 1 else None
 
 
 def readings(text: str) -> dict[str, Day]:
@@ -59,8 +67,9 @@ def readings(text: str) -> dict[str, Day]:
     tokens = re.findall(r"[0-9]+|[^\W\d_]+", text) if len(text) < 60 else []
     numbers = [token for token in tokens if token.isascii() and token.isdigit()]
     words = [names.key(token) for token in tokens if token not in numbers]
+    words = [word for word in words if word not in _CONNECTIVES]
     months = [month for month in map(month_number, words) if month]
-    if not all(month_number(word) or _FILLERS.fullmatch(word) for word in words):
+    if not all(month_number(word) or word in _weekday_words() for word in words):
         return {}
     if len(numbers) == 1 and not months:
         numbers = _split_compact(numbers[0])

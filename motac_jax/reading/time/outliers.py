@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading.clocks import DAY_US
-from motac_jax.reading.period import Period
+from motac_jax.reading.time.clocks import DAY_US
+from motac_jax.reading.time.period import Period
 from motac_jax.support.choices import option_name
 
 _WEEK = 7

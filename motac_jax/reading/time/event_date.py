@@ -6,9 +6,9 @@ from enum import IntEnum
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.columns import question
+from motac_jax.reading.column_choice import question
 from motac_jax.reading.table import Table
-from motac_jax.reading.times import TimeReader
+from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.support.choices import option_name
 
 _CLOCK_WORDS = {"utc", "gmt", "local"}

@@ -8,7 +8,7 @@ import polars as pl
 from motac_jax.data.ledger import Ledger
 from motac_jax.reading import names
 from motac_jax.reading.numbers import is_blank, to_numbers
-from motac_jax.reading.points import is_bare, to_degrees, to_points
+from motac_jax.reading.place.points import is_bare, to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError

@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 import numpy as np
 import polars as pl
 
-from motac_jax.reading.clocks import DAY_US, SPAN, read_clock, split_clock
-from motac_jax.reading.days import DATE_ORDERS, full_year, month_number, parse_days, readings
 from motac_jax.reading.numbers import as_text, per_distinct, to_numbers
+from motac_jax.reading.time.clocks import DAY_US, SPAN, read_clock, split_clock
+from motac_jax.reading.time.dates import DATE_ORDERS, full_year, month_number, parse_days, readings
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 

@@ -8,13 +8,13 @@ from pathlib import PurePosixPath
 import numpy as np
 import polars as pl
 
-from motac_jax.reading import columns, names
-from motac_jax.reading.filters import Condition
-from motac_jax.reading.incidents import id_candidates
-from motac_jax.reading.place_columns import place_columns
-from motac_jax.reading.sources import Batch, about
+from motac_jax.reading import column_choice, names
+from motac_jax.reading.formats.sources import Batch, about
+from motac_jax.reading.place.columns import place_columns
+from motac_jax.reading.record.filters import Condition
+from motac_jax.reading.record.repeats import id_candidates
 from motac_jax.reading.table import FILE, GEOMETRY, Table
-from motac_jax.reading.time_columns import time_columns
+from motac_jax.reading.time.columns import time_columns
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing
@@ -66,13 +66,13 @@ class Roles:
         """The columns that were `asked` for, and for the other roles those that suit."""
         if not (time := time_columns(table, asked.time, asked.date_order)):
             known = names.DATE | names.CLOCK
-            raise columns.missing(table, "column of dates", known, option_name("time"))
+            raise column_choice.missing(table, "column of dates", known, option_name("time"))
         area = [table.find(asked.area, "area")] if asked.area else []
         place = [] if area else _place(table, asked)
         kind = [table.find(asked.type, "type")] if asked.type else []
         count = [table.find(asked.count, "count")] if asked.count else []
         mark = asked.magnitude
-        mark = columns.named_column(table, names.MAGNITUDE) if mark is None else mark
+        mark = column_choice.named_column(table, names.MAGNITUDE) if mark is None else mark
         magnitude = [table.find(mark, "magnitude")] if mark else []
         unique = table.find_all(asked.unique, "unique") if asked.unique else []
         where = [condition.column_in(table) for condition in asked.where]
@@ -108,7 +108,7 @@ def _place(table: Table, asked: Request) -> list[str]:
             f"centroids, or name columns with {options}, {or_area}"
         )
     known = names.LON | names.LAT
-    raise columns.missing(table, "pair of coordinates", known, f"{options}, {or_area}")
+    raise column_choice.missing(table, "pair of coordinates", known, f"{options}, {or_area}")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Opening files, folders, archives and data frames as tables, whatever their rows stand for."""

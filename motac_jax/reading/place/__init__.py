@@ -1,0 +1,1 @@
+"""Where each row happened: which columns say so, and how their coordinates are read."""

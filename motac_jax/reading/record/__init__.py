@@ -1,0 +1,1 @@
+"""The rows of all the tables that the user gave, taken together as one record of events."""
