@@ -114,12 +114,12 @@ def _history(
         raise InputError("this model was saved without dated counts; save it with history=counts")
     if not files or past.axis is None:
         return past
-    from motac_jax.reading.time.dates import OpenOrderError
+    from motac_jax.reading.time.dates import AmbiguousOrderError
 
     how = saved.metadata.get("reading", {}) | given(reading)
     try:
         events = mj.read_events(files, **how)
-    except OpenOrderError:
+    except AmbiguousOrderError:
         # A few days seldom settle the order, and the first file's stands in only then.
         if not (order := saved.metadata.get("date_order")):
             raise

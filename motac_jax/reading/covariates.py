@@ -8,7 +8,8 @@ import polars as pl
 
 from motac_jax.data.joining import join_areas
 from motac_jax.data.time_axis import TimeAxis, parse_step
-from motac_jax.reading import column_choice, names
+from motac_jax.reading import names
+from motac_jax.reading.column_choice import labels_in, named_column
 from motac_jax.reading.formats.sources import open_table
 from motac_jax.reading.numbers import is_blank, to_numbers
 from motac_jax.reading.place.columns import place_columns
@@ -55,7 +56,7 @@ def read_covariates(
     table = open_table(source, ["area", areas.id or "area"] if areas else [])
     when, cell = (
         time_columns(table, None, date_order),
-        column_choice.named_column(table, names.CELL),
+        named_column(table, names.CELL),
     )
     place = place_columns(table) or ()
     area = areas and _area_column(table, areas, needed=not (cell or place))
@@ -75,7 +76,7 @@ def read_covariates(
 
     cells = steps = np.zeros(len(frame), dtype=np.int64)
     if areas and area:
-        cells, problem = join_areas(column_choice.labels_in(frame[area]), areas)
+        cells, problem = join_areas(labels_in(frame[area]), areas)
         if problem:
             warnings.warn(f"left out of the covariates, {problem}", DataWarning, stacklevel=2)
     elif cell:
@@ -124,8 +125,7 @@ def _area_column(table: Table, areas: Areas, *, needed: bool) -> str | None:
         fitting = [
             name
             for name in group
-            if 2
-            * sum(map(bool, matches(column_choice.labels_in(sample[name]).tolist(), areas.names)))
+            if 2 * sum(map(bool, matches(labels_in(sample[name]).tolist(), areas.names)))
             > len(sample)
         ]
         if len(fitting) > 1:
@@ -169,12 +169,12 @@ def _cells_at(east: pl.Series, north: pl.Series, substrate: Substrate) -> np.nda
     return substrate.locate(lon.to_numpy(), lat.to_numpy())
 
 
-def _steps(parts: list[pl.Series], axis: TimeAxis | None, clock: TimeReader) -> np.ndarray:
+def _steps(parts: list[pl.Series], axis: TimeAxis | None, reader: TimeReader) -> np.ndarray:
     if axis is None:
         raise InputError("covariates by time need counts with dates; make them with bin_events")
-    times = clock.read(parts)
+    times = reader.read(parts)
     _refuse(times.is_null(), parts[0], "which is not a date; write it like 2024-01-31")
-    if clock.month_only and parse_step(axis.step)[1] != "mo":
+    if reader.month_only and parse_step(axis.step)[1] != "mo":
         raise InputError(
             f"the covariates tell only the month, but steps are {axis.step}; give a row per step"
         )

@@ -9,26 +9,27 @@ import polars as pl
 from motac_jax.data.events import Events
 from motac_jax.data.ledger import Ledger
 from motac_jax.data.types import UNKNOWN, Types
-from motac_jax.reading import column_choice, names
-from motac_jax.reading.formats.sources import about, open_batches
+from motac_jax.reading import names
+from motac_jax.reading.column_choice import labels_in, named_column
+from motac_jax.reading.formats.sources import naming_files, open_groups
 from motac_jax.reading.numbers import is_blank, to_numbers
 from motac_jax.reading.place.coordinates import parse_crs, read_places
-from motac_jax.reading.place.false_hotspots import alert_pileups
+from motac_jax.reading.place.false_hotspots import alert_false_hotspots
 from motac_jax.reading.place.points import POINT_ORDERS
 from motac_jax.reading.record import repeats
 from motac_jax.reading.record.filters import Condition, Where, parse_where, select_rows
 from motac_jax.reading.record.sections import (
-    Part,
-    Request,
-    check_one_kind,
+    ColumnOptions,
+    Section,
+    check_no_rival_tables,
+    concatenated,
     file_names,
-    load_parts,
-    stacked,
-    whole_column,
+    joined_column,
+    load_sections,
 )
 from motac_jax.reading.record.times import read_times, resolution_of, shared_order
 from motac_jax.reading.table import GEOMETRY, MALFORMED
-from motac_jax.reading.time.outliers import drop_fringes
+from motac_jax.reading.time.outliers import drop_outlying_dates
 from motac_jax.reading.time.period import parse_period, select_period
 from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.support.choices import option_name
@@ -98,37 +99,51 @@ def read_events(
     if point_order not in (None, *POINT_ORDERS):
         raise InputError(f"{option_name('point_order')} is lonlat or latlon, not {point_order!r}")
     period, conditions, system = parse_period(start, end), parse_where(where), parse_crs(crs)
-    clock = TimeReader(date_order, timezone)
+    reader = TimeReader(date_order, timezone)
     projected = bool(system and system.is_projected)
-    chosen = time, lon, lat, projected, count, magnitude, unique, conditions
-    asked = Request(*chosen, date_order, decimal, area, type)
+    options = ColumnOptions(
+        time=time,
+        lon=lon,
+        lat=lat,
+        projected=projected,
+        count=count,
+        magnitude=magnitude,
+        unique=unique,
+        where=conditions,
+        date_order=date_order,
+        decimal=decimal,
+        area=area,
+        type=type,
+    )
     advance("Reading events")
     notes: list[str] = []
     alerts: list[str] = []
-    parts = load_parts(open_batches(source, encoding, sheet, asked.names, notes), asked, alerts)
-    ledger = _open_ledger(parts, notes, alerts)
+    groups = open_groups(source, encoding, sheet, options.names, notes)
+    sections = load_sections(groups, options, alerts)
+    ledger = _open_ledger(sections, notes, alerts)
 
-    _select(parts, conditions, decimal, ledger)
-    times, clocks = read_times(parts, clock, ledger)
-    check_one_kind(parts, times)
+    _select(sections, conditions, decimal, ledger)
+    times, readers = read_times(sections, reader, ledger)
+    check_no_rival_tables(sections, times)
     select_period(times, period, ledger)
     if area:
-        areas = column_choice.labels_in(whole_column(parts, "area"))
+        areas = labels_in(joined_column(sections, "area"))
         ledger.drop(areas == "", "blank area", remedy=f"check {option_name('area')}")
         x = y = np.full(len(areas), np.nan)
     else:
-        x, y = _read_places(parts, crs, decimal, point_order, ledger)
-    counts = _read_counts(whole_column(parts, "count"), decimal, ledger) if count else None
-    marks = _read_marks(parts, ledger)
+        x, y = _read_places(sections, crs, decimal, point_order, ledger)
+    counts = _read_counts(joined_column(sections, "count"), decimal, ledger) if count else None
+    marks = _read_marks(sections, ledger)
     if unique:
-        keys = [whole_column(parts, "unique", i) for i in range(len(parts[0].roles.unique))]
+        keys = [joined_column(sections, "unique", i) for i in range(len(sections[0].roles.unique))]
         repeats.keep_one_row_each(keys, times, ledger)
-    drop_fringes(times, counts, period, ledger)
-    _notice(parts, times, {"area": factorized(areas)[1]} if area else {"x": x, "y": y}, ledger)
-    types = _read_types(whole_column(parts, "type"), ledger) if type else None
+    drop_outlying_dates(times, counts, period, ledger)
+    place = {"area": factorized(areas)[1]} if area else {"x": x, "y": y}
+    _alert_misleading_rows(sections, times, place, ledger)
+    types = _read_types(joined_column(sections, "type"), ledger) if type else None
 
     times = ledger.kept(times)
-    resolution = resolution_of(times, clocks)
+    resolution = resolution_of(times, readers)
     if resolution == "month":
         ledger.notes.append("the dates tell only the month, so steps must be whole months (1mo)")
     return Events(
@@ -141,74 +156,80 @@ def read_events(
         period=period,
         dropped=ledger.dropped,
         notes=ledger.close(),
-        date_order=shared_order(clocks),
+        date_order=shared_order(readers),
         area=ledger.kept(areas) if area else None,
         type=types,
     )
 
 
-def _open_ledger(parts: list[Part], notes: list[str], alerts: list[str]) -> Ledger:
+def _open_ledger(sections: list[Section], notes: list[str], alerts: list[str]) -> Ledger:
     """The account of all rows, with what is known from opening the files."""
-    ledger = Ledger(np.ones(parts[-1].rows.stop, dtype=bool), [str(part.roles) for part in parts])
-    if len(files := file_names(parts)) > 1:
-        ledger.notes.append(f"read as one record, {len(files):,} files: {names.of_files(files)}")
-    ledger.notes += [*notes, *(note for part in parts for note in part.batch.table.notes)]
-    for alert in (*alerts, *(alert for part in parts for alert in part.alerts)):
+    ledger = Ledger(
+        np.ones(sections[-1].rows.stop, dtype=bool), [str(section.roles) for section in sections]
+    )
+    if len(files := file_names(sections)) > 1:
+        ledger.notes.append(
+            f"read as one record, {len(files):,} files: {names.file_listing(files)}"
+        )
+    ledger.notes += [*notes, *(note for section in sections for note in section.group.table.notes)]
+    for alert in (*alerts, *(alert for section in sections for alert in section.alerts)):
         ledger.alert(alert)
-    for part in parts:
-        if MALFORMED in part.frame.columns:
-            malformed = part.frame[MALFORMED].is_not_null().to_numpy()
-            ledger.part(part.rows).drop(malformed, "malformed row")
+    for section in sections:
+        if MALFORMED in section.frame.columns:
+            malformed = section.frame[MALFORMED].is_not_null().to_numpy()
+            ledger.part(section.rows).drop(malformed, "malformed row")
     return ledger
 
 
 def _select(
-    parts: list[Part], conditions: list[Condition], decimal: str | None, ledger: Ledger
+    sections: list[Section], conditions: list[Condition], decimal: str | None, ledger: Ledger
 ) -> None:
-    named = parts[0].roles.where
+    named = sections[0].roles.where
     for name in dict.fromkeys(named):
         own = [condition for condition, each in zip(conditions, named, strict=True) if each == name]
-        select_rows(whole_column(parts, "where", named.index(name)), own, decimal, ledger)
+        select_rows(joined_column(sections, "where", named.index(name)), own, decimal, ledger)
 
 
 def _read_places(
-    parts: list[Part], crs: Any, decimal: str | None, point_order: str | None, ledger: Ledger
+    sections: list[Section], crs: Any, decimal: str | None, point_order: str | None, ledger: Ledger
 ) -> tuple[np.ndarray, np.ndarray]:
-    def read(part: Part) -> tuple[np.ndarray, np.ndarray]:
-        share, (east, north) = ledger.part(part.rows), part.columns("place")
+    def read(section: Section) -> tuple[np.ndarray, np.ndarray]:
+        share, (east, north) = ledger.part(section.rows), section.columns("place")
         if not share.keep.any():
             return np.full(len(east), np.nan), np.full(len(east), np.nan)
-        declared = part.batch.table.crs if east.name == GEOMETRY else None
-        with about(part.label):
+        declared = section.group.table.crs if east.name == GEOMETRY else None
+        with naming_files(section.label):
             system = parse_crs(declared if crs is None else crs)
             return read_places(east, north, system, decimal, point_order, share)
 
-    lon, lat = zip(*map(read, parts), strict=True)
-    return stacked(lon), stacked(lat)
+    lon, lat = zip(*map(read, sections), strict=True)
+    return concatenated(lon), concatenated(lat)
 
 
-def _notice(
-    parts: list[Part], time: np.ndarray, place: dict[str, np.ndarray], ledger: Ledger
+def _alert_misleading_rows(
+    sections: list[Section], time: np.ndarray, place: dict[str, np.ndarray], ledger: Ledger
 ) -> None:
     """Say what would mislead a fit, though every row that is left is sound."""
     events = pl.DataFrame({"time": time.view(np.int64), **place})
-    if parts[0].roles.type:
-        events = events.with_columns(type=whole_column(parts, "type").hash())
-    for part in parts:
-        share = ledger.part(part.rows)
-        if part.roles.place:
-            lon, lat = (degrees[part.rows] for degrees in place.values())
-            alert_pileups(lon, lat, part.columns("place")[1], share)
-        repeats.note_repeats(part.columns("ids"), events[part.rows], share)
-        unused = column_choice.named_column(part.batch.table, names.COUNT)
-        if unused and not part.roles.count:
+    if sections[0].roles.type:
+        events = events.with_columns(type=joined_column(sections, "type").hash())
+    for section in sections:
+        share = ledger.part(section.rows)
+        if section.roles.place:
+            lon, lat = (degrees[section.rows] for degrees in place.values())
+            alert_false_hotspots(lon, lat, section.columns("place")[1], share)
+        repeats.note_repeats(section.columns("ids"), events[section.rows], share)
+        unused = named_column(section.group.table, names.COUNT)
+        if unused and not section.roles.count:
             ledger.notes.append(
                 f"each row is one event; to use column {unused!r}, give it as "
                 f"{option_name('count')}"
             )
-    if len(files := file_names(parts)) > 1 and not parts[0].roles.unique:
-        before = np.cumsum([0, *(len(part.batch.files) for part in parts)])
-        file = stacked([part.file + n for part, n in zip(parts, before, strict=False)])
+    if len(files := file_names(sections)) > 1 and not sections[0].roles.unique:
+        before = np.cumsum([0, *(len(section.group.files) for section in sections)])
+        file = concatenated(
+            [section.file + n for section, n in zip(sections, before, strict=False)]
+        )
         repeats.alert_overlap(file, files, events, ledger)
 
 
@@ -227,7 +248,7 @@ def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.n
 
 def _read_types(column: pl.Series, ledger: Ledger) -> np.ndarray:
     """The type of each row in use."""
-    written = ledger.kept(column_choice.labels_in(column))
+    written = ledger.kept(labels_in(column))
     labels, blank = Types.of(written, None).labels, written == ""
     if blank.any():
         ledger.alert(f"rows with a blank type, kept as the type {UNKNOWN!r}: {blank.sum():,}")
@@ -239,12 +260,12 @@ def _read_types(column: pl.Series, ledger: Ledger) -> np.ndarray:
     return labels
 
 
-def _read_marks(parts: list[Part], ledger: Ledger) -> np.ndarray | None:
-    if not any(part.roles.magnitude for part in parts):
+def _read_marks(sections: list[Section], ledger: Ledger) -> np.ndarray | None:
+    if not any(section.roles.magnitude for section in sections):
         return None
     marks = np.full(len(ledger.keep), np.nan)
-    for part in parts:
-        if part.roles.magnitude:
-            marks[part.rows] = to_numbers(part.columns("magnitude")[0], small=True).to_numpy()
+    for section in sections:
+        if section.roles.magnitude:
+            marks[section.rows] = to_numbers(section.columns("magnitude")[0], small=True).to_numpy()
     ledger.remark("rows kept with no readable magnitude", np.flatnonzero(np.isnan(marks)))
     return marks

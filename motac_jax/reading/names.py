@@ -1,4 +1,4 @@
-"""What columns are called, in several languages."""
+"""What columns are called in several languages, and how names are compared and listed."""
 
 import re
 import unicodedata
@@ -105,6 +105,6 @@ def distinct(header: Iterable[str | None]) -> list[str]:
     return list(names)
 
 
-def of_files(files: Iterable[str]) -> str:
+def file_listing(files: Iterable[str]) -> str:
     """A `listing` of file names, which are of no use if cut short."""
     return listing(files, 6, 200)

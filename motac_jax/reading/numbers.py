@@ -14,8 +14,8 @@ _DOT_DECIMAL = r"^[+-]?(\d*|\d{1,3}(,\d{2,3})*,\d{3})(\.\d*)?(e[+-]?\d+)?$"
 _COMMA_DECIMAL = r"^[+-]?(\d*|\d{1,3}(\.\d{3})+)(,\d*)?(e[+-]?\d+)?$"
 
 
-def as_text(column: pl.Series) -> pl.Series:
-    """Trimmed lower-case text, less what guards it in a spreadsheet; null where it is blank."""
+def clean_text(column: pl.Series) -> pl.Series:
+    """Trimmed lower-case text, without a spreadsheet's `="…"` or `'`; null where it is blank."""
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object, pl.Duration):
         return pl.Series(column.name, [None], pl.String).new_from_index(0, len(column))
     text = column.cast(pl.String).str.normalize("NFKC").str.to_lowercase().str.strip_chars()
@@ -25,7 +25,7 @@ def as_text(column: pl.Series) -> pl.Series:
 
 def per_distinct(column: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
     """`parse(column)`, worked out once for each distinct value."""
-    rows = (column if column.dtype == pl.String else as_text(column)).to_frame("key")
+    rows = (column if column.dtype == pl.String else clean_text(column)).to_frame("key")
     distinct = rows.unique(maintain_order=True).to_series()
     parsed = parse(distinct).with_columns(key=distinct)
     return rows.join(parsed, on="key", how="left", maintain_order="left").drop("key")
@@ -35,7 +35,7 @@ def is_blank(column: pl.Series) -> pl.Series:
     """Whether each value is missing, as opposed to unreadable."""
     if column.dtype.is_float():
         return column.fill_nan(None).is_null()
-    return as_text(column).is_null() if column.dtype == pl.String else column.is_null()
+    return clean_text(column).is_null() if column.dtype == pl.String else column.is_null()
 
 
 def to_numbers(column: pl.Series, decimal: str | None = None, *, small: bool = False) -> pl.Series:
@@ -61,7 +61,9 @@ def _from_text(column: pl.Series, decimal: str | None, small: bool) -> pl.Series
         if plain.null_count() == column.null_count():
             return plain
     text = (
-        as_text(column).str.replace(r"^[−–]", "-").str.replace(r"^\((.*\d)\)$|^(.*\d)-$", "-$1$2")
+        clean_text(column)
+        .str.replace(r"^[−–]", "-")
+        .str.replace(r"^\((.*\d)\)$|^(.*\d)-$", "-$1$2")
     )
     text = text.str.replace_all(r"[\s'’](\d{3})", "$1")
     dot, comma = text.str.contains(_DOT_DECIMAL), text.str.contains(_COMMA_DECIMAL)

@@ -27,7 +27,7 @@ _TEXT_SUFFIXES = {".txt", ".dat", ""}
 
 
 @dataclass(frozen=True)
-class Batch:
+class FileGroup:
     """Files with the same columns, as one table whose column `FILE` says which file a row is from.
 
     Attributes:
@@ -43,41 +43,49 @@ class Batch:
 
 def open_table(source: Any, wanted: Collection[str] = ()) -> Table:
     """The one table in `source`. Column names that are `wanted` help to find its header."""
-    batches = open_batches(source, None, None, wanted, [])
-    if len(batches) > 1:
-        files = names.of_files(batch.files[0] for batch in batches)
+    groups = open_groups(source, None, None, wanted, [])
+    if len(groups) > 1:
+        files = names.file_listing(group.files[0] for group in groups)
         raise InputError(f"the files {files} have different columns; give one table")
-    return batches[0].table
+    return groups[0].table
 
 
-def open_batches(
+def open_groups(
     source: Any,
     encoding: str | None,
     sheet: str | None,
     wanted: Collection[str],
     notes: list[str],
-) -> list[Batch]:
-    """The tables in a source or a list of sources. `open_file` explains the options."""
+) -> list[FileGroup]:
+    """The tables in a source or a list of sources, grouped by their columns.
+
+    Args:
+        source: A data frame, or the path of a file, folder or archive; or a list of such.
+        encoding: The encoding of text files, if the user gave it.
+        sheet: The sheet, the layer, or the files in a folder or archive, if the user chose any.
+        wanted: Column names that the user gave, which help to find the header.
+        notes: Receives the names of files that were empty or not read.
+    """
     sources = _listed(source)
-    found: list[Batch] = []
+    found: list[FileGroup] = []
     for number, each in enumerate(sources, 1):
         if isinstance(each, str | os.PathLike):
             found += _open_path(Path(each), encoding, sheet, wanted, notes, alone=len(sources) == 1)
         else:
-            found.append(Batch(open_frame(each), (f"table {number}",)))
-    filled = [batch for batch in found if not batch.table.sample.is_empty()]
+            found.append(FileGroup(open_frame(each), (f"table {number}",)))
+    filled = [group for group in found if not group.table.sample.is_empty()]
     if not filled:
         raise InputError(
             f"{found[0].files[0]} is empty: it has no rows, and needs a header and a row for each"
             " event"
         )
-    if empty := [batch.files[0] for batch in found if batch.table.sample.is_empty()]:
-        notes.append(f"files with no rows: {names.of_files(empty)}")
-    alike: dict[Any, list[Batch]] = {}
-    for batch in filled:
-        table = batch.table
-        alike.setdefault((frozenset(table.sample.schema.items()), str(table.crs)), []).append(batch)
-    return [_joined(group) if len(found) > 1 else group[0] for group in alike.values()]
+    if empty := [group.files[0] for group in found if group.table.sample.is_empty()]:
+        notes.append(f"files with no rows: {names.file_listing(empty)}")
+    alike: dict[Any, list[FileGroup]] = {}
+    for group in filled:
+        table = group.table
+        alike.setdefault((frozenset(table.sample.schema.items()), str(table.crs)), []).append(group)
+    return [_joined(same) if len(found) > 1 else same[0] for same in alike.values()]
 
 
 def tables_in(folder: Path) -> list[Path]:
@@ -112,35 +120,34 @@ def _open_path(
     notes: list[str],
     *,
     alone: bool,
-) -> list[Batch]:
+) -> list[FileGroup]:
     with unpack(path) as files:
         picked = [file for file in files if sheet and _is_picked(file, sheet)]
         chosen = _tables_among(picked or files)
+        if not files:
+            raise InputError(f"{path} holds no file; check the path")
         if not chosen:
+            held = names.file_listing(file.name for file in files)
             raise InputError(
-                f"{path} holds no table of events, but {names.of_files(f.name for f in files)}; "
-                f"name one with {option_name('sheet')}"
-                if files
-                else f"{path} holds no file; check the path"
+                f"{path} holds no table of events, but {held}; name one with {option_name('sheet')}"
             )
         if sheet and not picked and len(chosen) > 1 and not any(map(_has_sheets, chosen)):
             raise InputError(
                 f"{path} holds no file {sheet!r}; give {option_name('sheet')} one of "
-                f"{names.of_files(file.name for file in chosen)}, or a pattern such as '*.csv'"
+                f"{names.file_listing(file.name for file in chosen)}, or a pattern such as '*.csv'"
             )
-        if unread := [f.name for f in files if f not in chosen and f.suffix in _TEXT_SUFFIXES]:
-            notes += [f"not read, as not named like tables: {names.of_files(unread)}"] * (
-                not picked
-            )
-        batches, short = [], path.name if alone else Path(*path.parts[-2:]).as_posix()
+        unread = [f.name for f in files if f not in chosen and f.suffix in _TEXT_SUFFIXES]
+        if unread and not picked:
+            notes.append(f"not read, as not named like tables: {names.file_listing(unread)}")
+        groups, short = [], path.name if alone else Path(*path.parts[-2:]).as_posix()
         for done, file in enumerate(chosen):
             advance("Reading events", done, len(chosen) * (len(chosen) > 1))
             own = len(chosen) == 1 and not path.is_dir()
             name = short if own else file.name if alone else f"{short}/{file.name}"
-            with about([] if alone and own else [name]):
+            with naming_files([] if alone and own else [name]):
                 table = open_file(file, files, encoding, None if picked else sheet, wanted)
-            batches.append(Batch(table, (name,), named=len(chosen) == 1 or bool(picked)))
-        return batches
+            groups.append(FileGroup(table, (name,), named=len(chosen) == 1 or bool(picked)))
+        return groups
 
 
 def _is_picked(file: Member, sheet: str) -> bool:
@@ -164,31 +171,33 @@ def _tables_among(files: list[Member]) -> list[Member]:
 
 
 @contextmanager
-def about(files: Sequence[str]) -> Iterator[None]:
+def naming_files(files: Sequence[str]) -> Iterator[None]:
     """Put the names of `files`, if there are any, before an error in the block."""
     try:
         yield
     except InputError as error:
         if files and files[0] not in str(error):
-            error.args = (f"in {names.of_files(files)}: {error}",)
+            error.args = (f"in {names.file_listing(files)}: {error}",)
         raise
 
 
-def _joined(group: Sequence[Batch]) -> Batch:
+def _joined(same: Sequence[FileGroup]) -> FileGroup:
+    """One group from several that have the same columns."""
     notes: list[str] = []
     alerts: list[str] = []
 
     def load(columns: Sequence[str], numeric: Collection[str]) -> pl.DataFrame:
         frames = []
-        for number, batch in enumerate(group):
-            with about(batch.files):
-                frame = batch.table.load(columns, numeric)
+        for number, group in enumerate(same):
+            with naming_files(group.files):
+                frame = group.table.load(columns, numeric)
             frames.append(frame.with_columns(pl.lit(number, pl.Int32).alias(FILE)))
-            notes.extend(batch.table.notes)
-            alerts.extend(f"{batch.files[0]}: {alert}" for alert in batch.table.alerts)
+            notes.extend(group.table.notes)
+            alerts.extend(f"{group.files[0]}: {alert}" for alert in group.table.alerts)
         return pl.concat(frames, how="diagonal_relaxed", rechunk=True)
 
-    sample = pl.concat([batch.table.sample for batch in group], how="diagonal")
+    sample = pl.concat([group.table.sample for group in same], how="diagonal")
     sample = sample.gather_every(max(1, len(sample) // SAMPLE_ROWS))
-    table = replace(group[0].table, sample=sample, load=load, notes=notes, alerts=alerts)
-    return Batch(table, sum((b.files for b in group), ()), all(b.named for b in group))
+    table = replace(same[0].table, sample=sample, load=load, notes=notes, alerts=alerts)
+    files = tuple(file for group in same for file in group.files)
+    return FileGroup(table, files, all(group.named for group in same))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.column_choice import highest, mostly, question
+from motac_jax.reading.column_choice import ambiguous_column, enough_readable, top_ranked
 from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, Table
 from motac_jax.support.errors import InputError
@@ -44,16 +44,16 @@ def place_columns(
     points = {c: to_points(sample[c]) for c in sample.columns if _holds_points(sample[c])}
     if not points or (pair and len(points) > 1):
         return pair
-    best = highest({name: _name_rank(name) for name in points})
+    best = top_ranked({name: _name_rank(name) for name in points})
     if not all(
         _agree(*both) for c in best for both in zip(points[c], points[best[0]], strict=True)
     ):
-        raise question("place", points, "lon")
+        raise ambiguous_column("place", points, "lon")
     return best[0], best[0]
 
 
 def _holds_points(column: pl.Series) -> bool:
-    return mostly(to_points(column)[0])
+    return enough_readable(to_points(column)[0])
 
 
 def _pair(
@@ -81,7 +81,7 @@ def _coordinate(
         if (found := to_degrees(sample[name], ".")).count() and name != partner:
             values[name] = found
             ranks[name] = _Rank(
-                possible=mostly(found.set(((found.abs() <= 360) == projected), None)),
+                possible=enough_readable(found.set(((found.abs() <= 360) == projected), None)),
                 varied=found.drop_nulls().n_unique() > 1,
                 name=4 if joined in known else _name_rank(name),
                 wgs84="wgs84" in joined,
@@ -91,9 +91,9 @@ def _coordinate(
     if partner:
         mates = {c: rank for c, rank in sound.items() if _qualifier(c) == _qualifier(partner)}
         sound = mates or sound
-    best = highest(sound)
+    best = top_ranked(sound)
     if not all(_agree(values[name], values[best[0]]) for name in best):
-        raise question({"lon": "longitude", "lat": "latitude"}[option], ranks, option)
+        raise ambiguous_column({"lon": "longitude", "lat": "latitude"}[option], ranks, option)
     return max(best, key=lambda name: values[name].count(), default=None)
 
 

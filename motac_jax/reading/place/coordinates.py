@@ -8,7 +8,7 @@ import polars as pl
 from motac_jax.data.ledger import Ledger
 from motac_jax.reading import names
 from motac_jax.reading.numbers import is_blank, to_numbers
-from motac_jax.reading.place.points import is_bare, to_degrees, to_points
+from motac_jax.reading.place.points import has_unstated_order, to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -60,7 +60,7 @@ def read_places(
         ledger.drop(blank.to_numpy(), "blank coordinates", remedy=remedy)
         ledger.drop(np.isnan(x + y), "unreadable coordinates", remedy=remedy)
     ledger.drop((x == 0) & (y == 0), "zero coordinates", remedy=remedy)
-    if not ledger.keep.any():  # in this part of the record
+    if not ledger.keep.any():  # in this section of the record
         return x, y
     if east.name == north.name:
         label = f"the coordinates in {east.name.strip()!r}"
@@ -70,7 +70,7 @@ def read_places(
         exchange = f"exchange {option_name('lon')} and {option_name('lat')}"
     if not projected:
         x, y = _checked_degrees(x, y, label, ledger)
-        if not point_order and _only_swapped_is_inhabited(*_sample(ledger, x, y)) < 0:
+        if not point_order and _pole_unless_swapped(*_sample(ledger, x, y)) < 0:
             ledger.alert(f"{label} put the events in Antarctica; if they are swapped, {exchange}")
     if crs is not None:
         x, y = _unprojected(x, y, crs, label, ledger)
@@ -86,11 +86,11 @@ def read_places(
 def _read_points(
     column: pl.Series, order: str | None, projected: bool, ledger: Ledger
 ) -> tuple[pl.Series, pl.Series]:
-    """Where only custom gives the order of two numbers, it must not contradict their values."""
+    """x and y of a column of points. An order that is not stated must give an inhabited place."""
     x, y = to_points(column, order)
-    if order or projected or not is_bare(column):
+    if order or projected or not has_unstated_order(column):
         return x, y
-    polar = _only_swapped_is_inhabited(*_sample(ledger, x.to_numpy(), y.to_numpy()))
+    polar = _pole_unless_swapped(*_sample(ledger, x.to_numpy(), y.to_numpy()))
     if polar < 0:
         ledger.alert(f"the usual order of {column.name!r} gives Antarctica, so it is reversed")
         return y, x
@@ -105,8 +105,11 @@ def _read_points(
     return x, y
 
 
-def _only_swapped_is_inhabited(lon: np.ndarray, lat: np.ndarray) -> int:
-    """-1 for events in Antarctica and 1 in the high Arctic, if a swap would fit; otherwise 0."""
+def _pole_unless_swapped(lon: np.ndarray, lat: np.ndarray) -> int:
+    """Whether most points lie near a pole, and would not with their coordinates swapped.
+
+    Gives -1 for Antarctica, 1 for the high Arctic, and 0 for neither.
+    """
     known = np.isfinite(lon + lat) & (lat != 0)
     lon, lat = lon[known], lat[known]
     inhabited = (lon > _ANTARCTIC) & (lon < _ARCTIC) & (np.abs(lat) <= 90)

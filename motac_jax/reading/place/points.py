@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.numbers import as_text, to_numbers
+from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.reading.table import GEOMETRY
 
 POINT_ORDERS = ("lonlat", "latlon")
 
-# In text from `as_text`, the ordinal sign that often stands for ° has become the letter o.
+# In text from `clean_text`, the ordinal sign that often stands for ° has become the letter o.
 _PART = r"(\d+(?:[.,]\d+)?)"
 _SEXAGESIMAL = (
     rf"^([nsew+-])?\s*{_PART}\s*[°o]?\s*(?:{_PART}\s*['′’]\s*(?:{_PART}\s*[\"”'′]*)?)?\s*([nsew])?$"
@@ -32,7 +32,7 @@ def to_degrees(column: pl.Series, decimal: str | None = None) -> pl.Series:
     if numbers.null_count() == column.null_count() or column.dtype != pl.String:
         return numbers
     rest = numbers.is_null().arg_true()
-    fields = as_text(column.gather(rest)).str.extract_groups(_SEXAGESIMAL).struct.unnest()
+    fields = clean_text(column.gather(rest)).str.extract_groups(_SEXAGESIMAL).struct.unnest()
     before, *parts, after = fields.get_columns()
     degrees, minutes, seconds = (to_numbers(part, small=True) for part in parts)
     size = degrees + minutes.fill_null(0) / 60 + seconds.fill_null(0) / 3600
@@ -52,7 +52,7 @@ def to_points(column: pl.Series, order: str | None = None) -> tuple[pl.Series, p
         return _from_wkb(column)[:: -1 if order == "latlon" else 1]  # type: ignore[return-value]
     if column.dtype in (pl.List, pl.Array) and column.dtype.inner.is_numeric():  # type: ignore[attr-defined]
         column = "[" + column.cast(pl.List(pl.String)).list.join(",") + "]"
-    text, said = as_text(column), order or _order_in_header(column.name)
+    text, said = clean_text(column), order or _order_in_header(column.name)
     forms = [(pattern, order != "latlon") for pattern in (_WKT, _GEOJSON, _R_VECTOR)]
     forms += [(_LIST, said != "latlon")] + [(_PAIR, said == "lonlat")] * (column.name != GEOMETRY)
     x = y = text.clear(len(text)).cast(pl.Float64)
@@ -85,9 +85,9 @@ def _order_in_header(name: str) -> str | None:
     return {"lat": "latlon", "lon": "lonlat", "lng": "lonlat"}.get(said[:3])
 
 
-def is_bare(column: pl.Series) -> bool:
-    """Whether the points are just two numbers, in an order that nothing but custom gives."""
+def has_unstated_order(column: pl.Series) -> bool:
+    """Whether the points are just two numbers, with nothing to say which is the longitude."""
     if column.name == GEOMETRY or column.dtype == pl.Binary or _order_in_header(column.name):
         return False
-    text = as_text(column.drop_nulls().head(500))
+    text = clean_text(column.drop_nulls().head(500))
     return not text.str.contains("|".join((_WKT, _GEOJSON, _R_VECTOR, _HEX_WKB))).any()

@@ -1,4 +1,4 @@
-"""The time of every row of a record, whose parts may write their dates in different ways."""
+"""The time of every row of a record, whose sections may write their dates in different ways."""
 
 from contextlib import suppress
 
@@ -7,11 +7,11 @@ import polars as pl
 
 from motac_jax.data.events import Resolution
 from motac_jax.data.ledger import Ledger
-from motac_jax.reading.formats.sources import about
+from motac_jax.reading.formats.sources import naming_files
 from motac_jax.reading.numbers import is_blank
-from motac_jax.reading.record.sections import Part, stacked
+from motac_jax.reading.record.sections import Section, concatenated
 from motac_jax.reading.time.clocks import DAY_US
-from motac_jax.reading.time.dates import OpenOrderError
+from motac_jax.reading.time.dates import AmbiguousOrderError
 from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -19,36 +19,39 @@ from motac_jax.support.labels import listing
 
 
 def read_times(
-    parts: list[Part], clock: TimeReader, ledger: Ledger
+    sections: list[Section], reader: TimeReader, ledger: Ledger
 ) -> tuple[np.ndarray, list[TimeReader]]:
-    """Every row's time, and each part's reader. A part may borrow the others' order of dates."""
+    """Every row's time, and the reader that each section used; `reader` gives the options.
 
-    def read(part: Part, order: str | None) -> tuple[pl.Series, TimeReader]:
-        own = TimeReader(order, clock.timezone)
-        with about(part.label):
-            return own.read(part.columns("time")), own
+    A section whose dates could be day first or month first takes the order of the others.
+    """
+
+    def read(section: Section, order: str | None) -> tuple[pl.Series, TimeReader]:
+        own = TimeReader(order, reader.timezone)
+        with naming_files(section.label):
+            return own.read(section.columns("time")), own
 
     settled = {}
-    for number, part in enumerate(parts):
-        with suppress(*[OpenOrderError] * (len(parts) > 1)):
-            settled[number] = read(part, clock.date_order)
+    for number, section in enumerate(sections):
+        with suppress(*[AmbiguousOrderError] * (len(sections) > 1)):
+            settled[number] = read(section, reader.date_order)
     order = shared_order([own for _, own in settled.values()])
-    found = [settled.get(number) or read(part, order) for number, part in enumerate(parts)]
-    for part, (times, own) in zip(parts, found, strict=True):
-        share = ledger.part(part.rows)
+    found = [settled.get(number) or read(section, order) for number, section in enumerate(sections)]
+    for section, (times, own) in zip(sections, found, strict=True):
+        share = ledger.part(section.rows)
         share.notes.extend(own.notes)
-        share.remark("rows with no readable time of day, put at 00:00", own.unclocked)
+        share.remark("rows with no readable time of day, put at 00:00", own.rows_without_clock)
         for alert in own.alerts:
             share.alert(alert)
         if times.has_nulls():
-            with about(part.label):
-                _drop_undated(times, part.columns("time"), share)
-    return stacked([times.to_numpy() for times, _ in found]), [own for _, own in found]
+            with naming_files(section.label):
+                _drop_undated(times, section.columns("time"), share)
+    return concatenated([times.to_numpy() for times, _ in found]), [own for _, own in found]
 
 
-def shared_order(clocks: list[TimeReader]) -> str | None:
+def shared_order(readers: list[TimeReader]) -> str | None:
     """The order of day and month, if all the readers that needed one found the same."""
-    orders = {clock.order_used for clock in clocks} - {None}
+    orders = {reader.order_used for reader in readers} - {None}
     return orders.pop() if len(orders) == 1 else None
 
 
@@ -64,9 +67,9 @@ def _drop_undated(times: pl.Series, written: list[pl.Series], ledger: Ledger) ->
         ledger.notes.append(example)
 
 
-def resolution_of(times: np.ndarray, clocks: list[TimeReader]) -> Resolution:
+def resolution_of(times: np.ndarray, readers: list[TimeReader]) -> Resolution:
     """How finely the times vary: exports pad a date with a fixed hour, a month with a first day."""
-    if any(clock.month_only for clock in clocks):
+    if any(reader.month_only for reader in readers):
         return "month"
     ticks = times.view(np.int64)
     fixed = ticks[0] % DAY_US

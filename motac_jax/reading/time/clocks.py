@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from motac_jax.reading.numbers import as_text, per_distinct, to_numbers
+from motac_jax.reading.numbers import clean_text, per_distinct, to_numbers
 
-SPAN = pl.Duration("us")
+DURATION = pl.Duration("us")
 DAY_US = 86_400_000_000
 
 _CLOCK = (
@@ -51,10 +51,10 @@ def split_clock(text: pl.Series) -> pl.DataFrame:
     return fields.select(
         date=pl.col("before") + pl.col("after").fill_null(""),
         has_clock=pl.col("hour").is_not_null(),
-        clock=pl.when(valid).then((seconds * 1e6).round().cast(pl.Int64).cast(SPAN)),
+        clock=pl.when(valid).then((seconds * 1e6).round().cast(pl.Int64).cast(DURATION)),
         offset=(60e6 * ahead.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)))
         .cast(pl.Int64)
-        .cast(SPAN),
+        .cast(DURATION),
     )
 
 
@@ -70,12 +70,12 @@ def read_clock(column: pl.Series, *more: pl.Series) -> tuple[pl.Series, pl.Serie
     half = parts.pop() if parts and is_half_of_day(parts[-1]) else None
     if column.dtype == pl.Duration:
         column = column.dt.total_microseconds() / DAY_US
-    text = as_text(column.gather_every(max(1, len(column) // 500)))
+    text = clean_text(column.gather_every(max(1, len(column) // 500)))
     if (
         2 * to_numbers(text, small=True).count() > text.count()
         and not text.str.contains(_DOTTED).any()
     ):
-        clock = _from_numbers(as_text(column), minutes_follow=bool(parts))
+        clock = _from_numbers(clean_text(column), minutes_follow=bool(parts))
         offset = clock.clear(len(clock))
     else:
         clock, offset = per_distinct(column, _from_text)
@@ -85,17 +85,17 @@ def read_clock(column: pl.Series, *more: pl.Series) -> tuple[pl.Series, pl.Serie
             (amount.set(~amount.is_between(0, 60), None) * unit_us)
             .round()
             .cast(pl.Int64)
-            .cast(SPAN)
+            .cast(DURATION)
         )
     if half is not None:
         ticks, noon = clock.dt.total_microseconds(), DAY_US // 2
-        afternoon = as_text(half).str.starts_with("p").cast(pl.Int64)
-        clock = (ticks % noon + afternoon * noon).fill_null(ticks).cast(SPAN)
+        afternoon = clean_text(half).str.starts_with("p").cast(pl.Int64)
+        clock = (ticks % noon + afternoon * noon).fill_null(ticks).cast(DURATION)
     return clock, offset
 
 
 def _from_text(distinct: pl.Series) -> pl.DataFrame:
-    fields = split_clock(as_text(distinct).str.replace(_DOTTED, "$1:$2:$3"))
+    fields = split_clock(clean_text(distinct).str.replace(_DOTTED, "$1:$2:$3"))
     return fields.select(pl.when("has_clock").then("clock"), "offset")
 
 
@@ -114,10 +114,10 @@ def _from_numbers(text: pl.Series, *, minutes_follow: bool) -> pl.Series:
         seconds = hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100
         seconds = seconds.set((hhmmss // 100 % 100 >= 60).fill_null(False), None)
     seconds = seconds.round().set(~seconds.is_between(0, 86_400).fill_null(True), None)
-    return (seconds * 1e6).cast(pl.Int64).cast(SPAN)
+    return (seconds * 1e6).cast(pl.Int64).cast(DURATION)
 
 
 def is_half_of_day(column: pl.Series) -> bool:
     """Whether a column says only AM or PM."""
-    text = as_text(column.head(500)).drop_nulls()
+    text = clean_text(column.head(500)).drop_nulls()
     return len(text) > 0 and text.str.contains(r"^[ap]\.?m\.?$").all()

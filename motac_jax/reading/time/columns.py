@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.column_choice import mostly, only
-from motac_jax.reading.numbers import as_text, to_numbers
+from motac_jax.reading.column_choice import enough_readable, single_best
+from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.reading.table import Table
 from motac_jax.reading.time.clocks import is_half_of_day, read_clock
-from motac_jax.reading.time.event_date import Role, event_date, role_of
-from motac_jax.reading.time.timestamps import date_detail, is_year
+from motac_jax.reading.time.event_date import DateKind, date_kind, event_date
+from motac_jax.reading.time.timestamps import Detail, date_detail, is_year
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing
@@ -24,7 +24,10 @@ _NOT_CLOCKS = {"zone", "response", "duration", "travel", "elapsed", "wait", "del
 def time_columns(
     table: Table, given: str | Sequence[str] | None = None, date_order: str | None = None
 ) -> list[str]:
-    """One column, a date and a clock, or year, month and so on; empty if there is none."""
+    """The columns that give each row's time: those `given`, or else the likeliest.
+
+    They are one column, a date and a clock, or year, month and so on; empty if there is none.
+    """
     sample = table.sample
     if given is not None:
         chosen = table.find_all(given, "time")
@@ -34,11 +37,12 @@ def time_columns(
                 f"[,MINUTE[,SECOND]]]], not {listing(chosen)}"
             )
         return chosen
-    named = [name for name in sample.columns if _is_timely(name)]
+    named = [name for name in sample.columns if _is_named_for_time(name)]
     detail = {name: found for name in named if (found := date_detail(sample[name]))}
-    own = [name for name in detail if role_of(name) >= Role.UNKNOWN]
+    own = [name for name in detail if date_kind(name) >= DateKind.UNKNOWN]
     parts = _parts(sample)
-    if parts and all(detail[name] < min(2, len(parts) - 1) for name in own):
+    detail_of_parts = Detail.DAY if len(parts) == 3 else Detail.MONTH
+    if parts and all(detail[name] < detail_of_parts for name in own):
         return parts if len(parts) != 3 else parts + _clock(sample, named, parts[2], parts)
     if not own:
         others = [name for name in sample.columns if name not in named and _may_be_dates(name)]
@@ -46,15 +50,17 @@ def time_columns(
     if not detail:
         return []
     date = event_date(table, detail, date_order)
-    if role_of(date) <= Role.FOLLOW_UP:
+    if date_kind(date) <= DateKind.FOLLOW_UP:
         table.notes.append(
             f"{date!r} is named like a date other than the event's, but no column suits better; "
             f"{option_name('time')} names another"
         )
-    return [date, *_clock(sample, named, date, list(detail))] if detail[date] == 2 else [date]
+    if detail[date] != Detail.DAY:
+        return [date]
+    return [date, *_clock(sample, named, date, list(detail))]
 
 
-def _is_timely(name: str) -> bool:
+def _is_named_for_time(name: str) -> bool:
     """Whether a name says anything of time."""
     words, joined = set(names.words(name)), names.key(name)
     known = names.DATE | names.CLOCK | names.PARTS["month"]
@@ -80,15 +86,17 @@ def _part(sample: pl.DataFrame, part: str) -> str | None:
         plain = names.key(name) in names.PARTS[part]
         if not plain and _part_named(name) != part:
             continue
-        numeric = mostly(to_numbers(sample[name], "."))
+        numeric = enough_readable(to_numbers(sample[name], "."))
         if part == "year":
-            two_digits = plain and numeric and as_text(sample[name]).str.contains(r"^\d\d$").all()
+            two_digits = (
+                plain and numeric and clean_text(sample[name]).str.contains(r"^\d\d$").all()
+            )
             fits = two_digits or is_year(sample[name])
         else:
             fits = numeric or part == "month"
         if fits:
             ranks[name] = plain, numeric
-    return only(sample, ranks, part, "time")
+    return single_best(sample, ranks, part, "time")
 
 
 def _parts(sample: pl.DataFrame) -> list[str]:
@@ -110,18 +118,18 @@ def _clock(sample: pl.DataFrame, named: list[str], date: str, used: list[str]) -
     """The columns of the time of day that goes with `date`."""
     ranks = {}
     for name in named:
-        words, role = set(names.words(name)), role_of(name)
+        words, kind = set(names.words(name)), date_kind(name)
         clocklike = words & names.CLOCK or re.search("time|zeit", names.key(name))
         if name in used or not clocklike or words & _NOT_CLOCKS:
             continue
         shared = words & set(names.words(date))
         # Bare numbers under a name such as time_precision are codes, and not times.
         plain = len(words - shared - names.OCCURRENCE - {"local", "of", "day"}) <= 1
-        written = as_text(sample[name]).str.contains(":").any()
-        timed = mostly(read_clock(sample[name])[0])
-        if (shared or role >= Role.UNKNOWN) and (plain or written) and timed:
-            ranks[name] = len(shared), role
-    clock, hour = only(sample, ranks, "time of day", "time"), _part(sample, "hour")
+        written = clean_text(sample[name]).str.contains(":").any()
+        timed = enough_readable(read_clock(sample[name])[0])
+        if (shared or kind >= DateKind.UNKNOWN) and (plain or written) and timed:
+            ranks[name] = len(shared), kind
+    clock, hour = single_best(sample, ranks, "time of day", "time"), _part(sample, "hour")
     if hour is None or hour in used or (clock and clock != hour):
         chosen = [clock]
     else:

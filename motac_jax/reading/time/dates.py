@@ -27,7 +27,7 @@ class Day(NamedTuple):
     month_only: bool = False
 
 
-class OpenOrderError(InputError):
+class AmbiguousOrderError(InputError):
     """No date of a column tells whether the day or the month comes first."""
 
 
@@ -62,7 +62,7 @@ def month_number(word: str) -> int | None:
     return found.pop() if len(found) == 1 else None
 
 
-def readings(text: str) -> dict[str, Day]:
+def possible_dates(text: str) -> dict[str, Day]:
     """Every valid date that `text` may mean, by order; under "" if its form settles the order."""
     tokens = re.findall(r"[0-9]+|[^\W\d_]+", text) if len(text) < 60 else []
     numbers = [token for token in tokens if token.isascii() and token.isdigit()]
@@ -121,7 +121,7 @@ def _day(year: str, month: str, day: str) -> Day | None:
 
 
 def parse_days(
-    texts: Sequence[str], order: str | None, notes: list[str], *, busy: bool = False
+    texts: Sequence[str], order: str | None, notes: list[str], *, round_the_clock: bool = False
 ) -> tuple[list[Day | None], str | None]:
     """The date of each distinct text, all read in one order; and that order, if any needed it.
 
@@ -129,25 +129,28 @@ def parse_days(
         texts: The distinct dates of a column, with no time of day.
         order: One of `DATE_ORDERS`, or `None` to settle it from all of `texts`.
         notes: Receives what was assumed.
-        busy: Whether each date has many rows at many times of day.
+        round_the_clock: Whether each date has many rows at many times of day, which makes
+            consecutive days likelier than the same day of consecutive months.
     """
-    options = {text: readings(text) for text in texts}
-    open_ = {text: found for text, found in options.items() if found and "" not in found}
-    if not open_:
+    options = {text: possible_dates(text) for text in texts}
+    unsettled = {text: found for text, found in options.items() if found and "" not in found}
+    if not unsettled:
         return [found.get("") for found in options.values()], None
     if order is None:
-        order = _settle_order(open_, busy)
+        order = _settle_order(unsettled, round_the_clock)
         _check_not_half_converted(options, order)
     # With a month's name, only the year's place is open.
-    for text, found in open_.items():
+    for text, found in unsettled.items():
         if order == "mdy" and "dmy" in found and any(map(month_number, names.words(text))):
             found["mdy"] = found["dmy"]
-    if example := next((text for text, found in open_.items() if order in found), None):
-        notes.append(f"dates are {DATE_ORDERS[order]}: {example} is {open_[example][order].date}")
+    if example := next((text for text, found in unsettled.items() if order in found), None):
+        notes.append(
+            f"dates are {DATE_ORDERS[order]}: {example} is {unsettled[example][order].date}"
+        )
     return [found.get("") or found.get(order) for found in options.values()], order
 
 
-def _settle_order(options: dict[str, dict[str, Day]], busy: bool) -> str:
+def _settle_order(options: dict[str, dict[str, Day]], round_the_clock: bool) -> str:
     dates = {
         order: {text: found[order].date for text, found in options.items() if order in found}
         for order in DATE_ORDERS
@@ -168,13 +171,13 @@ def _settle_order(options: dict[str, dict[str, Day]], busy: bool) -> str:
             f"them one way, or keep one kind with {option_name('date_order')} dmy or mdy"
         )
     best = [order for order in best if order == best[0] or dates[order] != first]
-    if len(best) > 1 and busy:
+    if len(best) > 1 and round_the_clock:
         # Events round the clock on 1, 2 and 3 January are likelier than on the firsts of months.
         best = [order for order in best if _consecutive(set(dates[order].values()))] or best
     if len(best) > 1:
         text = next(t for t in options if dates[best[0]].get(t) != dates[best[1]].get(t))
         meanings = " or ".join(str(dates[order].get(text)) for order in best)
-        raise OpenOrderError(
+        raise AmbiguousOrderError(
             f"the date {text!r} may be {meanings}, and no other row settles it; "
             f"give {option_name('date_order')} as {' or '.join(best)}"
         )

@@ -37,10 +37,14 @@ class _Days:
         return _Days(self.day[at], self.rows[at], self.events[at])
 
 
-def drop_fringes(
+def drop_outlying_dates(
     time: np.ndarray, count: np.ndarray | None, period: Period, ledger: Ledger
 ) -> None:
-    """Drop strays and a lead-in, on each side that `period` leaves open."""
+    """Drop the few dates far from the rest, and a thin lead-in of late reports before the record.
+
+    Only an end of the record that `period` leaves open is trimmed. `time` and any `count` have a
+    value for each row of the `ledger`.
+    """
     days = _Days.of(ledger.kept(time), None if count is None else ledger.kept(count))
     if days.rows.sum() < 4:
         return

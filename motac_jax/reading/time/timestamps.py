@@ -3,13 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from enum import IntEnum
 
 import numpy as np
 import polars as pl
 
-from motac_jax.reading.numbers import as_text, per_distinct, to_numbers
-from motac_jax.reading.time.clocks import DAY_US, SPAN, read_clock, split_clock
-from motac_jax.reading.time.dates import DATE_ORDERS, full_year, month_number, parse_days, readings
+from motac_jax.reading.numbers import clean_text, per_distinct, to_numbers
+from motac_jax.reading.time.clocks import DAY_US, DURATION, read_clock, split_clock
+from motac_jax.reading.time.dates import (
+    DATE_ORDERS,
+    full_year,
+    month_number,
+    parse_days,
+    possible_dates,
+)
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
@@ -29,9 +36,18 @@ _ISO_FORMATS = [
 ]
 
 
+class Detail(IntEnum):
+    """How finely a column gives the time."""
+
+    NONE = 0
+    MONTH = 1
+    DAY = 2
+    TIME_OF_DAY = 3
+
+
 @dataclass
 class TimeReader:
-    """Reads a table's time columns, and keeps what it learns on the way.
+    """Reads a table's time columns, and records what it assumed or found about them.
 
     Attributes:
         date_order: "dmy", "mdy" or "ymd"; `None` settles it from the column.
@@ -40,7 +56,7 @@ class TimeReader:
         alerts: Receives what the user should check.
         month_only: Whether the dates that were read name no day.
         order_used: The order in which the dates were read, if their form needed one.
-        unclocked: The rows that have a date but no time of day in the clock column.
+        rows_without_clock: The rows that have a date but no time of day in the clock column.
     """
 
     date_order: str | None = None
@@ -49,7 +65,7 @@ class TimeReader:
     alerts: list[str] = field(default_factory=list)
     month_only: bool = False
     order_used: str | None = None
-    unclocked: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    rows_without_clock: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
@@ -73,7 +89,7 @@ class TimeReader:
             return self._on_one_clock(stamps)
         since_midnight, offset = read_clock(*columns[n_date:])
         unknown = since_midnight.is_null() & stamps["wall"].is_not_null()
-        self.unclocked = unknown.arg_true().to_numpy()
+        self.rows_without_clock = unknown.arg_true().to_numpy()
         since_midnight = since_midnight.fill_null(timedelta(0))
         day = stamps["wall"].dt.truncate("1d")
         padding = stamps["wall"] - day
@@ -112,19 +128,19 @@ class TimeReader:
         return moved.dt.replace_time_zone(None).fill_null(wall)
 
     def _stamps(self, column: pl.Series) -> pl.DataFrame:
-        """The columns `wall` and, if any time states one, `offset` from UTC."""
+        """The columns `wall`, the time as written, and `offset` from UTC if any states one."""
         kind = column.dtype
-        if kind == pl.Struct({"wall": _TIME, "offset": SPAN}):
+        if kind == pl.Struct({"wall": _TIME, "offset": DURATION}):
             return column.struct.unnest()
         if isinstance(kind, pl.Datetime) and kind.time_zone:
-            offset = (column.dt.base_utc_offset() + column.dt.dst_offset()).cast(SPAN)
+            offset = (column.dt.base_utc_offset() + column.dt.dst_offset()).cast(DURATION)
             wall = column.dt.replace_time_zone(None).cast(_TIME)
             return pl.DataFrame({"wall": wall, "offset": offset})
         if kind in (pl.Datetime, pl.Date):
             return _in_calendar(column.cast(_TIME)).to_frame("wall")
         if kind.is_numeric():
             return self._from_numbers(column.cast(pl.Float64))
-        column = column if kind == pl.String else as_text(column)
+        column = column if kind == pl.String else clean_text(column)
         stamps = _from_iso(column)
         rest = (stamps["wall"].is_null() & column.is_not_null()).arg_true()
         if len(rest) == 0:
@@ -135,13 +151,13 @@ class TimeReader:
         if len(rest) == len(column):
             return found
         if "offset" not in stamps.columns:
-            stamps = stamps.with_columns(offset=pl.lit(None, SPAN))
+            stamps = stamps.with_columns(offset=pl.lit(None, DURATION))
         return pl.DataFrame([part.clone().scatter(rest, found[part.name]) for part in stamps])
 
     def _from_text(self, text: pl.Series, known: pl.Series) -> pl.DataFrame:
         # Dates and clocks repeat far more than their pairs do, so they are parsed apart.
         date, tail = text.str.splitn(" ", 2).struct.unnest()
-        clocks = per_distinct(tail, lambda tails: split_clock(as_text(tails)))
+        clocks = per_distinct(tail, lambda tails: split_clock(clean_text(tails)))
         apart = clocks.select((pl.col("date") == "") & pl.col("clock").is_not_null()).to_series()
         apart = apart.fill_null(False) & (date != "")
         date = date.zip_with(apart, text)
@@ -150,7 +166,7 @@ class TimeReader:
 
         def parse(distinct: pl.Series) -> pl.DataFrame:
             return self._from_distinct(
-                as_text(distinct), known, len(text) if varied else len(distinct)
+                clean_text(distinct), known, len(text) if varied else len(distinct)
             )
 
         found = per_distinct(date, parse)
@@ -159,12 +175,14 @@ class TimeReader:
 
     def _from_distinct(self, distinct: pl.Series, known: pl.Series, n_times: int) -> pl.DataFrame:
         fields = split_clock(distinct)
-        busy = n_times >= 20 * fields["date"].drop_nulls().n_unique()
+        round_the_clock = n_times >= 20 * fields["date"].drop_nulls().n_unique()
         numbers = distinct.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         serial = _is_serial(numbers).fill_null(False)
         texts = pl.concat([fields["date"].filter(~serial), known]).drop_nulls()
         texts = texts.unique(maintain_order=True)
-        days, self.order_used = parse_days(texts.to_list(), self.date_order, self.notes, busy=busy)
+        days, self.order_used = parse_days(
+            texts.to_list(), self.date_order, self.notes, round_the_clock=round_the_clock
+        )
         # A lone "2024-03" among whole dates is a date cut short, not a month's total.
         self.month_only = 2 * sum(day.month_only for day in days if day) > sum(map(bool, days))
         dates = [day.date if day and day.month_only == self.month_only else None for day in days]
@@ -194,16 +212,16 @@ class TimeReader:
         unit = next((name for name, us in units.items() if typical * us < 1e17), "nanoseconds")
         self.notes.append(f"numbers were read as Unix time, in {unit} since 1970")
         wall = (numbers * units[unit]).round().cast(pl.Int64, strict=False).cast(_TIME)
-        return _in_calendar(wall).to_frame("wall").with_columns(offset=pl.lit(0).cast(SPAN))
+        return _in_calendar(wall).to_frame("wall").with_columns(offset=pl.lit(0).cast(DURATION))
 
     def _from_parts(self, year: pl.Series, month: pl.Series, *day: pl.Series) -> pl.DataFrame:
         if year.dtype == pl.String:
             year = per_distinct(
-                year, lambda y: as_text(y).str.replace(_YEAR, "$1$2").to_frame("y")
+                year, lambda y: clean_text(y).str.replace(_YEAR, "$1$2").to_frame("y")
             )["y"]
         numbers = [to_numbers(part, small=True) for part in (year, month, *day)]
         if numbers[1].has_nulls():
-            text = as_text(month)
+            text = clean_text(month)
             named = {name: month_number(name) for name in text.drop_nulls().unique()}
             named_months = text.replace_strict(named, default=None, return_dtype=pl.Float64)
             numbers[1] = numbers[1].fill_null(named_months)
@@ -224,7 +242,7 @@ def _in_calendar(wall: pl.Series) -> pl.Series:
 
 
 def _from_iso(text: pl.Series) -> pl.DataFrame:
-    """The quick way, for the rows in the ISO 8601 form that most of a sample has."""
+    """The times of the rows in the ISO 8601 form that most of a sample has; null for the rest."""
     sample = text.gather_every(max(1, len(text) // 50))
 
     def parsed(values: pl.Series, form: str) -> pl.Series:
@@ -238,7 +256,7 @@ def _from_iso(text: pl.Series) -> pl.DataFrame:
     form = next(fitting, None) or max(_ISO_FORMATS, key=lambda form: parsed(sample, form).count())
     stamps = parsed(text, form).to_frame("wall")
     in_utc = form.endswith(("Z", "+00:00"))
-    return stamps.with_columns(offset=pl.lit(0).cast(SPAN)) if in_utc else stamps
+    return stamps.with_columns(offset=pl.lit(0).cast(DURATION)) if in_utc else stamps
 
 
 def _is_serial(numbers: pl.Series) -> pl.Series:
@@ -253,38 +271,41 @@ def _is_serial(numbers: pl.Series) -> pl.Series:
 
 def is_year(column: pl.Series, *, short: bool = False) -> bool:
     """Whether most values are years with four digits or, if they may be `short`, with two."""
-    text = as_text(column.gather_every(max(1, len(column) // 500))).drop_nulls()
+    text = clean_text(column.gather_every(max(1, len(column) // 500))).drop_nulls()
     digits = rf"{_YEAR}|\d\d?" if short else _YEAR
     return 2 * text.str.contains(rf"^({digits})(\.0)?$").sum() > len(text)
 
 
-def date_detail(sample: pl.Series, *, named: bool = True) -> int:
-    """0 unless most values are dates; then 1 for months, 2 for days, 3 with a time of day.
+def date_detail(sample: pl.Series, *, named: bool = True) -> Detail:
+    """How finely a sample gives the time; `Detail.NONE` unless most of its values are dates.
 
     Codes and identifiers often look like dates. So in a column that is not `named` for a time,
     bare numbers are no dates, and nearly all values must be.
     """
-    if sample.dtype == pl.Struct({"wall": _TIME, "offset": SPAN}):
+    if sample.dtype == pl.Struct({"wall": _TIME, "offset": DURATION}):
         sample = sample.struct.field("wall")
-    text = as_text(sample).drop_nulls().str.strip_suffix(".0")
+    text = clean_text(sample).drop_nulls().str.strip_suffix(".0")
     text = text.gather_every(max(1, len(text) // 60))
     value = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
     if not len(text) or (not named and 2 * value.count() > len(text)):
-        return 0
+        return Detail.NONE
     if 2 * _is_serial(value).sum() > len(text):
-        return 2 + _tells_the_time(TimeReader().read([value]).dt.time().cast(pl.Int64) // 1000)
+        return _detail_of_clock(TimeReader().read([value]).dt.time().cast(pl.Int64) // 1000)
     fields = split_clock(text)
-    days = [day for date in fields["date"] for day in list(readings(date or "").values())[:1]]
+    days = [day for date in fields["date"] for day in list(possible_dates(date or "").values())[:1]]
     # Excel gives a bare time of day the date 1899-12-31.
     days = [day for day in days if not (day.date.year == 1899 and day.date.month == 12)]
     if len(days) < (0.5 if named else 0.9) * len(text):
-        return 0
+        return Detail.NONE
     if all(day.month_only for day in days):
-        return 1
-    return 2 + _tells_the_time(fields["clock"].dt.total_microseconds())
+        return Detail.MONTH
+    return _detail_of_clock(fields["clock"].dt.total_microseconds())
 
 
-def _tells_the_time(since_midnight_us: pl.Series) -> bool:
-    """False for padding: one time of day, or two an hour apart, as local midnight has in UTC."""
+def _detail_of_clock(since_midnight_us: pl.Series) -> Detail:
+    """Exports pad a date with one time of day, or with two an hour apart: local midnight in UTC."""
     times = since_midnight_us.drop_nulls().unique()
-    return len(times) > 2 or (len(times) == 2 and abs(times[0] - times[1]) % (22 * _HOUR) != _HOUR)
+    padded = len(times) < 2 or (
+        len(times) == 2 and abs(times[0] - times[1]) % (22 * _HOUR) == _HOUR
+    )
+    return Detail.DAY if padded else Detail.TIME_OF_DAY
