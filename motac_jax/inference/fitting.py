@@ -114,7 +114,7 @@ def fit_counts(
     problem = Problem(
         model, copied(counts), options, Room(room, dict(warm.room.sizes if warm else {}))
     )
-    start = warm and starts.warm_start(problem, warm.coordinates, warm.solution)
+    start = starts.warm_start(problem, warm.coordinates, warm.solution) if warm else None
     record = FitRecord.of(run(search(problem, start)))
     for category, message in concerns_of(record).items():
         warnings.warn(message, category, stacklevel=4)

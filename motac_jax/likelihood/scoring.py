@@ -146,7 +146,10 @@ class NegativeBinomialScoring(Scoring):
         return y * jnp.log(rate * damping), y * damping / rate, y * damping / rate / rate
 
 
-_SPECIAL_CASES = {PoissonCounts: PoissonScoring, NegativeBinomialCounts: NegativeBinomialScoring}
+_SPECIAL_CASES: dict[Any, Any] = {
+    PoissonCounts: PoissonScoring,
+    NegativeBinomialCounts: NegativeBinomialScoring,
+}
 
 
 def scoring_of(distribution: Any) -> Scoring:

@@ -18,8 +18,8 @@ from motac_jax.reading.place.false_hotspots import alert_false_hotspots
 from motac_jax.reading.place.points import POINT_ORDERS
 from motac_jax.reading.record import repeats
 from motac_jax.reading.record.filters import Condition, Where, parse_where, select_rows
+from motac_jax.reading.record.roles import ColumnOptions
 from motac_jax.reading.record.sections import (
-    ColumnOptions,
     Section,
     check_no_rival_tables,
     concatenated,

@@ -9,7 +9,7 @@ from jax import lax
 from motac_jax.probability.distributions import Distribution, NegativeBinomialCounts, PoissonCounts
 from motac_jax.probability.forecast import Forecast, distribution_in
 from motac_jax.probability.mixtures import Mixtures
-from motac_jax.support.arrays import compiled, to_host
+from motac_jax.support.arrays import Array, compiled, to_host
 
 _DRAWS = 10_000
 _DRAWN_SINGLY = 64
@@ -51,7 +51,7 @@ def total_quantiles(
 
 
 @compiled
-def _sampled_sums(distribution: Distribution, rates: jax.Array) -> jax.Array:
+def _sampled_sums(distribution: Distribution, rates: Array) -> jax.Array:
     """Sums of independent counts at `(paths, n)` rates."""
     keys = jax.random.split(jax.random.key(0), -(-_DRAWS // len(rates)))
     return lax.map(lambda key: distribution.sample(key, rates).sum(1), keys).ravel()

@@ -119,7 +119,9 @@ class Drifting(Background):
         steps = jnp.r_[by_window[:, 0], np.full(period, _AGES / period)]
         past = PastFactor(by_window * factor, by_window * (factor > 0))
         others = None if usual.others is None else _AGES * usual.others
-        state = self._state(jnp.outer(steps, usual.counts), steps, others, _AGES * excitation, past)
+        state = self._state(
+            steps[:, None] * as_float(usual.counts)[None], steps, others, _AGES * excitation, past
+        )
         (held, levels), unscaled = self.onward(state, ()), self.rate(state, usual)
         scale = mu * usual.factor / jnp.where(unscaled > 0, unscaled, 1)
         return with_fields(held, scale=scale), levels

@@ -206,5 +206,5 @@ def combined(
 
 def first_sums(drift: Drift) -> jax.Array:
     """`(WINDOWS, 2)`: a cell's sums of counts, and the sums of steps, before the first step."""
-    imagined = np.isfinite(WINDOWS)[:, None]
+    imagined = as_float(np.isfinite(WINDOWS))[:, None]
     return imagined * jnp.stack([as_float(drift.prior_rate), as_float(1)])[None]

@@ -49,7 +49,7 @@ class Sums(NamedTuple):
     steps: Array
 
     def after(self, discount: Array, gate: Array, local: Array, area: Array) -> "Sums":
-        """One step on. Each window is scaled by its `discount`, and adds the counts times `gate`."""
+        """One step on. Each window is scaled by `discount`, and adds the counts times `gate`."""
         own = slice(-self.local.shape[1], None)
         return Sums(
             discount[None, own, None] * self.local + gate[None, own, None] * local[:, None, :],

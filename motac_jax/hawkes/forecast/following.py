@@ -34,7 +34,7 @@ class Following:
         self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
 
     def forecast(self) -> Forecast:
-        """Of the next step, which needs no sampling. A step's rate does not depend on its counts."""
+        """Of the next step, whose rate does not depend on its own counts."""
         nothing = np.zeros((1 + self._n_others, self._n_cells))
         rate = np.asarray(self._scanned(nothing[0], nothing[1:] if self._n_others else None)[0])
         return forecast_of(self._distribution, self._distribution.mean(rate), rate[None])

@@ -61,7 +61,8 @@ def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
     else:
         length = next_power(max(stop, length, BLOCK_STEPS))
         factors = _factors(model, y, stop - length, stop)
-    return History(*_window((y.values, y.others), stop - length, stop), factors)
+    counts, others = _window((y.values, y.others), stop - length, stop)
+    return History(counts, others, factors)
 
 
 def _factors(model: RoadHawkes, y: Recorded, start: int, stop: int) -> Factors:

@@ -124,7 +124,7 @@ def pooled(family: Any) -> Family:
 
 
 def small_masses(family: Family, n_counts: int) -> jax.Array:
-    """The probabilities of the first `n_counts` counts at a rate of 2, which tell families apart."""
+    """The probabilities of the first `n_counts` counts at a rate of 2."""
     counts = as_float(np.arange(n_counts))
     return jnp.exp(family.log_prob(counts, jnp.full_like(counts, 2)))
 

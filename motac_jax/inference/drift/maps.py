@@ -63,13 +63,15 @@ def drift_maps(
     discounting: Discounting,
     recorded: Array,
     dense: bool,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> dict[str, jax.Array]:
     """`at_events`, `everywhere` and `levels`, as a `DriftPath` has them, on every device."""
 
-    def work(own: tuple[TilePath, Cells], whole: tuple[Any, ...]) -> tuple[jax.Array, ...]:
-        return _maps(*own, _area(*own, *whole, mesh), *whole, dense)
+    def work(own: tuple[TilePath, Cells], whole: tuple[Any, ...]) -> dict[str, jax.Array]:
+        (tiles, cells), (drift, discounting, recorded) = own, whole
+        area = _area(tiles, cells, drift, discounting, recorded, mesh)
+        return _maps(tiles, cells, area, drift, discounting, recorded, dense)
 
-    return mesh.run(work, pieces, (drift, discounting, recorded), joined=True)  # type: ignore[return-value]
+    return mesh.run(work, pieces, (drift, discounting, recorded), joined=True)
 
 
 def _area(
@@ -105,7 +107,7 @@ def _maps(
     discounting: Discounting,
     recorded: Array,
     dense: bool,
-) -> tuple[jax.Array, ...]:
+) -> dict[str, jax.Array]:
     n_chunks, steps, width = cells.so_far.shape
     near, wide = (
         _spreader(tiles, kernel, len(cells.others)) for kernel in (drift.near, drift.wide)
@@ -137,7 +139,8 @@ def _maps(
     blank = jnp.zeros((steps, n_maps, n_chunks * width if dense else 1))
     everywhere, (at_entries, levels) = lax.scan(chunk, blank, jnp.arange(n_chunks))
     at_events = take(at_entries.swapaxes(0, 1).reshape(n_maps, -1), jnp.maximum(cells.at_events, 0))
-    return jnp.where(cells.at_events[None] < 0, 0, at_events), everywhere, levels[0]
+    at_events = jnp.where(cells.at_events[None] < 0, 0, at_events)
+    return {"at_events": at_events, "everywhere": everywhere, "levels": levels[0]}
 
 
 def _spreader(tiles: TilePath, kernel: Kernel, n_others: int) -> Callable[[jax.Array], jax.Array]:

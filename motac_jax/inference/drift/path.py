@@ -153,7 +153,7 @@ def drift_path(
     chunk_room = room_for("drift's events of a chunk", int(np.max(in_chunks)))
     row_sums = [host_row_sums(kernel, data.substrate) for kernel in (drift.near, drift.wide)]
 
-    def piece(device: int) -> tuple[tuple[Any, ...], Cells]:
+    def piece(device: int) -> tuple[dict[str, Any], Cells]:
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
         kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
         cells = partition.cells[device].reshape(chunks, width)
@@ -166,13 +166,14 @@ def drift_path(
         exposed, there = take_rows(partition.exposed, cells), entries[:, :chunk_room]
         at_events = np.where(events.value > 0, place[0] - chunk * chunk_room, -1)
         own = Cells(so_far, others, exposed, rows, there, at_events)
-        return (events, distinct, kind, earlier, entries, place), own
+        known = {"events": events, "distinct": distinct, "kind": kind, "earlier": earlier}
+        return known | {"entries": entries, "place": place}, own
 
     known, cells = partition.mesh.place(piece)
     maps = drift_maps(
         partition.mesh, (tiles, cells), drift, Discounting.of(recorded), recorded, dense
     )
-    return DriftPath(tiles, *known[:3], cells.so_far, *known[3:], *maps)
+    return DriftPath(tiles, so_far=cells.so_far, **known, **maps)
 
 
 def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:

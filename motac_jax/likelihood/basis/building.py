@@ -1,4 +1,4 @@
-"""Arranging a partition's counts as a `BasisPath`: on the host, and then projected on each device."""
+"""Arranging a partition's counts as a `BasisPath`: on the host, and then on each device."""
 
 from typing import Any
 
