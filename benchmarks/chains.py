@@ -86,14 +86,16 @@ def _city(size: int, **parts: Any) -> tuple[Any, np.ndarray]:
 def _forecast(size: int, **parts: Any) -> int:
     model, y = _city(size, **parts)
     return steps_of(
-        "hawkes.paths.sample_paths",
+        "hawkes.simulation.sample_paths",
         lambda: mj.forecast_probabilistic_horizon(model, y, 14, key=jax.random.key(0)),
     )
 
 
 def _simulation(size: int) -> int:
     model = _city(size)[0]
-    return steps_of("hawkes.paths.simulate", lambda: model.simulate(_STEPS, key=jax.random.key(0)))
+    return steps_of(
+        "hawkes.simulation.simulate", lambda: model.simulate(_STEPS, key=jax.random.key(0))
+    )
 
 
 def _fit(size: int, program: str, path: str, **parts: Any) -> int:
@@ -103,7 +105,7 @@ def _fit(size: int, program: str, path: str, **parts: Any) -> int:
 def _sweep(size: int, program: str) -> int:
     model, key = _city(size)[0], jax.random.key(0)
     return steps_of(
-        f"inference.sweep.{program}",
+        program,
         lambda: mj.recover(model, steps=_STEPS, key=key, replicates=2),
     )
 
@@ -122,19 +124,22 @@ def _omori(size: int) -> int:
     )
 
 
-_SOLVER = "inference.search.solve_on_device"
+_SOLVER = "inference.search.optimum.solve_on_device"
 
 PROGRAMS: dict[str, Callable[[int], int]] = {
     "a forecast of 14 steps": _forecast,
     "the same with drift": lambda size: _forecast(size, drift=mj.Drift()),
     f"a simulation of {_STEPS} steps": _simulation,
-    "the basis projection": lambda size: _fit(size, "likelihood.slabs._project", "basis"),
+    "the basis projection": lambda size: _fit(size, "likelihood.basis.building._project", "basis"),
     "the solver on the basis path": lambda size: _fit(size, _SOLVER, "basis"),
     "the solver on the sparse path": lambda size: _fit(size, _SOLVER, "sparse"),
     "the solver on the tile path": lambda size: _fit(size, _SOLVER, "tiles"),
     "the solver with drift": lambda size: _fit(size, _SOLVER, "auto", drift=mj.Drift()),
-    "a sweep's simulations": lambda size: _sweep(size, "simulate_chunk"),
-    "a sweep's fits": lambda size: _sweep(size, "fit_chunk"),
+    "drift's maps": lambda size: _fit(
+        size, "inference.drift.path.drift_maps", "auto", drift=mj.Drift()
+    ),
+    "a sweep's simulations": lambda size: _sweep(size, "inference.recovery._simulate_each"),
+    "a sweep's fits": lambda size: _sweep(size, "inference.solver.programs.solve_many"),
     "an ETAS iteration, with 10 events for each cell": _etas,
     "the Omori likelihood, with an event for each cell": _omori,
 }

@@ -198,3 +198,16 @@ class Crimes:
             for name, mu, beta, g in zip(self.types, self.mu, self.betas, self.lags, strict=True)
         }
         return mj.MultitypeHawkes(models, self.alpha if alpha is None else alpha)
+
+
+def pairwise_step(times_by_cell, duration, mu, theta, omega):
+    """One update of ETAS by EM: μ, θ and ω, from a matrix of parents by children in each cell."""
+    background, children, total_delay = np.zeros(len(mu)), 0.0, 0.0
+    for cell, times in enumerate(times_by_cell):
+        delay = np.maximum(times - times[:, None], 0)
+        excitation = np.exp(-omega * delay, out=np.zeros_like(delay), where=delay > 0)
+        share = 1 / (mu[cell] + theta * omega * excitation.sum(axis=0))
+        background[cell] = mu[cell] * share.sum()
+        children += theta * omega * (excitation @ share).sum()
+        total_delay += theta * omega * ((excitation * delay) @ share).sum()
+    return background / duration, children / sum(map(len, times_by_cell)), children / total_delay

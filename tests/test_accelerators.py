@@ -10,13 +10,13 @@ from jax import lax
 
 import motac_jax as mj
 from benchmarks.chains import PROGRAMS, sequential_steps
-from benchmarks.etas import pairwise_step
 from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.models import newton
 from motac_jax.support import loops
 from tests import reference
 from tests.likelihood import test_paths
+from tests.reference import pairwise_step
 
 pytestmark = pytest.mark.usefixtures("float64")
 

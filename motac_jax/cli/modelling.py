@@ -15,12 +15,11 @@ from motac_jax.hawkes.parts.tables import EXPOSURE
 from motac_jax.inference.results.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
 from motac_jax.support.errors import InputError
-from motac_jax.support.threefry import HostKey
 
 
 def key_of(seed: int) -> jax.Array:
-    """JAX's default `key(seed)`, with nothing compiled."""
-    return HostKey(0, seed).on_device()
+    """The key behind `--seed`."""
+    return jax.random.key(seed)
 
 
 def build_model(

@@ -24,6 +24,7 @@ from motac_jax.support.arrays import (
     as_float,
     compiled,
     is_traced,
+    is_tracing,
     with_fields,
 )
 from motac_jax.support.errors import InputError
@@ -39,7 +40,7 @@ def ready_kernel(kernel: Kernel, substrate: Substrate, *, is_new: bool) -> Kerne
     probe = np.linspace(0, substrate.seconds.max(), 33)
     is_pytree = not jax.tree_util.all_leaves([kernel])
     # Inside someone's jit or grad there are no values to check.
-    if not is_traced(kernel, as_float(0) + 0) and not _closes_over_tracer(kernel, probe):
+    if not is_tracing(kernel) and not _closes_over_tracer(kernel, probe):
         if is_new or not is_pytree:
             kernels.validate_kernel_fn(kernel, probe)
         if is_pytree:
@@ -60,7 +61,7 @@ def ready_lags(lags: Any, substrate: Substrate) -> Lags:
                 f"{type(lags).__name__} has {len(weights)} weights but a len() of {len(lags)}; "
                 "give one weight for each lag"
             )
-        if not is_traced(weights, as_float(0) + 0):
+        if not is_tracing(weights):
             _refresh(weights, _weights_of, lags)
     return lags
 
@@ -93,7 +94,7 @@ def _check_distribution(family: Family) -> None:
     name = type(family).__name__
     if family.cell_log_sd is not None:
         raise InputError(f"{name} has its own log_prob, so its parameters cannot be per cell")
-    if is_traced(family, as_float(0) + 0):
+    if is_tracing(family):
         return
     masses = np.asarray(small_masses(family, _CHECKED_COUNTS))
     if masses.shape != (_CHECKED_COUNTS,):

@@ -22,6 +22,9 @@ Array = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# JAX 0.10 has two code generators for a CPU, and its default takes twice as long on our programs.
+_XLA_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `grad` or `vmap`, so has no value to check."""
@@ -42,14 +45,20 @@ def _unshared(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
+def is_tracing(*trees: Any) -> bool:
+    """Whether this call is inside `jit`, or has a leaf that `grad` or `vmap` traces."""
+    return is_traced(trees, jax.device_put(0))
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    jitted = eqx.filter_jit(function)
+    within = eqx.filter_jit(function)  # JAX lets only the outermost program have options
+    outermost = eqx.filter_jit(function, compiler_options=_XLA_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         args, kwargs = jax.tree.map(_unshared, (args, kwargs))
-        return jitted(*args, **kwargs)
+        return (within if is_tracing(args, kwargs) else outermost)(*args, **kwargs)
 
     return call
 

@@ -9,7 +9,6 @@ import pytest
 import motac_jax as mj
 from motac_jax.data.counts import EventLog
 from motac_jax.evaluation import moments
-from motac_jax.models.forecaster import FOLLOWERS, follower_of
 
 STEPS, HOLDOUT = 70, 40
 RNG = np.random.default_rng(0)
@@ -50,12 +49,8 @@ class Given(Asked):
 
 
 class Followed(Given):
-    pass
-
-
-@pytest.fixture(autouse=True)
-def followed(monkeypatch):
-    monkeypatch.setitem(FOLLOWERS, Followed, lambda own, *rest: follower_of(own.model, *rest))
+    def follow(self, past, steps):
+        return self.model.follow(past, steps)
 
 
 def assert_alike(counts, model, **options):

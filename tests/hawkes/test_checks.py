@@ -25,10 +25,11 @@ class ReadsASetting(eqx.Module):
         return reads_a_setting(d)
 
 
-@pytest.mark.parametrize("kernel", [reads_a_setting, ReadsASetting()])
+# The module's change has everything compiled anew, which the usual tests need not pay for.
+@pytest.mark.parametrize(
+    "kernel", [reads_a_setting, pytest.param(ReadsASetting(), marks=pytest.mark.slow)]
+)
 def test_a_new_model_has_the_present_values_of_what_its_kernel_reads(town, kernel, monkeypatch):
-    # The module's change has everything compiled anew, which other tests need not pay for.
-    monkeypatch.setattr("motac_jax.support.arrays._generation", -1000)
     for scale in 20.0, 70.0, 20.0:
         monkeypatch.setitem(SETTINGS, "scale", scale)
         expected = town.alpha * np.exp(-town.d / scale).sum(1).max()

@@ -142,8 +142,7 @@ COVARIATES = mj.Baseline(
         ({"baseline": COVARIATES, "family": mj.NegativeBinomial(per_cell=True)}, {"burn_in": 9}),
     ],
 )
-def test_drift_combines_with_the_other_parts(town, float64, monkeypatch, parts, options):
-    monkeypatch.setattr("motac_jax.likelihood.maps_on_host._GROUP", 7)
+def test_drift_combines_with_the_other_parts(town, float64, parts, options):
     y, recorded = town.draw(0, kappa=1.5), np.arange(town.steps) % 23 != 7
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"), recorded)
     fitted = mj.HawkesForecaster(town.model(**parts), stability_mode="off", **options).fit(counts)

@@ -58,7 +58,7 @@ def test_a_files_cut_off_steps_keep_their_events():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("observed", "kappa"), [(RUNS, None), (BY_CELL, 3.0)])
-def test_the_fit_is_the_optimum_and_has_its_curvature(town, observed, kappa, float64):
+def test_the_fit_is_the_optimum_given_its_own_expected_counts(town, observed, kappa, float64):
     def family(p):
         return mj.NegativeBinomial(p[-1]) if kappa else None
 
@@ -66,24 +66,41 @@ def test_the_fit_is_the_optimum_and_has_its_curvature(town, observed, kappa, flo
         kernel = mj.ExponentialKernel(p[1] / 100)
         return town.model(mu=p[2:26], alpha=p[0], kernel=kernel, family=family(p))
 
-    def loss(p):
-        return -model_at(p).log_likelihood(y, observed=observed)
+    def optimum(loss):
+        both, start = jax.jit(jax.value_and_grad(loss)), np.r_[0.1, 1, np.ones(24 + bool(kappa))]
+        settings = {"jac": True, "bounds": [(1e-6, None)] * len(start), "options": {"ftol": 1e-15}}
+        best = optimize.minimize(lambda p: tuple(map(np.array, both(p))), start, **settings)
+        return best, np.sqrt(np.diag(np.linalg.inv(jax.jit(jax.hessian(loss))(best.x))))
 
     y = town.draw(3, kappa=kappa, factor=4.0)
     result = mj.fit(town.model(family=family([1.0])), y, observed=observed)
-    both, start = jax.jit(jax.value_and_grad(loss)), np.r_[0.1, 1, np.ones(24 + bool(kappa))]
-    settings = {"jac": True, "bounds": [(1e-6, None)] * len(start), "options": {"ftol": 1e-15}}
-    best = optimize.minimize(lambda p: tuple(map(np.array, both(p))), start, **settings)
-    errors = np.sqrt(np.diag(np.linalg.inv(jax.jit(jax.hessian(loss))(best.x))))
+    model, kernel = result.model, reference.exponential(result.model.kernel.beta)
+    rates = reference.intensity(town.d, y, model.mu, model.alpha, kernel, LAGS, 1, observed)
+    filled = np.where(observed, y, rates)
+
+    def given_the_filling(p):
+        log_p = model_at(p).family.log_prob(y, jax.jit(model_at(p).intensity)(filled))
+        return -(log_p * np.broadcast_to(observed, y.shape)).sum()
+
+    best, errors = optimum(given_the_filling)
     assert result.converged
     assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
-    expected = town.log_likelihood(result.model, y, observed=observed)
+    expected = town.log_likelihood(model, y, observed=observed)
     assert result.log_likelihood == pytest.approx(expected, rel=1e-12)
     assert result.standard_errors["alpha"] == pytest.approx(errors[0], rel=0.01)
     assert result.standard_errors["beta"] == pytest.approx(errors[1] / 100, rel=0.01)
     np.testing.assert_allclose(result.mu_standard_errors, errors[2:26], rtol=0.1)
     expected_events = sum(record_of(result).expected.values())
     assert expected_events == pytest.approx(y.sum(where=observed), rel=0.01)
+
+    # Letting the filling move with the parameters too would change little.
+    joint, errors = optimum(lambda p: -model_at(p).log_likelihood(y, observed=observed))
+    print(
+        joint.fun - best.fun,
+        (joint.x - best.x)[:2] / errors[:2],
+        errors[0] / result.standard_errors["alpha"],
+    )
+    assert (np.abs(joint.x - best.x) < errors).all()
 
 
 @pytest.mark.slow

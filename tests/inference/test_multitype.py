@@ -132,8 +132,7 @@ def test_the_stability_modes_judge_the_types_together(crimes):
         ({"drift": mj.Drift(), "family": mj.NegativeBinomial()}, {"path": "sparse"}),
     ],
 )
-def test_every_path_gives_the_scans_likelihood(monkeypatch, crimes, parts, options, float64):
-    monkeypatch.setattr("motac_jax.likelihood.maps_on_host._GROUP", 7)
+def test_every_path_gives_the_scans_likelihood(crimes, parts, options, float64):
     model = crimes.truth(**parts)
     result = mj.fit(model, crimes.y, **options)
     assert result.converged

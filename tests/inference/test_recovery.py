@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
-from motac_jax.inference.sweep import Outcome
+from motac_jax.inference import recovery
 
 KEY = jax.random.key(0)
 
@@ -26,7 +26,7 @@ def test_a_sweep_compiles_once_and_equals_single_fits(town, compilations):
     grid = {"alpha": [0.1, 0.15, 9.0], "beta": [0.01, 0.03]}
     with pytest.warns(mj.ConvergenceWarning, match="20 replicates exploded"):
         found = mj.recover(town.truth(), steps=400, key=KEY, replicates=10, grid=grid, chunk_size=8)
-    for program in "simulate_chunk", "fit_chunk":
+    for program in "_simulate_each", "solve_many":
         assert sum(program in name for name in compilations) == 1
     assert found.replicates.height == 6 * 10 * 2
     assert set(found.replicates.filter(alpha=9.0)["status"]) == {"explosive"}
@@ -54,29 +54,10 @@ def test_a_sweep_with_the_other_parts(town, per_cell):
 
 
 @pytest.mark.slow
-def test_large_counts_that_were_not_foreseen_are_drawn_all_the_same(
-    town, monkeypatch, compilations
-):
-    def sweep():
-        return mj.recover(
-            town.truth(mu=40 * town.mu), steps=400, key=KEY, replicates=2, chunk_size=1
-        )
-
-    foreseen = sweep()
-    monkeypatch.setattr("motac_jax.inference.recovery.look_small", lambda levels: True)
-    compilations.clear()
-    assert sweep().replicates.equals(foreseen.replicates)
-    assert not any("fit_chunk" in name for name in compilations)
-    assert foreseen.summary["median_relative_bias"].abs().max() < 0.2
-
-
-@pytest.mark.slow
-def test_chunks_in_threads_give_what_they_give_in_turn(town, monkeypatch):
-    def sweep(cores):
-        monkeypatch.setattr("motac_jax.likelihood.devices.n_cores", lambda: cores)
-        return mj.recover(town.truth(), steps=400, key=KEY, replicates=7, chunk_size=1).replicates
-
-    assert sweep(3).equals(sweep(1))
+def test_large_counts_are_recovered_too(town):
+    truth = town.truth(mu=40 * town.mu)
+    found = mj.recover(truth, steps=400, key=KEY, replicates=2, chunk_size=1)
+    assert found.summary["median_relative_bias"].abs().max() < 0.2
 
 
 @pytest.mark.slow
@@ -89,16 +70,16 @@ def test_one_at_a_time_is_the_same_as_under_vmap(town):
     assert one["se"].to_numpy() == pytest.approx(three["se"].to_numpy(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_replicate_with_no_curvature_does_not_count_as_covering(town, monkeypatch):
-    def outcomes(sweep, _):
-        for slope in 1.0, np.nan:
-            gradients = np.array([[0, 0], [1, 0], [0, slope]])
-            x = sweep._study.settings.start[0]
-            yield Outcome(x, gradients, np.ones(3), 0, 0, 0, 100, False)
+    spoilers, measured = iter([1.0, np.nan]), recovery.curvature_at
 
-    monkeypatch.setattr("motac_jax.inference.sweep.Sweep.outcomes", outcomes)
+    def spoilt(problem, plan, end, model):
+        return measured(problem, plan, end._replace(gradient=end.gradient * next(spoilers)), model)
+
+    monkeypatch.setattr(recovery, "curvature_at", spoilt)
     with pytest.warns(mj.ConvergenceWarning, match="1 replicates"):
-        found = mj.recover(town.truth(), steps=400, key=KEY, replicates=2)
+        found = mj.recover(town.truth(), steps=400, key=KEY, replicates=2, chunk_size=1)
     assert found.replicates["status"].to_list() == ["converged"] * 2 + ["not converged"] * 2
     assert found.summary["converged"].to_list() == [1, 1]
 

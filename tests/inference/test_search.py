@@ -1,9 +1,5 @@
 """What spares a fit its evaluations and its set-up does not change its answer."""
 
-import gc
-import pickle
-import weakref
-
 import equinox as eqx
 import numpy as np
 import pytest
@@ -13,7 +9,6 @@ from motac_jax.inference import problem
 from motac_jax.inference.results.result import record_of
 from motac_jax.inference.search.information import Information
 from motac_jax.inference.solver import programs, schedule
-from motac_jax.likelihood import partition
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import with_fields
 
@@ -67,54 +62,11 @@ def test_a_refit_finds_neighbours_that_the_last_fit_saw_no_sign_of(town, drift):
     assert refit.result.parameters == pytest.approx(fresh.result.parameters, rel=0.05)
 
 
-@pytest.mark.slow
-def test_the_loop_on_the_device_gives_the_same_fit(town, monkeypatch):
-    host = mj.fit(town.model(), town.y)
-    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
-    device = mj.fit(town.model(), town.y)
-    assert device.iterations == host.iterations
-    assert device.parameters == pytest.approx(host.parameters, rel=1e-8)
-
-
-@pytest.fixture
-def problems(monkeypatch):
-    """A weak reference to each problem that is set up during the test."""
-    made, set_up = [], problem.Problem.__init__
-
-    def spy(self, *args, **kwargs):
-        made.append(weakref.ref(self))
-        set_up(self, *args, **kwargs)
-
-    monkeypatch.setattr(problem.Problem, "__init__", spy)
-    return made
-
-
-def alive(references):
-    gc.collect()
-    return [each() is not None for each in references]
-
-
-def test_standard_errors_reuse_the_latest_set_up_and_then_free_it(town, problems):
-    earlier, latest = (mj.fit(town.model(), town.y) for _ in range(2))
-    copy = pickle.loads(pickle.dumps(latest))
-    assert alive(problems) == [False, True]
-    errors = latest.standard_errors
-    assert alive(problems) == [False, False]
-    assert earlier.standard_errors == copy.standard_errors == errors
-
-
-def test_standard_errors_compile_nothing_more_on_any_thread(town, compilations):
+def test_standard_errors_compile_nothing_more(town, compilations):
     result = mj.fit(town.model(lags=mj.GeometricLags(n_lags=5)), town.y)
     compilations.clear()
     assert len(result.standard_errors) == 3
     assert not any("solve" in name for name in compilations)
-
-
-def test_a_large_path_is_not_kept(town, problems, monkeypatch):
-    monkeypatch.setattr(problem, "_MOST_KEPT_BYTES", 1000)
-    result = mj.fit(town.model(), town.y)
-    assert result.converged
-    assert alive(problems) == [False]
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from motac_jax.inference.solver.lbfgsb import Memory, Search, minimize, minimize_from_host
-from motac_jax.support.arrays import to_host
+from motac_jax.inference.solver.lbfgsb import Memory, Search, minimize
 
 
 def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
@@ -32,21 +31,6 @@ def test_bounded_rosenbrock_matches_scipy_and_never_leaves_the_box(float64):
         np.testing.assert_allclose(found.x[i], best.x, atol=1e-5)
 
 
-def test_the_loop_on_the_host_takes_the_steps_of_the_loop_on_the_device(float64):
-    def fun(x, visits):
-        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(), visits + 1
-
-    both = jax.jit(jax.value_and_grad(fun, has_aux=True))
-    # There are more steps than the history holds.
-    rest = np.array([-1.2, 1, -1]), np.full(3, -2.0), np.array([2, 2, 0.9]), Search.of(3, 1e-7, 300)
-    host = minimize_from_host(lambda *args: to_host(both(*args)), *rest, np.array(0))
-    device = jax.jit(lambda: minimize(fun, *rest, np.array(0)))()
-    assert host.error <= 1e-7
-    assert (host.evaluations, host.aux) == (device.evaluations, device.aux)
-    assert host.aux > 16
-    np.testing.assert_allclose(host.x, device.x, atol=1e-9)
-
-
 def test_a_known_curvature_reaches_the_least_of_a_parabola_in_one_step(float64):
     rng = np.random.default_rng(0)
     sizes = np.geomspace(1, 100, 6)
@@ -54,11 +38,11 @@ def test_a_known_curvature_reaches_the_least_of_a_parabola_in_one_step(float64):
     root, best = rng.normal(size=(9, 6)) * sizes, rng.uniform(-0.1, 0.1, 6) / sizes
     curvature, far = root.T @ root, np.full(6, np.inf)
 
-    def evaluate(x, aux):
-        return ((x - best) @ curvature @ (x - best) / 2, aux), curvature @ (x - best)
+    def parabola(x, aux):
+        return (x - best) @ curvature @ (x - best) / 2, aux
 
     known = {"scale": np.sqrt(np.diag(curvature)), "memory": Memory.of(curvature)}
     search = Search.of(6, 1e-6, 50, **known)
-    found = minimize_from_host(evaluate, np.zeros(6), -far, far, search, None)
+    found = minimize(parabola, np.zeros(6), -far, far, search, None)
     assert found.evaluations == 2
     np.testing.assert_allclose(found.x, best, atol=1e-9)

@@ -9,7 +9,7 @@ import numpy as np
 import motac_jax as mj
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
-from motac_jax.likelihood.basis import building as slabs
+from motac_jax.likelihood.tiles.building import tile_path
 from tests import reference
 
 
@@ -23,9 +23,7 @@ def answers(case, devices):
     if case == "sweep":
         found = mj.recover(model, steps=100, key=jax.random.key(0), replicates=6, **options)
         return found.replicates["estimate"].to_list()
-    if case == "slabs" and devices:
-        slabs.Partition.is_small, slabs._SLAB_ENTRIES, slabs._NEIGHBOURHOODS = False, 5000, 0
-    if case in ("basis", "slabs"):
+    if case == "basis":
         options |= {"path": "basis", "shrink_mu": True}
     if case == "drift":
         model = mj.RoadHawkes(substrate, lags=reference.LAGS, drift=mj.Drift())
@@ -37,8 +35,7 @@ def answers(case, devices):
     assert result.converged
     if devices:
         partition = Problem(model, mj.Counts(y, substrate), Options(**options)).partition
-        assert (slabs.slabs_of(partition) is not None) == (case == "slabs")
-        counts = partition.tile_path("float64", per_cell_kappa=False, sparse=False).counts
+        counts = tile_path(partition, "float64", per_cell_kappa=False, sparse=False).counts
         assert all(len(shard.data) < 0.8 * 300 for shard in counts.addressable_shards)
     return [result.log_likelihood, *result.parameters.values(), *result.model.mu]
 

@@ -45,7 +45,7 @@ def assert_equal_to_one_device(case, processes, devices):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["tiles", "basis", "slabs", "coupled", "drift", "sweep"])
+@pytest.mark.parametrize("case", ["tiles", "basis", "coupled", "drift", "sweep"])
 def test_four_devices(case):
     assert_equal_to_one_device(case, [launch(case, devices=4)], 4)
 

@@ -11,8 +11,6 @@ from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.search import starts
-from motac_jax.likelihood import partition
-from motac_jax.likelihood.basis import building as slabs
 from motac_jax.likelihood.basis.interpolation import choose_nodes
 from motac_jax.likelihood.planning import choose_plan
 from motac_jax.support.arrays import with_fields
@@ -117,17 +115,6 @@ def test_the_exponential_kernel_at_any_decay(path, beta):
 )
 def test_the_other_parts(parts, path):
     assert_equals_scan(mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **PARTS[parts]()), path)
-
-
-@pytest.mark.parametrize("parts", ["plain", pytest.param("rich", marks=pytest.mark.slow)])
-def test_the_projection_in_slabs(monkeypatch, parts):
-    monkeypatch.setattr(partition, "_SMALL_ENTRIES", 0)
-    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", CELLS * STEPS // 2)
-    monkeypatch.setattr(slabs, "_NEIGHBOURHOODS", 0)
-    fixed = {"lags": [0.6, 0.5]} if parts == "plain" else PARTS[parts]()
-    model = mj.RoadHawkes(SUBSTRATE, mu=MU, alpha=0.03, **fixed)
-    assert slabs.slabs_of(Problem(model, COUNTS, Options(burn_in=2)).partition).cells.shape[1] == 3
-    assert_equals_scan(model, "basis")
 
 
 def test_nodes_are_refused_for_a_sharp_kernel_and_exact_for_few_distances():

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from benchmarks.etas import pairwise_step
 from motac_jax.models.etas import fit_etas_em, run_em
 from motac_jax.models.etas_forecast import ETASForecaster, count_moments, simulate_etas
 from motac_jax.models.timeline import timeline
 from motac_jax.support.errors import ConvergenceWarning, ExplosiveError, InputError
+from tests.reference import pairwise_step
 
 MU = np.array([0.5, 0.2, 0.05, 0.0])
 

@@ -1,5 +1,3 @@
-from collections import defaultdict
-
 import jax
 import numpy as np
 import pytest
@@ -10,9 +8,7 @@ import motac_jax as mj
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"drift": False, "path": "basis"}])
-def test_refits_start_warm_and_do_not_recompile(town, compilations, options, monkeypatch):
-    # Sizes that other tests left behind would decide whether this one compiles again.
-    monkeypatch.setattr("motac_jax.support.padding._given", defaultdict(list))
+def test_refits_start_warm_and_do_not_recompile(town, compilations, options):
     sunday = np.arange(town.steps) % 7 == 6
     y = town.draw(0, factor=np.exp(-0.7 * sunday)) * (np.arange(24) < 23)[:, None]
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -5,7 +6,7 @@ from scipy import stats
 
 import motac_jax as mj
 from motac_jax.hawkes.simulation import observe
-from motac_jax.probability.sampling import sample_counts
+from motac_jax.probability.distributions import with_dispersion
 
 
 def test_log_probabilities_match_scipy(float64):
@@ -37,7 +38,9 @@ def test_a_mean_of_zero():
 def test_samples_follow_their_distribution(kappas):
     means, n = np.array([0.02, 0.7, 4, 11.5, 13, 400], np.float32), 50_000
     column = None if kappas is None else kappas[:, None]
-    draws = jax.jit(sample_counts)(jax.random.key(0), np.repeat(means[:, None], n, 1), column)
+    draws = eqx.filter_jit(with_dispersion(column).sample)(
+        jax.random.key(0), np.repeat(means[:, None], n, 1)
+    )
     for i, (mean, row) in enumerate(zip(means.astype(float), np.asarray(draws), strict=True)):
         law = stats.poisson(mean)
         if kappas is not None:

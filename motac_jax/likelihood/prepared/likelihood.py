@@ -32,7 +32,14 @@ from motac_jax.likelihood.prepared.guard import Shortcut
 from motac_jax.likelihood.prepared.routing import Paths, Point, log_likelihood
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.substrate.substrate import Substrate
-from motac_jax.support.arrays import Array, as_float, compiled, in_float64, is_traced, with_fields
+from motac_jax.support.arrays import (
+    Array,
+    as_float,
+    compiled,
+    in_float64,
+    is_tracing,
+    with_fields,
+)
 from motac_jax.support.errors import InputError
 
 _EVALUATIONS = 500
@@ -90,7 +97,7 @@ class Likelihood(eqx.Module):
     def __init__(
         self, model: RoadHawkes, y: Any, *, burn_in: int = 0, observed: Any = None
     ) -> None:
-        if is_traced(model, y, observed, as_float(0) + 0):
+        if is_tracing(model, y, observed):
             raise InputError(
                 "a Likelihood is prepared outside jit, grad and vmap, and then passed in; for "
                 "counts that are traced, use model.log_likelihood"
