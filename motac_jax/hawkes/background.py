@@ -61,6 +61,10 @@ class Background(eqx.Module):
         """What multiplies the excitation at each step, given `Factors.shared` and the lags."""
         return jnp.ones_like(shared)
 
+    def blank(self, history: History) -> Any:
+        """The state before the first step of a history."""
+        return None
+
     def summary(self, history: History, excited: Array) -> Any:
         """The state after a whole history, in which each cell was `excited` to so many events."""
         return None

@@ -70,7 +70,7 @@ def ready_family(family: Any, substrate: Substrate) -> Family:
     """A family that is a distribution of counts, with a dispersion of the shape it declares."""
     if not isinstance(family, Family):
         raise InputError(
-            f"family is Poisson(), NegativeBinomial(...) or your own Family, not {family!r}"
+            f"family is Poisson() or NegativeBinomial(...), or your own Family, not {family!r}"
         )
     family, name = _ready(family, substrate), type(family).__name__
     has_sampler = type(family).sample is not Family.sample

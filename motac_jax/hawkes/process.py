@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from motac_jax.hawkes.background import Background, History, Steady
 from motac_jax.hawkes.drift.background import Drifting, Neighbourhoods
-from motac_jax.hawkes.drift.sums import BLOCK_STEPS
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import TiledMatrix, kernel_matrix, row_sums
@@ -61,9 +60,8 @@ class Process(eqx.Module):
     @compiled
     def intensity(self, neighbours: Neighbours, factors: Factors, y: Recorded) -> jax.Array:
         """λ from no history on, `(cells, steps)`."""
-        dynamics, given = self.on(neighbours), History(y.values, y.others, factors)
-        nothing = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], BLOCK_STEPS)), given)
-        learnt = dynamics.background.summary(nothing, jnp.zeros(len(self.mu)))
+        dynamics = self.on(neighbours)
+        learnt = dynamics.background.blank(History(y.values, y.others, factors))
         state = State(jnp.zeros((len(self.mu), 0)), jnp.zeros(0), learnt)
         return follow(dynamics, state, factors, y)[0]
 

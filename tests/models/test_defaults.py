@@ -22,7 +22,7 @@ def wandering(rng):
 @pytest.mark.parametrize("kappa", [None, 0.5, 3])
 def test_overdispersion_is_told_from_a_wandering_level(town, kappa):
     for rng in map(np.random.default_rng, range(5)):
-        found = Scatter.of(counts(town, rng, wandering(rng), kappa)).dispersion()
+        found = Scatter.of(counts(town, rng, wandering(rng), kappa)).best_family().dispersion
         assert found == (kappa and pytest.approx(kappa, rel=0.25))
 
 
@@ -33,7 +33,7 @@ def test_steady_counts_are_judged_on_what_was_observed(town, kappa):
     seen = rng.random(y.shape) < 0.5
     past = mj.Counts(np.where(seen, y, 50), town.substrate, mj.TimeAxis("2020-01-01"), seen)
     scatter = Scatter.of(past)
-    assert scatter.dispersion() == (kappa and pytest.approx(kappa, rel=0.25))
+    assert scatter.best_family().dispersion == (kappa and pytest.approx(kappa, rel=0.25))
     assert kappa or (scatter.times.sum(), scatter.times @ scatter.y) == (seen.sum(), y[seen].sum())
 
 

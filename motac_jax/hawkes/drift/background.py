@@ -12,6 +12,7 @@ from motac_jax.hawkes.background import Background, History, Now
 from motac_jax.hawkes.drift.maps import Tracker, combined, first_sums, recent_after, unexcited
 from motac_jax.hawkes.drift.sums import (
     MEMORIES,
+    WINDOWS,
     Discounting,
     PastFactor,
     Sums,
@@ -91,6 +92,19 @@ class Drifting(Background):
 
     def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
         return excitation_gain(shared, g)
+
+    def blank(self, history: History) -> DriftState:
+        own, steps = jnp.pad(first_sums(self.drift), ((0, self.drift.period), (0, 0))).T
+        cells, past = (
+            jnp.zeros(len(history.counts)),
+            jnp.zeros((len(WINDOWS), len(history.factors.whole))),
+        )
+        others = None if history.others is None else jnp.zeros(history.others.shape[:2])
+        # All cells start alike, so each neighbourhood's average is the cell's own value.
+        tracker = Tracker.of(
+            own[:, None] + cells[None], steps, lambda x: jnp.stack([x] * 3), others
+        )
+        return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
 
     def summary(self, history: History, excited: Array) -> DriftState:
         drift, y, (factor, _, recorded) = self.drift, history.counts, history.factors

@@ -8,16 +8,18 @@ import numpy as np
 from motac_jax.hawkes.background import History
 from motac_jax.hawkes.cross import drift_of
 from motac_jax.hawkes.drift.maps import columns
-from motac_jax.hawkes.drift.sums import BLOCK_STEPS
 from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import Dynamics, State, follow
-from motac_jax.support.arrays import Array, is_traced, namespace, to_host
+from motac_jax.support.arrays import Array, is_traced, is_tracing, namespace, to_host
 from motac_jax.support.errors import InputError
-from motac_jax.support.padding import bucket, next_power
+from motac_jax.support.padding import next_power
+
+_SCANNED_AT_ONCE = 32  # steps
+_LEAST_HISTORY = 512
 
 
 def state_after(
@@ -30,14 +32,17 @@ def state_after(
     """
     if model.drift is not None and not y.n_steps:
         raise InputError("a model with drift forecasts from history, and there is none; pass some")
-    scanned = 0
+    # A traced program has one length anyway, and would hold a copy of the scan for each block.
+    block, first = max(y.n_steps, 1) if is_tracing(model, y) else _SCANNED_AT_ONCE, y.n_steps
     if y.gaps is not None:
-        scanned = y.n_steps if is_traced(y.gaps) else bucket(y.n_steps - y.gaps.any(0).argmax())
-    stop = y.n_steps - scanned
+        first = 0 if is_traced(y.gaps) else int(y.gaps.any(0).argmax())
+    starts = range(y.n_steps - block, first - block, -block)[::-1]
+    stop = min(starts, default=y.n_steps)
     dynamics, state = process_of(model).after(layout, _history(model, y, stop))
-    if scanned:
-        steps = stop, y.n_steps
-        state = follow(dynamics, state, _factors(model, y, *steps), _window(y.undated, *steps))[1]
+    if starts:
+        rest = _factors(model, y, stop, y.n_steps), _window(y.undated, stop, y.n_steps)
+        for start in starts:
+            state = follow(dynamics, state, *_window(rest, start - stop, start - stop + block))[1]
     return dynamics, state
 
 
@@ -59,7 +64,7 @@ def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
     if model.drift is None:
         factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # which it has no use for
     else:
-        length = next_power(max(stop, length, BLOCK_STEPS))
+        length = next_power(max(stop, length, _LEAST_HISTORY))
         factors = _factors(model, y, stop - length, stop)
     counts, others = _window((y.values, y.others), stop - length, stop)
     return History(counts, others, factors)
