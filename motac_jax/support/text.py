@@ -17,7 +17,8 @@ _ENCODINGS = (
 _BLOCK_BYTES = 2**17
 # None of the bytes that end a word here can be the second byte of a Chinese or Japanese character.
 _WORD = re.compile(rb"[^\x00-\x2f;]+")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**14
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**13
 
 
 def detect_encoding(stream: IO[bytes]) -> str | None:
@@ -50,9 +51,9 @@ def _sample_beyond_ascii(stream: IO[bytes]) -> bytes:
 
 
 def to_utf8(data: bytes, encoding: str) -> bytes:
-    """Text in `encoding` as UTF-8, with no byte-order mark and with line feeds for line ends."""
-    if encoding == "ascii" and data.isascii() and b"\r" not in data:
-        return data
+    """Text in `encoding` as UTF-8, with no byte-order mark and a line feed in every line end."""
+    if encoding == "ascii" and data.isascii() and not _LONE_RETURN.search(data):
+        return data  # large exports mostly are so already, and a copy would double their time
     try:
         source = io.TextIOWrapper(io.BytesIO(data), encoding)
         target = io.TextIOWrapper(recoded := io.BytesIO(), "utf-8", newline="\n")

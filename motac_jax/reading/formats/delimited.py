@@ -62,7 +62,7 @@ def _lines(data: bytes, start: int, size: int) -> list[str]:
 def _split_each(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     """Each line as one row, so that an unclosed quote cannot swallow the next."""
     for line in lines:
-        line = line.rstrip("\n")
+        line = line.rstrip("\r\n")
         try:
             yield next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
