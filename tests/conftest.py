@@ -8,6 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
+from motac_jax.support import arrays
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Most of the suite's time is compilation, which these cut to a third, in subprocesses too.
 QUICK = "--xla_cpu_parallel_codegen_split_count=1"
@@ -16,6 +18,7 @@ if jax.__version_info__[:2] == (0, 10):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+del arrays._CPU_OPTIONS["xla_backend_optimization_level"]  # which would override that
 gc.set_threshold(1_000_000)  # tracing makes many objects that last
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

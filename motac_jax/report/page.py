@@ -20,7 +20,6 @@ from motac_jax.report.periods import duration, period
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
-from motac_jax.support.overlap import meanwhile
 
 _TITLE = "Can this forecast be trusted?"
 
@@ -56,30 +55,19 @@ def write_report(
         raise InputError(f"the forecast to map needs a mean for each of the {n_cells:,} cells")
     check_output(path)
     findings = [findings] if isinstance(findings, str) else findings
-    words = {"source": source, "findings": findings, "road_credit": road_credit}
-    write_when_ready(result, lambda: result, path, forecast, title=title, **words)
-
-
-def write_when_ready(
-    scored: BacktestResult,
-    ready: Callable[[], BacktestResult],
-    path: PathLike,
-    forecast: Forecast | None,
-    **words: Any,
-) -> None:
-    """`write_report`. The test's plots are drawn while `ready` gives the result, perhaps anew."""
     # A model that gives no expected counts has no map or totals, so the average stands in.
-    model = scored.verdict.model
-    has_means = scored.cells.filter(model=model)["expected"].null_count() == 0
+    model = result.verdict.model
+    has_means = result.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
-    with meanwhile(partial(_drawn, _plots_of_test(scored, mapped))) as drawn:
-        result = ready()
-        fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
+    fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
     write_page(
         path,
         "report.html",
         ["map.js"],
-        **{"title": _TITLE} | words,
+        title=title,
+        source=source,
+        findings=findings,
+        road_credit=road_credit,
         result=result,
         verdict=result.verdict,
         counts=result.counts,
@@ -92,7 +80,7 @@ def write_when_ready(
         learnt=_learnt(fits),
         linked={name: fit for name, fit in fits.items() if "offspring" in fit},
         by_type={name: _of_type(own) for name, own in result.types.items()},
-        figures=drawn.result() | _drawn(_plots_of_fit(result)),
+        figures=_drawn(_plots_of_test(result, mapped) | _plots_of_fit(result)),
         breakdowns=_breakdowns(result),
     )
 

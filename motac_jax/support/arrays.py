@@ -22,8 +22,10 @@ Array = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# JAX 0.10 has two code generators for a CPU, and its default takes twice as long on our programs.
-_XLA_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# Most of a first fit is compilation. With these, a CPU compiles in half the time and runs as fast.
+_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def is_traced(*trees: Any) -> bool:
@@ -52,13 +54,15 @@ def is_tracing(*trees: Any) -> bool:
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, for arguments that may be used both with float64 and without."""
-    within = eqx.filter_jit(function)  # JAX lets only the outermost program have options
-    outermost = eqx.filter_jit(function, compiler_options=_XLA_OPTIONS)  # type: ignore[call-overload]
+    plain = eqx.filter_jit(function)
+    with_options = eqx.filter_jit(function, compiler_options=_CPU_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         args, kwargs = jax.tree.map(_unshared, (args, kwargs))
-        return (within if is_tracing(args, kwargs) else outermost)(*args, **kwargs)
+        # Only the outermost program may have options.
+        is_plain = is_tracing(args, kwargs) or jax.default_backend() != "cpu"
+        return (plain if is_plain else with_options)(*args, **kwargs)
 
     return call
 

@@ -11,9 +11,9 @@ _ALIGNMENT = 64
 
 
 def bucket(needed: float) -> int:
-    """The least size of at least `needed` among eight for each doubling: at most an eighth more."""
+    """The least size of at least `needed` among four for each doubling: at most a quarter more."""
     size = max(math.ceil(needed), 1)
-    unit = max(next_power(size) // 16, 1)
+    unit = max(next_power(size) // 8, 1)
     return unit * -(-size // unit)
 
 

@@ -51,7 +51,7 @@ def test_a_forecast_of_any_length_of_history_equals_it_too(model, counts, by_loo
         np.testing.assert_allclose(ahead.mean[:, 0], by_loop[:, stop], rtol=1e-11)
         if stop == 1:
             compilations.clear()
-    assert compilations == []
+    assert compilations == ["jit(follow)"]  # for the first history with a gap
 
 
 def test_later_counts_never_move_an_earlier_rate(model, counts, float64):

@@ -46,7 +46,7 @@ def test_the_padded_sizes_do_not_depend_on_an_earlier_fit(town):
         return jax.tree.map(np.shape, problem.build(PathPlan("sparse")))
 
     alone = shapes(town.y)
-    assert not eqx.tree_equal(shapes(town.draw(2, factor=1.3)), alone)
+    assert not eqx.tree_equal(shapes(town.draw(2, factor=1.6)), alone)
     assert eqx.tree_equal(shapes(town.y), alone)
 
 
@@ -76,6 +76,6 @@ def test_a_substrate_is_freed_with_its_last_user(town):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_bucket_holds_its_size_with_at_most_an_eighth_to_spare(seed):
+def test_a_bucket_holds_its_size_with_at_most_a_quarter_to_spare(seed):
     for size in np.random.default_rng(seed).lognormal(6, 3, 300).astype(int) + 1:
-        assert size <= bucket(size) == bucket(bucket(size)) <= 1.125 * size
+        assert size <= bucket(size) == bucket(bucket(size)) <= 1.25 * size

@@ -17,6 +17,7 @@ from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.prepared.routing import Paths, Point
 from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.probability.distributions import PoissonCounts
 from tests import reference
 from tests.reference import LAGS
 
@@ -78,7 +79,13 @@ def test_the_paths(path, lags):
     def found(beta, built):
         kernel, mu = mj.ExponentialKernel(beta), jnp.array(partition.by_slot(MU))
         point = Point(
-            mu, jnp.array(0.05), kernel, jnp.asarray(g), ones, built.live[:, None] * 1.0, None
+            mu,
+            jnp.array(0.05),
+            kernel,
+            jnp.asarray(g),
+            ones,
+            built.live[:, None] * 1.0,
+            PoissonCounts(),
         )
         value = Paths(built, None, ones[0], False, path).score(built, point)[0]
         return value - data.log_factorials, built.row_sums(kernel)[0]

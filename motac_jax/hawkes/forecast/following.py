@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.forecast.origin import state_after
+from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded
@@ -29,7 +30,7 @@ class Following:
         self, model: RoadHawkes, y: Recorded, steps: int, future: Mapping[str, Any] | None = None
     ) -> None:
         self._factors = factors_of(model, y.axis, y.n_steps, np.ones(steps, bool), future)
-        self._dynamics, self._state = state_after(model, y, layout_of(model))
+        self._dynamics, self._state = state_after(model, y, layout_of(model, tiles_of))
         self._distribution, self._done = to_host(distribution_of(model.family, 2)), 0
         self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
 

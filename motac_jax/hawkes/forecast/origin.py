@@ -9,7 +9,7 @@ from motac_jax.hawkes.background import History
 from motac_jax.hawkes.cross import drift_of
 from motac_jax.hawkes.drift.maps import columns
 from motac_jax.hawkes.drift.terms import term_table
-from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.layout import Neighbours, Tiles, tiles_of
 from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
 from motac_jax.hawkes.recorded import Recorded
@@ -48,7 +48,7 @@ def state_after(
 
 def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, float]:
     """For a model with drift: each cell's long-run μ after `y`, and the total now over theirs."""
-    _, state = state_after(model, y, layout_of(model))
+    _, state = state_after(model, y, layout_of(model, tiles_of))
     drift, learnt = to_host((drift_of(model), state.background))
     assert drift is not None
     usual = learnt.factor.sums[-1] / np.maximum(learnt.factor.steps[-1], 1)
