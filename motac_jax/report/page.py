@@ -80,7 +80,7 @@ def write_report(
         learnt=_learnt(fits),
         linked={name: fit for name, fit in fits.items() if "offspring" in fit},
         by_type={name: _of_type(own) for name, own in result.types.items()},
-        figures=_drawn(_plots_of_test(result, mapped) | _plots_of_fit(result)),
+        figures=_drawn(_plots_of_test(result, mapped) + _plots_of_fit(result)),
         breakdowns=_breakdowns(result),
     )
 

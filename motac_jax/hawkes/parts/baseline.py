@@ -269,11 +269,9 @@ def design_of(
 
 
 def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
-    """The tables over a history, as for `future=`. Where one is not known, its mean stands in."""
+    """The tables by step over a history, as for `future=`. Its mean stands in for an unknown."""
 
     def filled(name: str, table: Array) -> Array:
-        if table.shape[1] == 1:
-            return table
         xp, index = namespace(table), np.arange(start, stop)
         part = table.take(index, 1, mode="clip")
         unknown = ((index < 0) | (index >= table.shape[1]))[None, :]
@@ -289,4 +287,6 @@ def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
             part = xp.where(unknown, xp.nanmean(table, axis=1, keepdims=True), part)
         return part
 
-    return {name: filled(name, table) for name, table in _tables(baseline).items()}
+    return {
+        name: filled(name, table) for name, table in _tables(baseline).items() if table.shape[1] > 1
+    }
