@@ -254,11 +254,11 @@ def _steps(
             continue
         if stated or not record.could_be_quiet(gap_start, gap_stop):
             observed[index] = False
-            kept = "it counts as history but is not fitted or scored"
+            use = "it counts as history but is not fitted or scored"
             if not observed.any():
-                observed[index], kept = True, "it is the only one, so it is used as it is"
+                observed[index], use = True, "it is the only one, so it is used as it is"
             ledger.notes.append(
-                f"the {which} step, from {_show(axis.times(index))}, is partly recorded; {kept}"
+                f"the {which} step, from {_show(axis.times(index))}, is partly recorded; {use}"
             )
     return axis, observed
 

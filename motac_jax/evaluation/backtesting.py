@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.evaluation.entrant import Entrant
+from motac_jax.evaluation.candidate import Candidate
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
-from motac_jax.evaluation.moments import moments_of, shared_window
+from motac_jax.evaluation.origins import origins_of, shared_window
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.scores import check_share
 from motac_jax.evaluation.tables import CELL_MEAN, MOVING_AVERAGE, SEASONAL_MEAN, STRAIGHT_LINE
@@ -75,10 +75,10 @@ def backtest(
             f"a backtest takes Counts, not {type(counts).__name__}; "
             "use bin_events(events, substrate) or Counts(y, substrate)"
         )
-    entrants = _entrants({} if models is None else models)
+    candidates = _candidates({} if models is None else models)
     if compare_roads:
-        entrants += _twins(entrants, counts)
-    entrants = [replace(each, model=suited_to(counts, each.model)) for each in entrants]
+        candidates += _twins(candidates, counts)
+    candidates = [replace(each, model=suited_to(counts, each.model)) for each in candidates]
     folds = plan_folds(
         counts, holdout=holdout, test_years=test_years, refit_every=refit_every, window=window
     )
@@ -110,39 +110,39 @@ def backtest(
         )
         for name, own in counts.types.items()
     }
-    kept = 4 * len(plans) * len(entrants) * len(origins) * counts.n_cells
-    check_memory("this backtest", kept, "test on fewer steps or models, or raise stride=")
-    tallies = _replay(plans, entrants, key)
+    n_bytes = 4 * len(plans) * len(candidates) * len(origins) * counts.n_cells
+    check_memory("this backtest", n_bytes, "test on fewer steps or models, or raise stride=")
+    tallies = _replay(plans, candidates, key)
     types = {
         name: BacktestResult(
-            plans[name], [replace(x, of_type=name) for x in entrants], tallies[name]
+            plans[name], [replace(x, of_type=name) for x in candidates], tallies[name]
         )
         for name in counts.types
     }
-    return BacktestResult(plan, entrants, tallies[None], types)
+    return BacktestResult(plan, candidates, tallies[None], types)
 
 
 def _replay(
-    plans: Mapping[str | None, Plan], entrants: list[Entrant], key: jax.Array
+    plans: Mapping[str | None, Plan], candidates: list[Candidate], key: jax.Array
 ) -> dict[str | None, dict[str, Tally]]:
     """Each model's sums for each type, and under `None` for all events together."""
-    tallies = {name: {x.name: Tally(own) for x in entrants} for name, own in plans.items()}
+    tallies = {name: {x.name: Tally(own) for x in candidates} for name, own in plans.items()}
     plan = plans[None]
     starts = np.array([fold.train_start for fold in plan.folds])
     longest_fit = max(fold.test_start - fold.train_start for fold in plan.folds)
-    for entrant in entrants:
-        entrant.reserve(longest_fit, int((plan.origins - starts[plan.fold_of]).max()))
+    for candidate in candidates:
+        candidate.reserve(longest_fit, int((plan.origins - starts[plan.fold_of]).max()))
     advance("Backtesting", 0, len(plan.origins))
     for number, fold in enumerate(plan.folds):
         train = shared_window(plan.counts, fold.train_start, fold.test_start)
         strata = {name: stratify(_of_type(train, name)) for name in plans}
-        for entrant in entrants:
-            entrant.fit(train, number)
-        for index, moment in moments_of(plan, number, key):
-            for entrant in entrants:
-                forecast = entrant.forecast(moment, plan.horizon, number)
+        for candidate in candidates:
+            candidate.fit(train, number)
+        for index, origin in origins_of(plan, number, key):
+            for candidate in candidates:
+                forecast = candidate.forecast(origin, plan.horizon, number)
                 for name, own in tallies.items():
-                    own[entrant.name].add(index, _of_type(forecast, name), strata[name])
+                    own[candidate.name].add(index, _of_type(forecast, name), strata[name])
             advance("Backtesting", index + 1, len(plan.origins))
         for name, own in tallies.items():
             for tally in own.values():
@@ -154,21 +154,24 @@ def _of_type(whole: Any, name: str | None) -> Any:
     return whole if whole is None or name is None else whole.types[name]
 
 
-def _entrants(models: Mapping[str, Forecaster]) -> list[Entrant]:
+def _candidates(models: Mapping[str, Forecaster]) -> list[Candidate]:
     if not isinstance(models, Mapping) or not all(isinstance(name, str) for name in models):
         raise InputError('models must map names to forecasters, as in {"mine": forecaster}')
     baselines: dict[str, Forecaster] = {CELL_MEAN: CellMean(), SEASONAL_MEAN: SeasonalMean()}
     baselines[MOVING_AVERAGE] = MovingAverage()
-    return [Entrant(name, model) for name, model in {**baselines, **models}.items()]
+    return [Candidate(name, model) for name, model in {**baselines, **models}.items()]
 
 
-def _twins(entrants: list[Entrant], counts: Counts) -> list[Entrant]:
+def _twins(candidates: list[Candidate], counts: Counts) -> list[Candidate]:
     """The straight-line twin of each model that offers one and has none yet."""
-    names, twins = {entrant.name for entrant in entrants}, []
-    for entrant in entrants:
-        name, make = entrant.name + STRAIGHT_LINE, getattr(entrant.model, "on_straight_lines", None)
+    names, twins = {candidate.name for candidate in candidates}, []
+    for candidate in candidates:
+        name, make = (
+            candidate.name + STRAIGHT_LINE,
+            getattr(candidate.model, "on_straight_lines", None),
+        )
         if make and name not in names and (twin := make(counts)) is not None:
-            twins.append(Entrant(name, twin))
+            twins.append(Candidate(name, twin))
     return twins
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from motac_jax.evaluation import tables
+from motac_jax.evaluation.candidate import Candidate
 from motac_jax.evaluation.diagnostics import PIT_BINS
-from motac_jax.evaluation.entrant import Entrant
 from motac_jax.evaluation.tally import CURVE_SHARES, DIAGNOSTICS, Plan, Tally
 from motac_jax.evaluation.verdict import Verdict, judge
 from motac_jax.support.errors import InputError
@@ -39,20 +39,22 @@ class BacktestResult:
     def __init__(
         self,
         plan: Plan,
-        entrants: list[Entrant],
+        candidates: list[Candidate],
         tallies: dict[str, Tally],
         types: "dict[str, BacktestResult] | None" = None,
     ) -> None:
         self.types = types or {}
-        self._plan, self._entrants, self._tallies = plan, entrants, tallies
+        self._plan, self._candidates, self._tallies = plan, candidates, tallies
         self._sums = tables.sums_frame(plan, tallies)
         self.counts, self.scored_steps = plan.counts, plan.scored_steps
-        self.fitted = {entrant.name: entrant.model for entrant in entrants if entrant.is_fitted}
+        self.fitted = {
+            candidate.name: candidate.model for candidate in candidates if candidate.is_fitted
+        }
 
     @cached_property
     def descriptions(self) -> dict[str, dict[str, Any]]:
         """What the last fit of each forecaster says of itself through `describe()`."""
-        return {entrant.name: entrant.describe() for entrant in self._entrants}
+        return {candidate.name: candidate.describe() for candidate in self._candidates}
 
     @cached_property
     def scores(self) -> pl.DataFrame:
@@ -75,12 +77,12 @@ class BacktestResult:
     def verdict(self) -> Verdict:
         """The outcome in plain words."""
         cautions = {
-            entrant.name: f"Caution: {entrant.name} did not converge in "
-            f"{self._fits(entrant.unconverged)}."
-            for entrant in self._entrants
-            if entrant.unconverged
+            candidate.name: f"Caution: {candidate.name} did not converge in "
+            f"{self._fits(candidate.unconverged)}."
+            for candidate in self._candidates
+            if candidate.unconverged
         }
-        describers = {each.name: partial(each.describe, briefly=True) for each in self._entrants}
+        describers = {each.name: partial(each.describe, briefly=True) for each in self._candidates}
         return judge(self._tallies, _by_model(self.scores), describers, cautions)
 
     @cached_property
@@ -103,25 +105,25 @@ class BacktestResult:
         """For each model, the reason for each headline score that is null or infinite."""
         headline = _by_model(self.scores)
         return {
-            entrant.name: {
-                score: _reason(score, headline[entrant.name], entrant.refusal)
+            candidate.name: {
+                score: _reason(score, headline[candidate.name], candidate.refusal)
                 for score in tables.SCORES
-                if (value := headline[entrant.name][score]) is None or np.isinf(value)
+                if (value := headline[candidate.name][score]) is None or np.isinf(value)
             }
-            for entrant in self._entrants
+            for candidate in self._candidates
         }
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What the forecasters warned of, fits that did not converge included."""
         lines = list(_grid_leak(self._plan))
-        for entrant in self._entrants:
-            warned = list(entrant.warned.items())
+        for candidate in self._candidates:
+            warned = list(candidate.warned.items())
             for message, folds in warned[:_MOST_WARNINGS]:
                 where = f", in {self._fits(folds)}" if len(self._plan.folds) > 1 else ""
-                lines.append(f"{entrant.name}{where}: {message}")
+                lines.append(f"{candidate.name}{where}: {message}")
             if rest := warned[_MOST_WARNINGS:]:
-                lines.append(f"{entrant.name}: {len(rest)} more, the last being: {rest[-1][0]}")
+                lines.append(f"{candidate.name}: {len(rest)} more, the last being: {rest[-1][0]}")
         return tuple(lines)
 
     @cached_property
@@ -202,12 +204,12 @@ class BacktestResult:
     @property
     def _models(self) -> dict[str, dict[str, Any]]:
         diagnostics, models = _by_model(self.diagnostics), _by_model(self.scores)
-        for entrant in self._entrants:
-            models[entrant.name] |= {
-                "unavailable": self.unavailable[entrant.name],
-                "converged": not entrant.unconverged if entrant.is_fitted else None,
-                "diagnostics": diagnostics[entrant.name],
-                "last_fit": self.descriptions[entrant.name],
+        for candidate in self._candidates:
+            models[candidate.name] |= {
+                "unavailable": self.unavailable[candidate.name],
+                "converged": not candidate.unconverged if candidate.is_fitted else None,
+                "diagnostics": diagnostics[candidate.name],
+                "last_fit": self.descriptions[candidate.name],
             }
         return models
 

@@ -209,12 +209,17 @@ class Tally:
         moran = morans_i(self.cells["residual"], adjacency, seed=self.plan.seed)
         ratio = overdispersion_test(means, y)
         # What the best single κ gains over Poisson, less what the model's own distribution does.
-        room = ratio.statistic / 2 - self._over_poisson
+        possible_gain = ratio.statistic / 2 - self._over_poisson
         values = (
             pit_l1(self.pit),
             *(self.cells[total].sum() / n_seen for total in ("square", "alerts")),
             *(moran.statistic, moran.p_value),
-            *(ratio.statistic, ratio.log10_p_value, ratio.dispersion, room / max(y.sum(), 1)),
+            *(
+                ratio.statistic,
+                ratio.log10_p_value,
+                ratio.dispersion,
+                possible_gain / max(y.sum(), 1),
+            ),
         )
         return dict(zip(DIAGNOSTICS, values, strict=True))
 

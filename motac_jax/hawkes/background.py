@@ -11,7 +11,7 @@ from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.support.arrays import Array
 
 
-class Now(NamedTuple):
+class StepInputs(NamedTuple):
     """What is given of one step.
 
     Attributes:
@@ -50,10 +50,10 @@ class Background(eqx.Module):
     """
 
     @abc.abstractmethod
-    def rate(self, state: Any, now: Now) -> jax.Array:
+    def rate(self, state: Any, now: StepInputs) -> jax.Array:
         """`(cells,)`, or `(cells, paths)` if it differs by path."""
 
-    def after(self, state: Any, now: Now, counts: Array, excitation: Array) -> Any:
+    def after(self, state: Any, now: StepInputs, counts: Array, excitation: Array) -> Any:
         """The state once a step's counts are known, given the excitation that it had."""
         return state
 
@@ -61,27 +61,29 @@ class Background(eqx.Module):
         """What multiplies the excitation at each step, given `Factors.shared` and the lags."""
         return jnp.ones_like(shared)
 
-    def blank(self, history: History) -> Any:
+    def initial_state(self, history: History) -> Any:
         """The state before the first step of a history."""
         return None
 
-    def summary(self, history: History, excited: Array) -> Any:
+    def after_history(self, history: History, excited: Array) -> Any:
         """The state after a whole history, in which each cell was `excited` to so many events."""
         return None
 
-    def onward(self, state: Any, paths: tuple[int, ...]) -> "tuple[Background, Any]":
+    def for_forecast(self, state: Any, paths: tuple[int, ...]) -> "tuple[Background, Any]":
         """The background of a forecast from `state`, and its first state on each of `paths`."""
         return self, state
 
-    def at_rest(self, mu: Array, usual: Now, excitation: Array) -> "tuple[Background, Any]":
+    def for_simulation(
+        self, mu: Array, usual: StepInputs, excitation: Array
+    ) -> "tuple[Background, Any]":
         """The same for a simulation, after ages of the `usual` step and its `excitation`."""
         return self, None
 
 
-class Steady(Background):
+class PlainBackground(Background):
     """`μ[j] · exposure · exp(x·γ)`."""
 
     mu: Array
 
-    def rate(self, state: None, now: Now) -> jax.Array:
+    def rate(self, state: None, now: StepInputs) -> jax.Array:
         return self.mu * now.factor

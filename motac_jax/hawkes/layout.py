@@ -75,11 +75,11 @@ def most_neighbours(substrate: Substrate) -> int:
 def padded_neighbours(substrate: Substrate) -> int:
     """How many travel times `Neighbours` holds for each cell, with its padding and hubs."""
     degrees = np.diff(substrate.indptr)
-    hubs = _outstanding(degrees)
+    hubs = _hub_cells(degrees)
     return int(np.delete(degrees, hubs).max()) + len(hubs)
 
 
-def _outstanding(degrees: np.ndarray) -> np.ndarray:
+def _hub_cells(degrees: np.ndarray) -> np.ndarray:
     """The cells to set apart as hubs, each at one number for every cell, if that saves half."""
     widths = np.sort(degrees)[::-1] + np.arange(len(degrees))
     best = widths.argmin()
@@ -90,7 +90,7 @@ def _outstanding(degrees: np.ndarray) -> np.ndarray:
 def _without_hubs(substrate: Substrate) -> tuple[sparse.csr_array, Hubs | None]:
     """The travel times, less those that the hubs hold."""
     times, n = _matrix(substrate, substrate.seconds), substrate.n_cells
-    if not len(cells := _outstanding(np.diff(substrate.indptr))):
+    if not len(cells := _hub_cells(np.diff(substrate.indptr))):
         return times, None
     receivers, sources = substrate.receivers, substrate.sources
     theirs = np.isin(receivers, cells) & (receivers != sources)
@@ -178,7 +178,7 @@ def _links(substrate: Substrate) -> sparse.csr_array:
     speeds += max(1e-3 * reach.near / reach.far, 1e-30)
     np.reciprocal(speeds, out=speeds)
     degrees = np.diff(substrate.indptr), np.bincount(substrate.sources)
-    if len(hubs := np.union1d(*map(_outstanding, degrees))):  # so they get no links
+    if len(hubs := np.union1d(*map(_hub_cells, degrees))):  # so they get no links
         speeds[np.isin(substrate.receivers, hubs) | np.isin(substrate.sources, hubs)] = 0
     one_way = _matrix(substrate, speeds)
     links = one_way.maximum(one_way.T)

@@ -69,7 +69,7 @@ class TiledMatrix(eqx.Module):
 
         gathered = self.sources.shape[1] * h.size // len(h)
         tiles = map_pieces(product, (self.blocks, self.sources), gathered)
-        felt = tiles.reshape(-1, *h.shape[1:])[self.place]
+        sums = tiles.reshape(-1, *h.shape[1:])[self.place]
         if self.hubs is None:
-            return felt
-        return felt.at[self.hubs[0]].add(jnp.matmul(self.hubs[1], h, precision="highest"))
+            return sums
+        return sums.at[self.hubs[0]].add(jnp.matmul(self.hubs[1], h, precision="highest"))

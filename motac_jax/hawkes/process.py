@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from motac_jax.hawkes.background import Background, History, Steady
+from motac_jax.hawkes.background import Background, History, PlainBackground
 from motac_jax.hawkes.drift.background import Drifting, Neighbourhoods
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
@@ -16,7 +16,7 @@ from motac_jax.hawkes.parts.families import along_cells
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.hawkes.step import Dynamics, State, follow, summary
+from motac_jax.hawkes.step import Dynamics, State, after_history, follow
 from motac_jax.probability.distributions import Distribution
 from motac_jax.support.arrays import Array, as_float, compiled
 from motac_jax.support.products import largest
@@ -44,7 +44,7 @@ class Process(eqx.Module):
                 return TiledMatrix(kernel, layout, len(self.mu))
             return kernel_matrix(kernel, layout)
 
-        background: Background = Steady(self.mu)
+        background: Background = PlainBackground(self.mu)
         if (drift := self.drift) is not None:
             around = Neighbourhoods([matrix(drift.near), matrix(drift.wide)], len(self.mu))
             background = Drifting(drift, around)
@@ -55,14 +55,14 @@ class Process(eqx.Module):
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:
         """The same, and the state that a history leaves."""
         dynamics = self.on(layout)
-        return dynamics, summary(dynamics, past)
+        return dynamics, after_history(dynamics, past)
 
     @compiled
     def intensity(self, neighbours: Neighbours, factors: Factors, y: Recorded) -> jax.Array:
         """λ from no history on, `(cells, steps)`."""
         dynamics = self.on(neighbours)
-        learnt = dynamics.background.blank(History(y.values, y.others, factors))
-        state = State(jnp.zeros((len(self.mu), 0)), jnp.zeros(0), learnt)
+        background_state = dynamics.background.initial_state(History(y.values, y.others, factors))
+        state = State(jnp.zeros((len(self.mu), 0)), jnp.zeros(0), background_state)
         return follow(dynamics, state, factors, y)[0]
 
     @compiled

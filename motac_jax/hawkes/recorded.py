@@ -61,13 +61,13 @@ class Recorded(eqx.Module):
         others = y.others if isinstance(y, AmongOthers) else None
         if not is_traced(seen) and seen.all():
             return cls(values, seen, None, running, axis, others)
-        kept = seen
+        is_known = seen
         if isinstance(y, Counts) and y.log is not None:
-            running, kept = _with_ends(seen)
+            running, is_known = _with_ends(seen)
         gaps = ~seen & running[None, :]
         if not is_traced(gaps) and not gaps.any():
             return cls(values, seen, None, running, axis, others)
-        return cls(xp.where(kept, values, 0), seen, gaps, running, axis, others)
+        return cls(xp.where(is_known, values, 0), seen, gaps, running, axis, others)
 
     @property
     def n_steps(self) -> int:

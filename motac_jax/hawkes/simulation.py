@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.background import Now
+from motac_jax.hawkes.background import StepInputs
 from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.parts.baseline import Factors
@@ -38,7 +38,7 @@ def expect(types: Sequence[Stretch]) -> list[jax.Array]:
         expected = types[m].dynamics.distribution.mean(rate)
         return expected, expected
 
-    found = _run([_onward(own, ()) for own in types], mean, largest=np.inf)
+    found = _run([_for_forecast(own, ()) for own in types], mean, largest=np.inf)
     return [jnp.where(jnp.isnan(rates), jnp.nan, means).T for rates, means in found]
 
 
@@ -57,7 +57,7 @@ def sample_paths(
         drawn = distribution.sample(jax.random.fold_in(keys[m], t), rates[:, :-1])
         return jnp.hstack([drawn, distribution.mean(rates[:, -1:])]), drawn
 
-    return _run([_onward(own, (n_paths + 1,)) for own in types], draw, (n_paths + 1,))
+    return _run([_for_forecast(own, (n_paths + 1,)) for own in types], draw, (n_paths + 1,))
 
 
 @compiled
@@ -111,10 +111,10 @@ def _ceiling(own: Stretch) -> jax.Array:
     return lax.stop_gradient(jnp.maximum(_RUNAWAY, _GROWTH * usual))
 
 
-def _onward(own: Stretch, paths: tuple[int, ...]) -> Stretch:
-    background, learnt = own.dynamics.background.onward(own.state.background, paths)
+def _for_forecast(own: Stretch, paths: tuple[int, ...]) -> Stretch:
+    background, background_state = own.dynamics.background.for_forecast(own.state.background, paths)
     dynamics = with_fields(own.dynamics, background=background)
-    return Stretch(dynamics, own.state._replace(background=learnt), own.factors)
+    return Stretch(dynamics, own.state._replace(background=background_state), own.factors)
 
 
 def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
@@ -133,9 +133,11 @@ def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
     rates = lax.fori_loop(0, _GENERATIONS, with_offspring, bases)
     rates, stretches = [jnp.minimum(each, LARGEST_MEAN) for each in rates], []
     for m, (own, factors) in enumerate(types):
-        now = Now(usual[m], 1.0, rates[m], others=others_of(rates, m))
-        background, learnt = own.background.at_rest(own.mu, now, excitation(m, rates))
-        state = State(jnp.zeros((len(own.mu), 0)), jnp.zeros(0), learnt)
+        now = StepInputs(usual[m], 1.0, rates[m], others=others_of(rates, m))
+        background, background_state = own.background.for_simulation(
+            own.mu, now, excitation(m, rates)
+        )
+        state = State(jnp.zeros((len(own.mu), 0)), jnp.zeros(0), background_state)
         stretches.append(Stretch(with_fields(own, background=background), state, factors))
     return stretches
 

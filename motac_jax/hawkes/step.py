@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from motac_jax.hawkes.background import Background, History, Now
+from motac_jax.hawkes.background import Background, History, StepInputs
 from motac_jax.hawkes.cross import common, exciting, others_of
-from motac_jax.hawkes.drift.sums import felt_share
+from motac_jax.hawkes.drift.sums import lag_weight_ahead
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.recorded import Recorded, missing
@@ -69,7 +69,7 @@ class Stretch(NamedTuple):
     known: Recorded | None = None
 
 
-Unknown = Callable[[int, jax.Array, Now, jax.Array], tuple[jax.Array, Any]]
+Unknown = Callable[[int, jax.Array, StepInputs, jax.Array], tuple[jax.Array, Any]]
 """From a type's number, a step's number, what is given of it, and λ: the events that it has beyond
 the known ones, and anything else that is wanted of it."""
 
@@ -116,7 +116,7 @@ def scan(
     return [(*output, state) for output, state in zip(outputs, states, strict=True)]
 
 
-def _given(stretch: Stretch) -> tuple[Now, jax.Array, jax.Array]:
+def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
     """By step: what is given, `gain · α`, and the part of `h` that comes from known counts.
 
     That part is the same on every path, so the scan carries only the events that it adds itself.
@@ -126,7 +126,7 @@ def _given(stretch: Stretch) -> tuple[Now, jax.Array, jax.Array]:
     lags = np.arange(min(steps, len(own.g)))[:, None] + np.arange(n_recent)[None, ::-1]
     weights = own.g.at[lags].get(mode="fill", fill_value=0)
     h = jnp.matmul(weights, state.recent.T, precision="highest")
-    h, now = jnp.pad(h, ((0, steps - len(h)), (0, 0))), Now(factors.whole, factors.recorded)
+    h, now = jnp.pad(h, ((0, steps - len(h)), (0, 0))), StepInputs(factors.whole, factors.recorded)
     if known is not None:
         h += history(exciting(own.alpha, known.values, known.others), own.g).T
         now = now._replace(counts=known.values, gaps=known.gaps, others=known.others)
@@ -147,21 +147,25 @@ def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[
     In a gap, the history takes the expected count.
     """
 
-    def expected(_: int, __: jax.Array, now: Now, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def expected(
+        _: int, __: jax.Array, now: StepInputs, rate: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         more = missing(now.counts, now.gaps, own.distribution.mean(rate))
         return more, more
 
     stretch = Stretch(own, state, factors, y)
-    [(rates, more, learnt)] = scan([stretch], None if y.gaps is None else expected)
+    [(rates, more, background_state)] = scan([stretch], None if y.gaps is None else expected)
     counts = exciting(own.alpha, y.values if more is None else y.values + more.T, y.others)
     recent, shared = jnp.hstack([state.recent, counts]), jnp.r_[state.shared, factors.shared]
-    return rates.T, State(recent[:, -len(own.g) :], shared[-len(own.g) :], learnt)
+    return rates.T, State(recent[:, -len(own.g) :], shared[-len(own.g) :], background_state)
 
 
-def summary(own: Dynamics, past: History) -> State:
+def after_history(own: Dynamics, past: History) -> State:
     """The state that `follow` would reach from nothing, with no rate worked out on the way."""
     counts, (_, shared, recorded) = exciting(own.alpha, past.counts, past.others), past.factors
-    felt = felt_share(own.background.gain(shared, own.g) * recorded, own.g)
-    excited = common(own.alpha) * (own.matrix @ (counts * felt[None]).sum(1))
+    ahead = lag_weight_ahead(own.background.gain(shared, own.g) * recorded, own.g)
+    excited = common(own.alpha) * (own.matrix @ (counts * ahead[None]).sum(1))
     last = slice(-len(own.g), None)
-    return State(as_float(counts[:, last]), shared[last], own.background.summary(past, excited))
+    return State(
+        as_float(counts[:, last]), shared[last], own.background.after_history(past, excited)
+    )

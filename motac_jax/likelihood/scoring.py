@@ -23,8 +23,8 @@ class Scoring(eqx.Module):
 
     distribution: Distribution
 
-    is_bend_exact: ClassVar[bool] = False
-    """Whether the `bend` of `event_terms` is the exact curvature."""
+    is_curvature_exact: ClassVar[bool] = False
+    """Whether the `curvature` of `event_terms` is the exact curvature."""
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
         """The log-likelihood of some cells, less what `of_counts` has."""
@@ -37,12 +37,12 @@ class Scoring(eqx.Module):
     def cost(self, found: Observations, mu: jax.Array) -> tuple[Array, Array]:
         """By cell, `Σ y · factor / λ` less the score for μ, and how fast that falls with μ."""
         rate = found.rate(mu)
-        (slope, bend), inverse = (
+        (slope, curvature), inverse = (
             self._by_column.slopes(found.y, rate),
             1 / (rate + is_zero(found.y)),
         )
         cost = found.per_cell(found.factor * (found.y * inverse - slope))
-        fall = found.per_cell(found.factor**2 * (found.y * inverse**2 + bend))
+        fall = found.per_cell(found.factor**2 * (found.y * inverse**2 + curvature))
         return cost, fall
 
     def of_zeros(self, rates: Array) -> jax.Array:
@@ -55,16 +55,19 @@ class Scoring(eqx.Module):
         return jnp.where(y > 0, log_odds + gammaln(distinct + 1)[place], 0)
 
     def event_terms(self, y: Array, rate: Array) -> tuple[Array, Array, Array]:
-        """For Newton's method: `of_events` up to a constant, its slope in λ, and a `bend`.
+        """For Newton's method: `of_events` up to a constant, its slope in λ, and a `curvature`.
 
         Summed over the events, the bend estimates the curvature of the whole log-likelihood. So
         each event also stands for the zeros that go with it, `P(0) / (1 - P(0))` of them.
         """
         own, zero = self.distribution, jnp.zeros_like(rate)
-        (slope, bend), (zero_slope, zero_bend) = own.slopes(y, rate), own.slopes(zero, rate)
-        bend = -bend - zero_bend / jnp.expm1(-own.log_zero(rate))
+        (slope, curvature), (zero_slope, zero_curvature) = (
+            own.slopes(y, rate),
+            own.slopes(zero, rate),
+        )
+        curvature = -curvature - zero_curvature / jnp.expm1(-own.log_zero(rate))
         value = own.log_prob(y, rate) - own.log_zero(rate)
-        return value, slope - zero_slope, jnp.where(y > 0, jnp.fmax(bend, 0), 0)
+        return value, slope - zero_slope, jnp.where(y > 0, jnp.fmax(curvature, 0), 0)
 
     def at_columns(self, columns: Array) -> Self:
         """For counts that lie in these columns."""
@@ -78,7 +81,7 @@ class Scoring(eqx.Module):
 class PoissonScoring(Scoring):
     """`Σ y log λ - Σ λ`, which needs λ itself only at the events."""
 
-    is_bend_exact: ClassVar[bool] = True
+    is_curvature_exact: ClassVar[bool] = True
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
         """If only the events are observed, it lacks `-Σ excitation` too."""

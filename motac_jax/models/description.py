@@ -27,7 +27,7 @@ def outline(result: FitResult | MultitypeResult) -> dict[str, Any]:
     records = records_of(result)
     found: dict[str, Any] = {
         "shares": shares_of(records),
-        "drift": any(own.account.drift for own in records),
+        "drift": any(own.background.drift for own in records),
     }
     if isinstance(result, MultitypeResult):
         pairs = zip(result.model.types, records, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from motac_jax.data.counts import Counts, as_counts
 from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift.terms import Drift
-from motac_jax.hawkes.forecast.following import Following
+from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
 from motac_jax.hawkes.model import RoadHawkes, checked
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
@@ -192,7 +192,7 @@ class HawkesForecaster:
         """The forecast of each of the next `steps`, as their counts come in."""
         with jax.enable_x64(True):
             types = _types(self, past)
-            models = [Following(model, y, steps, future) for model, y in types]
+            models = [OneStepForecasts(model, y, steps, future) for model, y in types]
         totals = np.array([y.values.sum(1, float, where=y.seen) for _, y in types])
         n_seen, names = types[0][1].seen.sum(1), getattr(self.model, "types", ())
         while True:
@@ -204,9 +204,9 @@ class HawkesForecaster:
             totals, n_seen = totals + y * step.seen, n_seen + step.seen
             # In a gap a type takes its own expected count, and the running means of the others.
             own = np.where(step.seen, y, means[..., 0])
-            lent = list(np.where(step.seen, y, totals / np.maximum(n_seen, 1)))
+            as_others_see = list(np.where(step.seen, y, totals / np.maximum(n_seen, 1)))
             for m, model in enumerate(models):
-                in_float64(model.add)(own[m], others_of(lent, m))
+                in_float64(model.add)(own[m], others_of(as_others_see, m))
 
     def outline(self) -> dict[str, Any]:
         """What a backtest's verdict needs of `describe`, with no wait for standard errors."""

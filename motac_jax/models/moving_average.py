@@ -73,12 +73,12 @@ class MovingAverage:
 
     def follow(self: Any, past: Counts, steps: int) -> Follower:
         """The forecast of each of the next `steps`, as their counts come in."""
-        (sums, exposure, coming), kept = _sums_so_far(self, past, steps), discounts(_MEMORIES)
+        (sums, exposure, coming), discount = _sums_so_far(self, past, steps), discounts(_MEMORIES)
         for factor in coming:
             level = _level(self, past.substrate, sums, exposure)
             step = yield Forecast.from_mean(factor * level[:, None])
             counts = np.where(step.seen, step.values, factor * self.seasonal.level.rates)
-            sums, exposure = kept[:, None] * sums + counts, kept * exposure + factor
+            sums, exposure = discount[:, None] * sums + counts, discount * exposure + factor
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values."""
@@ -157,8 +157,8 @@ def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
     steps = np.flatnonzero(seen.any(0))
     if len(steps) < past.n_steps:
         y, seen = y.take(steps, 1), seen.take(steps, 1)
-    factor, kept = calendar_factor(seasonal, past, steps), discounts(_MEMORIES)
-    area, exposure = ([exponential_sums(x, each) for each in kept] for x in (y.sum(0), factor))
+    factor, discount = calendar_factor(seasonal, past, steps), discounts(_MEMORIES)
+    area, exposure = ([exponential_sums(x, each) for each in discount] for x in (y.sum(0), factor))
     scales, first = (_scales(seasonal, area, exposure) * factor).T, int(_WARM_UP * len(steps))
     now = np.outer([seasonal.level.prior_shape, 0, 0], np.ones(len(y)))
     smoother, size = _smoother(past.substrate), max(8, _RUN_ENTRIES // len(y))
@@ -168,7 +168,7 @@ def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
         added = np.array([counts.T, counts.T, (smoother @ counts).T])
         sums = np.empty((counts.shape[1], *now.shape))
         for step in range(len(sums)):
-            sums[step], now = now, kept[:3, None] * now + added[:, step]
+            sums[step], now = now, discount[:3, None] * now + added[:, step]
         if (early := max(first - start, 0)) < len(sums):
             yield tuple(x[early:] for x in (added[0], seen.T[run], sums, scales[run]))
 

@@ -71,8 +71,8 @@ def _bursts(found: dict[str, float]) -> Check:
         f"The counts {'are' if bursty else 'are not'} detectably burstier than Poisson around its "
         f"means (likelihood ratio {found['lr_statistic']:,.1f}, p {p})."
     )
-    room = found["lr_gain_per_event"]
-    if bursty and room < math.inf:
-        gain = f"{room:.3f} nats per event" if room >= TINY else "next to nothing"
+    possible_gain = found["lr_gain_per_event"]
+    if bursty and possible_gain < math.inf:
+        gain = f"{possible_gain:.3f} nats per event" if possible_gain >= TINY else "next to nothing"
         evidence += f" A negative binomial, fitted with hindsight, would gain {gain} over it."
-    return Check("Does it allow enough for bursts?", not bursty or room < TINY, evidence)
+    return Check("Does it allow enough for bursts?", not bursty or possible_gain < TINY, evidence)

@@ -14,9 +14,9 @@ from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
+from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings
 from motac_jax.report.names import place_names
-from motac_jax.report.outlook import LEAST_EXTRA, LEAST_RISE, Outlook
 from motac_jax.report.periods import beginning, duration, period
 from motac_jax.report.plots import plot_forecast_fan
 from motac_jax.storage.tables import write_forecast
@@ -57,13 +57,13 @@ def write_forecast_page(
     _check(forecast, past)
     check_output(path)
     axis, origin, chances = past.axis, past.n_steps, forecast.mean is None
-    outlooks = [Outlook.of(forecast, past)]
+    contexts = [ForecastContext.of(forecast, past)]
     types = list(past.types) if forecast.types else []
-    outlooks += [Outlook.of(forecast.types[name], past.types[name]) for name in types]
-    spans = _spans(forecast, len(outlooks))
+    contexts += [ForecastContext.of(forecast.types[name], past.types[name]) for name in types]
+    spans = _spans(forecast, len(contexts))
     periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
     kinds = ["All types", *types] if types else [""]
-    found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in outlooks]
+    found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in contexts]
     views = [listing.view for kind in found for listing in kind]
     length = spans[0].stop
     write_page(
@@ -80,13 +80,13 @@ def write_forecast_page(
         step=duration(axis, 1),
         data_period=period(axis, 0, origin) if origin else None,
         kinds=[
-            {"name": name, "listings": kind, **_history(outlook, length, chances)}
-            for name, kind, outlook in zip(kinds, found, outlooks, strict=True)
+            {"name": name, "listings": kind, **_history(context, length, chances)}
+            for name, kind, context in zip(kinds, found, contexts, strict=True)
         ],
         periods=periods,
         start=beginning(axis, origin),
         names=place_names(past.substrate),
-        map=cell_map.cell_map(past.substrate, views, outlooks[0].mean.sum(1)),
+        map=cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1)),
         n_paths=None if forecast.samples is None else len(forecast.samples),
         calendar=axis.default_calendar if axis else (),
         least_rise=LEAST_RISE,
@@ -122,26 +122,26 @@ def _spans(forecast: Forecast, n_kinds: int) -> list[slice]:
     ]
 
 
-def _history(outlook: Outlook, length: int, chances: bool) -> dict[str, Any]:
+def _history(context: ForecastContext, length: int, chances: bool) -> dict[str, Any]:
     """The totals of the last periods of `length` steps, and a plot of the last single steps."""
-    past = outlook.past
+    past = context.past
     starts = range(past.n_steps - length, -1, -length)[:_RECENT_PERIODS]
     recent = [
         {
             "period": period(past.axis, start, start + length),
             "start": beginning(past.axis, start),
-            **dict(zip(("total", "whole"), outlook.recorded(start, start + length), strict=True)),
+            **dict(zip(("total", "whole"), context.recorded(start, start + length), strict=True)),
         }
         for start in reversed(starts)
     ]
-    return {"recent": recent, "fan": as_image(partial(_fan, outlook, chances), (5, 2.9))}
+    return {"recent": recent, "fan": as_image(partial(_fan, context, chances), (5, 2.9))}
 
 
-def _fan(outlook: Outlook, chances: bool, ax: Axes) -> None:
-    past, horizon = outlook.past, outlook.mean.shape[1]
+def _fan(context: ForecastContext, chances: bool, ax: Axes) -> None:
+    past, horizon = context.past, context.mean.shape[1]
     three_days = round(3 / past.axis.step_days) if past.axis else 0
     steps = max(_HISTORY_STEPS, 2 * horizon, three_days)
-    plot_forecast_fan(outlook.forecast, past, history_steps=steps, ax=ax)
+    plot_forecast_fan(context.forecast, past, history_steps=steps, ax=ax)
     ax.set_ylabel("Places with an event" if chances else "Events")
     if axis := past.axis:
         stride = -(-(min(steps, past.n_steps) + horizon) // 5)

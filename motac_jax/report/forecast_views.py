@@ -8,8 +8,14 @@ import numpy as np
 from matplotlib import colors
 
 from motac_jax.report.cell_map import Layer, View
+from motac_jax.report.forecast_context import (
+    LEAST_RISE,
+    ForecastContext,
+    furthest_above,
+    highest,
+    rise,
+)
 from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
-from motac_jax.report.outlook import LEAST_RISE, Outlook, furthest_above, highest, rise
 
 _LISTED = 10
 _SHARE = "Usual share of the total"
@@ -39,32 +45,34 @@ class Listing:
     by_share: bool
 
 
-def listings(outlook: Outlook, periods: dict[str, slice], *, chances: bool) -> Iterator[Listing]:
+def listings(
+    context: ForecastContext, periods: dict[str, slice], *, chances: bool
+) -> Iterator[Listing]:
     """One for each of the `periods`, by title. With `chances`, means are chances of an event."""
     words = "Chance of an event (%)" if chances else "Expected events"
     unit = 100 if chances else 1
     # The usual level is a cell's rate times a step's factor, so one array serves every period.
-    rates = None if outlook.usual is None else outlook.usual.sum(1)
+    rates = None if context.usual is None else context.usual.sum(1)
     for title, steps in periods.items():
-        expected = outlook.mean[:, steps].sum(1)
+        expected = context.mean[:, steps].sum(1)
         # Single steps share their scales, so that stepping through them shows real change.
         is_single = steps.stop - steps.start == 1
-        alike = outlook.mean if is_single else expected
+        alike = context.mean if is_single else expected
         riskiest = highest(expected, _LISTED)
         layer = Layer("Expected", words, unit * expected, risk_scale(unit * alike), pins=riskiest)
         view, rising, by_share = View([layer], {words: layer.values}), None, False
-        if outlook.usual is not None and rates is not None:
-            usual = outlook.usual[:, steps].sum(1)
+        if context.usual is not None and rates is not None:
+            usual = context.usual[:, steps].sum(1)
             view.numbers["Usual"], view.factors["Usual"] = rates, unit * usual.sum() / rates.sum()
-            scale = _rise_scale(alike, outlook.usual if is_single else usual)
+            scale = _rise_scale(alike, context.usual if is_single else usual)
             level = float(expected.sum() / usual.sum())
             if by_share := 0 < level < 1 - LEAST_RISE and not furthest_above(expected, usual, 1):
                 usual, scale = level * usual, _rise_scale(expected, level * usual)
                 view.numbers[_SHARE], view.factors[_SHARE] = rates, level * view.factors["Usual"]
             view.layers.append(layer := _rise_layer(expected, usual, scale, by_share))
             rising = [{"cell": c, "expected": expected[c], "usual": usual[c]} for c in layer.pins]
-        rows = [_row(outlook, steps, cell) for cell in riskiest]
-        yield Listing(view, title, _row(outlook, steps, None), rows, rising, by_share)
+        rows = [_row(context, steps, cell) for cell in riskiest]
+        yield Listing(view, title, _row(context, steps, None), rows, rising, by_share)
 
 
 def _rise_layer(
@@ -83,15 +91,15 @@ def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:
     return colors.Normalize(-reach, reach)
 
 
-def _row(outlook: Outlook, steps: slice, cell: int | None) -> dict[str, Any]:
+def _row(context: ForecastContext, steps: slice, cell: int | None) -> dict[str, Any]:
     at = slice(None) if cell is None else cell, steps
     is_one_count = cell is not None and steps.stop - steps.start == 1
     return {
         "cell": cell,
-        "expected": outlook.mean[at].sum(),
-        "usual": None if outlook.usual is None else outlook.usual[at].sum(),
-        "interval": outlook.interval(steps, cell),
-        "chance": outlook.chance[at].item()
-        if is_one_count and outlook.chance is not None
+        "expected": context.mean[at].sum(),
+        "usual": None if context.usual is None else context.usual[at].sum(),
+        "interval": context.interval(steps, cell),
+        "chance": context.chance[at].item()
+        if is_one_count and context.chance is not None
         else None,
     }

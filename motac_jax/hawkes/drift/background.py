@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.background import Background, History, Now
+from motac_jax.hawkes.background import Background, History, StepInputs
 from motac_jax.hawkes.drift.maps import Tracker, combined, first_sums, recent_after, unexcited
 from motac_jax.hawkes.drift.sums import (
     MEMORIES,
@@ -77,10 +77,12 @@ class Drifting(Background):
     drift: Drift
     around: Neighbourhoods
 
-    def rate(self, state: DriftState, now: Now) -> jax.Array:
+    def rate(self, state: DriftState, now: StepInputs) -> jax.Array:
         return combined(self.drift.weights, *state.terms(self.drift, now.factor))
 
-    def after(self, state: DriftState, now: Now, counts: Array, excitation: Array) -> DriftState:
+    def after(
+        self, state: DriftState, now: StepInputs, counts: Array, excitation: Array
+    ) -> DriftState:
         recorded, local = now.recorded, self.around(counts)
         return DriftState(
             state.tracker.after(local, counts.sum(), recorded, state.phase, now.others),
@@ -93,7 +95,7 @@ class Drifting(Background):
     def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
         return excitation_gain(shared, g)
 
-    def blank(self, history: History) -> DriftState:
+    def initial_state(self, history: History) -> DriftState:
         own, steps = jnp.pad(first_sums(self.drift), ((0, self.drift.period), (0, 0))).T
         cells, past = (
             jnp.zeros(len(history.counts)),
@@ -106,7 +108,7 @@ class Drifting(Background):
         )
         return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
 
-    def summary(self, history: History, excited: Array) -> DriftState:
+    def after_history(self, history: History, excited: Array) -> DriftState:
         drift, y, (factor, _, recorded) = self.drift, history.counts, history.factors
         discounting, first = Discounting.of(recorded), first_sums(drift)
         # The steps themselves are summed as one cell more, which has an event in each.
@@ -117,7 +119,7 @@ class Drifting(Background):
         past, phase = PastFactor.over(factor.T, discounting)[1], len(recorded) % drift.period
         return self._state(sums[:, :-1], sums[:, -1], others, excited, past, phase)
 
-    def onward(self, state: DriftState, paths: tuple[int, ...]) -> tuple[Background, Any]:
+    def for_forecast(self, state: DriftState, paths: tuple[int, ...]) -> tuple[Background, Any]:
         def for_each_path(x: jax.Array) -> jax.Array:
             return jnp.broadcast_to(x.reshape(x.shape + (1,) * len(paths)), x.shape + paths)
 
@@ -126,7 +128,9 @@ class Drifting(Background):
         )
         return HeldMaps(self, state, jnp.ones_like(state.surplus)), levels
 
-    def at_rest(self, mu: Array, usual: Now, excitation: Array) -> tuple[Background, Any]:
+    def for_simulation(
+        self, mu: Array, usual: StepInputs, excitation: Array
+    ) -> tuple[Background, Any]:
         """Every level starts at 1, and the background is scaled so that it is then μ."""
         period, factor = self.drift.period, usual.factor[None]
         by_window = as_float(np.r_[1 / (1 - discounts(MEMORIES)), _AGES])[:, None]
@@ -136,7 +140,7 @@ class Drifting(Background):
         state = self._state(
             steps[:, None] * as_float(usual.counts)[None], steps, others, _AGES * excitation, past
         )
-        (held, levels), unscaled = self.onward(state, ()), self.rate(state, usual)
+        (held, levels), unscaled = self.for_forecast(state, ()), self.rate(state, usual)
         scale = mu * usual.factor / jnp.where(unscaled > 0, unscaled, 1)
         return with_fields(held, scale=scale), levels
 
@@ -167,30 +171,30 @@ class HeldMaps(Background):
     That keeps the rate linear in the counts, and so the mean exact.
 
     Attributes:
-        learnt: The background as it read the history.
+        drifting: The background as it read the history.
         origin: Its state at the end of that.
         scale: Multiplies each cell's rate.
     """
 
-    learnt: Drifting
+    drifting: Drifting
     origin: DriftState
     scale: Array
 
-    def rate(self, state: _Levels, now: Now) -> jax.Array:
+    def rate(self, state: _Levels, now: StepInputs) -> jax.Array:
         def on_one_path(recent: Sums) -> jax.Array:
             tracker = self.origin.tracker._replace(recent=recent)
             moved = self.origin._replace(tracker=tracker, factor=state.factor, phase=state.phase)
-            return self.scale * self.learnt.rate(moved, now)
+            return self.scale * self.drifting.rate(moved, now)
 
         return _by_path(on_one_path, state)(state.recent)
 
-    def after(self, state: _Levels, now: Now, counts: Array, excitation: Array) -> _Levels:
-        local, phase = self.learnt.around(counts), (state.phase + 1) % self.learnt.drift.period
+    def after(self, state: _Levels, now: StepInputs, counts: Array, excitation: Array) -> _Levels:
+        local, phase = self.drifting.around(counts), (state.phase + 1) % self.drifting.drift.period
         recent = _by_path(recent_after, state)(state.recent, local, counts.sum(0))
         return _Levels(recent, state.factor.after(now.factor, 1.0), phase)
 
     def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
-        return self.learnt.gain(shared, g)
+        return self.drifting.gain(shared, g)
 
 
 def _by_path(function: Callable[..., Any], state: _Levels) -> Callable[..., Any]:

@@ -37,7 +37,7 @@ class Totals(NamedTuple):
 
     area: Array
     roots: Array
-    lent: Array
+    other_types: Array
 
     @classmethod
     def of(cls, drift: Drift, n_cells: int, past: Sums, roots: Array, others: Array) -> "Totals":
@@ -93,13 +93,13 @@ class Tracker(NamedTuple):
         cell, near, wide = ((drift.prior_events + own) * per_step for own in past.local[:, 0])
         root = xp.sqrt(cell)
         others = None if self.others is None else _OTHERS_PRIOR_EVENTS + self.others
-        area, roots, lent = totals or jax.tree.map(over_cells, (cell, root, others))
+        area, roots, other_types = totals or jax.tree.map(over_cells, (cell, root, others))
         levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
         empty = drift.prior_rate * xp.maximum(1 - past.local[0, 0], 0)
         maps = [cell, root * (area / roots), near, empty]
         if others is not None:
-            maps += list(others * (area[None] / lent))
+            maps += list(others * (area[None] / other_types))
         of_wide, prior_span = cell / wide, _OWN_PRIOR_EVENTS / cell
         for i, at in enumerate(range(FIRST_LOCAL, len(MEMORIES))):
             (own, around, beyond), steps = recent.local[:, i], recent.steps[at]

@@ -159,7 +159,7 @@ def excitation_gain(step_factor: Array, g: Array) -> Array:
     return xp.where(known, step_factor * steps / xp.where(known, sums, 1), 1.0 * (step_factor > 0))
 
 
-def felt_share(gain: Array, g: Array) -> Array:
+def lag_weight_ahead(gain: Array, g: Array) -> Array:
     """For an event at each step: `Σ_l g[l] · gain[step + l]`, over the steps that there are."""
     xp = namespace(gain, g)
     return xp.convolve(gain[::-1], xp.concatenate([xp.zeros(1), g]))[: len(gain)][::-1]

@@ -16,7 +16,7 @@ from motac_jax.probability.forecast import Forecast, forecast_of
 from motac_jax.support.arrays import to_host
 
 
-class Following:
+class OneStepForecasts:
     """One type's model, carried on from a history by the scan, a step at a time.
 
     Args:

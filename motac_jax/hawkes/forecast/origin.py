@@ -27,7 +27,7 @@ def state_after(
 ) -> tuple[Dynamics, State]:
     """The model's dynamics on `layout`, and its state after the counts `y`.
 
-    Up to the first gap that is a `summary`. From there on, the scan fills the gaps in. Both take
+    Up to the first gap that is a `after_history`. From there on, the scan fills the gaps in. Both take
     lengths that repeat, so a history that grows seldom compiles anew.
     """
     if model.drift is not None and not y.n_steps:
@@ -49,10 +49,13 @@ def state_after(
 def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, float]:
     """For a model with drift: each cell's long-run μ after `y`, and the total now over theirs."""
     _, state = state_after(model, y, layout_of(model, tiles_of))
-    drift, learnt = to_host((drift_of(model), state.background))
+    drift, background_state = to_host((drift_of(model), state.background))
     assert drift is not None
-    usual = learnt.factor.sums[-1] / np.maximum(learnt.factor.steps[-1], 1)
-    by_phase = [columns(*learnt._replace(phase=p).terms(drift, usual)) for p in range(drift.period)]
+    usual = background_state.factor.sums[-1] / np.maximum(background_state.factor.steps[-1], 1)
+    by_phase = [
+        columns(*background_state._replace(phase=p).terms(drift, usual))
+        for p in range(drift.period)
+    ]
     terms, weights = np.mean(by_phase, 0), drift.weights
     now, at_rest = weights @ terms, weights @ terms[term_table(len(weights)).at_rest]
     return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))

@@ -211,8 +211,8 @@ def _long_history(g: jax.Array) -> Callable[[jax.Array], jax.Array]:
         x = jnp.pad(y, ((0, blocks * size - len(y)), (0, 0))).reshape(blocks, size, -1)
         x, h = x.swapaxes(0, 1), jnp.zeros((size, blocks, y.shape[1]), y.dtype)
         for i, part in enumerate(parts[:blocks]):
-            felt = jnp.tensordot(part, x[:, : blocks - i], 1, precision="highest")
-            h += jnp.pad(felt, ((0, 0), (i, 0), (0, 0)))
+            sums = jnp.tensordot(part, x[:, : blocks - i], 1, precision="highest")
+            h += jnp.pad(sums, ((0, 0), (i, 0), (0, 0)))
         return h.swapaxes(0, 1).reshape(blocks * size, -1)[: len(y)]
 
     return lagged

@@ -94,8 +94,8 @@ def _area(
     sums = discounting.sums(start, jnp.hstack([counts, jnp.ones_like(counts)]))[0]
     events, steps = sums[..., :1], sums[..., 1:]
     roots = jnp.r_[n_cells * jnp.sqrt(drift.prior_events), roots[:-1]][:, None]
-    lent = _before(jnp.array(others).reshape(len(others), len(counts), 1))
-    totals = Totals.of(drift, n_cells, Sums(None, events[-1:], steps[-1:]), roots, lent)
+    other_types = _before(jnp.array(others).reshape(len(others), len(counts), 1))
+    totals = Totals.of(drift, n_cells, Sums(None, events[-1:], steps[-1:]), roots, other_types)
     return _Area(events, steps, sums_by_phase(counts, recorded, drift.period)[0], totals)
 
 
@@ -123,8 +123,8 @@ def _maps(
         local = jnp.moveaxis(sums.reshape(-1, steps, 3, width), 2, 0)
         recent = Sums(local[:, :-1], area.events[:-1], area.steps[:-1])
         long_run = Sums(local[:, -1:], area.events[-1:], area.steps[-1:])
-        lent = as_float(_before(jnp.stack(others))) if others else None
-        maps, levels = Tracker(recent, long_run, lent).maps(drift, area.totals)
+        other_types = as_float(_before(jnp.stack(others))) if others else None
+        maps, levels = Tracker(recent, long_run, other_types).maps(drift, area.totals)
         at_phase = sums_by_phase(averages[0], recorded, drift.period)[0]
         pattern = local_pattern(drift, at_phase, local[1, -1], area.at_phase, area.events[-1])
         maps = jnp.stack(maps) * (pattern * exposed[None])[None]

@@ -49,7 +49,7 @@ class DriftPath(eqx.Module):
         tiles: For the excitation.
         events: The scored counts, as a matrix of steps by slots.
         distinct: The counts that occur, so that gamma functions are taken once for each.
-        kind: Each event's place among those.
+        count_index: Each event's place among those.
         so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
         earlier: Those before each event.
         entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
@@ -62,7 +62,7 @@ class DriftPath(eqx.Module):
     tiles: TilePath
     events: Packs
     distinct: Array
-    kind: Array
+    count_index: Array
     so_far: Array
     earlier: Array
     entries: Array
@@ -155,7 +155,7 @@ def drift_path(
 
     def piece(device: int) -> tuple[dict[str, Any], Cells]:
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
-        kind = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
+        count_index = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
         cells = partition.cells[device].reshape(chunks, width)
         so_far, *others = (_so_far(y, cells, recorded) for y in data.histories)
         chunk, column = np.divmod(events.column, width)
@@ -166,7 +166,12 @@ def drift_path(
         exposed, there = take_rows(partition.exposed, cells), entries[:, :chunk_room]
         at_events = np.where(events.value > 0, place[0] - chunk * chunk_room, -1)
         own = Cells(so_far, others, exposed, rows, there, at_events)
-        known = {"events": events, "distinct": distinct, "kind": kind, "earlier": earlier}
+        known = {
+            "events": events,
+            "distinct": distinct,
+            "count_index": count_index,
+            "earlier": earlier,
+        }
         return known | {"entries": entries, "place": place}, own
 
     known, cells = partition.mesh.place(piece)

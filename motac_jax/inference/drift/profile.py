@@ -22,12 +22,18 @@ from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import distribution_of, is_poisson
 from motac_jax.inference.drift.cycles import local_cycle, period_of
 from motac_jax.inference.drift.path import DriftPath, drift_path, over_devices
-from motac_jax.inference.drift.weights import Maps, Mixture, at_events, best_weights, weight_penalty
+from motac_jax.inference.drift.weights import (
+    Maps,
+    WeightedTerms,
+    at_events,
+    best_weights,
+    weight_penalty,
+)
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.shared import Shared, Values
 from motac_jax.inference.profile.background import (
-    Account,
     BackgroundFit,
+    BackgroundSummary,
     DriftSummary,
     Profile,
     Profiled,
@@ -61,21 +67,21 @@ class DriftParameters(eqx.Module):
     Attributes:
         weights: Of the terms.
         log_kappa: By slot, when κ is per cell.
-        unsettled: The gain of the last Newton step.
+        newton_gain: The gain of the last Newton step.
         events: The expected background events.
         drifted: `DriftSummary.share`, as a number of events.
-        boosts: 1 to have the next evaluation, and no later one, solve for `boost`; else 0.
-        boost: The best multiple of the excitation, which is otherwise 1. The unexcited map does
+        fits_alpha_factor: 1 to have the next evaluation, and no later one, solve for `alpha_factor`; else 0.
+        alpha_factor: The best multiple of the excitation, which is otherwise 1. The unexcited map does
             not follow it, so such an evaluation is good only for choosing a start.
     """
 
     weights: Array
     log_kappa: Array | None
-    unsettled: Array
+    newton_gain: Array
     events: Array
     drifted: Array
-    boosts: Array
-    boost: Array
+    fits_alpha_factor: Array
+    alpha_factor: Array
 
 
 class DriftProfile(Profile):
@@ -107,27 +113,27 @@ class DriftProfile(Profile):
         inner: DriftParameters,
         mesh: DeviceMesh,
     ) -> Profiled:
-        mixture = self._mixture(path, terms, shared, mesh)
+        weighted = self._weighted_terms(path, terms, shared, mesh)
         prior = KappaPrior(scoring_of(distribution_of(shared.family)), shared.family.cell_log_sd)
-        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), boost=jnp.ones(()))
-        own = self._best(*without_gradient((mixture, own, prior)), mesh)
+        own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), alpha_factor=jnp.ones(()))
+        own = self._best(*without_gradient((weighted, own, prior)), mesh)
 
-        mixture = mixture.boosted(own.boost)
-        rates = mixture.rates(own.weights)
-        by_step = mixture.log_likelihood(rates, prior.scoring_at(own.log_kappa))
+        weighted = weighted.with_excitation_times(own.alpha_factor)
+        rates = weighted.rates(own.weights)
+        by_step = weighted.log_likelihood(rates, prior.scoring_at(own.log_kappa))
         penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
         value, penalty = mesh.total((by_step @ self.fitted, penalty))
         warm_up = by_step @ (terms.scored - self.fitted)
-        sums = warm_up, *_account(mixture, rates.everywhere, own.weights, terms.scored)
+        sums = warm_up, *_background_events(weighted, rates.everywhere, own.weights, terms.scored)
         warm_up, events, drifted = mesh.total(without_gradient(sums))
         found = DriftParameters(
             own.weights,
             mesh.gather(own.log_kappa),
-            own.unsettled,
+            own.newton_gain,
             events,
             drifted,
-            0 * own.boosts,
-            own.boost,
+            0 * own.fits_alpha_factor,
+            own.alpha_factor,
         )
         # The warm-up is reported in the likelihood, and cancelled in what is minimised.
         return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
@@ -136,7 +142,9 @@ class DriftProfile(Profile):
         """Whether, but for the events, only sums over the cells are needed."""
         return self.cells_alike and not path.is_dense
 
-    def _mixture(self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh) -> Mixture:
+    def _weighted_terms(
+        self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh
+    ) -> WeightedTerms:
         by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
         gain = excitation_gain(by_step, terms.lags) * self.recorded
         # A factor that is constant in time cancels from every gain.
@@ -144,19 +152,19 @@ class DriftProfile(Profile):
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
         past, total = PastFactor.over(moving, self.discounting)[0], over_devices(path.live, mesh)
-        felt = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
-        pooled = mesh.total((felt.unexcited.sum(1, keepdims=True), path.live.sum()))
+        excited = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
+        pooled = mesh.total((excited.unexcited.sum(1, keepdims=True), path.live.sum()))
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
         each = before_gain(each, gains := past.gains(moving))
 
-        own_there = scaled_rows(at_events(each, path.events), felt.unexcited_at_events)
-        own, excitation = felt.unexcited * each, felt.everywhere
+        own_there = scaled_rows(at_events(each, path.events), excited.unexcited_at_events)
+        own, excitation = excited.unexcited * each, excited.everywhere
         if not path.is_dense:
             own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
-        return Mixture(
+        return WeightedTerms(
             events=path.events,
-            kinds=(path.distinct, path.kind),
-            at_events=Maps(path.at_events, own_there, felt.at_events),
+            distinct_counts=(path.distinct, path.count_index),
+            at_events=Maps(path.at_events, own_there, excited.at_events),
             everywhere=Maps(path.everywhere, own, excitation),
             levels=path.levels[..., None],
             gains=gains,
@@ -165,35 +173,44 @@ class DriftProfile(Profile):
         )
 
     def _best(
-        self, mixture: Mixture, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
+        self, weighted: WeightedTerms, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
     ) -> DriftParameters:
         def with_best_weights(own: DriftParameters) -> DriftParameters:
-            weights, scoring = jnp.append(own.weights, own.boost), prior.scoring_at(own.log_kappa)
-            weights, gain = best_weights(mixture, weights, own.boosts, scoring, self.fitted, mesh)
-            return with_fields(own, weights=weights[:-1], boost=weights[-1], unsettled=gain)
+            weights, scoring = (
+                jnp.append(own.weights, own.alpha_factor),
+                prior.scoring_at(own.log_kappa),
+            )
+            weights, gain = best_weights(
+                weighted, weights, own.fits_alpha_factor, scoring, self.fitted, mesh
+            )
+            return with_fields(
+                own, weights=weights[:-1], alpha_factor=weights[-1], newton_gain=gain
+            )
 
         def alternate(own: DriftParameters) -> tuple[DriftParameters, jax.Array]:
             own = with_best_weights(own)
-            rates = mixture.boosted(own.boost).rates(own.weights)
+            rates = weighted.with_excitation_times(own.alpha_factor).rates(own.weights)
             log_kappa, gains = kappa_step(
-                lambda scoring: mixture.log_likelihood(rates, scoring) @ self.fitted,
+                lambda scoring: weighted.log_likelihood(rates, scoring) @ self.fitted,
                 own.log_kappa,
                 prior,
-                mixture.live,
+                weighted.live,
             )
-            gain = jnp.maximum(mesh.gather(gains).max(), own.unsettled)
-            return with_fields(own, log_kappa=log_kappa, unsettled=gain), gain
+            gain = jnp.maximum(mesh.gather(gains).max(), own.newton_gain)
+            return with_fields(own, log_kappa=log_kappa, newton_gain=gain), gain
 
         return settle(alternate, own) if Unknowns.KAPPA in self.unknowns else with_best_weights(own)
 
 
-def _account(mixture: Mixture, rates: Array, weights: Array, scored: Array) -> tuple[Array, Array]:
+def _background_events(
+    weighted: WeightedTerms, rates: Array, weights: Array, scored: Array
+) -> tuple[Array, Array]:
     """The expected background events, and how many of them drift accounts for, judged at events."""
     at_rest = weights @ np.eye(len(weights))[term_table(len(weights)).at_rest]
-    now, rest = (mixture.background_at_events(each) for each in (weights, at_rest))
-    y, excited = mixture.events.value, mixture.at_events.excitation
+    now, rest = (weighted.background_at_events(each) for each in (weights, at_rest))
+    y, excited = weighted.events.value, weighted.at_events.excitation
     shares = now / (now + excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
-    background = rates - mixture.where_seen(mixture.everywhere.excitation)
+    background = rates - weighted.where_seen(weighted.everywhere.excitation)
     return background.sum(1) @ scored, jnp.where(y > 0, y * shares, 0).sum()
 
 
@@ -278,10 +295,10 @@ class DriftingRates(BackgroundFit):
             model = with_cell_kappa(model, inner.log_kappa, self._partition)
         return with_drift(model, with_fields(self._drift, weights=inner.weights))
 
-    def account(self, model: RoadHawkes, inner: DriftParameters) -> Account:
+    def summary(self, model: RoadHawkes, inner: DriftParameters) -> BackgroundSummary:
         data = self._partition.data
         mu, level = long_run_background(model, data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
         drift = DriftSummary(float(inner.drifted) / data.n_events, level)
-        return Account(mu, float(inner.events), gain, drift)
+        return BackgroundSummary(mu, float(inner.events), gain, drift)

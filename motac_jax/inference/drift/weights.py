@@ -43,12 +43,12 @@ class Maps(NamedTuple):
     excitation: Array
 
 
-class Mixture(eqx.Module):
+class WeightedTerms(eqx.Module):
     """One device's rates, as a function of the weights.
 
     Attributes:
         events: The counts above zero, as a matrix of steps by slots.
-        kinds: The distinct counts, and each event's place among them.
+        distinct_counts: The distinct counts, and each event's place among them.
         at_events: The maps there.
         everywhere: By step and slot, or summed over the slots.
         levels: The area's, `(WINDOWS, steps, 1)`.
@@ -58,7 +58,7 @@ class Mixture(eqx.Module):
     """
 
     events: Packs
-    kinds: tuple[Array, Array]
+    distinct_counts: tuple[Array, Array]
     at_events: Maps
     everywhere: Maps
     levels: Array
@@ -70,10 +70,10 @@ class Mixture(eqx.Module):
         """Rates by step and slot, with 0 where no count is scored."""
         return rates if self.seen is None else rates * self.seen
 
-    def boosted(self, boost: Array) -> "Mixture":
+    def with_excitation_times(self, alpha_factor: Array) -> "WeightedTerms":
         """With so many times the excitation, and the same unexcited map."""
         both = self.at_events, self.everywhere
-        there, rest = (maps._replace(excitation=boost * maps.excitation) for maps in both)
+        there, rest = (maps._replace(excitation=alpha_factor * maps.excitation) for maps in both)
         return with_fields(self, at_events=there, everywhere=rest)
 
     def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
@@ -114,7 +114,7 @@ class Mixture(eqx.Module):
         """Of each step, less `Σ log y!`."""
         y, there = self.events.value.astype(float), scoring.at_columns(self.events.column)
         logs, nothing = (
-            there.of_events(y, rates.at_events, *self.kinds),
+            there.of_events(y, rates.at_events, *self.distinct_counts),
             scoring.of_zeros(rates.everywhere),
         )
         return nothing + jax.ops.segment_sum(over_few(logs), self.events.row, len(nothing))
@@ -158,26 +158,26 @@ class _Newton(NamedTuple):
 
 
 def best_weights(
-    mixture: Mixture,
+    weighted: WeightedTerms,
     weights: Array,
-    boosts: Array,
+    fits_alpha_factor: Array,
     scoring: Scoring,
     fitted: Array,
     mesh: DeviceMesh,
 ) -> tuple[jax.Array, jax.Array]:
     """The weights that maximise the posterior of the `fitted` steps, and the last step's gain.
 
-    The last weight is the excitation's. It is 1, and stays so unless `boosts` is 1 too.
+    The last weight is the excitation's. It is 1, and stays so unless `fits_alpha_factor` is 1 too.
 
     The curvature is taken at the events alone: exactly for Poisson counts, and for other
     families as an estimate that is close wherever it matters.
     """
-    table, wanted = term_table(len(weights) - 1), take(fitted, mixture.events.row)
-    y = mixture.events.value * wanted[None]
-    scale = mixture.scaling_at_events(scales)
-    events = y, mixture.at_events, scale, mixture.events.column
+    table, wanted = term_table(len(weights) - 1), take(fitted, weighted.events.row)
+    y = weighted.events.value * wanted[None]
+    scale = weighted.scaling_at_events(scales)
+    events = y, weighted.at_events, scale, weighted.events.column
     credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
-    moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, boosts)
+    moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, fits_alpha_factor)
     map_of = np.append(table.map_of, table.map_of.max() + 1).astype(np.int32)
     flat = jnp.zeros((len(weights),) * 2, weights.dtype)
     negligible = _KEEPS_THE_CURVATURE * mesh.total((y > 0).sum())
@@ -193,7 +193,7 @@ def best_weights(
         return logs.sum(), x @ slope, curvature
 
     def nothing(weights: jax.Array) -> jax.Array:
-        rates = mixture.boosted(weights[-1]).by_step(weights[:-1])
+        rates = weighted.with_excitation_times(weights[-1]).by_step(weights[:-1])
         return scoring.of_zeros(rates) @ fitted
 
     def newton(weights: jax.Array, last: _Newton) -> _Newton:
@@ -219,7 +219,7 @@ def best_weights(
         return (state[0].gain > enough) & (state[2] < _MOST_STEPS)
 
     # The last step is too small to need checking. With the exact curvature it leaves its square.
-    enough = _SETTLED_IF_EXACT if scoring.is_bend_exact else SETTLED
+    enough = _SETTLED_IF_EXACT if scoring.is_curvature_exact else SETTLED
     infinite = jnp.array(jnp.inf, weights.dtype)
     start = _Newton(weights, -infinite, flat, jnp.zeros_like(weights), infinite)
     end, *_ = lax.while_loop(going, advance, (start, jnp.ones_like(infinite), 0))

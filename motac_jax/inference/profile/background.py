@@ -14,7 +14,7 @@ from motac_jax.likelihood.fast_path import Terms
 from motac_jax.support.arrays import Array
 
 Inner = Any
-"""A pytree of what is solved inside. Its `unsettled` holds the gains of the last Newton step."""
+"""A pytree of what is solved inside. Its `newton_gain` holds the gains of the last Newton step."""
 
 
 class Profiled(NamedTuple):
@@ -44,7 +44,7 @@ class DriftSummary(NamedTuple):
     level: float
 
 
-class Account(NamedTuple):
+class BackgroundSummary(NamedTuple):
     """A fitted background, for the summary.
 
     Attributes:
@@ -108,5 +108,5 @@ class BackgroundFit(abc.ABC):
         """`model` with the values of `inner`."""
 
     @abc.abstractmethod
-    def account(self, model: RoadHawkes, inner: Inner) -> Account:
+    def summary(self, model: RoadHawkes, inner: Inner) -> BackgroundSummary:
         """What the fitted background amounts to."""

@@ -66,13 +66,13 @@ def best_cells(
 
     def with_best_mu(cells: CellParameters) -> CellParameters:
         if Unknowns.MU not in unknowns:
-            return with_fields(cells, unsettled=jnp.zeros_like(cells.mu))
+            return with_fields(cells, newton_gain=jnp.zeros_like(cells.mu))
         scoring = prior.scoring_at(cells.log_kappa)
         if smoothing is None or mesh is None:
             mu, gain = _separate_mu(observations, cells.mu, scoring, prior)
         else:
             mu, gain = _coupled_mu(observations, cells.mu, scoring, prior, smoothing, mesh)
-        return with_fields(cells, mu=mu, unsettled=gain)
+        return with_fields(cells, mu=mu, newton_gain=gain)
 
     if Unknowns.KAPPA not in unknowns:
         return with_best_mu(cells)
@@ -85,8 +85,8 @@ def best_cells(
             prior,
             observations.live,
         )
-        gain = jnp.maximum(gain, cells.unsettled)
-        cells = with_fields(cells, log_kappa=log_kappa, unsettled=gain)
+        gain = jnp.maximum(gain, cells.newton_gain)
+        cells = with_fields(cells, log_kappa=log_kappa, newton_gain=gain)
         return cells, gain if mesh is None else mesh.gather(gain)
 
     return settle(alternate, cells)

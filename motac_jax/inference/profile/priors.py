@@ -36,13 +36,13 @@ class CellParameters(eqx.Module):
     Attributes:
         mu: μ.
         log_kappa: `log κ`, when κ is per cell.
-        unsettled: The gain of the last Newton step.
+        newton_gain: The gain of the last Newton step.
         correction: What integrating μ out under the gamma prior adds; see `CellPrior`.
     """
 
     mu: Array
     log_kappa: Array | None
-    unsettled: Array
+    newton_gain: Array
     correction: Array
 
 

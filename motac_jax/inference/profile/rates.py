@@ -10,7 +10,12 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.shared import Shared, Values
-from motac_jax.inference.profile.background import Account, BackgroundFit, Profile, Profiled
+from motac_jax.inference.profile.background import (
+    BackgroundFit,
+    BackgroundSummary,
+    Profile,
+    Profiled,
+)
 from motac_jax.inference.profile.cells import (
     Unknowns,
     best_cells,
@@ -157,7 +162,7 @@ class CellRates(BackgroundFit):
             model = with_cell_kappa(model, inner.log_kappa, self._partition)
         return with_fields(model, mu=inner.mu[self._partition.slots])
 
-    def account(self, model: RoadHawkes, inner: CellParameters) -> Account:
+    def summary(self, model: RoadHawkes, inner: CellParameters) -> BackgroundSummary:
         data = self._partition.data
         factor = data.design.factor(model.baseline.coefficients)
-        return Account(model.mu, float(model.mu @ data.sum_over_steps(factor)))
+        return BackgroundSummary(model.mu, float(model.mu @ data.sum_over_steps(factor)))

@@ -101,7 +101,7 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
 
 
 def _drift(fit: FitRecord) -> Iterator[str]:
-    if (drift := fit.account.drift) is not None:
+    if (drift := fit.background.drift) is not None:
         yield (
             f"Drift accounts for {drift.share:.1%} of the rate, and excitation for "
             f"{1 - fit.shares['background']:.1%}. Drift is the part of the background that stood "

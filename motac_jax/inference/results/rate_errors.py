@@ -25,11 +25,13 @@ def rate_errors(
     NaN for a μ at 0, and infinite for one of which nothing is known.
     """
     rates = intensity_of(model, data.recorded)
-    bend = np.asarray(_bend(distribution_of(model.family, 2), data.scored_counts, rates))
+    information = np.asarray(
+        _information(distribution_of(model.family, 2), data.scored_counts, rates)
+    )
     factor = data.design.factor(model.baseline.coefficients)
     exposure = data.sum_over_steps(factor)
     free = (model.mu * exposure > _AT_ZERO) | (exposure == 0)
-    curvature = np.maximum(data.sum_over_steps(bend * factor**2), 0) + 2 * options.mu_ridge
+    curvature = np.maximum(data.sum_over_steps(information * factor**2), 0) + 2 * options.mu_ridge
     curvature += shape / np.where(model.mu > 0, model.mu, np.inf) ** 2
     errors = np.full(len(free), np.nan)
     if options.mu_laplacian:
@@ -43,7 +45,7 @@ def rate_errors(
 
 
 @compiled
-def _bend(distribution: Distribution, y: Array, rates: jax.Array) -> jax.Array:
+def _information(distribution: Distribution, y: Array, rates: jax.Array) -> jax.Array:
     return -distribution.slopes(as_float(y), rates)[1]
 
 

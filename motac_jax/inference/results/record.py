@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.drift.sums import felt_share
+from motac_jax.hawkes.drift.sums import lag_weight_ahead
 from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
 from motac_jax.hawkes.parts.families import Family, distribution_of
 from motac_jax.hawkes.parts.kernels import host_weights
@@ -17,13 +17,13 @@ from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.shared import Values
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.profile.background import Account
+from motac_jax.inference.profile.background import BackgroundSummary
 from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.profile.priors import gamma_shape
 from motac_jax.inference.results import naming
 from motac_jax.inference.results.rate_errors import rate_errors
 from motac_jax.inference.results.uncertainty import Curvature, Estimate, curvature_at
-from motac_jax.inference.search.optimum import End
+from motac_jax.inference.search.optimum import SearchResult
 from motac_jax.inference.solver.lbfgsb import Solution
 from motac_jax.inference.solver.programs import run
 from motac_jax.likelihood.devices import DeviceMesh
@@ -41,7 +41,7 @@ class FitRecord:
 
     Attributes:
         model: The fitted model.
-        account: Of its background.
+        background: Of its background.
         start: The model that the fit was given.
         data: What it was fitted to.
         options: Less those that are bound to a session.
@@ -58,7 +58,7 @@ class FitRecord:
     """
 
     model: RoadHawkes
-    account: Account
+    background: BackgroundSummary
     start: RoadHawkes
     data: ScoredCounts
     options: Options
@@ -76,13 +76,13 @@ class FitRecord:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, search: End) -> "FitRecord":
+    def of(cls, search: SearchResult) -> "FitRecord":
         """The record of a search."""
         (problem, plan, end, _), model = search, search.model
-        account = problem.background.account(model, end.aux.inner)
+        background = problem.background.summary(model, end.aux.inner)
         record = cls(
-            model=with_fields(model, mu=account.mu),
-            account=account,
+            model=with_fields(model, mu=background.mu),
+            background=background,
             start=problem.model,
             data=problem.data,
             options=replace(problem.options, devices=None, optimizer=None),
@@ -160,7 +160,7 @@ class FitRecord:
     def expected(self) -> dict[str, float]:
         """The expected events of the scored steps, by cause."""
         own, around = self.excited.sum(0).tolist()
-        return {"background": self.account.events, "own_cell": own, "neighbours": around}
+        return {"background": self.background.events, "own_cell": own, "neighbours": around}
 
     @functools.cached_property
     @in_float64
@@ -170,11 +170,13 @@ class FitRecord:
         # Each source's events as they are felt, once for each pattern of scored steps.
         masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
         mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
-        felt = [felt_share(mask * self.account.gain, np.asarray(model.lags)) for mask in masks]
+        ahead = [
+            lag_weight_ahead(mask * self.background.gain, np.asarray(model.lags)) for mask in masks
+        ]
         weights = host_weights(model.kernel, substrate.seconds)
         own, sums = substrate.sources == substrate.receivers, []
         for counts in data.histories:
-            each = weights * weighted_sums(np.array(felt), counts)[mask_of, substrate.sources]
+            each = weights * weighted_sums(np.array(ahead), counts)[mask_of, substrate.sources]
             sums.append([each[own].sum(), each[~own].sum()])
         return np.reshape(alpha_of(model), (-1, 1)) * sums
 

@@ -87,7 +87,7 @@ class FitResult:
     @property
     def drift(self) -> DriftSummary | None:
         """With drift: its `share` of the rate, and the `level` now against the long run."""
-        return self._record.account.drift
+        return self._record.background.drift
 
     @functools.cached_property
     @in_float64

@@ -29,7 +29,7 @@ _MOST_REFILLS = 40
 _FILLED = 1e-5  # `Σ change² / count` over the gaps, which is about the nats left to gain
 
 
-class End(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a search ended, as the exact model has it.
 
     Attributes:
@@ -55,7 +55,7 @@ class End(NamedTuple):
         return self.problem.model_at(self.solution.x, self.solution.aux)
 
 
-def search(problem: Problem, start: starts.Start | None = None) -> Steps[End]:
+def search(problem: Problem, start: starts.Start | None = None) -> Steps[SearchResult]:
     """Fit, from `start` alone if one is given."""
     plan = choose_plan(problem.workload, starts.candidate_kernels(problem, 12))
     end = yield from _optimum(problem, plan, start)
@@ -66,7 +66,7 @@ def search(problem: Problem, start: starts.Start | None = None) -> Steps[End]:
     return end
 
 
-def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[End]:
+def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[SearchResult]:
     found, is_best = yield from _descend(problem, plan, start)
     solution = yield from _exactly(problem, plan, found)
     # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
@@ -78,7 +78,7 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
         polish = _polish(problem, problem.build(plan), Information(problem), start)
         found = _after(solution, (yield from polish))
         solution = yield from _exactly(problem, plan, found)
-    return End(problem, plan, solution, is_best)
+    return SearchResult(problem, plan, solution, is_best)
 
 
 def _descend(
@@ -119,7 +119,7 @@ def _descend(
     return solution, False
 
 
-def _rescaled(end: End) -> Steps[End]:
+def _rescaled(end: SearchResult) -> Steps[SearchResult]:
     """Go on in scales that suit where the search ended, if those that it began with do not."""
     for _ in range(_MOST_ESCAPES):
         problem, plan, solution, _ = end
@@ -134,7 +134,7 @@ def _rescaled(end: End) -> Steps[End]:
     return end
 
 
-def _with_gaps_filled(end: End) -> Steps[End]:
+def _with_gaps_filled(end: SearchResult) -> Steps[SearchResult]:
     """Fill the gaps with the fitted model's expected counts and fit again, until they agree.
 
     The gaps hold each cell's mean at first. Each fit takes them as data, so every path serves.
@@ -201,4 +201,4 @@ def _exactly(problem: Problem, plan: PathPlan, found: Solution) -> Steps[Solutio
 
 
 def _settled(problem: Problem, solution: Solution) -> bool:
-    return is_settled(solution.error, solution.aux.inner.unsettled.max(), problem.data.n_events)
+    return is_settled(solution.error, solution.aux.inner.newton_gain.max(), problem.data.n_events)

@@ -29,11 +29,11 @@ Evaluate = Callable[[np.ndarray, Inner], Call]
 """`Problem.evaluation` on some path."""
 
 _TRIAL_BRANCHING = 0.2
-_SCOUTED_BRANCHING = 0.3  # a boost mends too high a ratio better than too low a one
+_NEUTRAL_BRANCHING = 0.3  # a boost mends too high a ratio better than too low a one
 _FIRST_BRANCHING = 0.01, 0.9
 _LONGEST_STEP = 0.2
 _CLEAR_LEAD = 1.0  # nats
-_FELT = 0.01  # the neighbours' share of a kernel's weight
+_LEAST_NEIGHBOURS_SHARE = 0.01  # the neighbours' share of a kernel's weight
 _MILD_OVERDISPERSION = 0.1  # as 1 / κ
 WORTH_MOVING = 0.01  # nats
 
@@ -88,7 +88,7 @@ def warm_start(problem: Problem, coordinates: Coordinates, solution: Solution) -
 
 def neutral_start(problem: Problem) -> Start:
     """A middling kernel and branching ratio, whatever the model's own are."""
-    x = plain_start(problem, problem.middling, _SCOUTED_BRANCHING)
+    x = plain_start(problem, problem.middling, _NEUTRAL_BRANCHING)
     return Start(x, problem.background.first_guess(), is_first=True)
 
 
@@ -103,7 +103,9 @@ def plain_start(problem: Problem, kernel: Values, branching: float) -> np.ndarra
 def best_start(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[Start]:
     """The most promising of the kernel's suggestions and the model's own values."""
     is_sparing = problem.schedule.drifts and not problem.probes
-    options = yield from (_scouted if is_sparing else _tried)(problem, evaluate, information)
+    options = yield from (_starts_with_drift if is_sparing else _starts_by_parabola)(
+        problem, evaluate, information
+    )
     is_held = not problem.coordinates.fits("alpha")
     if is_held or not _has_default_values(problem):
         own = own_start(problem)
@@ -113,18 +115,20 @@ def best_start(problem: Problem, evaluate: Evaluate, information: Information) -
     return min(options, key=lambda option: np.nan_to_num(option[0], nan=np.inf))[1]
 
 
-def _tried(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
+def _starts_by_parabola(
+    problem: Problem, evaluate: Evaluate, information: Information
+) -> Steps[_Options]:
     """Each suggestion, at the branching ratio that a parabola gives."""
     inner, family = problem.background.first_guess(), _family_guess(problem)
     suggestions = [kernel | family for kernel in problem.suggestions(3)]
-    calm, options = None, []
+    at_zero, options = None, []
     if problem.coordinates.fits("alpha"):
-        calm = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
+        at_zero = yield evaluate(plain_start(problem, suggestions[0], 0), inner)
     for kernel in suggestions:
         trial = yield evaluate(plain_start(problem, kernel, _TRIAL_BRANCHING), inner)
         value, branching = trial.value, _TRIAL_BRANCHING
-        if calm is not None:
-            value, branching = _along_branching(calm.value, trial)
+        if at_zero is not None:
+            value, branching = _along_branching(at_zero.value, trial)
         inner = trial.aux.inner if np.isfinite(trial.value) else inner
         x = plain_start(problem, kernel, branching) + information.correction(trial)
         options.append((value, Start(x, inner)))
@@ -140,24 +144,26 @@ def _family_guess(problem: Problem) -> Values:
     return {"family.dispersion": np.maximum(family.parameters()["dispersion"], least)}
 
 
-def _scouted(problem: Problem, evaluate: Evaluate, information: Information) -> Steps[_Options]:
+def _starts_with_drift(
+    problem: Problem, evaluate: Evaluate, information: Information
+) -> Steps[_Options]:
     """With drift: the middle suggestion, and another only if it lies well downhill from there.
 
     One evaluation tells a kernel's branching ratio roughly, as the boost that it solves for.
     """
     inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
     suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
-    fits, branching = problem.coordinates.fits("alpha"), _SCOUTED_BRANCHING
+    fits, branching = problem.coordinates.fits("alpha"), _NEUTRAL_BRANCHING
     options, middle = [], None
     for kernel in suggestions:
         x = plain_start(problem, kernel, branching)
         if middle and not information.reaches(x, middle):
             continue
-        trial = yield evaluate(x, with_fields(inner, boosts=np.array(float(fits))))
+        trial = yield evaluate(x, with_fields(inner, fits_alpha_factor=np.array(float(fits))))
         start = Start(x, inner)
         if np.isfinite([trial.value, *trial.gradient]).all():
             inner, gradient = trial.aux.inner, trial.gradient.copy()
-            found = float(np.clip(branching * inner.boost, *_FIRST_BRANCHING))
+            found = float(np.clip(branching * inner.alpha_factor, *_FIRST_BRANCHING))
             if fits:
                 gradient[0] *= (found + SMALL_BRANCHING) / (branching + SMALL_BRANCHING)
             trial = trial._replace(x=plain_start(problem, kernel, found), gradient=gradient)
@@ -202,11 +208,15 @@ def _strengths(problem: Problem) -> slice:
     return slice(1 + problem.data.n_others)
 
 
-def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
+def _along_branching(at_zero: float, trial: Solution) -> tuple[float, float]:
     """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
     b = _TRIAL_BRANCHING
     slope = trial.gradient[0] / (b + SMALL_BRANCHING)
-    bend = (calm - trial.value + slope * b) / b**2 if np.isfinite([calm, trial.value]).all() else 0
+    bend = (
+        (at_zero - trial.value + slope * b) / b**2
+        if np.isfinite([at_zero, trial.value]).all()
+        else 0
+    )
     if not bend > 0:
         return trial.value, b
     move = np.clip(-slope / (2 * bend), 0.01 - b, 0.3)
@@ -217,11 +227,11 @@ def _along_branching(calm: float, trial: Solution) -> tuple[float, float]:
 def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[Start | None]:
     """For a search that ended on a plateau, a start from which it would do better, if any."""
     coordinates, inner = problem.coordinates, solution.aux.inner
-    is_calm = coordinates.fits("alpha") and (solution.x[_strengths(problem)] <= 0).all()
-    if is_calm and (start := (yield from _excited(problem, solution, evaluate))):
+    is_at_zero = coordinates.fits("alpha") and (solution.x[_strengths(problem)] <= 0).all()
+    if is_at_zero and (start := (yield from _away_from_zero(problem, solution, evaluate))):
         return start
     found = coordinates.values(solution.x)
-    best, others = solution, [] if is_calm else _widened(problem, solution)
+    best, others = solution, [] if is_at_zero else _widened(problem, solution)
     for probe in problem.probes:
         others += [coordinates.encode(found | changes) for changes in probe.alternatives(found)]
     for x in others:
@@ -230,17 +240,17 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
     return Start(best.x, best.aux.inner) if best.value < solution.value - WORTH_MOVING else None
 
 
-def _excited(problem: Problem, end: Solution, evaluate: Evaluate) -> Steps[Start | None]:
+def _away_from_zero(problem: Problem, end: Solution, evaluate: Evaluate) -> Steps[Start | None]:
     """At α = 0: another kernel, or failing that other lags, with which α would grow."""
     coordinates, strengths = problem.coordinates, _strengths(problem)
     found = coordinates.values(end.x)
-    kept = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
+    unchanged = {name: v for name, v in found.items() if not name.startswith(("kernel.", "lags."))}
     memories = problem.starts_of("lags", 2) if coordinates.fits("lags") else []
     with_other_lags = [kernel | lags for lags in memories for kernel in problem.suggestions(3)]
     for group in filter(None, [problem.suggestions(6), with_other_lags]):
         trials = []
         for changes in group:
-            trials.append((yield evaluate(coordinates.encode(changes | kept), end.aux.inner)))
+            trials.append((yield evaluate(coordinates.encode(changes | unchanged), end.aux.inner)))
         best = min(trials, key=lambda trial: trial.gradient[strengths].min())
         if best.gradient[strengths].min() < -tolerance(problem.data.n_events):
             return Start(best.x, best.aux.inner)
@@ -258,10 +268,16 @@ def _widened(problem: Problem, end: Solution) -> list[np.ndarray]:
         weights = host_weights(coordinates.decode(x).kernel, seconds)
         return weights.sum(where=seconds > 0) / (weights.sum() or 1)
 
-    if problem.probes or not (middle := problem.middling) or not share(end.x) < _FELT / 10:
+    if (
+        problem.probes
+        or not (middle := problem.middling)
+        or not share(end.x) < _LEAST_NEIGHBOURS_SHARE / 10
+    ):
         return []
     wide = np.where(np.isin(coordinates.names, list(middle)), coordinates.encode(middle), end.x)
-    if end.gradient @ (move := wide - end.x) > 0 or not share(wide) > _FELT:
+    if end.gradient @ (move := wide - end.x) > 0 or not share(wide) > _LEAST_NEIGHBOURS_SHARE:
         return [wide]
-    length = scipy.optimize.brentq(lambda at: share(end.x + at * move) - _FELT, 0, 1, xtol=0.005)
+    length = scipy.optimize.brentq(
+        lambda at: share(end.x + at * move) - _LEAST_NEIGHBOURS_SHARE, 0, 1, xtol=0.005
+    )
     return [wide, end.x + length * move]

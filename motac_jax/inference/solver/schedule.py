@@ -34,9 +34,9 @@ def tolerance(n_events: float) -> float:
     return _CONVERGED * np.sqrt(max(n_events, 1))
 
 
-def is_settled(error: float, unsettled: float, n_events: float) -> bool:
+def is_settled(error: float, newton_gain: float, n_events: float) -> bool:
     """Whether a projected gradient and the inner solve's last gain are those of an optimum."""
-    return bool(error <= tolerance(n_events) and unsettled <= _UNSETTLED_NATS)
+    return bool(error <= tolerance(n_events) and newton_gain <= _UNSETTLED_NATS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,14 +47,14 @@ class Unprojected(eqx.Module):
         lagged = jnp.pad(scored, (0, len(g)))[
             jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
         ]
-        felt = lagged if by_lag else g[None, ::-1] @ lagged
-        summed = map_pieces(lambda row: felt @ row.astype(float), self.counts, len(scored))
+        by_channel = lagged if by_lag else g[None, ::-1] @ lagged
+        summed = map_pieces(lambda row: by_channel @ row.astype(float), self.counts, len(scored))
 
         def cells(row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             basis = nodes.basis(row[1])
             return basis.sum(0), (basis.T @ summed[row[0]]).ravel()
 
-        held = self._held(nodes, len(felt))
+        held = self._held(nodes, len(by_channel))
         neighbourhoods, totals = map_pieces(cells, (self.sources, self.seconds), held, on_cpu=16)
         totals, at_hubs = totals.sum(0), None
         if (hubs := self.hubs) is not None:

@@ -69,17 +69,25 @@ class _Chunk(eqx.Module):
         tiles = common.blocks(seconds, self.sources), self.sources
         one = functools.partial(common.spread, steps)
         if len(seconds) == 1:  # a plain product is quicker than a batch of one
-            felt = one(*jax.tree.map(lambda x: x[0], tiles))
+            spread_counts = one(*jax.tree.map(lambda x: x[0], tiles))
         else:
-            felt = jax.vmap(one, out_axes=1)(*tiles).reshape(steps, -1)
-        return felt if common.at_hubs is None else felt + at_slots(common.at_hubs, self.hub).T
+            spread_counts = jax.vmap(one, out_axes=1)(*tiles).reshape(steps, -1)
+        return (
+            spread_counts
+            if common.at_hubs is None
+            else spread_counts + at_slots(common.at_hubs, self.hub).T
+        )
 
     def excitation(self, common: _Common) -> jax.Array:
         """`α W h` times each step's entry of `scored`."""
-        felt = self.spread(common)
-        g = common.terms.lags.astype(felt.dtype)
-        felt = _short_history(felt, g) if len(g) <= SHIFT_UP_TO else history(felt, g, 0)
-        return felt * common.terms.scored[:, None]
+        spread_counts = self.spread(common)
+        g = common.terms.lags.astype(spread_counts.dtype)
+        spread_counts = (
+            _short_history(spread_counts, g)
+            if len(g) <= SHIFT_UP_TO
+            else history(spread_counts, g, 0)
+        )
+        return spread_counts * common.terms.scored[:, None]
 
     def observations(self, common: _Common) -> Observations:
         factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)

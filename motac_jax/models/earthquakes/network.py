@@ -68,13 +68,13 @@ def initial_weights(
     return {name: array.astype(np.float32) for name, array in weights.items()}
 
 
-def logits(weights: Weights, cell: Array, x: Array, kept: Array | None = None) -> Array:
-    """The outputs before softplus, `(rows, outputs)`. `kept` marks units that dropout spares."""
+def logits(weights: Weights, cell: Array, x: Array, active: Array | None = None) -> Array:
+    """The outputs before softplus, `(rows, outputs)`. `active` marks units that dropout spares."""
     hidden = jnp.concatenate([weights["embedding"][cell], x], axis=1)
     for layer, size in enumerate(HIDDEN_SIZES):
         hidden = jax.nn.relu(hidden @ weights[f"matrix_{layer}"] + weights[f"bias_{layer}"])
-        if kept is not None:
-            hidden, kept = hidden * kept[:, :size] / (1 - DROPOUT), kept[:, size:]
+        if active is not None:
+            hidden, active = hidden * active[:, :size] / (1 - DROPOUT), active[:, size:]
     last = len(HIDDEN_SIZES)
     return hidden @ weights[f"matrix_{last}"] + weights[f"bias_{last}"]
 
@@ -147,11 +147,11 @@ def _epochs(rows: Examples, rng: np.random.Generator) -> Iterator[tuple[Examples
     while True:
         drawn = rows.take(rng.choice(len(rows.y), used, replace=False)).padded(room)
         draws = rng.integers(2**16, size=(used, sum(HIDDEN_SIZES)), dtype=np.uint16)
-        batches, kept = jax.tree.map(
+        batches, active = jax.tree.map(
             lambda column: column.reshape(_EPOCH_BATCHES, size, *column.shape[1:]),
             (drawn, padded(draws >= round(DROPOUT * 2**16), room)),
         )
-        yield batches, kept, -(-used // size)
+        yield batches, active, -(-used // size)
 
 
 _start = jax.jit(_ADAM.init)
@@ -167,14 +167,14 @@ def _run_epoch(
     weights: Weights,
     state: optax.OptState,
     batches: Examples,
-    kept: Array,
+    active: Array,
     n_batches: Array,
     unit: Array,
     prior: Array,
 ) -> tuple[Weights, optax.OptState]:
     def batch_loss(index: Array, weights: Weights) -> Array:
         cell, x, y, weight = batches.take(index)
-        losses = row_losses(logits(weights, cell, x, kept[index]), y, unit, prior)
+        losses = row_losses(logits(weights, cell, x, active[index]), y, unit, prior)
         return weight @ losses / weight.sum()
 
     def update(index: Array, carry: tuple) -> tuple:

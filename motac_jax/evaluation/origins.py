@@ -13,42 +13,42 @@ from motac_jax.models.forecaster import Step
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class Origin:
     """The time just before a step. Its parts are made only if some forecaster needs them.
 
     Attributes:
         plan: Of the backtest.
         start: The first step of the history.
-        origin: The first step to forecast.
+        step: The first step to forecast.
         root: The backtest's key.
-        run: How many moments, from this one on, follow each other by just their `last_step`.
+        run_length: How many moments, from this one on, follow each other by just their `last_step`.
     """
 
     plan: Plan
     start: int
-    origin: int
-    root: jax.Array
-    run: int
+    step: int
+    root_key: jax.Array
+    run_length: int
 
     @cached_property
     def past(self) -> Counts:
         """The history."""
-        return shared_window(self.plan.counts, self.start, self.origin)
+        return shared_window(self.plan.counts, self.start, self.step)
 
     @cached_property
     def key(self) -> jax.Array:
         """For sampling."""
-        return jax.random.fold_in(self.root, self.origin)
+        return jax.random.fold_in(self.root_key, self.step)
 
     @cached_property
     def last_step(self) -> Step:
         """The end of the history."""
-        counts, step = self.plan.counts, self.origin - 1
+        counts, step = self.plan.counts, self.step - 1
         types = {name: own.values[:, step] for name, own in counts.types.items()}
         return Step(counts.values[:, step], self.plan.seen[:, step], types)
 
 
-def moments_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Moment]]:
+def origins_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Origin]]:
     """Those of one fold, each after its place among all the origins."""
     indices = np.flatnonzero(plan.fold_of == fold)
     origins = plan.origins[indices]
@@ -57,8 +57,8 @@ def moments_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Mom
     start = plan.folds[fold].train_start
     for run in np.split(indices, 1 + np.flatnonzero(~follows)):
         for done, index in enumerate(run.tolist()):
-            origin = int(plan.origins[index])
-            yield index, Moment(plan, start, origin, key, len(run) - done)
+            step = int(plan.origins[index])
+            yield index, Origin(plan, start, step, key, len(run) - done)
 
 
 def shared_window(counts: Counts, start: int, stop: int) -> Counts:

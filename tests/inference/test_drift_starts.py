@@ -16,14 +16,14 @@ from tests import reference
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kappa", [None, 2.0])
-def test_a_boost_is_the_most_probable_multiple_of_the_excitation(town, float64, kappa):
+def test_the_alpha_factor_is_the_most_probable_multiple_of_the_excitation(town, float64, kappa):
     family = mj.NegativeBinomial(kappa) if kappa else mj.Poisson()
     y, model = town.draw(0, steps=300, kappa=kappa), town.truth(drift=mj.Drift(), family=family)
     problem = Problem(model, mj.Counts(y, town.substrate), Options())
     path, x = problem.build(choose_plan(problem.workload, [])), starts.plain_start(problem, {}, 0.8)
-    asked = with_fields(problem.background.first_guess(), boosts=np.ones(()))
+    asked = with_fields(problem.background.first_guess(), fits_alpha_factor=np.ones(()))
     found = answer(problem.evaluation(path, x, asked)).aux
-    model, boost = problem.model_at(x, found), found.inner.boost
+    model, alpha_factor = problem.model_at(x, found), found.inner.alpha_factor
 
     def rates(weights):
         own = with_fields(model, drift=with_fields(model.drift, weights=weights))
@@ -31,11 +31,11 @@ def test_a_boost_is_the_most_probable_multiple_of_the_excitation(town, float64, 
         return reference.drifting_intensity(town.d, y, own, kernel, np.ones(300))[:, 100:]
 
     excitation = rates(0 * model.drift.weights)
-    rate = rates(model.drift.weights) + (boost - 1) * excitation
+    rate = rates(model.drift.weights) + (alpha_factor - 1) * excitation
     slopes = (y[:, 100:] / rate - 1) / (1 + rate / (kappa or np.inf))
-    assert boost < 0.8
-    assert (slopes * excitation).sum() + 1 / boost - 1 == pytest.approx(0, abs=1e-3)
-    assert answer(problem.evaluation(path, x, found.inner)).aux.inner.boost == 1
+    assert alpha_factor < 0.8
+    assert (slopes * excitation).sum() + 1 / alpha_factor - 1 == pytest.approx(0, abs=1e-3)
+    assert answer(problem.evaluation(path, x, found.inner)).aux.inner.alpha_factor == 1
 
 
 class Ramp(mj.Part):

@@ -10,9 +10,9 @@ from scipy import stats
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.probability.forecast import Forecast
+from motac_jax.report.forecast_context import ForecastContext, furthest_above
 from motac_jax.report.forecast_views import listings
 from motac_jax.report.names import place_names
-from motac_jax.report.outlook import Outlook, furthest_above
 from motac_jax.report.periods import period
 from motac_jax.report.totals import total_quantiles
 from motac_jax.substrate.substrate import Substrate
@@ -52,11 +52,11 @@ def test_the_usual_level_allows_for_weekdays_and_gaps():
     week, recorded = np.array([10, 10, 10, 10, 20, 10, 5]), np.arange(700) % 10 > 0
     y = np.outer([1, 2, 4], np.tile(week, 100) * recorded)
     past = Counts(y, BARE, TimeAxis("2024-01-01"), recorded)
-    outlook = Outlook.of(Forecast(np.ones((3, 7))), past)
-    np.testing.assert_allclose(outlook.usual, np.outer([1, 2, 4], week), rtol=0.005)
-    assert outlook.recorded(1, 3) == (140, True)
-    assert outlook.recorded(0, 2) == (70, False)
-    assert outlook.recorded(0, 1) == (None, False)
+    context = ForecastContext.of(Forecast(np.ones((3, 7))), past)
+    np.testing.assert_allclose(context.usual, np.outer([1, 2, 4], week), rtol=0.005)
+    assert context.recorded(1, 3) == (140, True)
+    assert context.recorded(0, 2) == (70, False)
+    assert context.recorded(0, 1) == (None, False)
 
 
 def test_neither_near_empty_nor_merely_busy_cells_lead_the_rises():
@@ -68,8 +68,8 @@ def test_neither_near_empty_nor_merely_busy_cells_lead_the_rises():
 def test_when_all_is_below_usual_the_shares_are_compared():
     past = Counts(np.full((3, 50), 100), BARE)
     for mean, by_share in ([50, 70, 30], True), ([10, 130, 10], False):
-        outlook = Outlook.of(Forecast(np.array(mean, float)[:, None]), past)
-        (listing,) = listings(outlook, {"": slice(0, 1)}, chances=False)
+        context = ForecastContext.of(Forecast(np.array(mean, float)[:, None]), past)
+        (listing,) = listings(context, {"": slice(0, 1)}, chances=False)
         (row,) = listing.rising
         assert (listing.by_share, row["cell"]) == (by_share, 1)
         assert row["usual"] == pytest.approx(50 if by_share else 100)

@@ -17,7 +17,7 @@ _INTERVAL = (0.05, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastContext:
     """One type of event, or all together.
 
     Where the model gives only chances, everything counts the places with an event, not events.
@@ -37,7 +37,7 @@ class Outlook:
     usual: np.ndarray | None
 
     @classmethod
-    def of(cls, forecast: Forecast, past: Counts) -> "Outlook":
+    def of(cls, forecast: Forecast, past: Counts) -> "ForecastContext":
         """From a forecast of any kind."""
         past = replace(past, log=None, types={})
         if forecast.mean is None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.evaluation.moments import Moment
+from motac_jax.evaluation.origins import Origin
 from motac_jax.models.forecaster import (
     Follower,
     Forecaster,
@@ -31,7 +31,7 @@ from motac_jax.support.errors import (
 
 
 @dataclass
-class Entrant:
+class Candidate:
     """A named forecaster and what has happened to it so far.
 
     Attributes:
@@ -79,34 +79,34 @@ class Entrant:
             self.unconverged.add(fold)
             self.warned.setdefault("the fit did not converge", set()).add(fold)
 
-    def forecast(self, now: Moment, horizon: int, fold: int) -> Forecast | None:
+    def forecast(self, origin: Origin, horizon: int, fold: int) -> Forecast | None:
         """A checked forecast: of `horizon` steps, of one if that is all it can do, or none."""
         if not self.is_fitted:
             return None
         steps = 1 if self._one_step_only else horizon
         with self._listening(fold):
-            if horizon == 1 and (forecast := self._followed(now)) is not None:
+            if horizon == 1 and (forecast := self._followed(origin)) is not None:
                 return forecast
             try:
-                forecast = self.model.forecast(now.past, steps, key=now.key)
+                forecast = self.model.forecast(origin.past, steps, key=origin.key)
             except UnsupportedError as error:
                 if steps == 1:
                     raise
                 self.refusal, self._one_step_only, steps = str(error), True, 1
-                forecast = self.model.forecast(now.past, steps, key=now.key)
-            return _with_types(forecast, now.past, steps)
+                forecast = self.model.forecast(origin.past, steps, key=origin.key)
+            return _with_types(forecast, origin.past, steps)
         return None
 
-    def _followed(self, now: Moment) -> Forecast | None:
+    def _followed(self, origin: Origin) -> Forecast | None:
         """The next step's forecast, from a model that can follow the counts step by step."""
         follower, self._follower = self._follower, None  # after an error, it begins again
         if follower:
-            forecast = follower.send(now.last_step)
-        elif follower := follower_of(self.model, now.past, now.run):
+            forecast = follower.send(origin.last_step)
+        elif follower := follower_of(self.model, origin.past, origin.run_length):
             forecast = next(follower)
         else:
             return None
-        self._follower = follower if now.run > 1 else None
+        self._follower = follower if origin.run_length > 1 else None
         return forecast
 
     def describe(self, *, briefly: bool = False) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.data.counts import EventLog
-from motac_jax.evaluation import moments
+from motac_jax.evaluation import origins
 
 STEPS, HOLDOUT = 70, 40
 RNG = np.random.default_rng(0)
@@ -97,8 +97,8 @@ def test_the_history_is_copied_once_unless_a_subclass_asks_for_it(town, monkeypa
         def forecast(self, past, horizon, *, key=None):
             return mj.Forecast.from_mean(2 * super().forecast(past, horizon).mean)
 
-    made, window = [], moments.shared_window
-    monkeypatch.setattr(moments, "shared_window", lambda *x: made.append(x[2]) or window(*x))
+    made, window = [], origins.shared_window
+    monkeypatch.setattr(origins, "shared_window", lambda *x: made.append(x[2]) or window(*x))
     counts = mj.Counts(town.y[:, :STEPS], town.substrate, AXIS)
     mj.backtest(counts, holdout=HOLDOUT)
     assert made == [STEPS - HOLDOUT]
