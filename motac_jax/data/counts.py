@@ -215,7 +215,7 @@ def _total(types: Mapping[str, Counts]) -> np.ndarray:
 
 
 def copied(counts: Counts) -> Counts:
-    """The same counts in arrays of their own, which a later change to the given ones leaves be."""
+    """A deep copy of the counts, so that later changes to the caller's arrays do not reach it."""
     log = counts.log and counts.log.only(np.arange(len(counts.log.time)))
     types = {name: copied(own) for name, own in counts.types.items()}
     return replace(counts, values=counts.values.copy(), log=log, types=types)

@@ -16,7 +16,7 @@ _MOST_EMPTY = 0.05
 
 @dataclass(frozen=True)
 class Record:
-    """The times of a table's rows, in ascending order, and how much they tell."""
+    """The times of a table's rows, ascending, and whether they tell the month, day or time."""
 
     time: np.ndarray
     resolution: Resolution = "time"

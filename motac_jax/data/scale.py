@@ -98,11 +98,11 @@ def choose_scale(
 
     Args:
         events: From `read_events`. With `None`, cells and steps are a city's.
-        cell_size_m: As for `Substrate.from_points`. With roads, give it: they set the cells.
-        cell_degrees: As for `Substrate.from_points`.
-        bbox: As for `Substrate.from_points`. Only the events inside it count.
-        step: As for `bin_events`.
-        cutoff_s: As for `Substrate.from_points`.
+        cell_size_m: The side of a cell in metres. With roads, give it: they set the cells.
+        cell_degrees: The side of a cell in degrees, in place of metres.
+        bbox: West, south, east and north, in degrees. Only the events inside it count.
+        step: The length of a step, such as "6h", "1d", "1w" or "1mo".
+        cutoff_s: The longest travel time between neighbours, in seconds.
         areas: A substrate from `Substrate.from_areas`. It settles all but the step.
     """
     if not isinstance(events, Events | None):

@@ -19,8 +19,8 @@ class Types(NamedTuple):
 
     Attributes:
         names: Commonest first.
-        number: Which of them each row has.
-        events: The number of events of each.
+        number: Each row's type, as an index into `names`.
+        events: The number of events of each type.
     """
 
     names: list[str]

@@ -41,7 +41,7 @@ class Candidate:
         refusal: Why some or all forecasts are missing, if any are.
         warned: The folds in which each warning arose, by message.
         unconverged: The folds whose fit stopped short.
-        of_type: The one type of event that it is to describe, if not all.
+        of_type: The type of event whose fit `describe` reports; `None` for all of them.
     """
 
     name: str
@@ -64,7 +64,7 @@ class Candidate:
             )
 
     def reserve(self, to_fit: int, to_forecast_from: int) -> None:
-        """Let a forecaster that compiles make room for the longest window that it compiles for."""
+        """Tell a forecaster that compiles the most steps it will fit, and forecast from."""
         if hasattr(self.model, "reserve"):
             choose = getattr(self.model, "steps_to_reserve", max)
             self._keep(self.model.reserve(choose(to_fit, to_forecast_from)), "reserve")

@@ -30,7 +30,15 @@ class Gain(Interval):
 
 
 class Sources(NamedTuple):
-    """The five parts of a gain over `cell-mean`, as `Verdict` describes them."""
+    """The five parts that add up to a model's gain over `cell-mean`, in nats per event.
+
+    Attributes:
+        calendar: The gain of `seasonal-mean` over `cell-mean`.
+        level: From a better total for the test period.
+        places: From dividing that total better among the cells.
+        excitation: From better timing within cells, whatever its cause.
+        overdispersion: From the shape of the distribution around the means.
+    """
 
     calendar: Gain
     level: Gain
@@ -40,7 +48,7 @@ class Sources(NamedTuple):
 
 
 def gain_over(model: Tally, reference: Tally) -> Gain:
-    """What `model` gains per event."""
+    """The log-likelihood that `model` gains over `reference`, in nats per event."""
     return _sized(improvement(model, reference, "gain_per_event"))
 
 

@@ -14,14 +14,14 @@ from motac_jax.models.forecaster import Step
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The time just before a step. Its parts are made only if some forecaster needs them.
+    """A forecast origin: the start of a step. Its parts are made only if a forecaster needs them.
 
     Attributes:
-        plan: Of the backtest.
+        plan: The backtest's counts, folds and options.
         start: The first step of the history.
         step: The first step to forecast.
         root: The backtest's key.
-        run_length: How many moments, from this one on, follow each other by just their `last_step`.
+        run_length: How many origins in a row, from this one on, are one observed step apart.
     """
 
     plan: Plan
@@ -32,27 +32,27 @@ class Origin:
 
     @cached_property
     def past(self) -> Counts:
-        """The history."""
+        """The counts of steps `[start, step)`, read-only."""
         return shared_window(self.plan.counts, self.start, self.step)
 
     @cached_property
     def key(self) -> jax.Array:
-        """For sampling."""
+        """The random key of the forecasts made here."""
         return jax.random.fold_in(self.root_key, self.step)
 
     @cached_property
     def last_step(self) -> Step:
-        """The end of the history."""
+        """The counts of the step just before the origin."""
         counts, step = self.plan.counts, self.step - 1
         types = {name: own.values[:, step] for name, own in counts.types.items()}
         return Step(counts.values[:, step], self.plan.seen[:, step], types)
 
 
 def origins_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Origin]]:
-    """Those of one fold, each after its place among all the origins."""
+    """The origins of one fold, each with its index among all the backtest's origins."""
     indices = np.flatnonzero(plan.fold_of == fold)
     origins = plan.origins[indices]
-    # A step that was not observed is read otherwise once it is no longer the last.
+    # An unobserved step is filled differently once later steps follow it, so it ends a run.
     follows = (np.diff(origins) == 1) & plan.mask[origins[:-1]] & plan.mask[origins[:-1] - 1]
     start = plan.folds[fold].train_start
     for run in np.split(indices, 1 + np.flatnonzero(~follows)):

@@ -268,7 +268,7 @@ class BacktestResult:
 
     @cached_property
     def _y(self) -> np.ndarray:
-        """The counts of those steps, `(origins, cells)`."""
+        """The counts of each observed first step, `(origins, cells)`."""
         return self._plan.y.T[self._plan.origins[self._scored]]
 
     def _stacked(self, columns: Any) -> pl.DataFrame:

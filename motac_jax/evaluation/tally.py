@@ -85,7 +85,7 @@ class Plan:
 
     @cached_property
     def mask(self) -> np.ndarray:
-        """`(steps,)`, true for a step with any such count."""
+        """`(steps,)`, true for a step with any count that can be scored."""
         return seen_in(self.counts).any(0)
 
     @cached_property
@@ -175,7 +175,7 @@ class Tally:
                 self._score_waiting(ahead, strata)
 
     def _score_waiting(self, ahead: int, strata: np.ndarray) -> None:
-        """Arrays here are `(cells, origins)`."""
+        """Score the waiting forecasts of one lead time, as arrays `(cells, origins)`."""
         plan, waiting = self.plan, self._waiting[ahead]
         indices, steps = np.array(list(waiting)), list(waiting.values())
         waiting.clear()

@@ -1,1 +1,1 @@
-"""The road-constrained Hawkes model, in pure JAX."""
+"""The road-constrained Hawkes model: its parts, one step of it, simulation and forecasts."""

@@ -12,13 +12,13 @@ from motac_jax.support.arrays import Array
 
 
 class StepInputs(NamedTuple):
-    """What is given of one step.
+    """The data of one step: its covariates' factor, and any counts that are known.
 
     Attributes:
         factor: `exposure · exp(x·γ)`, `(1 or cells,)`.
-        recorded: As in `Factors`.
-        counts: The events that are known to have happened, `(cells,)`, if any can be.
-        gaps: True where more may have happened, if that is so anywhere.
+        recorded: 1 if the record has begun and some cell has exposure, and else 0.
+        counts: The events that are known to have happened, `(cells,)`; `None` in a forecast.
+        gaps: `(1 or cells,)`, true where the count was not fully observed; `None` with no gaps.
         others: The counts of the other types, `(others, cells)`, if they are known.
     """
 
@@ -34,8 +34,8 @@ class History(NamedTuple):
 
     Attributes:
         counts: `(cells, steps)`.
-        others: The other types', `(others, cells, steps)`, if there are any.
-        factors: Of the same steps.
+        others: The counts of the other types of event, `(others, cells, steps)`, if any.
+        factors: `exposure · exp(x·γ)` over the same steps.
     """
 
     counts: Array
@@ -51,14 +51,17 @@ class Background(eqx.Module):
 
     @abc.abstractmethod
     def rate(self, state: Any, now: StepInputs) -> jax.Array:
-        """`(cells,)`, or `(cells, paths)` if it differs by path."""
+        """Events per step: `(cells,)`, or `(cells, paths)` if it differs by sampled path."""
 
     def after(self, state: Any, now: StepInputs, counts: Array, excitation: Array) -> Any:
-        """The state once a step's counts are known, given the excitation that it had."""
+        """The state after a step, given its counts and the excitation in its rate."""
         return state
 
     def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
-        """What multiplies the excitation at each step, given `Factors.shared` and the lags."""
+        """What multiplies the excitation, `(steps,)`.
+
+        `shared` is the part of `exposure · exp(x·γ)` that all cells share, and `g` the lag weights.
+        """
         return jnp.ones_like(shared)
 
     def initial_state(self, history: History) -> Any:
@@ -66,7 +69,7 @@ class Background(eqx.Module):
         return None
 
     def after_history(self, history: History, excited: Array) -> Any:
-        """The state after a whole history, in which each cell was `excited` to so many events."""
+        """The state after a whole history. `excited` is each cell's excitation, summed over it."""
         return None
 
     def for_forecast(self, state: Any, paths: tuple[int, ...]) -> "tuple[Background, Any]":
@@ -76,7 +79,10 @@ class Background(eqx.Module):
     def for_simulation(
         self, mu: Array, usual: StepInputs, excitation: Array
     ) -> "tuple[Background, Any]":
-        """The same for a simulation, after ages of the `usual` step and its `excitation`."""
+        """The background of a simulation, and its first state.
+
+        That is the state after a long run of steps like `usual`, each with this `excitation`.
+        """
         return self, None
 
 

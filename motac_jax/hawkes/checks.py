@@ -1,4 +1,7 @@
-"""Making a model's parts ready for use, however they came to be in it."""
+"""Checking a model's parts and preparing them for its substrate.
+
+A part may come from the constructor or from `equinox.tree_at`, so the checks run at every use.
+"""
 
 import dataclasses
 import numbers
@@ -50,7 +53,7 @@ def ready_kernel(kernel: Kernel, substrate: Substrate, *, is_new: bool) -> Kerne
 
 
 def ready_lags(lags: Any, substrate: Substrate) -> Lags:
-    """A lag kernel, or a vector as one."""
+    """The lag kernel, checked. A plain vector of weights becomes `FixedLags`."""
     if isinstance(lags, FixedLags) or not isinstance(lags, Lags):
         return FixedLags(lags.values if isinstance(lags, FixedLags) else lags)
     lags = _ready(lags, substrate)
@@ -121,7 +124,7 @@ def ready_baseline(baseline: Any, substrate: Substrate) -> Baseline:
 
 
 def ready_drift(drift: Any, substrate: Substrate, *, is_new: bool) -> Drift | None:
-    """A drift. One that is new to the substrate takes the scale of its neighbourhoods from it."""
+    """The drift, checked. A new one takes its neighbourhoods' widths from the substrate."""
     if drift is None:
         return None
     if not isinstance(drift, Drift):

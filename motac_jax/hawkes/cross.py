@@ -1,4 +1,4 @@
-"""What one type of event takes from the other types.
+"""Excitation of one type of event by the other types.
 
 Given the past, the types are independent. So each is the usual model, to which the others' counts
 are data. Its α is then a vector: for its own counts, and for each other type's.
@@ -22,10 +22,11 @@ class Cross(Part):
     """One type's parameters for the other types.
 
     Attributes:
-        strength: `(others,)`: each one's α, times its size.
-        sizes: Each one's events over this type's. In these units a fit moves every strength on
-            one scale, and their sum bounds the branching of all types together.
-        borrowed: With drift, the weights of the terms that use their maps.
+        strength: `(others,)`: the α from each other type, times its entry of `sizes`.
+        sizes: `(others,)`: each other type's number of events over this type's, or 1 outside a fit.
+            In these units a fit moves every strength on one scale, and their sum bounds the
+            branching of all types together.
+        borrowed: With drift, the weights of the terms that use the other types' long-run rates.
     """
 
     strength: Array
@@ -49,14 +50,14 @@ def cross_of(holder: Any) -> Cross | None:
 
 
 def alpha_of(holder: Any) -> Array:
-    """α: one number, or among other types a vector."""
+    """α: one number, or among other types a vector with the type's own α first."""
     if (cross := cross_of(holder)) is None:
         return holder.alpha
     return namespace(holder.alpha, cross).hstack([holder.alpha, cross.strength / cross.sizes])
 
 
 def with_alpha(model: Holder, alpha: Array) -> Holder:
-    """The inverse of `alpha_of`."""
+    """The model with this α: one number, or a vector with the type's own α first."""
     if (cross := cross_of(model)) is None:
         return with_fields(model, alpha=alpha)
     cross = with_fields(cross, strength=alpha[1:] * cross.sizes)
@@ -64,7 +65,7 @@ def with_alpha(model: Holder, alpha: Array) -> Holder:
 
 
 def drift_of(model: Any) -> Drift | None:
-    """The drift, with a weight for every term that it has among the other types."""
+    """The model's drift, whose weights include those of the terms from other types' rates."""
     if (cross := cross_of(model)) is None or model.drift is None:
         return model.drift
     weights = namespace(model.drift, cross).hstack([model.drift.weights, cross.borrowed])
@@ -73,7 +74,7 @@ def drift_of(model: Any) -> Drift | None:
 
 
 def with_drift(model: Holder, drift: Drift) -> Holder:
-    """The inverse of `drift_of`."""
+    """The model with this drift, whose weights include those from other types' rates."""
     if (cross := cross_of(model)) is None:
         return with_fields(model, drift=drift)
     is_own = term_table(len(drift.weights)).is_own
@@ -82,12 +83,16 @@ def with_drift(model: Holder, drift: Drift) -> Holder:
 
 
 def common(alpha: Array) -> Array:
-    """What is left of α to multiply the `exciting` counts by."""
+    """The factor outside the sum over sources: α, or 1 if a vector α is applied by `exciting`."""
     return alpha if np.ndim(alpha) == 0 else 1.0
 
 
 def exciting(alpha: Array, own: Array, others: Any) -> Array:
-    """The counts that excite: a type's `own`, or among types those and any `others`, times α."""
+    """The counts that excite: `own` for a scalar α, and `Σ_n α[n] · y_n` for a vector.
+
+    `own` is `y_0`, and `others` holds the rest on its first axis. In both cases the excitation is
+    `common(alpha)` times the result, spread in space and time.
+    """
     if np.ndim(alpha) == 0:
         return own
     theirs = () if others is None else others

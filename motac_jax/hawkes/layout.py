@@ -27,7 +27,7 @@ _NARROW = 32  # padding to this many neighbours more is never worth a hub
 
 
 class Hubs(eqx.Module):
-    """The few receivers with so many sources that padding all to their number would be dense.
+    """The few cells with so many neighbours that padding every row to their number would be dense.
 
     In the rest of a layout, a hub has only itself as a source.
 
@@ -58,7 +58,7 @@ class Tiles(eqx.Module):
         cells: The receivers, `(tiles, size)`; padding is the number of cells.
         sources: `(tiles, sources)`.
         seconds: `(tiles, sources, size)`.
-        hubs: If there are any.
+        hubs: The receivers that are held apart, if there are any.
     """
 
     cells: Array
@@ -80,7 +80,10 @@ def padded_neighbours(substrate: Substrate) -> int:
 
 
 def _hub_cells(degrees: np.ndarray) -> np.ndarray:
-    """The cells to set apart as hubs, each at one number for every cell, if that saves half."""
+    """The cells to hold apart as hubs, given each one's number of neighbours.
+
+    A hub costs one number for every cell. There are none unless that about halves the padded rows.
+    """
     widths = np.sort(degrees)[::-1] + np.arange(len(degrees))
     best = widths.argmin()
     pays = widths[0] > 2 * widths[best] + _NARROW

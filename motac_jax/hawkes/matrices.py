@@ -46,7 +46,7 @@ def row_sums(kernel: Kernel, neighbours: Neighbours) -> jax.Array:
 
 
 class TiledMatrix(eqx.Module):
-    """The same matrix as dense blocks, for multiplying many paths at once."""
+    """`W[j, k]` as one dense block for each tile of receivers, for many paths at once."""
 
     blocks: jax.Array
     sources: jax.Array
@@ -61,7 +61,7 @@ class TiledMatrix(eqx.Module):
         hubs = tiles.hubs
         self.hubs = None if hubs is None else (hubs.cells, weigh_padded(kernel, hubs.seconds).T)
 
-    # Without the checkpoint, a gradient would keep room for what either platform's form saves.
+    # Without the checkpoint, a gradient would store the intermediates of both platforms' loops.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def __matmul__(self, h: jax.Array) -> jax.Array:
         def product(tile: tuple[jax.Array, jax.Array]) -> jax.Array:

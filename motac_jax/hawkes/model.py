@@ -262,13 +262,13 @@ def intensity_of(model: RoadHawkes, y: Recorded) -> jax.Array:
 
 
 def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Array:
-    """The same for the log-likelihood of the counts that are `scored`."""
+    """The complete log-likelihood where the mask `scored` is true, for checked inputs."""
     factors = factors_of(model, y.axis, 0, y.running)
     return process_of(model).log_likelihood(layout_of(model), factors, y.undated, scored)
 
 
 def process_of(model: RoadHawkes) -> Process:
-    """The model's numbers."""
+    """The model's parameters without its substrate and covariates, for compiled code."""
     parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
     return Process(model.mu, alpha_of(model), *parts)
 
@@ -294,14 +294,17 @@ def factors_of(
     running: Array,
     future: Mapping[str, Any] | None = None,
 ) -> Factors:
-    """Those from step `start` on, for as many steps as there are in `Recorded.running`."""
+    """`exposure · exp(x·γ)` for `len(running)` steps from `start`, of counts on `axis`.
+
+    `running` is false for a step before the record began.
+    """
     given = design_over(model, axis, start, start + len(running), future)
     design, coefficients = given if is_traced(given) else to_host(given)
     return design.factors(coefficients, running)
 
 
 def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Array) -> list[Array]:
-    """The counts of each of the `types` of a `whole` model, starting from no history."""
+    """Each type's counts, `(cells, steps)`, from no history. `whole` is for error messages."""
     steps, n_cells = whole_number("steps", steps), len(types) * types[0].substrate.n_cells
     check_limit("steps", steps, "simulate fewer")
     check_device_memory("the simulation", 32 * n_cells * steps, "simulate fewer steps or cells")

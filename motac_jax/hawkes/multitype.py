@@ -74,7 +74,7 @@ class MultitypeHawkes(eqx.Module):
 
     @property
     def models(self) -> dict[str, RoadHawkes]:
-        """Each type's background, kernel, lags and family. Alone, one lacks the others' part."""
+        """Each type's own model, by name. Used alone, it lacks the other types' excitation."""
         return dict(zip(self.types, self._models, strict=True))
 
     @property
@@ -129,13 +129,16 @@ class MultitypeHawkes(eqx.Module):
         future: Mapping[str, Any] | None = None,
         observed: Any = None,
     ) -> Forecast:
-        """As `forecast_probabilistic_horizon`: of the total, with each type's in `types`."""
+        """The distribution of all types' total in the next steps, with each type's in `types`.
+
+        The arguments are those of `forecast_probabilistic_horizon`.
+        """
         found = sampled(self, with_types(self, y, observed), horizon, key, n_paths, future)
         return total_of(dict(zip(self.types, found, strict=True)))
 
 
 class Member(RoadHawkes):
-    """One type's model, with what it takes from the others. Its counts must bring theirs."""
+    """One type's model, with its excitation by the others. Its counts must include theirs."""
 
     cross: Cross = eqx.field(kw_only=True)
 
@@ -155,7 +158,7 @@ def _checked_alpha(alpha: Any, models: Sequence[RoadHawkes]) -> Array:
 
 
 def in_order(own_first: Array, m: int) -> Array:
-    """A vector of type `m`, whose first entry is its own, in the order of the types."""
+    """Type `m`'s vector, which has its own entry first, rearranged into the order of the types."""
     return own_first[np.r_[1 : m + 1, 0, m + 1 : len(own_first)]]
 
 
@@ -173,14 +176,14 @@ def members_of(model: MultitypeHawkes, events: Sequence[float] | None = None) ->
 
 
 def joined(members: Mapping[str, Any]) -> MultitypeHawkes:
-    """The inverse of `members_of`."""
+    """One `MultitypeHawkes` from each type's `Member`, by name."""
     alpha = [in_order(alpha_of(own), m) for m, own in enumerate(members.values())]
     model = MultitypeHawkes({name: recast(RoadHawkes, own) for name, own in members.items()}, alpha)
     return with_fields(model, _borrowed=np.stack([own.cross.borrowed for own in members.values()]))
 
 
 def check_shapes(model: MultitypeHawkes) -> None:
-    """Refuse a model that was not made by its constructor, and could not have been."""
+    """Refuse a model, as read from a file, whose α and weights do not match its types."""
     made = MultitypeHawkes(model.models, model.alpha)
     borrowed = parameter("borrowed", model._borrowed, sign="non-negative", scalar=False)  # noqa: SLF001
     if made.types != model.types or made._borrowed.shape != borrowed.shape:  # noqa: SLF001
@@ -193,7 +196,7 @@ def models_of(model: RoadHawkes | MultitypeHawkes) -> list[RoadHawkes]:
 
 
 def with_models(model: Any, models: Iterable[RoadHawkes]) -> Any:
-    """The inverse of `models_of`."""
+    """`model` with each type's own model replaced; for one type, the replacement itself."""
     if isinstance(model, MultitypeHawkes):
         return with_fields(model, _models=tuple(models))
     return next(iter(models))
@@ -228,7 +231,7 @@ def with_types(
 def among_others(
     types: Sequence[str], y: Any, substrate: Substrate, observed: Any = None
 ) -> dict[str, AmongOthers]:
-    """Each type's counts as a fit or a forecaster takes them."""
+    """Each type's counts, holding the other types' too, with running means in their gaps."""
     own = [as_counts(each, substrate, observed) for each in by_type(types, y)]
     seen = [Recorded.of(counts, substrate).with_running_means() for counts in own]
     found = (recast(AmongOthers, counts, others=others_of(seen, m)) for m, counts in enumerate(own))

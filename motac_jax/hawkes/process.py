@@ -23,7 +23,7 @@ from motac_jax.support.products import largest
 
 
 class Process(eqx.Module):
-    """The numbers of a `RoadHawkes`.
+    """The parameters of a `RoadHawkes`: μ, α, W, g, the count distribution and any drift.
 
     Its methods take the travel times and the covariates as arguments, so that those never become
     constants of a compiled program.
@@ -37,7 +37,7 @@ class Process(eqx.Module):
     drift: Drift | None
 
     def on(self, layout: Neighbours | Tiles) -> Dynamics:
-        """Ready for a scan over the cells of `layout`."""
+        """The parameters in the form that a step uses, with W as a matrix on `layout`."""
 
         def matrix(kernel: Kernel) -> Any:
             if isinstance(layout, Tiles):
@@ -53,7 +53,7 @@ class Process(eqx.Module):
 
     @compiled
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:
-        """The same, and the state that a history leaves."""
+        """The dynamics on `layout`, and their state after the history `past`."""
         dynamics = self.on(layout)
         return dynamics, after_history(dynamics, past)
 

@@ -99,7 +99,7 @@ class Recorded(eqx.Module):
         return with_fields(self, values=values, gaps=None)
 
     def with_cell_means(self) -> np.ndarray:
-        """The values with each cell's mean in its gaps: all that is known without a model."""
+        """The values with each cell's mean in its gaps, shrunk by one step of the overall mean."""
         if self.gaps is None:
             return self.values
         totals, steps = self.values.sum(1, where=self.seen), self.seen.sum(1)
@@ -116,12 +116,12 @@ class Recorded(eqx.Module):
 
 
 def missing(known: Array, gaps: Array, means: Array) -> Array:
-    """The events that gaps are taken to hold beyond the `known` ones: their mean, in all."""
+    """The events to add to the `known` ones: `max(means - known, 0)` in a gap, and else 0."""
     return namespace(known, gaps, means).where(gaps & (means >= known), means - known, 0)
 
 
 def _with_ends(seen: Array) -> tuple[Array, Array]:
-    """For binned events, the steps since the record began, and the counts to keep.
+    """For binned events: the steps since the record began, and the counts that are known.
 
     A file may begin or end within a step. Before its first whole step there is no history to take
     expected counts from, and the events of its last step are the freshest that a forecast has.

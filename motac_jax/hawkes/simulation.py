@@ -118,7 +118,7 @@ def _for_forecast(own: Stretch, paths: tuple[int, ...]) -> Stretch:
 
 
 def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
-    """With no events behind them, and backgrounds that have long seen their long-run rates."""
+    """Each type's start for a simulation: no recent events, and a stationary background."""
     usual = [x.whole.sum(1) / jnp.maximum((x.whole > 0).sum(1), 1) for _, x in types]
     bases = [own.mu * factor for (own, _), factor in zip(types, usual, strict=True)]
 

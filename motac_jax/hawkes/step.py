@@ -31,11 +31,11 @@ class Dynamics(eqx.Module):
 
     Attributes:
         background: The rate that is not excitation.
-        mu: Its long-run value in each cell.
+        mu: The long-run background, `(cells,)`, in events per step.
         alpha: α: one number, or among other types a vector with its own first.
-        matrix: W.
+        matrix: `W[j, k]`, receivers by sources.
         g: The lag weights, lag 1 first.
-        distribution: Of a count given its rate.
+        distribution: That of a count given its rate.
     """
 
     background: Background
@@ -50,9 +50,10 @@ class State(NamedTuple):
     """All that later rates need of the steps so far.
 
     Attributes:
-        recent: The counts that excite, of the last steps: `(cells, at most lags)`.
-        shared: `Factors.shared` in the same steps.
-        background: What that has learnt.
+        recent: The last steps' counts, `(cells, at most lags)`; among types, their sum weighted by
+            α.
+        shared: The part of `exposure · exp(x·γ)` that all cells share, in the same steps.
+        background: The background's own state; `None` without drift.
     """
 
     recent: Array
@@ -61,7 +62,7 @@ class State(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """One type of event over some steps: where it starts, and the `known` counts, if any."""
+    """One type's inputs to a scan: parameters, first state, factors and any `known` counts."""
 
     dynamics: Dynamics
     state: State
@@ -70,8 +71,8 @@ class Stretch(NamedTuple):
 
 
 Unknown = Callable[[int, jax.Array, StepInputs, jax.Array], tuple[jax.Array, Any]]
-"""From a type's number, a step's number, what is given of it, and λ: the events that it has beyond
-the known ones, and anything else that is wanted of it."""
+"""`(type, step, inputs, λ) -> (events, output)`: the events to add to the step's known counts, such
+as a draw or the mean, and anything that the scan should stack over the steps."""
 
 
 def scan(
@@ -80,8 +81,8 @@ def scan(
     """Run the types together through their steps, on an axis of `paths` if one is given.
 
     Returns:
-        For each type: λ as `(steps, cells, *paths)`, what was wanted of each step, and the last
-        state of its background.
+        For each type: λ as `(steps, cells, *paths)`, the stacked outputs of `unknown`, and the
+        last state of its background.
     """
     steps, n_cells = len(types[0].factors.shared), len(types[0].dynamics.mu)
     column = (n_cells,) + (1,) * len(paths)
@@ -117,7 +118,7 @@ def scan(
 
 
 def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
-    """By step: what is given, `gain · α`, and the part of `h` that comes from known counts.
+    """By step: its inputs, `gain · α`, and the part of `h` that comes from known counts.
 
     That part is the same on every path, so the scan carries only the events that it adds itself.
     """
@@ -161,7 +162,7 @@ def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[
 
 
 def after_history(own: Dynamics, past: History) -> State:
-    """The state that `follow` would reach from nothing, with no rate worked out on the way."""
+    """The state after a history with no gaps, in one batched pass with no scan."""
     counts, (_, shared, recorded) = exciting(own.alpha, past.counts, past.others), past.factors
     ahead = lag_weight_ahead(own.background.gain(shared, own.g) * recorded, own.g)
     excited = common(own.alpha) * (own.matrix @ (counts * ahead[None]).sum(1))

@@ -1,1 +1,1 @@
-"""Fitting the Hawkes model: priors, the objective, the solver, uncertainty and sweeps."""
+"""Fitting the Hawkes model: priors, the objective, the solver, uncertainty and recovery."""

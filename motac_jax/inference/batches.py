@@ -23,10 +23,10 @@ class Batches:
     """A series of like fits, which share their compiled programs.
 
     Args:
-        model: Like those that will be fitted.
+        model: One of the same form as those that will be fitted.
         total: How many fits there will be.
-        steps: The most steps that one has.
-        options: Theirs. The `devices` split the fits, and not each one's cells.
+        steps: The most steps that any of them has.
+        options: The options of every fit. The `devices` split the fits, not each one's cells.
         chunk_size: How many a device runs at once; by default, what suits it.
 
     Attributes:

@@ -107,7 +107,11 @@ def fit_counts(
     warm: FitRecord | None = None,
     room: int = 0,
 ) -> FitRecord:
-    """`fit`, from `model` alone if it came from the fit `warm`. It compiles for `room` steps."""
+    """One type's fit, for checked inputs.
+
+    With `warm`, the earlier fit that gave `model`, the search starts there and tries no other
+    start. Arrays are padded to `room` steps, so that refits on longer windows compile nothing.
+    """
     mesh = DeviceMesh.of(options.devices)
     refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `fit`, which describes them."""
+    """The keywords of `motac_jax.fit`, checked. Its docstring gives their meanings."""
 
     burn_in: int = 0
     mu_ridge: float = 0.0

@@ -43,7 +43,7 @@ class Problem:
     Args:
         model: What to fit, already checked.
         counts: What to fit it to.
-        options: How.
+        options: The keywords of `fit`.
         room: The sizes that its arrays are padded to.
         expected: The counts with their gaps filled in.
         about: The values at which undeclared scales are measured; by default a middling start.
@@ -107,14 +107,14 @@ class Problem:
         )
 
     def again(self, **changes: Any) -> "Problem":
-        """The same problem with some arguments changed."""
+        """A new problem for the same model and counts, with some other arguments changed."""
         given: dict[str, Any] = {"options": self.options, "about": self.about}
         given |= {"expected": self.data.expected, "probes": self.probes}
         return Problem(self.model, self.data.counts, room=self.partition.room, **given | changes)
 
     @property
     def middling(self) -> Values:
-        """The middle one of the suggestions."""
+        """The middle one of three suggested starts, whose kernel is of middling width."""
         suggestions = self.suggestions(3)
         return suggestions[len(suggestions) // 2]
 
@@ -151,7 +151,10 @@ class Problem:
         return self._built[1]
 
     def evaluation(self, path: Any, x: np.ndarray, inner: Inner) -> Call:
-        """Asks for the `Solution` of a search that stays at `x`, so compiles nothing more."""
+        """A request for the objective and its gradient at `x`, as a `Solution`.
+
+        It is a search of no steps, so it reuses the solver's compiled program.
+        """
         return Call(solve_on_device, self.objective, path, (x, inner, self.schedule.search()))
 
     def model_at(self, x: np.ndarray, found: Evaluation) -> RoadHawkes:

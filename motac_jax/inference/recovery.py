@@ -117,7 +117,7 @@ def recover(
 
 
 def _setting(model: RoadHawkes, values: Mapping[str, float]) -> tuple[RoadHawkes, Any]:
-    """The true model with these values, and the two rates of its recording."""
+    """The true model with these values, and its detection probability and false positive rate."""
     for name, value in values.items():
         if name not in _NOISE:
             model = with_value(model, name, value)

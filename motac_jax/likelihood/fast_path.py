@@ -23,12 +23,12 @@ class Terms(eqx.Module):
     """The model at one point, as one device needs it.
 
     Attributes:
-        alpha: α, as `alpha_of` gives it.
+        alpha: α: one number, or among other types a vector with the type's own first.
         kernel: W.
         lags: g.
         step_factor: The background's factor by step, `(1, steps)`; 0 where a step is unscored.
         cell_factor: Its factor by cell, `(cells, 1)` or `(cells, steps)`.
-        exposure: Each cell's sum of the whole factor.
+        exposure: `(cells,)`: each cell's `exposure · exp(x·γ)`, summed over its scored steps.
         scored: `(steps,)`, 1 or 0.
     """
 
@@ -51,7 +51,7 @@ class Terms(eqx.Module):
 
 
 def exposure_of(cell_factor: Array, step_factor: Array, seen: Array | None = None) -> jax.Array:
-    """`Terms.exposure`, over the `seen` counts if they differ between cells."""
+    """`Σ_t cell_factor[j,t] · step_factor[t]` for each cell, over `seen` counts if given."""
     by_cell = cell_factor if seen is None else cell_factor * seen
     return by_cell @ (step_factor[0] if by_cell.shape[1] > 1 else step_factor.sum(1))
 
@@ -68,7 +68,7 @@ class FastPath(eqx.Module):
     design: eqx.AbstractVar[Design]
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
-        """`Terms.exposure`."""
+        """Each cell's `exposure · exp(x·γ)`, summed over its scored steps."""
         return exposure_of(cell_factor, step_factor)
 
     @abc.abstractmethod
@@ -81,4 +81,7 @@ class FastPath(eqx.Module):
 
     @abc.abstractmethod
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
-        """`score` over all cells. It lacks only the terms in `y` and a global κ alone."""
+        """The sum of `score` over this device's cells, and the arrays that it returns by cell.
+
+        Terms that depend only on the counts and a shared κ, such as `-log y!`, are left out.
+        """

@@ -9,7 +9,7 @@ from motac_jax.support.arrays import Array
 
 
 class HubRows(eqx.Module):
-    """A substrate's `Hubs`, as one device holds them: a tile whose sources are all the cells.
+    """The cells with very many neighbours, on one device: a tile whose sources are all cells.
 
     Attributes:
         seconds: `(cells, hubs)`.

@@ -30,7 +30,10 @@ class CountTable(eqx.Module):
 
 
 class EventList(eqx.Module):
-    """Some slots' scored counts above zero. Padding has a count of 0."""
+    """The scored counts above zero of some cells: each one's step, column and count.
+
+    Padding has a count of 0.
+    """
 
     step: Array
     slot: Array
@@ -51,7 +54,7 @@ class Observations(eqx.Module):
         live: False for cells that are padding.
         cell: Each column's cell, ascending, or `None`.
         table: Each cell's counts, when κ is per cell.
-        events: If the columns are cells and most counts are zero, the others.
+        events: A list of the counts above zero, if the columns are cells and most counts are 0.
     """
 
     y: Array
@@ -64,7 +67,7 @@ class Observations(eqx.Module):
     events: EventList | None = None
 
     def rate(self, mu: jax.Array) -> jax.Array:
-        """λ."""
+        """`λ = μ · factor + excitation`, `(height, columns)`, given μ for each cell."""
         if self.cell is None:
             return mu[None, :] * self.factor + self.excitation
         return scaled_rows(take(mu, self.cell)[None], self.factor) + self.excitation

@@ -42,12 +42,12 @@ class Partition:
 
     @functools.cached_property
     def exciting(self) -> np.ndarray:
-        """The same, with an axis of types after the cells if other types excite too."""
+        """The counts that excite: `(cells, steps)`, or among types `(cells, types, steps)`."""
         return np.stack(self.data.histories, 1) if self.data.n_others else self.y
 
     @functools.cached_property
     def scored(self) -> np.ndarray:
-        """Which steps are in the likelihood, running on through the room to grow."""
+        """True for a step in the likelihood, and false for the padding that follows the data."""
         steps = max(self.room.steps, len(self.data.scored))
         return padded(self.data.scored, self.grain * -(-steps // self.grain))
 
@@ -81,7 +81,7 @@ class Partition:
 
     @functools.cached_property
     def tile_index(self) -> np.ndarray:
-        """`(devices, chunks, tiles in a chunk)`."""
+        """The tile at each place, `(devices, chunks, tiles in a chunk)`, padded past the last."""
         n_tiles, size = self.tiles.cells.shape
         each = -(-n_tiles // self.mesh.size)
         entries = _CHUNK_ENTRIES[self.mesh.is_cpu]
@@ -98,7 +98,7 @@ class Partition:
 
     @property
     def n_chunks(self) -> int:
-        """How many each device has."""
+        """The number of chunks on each device."""
         return self.tile_index.shape[1]
 
     @functools.cached_property
@@ -118,7 +118,7 @@ class Partition:
 
     @property
     def growth(self) -> float:
-        """By what factor the steps may grow."""
+        """The padded number of steps over the number that the data has."""
         return len(self.scored) / self.y.shape[1]
 
     @functools.cached_property
@@ -135,7 +135,7 @@ class Partition:
         return row[cells]
 
     def common(self, device: int) -> dict[str, Any]:
-        """The fields that every path has."""
+        """The fields that every path has: which slots are `live`, and their covariates."""
         cells = self.cells[device]
         design = jax.tree.map(lambda table: take_rows(table, cells), self._designs[1])
         return {"live": cells < len(self.y), "design": design}

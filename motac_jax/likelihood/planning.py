@@ -48,7 +48,7 @@ class Workload:
         fits_lags: Whether the lag weights will change.
         path: The path that the user named, or "auto".
         precision: The type of the large products.
-        evaluations: About how many will follow, over which the arranging pays off.
+        evaluations: About how many evaluations will follow, which must repay the set-up.
     """
 
     partition: Partition
@@ -85,16 +85,16 @@ class PathPlan:
 
 
 EXACT = PathPlan("tiles")
-"""For checking an answer: it takes the least arranging."""
+"""The plan that checks an answer: exact, in float64, and the quickest to set up."""
 
 
 def arranged_bytes(model: RoadHawkes, steps: int) -> float:
-    """An estimate of the tiles and the counts, which are arranged on the host."""
+    """About how many bytes the host needs to arrange the tiles and the counts."""
     return model.substrate.n_cells * (72 * padded_neighbours(model.substrate) + 8 * steps)
 
 
 def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
-    """An estimate of the memory that the tile path needs; every fit ends on it.
+    """About how many bytes the tile path needs. A fit on any path is checked on it.
 
     Cells are `coupled` if they are solved together, which holds all their observations at once.
     """

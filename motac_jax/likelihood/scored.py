@@ -53,7 +53,7 @@ class ScoredCounts:
 
     @functools.cached_property
     def gaps(self) -> np.ndarray | None:
-        """The gaps that a scored count may feel, `(1 or cells, steps)`, if there are any."""
+        """The gaps before the last scored step, `(1 or cells, steps)`, if there are any."""
         if self.recorded.gaps is None:
             return None
         gaps = self.recorded.gaps.copy()
@@ -105,7 +105,7 @@ class ScoredCounts:
 
     @functools.cached_property
     def table(self) -> CountTable:
-        """The distinct scored counts of all cells together."""
+        """The distinct scored counts above zero of all cells, and how often each occurs."""
         y = self.scored_counts
         positive = np.concatenate([y[rows][y[rows] > 0] for rows in row_blocks(*y.shape)])
         values, times = np.unique(positive, return_counts=True)
@@ -113,7 +113,7 @@ class ScoredCounts:
         return CountTable.of(*(padded(column.astype(float), room) for column in (values, times)))
 
     def table_per_cell(self) -> CountTable:
-        """Those of each cell."""
+        """The distinct scored counts above zero of each cell, and how often each occurs."""
         rows = [np.unique(row[row > 0], return_counts=True) for row in self.scored_counts]
         table = np.zeros((2, len(rows), next_power(max(len(values) for values, _ in rows))))
         for cell, (values, times) in enumerate(rows):

@@ -24,10 +24,10 @@ class Scoring(eqx.Module):
     distribution: Distribution
 
     is_curvature_exact: ClassVar[bool] = False
-    """Whether the `curvature` of `event_terms` is the exact curvature."""
+    """Whether the curvature that `event_terms` gives is exact, and not an estimate."""
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
-        """The log-likelihood of some cells, less what `of_counts` has."""
+        """The log-likelihood of some cells at this μ, less the terms that `of_counts` gives."""
         return self._by_column.log_prob(found.y, found.rate(mu)).sum()
 
     def of_counts(self, table: CountTable) -> Array:
@@ -35,7 +35,10 @@ class Scoring(eqx.Module):
         return table.log_factorials.sum()
 
     def cost(self, found: Observations, mu: jax.Array) -> tuple[Array, Array]:
-        """By cell, `Σ y · factor / λ` less the score for μ, and how fast that falls with μ."""
+        """Each cell's `c` and `-∂c/∂μ`, where its score for μ is `Σ y · factor / λ - c`.
+
+        For Poisson counts, `c` is the cell's exposure.
+        """
         rate = found.rate(mu)
         (slope, curvature), inverse = (
             self._by_column.slopes(found.y, rate),
@@ -50,15 +53,16 @@ class Scoring(eqx.Module):
         return self._by_column.log_zero(rates).sum(1)
 
     def of_events(self, y: Array, rate: Array, distinct: Array, place: Array) -> jax.Array:
-        """What each count `y`, which is `distinct[place]` if above 0, adds to `of_zeros`."""
+        """`log P(y) - log P(0) + log y!` for each count, where `y = distinct[place]` if above 0."""
         log_odds = self.distribution.log_prob(y, rate) - self.distribution.log_zero(rate)
         return jnp.where(y > 0, log_odds + gammaln(distinct + 1)[place], 0)
 
     def event_terms(self, y: Array, rate: Array) -> tuple[Array, Array, Array]:
-        """For Newton's method: `of_events` up to a constant, its slope in λ, and a `curvature`.
+        """For Newton's method: `log P(y) - log P(0)`, its slope in λ, and a curvature.
 
-        Summed over the events, the bend estimates the curvature of the whole log-likelihood. So
-        each event also stands for the zeros that go with it, `P(0) / (1 - P(0))` of them.
+        The first is up to a constant. Summed over the events, the last estimates minus the second
+        derivative of the whole log-likelihood. So each event also stands for the zeros that go with
+        it, `P(0) / (1 - P(0))` of them.
         """
         own, zero = self.distribution, jnp.zeros_like(rate)
         (slope, curvature), (zero_slope, zero_curvature) = (
@@ -70,7 +74,7 @@ class Scoring(eqx.Module):
         return value, slope - zero_slope, jnp.where(y > 0, jnp.fmax(curvature, 0), 0)
 
     def at_columns(self, columns: Array) -> Self:
-        """For counts that lie in these columns."""
+        """The scoring of counts that lie in these columns, if a parameter differs by cell."""
         return type(self)(self.distribution.rearranged(lambda by_column: by_column[columns]))
 
     @property
@@ -84,7 +88,7 @@ class PoissonScoring(Scoring):
     is_curvature_exact: ClassVar[bool] = True
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
-        """If only the events are observed, it lacks `-Σ excitation` too."""
+        """`Σ y log λ - Σ λ`. If `found` holds only the events, `-Σ excitation` is left out."""
         if found.events is None:
             logs = found.per_cell(found.y * jnp.log(found.rate(mu) + is_zero(found.y))).sum()
         else:
@@ -116,7 +120,7 @@ class NegativeBinomialScoring(Scoring):
         return cls(NegativeBinomialCounts(kappa))
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
-        """If κ differs by cell, that includes `of_counts` for the table of `found`."""
+        """The sum above. If κ differs by cell, the gamma functions are included too."""
         rate, rising = found.rate(mu), 0 if found.table is None else self.of_counts(found.table)
         kappa = jnp.full(rate.shape[1], self.distribution.kappa)
         if found.events is None:
@@ -156,7 +160,7 @@ _SPECIAL_CASES: dict[Any, Any] = {
 
 
 def scoring_of(distribution: Any) -> Scoring:
-    """The quickest that suits the distribution."""
+    """The closed form for Poisson or negative binomial counts, and else the general scoring."""
     return _SPECIAL_CASES.get(type(distribution), Scoring)(distribution)
 
 

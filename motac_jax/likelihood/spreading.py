@@ -94,7 +94,10 @@ class SparseCounts(eqx.Module):
 
 
 def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> jax.Array:
-    """Blocks `(..., sources, receivers)` as `spread` takes them. α is a number, or one by type."""
+    """Kernel weights `(..., sources, receivers)` times α, in the form that `spread` takes.
+
+    A vector α, one for each type, is applied here for sparse counts, and else by `spread`.
+    """
     if not isinstance(sources, SparseCounts):
         return common(alpha) * blocks
     *tiles, _, receivers = blocks.shape
@@ -107,7 +110,10 @@ def scaled(blocks: jax.Array, alpha: Array, sources: Array | SparseCounts) -> ja
 def spread(
     block: jax.Array, sources: Array | SparseCounts, alpha: Array, counts: Array, steps: int
 ) -> jax.Array:
-    """`(steps, receivers)`, from a `scaled` block and its sources' counts."""
+    """`α Σ_k W[k, j] y[k, t]`, `(steps, receivers)`, from a `scaled` block and its sources.
+
+    `sources` is either their rows in `counts`, or their non-zero counts themselves.
+    """
     if isinstance(sources, SparseCounts):
         return _sparse_spread(block, sources, steps)
     rows = _rows(counts, sources).astype(block.dtype)

@@ -37,7 +37,7 @@ class ByType:
         return all(map(converged_of, self.fitted.values()))
 
     def reserve(self, steps: int) -> "ByType":
-        """As for a `Forecaster`."""
+        """A copy whose fits compile once for windows of up to `steps` steps, if they compile."""
         return ByType(self.template.reserve(steps)) if hasattr(self.template, "reserve") else self
 
     def fit(self, past: Counts) -> "ByType":

@@ -19,7 +19,7 @@ from motac_jax.support.arrays import to_host
 
 _LEAST_GAIN = 0.005  # nats per event, for the negative binomial to be worth its cost
 _LEAST_NATS = 5.0  # and in all, for it to be more than chance
-_CLEARLY_LESS = 0.75  # of those; the gains around the two plain forecasts are much alike
+_CLEARLY_LESS = 0.75  # a gain around cell means below this share of those settles on Poisson
 _BINS_PER_E = 20  # means are rounded to a few percent, which makes the counts a small table
 _BINS = 1024
 _LEAST_YEARS = 1.5
@@ -60,7 +60,7 @@ def _bins(mean: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """How counts scatter around a plain forecast: each count and mean, and how often they meet."""
+    """A table of counts `y` against a plain forecast's `mean`, and the `times` each pair occurs."""
 
     y: np.ndarray
     mean: np.ndarray
@@ -68,7 +68,7 @@ class Scatter:
 
     @classmethod
     def of(cls, past: Counts) -> "Scatter":
-        """Around a `MovingAverage`, unless each cell's mean explains the counts well already."""
+        """The table around a `MovingAverage`, or around cell means if Poisson fits those well."""
         steady = cls._tabulated(_around_cell_means(past))
         if isinstance(steady.best_family(_CLEARLY_LESS), Poisson):
             return steady

@@ -10,7 +10,7 @@ from motac_jax.inference.results.result import FitResult, result_of
 
 
 def description(result: FitResult | MultitypeResult) -> dict[str, Any]:
-    """With `None` for a standard error that does not exist."""
+    """A fit's estimates and findings, with `None` for a standard error that does not exist."""
     overall = {
         "converged": result.converged,
         "log_likelihood": result.log_likelihood,

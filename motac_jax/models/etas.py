@@ -239,9 +239,9 @@ def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
 
 
 def _sums_in_turn(sums: tuple, events: tuple) -> tuple:
-    """Over each event's forerunners in its cell: `Σ exp(-ω delay)` and `Σ delay · exp(-ω delay)`.
+    """Over the earlier events in each one's cell: `Σ exp(-ω delay)` and `Σ delay · exp(-ω delay)`.
 
-    It goes on from `sums`, and returns the last before those of every event.
+    As a scan, it starts from `sums`, and returns the last pair and then every event's.
     """
 
     def advance(sums: tuple, event: tuple) -> tuple:
@@ -254,7 +254,7 @@ def _sums_in_turn(sums: tuple, events: tuple) -> tuple:
 
 
 def _sums_at_once(sums: tuple, events: tuple) -> tuple:
-    """The same for all the events, so that there is nothing to go on from."""
+    """`Σ exp(-ω delay)` and `Σ delay · exp(-ω delay)` for all events at once; `sums` is unused."""
     decay, gap, previous = events
     decayed = decayed_sums(decay, previous)
     return sums, (decayed, decayed_sums(decay, gap * (jnp.roll(decayed, 1) + previous)))

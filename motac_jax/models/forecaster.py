@@ -57,7 +57,7 @@ class Step(NamedTuple):
     types: Mapping[str, np.ndarray]
 
     def of_type(self, name: str) -> "Step":
-        """One type's alone."""
+        """The step's counts of one type."""
         return Step(self.types[name], self.seen, {})
 
 
@@ -66,7 +66,7 @@ Follower = Generator[Forecast, Step, None]
 
 
 def follower_of(forecaster: Any, past: Counts, steps: int) -> Follower | None:
-    """What `forecast` would say before each of the next `steps`, if its class can `follow` them.
+    """A generator of the next `steps` one-step forecasts, if the class defines `follow`.
 
     That spares reading the history anew for each. An inherited `follow` does not count, since a
     subclass may forecast otherwise.

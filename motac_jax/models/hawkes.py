@@ -120,7 +120,7 @@ class HawkesForecaster:
         return with_fields(self, _room=max(steps, self._room))
 
     def steps_to_reserve(self, to_fit: int, to_forecast_from: int) -> int:
-        """Of a backtest's longest windows, the one to fit: forecasts make room for themselves."""
+        """The steps to compile for in a backtest: the longest fit, as forecasts pad their own."""
         return to_fit
 
     def on_straight_lines(self, counts: Counts) -> "HawkesForecaster | None":
@@ -182,7 +182,10 @@ class HawkesForecaster:
     def forecast(
         self, past: Counts, horizon: int, *, key: jax.Array, future: Mapping[str, Any] | None = None
     ) -> Forecast:
-        """As `forecast_probabilistic_horizon`; one step needs no sampling."""
+        """The distribution of the next `horizon` steps: exact for one, and else by sampling.
+
+        `future` gives the coming values of covariates by name, where the model's own end too soon.
+        """
         if horizon == 1:
             return next(self.follow(past, 1, future))
         types = _types(self, past)

@@ -131,7 +131,10 @@ def _smoother(substrate: Substrate) -> sparse.csr_array:
 
 
 def _scales(seasonal: Any, area: Any, exposure: Any) -> np.ndarray:
-    """What makes a rate of each average's sums, from the same sums of all counts and of factors."""
+    """The factors that turn the four averages' sums into rates.
+
+    `area` is all cells' events and `exposure` the calendar factor, each summed over every memory.
+    """
     shape, n_cells = seasonal.level.prior_shape, len(seasonal.level.rates)
     own, around, recent = (1 / (each + 1e-6) for each in exposure[1:])
     running = 1 / (shape / seasonal.level.prior_mean + exposure[0])
@@ -174,7 +177,7 @@ def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
 
 
 def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Poisson weights from the rates at the events and their totals: a concave problem."""
+    """The weights `w ≥ 0` that maximise `Σ y log(rates @ w) - totals @ w`, and whether found."""
     if not len(y):
         return np.eye(len(totals))[0], True
     share, scale = y / y.sum(), np.divide(y.sum(), totals, np.zeros(len(totals)), where=totals > 0)

@@ -27,12 +27,12 @@ class Distribution(eqx.Module):
     @property
     @abc.abstractmethod
     def name(self) -> str:
-        """In words, for a summary."""
+        """The distribution's name in words, for a summary."""
 
     @property
     @abc.abstractmethod
     def code(self) -> str:
-        """In one word, as `--family` and the JSON have it."""
+        """Its name in one word, as `--family` and the JSON have it."""
 
     @property
     def differs_by_path(self) -> bool:
@@ -93,7 +93,7 @@ class _MixedPoisson(Distribution):
 
     @abc.abstractmethod
     def spread(self, rate: Array) -> Array:
-        """About how far the counts reach."""
+        """The scale of the counts' tail, by which sampling chooses its method."""
 
     @abc.abstractmethod
     def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:

@@ -93,7 +93,7 @@ class Forecast(eqx.Module):
 
 
 def distribution_in(forecast: Forecast) -> Distribution:
-    """That of a count on one of the forecast's paths."""
+    """The distribution of a count, given its rate on one of the forecast's paths."""
     if forecast.family is not None:
         return GeneralCounts(forecast.family)
     return with_dispersion(forecast.dispersion)
@@ -102,7 +102,7 @@ def distribution_in(forecast: Forecast) -> Distribution:
 def forecast_of(
     distribution: Distribution, mean: Array, rates: Array, samples: Array | None = None
 ) -> Forecast:
-    """The inverse of `distribution_in`."""
+    """A forecast whose counts follow `distribution` at `rates`, `(paths, cells, horizon)`."""
     kappa, family = (getattr(distribution, name, None) for name in ("kappa", "family"))
     return Forecast(mean, rates, kappa, samples, family=family)
 
@@ -139,7 +139,7 @@ def _excess_variance(distribution: Distribution, forecast: Any) -> Array:
 
 
 def runs(forecast: Forecast) -> Iterator[tuple[slice, Mixtures]]:
-    """The counts in runs that fit in cache: each one's place among the flattened cells by steps."""
+    """The forecast in pieces that fit in cache: a slice of the flat counts, and their mixtures."""
     if forecast.rates is None:
         raise UnsupportedError(
             "this model gives no distribution of counts; use one that does, such as hawkes"

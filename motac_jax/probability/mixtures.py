@@ -18,7 +18,7 @@ class Mixtures:
 
     Attributes:
         rates: `(paths, n)`.
-        distribution: Of a count on a path. A parameter that varies is `(1 or paths, n)`.
+        distribution: That of a count on one path. A parameter that varies is `(1 or paths, n)`.
     """
 
     rates: np.ndarray

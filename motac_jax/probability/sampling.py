@@ -15,7 +15,7 @@ _TERMS_PER_PASS = 8  # each pass rereads every array, and one is usually enough
 
 
 def uniforms(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """float32 whatever the session's precision, so that a key means one thing."""
+    """Uniform draws in float32, so that a key gives the same ones with float64 on or off."""
     return jax.random.uniform(key, shape, jnp.float32)
 
 

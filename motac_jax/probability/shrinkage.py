@@ -45,7 +45,10 @@ def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float
 
 
 def calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
-    """γ and whether it converged. Given all events, the totals per step are multinomial."""
+    """The posterior mode of γ in `totals[t] ∝ exp(x[t]·γ)`, and whether it was reached.
+
+    `x` is `(steps, covariates)`. Given their sum, the totals per step are multinomial.
+    """
     events = totals.sum()
     if not x.shape[1] or not events:
         return np.zeros(x.shape[1]), True

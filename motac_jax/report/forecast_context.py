@@ -18,7 +18,7 @@ _INTERVAL = (0.05, 0.95)
 
 @dataclass(frozen=True, eq=False)
 class ForecastContext:
-    """One type of event, or all together.
+    """The forecast of one type of event, or of all, with its history and its usual level.
 
     Where the model gives only chances, everything counts the places with an event, not events.
 
@@ -38,7 +38,7 @@ class ForecastContext:
 
     @classmethod
     def of(cls, forecast: Forecast, past: Counts) -> "ForecastContext":
-        """From a forecast of any kind."""
+        """The context of any forecast. One that gives only chances takes them as its mean."""
         past = replace(past, log=None, types={})
         if forecast.mean is None:
             forecast, past = Forecast(forecast.p_any), replace(past, values=past.values > 0)
@@ -67,7 +67,7 @@ class ForecastContext:
 
 
 def rise(expected: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """How far above usual, in Poisson standard deviations.
+    """`(expected - usual) / √(usual + 1)`: how far above usual, in Poisson standard deviations.
 
     The 1 keeps near-empty cells from leading: among them, it is simply the extra events.
     """

@@ -23,7 +23,7 @@ _SHARE = "Usual share of the total"
 
 @dataclass(frozen=True, eq=False)
 class Listing:
-    """One type of event in one period.
+    """What the page shows for one type of event in one period.
 
     Attributes:
         view: Its map.
@@ -48,7 +48,7 @@ class Listing:
 def listings(
     context: ForecastContext, periods: dict[str, slice], *, chances: bool
 ) -> Iterator[Listing]:
-    """One for each of the `periods`, by title. With `chances`, means are chances of an event."""
+    """A listing for each of the `periods`. With `chances`, means are chances of an event."""
     words = "Chance of an event (%)" if chances else "Expected events"
     unit = 100 if chances else 1
     # The usual level is a cell's rate times a step's factor, so one array serves every period.

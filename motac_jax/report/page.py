@@ -144,7 +144,7 @@ def _plots_of_test(result: BacktestResult, mapped: str) -> list[_Plot]:
 
 
 def _plots_of_fit(result: BacktestResult) -> list[_Plot]:
-    """These wait for the standard errors."""
+    """The plots of the kernel and the lags, whose bands need the fit's standard errors."""
     fit = getattr(result.fitted.get(result.verdict.model), "result", None)
     return [
         ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
@@ -153,7 +153,7 @@ def _plots_of_fit(result: BacktestResult) -> list[_Plot]:
 
 
 def _drawn(wanted: Iterable[_Plot]) -> dict[str, str]:
-    """As data URIs."""
+    """Each plot that is possible, by name, as an SVG data URI."""
     return {name: as_image(draw, size) for name, possible, draw, size in wanted if possible}
 
 

@@ -7,7 +7,7 @@ from motac_jax.substrate.values import counted
 
 
 def duration(axis: TimeAxis | None, n_steps: int) -> str:
-    """Such as "7 days"."""
+    """A number of steps in words, such as "7 days"."""
     return axis.in_words(n_steps) if axis else counted(n_steps, "step")
 
 

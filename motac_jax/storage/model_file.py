@@ -128,7 +128,7 @@ def save_model(
 
 
 def _shrinks(array: np.ndarray) -> bool:
-    """Whether a sample does by a fifth. Travel times do not, and would take most of the time."""
+    """Whether compressing a sample saves a fifth. Travel times do not, and are slow to compress."""
     sample = array.flat[array.size // 2 : array.size // 2 + _SAMPLE].tobytes()
     return len(zlib.compress(sample, 1)) < 0.8 * len(sample)
 

@@ -112,7 +112,7 @@ def with_stand_ins(model: Any) -> tuple[Any, dict[str, Any]]:
 
 @in_float64
 def restored(model: Any, slot: str, arrays: Mapping[str, Any], template: Any) -> Any:
-    """The inverse of `with_stand_ins` for one slot, given a part of the same structure."""
+    """`model` with the user's part back in `slot`: `template`, filled with the saved `arrays`."""
     if isinstance(model, MultitypeHawkes):
         every = model.models.items()
         models = (restored(x, slot, arrays[k], template) if k in arrays else x for k, x in every)

@@ -108,7 +108,7 @@ def with_fields(instance: T, **changes: Any) -> T:
 
 
 def recast(kind: type[T], instance: Any, /, **changes: Any) -> T:
-    """The same as an instance of `kind`, such as a subclass or a base class."""
+    """A copy of `instance`'s fields, with `changes`, in a subclass or base class `kind`."""
     copy = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         value = changes[field.name] if field.name in changes else getattr(instance, field.name)
@@ -127,7 +127,7 @@ def to_host(tree: T) -> T:
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with JAX's float64 on, whatever the user's setting. Return NumPy from it."""
+    """Run `function` with JAX's float64 on, whatever the user's setting. It should return NumPy."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

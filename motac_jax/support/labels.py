@@ -46,7 +46,7 @@ def _bare(label: str) -> str:
 
 
 def matches(labels: Sequence[str], names: Sequence[str]) -> list[list[int]]:
-    """For each label, the positions of the `names` that it fits with the least forgiveness."""
+    """For each label, the positions of the `names` that match it by the strictest rule possible."""
     found: list[list[int]] = [[] for _ in labels]
     for simplified in (str, folded, _without_padding, _bare):
         if all(found):

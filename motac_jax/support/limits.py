@@ -31,7 +31,7 @@ def host_memory() -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and all above it, in versions 1 and 2.
+    """The memory limits of this process's control group and all above it, in versions 1 and 2.
 
     A container may list the host's name for its group and yet mount that group as the root.
     """
@@ -59,7 +59,7 @@ def _slurm_limits() -> Iterator[int]:
 
 
 def _address_limit() -> int:
-    """That of `ulimit -v`."""
+    """The bytes of address space that `ulimit -v` allows."""
     if sys.platform == "win32":
         return sys.maxsize
     import resource

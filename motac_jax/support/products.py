@@ -29,7 +29,7 @@ def take(values: Any, index: Any) -> jax.Array:
 
 
 def written_out(x: jax.Array) -> jax.Array:
-    """`x`, computed once. Without a branch in between, XLA does so anew for each entry gathered."""
+    """`x`, forced into memory by a branch. Otherwise XLA recomputes it for each entry gathered."""
     return lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x)
 
 
@@ -43,7 +43,7 @@ def largest(x: jax.Array) -> jax.Array:
 
 
 square_root = jax.custom_jvp(jnp.sqrt)
-"""XLA turns a division by a plain root, as in its gradient, into an operation that is not SIMD."""
+"""`jnp.sqrt`. XLA would turn the usual gradient's division into an operation that is not SIMD."""
 
 square_root.defjvps(lambda change, root, _: change / (root + root))
 

@@ -1,4 +1,4 @@
-"""How long work reports on itself without knowing who is listening."""
+"""Progress reports from long jobs, sent to whichever listener is set."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

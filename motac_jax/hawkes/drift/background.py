@@ -31,7 +31,7 @@ class Neighbourhoods(eqx.Module):
 
     Attributes:
         matrices: The weights of the two, receivers by sources.
-        row_sums: Each one's, by which it is divided.
+        row_sums: `(cells,)` for each matrix. Dividing by them makes its product an average.
     """
 
     matrices: list[Any]
@@ -52,10 +52,10 @@ class DriftState(NamedTuple):
     """All that a drifting background has learnt. Its size does not grow with the history.
 
     Attributes:
-        tracker: The sums of the counts.
-        surplus: Each cell's events less its excitation, for the `unexcited` map.
-        exposure: The sum of the factor over the same steps, `(1 or cells,)`.
-        factor: The factor's sums in every window, for the gains.
+        tracker: The discounted and the long-run sums of the counts.
+        surplus: `(cells,)`: past events less past excitation, for the `unexcited` map.
+        exposure: The sum of `exposure · exp(x·γ)` over the same steps, `(1 or cells,)`.
+        factor: Its discounted sums in every window, for the calendar gains.
         phase: The next step's place in the cycle of `Drift.period` steps.
     """
 
@@ -131,7 +131,7 @@ class Drifting(Background):
     def for_simulation(
         self, mu: Array, usual: StepInputs, excitation: Array
     ) -> tuple[Background, Any]:
-        """Every level starts at 1, and the background is scaled so that it is then μ."""
+        """Every level starts at 1, and the background is scaled to equal μ times the factor."""
         period, factor = self.drift.period, usual.factor[None]
         by_window = as_float(np.r_[1 / (1 - discounts(MEMORIES)), _AGES])[:, None]
         steps = jnp.r_[by_window[:, 0], np.full(period, _AGES / period)]
@@ -171,9 +171,9 @@ class HeldMaps(Background):
     That keeps the rate linear in the counts, and so the mean exact.
 
     Attributes:
-        drifting: The background as it read the history.
-        origin: Its state at the end of that.
-        scale: Multiplies each cell's rate.
+        drifting: The background that read the history.
+        origin: Its state at the end of the history.
+        scale: `(cells,)`: multiplies each cell's rate. It is 1 except in a simulation.
     """
 
     drifting: Drifting

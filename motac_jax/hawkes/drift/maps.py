@@ -1,6 +1,9 @@
 """From drift's sums to its rates. A map is a rate for each cell, and a level scales a map.
 
-The background is `Σ_i weight[i] · map_i[j] · level_i · gain_i`. `docs/drift.md` gives each formula.
+The background is `Σ_i weight[i] · map_i[j] · level_i · gain_i`. A map is a long-run rate in events
+per step, such as `(a + N[j]) / (a/r + n)` for a cell with `N` events in `n` steps, under a gamma
+prior of `a` events at the rate `r`. A level is a recent rate over the long-run one. A gain is
+`exposure · exp(x·γ)` now, over its average in the term's window. `docs/drift.md` lists them.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,7 +54,8 @@ class Tracker(NamedTuple):
     """What a drifting background knows of the counts so far.
 
     Attributes:
-        recent: By `MEMORIES`. They begin with one imagined step at the prior rate.
+        recent: Discounted sums, one for each of `MEMORIES`. They begin with one imagined step at
+            the prior rate.
         long_run: Over the whole past, and then over the past steps of each phase of the cycle.
         others: The other types' counts over the whole past, `(others, cells)`, if there are any.
     """
@@ -64,7 +68,8 @@ class Tracker(NamedTuple):
     def of(cls, own: Array, steps: Array, around: Callable[..., Array], others: Any) -> "Tracker":
         """From the sums of each cell's `own` counts, `(windows, cells)`, and those of the `steps`.
 
-        The windows are those of `recent` and then of `long_run`. `around` is the `Neighbourhoods`.
+        The windows are those of `recent` and then of `long_run`. `around` stacks an array by cell
+        with its averages over the near and the wide neighbourhood.
         """
         n, area = len(MEMORIES), own.sum(1)
         local = around(own[FIRST_LOCAL:].T).swapaxes(1, 2)
@@ -74,7 +79,11 @@ class Tracker(NamedTuple):
     def after(
         self, local: Array, area: Array, recorded: Array, phase: Array, others: Array | None
     ) -> "Tracker":
-        """One step on, given its counts as in `Sums`, and those of the `others`."""
+        """The sums one step later.
+
+        `local` is the step's counts and their near and wide averages, `(3, cells)`, `area` their
+        total, and `others` the other types' counts. With `recorded` 0, nothing changes.
+        """
         windows = jnp.arange(len(self.long_run.area))
         gate = recorded * ((windows == 0) | (windows == 1 + phase))
         long_run = self.long_run.after(jnp.ones_like(gate), gate, local, area)
@@ -115,18 +124,25 @@ class Tracker(NamedTuple):
 
 
 def local_pattern(drift: Drift, seen: Array, total: Array, area: Array, area_total: Array) -> Array:
-    """What multiplies a place's maps at a phase, from its and the area's events then and in all."""
+    """A place's own weekly or daily pattern: `1 + local_cycle · cycle_excess`.
+
+    `seen` is the place's past events at this phase of the cycle, and `total` at all phases. `area`
+    and `area_total` are those of all cells together.
+    """
     share = area / namespace(area_total).maximum(area_total, 1)
     return 1 + drift.local_cycle * cycle_excess(seen, total, share)
 
 
 def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
-    """How far a place's events `seen` at a phase exceed the area's `share` of its `total`."""
+    """`(3 + seen) / (3 + total · share) - 1`: how far a place exceeds the area's pattern.
+
+    The place has `seen` of its `total` events at a phase, at which the area has this `share`.
+    """
     return (_CYCLE_PRIOR_EVENTS + seen) / (_CYCLE_PRIOR_EVENTS + total * share) - 1
 
 
 def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0) -> Sums:
-    """`Tracker.recent`, one step on."""
+    """The discounted sums one step later: `exp(-1 / memory) · sums + counts`, if `recorded`."""
     left = jnp.where(recorded > 0, as_float(discounts(MEMORIES)), 1)
     return recent.after(left, jnp.full_like(left, recorded), local, area)
 
@@ -149,7 +165,11 @@ def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> A
 
 
 def unexcited_events(drift: Drift, surplus: Array) -> Array:
-    """The events behind `unexcited`, which is these times `rate_of_each`."""
+    """`prior_events + max(surplus, 0)`, with the corner rounded so that it has a gradient.
+
+    `surplus` is a cell's past events less its past excitation. The result is the shape of the gamma
+    posterior of its background rate.
+    """
     root = np.sqrt if namespace(drift, surplus) is np else square_root
     return drift.prior_events + (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
 
@@ -157,7 +177,11 @@ def unexcited_events(drift: Drift, surplus: Array) -> Array:
 def rate_of_each(
     drift: Drift, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
 ) -> Array:
-    """Given the `events` of all cells together. It is the same in all cells if the factor is."""
+    """The rate that each of a cell's `unexcited_events` adds: `factor / (a/r + exposure)`.
+
+    `a` is `prior_events`, and `r` the rate of all cells pooled, given the sum `events` of their
+    `unexcited_events`. `factor` is `exposure · exp(x·γ)` now, and `exposure` its past sum.
+    """
     prior = drift.prior_events
     typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
     spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (
@@ -167,18 +191,18 @@ def rate_of_each(
 
 
 def before_gain(unexcited_map: Array, gains: Array) -> Array:
-    """The unexcited map, which has the long-run gain in it, made like the other maps."""
+    """The unexcited map divided by the long-run gain, which the other maps do not include."""
     return unexcited_map / namespace(gains).where(gains[-1] > 0, gains[-1], 1)
 
 
 def scales(levels: Array, gains: Array) -> Array:
-    """What can multiply a map: each window's gain times the area's level, and then alone."""
+    """What can multiply a map, `(2 · WINDOWS, ...)`: `levels · gains`, and then `gains` alone."""
     xp, both = namespace(levels, gains), levels * gains
     return xp.concatenate([both, xp.broadcast_to(gains, both.shape)])
 
 
 def columns(maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array) -> Array:
-    """Every term's rate, stacked in the order of its `TermTable`."""
+    """Each term's rate at a weight of 1, `(terms, cells)`, in the order of its `TermTable`."""
     table = terms_among(len(maps) - _N_OWN_MAPS)
     stacked = namespace(maps, unexcited_map).stack([*maps, before_gain(unexcited_map, gains)])
     return stacked[table.map_of] * scales(levels, gains)[table.scale_of]
@@ -195,7 +219,7 @@ def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
 def combined(
     weights: Array, maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: Array
 ) -> Array:
-    """`weights` times `columns`, summed without forming them."""
+    """The background rate, `weights @ columns(...)`, without forming the columns."""
     each = zip(
         coefficients(weights, levels, gains),
         [*maps, before_gain(unexcited_map, gains)],

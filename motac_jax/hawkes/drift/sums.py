@@ -64,7 +64,8 @@ class Discounting(NamedTuple):
     Attributes:
         left: The share left of the sums at the block's start, before each of its steps and after
             the last: `(blocks, windows, 1 + BLOCK_STEPS, 1)`.
-        weights: Those of the block's own steps by then, `(..., 1 + BLOCK_STEPS, BLOCK_STEPS)`.
+        weights: The weight of each of the block's own steps at those same times,
+            `(blocks, windows, 1 + BLOCK_STEPS, BLOCK_STEPS)`.
     """
 
     left: Array
@@ -72,7 +73,7 @@ class Discounting(NamedTuple):
 
     @classmethod
     def of(cls, recorded: Array, memories: Sequence[float] = WINDOWS) -> Self:
-        """For steps that are `recorded`, 1, or not, 0."""
+        """From `recorded`, `(steps,)`, which is 1 for a step that counts and else 0."""
         xp, recorded = namespace(recorded), recorded.reshape(-1, 1, 1, BLOCK_STEPS)
         passed, rates = xp.cumsum(recorded, 3), 1 / np.array(memories)[None, :, None, None]
         age = xp.pad(passed, ((0, 0), (0, 0), (0, 0), (1, 0))).swapaxes(2, 3)
@@ -121,11 +122,11 @@ def sums_by_phase(x: Array, recorded: Array, period: int) -> tuple[jax.Array, ja
 
 
 class PastFactor(NamedTuple):
-    """The factor `exposure · exp(x·γ)` over the past, by which history is divided.
+    """Discounted sums of the factor `exposure · exp(x·γ)`, to compare it with its past.
 
     Attributes:
         sums: `(WINDOWS, 1 or cells)`.
-        steps: The same sums of the steps at which the factor was above 0.
+        steps: The discounted number of steps at which the factor was above 0, in that shape.
     """
 
     sums: Array
@@ -144,14 +145,17 @@ class PastFactor(NamedTuple):
         return xp.where(known, now * self.steps / xp.where(known, self.sums, 1), 1.0 * (now > 0))
 
     def after(self, factor: Array, recorded: Array) -> "PastFactor":
-        """One step on."""
+        """The sums after one more step with this `factor`; unchanged if `recorded` is 0."""
         left = jnp.where(recorded > 0, as_float(discounts(WINDOWS)), 1)[:, None]
         sums, steps = (recorded * x[None] for x in (factor, factor > 0))
         return PastFactor(left * self.sums + sums, left * self.steps + steps)
 
 
 def excitation_gain(step_factor: Array, g: Array) -> Array:
-    """Each step's factor over its average on the lags, so that the calendar scales excitation."""
+    """Each step's factor over its `g`-weighted average on the steps before, `(steps,)`.
+
+    It multiplies the excitation, so that the calendar scales the whole rate.
+    """
     xp = namespace(step_factor, g)
     lagged = xp.concatenate([xp.zeros(1), g])
     sums, steps = (xp.convolve(x, lagged)[: len(x)] for x in (step_factor, 1.0 * (step_factor > 0)))
@@ -160,6 +164,9 @@ def excitation_gain(step_factor: Array, g: Array) -> Array:
 
 
 def lag_weight_ahead(gain: Array, g: Array) -> Array:
-    """For an event at each step: `Σ_l g[l] · gain[step + l]`, over the steps that there are."""
+    """`Σ_l g[l] · gain[t + l]` for each step `t`: the total lag weight of an event there.
+
+    The sum stops at the last step, so a late event has less.
+    """
     xp = namespace(gain, g)
     return xp.convolve(gain[::-1], xp.concatenate([xp.zeros(1), g]))[: len(gain)][::-1]

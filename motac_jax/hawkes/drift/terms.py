@@ -34,11 +34,12 @@ class TermTable(NamedTuple):
     """The terms of a drifting background.
 
     Attributes:
-        n_others: How many other types lend their maps.
+        n_others: How many other types of event add their long-run rates as maps.
         terms: Each term's map, level and memory.
         map_of: Each term's place among `Tracker.maps`, after which comes the unexcited map.
-        scale_of: Its place among the `scales`.
-        at_rest: For each term, the one that it equals when its level is 1.
+        scale_of: The row of its multiplier: its window's number if that is the gain times the
+            area's level, and `len(WINDOWS)` more if it is the gain alone.
+        at_rest: For each term, the index of the term with the same map and no level.
         is_own: False for the terms with another type's map.
     """
 
@@ -78,7 +79,7 @@ TERMS = terms_among(0).terms
 
 
 def term_table(n_weights: int) -> TermTable:
-    """The terms that so many weights belong to."""
+    """The table for a drift with `n_weights` weights, which tells the number of other types."""
     return terms_among((n_weights - len(TERMS)) // len(BORROWED))
 
 

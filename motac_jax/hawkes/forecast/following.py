@@ -17,13 +17,13 @@ from motac_jax.support.arrays import to_host
 
 
 class OneStepForecasts:
-    """One type's model, carried on from a history by the scan, a step at a time.
+    """One type's model and its state, which is updated as each step's counts come in.
 
     Args:
         model: The model, checked.
         y: The history.
         steps: How many steps will be forecast.
-        future: The covariates of those steps, as for a forecast.
+        future: The covariates of those steps by name, where the model's own end too soon.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class OneStepForecasts:
         self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
 
     def forecast(self) -> Forecast:
-        """Of the next step, whose rate does not depend on its own counts."""
+        """The exact distribution of the next step's counts."""
         nothing = np.zeros((1 + self._n_others, self._n_cells))
         rate = np.asarray(self._scanned(nothing[0], nothing[1:] if self._n_others else None)[0])
         return forecast_of(self._distribution, self._distribution.mean(rate), rate[None])

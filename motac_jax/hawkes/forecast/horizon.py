@@ -94,7 +94,10 @@ def sampled(
     n_paths: int,
     future: Mapping[str, Any] | None,
 ) -> list[Forecast]:
-    """The forecast of each of the `types` of a `whole` model, on paths that they share."""
+    """A forecast for each type of event, from sampled paths on which they excite each other.
+
+    `types` holds each one's model and history. `whole` is the user's model, for error messages.
+    """
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
     _check_size(first, horizon, n_paths, len(types))
     tiles, forecasts = layout_of(first, tiles_of), []

@@ -27,8 +27,9 @@ def state_after(
 ) -> tuple[Dynamics, State]:
     """The model's dynamics on `layout`, and its state after the counts `y`.
 
-    Up to the first gap that is a `after_history`. From there on, the scan fills the gaps in. Both take
-    lengths that repeat, so a history that grows seldom compiles anew.
+    Up to the first gap the state is found in one batched pass. From there on the scan runs, and
+    fills each gap with its expected count. Both take padded lengths, so a history that grows seldom
+    compiles anew.
     """
     if model.drift is not None and not y.n_steps:
         raise InputError("a model with drift forecasts from history, and there is none; pass some")
@@ -47,7 +48,7 @@ def state_after(
 
 
 def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, float]:
-    """For a model with drift: each cell's long-run μ after `y`, and the total now over theirs."""
+    """With drift: each cell's long-run μ after `y`, and the total background over its long run."""
     _, state = state_after(model, y, layout_of(model, tiles_of))
     drift, background_state = to_host((drift_of(model), state.background))
     assert drift is not None
@@ -65,7 +66,7 @@ def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
     """As much as the model remembers of the steps before `stop`."""
     length = len(model.lags)
     if model.drift is None:
-        factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # which it has no use for
+        factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # unused without drift
     else:
         length = next_power(max(stop, length, _LEAST_HISTORY))
         factors = _factors(model, y, stop - length, stop)
@@ -74,7 +75,7 @@ def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
 
 
 def _factors(model: RoadHawkes, y: Recorded, start: int, stop: int) -> Factors:
-    """Those of steps `[start, stop)`. A covariate that is not known then takes its mean."""
+    """`exposure · exp(x·γ)` in steps `[start, stop)`. An unknown covariate takes its mean."""
     (baseline, offset), first, last = dated(model.baseline, y.axis), max(start, 0), max(stop, 0)
     tables = past_tables(baseline, offset + first, offset + last)
     factors = factors_of(model, y.axis, first, y.running[first:last], tables)

@@ -56,7 +56,7 @@ class Design(NamedTuple):
         return factor if steps is None else xp.broadcast_to(factor, (len(factor), steps))
 
     def factors(self, coefficients: Mapping[str, Array], running: Array) -> Factors:
-        """For these steps, in each of which the record is `running` or has not yet begun."""
+        """The factor over these steps. `running` is false before the record began."""
         whole, [shared] = (x.factor(coefficients, len(running)) for x in (self, self.by_step()))
         return Factors(whole, shared, 1.0 * self.recorded(running))
 
@@ -65,7 +65,7 @@ class Design(NamedTuple):
         return self._where(lambda table: len(table) == 1, 1)
 
     def by_cell(self, n_cells: int) -> "Design":
-        """The others."""
+        """The covariates and exposure that differ between cells."""
         return self._where(lambda table: len(table) > 1, n_cells)
 
     def _where(self, wanted: Callable[[Array], bool], rows: int) -> "Design":
@@ -269,7 +269,10 @@ def design_of(
 
 
 def past_tables(baseline: Baseline, start: int, stop: int) -> dict[str, Array]:
-    """The tables by step over a history, as for `future=`. Its mean stands in for an unknown."""
+    """The covariates and exposure that vary in time, over steps `[start, stop)`, by name.
+
+    A value that is not known is replaced by the mean of its row, with a warning.
+    """
 
     def filled(name: str, table: Array) -> Array:
         xp, index = namespace(table), np.arange(start, stop)

@@ -53,7 +53,7 @@ class Poisson(Family):
 
     @property
     def dispersion(self) -> None:
-        """There is none."""
+        """`None`: Poisson counts have no κ."""
         return None
 
 

@@ -284,7 +284,7 @@ def weigh(kernel: Kernel, seconds: Array) -> jax.Array:
 
 @in_float64
 def host_weights(kernel: Kernel, seconds: np.ndarray) -> np.ndarray:
-    """`weigh` for a vector, as NumPy float64. It is padded to a size that repeats."""
+    """W at a vector of travel times, as NumPy float64. Padding spares most compilations."""
     room = bucket(max(len(seconds), _LEAST_ROOM))
     return np.array(weigh(kernel, padded(np.asarray(seconds, float), room, repeat=True)))[
         : len(seconds)

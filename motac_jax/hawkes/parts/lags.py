@@ -219,7 +219,7 @@ def _long_history(g: jax.Array) -> Callable[[jax.Array], jax.Array]:
 
 
 def toeplitz(g: jax.Array, size: int, width: int) -> jax.Array:
-    """What each of the last `size` of `width` steps feels of every one of them."""
+    """`(size, width)`: the lag weight of each of `width` steps on each of the last `size`."""
     # Reading rows of one entry more back as rows of `width` shifts each by one more than the last.
     row = jnp.pad(g[::-1], (width - size - len(g), size + 1))
     return jnp.tile(row, size)[: size * width].reshape(size, width)

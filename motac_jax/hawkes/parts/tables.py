@@ -60,7 +60,7 @@ def cut(name: str, table: Array, start: int, stop: int, constant: bool) -> Array
 
 
 def first_column(name: str, length: int, start: int, stop: int) -> int:
-    """Where a forecast's first step is among the `length` values that were given for it."""
+    """The index of a forecast's first step among the `length` values given for a covariate."""
     if length <= stop - start:
         return 0
     if length == stop:

@@ -21,7 +21,7 @@ Summed = Callable[[jax.Array], jax.Array]
 
 
 def summed_history(g: jax.Array, gain: Array) -> Summed:
-    """Gives the running sum of `gain · history(x)` down the columns of `x`.
+    """A function from `x`, `(steps, columns)`, to `Σ_{s ≤ t} gain[s] · Σ_l g[l] x[s - l]`.
 
     Time is cut into blocks of `BLOCK_STEPS` steps, of which there must be a whole number.
     """
@@ -29,7 +29,7 @@ def summed_history(g: jax.Array, gain: Array) -> Summed:
 
 
 def _by_matrices(g: jax.Array, gain: Array) -> Summed:
-    """What a block adds is one matrix, made once for all the columns, times it and the last."""
+    """For few lags: a block's sums are a matrix times that block and the one before it."""
     size = BLOCK_STEPS
     summing = gain.reshape(-1, 1, size) * np.tri(size)[None]
     matrices = jnp.tensordot(summing, toeplitz(g, size, 2 * size), 1, precision="highest")
@@ -74,7 +74,7 @@ def _sums_from(x: jax.Array, direction: int) -> jax.Array:
 
 
 def _by_fft(g: jax.Array, gain: Array) -> Summed:
-    """The cost does not depend on the number of lags, and the rounding is like that of the sum."""
+    """For many lags: the cost does not depend on their number, and it rounds like the sum."""
     steps = len(gain)
     # A length with few factors of 2 takes half as long again.
     length = 16 * int(scipy.fft.next_fast_len(-(-(steps + min(len(g), steps)) // 16), real=True))

@@ -24,7 +24,11 @@ def period_of(axis: TimeAxis | None) -> int:
 def local_cycle(
     drift: Drift, substrate: Substrate, y: np.ndarray, recorded: np.ndarray
 ) -> np.ndarray:
-    """`Drift.local_cycle`: how far the places' patterns in the earlier steps held in the later."""
+    """θ from 0 to 1: how far each place's own pattern over the cycle holds on later data.
+
+    The patterns are measured on the first two thirds of the `recorded` steps, and θ maximises the
+    Poisson likelihood of the last third, given its totals by cell and by phase.
+    """
     phases = np.arange(len(recorded)) % drift.period == np.arange(drift.period)[:, None]
     early = np.cumsum(recorded) <= _LEARNT_FROM * recorded.sum()
     before, after = (

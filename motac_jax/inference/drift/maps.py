@@ -24,11 +24,11 @@ class Cells(NamedTuple):
 
     Attributes:
         so_far: Each cell's events up to and with each step, `(chunks, steps, cells in a chunk)`.
-        others: The same for each other type.
+        others: Such running totals for each other type of event.
         exposed: 1 for a cell that ever has exposure, and 0 for any other and for padding.
-        row_sums: Of the near and of the wide kernel.
+        row_sums: `Σ_k W[j, k]` for the near and for the wide kernel.
         entries: Each chunk's events, as flat places in its `so_far`.
-        at_events: Each of `DriftPath.events` as a flat place in `entries`; -1 for padding.
+        at_events: For each scored event, its flat place in `entries`; -1 for padding.
     """
 
     so_far: Array
@@ -43,10 +43,10 @@ class _Area(NamedTuple):
     """What all cells share before each step. Every array ends in `(steps, 1)`.
 
     Attributes:
-        events: The whole area's, by window.
-        steps: The sums of the steps, by window.
+        events: The discounted sum of all cells' events, by window.
+        steps: The discounted number of steps, by window.
         at_phase: The area's events at the earlier steps of the same phase.
-        totals: Of the maps.
+        totals: The long-run maps, summed over all cells.
     """
 
     events: Array
@@ -64,7 +64,11 @@ def drift_maps(
     recorded: Array,
     dense: bool,
 ) -> dict[str, jax.Array]:
-    """`at_events`, `everywhere` and `levels`, as a `DriftPath` has them, on every device."""
+    """Drift's maps and levels before each step, on every device.
+
+    `at_events` has each map at the events, and `levels` the area's, `(WINDOWS, steps)`.
+    `everywhere` is `(steps, maps, slots)` if `dense`, and otherwise summed over the slots.
+    """
 
     def work(own: tuple[TilePath, Cells], whole: tuple[Any, ...]) -> dict[str, jax.Array]:
         (tiles, cells), (drift, discounting, recorded) = own, whole

@@ -34,7 +34,10 @@ _WIDTH = 8  # of a pack of events
 
 
 class Excitation(NamedTuple):
-    """The excitation and the `unexcited_events`, by step and slot or summed over the slots."""
+    """The excitation, and each cell's past events less its past excitation, plus the prior's.
+
+    Each is given at the events, and by step: for every slot, or summed over the slots.
+    """
 
     at_events: Array
     everywhere: Array
@@ -46,17 +49,17 @@ class DriftPath(eqx.Module):
     """One device's part of the data. What is known at each event is `(width, packs)`.
 
     Attributes:
-        tiles: For the excitation.
+        tiles: The travel times and counts that the excitation is computed from.
         events: The scored counts, as a matrix of steps by slots.
         distinct: The counts that occur, so that gamma functions are taken once for each.
-        count_index: Each event's place among those.
+        count_index: The index of each event's count in `distinct`.
         so_far: Each cell's events up to each step, `(chunks, steps, cells in a chunk)`.
-        earlier: Those before each event.
+        earlier: At each event, the events of its cell in all earlier steps.
         entries: Each chunk's events, and then the steps before them, as places in its `so_far`.
-        place: Where each event has those two, `(2, width, packs)`.
+        place: Each event's two indices in the flattened `entries`, `(2, width, packs)`.
         at_events: Each map at the events, but for the unexcited one.
         everywhere: The same maps, `(steps, maps, slots)`, or summed over the slots.
-        levels: The area's, `(WINDOWS, steps)`.
+        levels: The whole area's recent rate over its long-run one, `(WINDOWS, steps)`.
     """
 
     tiles: TilePath
@@ -73,12 +76,12 @@ class DriftPath(eqx.Module):
 
     @property
     def live(self) -> Array:
-        """As for a `FastPath`."""
+        """`(slots,)`, true for a cell and false for padding."""
         return self.tiles.live
 
     @property
     def design(self) -> Design:
-        """As for a `FastPath`."""
+        """The covariates that vary by cell, for this device's cells."""
         return self.tiles.design
 
     @property
@@ -87,15 +90,18 @@ class DriftPath(eqx.Module):
         return self.everywhere.shape[-1] == len(self.live)
 
     def exposure(self, cell_factor: Array, step_factor: Array) -> jax.Array:
-        """As for a `FastPath`."""
+        """Each cell's `exposure · exp(x·γ)`, summed over its scored steps."""
         return self.tiles.exposure(cell_factor, step_factor)
 
     def row_sums(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
-        """As for a `FastPath`."""
+        """`Σ_k W[j, k]` for each cell, and the least weight."""
         return self.tiles.row_sums(kernel)
 
     def excitation(self, terms: Terms, gain: Array, drift: Drift, *, summed: bool) -> Excitation:
-        """`gain` is by step, and 0 at a step that drift does not learn from."""
+        """`gain · α W h`, and the events that it leaves to the background.
+
+        `gain` is `(steps,)`, and 0 at a step that drift does not learn from.
+        """
 
         running, spread = summed_history(terms.lags, gain), self.tiles.spreader(terms)
 
@@ -115,7 +121,7 @@ class DriftPath(eqx.Module):
         now, last = take(there.ravel(), self.place)
         last *= self.events.row[None] > 0
         sums, unexcited = map(by_step, rest)
-        # With no past, as at the first step or in a slot that is padding
+        # The first step, and a slot that is padding, have no past and so only the prior's events.
         blank, live = unexcited_events(drift, 0.0), self.live[None]
         first = blank * (live.size if summed else jnp.ones(live.shape))
         unexcited = jnp.vstack([first, unexcited[:-1]])
@@ -182,7 +188,7 @@ def drift_path(
 
 
 def _so_far(y: np.ndarray, cells: np.ndarray, recorded: np.ndarray) -> np.ndarray:
-    """`DriftPath.so_far`, for `cells` by chunk."""
+    """Each cell's events up to and with each step, `(chunks, steps, cells in a chunk)`."""
     is_narrow = y.dtype.kind == "i" and y.sum(1).max() < 2**15
     shape = len(cells), len(recorded), cells.shape[1]
     sums = aligned_zeros(shape, np.int16 if is_narrow else float)

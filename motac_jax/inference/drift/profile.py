@@ -65,14 +65,15 @@ class DriftParameters(eqx.Module):
     """What is solved inside, and two sums over the scored steps for the summary.
 
     Attributes:
-        weights: Of the terms.
-        log_kappa: By slot, when κ is per cell.
-        newton_gain: The gain of the last Newton step.
+        weights: One for each term of the background.
+        log_kappa: `log κ` by slot, when κ is per cell.
+        newton_gain: The nats that the last Newton step promised; near 0 once solved.
         events: The expected background events.
-        drifted: `DriftSummary.share`, as a number of events.
-        fits_alpha_factor: 1 to have the next evaluation, and no later one, solve for `alpha_factor`; else 0.
-        alpha_factor: The best multiple of the excitation, which is otherwise 1. The unexcited map does
-            not follow it, so such an evaluation is good only for choosing a start.
+        drifted: How many of them stood off from the long-run rates, up or down.
+        fits_alpha_factor: 1 to have the next evaluation, and no later one, solve for
+            `alpha_factor`; else 0.
+        alpha_factor: The most probable multiple of α, and otherwise 1. The unexcited map does not
+            follow it, so such an evaluation is good only for choosing a start.
     """
 
     weights: Array
@@ -85,13 +86,13 @@ class DriftParameters(eqx.Module):
 
 
 class DriftProfile(Profile):
-    """Solves the weights, and each cell's κ.
+    """Maximises the posterior over drift's weights and each cell's κ, given the other parameters.
 
     Attributes:
         drift: Gives the prior.
         design: The covariates that vary by step alone.
         recorded: `(steps,)`, 1 for a step that drift learns from.
-        discounting: Of the sums over those steps.
+        discounting: The weights of the discounted sums over those steps.
         fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
         unknowns: Whether κ is solved for.
         cells_alike: Whether no covariate or exposure differs by cell.
@@ -223,7 +224,7 @@ def concerns_mu(options: Options) -> str | None:
 
 
 class DriftingRates(BackgroundFit):
-    """Sets up `DriftProfile`."""
+    """The set-up of a fit with drift: its gamma prior, its warm-up and its starting values."""
 
     shrinks = True
     grain = BLOCK_STEPS

@@ -23,9 +23,10 @@ from motac_jax.support.products import mix, over_few, scaled_rows, sum_over_colu
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
 _SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
-_KEEPS_THE_CURVATURE = 1e-5  # nats per event in a step, which then moves the rates by about 0.3%
+# After a step that gains fewer nats per event, rates move about 0.3% and the Hessian is reused.
+_KEEPS_THE_CURVATURE = 1e-5
 _ROUNDING = 1e-12  # of the excitation, which is a difference of sums
-_LEAST_KEPT = 0.02  # of a weight, in one step
+_LEAST_KEPT = 0.02  # one step leaves at least this share of each weight
 
 
 class Rates(NamedTuple):
@@ -36,7 +37,7 @@ class Rates(NamedTuple):
 
 
 class Maps(NamedTuple):
-    """The maps that a `DriftPath` holds, and there the unexcited map and the excitation."""
+    """The parts of λ: the maps `known` from the counts, the unexcited map, and the excitation."""
 
     known: Array
     unexcited: Array
@@ -44,15 +45,16 @@ class Maps(NamedTuple):
 
 
 class WeightedTerms(eqx.Module):
-    """One device's rates, as a function of the weights.
+    """One device's rates as a function of the weights: `λ = Σ_i w[i] · term_i + excitation`.
 
     Attributes:
         events: The counts above zero, as a matrix of steps by slots.
         distinct_counts: The distinct counts, and each event's place among them.
-        at_events: The maps there.
-        everywhere: By step and slot, or summed over the slots.
-        levels: The area's, `(WINDOWS, steps, 1)`.
-        gains: `(WINDOWS, steps, 1 or slots)`.
+        at_events: The parts of λ at those counts.
+        everywhere: Its parts by step and slot, or summed over the slots.
+        levels: The whole area's recent rate over its long-run one, `(WINDOWS, steps, 1)`.
+        gains: `exposure · exp(x·γ)` over its average in each window,
+            `(WINDOWS, steps, 1 or slots)`.
         live: Which slots are not padding.
         seen: `(steps, slots)`, true for a scored count, if that differs between cells.
     """
@@ -71,19 +73,19 @@ class WeightedTerms(eqx.Module):
         return rates if self.seen is None else rates * self.seen
 
     def with_excitation_times(self, alpha_factor: Array) -> "WeightedTerms":
-        """With so many times the excitation, and the same unexcited map."""
+        """The terms with the excitation multiplied, and the unexcited map left as it is."""
         both = self.at_events, self.everywhere
         there, rest = (maps._replace(excitation=alpha_factor * maps.excitation) for maps in both)
         return with_fields(self, at_events=there, everywhere=rest)
 
     def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
-        """`scaling(levels, gains)` there: worked out by step, if the cells are alike."""
+        """`scaling(levels, gains)` at the events; found once a step if the cells are alike."""
         if self.gains.shape[-1] == 1:
             return at_events(scaling(self.levels, self.gains), self.events)
         return scaling(at_events(self.levels, self.events), at_events(self.gains, self.events))
 
     def background_at_events(self, weights: Array) -> Array:
-        """λ there, less the excitation."""
+        """The background at the events: λ less the excitation."""
         each = self.scaling_at_events(partial(coefficients, weights))
         known, unexcited, _ = self.at_events
         return mix(each[:-1], known) + scaled_rows(each[-1], unexcited)
@@ -95,7 +97,7 @@ class WeightedTerms(eqx.Module):
         return Rates(jnp.where(self.events.value > 0, there, 1), self.by_step(weights))
 
     def by_step(self, weights: Array) -> Array:
-        """`Rates.everywhere`."""
+        """λ as `(steps, slots)`, or as `(steps, 1)` if it is summed over the slots."""
         maps = self.everywhere
 
         def background(gains: Array) -> Array:
@@ -111,7 +113,7 @@ class WeightedTerms(eqx.Module):
         return self.where_seen((parts * self.gains).sum(0) + maps.excitation)
 
     def log_likelihood(self, rates: Rates, scoring: Scoring) -> jax.Array:
-        """Of each step, less `Σ log y!`."""
+        """The log-likelihood of each step, `(steps,)`, without `-Σ log y!`."""
         y, there = self.events.value.astype(float), scoring.at_columns(self.events.column)
         logs, nothing = (
             there.of_events(y, rates.at_events, *self.distinct_counts),
@@ -139,7 +141,7 @@ def _pseudo_events(weights: Array) -> np.ndarray:
 
 
 def weight_penalty(weights: Array) -> jax.Array:
-    """Minus the log prior, up to a constant."""
+    """Minus the log of the gamma prior, `Σ w - Σ pseudo-events · log w`, up to a constant."""
     return _penalty(weights, _pseudo_events(weights))
 
 
@@ -167,10 +169,9 @@ def best_weights(
 ) -> tuple[jax.Array, jax.Array]:
     """The weights that maximise the posterior of the `fitted` steps, and the last step's gain.
 
-    The last weight is the excitation's. It is 1, and stays so unless `fits_alpha_factor` is 1 too.
-
-    The curvature is taken at the events alone: exactly for Poisson counts, and for other
-    families as an estimate that is close wherever it matters.
+    The last weight multiplies the excitation. It is 1, and moves only if `fits_alpha_factor` is 1.
+    The curvature is taken at the events alone: exactly for Poisson counts, and for other families
+    as an estimate that is close wherever it matters.
     """
     table, wanted = term_table(len(weights) - 1), take(fitted, weighted.events.row)
     y = weighted.events.value * wanted[None]
@@ -227,10 +228,11 @@ def best_weights(
 
 
 def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) -> jax.Array:
-    """To the top of a quadratic plus the prior's logarithms, by primal-dual interior points.
+    """The step that maximises `score · step - step · curvature · step / 2 + credit · log w`.
 
-    Most weights end near 0, where the logarithms are far from quadratic. Following them here costs
-    next to nothing, and spares most of the passes over the events.
+    Here `w = weights + step`, and the method is primal-dual interior points. Most weights end near
+    0, where the logarithms are far from quadratic. Following them here costs next to nothing, and
+    spares most of the passes over the events.
     """
     # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
     curvature *= 1 + 1e-13 * np.eye(len(weights))

@@ -19,7 +19,7 @@ keeps softplus in its exponential range, where a step in `u` is a relative chang
 
 
 class Coordinates(eqx.Module):
-    """The map between `Shared` and a flat vector in which 1 is a large move for every entry.
+    """The map between the shared parameters and a flat vector in which 1 is a large move.
 
     Attributes:
         start: The values that the fit was given.
@@ -29,7 +29,7 @@ class Coordinates(eqx.Module):
         positive: Which entries pass through softplus.
         reciprocal: Which entries stand for one over their parameter.
         lower: The least coordinates.
-        upper: The greatest.
+        upper: The greatest coordinates.
     """
 
     start: Shared

@@ -58,13 +58,17 @@ def _shapes(weights: np.ndarray) -> np.ndarray:
 
 
 def _apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """From 0 for equal weights to 1 for those with nothing in common."""
+    """`Σ |a - b| / Σ (a + b)`: 0 for equal weights, and 1 for those with nothing in common."""
     return np.abs(a - b).sum(-1) / (a + b).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """One part's parameters of unknown range. Values that go in or out have their full names."""
+    """Tries out one part's parameters whose range is not declared.
+
+    `slot` is "kernel", "lags" or "family". Values go in and out under their full names, such as
+    "kernel.beta".
+    """
 
     slot: str
     part: Part
@@ -124,7 +128,7 @@ class Probe:
         return own | {entry[0]: array}
 
     def _nearest(self, target: np.ndarray) -> Values:
-        """Values that give about this shape. Moderate ones are preferred to those given."""
+        """Values whose weights have about the shape of `target`; moderate ones if those do."""
         (miss, found), other = (
             self._approach(target, x) for x in (self._moderate(), self._own({}))
         )
@@ -139,7 +143,7 @@ class Probe:
         return own
 
     def _approach(self, target: np.ndarray, own: Values) -> tuple[float, Values]:
-        """How near to a shape the least moves of one entry at a time come, and where they end."""
+        """Coordinate descent towards the shape `target`: the distance left, and the values."""
         miss = np.inf
         for entry in self._entries * min(_SWEEPS, len(self._entries)):
             now = own[entry[0]].flat[entry[1]]
@@ -199,7 +203,7 @@ class Probe:
 
 
 def probes_of(shared: Shared, fitted: Mapping[str, Domain], substrate: Substrate) -> list[Probe]:
-    """A probe for each part that leaves a scale unsaid, or for a kernel, its starts."""
+    """A probe for each part with a parameter of undeclared scale, or a kernel with no starts."""
     lacks_starts = not as_part(shared.kernel).starts(reach_of(substrate), 3)
     probes = []
     for slot in "kernel", "lags", "family":

@@ -55,7 +55,7 @@ def fitted_domains(
 
 
 def centred(model: RoadHawkes, data: ScoredCounts) -> RoadHawkes:
-    """`model` with its mean taken from each covariate that stays far from 0, and μ to suit."""
+    """`model` with each covariate that stays far from 0 centred, and μ rescaled to keep λ."""
     baseline, mu = model.baseline, model.mu
     centres = dict(baseline.centres)
     for name in baseline.covariates:

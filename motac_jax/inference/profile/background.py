@@ -14,16 +14,17 @@ from motac_jax.likelihood.fast_path import Terms
 from motac_jax.support.arrays import Array
 
 Inner = Any
-"""A pytree of what is solved inside. Its `newton_gain` holds the gains of the last Newton step."""
+"""The parameters that are profiled out, such as each μ, as a pytree. Its `newton_gain` is the nats
+that the last Newton step promised, which is near 0 once they are solved."""
 
 
 class Profiled(NamedTuple):
-    """The best that a background can do, summed over all devices.
+    """The maximum over a background's own parameters, summed over all devices.
 
     Attributes:
-        log_likelihood: Less `Σ log y!`.
+        log_likelihood: Without `-Σ log y!`.
         penalty: Minus the log prior of `inner`.
-        inner: Where that is reached.
+        inner: The parameters at that maximum.
     """
 
     log_likelihood: jax.Array
@@ -61,7 +62,7 @@ class BackgroundSummary(NamedTuple):
 
 
 class Profile(eqx.Module):
-    """A background's side of the compiled objective."""
+    """The part of the compiled objective that profiles out a background's parameters."""
 
     @abc.abstractmethod
     def __call__(
@@ -71,7 +72,7 @@ class Profile(eqx.Module):
 
 
 class BackgroundFit(abc.ABC):
-    """A background's side of the set-up, on the host.
+    """Sets up a background for a fit, on the host: its prior, its starts and its summary.
 
     Attributes:
         profile: What the objective calls.
@@ -93,11 +94,11 @@ class BackgroundFit(abc.ABC):
 
     @abc.abstractmethod
     def inner_of(self, model: RoadHawkes) -> Inner:
-        """The values that `model` holds."""
+        """The profiled parameters, at the values that `model` holds."""
 
     @abc.abstractmethod
     def first_guess(self) -> Inner:
-        """Values from the data alone."""
+        """A start for the profiled parameters, from the data alone."""
 
     def shared_guess(self, branching: float | None) -> Values:
         """Starts for shared parameters, at this branching ratio or else at the model's values."""
@@ -109,4 +110,4 @@ class BackgroundFit(abc.ABC):
 
     @abc.abstractmethod
     def summary(self, model: RoadHawkes, inner: Inner) -> BackgroundSummary:
-        """What the fitted background amounts to."""
+        """The fitted background's long-run rates, its expected events and any drift."""

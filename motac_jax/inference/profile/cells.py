@@ -45,7 +45,7 @@ def log_kappa_by_slot(model: Any, partition: Partition) -> np.ndarray | None:
 
 
 def with_cell_kappa(model: RoadHawkes, log_kappa: Array, partition: Partition) -> RoadHawkes:
-    """The inverse of `log_kappa_by_slot`."""
+    """The model with a κ for each cell, from `log κ` in the order of slots."""
     kappa = np.exp(log_kappa[partition.slots])
     return with_fields(model, family=model.family.with_parameters({"dispersion": kappa}))
 
@@ -112,8 +112,9 @@ def _newton_terms(
 ) -> tuple[jax.Array, jax.Array]:
     """The score for μ, which is `up - down`, and a curvature to divide it by.
 
-    The step is Newton's on `1/up - 1/down`, which is nearly linear in μ, and exactly so for a
-    cell with no excitation. Newton's on the score itself would crawl away from μ = 0.
+    `up` is the part that raises μ, `Σ y · factor / λ` and any gamma prior's `shape / μ`, and `down`
+    is the rest. The step is Newton's on `1/up - 1/down`, which is nearly linear in μ, and exactly
+    so for a cell with no excitation. Newton's on the score itself would crawl away from μ = 0.
     """
     up, up_fall, *higher = observations.moments(mu, *range(1, 3 if prior.shape is None else 5))
     own, down_fall = scoring.cost(observations, mu)
@@ -143,6 +144,7 @@ def _floor(observations: Observations) -> jax.Array:
 def _separate_mu(
     observations: Observations, mu: jax.Array, scoring: Scoring, prior: CellPrior
 ) -> tuple[jax.Array, jax.Array]:
+    """Each cell's best μ by its own safeguarded Newton iteration, and the last step's gain."""
     floor = _floor(observations)
 
     def step(state: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
@@ -168,6 +170,7 @@ def _coupled_mu(
     smoothing: Smoothing,
     mesh: DeviceMesh,
 ) -> tuple[jax.Array, jax.Array]:
+    """The best μ under the Laplacian penalty, by projected Newton steps, and the last gain."""
     floor = mesh.gather(_floor(observations))
 
     def step(state: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:

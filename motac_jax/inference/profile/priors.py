@@ -31,13 +31,13 @@ _BARRIER_PER_EVENT = 100.0
 
 
 class CellParameters(eqx.Module):
-    """What is found for each cell.
+    """The parameters that are profiled out, each `(slots,)`.
 
     Attributes:
-        mu: μ.
+        mu: μ, in events per step.
         log_kappa: `log κ`, when κ is per cell.
-        newton_gain: The gain of the last Newton step.
-        correction: What integrating μ out under the gamma prior adds; see `CellPrior`.
+        newton_gain: The nats that the last Newton step promised; near 0 once solved.
+        correction: The Laplace correction, in nats, for integrating μ out under its gamma prior.
     """
 
     mu: Array
@@ -50,15 +50,15 @@ class KappaPrior(eqx.Module):
     """The family that all cells share, and any normal prior on each cell's `log κ`.
 
     Attributes:
-        scoring: Of the family. If κ is per cell, this has their global value.
-        log_sd: The spread about it, if κ is per cell.
+        scoring: The family's log-likelihood. If κ is per cell, this has their global value.
+        log_sd: The standard deviation of the cells' `log κ` about it, if κ is per cell.
     """
 
     scoring: Any
     log_sd: Array
 
     def scoring_at(self, log_kappa: Array | None) -> Scoring:
-        """That of cells with these `log κ`, if they have their own."""
+        """The log-likelihood of cells with these `log κ`; with `None`, the shared family's."""
         return self.scoring if log_kappa is None else NegativeBinomialScoring.at(jnp.exp(log_kappa))
 
     def kappa_penalty(self, log_kappa: Array | None, live: Array) -> jax.Array:
@@ -70,7 +70,7 @@ class KappaPrior(eqx.Module):
 
 
 class CellPrior(KappaPrior):
-    """What pulls on the cells' parameters.
+    """The priors and penalties on each cell's μ and κ.
 
     Attributes:
         shape: Of the gamma prior on μ, or `None` for no shrinkage.
@@ -137,7 +137,7 @@ class Smoothing(eqx.Module):
         return jax.ops.segment_sum(by_pack, self.links.row, n_slots, indices_are_sorted=True)
 
     def degrees(self, n_slots: int) -> jax.Array:
-        """The diagonal of L."""
+        """Each slot's total weight of links, which is the diagonal of the graph Laplacian."""
         return self._by_slot(self.links.value, n_slots)
 
     def gradient(self, mu: jax.Array) -> jax.Array:
@@ -165,9 +165,9 @@ class GammaPrior(Part):
     Attributes:
         events: Its mean, as background events per cell.
         spread: One over its shape.
-        slopes: Of its log mean on each cell's surroundings.
+        slopes: The coefficients of its log mean on the log rates of each cell's surroundings.
         typical: The events per cell in the data, which sets the scales.
-        least: Half an event, per cell.
+        least: The lower bound on `events`: half an event, divided among the cells.
     """
 
     events: Array

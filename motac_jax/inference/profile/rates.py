@@ -69,7 +69,7 @@ def _merged(solved: CellParameters, given: CellParameters, unknowns: Unknowns) -
 
 
 class RateProfile(Profile):
-    """Solves each cell's μ, and its κ.
+    """Maximises the penalised likelihood over each cell's μ and κ, given the other parameters.
 
     Attributes:
         surroundings: The covariates of the gamma prior, by slot, if μ is shrunk.
@@ -114,7 +114,7 @@ class RateProfile(Profile):
 
 
 class CellRates(BackgroundFit):
-    """Sets up `RateProfile`."""
+    """The set-up of a fit without drift: any prior and penalties on μ, and starting values."""
 
     def __init__(
         self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns

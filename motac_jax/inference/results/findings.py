@@ -177,7 +177,7 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
 
 
 def stability(fit: Any) -> Iterator[str]:
-    """What a branching bound of 1 or more means, given a fit with that and a spectral radius."""
+    """For a fit whose branching bound is 1 or more, whether its spectral radius is too."""
     if fit.branching_bound >= 1 and fit.spectral_radius >= 1:
         yield "The model is explosive: its spectral radius is 1 or more, so forecasts keep growing."
     elif fit.branching_bound >= 1:

@@ -75,7 +75,10 @@ class MultitypeResult:
 
     @functools.cached_property
     def offspring(self) -> Matrix:
-        """The same in events: how many of the receiving type follow one in an average cell."""
+        """`offspring[receiver][source]`: the events that directly follow one, on average.
+
+        That is `α · Σ g · Σ_k W[j, k]`, averaged over the cells, with 95% intervals.
+        """
         return self._matrix(_offspring)
 
     @property
@@ -123,7 +126,7 @@ class MultitypeResult:
         return matrix
 
     def _links(self) -> Iterator[str]:
-        """The links between different types that stand out even among so many, strongest first."""
+        """The links between types that are significant after Bonferroni, strongest first."""
         types, found = self.model.types, []
         clear = special.ndtri(1 - 0.025 / (len(types) * (len(types) - 1)))
         for m, (receiver, record) in enumerate(self._records.items()):

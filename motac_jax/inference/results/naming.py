@@ -52,7 +52,7 @@ class Estimator:
         return {short: name for short, name in self._names.items() if name in self._fitted}
 
     def __call__(self, curvature: Curvature, alphas: Sequence[float]) -> dict[str, Estimate]:
-        """Every scalar's estimate by short name, given α at each of the curvature's places."""
+        """Every scalar's estimate by short name, given α at the optimum and each nudged point."""
         coordinates, found = self._coordinates, {}
         places = [
             self._held | coordinates.values(x) | {"alpha": alpha}

@@ -20,9 +20,10 @@ _COLUMNS = 256
 def rate_errors(
     model: RoadHawkes, data: ScoredCounts, options: Options, shape: float
 ) -> np.ndarray:
-    """From the curvature of the penalised likelihood, given the `shape` of the gamma prior or 0.
+    """`(cells,)` standard errors, from the curvature of the penalised likelihood in μ.
 
-    NaN for a μ at 0, and infinite for one of which nothing is known.
+    `shape` is that of the gamma prior on μ, or 0 with none. The result is NaN for a μ at 0, and
+    infinite for one of which nothing is known.
     """
     rates = intensity_of(model, data.recorded)
     information = np.asarray(

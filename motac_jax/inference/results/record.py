@@ -41,20 +41,22 @@ class FitRecord:
 
     Attributes:
         model: The fitted model.
-        background: Of its background.
+        background: The fitted background's long-run rates, expected events and drift.
         start: The model that the fit was given.
         data: What it was fitted to.
-        options: Less those that are bound to a session.
+        options: The keywords of `fit`, less `devices` and `optimizer`, which cannot be pickled.
         room: The sizes that it was compiled for.
-        about: Where its undeclared scales were measured.
-        addresses: Those of its devices.
-        plan: The path of the search.
+        about: The parameter values at which any undeclared scales were measured.
+        addresses: The platform and number of each device that it ran on.
+        plan: The algorithm that computed the likelihood during the search.
         coordinates: What was fitted.
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
         notes: What was chosen for the user, in words.
-
-    The other fields are those of `FitResult`.
+        log_likelihood: Complete, and without penalties.
+        converged: Whether the exact model's gradient is near zero.
+        branching_bound: `α · Σ g · max_j Σ_k W[j, k]`.
+        n_parameters: How many numbers were fitted.
     """
 
     model: RoadHawkes
@@ -125,7 +127,7 @@ class FitRecord:
     @functools.cached_property
     @in_float64
     def spectral_radius(self) -> float:
-        """The model's."""
+        """`α · Σ g · ρ(W)`. The model is stable exactly when this is below 1."""
         return self.model.spectral_radius()
 
     @functools.cached_property
@@ -165,9 +167,9 @@ class FitRecord:
     @functools.cached_property
     @in_float64
     def excited(self) -> np.ndarray:
-        """The expected events that follow each entry of α, in the own cell and in neighbours."""
+        """`(source types, 2)`: the expected excited events, from the own cell and from others."""
         model, data, substrate = self.model, self.data, self.data.substrate
-        # Each source's events as they are felt, once for each pattern of scored steps.
+        # An event's total lag weight on later scored steps, for each distinct mask of those.
         masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
         mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
         ahead = [

@@ -127,7 +127,7 @@ class FitResult:
 
 
 def result_of(record: FitRecord) -> FitResult:
-    """The public face of a record."""
+    """The `FitResult` that presents a record to the user."""
     searched = int(record.solution.evaluations), record.plan.name
     found = record.model, record.log_likelihood, record.converged
     return FitResult(*found, *searched, record.branching_bound, _record=record)

@@ -51,7 +51,7 @@ class Curvature:
     Args:
         x: The optimum.
         lower: The least coordinates.
-        upper: The greatest.
+        upper: The greatest coordinates.
         gradients: At `x`, and then at `x` nudged along each coordinate in turn.
     """
 
@@ -91,7 +91,7 @@ class Curvature:
         return Estimate(value, se, *map(float, interval(value, se, positive)))
 
     def from_zero(self, values: Sequence[Any], coordinate: int) -> Estimate:
-        """The same for a quantity that may well be 0, so with no log scale.
+        """The estimate of a quantity that may well be 0, with an interval on the linear scale.
 
         From 0 itself the interval runs to where the profile likelihood, taken as a parabola, has
         fallen as far as it does at the end of any other interval.
@@ -110,9 +110,9 @@ class Curvature:
 def curvature_at(
     problem: Problem, plan: PathPlan, end: Solution, model: RoadHawkes
 ) -> Steps[tuple[Curvature, list[RoadHawkes]]]:
-    """The curvature where a search on `plan` found `model`, and the best model at its `places`.
+    """The curvature at the fitted `model`, and the best model there and at each nudged point.
 
-    It asks only for a program that the search has compiled.
+    After a search on an exact `plan`, it reuses that search's compiled program.
     """
     x, lower, upper = end.x, problem.coordinates.lower, problem.coordinates.upper
     path, inner = (

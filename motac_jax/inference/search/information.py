@@ -19,11 +19,11 @@ from motac_jax.support.products import exponential_sums
 
 _USUAL_BRANCHING = 0.2
 _MOST_CLUSTERED = 0.7  # as a branching ratio
-_RINGS = 64  # of travel times
+_RINGS = 64  # bands of travel time, into which the pairs of cells are grouped
 _MOST_EXCITING = 5  # coordinates of α, the kernel and the lags
 _NUDGE = 1e-5
-_CAUTION = 0.3  # a step that overshoots costs more than one that falls short
-_SURE = 50  # standard errors in a unit move, at which steps are so short that half of that will do
+_CAUTION = 0.3  # added to the diagonal, as a share: overshooting costs more than falling short
+_SURE = 50  # `_CAUTION` is halved for a coordinate whose unit is this many standard errors
 
 
 def scale_at(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -82,9 +82,10 @@ class Information:
         return step.clip(-0.5, 0.5)
 
     def step(self, there: Solution, longest: float) -> np.ndarray:
-        """A Newton step, shortened to `longest` but for its `correction`.
+        """A Newton step, scaled so that no coordinate moves by more than `longest`.
 
-        If that were left to the solver, it would mistake the curvature of the rest for theirs.
+        The covariates by step are exempt, and take their own `correction`. Left to the solver,
+        their gradient would spoil its estimate of the other parameters' curvature.
         """
         step = -np.linalg.solve(self.at(there.x, there.aux.inner), there.gradient)
         step[self._by_step] = 0
@@ -96,7 +97,7 @@ class Information:
         return not (there.gradient + self.at(there.x, there.aux.inner) @ move) @ move > 0
 
     def _of_covariates(self, inner: Any) -> np.ndarray:
-        """The scatter of the covariates over the events, less what drift follows."""
+        """The information in γ, `Σ_t events[t] · x xᵀ + I`, with `x` less what drift follows."""
         windows = term_table(len(inner.weights)).scale_of % len(WINDOWS)
         shares = np.bincount(windows, inner.weights, len(WINDOWS)) / inner.weights.sum()
         x = np.tensordot(shares, self._unfollowed, 1)
@@ -104,7 +105,7 @@ class Information:
 
     @functools.cached_property
     def _unfollowed(self) -> np.ndarray:
-        """`(WINDOWS, covariates, steps)`: each less its average in the window."""
+        """`(WINDOWS, covariates, steps)`: each covariate less its average in the window."""
         x = np.array([self._problem.coordinates.unit[i] * v for i, v in self._columns.items()])
         ones = np.ones(x.shape[1])
         means = [
@@ -115,7 +116,7 @@ class Information:
 
     @functools.cached_property
     def _events(self) -> np.ndarray:
-        """Those that are fitted to, by step."""
+        """The effective number of events in each step, and 0 in the warm-up."""
         y, family = self._problem.data.scored_counts, self._problem.coordinates.start.family
         _, steps, counts = nonzero(y)
         # If counts are overdispersed, each event of a large one says less.
@@ -147,7 +148,7 @@ class Information:
 
     @functools.cached_property
     def _rings(self) -> tuple[np.ndarray, ...]:
-        """For each ring: a time, its pairs per cell, its sources' events, its receivers' rate."""
+        """By band of travel time: a time, pairs per cell, sources' events, receivers' rate."""
         data = self._problem.data
         substrate, events, times = data.substrate, data.totals + 1.0, data.substrate.seconds
         ring = np.ceil((_RINGS - 1) * np.sqrt(times / (times.max() or 1))).astype(np.intp)

@@ -33,9 +33,9 @@ class SearchResult(NamedTuple):
     """Where a search ended, as the exact model has it.
 
     Attributes:
-        problem: As it was last set up.
+        problem: The fit as it was last set up, with its final scales and filled gaps.
         plan: The path that was last searched on.
-        solution: The solver's.
+        solution: The solver's last point, with the exact model's value and gradient.
         is_best: Whether nothing better is known, and any gaps agree with the model.
     """
 
@@ -46,12 +46,12 @@ class SearchResult(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """Whether it is an optimum."""
+        """Whether the gradient is near zero and no better point is known."""
         return self.is_best and _settled(self.problem, self.solution)
 
     @property
     def model(self) -> RoadHawkes:
-        """The model there."""
+        """The model at the solution."""
         return self.problem.model_at(self.solution.x, self.solution.aux)
 
 
@@ -69,7 +69,7 @@ def search(problem: Problem, start: starts.Start | None = None) -> Steps[SearchR
 def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> Steps[SearchResult]:
     found, is_best = yield from _descend(problem, plan, start)
     solution = yield from _exactly(problem, plan, found)
-    # The shortcut led astray: it was content where the exact model is not. Refine it, or drop it.
+    # If the approximate path converged where the exact model has not, refine it or drop it.
     while not plan.is_exact and _settled(problem, found) and not _settled(problem, solution):
         kernel = problem.coordinates.decode(solution.x).kernel
         size = 0 if plan.nodes is None else len(plan.nodes.seconds)
@@ -84,6 +84,7 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
 def _descend(
     problem: Problem, plan: PathPlan, start: starts.Start | None
 ) -> Steps[tuple[Solution, bool]]:
+    """Search on one plan, restarting from plateaus: the solution, and whether it is the best."""
     path = problem.build(plan)
     objective, options = problem.objective, problem.options
     at, information = functools.partial(problem.evaluation, path), Information(problem)
@@ -171,7 +172,7 @@ def _after(earlier: Solution, later: Solution) -> Solution:
 def _polish(
     problem: Problem, path: FastPath, information: Information, start: starts.Start
 ) -> Steps[Solution]:
-    """Run the solver, and once more if it ends on flatter ground than its aim allowed for."""
+    """Run L-BFGS-B. With drift, run it again if the curvature at its end asks for more accuracy."""
     schedule, coordinates = problem.schedule, problem.coordinates
 
     def call(start: starts.Start, curvature: np.ndarray) -> Call:

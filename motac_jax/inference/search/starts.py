@@ -1,7 +1,7 @@
 """Starting values from the data.
 
-The likelihood has plateaus, at α = 0 and at very large β, on which a solver stops content. A few
-kernels are therefore tried first, and the search begins from the most promising.
+The likelihood has plateaus, at α = 0 and at very large β, where a solver stops as if it had
+converged. A few kernels are therefore tried first, and the search begins from the most promising.
 """
 
 from collections.abc import Callable
@@ -26,10 +26,10 @@ from motac_jax.inference.solver.schedule import tolerance
 from motac_jax.support.arrays import with_fields
 
 Evaluate = Callable[[np.ndarray, Inner], Call]
-"""`Problem.evaluation` on some path."""
+"""From coordinates and a start for the profiled parameters, to a request for the objective."""
 
 _TRIAL_BRANCHING = 0.2
-_NEUTRAL_BRANCHING = 0.3  # a boost mends too high a ratio better than too low a one
+_NEUTRAL_BRANCHING = 0.3  # rescaling α corrects too high a ratio better than too low a one
 _FIRST_BRANCHING = 0.01, 0.9
 _LONGEST_STEP = 0.2
 _CLEAR_LEAD = 1.0  # nats
@@ -43,7 +43,7 @@ class Start(NamedTuple):
 
     Attributes:
         x: The coordinates.
-        inner: What is solved inside.
+        inner: A start for the parameters that are profiled out, such as each μ.
         memory: What an earlier search learnt of the curvature there.
         retreat: If `x` is untried, coordinates at which the counts are known to be possible.
         is_first: Whether it comes from no earlier search, so that any optax stage is still to run.
@@ -118,7 +118,7 @@ def best_start(problem: Problem, evaluate: Evaluate, information: Information) -
 def _starts_by_parabola(
     problem: Problem, evaluate: Evaluate, information: Information
 ) -> Steps[_Options]:
-    """Each suggestion, at the branching ratio that a parabola gives."""
+    """Each suggested kernel, at the branching ratio that minimises a parabola in it."""
     inner, family = problem.background.first_guess(), _family_guess(problem)
     suggestions = [kernel | family for kernel in problem.suggestions(3)]
     at_zero, options = None, []
@@ -149,7 +149,7 @@ def _starts_with_drift(
 ) -> Steps[_Options]:
     """With drift: the middle suggestion, and another only if it lies well downhill from there.
 
-    One evaluation tells a kernel's branching ratio roughly, as the boost that it solves for.
+    One evaluation tells a kernel's branching ratio roughly, by solving for a multiple of α.
     """
     inner, suggestions = problem.background.first_guess(), problem.suggestions(3)
     suggestions.insert(0, suggestions.pop(len(suggestions) // 2))
@@ -175,7 +175,10 @@ def _starts_with_drift(
 
 
 def _stepped(problem: Problem, information: Information, trial: Solution) -> np.ndarray:
-    """A short Newton step on. The likelihood is nearer a parabola in α than in its coordinate."""
+    """The coordinates after a short Newton step on from `trial`.
+
+    The branching ratio moves on its own scale, on which the likelihood is nearer a parabola.
+    """
     coordinates = problem.coordinates
     step = information.step(trial, _LONGEST_STEP)
     x = np.clip(trial.x + step, coordinates.lower, coordinates.upper)
@@ -209,7 +212,7 @@ def _strengths(problem: Problem) -> slice:
 
 
 def _along_branching(at_zero: float, trial: Solution) -> tuple[float, float]:
-    """The least value, and where, of a parabola through branching ratios 0 and the trial's."""
+    """The least value, and its branching ratio, of a parabola through 0 and the trial's ratio."""
     b = _TRIAL_BRANCHING
     slope = trial.gradient[0] / (b + SMALL_BRANCHING)
     bend = (

@@ -20,14 +20,17 @@ if TYPE_CHECKING:
     import optax
 
 _HISTORY = 15  # with more, OpenBLAS solves on threads, which then spin on the cores that XLA needs
-_MOST_GIVEN = 11  # pairs of a first guess, which leaves room to learn
+_MOST_GIVEN = 11  # curvature pairs taken from a first guess; the rest of the history stays free
 _LONGEST_MOVE = 1.5
 _AFTER_OVERSHOOT = 0.99  # short of 1, so that the next overshoot only shortens the step
 _SHORTEST_STEP = 1e-7
 
 
 class Memory(NamedTuple):
-    """The curvature that a search has learnt. It spares a search on similar data most steps."""
+    """L-BFGS's curvature pairs: the moves `s`, and the changes `y` in the gradient over them.
+
+    They spare a search on similar data most of its steps.
+    """
 
     s_history: Array
     y_history: Array
@@ -36,13 +39,13 @@ class Memory(NamedTuple):
 
     @classmethod
     def blank(cls, size: int) -> "Memory":
-        """Knowing nothing of `size` coordinates."""
+        """No pairs, for `size` coordinates."""
         empty = np.zeros((_HISTORY, size))
         return cls(empty, empty, np.ones(()), np.zeros((), np.int32))
 
     @classmethod
     def of(cls, curvature: np.ndarray) -> "Memory":
-        """Knowing the matrix `curvature`, for a search whose scale is the root of its diagonal."""
+        """Pairs that encode the matrix `curvature`, for a search scaled by its diagonal's root."""
         scale, memory = np.sqrt(np.diag(curvature)), cls.blank(len(curvature))
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         surprise = np.abs(np.log(values))
@@ -56,7 +59,7 @@ class Memory(NamedTuple):
         return self._replace(s_history=self.s_history * row, y_history=self.y_history / row)
 
     def after(self, move: Array, change: Array) -> "Memory":
-        """Having seen the gradient `change` over a `move`, with a positive curvature."""
+        """With one more pair: the gradient's `change` over a `move`, of positive curvature."""
         xp = namespace(self, move)
         # jaxopt's algebra assumes the order of age, so the oldest pair makes room.
         is_full = self.num_updates == _HISTORY - 1
@@ -230,8 +233,8 @@ def minimize(
         fun: `fun(x, aux) -> (value, aux)`.
         x0: A flat start, in coordinates where 1 is a large move.
         lower: The least `x`.
-        upper: The greatest.
-        search: How.
+        upper: The greatest `x`.
+        search: The tolerances, the limit on evaluations and the first curvature.
         aux: State handed from each accepted point to the next, such as an inner solution.
     """
     descent, x0 = jax.tree.map(jnp.asarray, (_Descent(lower, upper, search), x0))

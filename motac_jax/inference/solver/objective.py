@@ -43,7 +43,7 @@ class Objective(eqx.Module):
         coordinates: What is fitted.
         design: The covariates that vary by step alone.
         scored: `(steps,)`, 1 for a step in the likelihood and 0 otherwise.
-        profile: Solves the background.
+        profile: Maximises over the background's own parameters.
         barrier: The penalty on a branching bound near 1.
         by_bound: Whether the coordinate for α is the branching bound, not the mean branching ratio.
         shrunk_effects: The calendar coefficients that have a weak prior.
@@ -94,7 +94,7 @@ class Objective(eqx.Module):
 
 
 def blank(objective: Objective, inner: Inner) -> Evaluation:
-    """What a search carries before its first evaluation."""
+    """A placeholder `Evaluation` with the right shapes, for a search to start from."""
     alpha = np.zeros(np.shape(alpha_of(objective.coordinates.start)))
     return Evaluation(inner, alpha, *np.zeros(2))
 

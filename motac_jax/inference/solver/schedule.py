@@ -72,7 +72,7 @@ class Schedule:
         return np.full(len(scale), aim * np.sqrt(self.n_events))
 
     def search(self, scale: np.ndarray | None = None, *, is_warm: bool = False) -> Search:
-        """The solver's settings. With no `scale`, it only evaluates its start."""
+        """The solver's settings, given the root of each curvature; with none, to only evaluate."""
         if scale is None:
             return Search.of(len(self.coordinates.unit), np.inf, 0)
         noise = 1e-7 if self.options.precision == "float32" else 1e-13

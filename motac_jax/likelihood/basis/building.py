@@ -20,7 +20,11 @@ from motac_jax.support.padding import padded, take_padded, take_rows
 def basis_path(
     partition: Partition, nodes: Nodes, g: np.ndarray, by_lag: bool, dtype: str
 ) -> BasisPath:
-    """The path for sparse Poisson counts. The arguments are those of `Unprojected.project`."""
+    """The path for sparse Poisson counts, with the kernel interpolated on `nodes`.
+
+    With `by_lag` it keeps each lag's history, so that the lag weights can be fitted. Otherwise it
+    keeps their sum weighted by `g`. `dtype` is that of the stored histories.
+    """
     mesh, packs = partition.mesh, room_for_packs(partition)
     pieces = mesh.place(lambda device: _unprojected(partition, device, packs))
     found = _project(mesh, pieces, (nodes, g, partition.scored.astype(float), by_lag, dtype))

@@ -51,7 +51,7 @@ class Nodes(eqx.Module):
 def choose_nodes(
     substrate: Substrate, kernels: Sequence[Kernel], *, more_than: int = 0
 ) -> Nodes | None:
-    """The fewest nodes that carry all of `kernels`; `None` if one of them is too sharp."""
+    """The fewest nodes that interpolate all `kernels` within `TOLERANCE`; `None` if none do."""
     seconds, reach = substrate.seconds, reach_of(substrate)
     few = np.unique(np.r_[0, seconds[:: max(1, len(seconds) // _PROBES)]])
     if len(few) <= _SIZES[3] and np.isin(seconds, few).all():

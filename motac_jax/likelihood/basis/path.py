@@ -29,7 +29,7 @@ class BasisPath(FastPath):
     Attributes:
         nodes: The travel times at which the kernel is evaluated.
         events: The non-zero counts, as a matrix of cells by steps.
-        features: `(nodes · channels, events)`.
+        features: `(nodes · channels, events)`: at each event, `Σ_k basis(d[j,k]) · history[k]`.
         totals: The features summed over every cell and scored step, `(nodes · channels,)`.
         neighbourhoods: The basis summed over each cell's neighbours, `(cells, nodes)`.
         by_lag: Whether there is a channel for each lag.
@@ -60,7 +60,7 @@ class BasisPath(FastPath):
         return with_fields(self, features=features, totals=totals, by_lag=False)
 
     def excitation(self, alpha: Array, kernel: Kernel, g: Array) -> jax.Array:
-        """At the events."""
+        """`α Σ_k W(d[j,k]) Σ_l g[l] y[k,t-l]` at each event."""
         vector = self._vector(alpha, kernel, g).astype(self.features.dtype)
         return combine(vector, self.features, self.known)
 

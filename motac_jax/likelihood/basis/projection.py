@@ -19,7 +19,15 @@ PACKS_PER_CHUNK = 128
 
 
 class Projected(NamedTuple):
-    """These fields of a `BasisPath`."""
+    """The neighbourhood histories of one device's cells, projected on the kernel's nodes.
+
+    Attributes:
+        events: The non-zero counts, as a matrix of cells by steps.
+        features: The projected history at each event, `(nodes · channels, events)`. A channel is
+            one lag, or the weighted sum of all.
+        totals: Its sum over every cell and scored step, `(nodes · channels,)`.
+        neighbourhoods: The basis summed over each cell's neighbours, `(cells, nodes)`.
+    """
 
     events: Packs
     features: Array
@@ -28,11 +36,15 @@ class Projected(NamedTuple):
 
 
 class Unprojected(eqx.Module):
-    """What the projection needs for some slots.
+    """The counts and travel times that the projection needs for one device's cells.
 
     Attributes:
-        counts: If there are hubs, these start with every cell's row, in order.
-        sources: Each slot's neighbours, as rows of `counts`.
+        counts: The counts of those cells and their neighbours, `(rows, steps)`. If there are hubs,
+            they start with every cell's row, in order.
+        sources: Each cell's neighbours, as rows of `counts`.
+        seconds: The travel times from those neighbours.
+        events: The scored counts above zero.
+        hubs: The cells with too many neighbours for `sources`, if there are any.
     """
 
     counts: Array
@@ -43,7 +55,7 @@ class Unprojected(eqx.Module):
 
     def project(self, nodes: Nodes, g: Array, scored: Array, by_lag: bool, dtype: str) -> Projected:
         """Project every event's neighbourhood history on `nodes`."""
-        # How many scored steps feel a count at each step, through each channel.
+        # For each channel, the total weight that a count at each step has on the scored steps.
         lagged = jnp.pad(scored, (0, len(g)))[
             jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
         ]

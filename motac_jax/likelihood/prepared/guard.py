@@ -27,11 +27,12 @@ class Shortcut(eqx.Module):
     """A `BasisPath`, and what bounds its error.
 
     Attributes:
-        path: The path.
-        by_lag: If `path` is for fixed lags, and there is room: the one for a gradient in them.
+        path: The histories, projected on the nodes.
+        by_lag: If `path` is for fixed lags and memory allows, a copy that keeps each lag apart, for
+            gradients in the lag weights.
         g: The lag weights that it was built with.
         probes: Travel times of the substrate: all of them, or a few thousand over their range.
-        basis: Their weights on the nodes.
+        basis: The probes' interpolation weights, `(probes, nodes)`.
         busiest: The largest history that an event's neighbours have, summed over them.
         total: That history over every cell and scored step.
     """
@@ -46,7 +47,7 @@ class Shortcut(eqx.Module):
 
     @classmethod
     def of(cls, work: Workload) -> "Shortcut | None":
-        """`None` if the basis path does not suit."""
+        """The shortcut for this data and model; `None` if the basis path does not suit them."""
         model, reach = work.model, reach_of(work.model.substrate)
         part = as_part(model.kernel)
         others = [{k: np.array(v) for k, v in each.items()} for each in part.starts(reach, 12)]
@@ -72,7 +73,10 @@ class Shortcut(eqx.Module):
         return cls(path, by_lag, g, times, plan.nodes.basis(times), busiest, total)
 
     def for_moving_lags(self, at: tuple[Array, Kernel, Array] | None) -> BasisPath | None:
-        """A path whose lags can be differentiated: if only once, then `at` this α, W and g."""
+        """A path that can be differentiated in the lag weights, if there is one.
+
+        For a first derivative, pass `at = (α, W, g)`. The value then comes from the smaller path.
+        """
         if self.path.by_lag:
             return self.path
         if self.by_lag is None or at is None:
@@ -91,7 +95,7 @@ class Shortcut(eqx.Module):
         arrays, rest = eqx.partition(kernel, eqx.is_inexact_array)
         arrays = lax.stop_gradient(arrays)
         error, peak = self._error(eqx.combine(arrays, rest))
-        # The kernel just beside this one vouches for the gradient.
+        # If a slightly different kernel is interpolated well too, the gradient is also right.
         nudged = jax.tree.map(lambda x: x + _NUDGE * (jnp.abs(x) + _NUDGE), arrays)
         beside = jnp.maximum(error, self._error(eqx.combine(nudged, rest))[0])
         off = alpha * error * (g.max() if self.path.by_lag else 1)
@@ -108,7 +112,7 @@ class Shortcut(eqx.Module):
 
 @jax.custom_batching.custom_vmap
 def _everywhere(holds: jax.Array) -> jax.Array:
-    """One answer for a whole batch. On one for each, `cond` would run both its branches."""
+    """Under `vmap`, whether all of the batch holds. Otherwise `cond` would run both branches."""
     return holds
 
 

@@ -49,7 +49,7 @@ class _Arranged(eqx.Module):
     """The counts as the fast paths need them.
 
     Attributes:
-        paths: The paths.
+        paths: The exact path, and any quicker one.
         cells: The cell in each slot.
         table: How often each count occurs, overall or in each cell.
     """

@@ -25,7 +25,7 @@ Moving = tuple[bool, ...]
 
 
 class Point(eqx.Module):
-    """A model as the paths read it, by slot."""
+    """A model's parameters and background factors, with cells in the paths' padded order."""
 
     mu: Array
     alpha: Array
@@ -55,8 +55,9 @@ class Paths(eqx.Module):
 
     Attributes:
         scored: `(steps,)`, 1 or 0.
-        is_complete: Whether each count's whole log-probability is taken at once.
-        name: Of the quicker path.
+        is_complete: Whether each count's whole log-probability is taken at once, `-log y!`
+            included, as float32 needs for large counts.
+        name: That of the quickest path: "basis", "sparse" or "tiles".
     """
 
     exact: FastPath
@@ -66,7 +67,7 @@ class Paths(eqx.Module):
     name: str = eqx.field(static=True)
 
     def score(self, path: FastPath, point: Point) -> tuple[jax.Array, Any]:
-        """The value on one path, and its sensitivity."""
+        """The log-likelihood on one path, and on the basis path the sum and maximum of `y / λ`."""
         factors = point.step_factor, point.cell_factor
         terms = Terms.of(path, point.alpha, point.kernel, point.g, factors, self.scored)
         scoring = self.scoring(point.distribution)
@@ -104,7 +105,7 @@ class Paths(eqx.Module):
 
 @eqx.filter_custom_jvp
 def log_likelihood(point: Point, paths: Paths) -> jax.Array:
-    """`Scoring.of_cells` for all the cells."""
+    """The log-likelihood of all the cells, less the terms that do not depend on the rates."""
     return paths.route(point, lambda path: (paths.score(path, point), None), 0)[0]
 
 

@@ -64,14 +64,14 @@ def hub_rows(partition: Partition, device: int, *, sparse: bool) -> HubRows | No
 
 
 def _seen(partition: Partition, device: int) -> np.ndarray | None:
-    """`TilePath.seen`."""
+    """`(slots, steps)`, true for a scored count; `None` if all cells have the same steps."""
     if len(mask := partition.data.mask) == 1:
         return None
     return take_padded(mask, partition.cells[device], len(partition.scored))
 
 
 def _event_lists(partition: Partition) -> EventList:
-    """Every chunk's, `(devices, chunks, events)`."""
+    """The scored counts above zero of every chunk, `(devices, chunks, events)`."""
     shape, scored = partition.tile_index.shape[:2], partition.data.scored_counts
     lists = [
         nonzero(take_rows(scored, cells))
@@ -90,7 +90,7 @@ def _event_lists(partition: Partition) -> EventList:
 def _packed(
     partition: Partition, whose: str, sources: Iterable[np.ndarray]
 ) -> Callable[[Any], SparseCounts]:
-    """Gives the counts of the groups of `sources` at an index, stacked."""
+    """A function from an index of groups of `sources` to their sparse counts, stacked."""
     tiles = [SparseCounts.of(partition.exciting[cells]) for cells in sources]
 
     def stacked(name: str, index: np.ndarray) -> Packs:

@@ -28,7 +28,7 @@ from motac_jax.support.loops import entry
 class _Common(eqx.Module):
     """What every chunk reads. Its `terms` have nothing that varies by cell.
 
-    `at_hubs` is their `α W y`, `(hubs, steps)`.
+    `at_hubs` is `α W y` at the cells with very many neighbours, `(hubs, steps)`.
     """
 
     terms: Terms
@@ -46,7 +46,7 @@ class _Common(eqx.Module):
 
 
 class _Chunk(eqx.Module):
-    """What one chunk has of its own: its entries of these fields of `TilePath` and `Terms`.
+    """The travel times, counts and background factors of the tiles that are scored at once.
 
     `seconds` is flat, or XLA would not vectorise the kernel. `shape` is its true one.
     """
@@ -106,10 +106,10 @@ class TilePath(FastPath):
         counts: The rows of the counts that this device reads; `None` on the sparse path.
         y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`. Drift scores them
             itself, so there this has no cells.
-        events: On the sparse path, those above zero, `(chunks, events)`.
+        events: On the sparse path, the scored counts above zero, `(chunks, events)`.
         seen: `(slots, steps)`, true for a scored count, if that differs between cells.
         table: Each cell's counts, when κ is per cell.
-        hubs: If the substrate has any.
+        hubs: The cells with too many neighbours for a tile, if there are any.
         dtype: The type of the products.
     """
 

@@ -127,7 +127,7 @@ class FeatureScaling:
 
     @property
     def findings(self) -> list[str]:
-        """The fallback, in words, if it was taken."""
+        """A sentence that says so, if the events had no magnitudes."""
         if self.typical_magnitude is not None:
             return []
         return ["The events have no magnitudes, so the features treat them all as equally strong."]
