@@ -20,7 +20,7 @@ class Origin:
         plan: The backtest's counts, folds and options.
         start: The first step of the history.
         step: The first step to forecast.
-        root: The backtest's key.
+        root_key: The backtest's random key.
         run_length: How many origins in a row, from this one on, are one observed step apart.
     """
 

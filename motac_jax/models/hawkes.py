@@ -40,8 +40,8 @@ AUTOMATIC = ("family", "annual")
 _BOUND_TO_A_SESSION = ("devices", "optimizer")
 
 _LARGEST_MISS = 0.1
-"""Of the training total. The negative binomial discounts the largest counts, so where they follow
-another law than the small ones, its means fall short. Poisson means keep the total."""
+"""The share by which a negative binomial fit may miss the training total. It discounts the largest
+counts, so its means fall short if they follow another law than the small ones. Poisson's do not."""
 
 _NOT_OVERDISPERSED = "Poisson counts were chosen, as they are not much overdispersed."
 _NO_ROOM = "The counts are overdispersed, but only a Poisson fit had room in memory."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 LARGEST_MEAN = 1e9
-"""Of a count that is drawn, which must fit in 32 bits."""
+"""The largest mean at which a count is drawn, since the count must fit in 32 bits."""
 
 _INVERT_BELOW = 12.0
 _NORMAL_FROM = 1e5  # JAX's Poisson sampler works in float32, and beyond this its variance is off

@@ -5,7 +5,7 @@ import scipy  # which loads `optimize` on first use, so a forecast does not wait
 from scipy import special
 
 CALENDAR_PRIOR_SD = 2.0
-"""Of a weak normal prior on each log effect, so that a weekday with no event keeps some rate."""
+"""The sd of a normal prior on each log effect, so that a weekday with no event keeps some rate."""
 
 _SHAPE_RANGE = (1e-2, 1e4)
 

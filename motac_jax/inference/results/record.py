@@ -104,7 +104,7 @@ class FitRecord:
 
     @in_float64
     def with_family(self, family: Family) -> "FitRecord":
-        """The same means, with a distribution around them that was fitted apart."""
+        """The record with its rates unchanged, and a count family that was fitted separately."""
         model = with_fields(self.model, family=family)
         value = log_likelihood_of(model, self.data.recorded, self.data.mask)
         n_parameters = self.n_parameters + sum(map(np.size, family.parameters().values()))

@@ -54,7 +54,7 @@ class Memory(NamedTuple):
         return memory._replace(theta=np.ones(())).times(1 / scale)
 
     def times(self, scale: Array) -> "Memory":
-        """The same pairs in coordinates times `scale`."""
+        """The pairs for the coordinates `x · scale`."""
         row = scale[None]
         return self._replace(s_history=self.s_history * row, y_history=self.y_history / row)
 
