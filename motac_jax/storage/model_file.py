@@ -111,7 +111,7 @@ def save_model(
     if not isinstance(history, Counts | None):
         raise InputError("history must be Counts, which know their cells; use bin_events")
     encoder = Encoder()
-    parts = {"forecaster": model, "history": history, "kernel_arrays": None}
+    parts = {"forecaster": model, "history": history}
     parts |= {f"{slot}_arrays": own for slot, own in arrays.items()}
     content = encoder.encode(parts | {"metadata": dict(metadata or {})})
     manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
