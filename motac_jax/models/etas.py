@@ -18,7 +18,7 @@ import numpy as np
 from motac_jax.models import common
 from motac_jax.models.timeline import Timeline, observed_time
 from motac_jax.support import progress
-from motac_jax.support.arrays import Array, in_float64, parameter, to_host
+from motac_jax.support.arrays import Array, compiled, in_float64, parameter, to_host
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit
@@ -192,7 +192,7 @@ def _arrange(line: Timeline) -> tuple[_Events, np.ndarray]:
     return events, place
 
 
-@functools.partial(jax.jit, static_argnames="end_correction")
+@compiled
 def _em_step(events: _Events, point: Array, *, end_correction: bool) -> _State:
     mu, theta, omega = point[:-2], point[-2], point[-1]
 

@@ -1,6 +1,5 @@
 """Newton's method for models with a linear predictor: the GLMs and the logistic hotspot."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.support.arrays import Array, in_float64
+from motac_jax.support.arrays import Array, compiled, in_float64
 from motac_jax.support.hardware import default_device
 from motac_jax.support.loops import pieces_at_once
 from motac_jax.support.padding import next_power, padded
@@ -47,7 +46,9 @@ class Rows:
     @in_float64
     def total(self, function: RowLoss, coefficients: np.ndarray, setting: float) -> float:
         """The sum of `function` over the rows."""
-        parts = [_total(function, coefficients, *block, setting) for block in self._blocks]
+        parts = [
+            _total(function, coefficients, *block, np.array(setting)) for block in self._blocks
+        ]
         return float(np.sum(parts))
 
     @in_float64
@@ -64,7 +65,7 @@ class Rows:
         penalty = np.r_[0.0, np.full(self.n_columns, ridge)]
 
         def expand(at: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            parts = [_expansion(loss, at, *block, setting) for block in self._blocks]
+            parts = [_expansion(loss, at, *block, np.array(setting)) for block in self._blocks]
             value, gradient, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
             return value + penalty @ at**2 / 2, gradient + penalty * at, hessian + np.diag(penalty)
 
@@ -92,13 +93,13 @@ def _newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(hessian / np.outer(scale, scale), gradient / scale, 1e-12)[0] / scale
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _total(function: RowLoss, at: Array, design: Array, y: Array, setting: Array) -> Array:
     # The intercept's row is 1 for data and 0 for padding.
     return design[0] @ function(at @ design, y, setting)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _expansion(
     loss: RowLoss, at: Array, design: Array, y: Array, setting: Array
 ) -> tuple[Array, Array, Array]:

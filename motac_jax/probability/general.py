@@ -22,6 +22,8 @@ from motac_jax.support.padding import next_power, padded
 
 _TABLE_RATES = np.geomspace(1e-4, 1e3, 71)
 _TABLE_COUNTS = 2048
+_ROUNDED_SUM = 1e-5
+_FAR = 10  # times the rate
 _MOST_COUNTS = 10**6  # that a sum runs over, however heavy the tail
 
 
@@ -135,7 +137,8 @@ def _expectation(
     def add(state: Any) -> Any:
         k, total, covered, _ = state
         mass = jnp.exp(_log_prob(family, jnp.full_like(rate, k), rate))
-        is_spent = (1 - covered < jnp.sqrt(rounding)) & (mass < rounding)
+        # A small mass may lie between two modes, and rounding may keep the sum short of 1.
+        is_spent = (mass < rounding) & ((covered > 1 - _ROUNDED_SUM) | (k > _FAR * (rate + 1)))
         return k + 1, total + term(k) * mass, covered + mass, is_spent.all()
 
     start = jnp.zeros((), rate.dtype), jnp.zeros_like(rate), jnp.zeros_like(rate), False

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import motac_jax as mj
+from motac_jax.inference.problem import Problem
 from motac_jax.inference.results.result import record_of
 from motac_jax.inference.solver.programs import answer
 from tests import reference
@@ -82,7 +83,7 @@ def test_a_constrained_lag_kernel_is_fitted_forecast_with_saved_and_loaded(town,
 @pytest.mark.slow
 def test_the_gradient_is_finite_however_the_lags_sum_is_rounded(town, float64):
     record = record_of(mj.fit(town.model(lags=Delayed(jnp.array(0.1))), delayed(town, 0.6)))
-    problem = record.kept.take()
+    problem = Problem(record.start, record.data.counts, record.options)
     path, inner = problem.build(record.plan), problem.background.inner_of(record.model)
     for x in record.solution.x + np.random.default_rng(0).normal(0, 1e-4, (100, 3)):
         assert np.isfinite(answer(problem.evaluation(path, x, inner)).gradient).all()

@@ -63,7 +63,7 @@ def drift_maps(
     discounting: Discounting,
     recorded: Array,
     dense: bool,
-) -> dict[str, jax.Array]:
+) -> dict[str, Array]:
     """Drift's maps and levels before each step, on every device.
 
     `at_events` has each map at the events, and `levels` the area's, `(WINDOWS, steps)`.

@@ -125,7 +125,9 @@ class EarthquakeNet:
         common.check_one_step(self._name, horizon, "it does not forecast its own features")
         cell, x = np.arange(past.n_cells, dtype=np.int32), scaling.next_step(past)
         with jax.enable_x64(False):
-            outputs = network.predict(weights, cell, x.astype(np.float32), self.count_unit)
+            outputs = network.predict(
+                weights, cell, x.astype(np.float32), np.float32(self.count_unit)
+            )
         mean, kappa = jax.tree.map(lambda a: np.asarray(a, np.float64)[:, None], outputs)
         return Forecast.from_mean(mean, kappa)
 

@@ -15,7 +15,7 @@ import optax
 
 from motac_jax.probability.distributions import NegativeBinomialCounts, with_dispersion
 from motac_jax.support import progress
-from motac_jax.support.arrays import Array, to_host
+from motac_jax.support.arrays import Array, compiled, to_host
 from motac_jax.support.padding import next_power, padded
 
 Weights = dict[str, Array]
@@ -95,7 +95,7 @@ def row_losses(z: Array, y: Array, unit: Array = 1.0, prior: Array | None = None
     return losses + prior[0] * jnp.log(counts.kappa) + prior[1] / counts.kappa
 
 
-@jax.jit
+@compiled
 def predict(weights: Weights, cell: Array, x: Array, unit: Array) -> tuple[Array, Array | None]:
     """The mean and κ of each row."""
     return distribution(logits(weights, cell, x), unit)
@@ -105,7 +105,11 @@ def total_loss(weights: Weights, examples: Examples, unit: float) -> float:
     """The negative log-likelihood of all the rows."""
     starts = range(0, len(examples.y), _BLOCK)
     blocks = (examples.take(slice(start, start + _BLOCK)).padded(_BLOCK) for start in starts)
-    return float(np.sum([_block_loss(weights, block, unit) for block in blocks], dtype=np.float64))
+    return float(
+        np.sum(
+            [_block_loss(weights, block, np.float32(unit)) for block in blocks], dtype=np.float64
+        )
+    )
 
 
 def train(
@@ -124,7 +128,7 @@ def train(
     best, losses = weights, []
     for epoch, batches in zip(range(max_epochs), _epochs(training, rng), strict=False):
         progress.advance("Training the network", epoch)
-        weights, state = _run_epoch(weights, state, *batches, unit, prior)
+        weights, state = _run_epoch(weights, state, *batches, np.float32(unit), prior)
         loss = total_loss(weights, validation, unit) / len(validation.y)
         losses.append(loss if np.isfinite(loss) else np.inf)
         since_best = epoch - np.argmin(losses)
@@ -151,18 +155,18 @@ def _epochs(rows: Examples, rng: np.random.Generator) -> Iterator[tuple[Examples
             lambda column: column.reshape(_EPOCH_BATCHES, size, *column.shape[1:]),
             (drawn, padded(draws >= round(DROPOUT * 2**16), room)),
         )
-        yield batches, active, -(-used // size)
+        yield batches, active, np.int32(-(-used // size))
 
 
-_start = jax.jit(_ADAM.init)
+_start = compiled(_ADAM.init)
 
 
-@jax.jit
+@compiled
 def _block_loss(weights: Weights, rows: Examples, unit: Array) -> Array:
     return rows.weight @ row_losses(logits(weights, rows.cell, rows.x), rows.y, unit)
 
 
-@jax.jit
+@compiled
 def _run_epoch(
     weights: Weights,
     state: optax.OptState,

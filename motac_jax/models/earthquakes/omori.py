@@ -25,7 +25,7 @@ from motac_jax.models.timeline import (
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support import progress
-from motac_jax.support.arrays import Array, in_float64
+from motac_jax.support.arrays import Array, compiled, in_float64
 from motac_jax.support.choices import whole_number
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.loops import decayed_sums
@@ -213,7 +213,7 @@ def _fit_cell(
         bounds=bounds,
         options={"maxiter": max_iterations, "gtol": 1e-4},
     )
-    mu, k, a, c, p = np.asarray(_natural(best.x, days))
+    mu, k, a, c, p = np.asarray(_natural(best.x, np.array(days)))
     return np.array([mu, k * np.exp(-a * centre), a, c, p]), -best.fun, best.success
 
 
@@ -222,14 +222,14 @@ def _omori_integral(delay: Array, c: Array, p: Array) -> Array:
     return c ** (1 - p) * jnp.expm1((1 - p) * jnp.log1p(delay / c)) / (1 - p)
 
 
-@jax.jit
+@compiled
 def _natural(x: Array, days: Array) -> Array:
     """μ, K at the cell's mean magnitude, a, c and p, from the coordinates of the search."""
     c, p = jnp.exp(x[3]), x[4]
     return jnp.stack([jnp.exp(x[0]), jnp.exp(x[1]) / _omori_integral(days, c, p), x[2], c, p])
 
 
-@jax.jit
+@compiled
 @jax.value_and_grad
 def _loss_and_gradient(x: Array, cell: _Cell) -> Array:
     mu, k, a, c, p = _natural(x, cell.days)
