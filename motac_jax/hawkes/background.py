@@ -57,12 +57,12 @@ class Background(eqx.Module):
         """The state after a step, given its counts and the excitation in its rate."""
         return state
 
-    def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
-        """What multiplies the excitation, `(steps,)`.
+    def gain(self, earlier: jax.Array, factors: Factors, g: jax.Array) -> jax.Array:
+        """What multiplies the excitation at each step of `factors`, given the lag weights `g`.
 
-        `shared` is the part of `exposure · exp(x·γ)` that all cells share, and `g` the lag weights.
+        `earlier` is `Factors.shared` at the steps just before them.
         """
-        return jnp.ones_like(shared)
+        return jnp.ones_like(factors.shared)
 
     def initial_state(self, history: History) -> Any:
         """The state before the first step of a history."""

@@ -131,7 +131,7 @@ def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
     if known is not None:
         h += history(exciting(own.alpha, known.values, known.others), own.g).T
         now = now._replace(counts=known.values, gaps=known.gaps, others=known.others)
-    gain = own.background.gain(jnp.r_[state.shared, factors.shared], own.g)[n_recent:]
+    gain = own.background.gain(state.shared, factors, own.g)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), now), common(own.alpha) * gain, h
 
 
@@ -163,8 +163,8 @@ def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[
 
 def after_history(own: Dynamics, past: History) -> State:
     """The state after a history with no gaps, in one batched pass with no scan."""
-    counts, (_, shared, recorded) = exciting(own.alpha, past.counts, past.others), past.factors
-    ahead = lag_weight_ahead(own.background.gain(shared, own.g) * recorded, own.g)
+    counts, shared = exciting(own.alpha, past.counts, past.others), past.factors.shared
+    ahead = lag_weight_ahead(own.background.gain(jnp.zeros(0), past.factors, own.g), own.g)
     excited = common(own.alpha) * (own.matrix @ (counts * ahead[None]).sum(1))
     last = slice(-len(own.g), None)
     return State(

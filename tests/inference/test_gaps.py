@@ -1,6 +1,7 @@
 """What was not recorded enters the history as its expected count."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -76,10 +77,14 @@ def test_the_fit_is_the_optimum_given_its_own_expected_counts(town, observed, ka
     result = mj.fit(town.model(family=family([1.0])), y, observed=observed)
     model, kernel = result.model, reference.exponential(result.model.kernel.beta)
     rates = reference.intensity(town.d, y, model.mu, model.alpha, kernel, LAGS, 1, observed)
-    filled = np.where(observed, y, rates)
+    filled = np.pad(np.where(observed, y, rates), ((0, 0), (3, 0)))
+    history = sum(g * filled[:, 2 - lag : 402 - lag] for lag, g in enumerate(LAGS))
 
     def given_the_filling(p):
-        log_p = model_at(p).family.log_prob(y, jax.jit(model_at(p).intensity)(filled))
+        w = jnp.where(
+            np.isfinite(town.d), jnp.exp(-p[1] / 100 * np.nan_to_num(town.d, posinf=0)), 0
+        )
+        log_p = model_at(p).family.log_prob(y, p[2:26, None] + p[0] * w @ history)
         return -(log_p * np.broadcast_to(observed, y.shape)).sum()
 
     best, errors = optimum(given_the_filling)
@@ -95,12 +100,7 @@ def test_the_fit_is_the_optimum_given_its_own_expected_counts(town, observed, ka
 
     # Letting the filling move with the parameters too would change little.
     joint, errors = optimum(lambda p: -model_at(p).log_likelihood(y, observed=observed))
-    print(
-        joint.fun - best.fun,
-        (joint.x - best.x)[:2] / errors[:2],
-        errors[0] / result.standard_errors["alpha"],
-    )
-    assert (np.abs(joint.x - best.x) < errors).all()
+    assert (np.abs(joint.x - best.x)[:2] < errors[:2] / 4).all()
 
 
 @pytest.mark.slow

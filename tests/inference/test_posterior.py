@@ -28,7 +28,7 @@ def test_a_mixture_of_models_is_the_mixture_of_their_distributions(town):
     np.testing.assert_array_equal(
         ahead.quantile([0.3, 0.9999])[:, 0, 0], cdf.searchsorted([0.3, 0.9999])
     )
-    with pytest.raises(mj.InputError, match="all Poisson or all not"):
+    with pytest.raises(mj.InputError, match="all of one family"):
         mj.forecast_mixture([*models, town.truth()], town.y, 2, key=KEY)
 
 

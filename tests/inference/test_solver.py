@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import optimize
 
 from motac_jax.inference.solver.lbfgsb import Memory, Search, minimize
@@ -46,3 +47,17 @@ def test_a_known_curvature_reaches_the_least_of_a_parabola_in_one_step(float64):
     found = minimize(parabola, np.zeros(6), -far, far, search, None)
     assert found.evaluations == 2
     np.testing.assert_allclose(found.x, best, atol=1e-9)
+
+
+@pytest.mark.parametrize("slope", [0.0, 4e-20])
+def test_a_flat_coordinate_on_its_bound_does_not_hold_the_others_back(slope, float64):
+    def fun(x, aux):
+        valley = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return valley + x[2] * (slope + 1e3 * jnp.maximum(x[0] - x[1] - 0.5, 0) ** 2), aux
+
+    def solve(start, upper):
+        return minimize(fun, start, np.array([-5.0, -5, 0]), upper, Search.of(3, 1e-7, 100), None)
+
+    starts = np.c_[np.random.default_rng(0).uniform(-2, 2, (32, 2)), np.zeros(32)]
+    found = jax.jit(jax.vmap(solve, (0, None)))(starts, np.full(3, 5.0))
+    np.testing.assert_allclose(found.x[:, :2], 1, atol=1e-5)

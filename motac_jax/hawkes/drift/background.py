@@ -21,6 +21,7 @@ from motac_jax.hawkes.drift.sums import (
     sums_by_phase,
 )
 from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.support.arrays import Array, as_float, with_fields
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
@@ -92,8 +93,9 @@ class Drifting(Background):
             (state.phase + 1) % self.drift.period,
         )
 
-    def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
-        return excitation_gain(shared, g)
+    def gain(self, earlier: jax.Array, factors: Factors, g: jax.Array) -> jax.Array:
+        gain = excitation_gain(jnp.r_[earlier, factors.shared], g)
+        return gain[len(earlier) :] * factors.recorded
 
     def initial_state(self, history: History) -> DriftState:
         own, steps = jnp.pad(first_sums(self.drift), ((0, self.drift.period), (0, 0))).T
@@ -193,8 +195,8 @@ class HeldMaps(Background):
         recent = _by_path(recent_after, state)(state.recent, local, counts.sum(0))
         return _Levels(recent, state.factor.after(now.factor, 1.0), phase)
 
-    def gain(self, shared: jax.Array, g: jax.Array) -> jax.Array:
-        return self.drifting.gain(shared, g)
+    def gain(self, earlier: jax.Array, factors: Factors, g: jax.Array) -> jax.Array:
+        return self.drifting.gain(earlier, factors, g)
 
 
 def _by_path(function: Callable[..., Any], state: _Levels) -> Callable[..., Any]:

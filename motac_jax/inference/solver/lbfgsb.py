@@ -214,6 +214,11 @@ def _proposal(
         implicit_diff=False,
         jit=False,
     )
+    # jaxopt takes a coordinate with next to no slope as free even on a bound, where it then stalls
+    # or reverses the whole step. So there the slope is made just large enough to hold it.
+    least = 2 * jnp.finfo(z.dtype).eps
+    outward = jnp.where(z <= box[0], least, jnp.where(z >= box[1], -least, 0))
+    gradient = jnp.where(abs(gradient) < least, outward, gradient)
     state = _lbfgsb().LbfgsbState(0, 0.0, gradient, step, 0.0, **memory._asdict())
     with jax.numpy_rank_promotion("allow"):
         return solver.update(z, state, box).params
