@@ -105,7 +105,7 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
     if model.drift is not None:
         given = [*model.baseline.covariates.values(), model.baseline.exposure]
         by_cell = [table for table in given if table is not None and len(table) > 1]
-        n_maps = terms_among(n_others).map_of.max() + 1
+        n_maps = terms_among(n_others).n_maps + 1
         if any(table.shape[1] > 1 for table in by_cell):  # each window's gains differ by cell too
             dense += 80 + n_maps
         elif not is_poisson(model.family):

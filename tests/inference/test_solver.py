@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from motac_jax.inference.solver import lbfgsb
 from motac_jax.inference.solver.lbfgsb import Memory, Search, minimize
 
 
@@ -49,15 +50,13 @@ def test_a_known_curvature_reaches_the_least_of_a_parabola_in_one_step(float64):
     np.testing.assert_allclose(found.x, best, atol=1e-9)
 
 
-@pytest.mark.parametrize("slope", [0.0, 4e-20])
-def test_a_flat_coordinate_on_its_bound_does_not_hold_the_others_back(slope, float64):
-    def fun(x, aux):
-        valley = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-        return valley + x[2] * (slope + 1e3 * jnp.maximum(x[0] - x[1] - 0.5, 0) ** 2), aux
-
-    def solve(start, upper):
-        return minimize(fun, start, np.array([-5.0, -5, 0]), upper, Search.of(3, 1e-7, 100), None)
-
-    starts = np.c_[np.random.default_rng(0).uniform(-2, 2, (32, 2)), np.zeros(32)]
-    found = jax.jit(jax.vmap(solve, (0, None)))(starts, np.full(3, 5.0))
-    np.testing.assert_allclose(found.x[:, :2], 1, atol=1e-5)
+@pytest.mark.parametrize("slope", [0.0, 4e-21])
+def test_a_flat_coordinate_on_its_bound_does_not_change_the_others_step(slope, float64):
+    """Such as the strength of a type that never occurs. The step is that for a clear slope."""
+    rng, propose = np.random.default_rng(0), jax.jit(lbfgsb._proposal)
+    for _ in range(50):
+        z, gradient = np.r_[rng.uniform(10, 100, 3), 0], rng.normal(0, 30, 3)
+        root, box = rng.normal(size=(6, 4)), (np.zeros(4), z + 100)
+        for memory in Memory.blank(4)._replace(theta=np.array(480.0)), Memory.of(root.T @ root):
+            flat, clear = (propose(z, np.r_[gradient, x], memory, 1.0, box) for x in (slope, 1.0))
+            np.testing.assert_allclose(flat, clear, atol=1e-9)

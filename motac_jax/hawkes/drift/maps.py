@@ -27,7 +27,7 @@ _OTHERS_PRIOR_EVENTS = 0.5  # in each cell of another type's map
 _ROUNDING_EVENTS = 0.1  # how far the corner of max(x, 0) is rounded
 
 
-_N_OWN_MAPS = int(terms_among(0).map_of.max())
+_N_OWN_MAPS = terms_among(0).n_maps
 
 
 def over_cells(values: Array) -> Array:
@@ -211,7 +211,7 @@ def columns(maps: Sequence[Array], levels: Array, gains: Array, unexcited_map: A
 def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
     """What multiplies each map in the weighted sum of the terms."""
     table = term_table(len(weights))
-    of_map = np.eye(table.map_of.max() + 1)[:, table.map_of] * weights[None]
+    of_map = np.eye(table.n_maps + 1)[:, table.map_of] * weights[None]
     of_scale = jnp.matmul(of_map, np.eye(2 * len(WINDOWS))[table.scale_of], precision="highest")
     return jnp.tensordot(of_scale, scales(levels, gains), 1, precision="highest")
 

@@ -50,6 +50,11 @@ class TermTable(NamedTuple):
     at_rest: np.ndarray
     is_own: np.ndarray
 
+    @property
+    def n_maps(self) -> int:
+        """How many maps there are besides the unexcited one."""
+        return int(self.map_of.max())
+
 
 @functools.cache
 def terms_among(n_others: int) -> TermTable:

@@ -139,7 +139,7 @@ def _maps(
             everywhere += row_totals(maps).T[..., None]
         return everywhere, (take(maps.reshape(len(maps), -1), entries), levels[..., 0])
 
-    n_maps = int(term_table(len(drift.weights)).map_of.max())
+    n_maps = term_table(len(drift.weights)).n_maps
     blank = jnp.zeros((steps, n_maps, n_chunks * width if dense else 1))
     everywhere, (at_entries, levels) = lax.scan(chunk, blank, jnp.arange(n_chunks))
     at_events = take(at_entries.swapaxes(0, 1).reshape(n_maps, -1), jnp.maximum(cells.at_events, 0))
