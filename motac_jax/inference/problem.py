@@ -146,9 +146,13 @@ class Problem:
     def build(self, plan: PathPlan) -> Any:
         """Arrange the data on the devices, unless that was done last for this very plan."""
         if not (self._built and self._built[0] is plan):
-            self._built = None  # so that two paths are never held at once
+            self.free_path()  # so that two are never held at once
             self._built = plan, self.background.prepare(plan.build(self.workload))
         return self._built[1]
+
+    def free_path(self) -> None:
+        """Let go of the arranged data, which is most of a fit's memory."""
+        self._built = None
 
     def evaluation(self, path: Any, x: np.ndarray, inner: Inner) -> Call:
         """A request for the objective and its gradient at `x`, as a `Solution`.

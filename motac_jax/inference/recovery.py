@@ -57,7 +57,10 @@ class Recovery:
     summary: "pl.DataFrame"
 
     def __str__(self) -> str:
-        return printable(str(self.summary))
+        import polars as pl
+
+        with pl.Config(ascii_tables=True, tbl_cols=-1, tbl_width_chars=-1):
+            return printable(str(self.summary))
 
     __repr__ = __str__
 
@@ -149,10 +152,11 @@ def _replicate(
     """Fit one simulation, and give a row for each scalar that was fitted."""
     exploded = y.min() < 0
     problem = batches.problem(truth, Counts(np.zeros_like(y) if exploded else y, truth.substrate))
-    estimator = Estimator(problem.model, problem.coordinates)
-    found = dict.fromkeys(estimator.fitted, Estimate(*[np.nan] * 4))
-    status, log_likelihood = "explosive", np.nan
-    if not exploded:
+    if exploded:
+        estimator = Estimator(problem.model, problem.coordinates)
+        found = dict.fromkeys(estimator.fitted, Estimate(*[np.nan] * 4))
+        status, log_likelihood = "explosive", np.nan
+    else:
         end = yield from search(problem, starts.neutral_start(problem))
         curvature, models = yield from curvature_at(*end[:3], end.model)
         estimator = Estimator(problem.model, end.problem.coordinates)

@@ -1,5 +1,7 @@
 """A family that the package has never seen is fitted, forecast, backtested and saved."""
 
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -249,3 +251,11 @@ def test_the_built_in_families_are_distributions_too():
     np.testing.assert_allclose(mj.Poisson().log_prob(y, rate), stats.poisson.logpmf(y, rate), 1e-5)
     expected = reference.log_probabilities(y, rate, kappa)
     np.testing.assert_allclose(mj.NegativeBinomial(kappa).log_prob(y, rate), expected, 1e-5)
+
+
+def test_a_file_of_format_6_still_gives_its_forecast():
+    """That format's first release wrote it, from synthetic data. Never rewrite it."""
+    path = Path(__file__).parents[1] / "storage" / "format_6" / "own-family.motac"
+    saved = mj.load_model(path, family=ZeroInflated(jnp.array(0.9)))
+    rates = np.array([1.0, 2.0]) + 0.25 * np.array([[1, np.exp(-1)], [np.exp(-1), 1]]) @ [4, 1]
+    np.testing.assert_allclose(saved.forecast(1, key=KEY).mean[:, 0], 0.7 * rates, rtol=1e-6)

@@ -57,13 +57,15 @@ class KappaPrior(eqx.Module):
     scoring: Any
     log_sd: Array
 
-    def scoring_at(self, log_kappa: Array | None) -> Scoring:
+    def scoring_at(self, log_kappa: Array) -> Scoring:
         """The log-likelihood of cells with these `log κ`; with `None`, the shared family's."""
-        return self.scoring if log_kappa is None else NegativeBinomialScoring.at(jnp.exp(log_kappa))
+        if self.log_sd is None:
+            return self.scoring
+        return NegativeBinomialScoring.at(jnp.exp(log_kappa))
 
-    def kappa_penalty(self, log_kappa: Array | None, live: Array) -> jax.Array:
+    def kappa_penalty(self, log_kappa: Array, live: Array) -> jax.Array:
         """Minus the log prior of each cell, up to a constant."""
-        if log_kappa is None:
+        if self.log_sd is None:
             return jnp.zeros(len(live))
         centre = jnp.log(self.scoring.distribution.kappa)
         return jnp.where(live, ((log_kappa - centre) / self.log_sd) ** 2 / 2, 0)

@@ -81,6 +81,7 @@ class FitRecord:
     def of(cls, search: SearchResult) -> "FitRecord":
         """The record of a search."""
         (problem, plan, end, _), model = search, search.model
+        problem.free_path()
         background = problem.background.summary(model, end.aux.inner)
         record = cls(
             model=with_fields(model, mu=background.mu),
