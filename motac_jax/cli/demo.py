@@ -56,15 +56,16 @@ def demo(
             f"Read {counts.n_events:,} events in {counts.n_cells} cells over {counts.n_steps} days."
         )
 
-        fitted = mj.HawkesForecaster().fit(counts)
+        # With room for every step, the backtest's shorter fit needs no program of its own.
+        forecaster = mj.HawkesForecaster().reserve(counts.n_steps)
+        fitted = forecaster.fit(counts)
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
 
         ahead = fitted.forecast(counts, _HORIZON, key=key_of(seed))
         _write_forecast(ahead, counts, fitted.converged, table, picture, page)
 
-        models = {"hawkes": mj.HawkesForecaster()}
-        result = mj.backtest(counts, models, holdout=_HOLDOUT, key=key_of(seed))
+        result = mj.backtest(counts, {"hawkes": forecaster}, holdout=_HOLDOUT, key=key_of(seed))
         finding, gain = _what_roads_gain(result)
         mj.write_report(
             result, report, source=_SOURCE, findings=[finding], forecast=ahead, road_credit=None
