@@ -53,7 +53,7 @@ def _walk(
     left, cdf, mass, first = np.arange(len(y)), np.zeros(len(y)), mixtures.zeros, 0
     while first < _WALK_UP_TO and going.any():
         if not going.all():
-            left, cdf, mass = (x.compress(going, -1) for x in (left, cdf, mass))
+            left, cdf, mass = left[going], cdf[going], mass.compress(going, -1)
             mixtures = mixtures.only(going)
         at = slice(None) if len(left) == len(y) else left
         # With few cells left, many counts at a time save trips through this loop.

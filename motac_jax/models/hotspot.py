@@ -186,14 +186,15 @@ class HotspotForecaster:
         features = np.column_stack([decayed.pop(tau)[steps].ravel() for tau in list(decayed)])
         labels = (past.values.T[steps] > 0).ravel()
         model = LogisticHotspot(self.config).fit(features, labels)
-        score = features @ model.w
+        weights = np.asarray(model.w)
+        score = features @ weights
         start = np.array([special.logit(labels.mean()), 0.0])
         (intercept, slope), calibrated = Rows(score[:, None], labels).minimize(
             _cross_entropy, start, 1.0
         )
         if not calibrated:
             common.warn_unconverged(_NAME, "its chances are not calibrated; give more history")
-        coefficients = np.r_[intercept, slope * model.w]
+        coefficients = np.r_[intercept, slope * weights]
         return replace(self, coefficients=coefficients, converged=model.converged and calibrated)
 
     def forecast(self, past: Counts, horizon: int = 1, *, key: jax.Array | None = None) -> Forecast:

@@ -46,9 +46,7 @@ class Rows:
     @in_float64
     def total(self, function: RowLoss, coefficients: np.ndarray, setting: float) -> float:
         """The sum of `function` over the rows."""
-        parts = [
-            _total(function, coefficients, *block, np.array(setting)) for block in self._blocks
-        ]
+        parts = [_total(function, coefficients, x, y, np.array(setting)) for x, y in self._blocks]
         return float(np.sum(parts))
 
     @in_float64
@@ -65,7 +63,7 @@ class Rows:
         penalty = np.r_[0.0, np.full(self.n_columns, ridge)]
 
         def expand(at: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            parts = [_expansion(loss, at, *block, np.array(setting)) for block in self._blocks]
+            parts = [_expansion(loss, at, x, y, np.array(setting)) for x, y in self._blocks]
             value, gradient, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
             return value + penalty @ at**2 / 2, gradient + penalty * at, hessian + np.diag(penalty)
 

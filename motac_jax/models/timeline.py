@@ -65,7 +65,8 @@ def timeline(past: Counts, rng: np.random.Generator | None = None) -> Timeline:
     else:
         check_memory("listing single events", 200 * past.n_events, "use hawkes, which takes counts")
         occupied = np.flatnonzero(past.values != 0)
-        cell, step = np.divmod(np.repeat(occupied, past.values.flat[occupied]), past.n_steps)
+        entry = np.repeat(occupied, past.values.flat[occupied])
+        cell, step = entry // past.n_steps, entry % past.n_steps
         time = starts[step]
     known_to, width = None, starts[step + 1] - time
     if np.array_equal(time, starts[step]):

@@ -47,8 +47,8 @@ def distance_m(points: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.
     The exact chord is bent over the mean radius. That is within one part in 10⁶ of the geodesic
     up to 100 km, and in 10⁴ up to 2,000 km.
     """
-    squared = sum((axis[first] - axis[second]) ** 2 for axis in points.T.copy())
-    return 2 * MEAN_RADIUS_M * np.arcsin(np.minimum(np.sqrt(squared) / (2 * MEAN_RADIUS_M), 1))
+    x, y, z = ((axis[first] - axis[second]) ** 2 for axis in points.T.copy())
+    return 2 * MEAN_RADIUS_M * np.arcsin(np.minimum(np.sqrt(x + y + z) / (2 * MEAN_RADIUS_M), 1))
 
 
 def chord_m(distance: float) -> float:

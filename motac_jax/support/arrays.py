@@ -84,7 +84,7 @@ def parameter(name: str, value: Any, *, sign: str = "positive", scalar: bool = T
         raise InputError(f"{name} must be numeric, not {value!r}") from None
     if scalar and array.ndim:
         raise InputError(f"{name} must be one number, not shape {array.shape}; use vmap for many")
-    allowed = {"positive": array > 0, "non-negative": array >= 0, "any": True}[sign]
+    allowed = {"positive": array > 0, "non-negative": array >= 0, "any": array > -np.inf}[sign]
     bad = ~(np.isfinite(array) & allowed)
     if bad.any():
         rule = "finite" if sign == "any" else f"finite and {sign}"

@@ -22,7 +22,11 @@ def y(run):
     districts(6).to_crs(32633).to_file("beats.gpkg")
     y = np.random.default_rng(0).poisson(np.array([3, 1])[:, None, None], (2, 6, 60))
     kind, beat, day = np.indices(y.shape).reshape(3, -1)
-    columns = {"date": np.datetime64("2024-01-01") + day, "beat": beat, "n": y.ravel()}
+    columns = {
+        "date": np.datetime64("2024-01-01") + day.astype("m8[D]"),
+        "beat": beat,
+        "n": y.ravel(),
+    }
     pl.DataFrame(columns | {"kind": np.array(["theft", "arson"])[kind]}).write_csv("totals.csv")
     return y
 

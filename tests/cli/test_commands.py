@@ -34,7 +34,8 @@ def test_a_region_gets_the_scale_that_inspect_shows(run):
     rng = np.random.default_rng(0)
     table = pl.DataFrame(
         {
-            "time": np.datetime64("2015-01-01") + np.sort(rng.integers(0, 1500, 300)),
+            "time": np.datetime64("2015-01-01")
+            + np.sort(rng.integers(0, 1500, 300)).astype("m8[D]"),
             "lon": rng.uniform(70, 74, 300),
             "lat": rng.uniform(40, 42, 300),
         }

@@ -89,7 +89,7 @@ def test_points_and_totals_by_name_give_the_same_counts(tmp_path):
 
 def test_rows_of_zero_show_the_extent_of_the_record():
     n = np.r_[np.zeros(20, int), np.full(60, 9), np.zeros(10, int)]
-    days = np.datetime64("2024-01-01") + np.arange(90)
+    days = np.datetime64("2024-01-01") + np.arange(90).astype("m8[D]")
     events = mj.read_events(pl.DataFrame({"date": days, "a": "x", "n": n}), area="a", count="n")
     counts = mj.bin_events(events, areas("x"))
     assert (counts.values[0].tolist(), counts.observed) == (n.tolist(), None)
@@ -97,7 +97,9 @@ def test_rows_of_zero_show_the_extent_of_the_record():
 
 def test_the_step_suits_the_dates_and_the_size_of_the_areas():
     def step(days, substrate):
-        table = pl.DataFrame({"date": np.datetime64("2020-01-06") + days, "a": "00"})
+        table = pl.DataFrame(
+            {"date": np.datetime64("2020-01-06") + days.astype("m8[D]"), "a": "00"}
+        )
         return mj.choose_scale(mj.read_events(table, area="a"), areas=substrate).step
 
     city = mj.Substrate.from_areas(districts(5), "name")

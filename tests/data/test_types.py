@@ -17,7 +17,7 @@ def table(sizes, first=0, days=20, seed=0):
     rng, kinds = np.random.default_rng(seed), np.repeat(list(sizes), list(sizes.values()))
     day, cell = first + rng.integers(days, size=len(kinds)), rng.integers(2, size=len(kinds))
     day[[0, -1]] = first, first + days - 1
-    columns = {"date": START + day, "lon": CELLS.lon[cell], "lat": CELLS.lat[cell]}
+    columns = {"date": START + day.astype("m8[D]"), "lon": CELLS.lon[cell], "lat": CELLS.lat[cell]}
     return pd.DataFrame(columns | {"kind": kinds, "c": cell, "d": day})
 
 

@@ -16,7 +16,7 @@ OPENING = np.datetime64("2023-09-01")
 def daily(before, after, **options):
     """Events at the daily rates `before` the opening and `after` it."""
     n = np.random.default_rng(0).poisson(np.concatenate([before, after]))
-    days = OPENING + np.arange(-len(before), len(after))
+    days = OPENING + np.arange(-len(before), len(after)).astype("m8[D]")
     return read_events(pl.DataFrame({"date": days.repeat(n)}).with_columns(x=1.5, y=2.5), **options)
 
 

@@ -212,7 +212,9 @@ def test_a_stray_date_is_reported_and_can_be_kept(stray):
 def test_sparse_and_seasonal_records_have_no_strays():
     for n in (5, 12, 40, 150, 1000):
         for _ in range(3):
-            assert not read(np.datetime64("2010-01-01") + RNG.integers(0, 3650, n)).dropped
+            assert not read(
+                np.datetime64("2010-01-01") + RNG.integers(0, 3650, n).astype("m8[D]")
+            ).dropped
     summers = [f"{year}-07-{day:02}" for year in range(2010, 2020) for day in range(1, 30)]
     assert not read([*summers, "2020-07-01"]).dropped
 

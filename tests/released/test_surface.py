@@ -70,7 +70,9 @@ def test_commands_and_options(name):
 def table():
     """Synthetic events of two types, over 200 days in an area under a kilometre wide."""
     rng = np.random.default_rng(0)
-    time = np.datetime64("2024-01-01", "ms") + rng.integers(200 * 86_400_000, size=2000)
+    time = np.datetime64("2024-01-01", "ms") + rng.integers(200 * 86_400_000, size=2000).astype(
+        "m8[ms]"
+    )
     lon, lat = rng.uniform((10, 50), (10.012, 50.008), (2000, 2)).T
     kinds = rng.choice(["theft", "arson"], 2000)
     return pl.DataFrame({"time": time, "lon": lon, "lat": lat, "kind": kinds})

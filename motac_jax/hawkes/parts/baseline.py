@@ -39,7 +39,7 @@ class Design(NamedTuple):
     def factor(self, coefficients: Mapping[str, Array], steps: int | None = None) -> Array:
         """`exposure · exp(x·γ)`, in NumPy if all is, with `steps` columns or as few as will do."""
         xp = namespace(self, coefficients)
-        convert = as_float if xp is jnp else np.asarray
+        convert: Any = as_float if xp is jnp else np.asarray
         # Like shapes are summed first, so that a calendar costs `steps` exponentials in all.
         alike: dict[tuple[int, ...], list[str]] = {}
         for name, column in self.columns.items():

@@ -179,7 +179,7 @@ def best_weights(
     events = y, weighted.at_events, scale, weighted.events.column
     credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
     moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, fits_alpha_factor)
-    map_of = np.append(table.map_of, table.n_maps + 1).astype(np.int32)
+    map_of = np.array([*table.map_of, table.n_maps + 1], np.int32)
     flat = jnp.zeros((len(weights),) * 2, weights.dtype)
     negligible = _KEEPS_THE_CURVATURE * mesh.total((y > 0).sum())
 

@@ -139,7 +139,7 @@ def train(
     return Training(to_host(best), np.array(losses), False)
 
 
-def _epochs(rows: Examples, rng: np.random.Generator) -> Iterator[tuple[Examples, Array, int]]:
+def _epochs(rows: Examples, rng: np.random.Generator) -> Iterator[tuple[Examples, Array, Array]]:
     """For each epoch its shuffled batches, their dropout masks, and how many are not padding.
 
     Batches of 64 grow as far as 1,024 to fit the rows into 256 batches. Beyond that an epoch is

@@ -73,7 +73,7 @@ def _show(place: complex) -> str:
     return f"lon {place.real:.9g}, lat {place.imag:.9g}"
 
 
-def _remedy(column: pl.Series, row: int) -> str:
+def _remedy(column: pl.Series, row: int | np.integer) -> str:
     value = column[int(row)]
     if column.name == GEOMETRY or not isinstance(value, str | int | float):
         return "remove those rows from the file"
