@@ -76,7 +76,8 @@ def fit(
         optimizer_steps: How many steps it takes, by default 40.
         max_iterations: The most L-BFGS-B steps; 0 leaves the optax result unpolished.
         path: How to compute the likelihood: "basis" (Poisson, mostly zeros, a smooth kernel),
-            "sparse" (mostly zeros), "tiles" (anything), or "auto" for the quickest.
+            "sparse" (mostly zeros), "tiles" (anything), or "auto" for the quickest. With drift,
+            several types or gaps that differ by cell, "basis" is ignored.
         precision: "float32" runs the large products in float32. The result is checked in float64.
         devices: Devices to split the cells over, such as `jax.devices()`.
         mu_neighbours: The pairs of `mu_laplacian`: "sides", for cells that share one, or

@@ -12,6 +12,7 @@ from motac_jax.data.counts import Counts
 from motac_jax.hawkes.cross import with_alpha
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import dated
+from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.part import as_part
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.drift.profile import DriftingRates
@@ -121,7 +122,15 @@ class Problem:
     def starts_of(self, slot: str, count: int) -> list[Values]:
         """The `starts` that the kernel or the lags declare, under their full names."""
         given = as_part(getattr(self.model, slot)).starts(reach_of(self.model.substrate), count)
-        return [{f"{slot}.{k}": np.asarray(v, float) for k, v in each.items()} for each in given]
+        return [_in_slot(slot, each) for each in given]
+
+    def alternatives_to(self, kernel: Kernel) -> list[Values]:
+        """The `alternatives` that a kernel declares, less the parameters that are held."""
+        given = as_part(kernel).alternatives(reach_of(self.model.substrate))
+        return list(filter(None, (self._fitted(_in_slot("kernel", each)) for each in given)))
+
+    def _fitted(self, values: Values) -> Values:
+        return {name: value for name, value in values.items() if name in self.domains}
 
     def suggestions(self, count: int) -> list[Values]:
         """Values to start from, from the widest kernel to the narrowest; or no change at all."""
@@ -129,7 +138,7 @@ class Problem:
         kernels = self.starts_of("kernel", count)
         if (probe := probes.pop("kernel", None)) and not kernels:
             kernels = probe.starts(count)
-        kernels = [{k: v for k, v in each.items() if k in self.domains} for each in kernels]
+        kernels = [self._fitted(each) for each in kernels]
         others = dict(ChainMap(*(probe.starts(1)[0] for probe in probes.values())))
         if not any(kernels) or not substrate.seconds.any():
             return [others]
@@ -165,6 +174,10 @@ class Problem:
         """The model at coordinates `x`, given the objective's evaluation there."""
         model = with_parameters(self.model, self.coordinates.values(x))
         return self.background.applied(with_alpha(model, np.asarray(found.alpha)), found.inner)
+
+
+def _in_slot(slot: str, values: Values) -> Values:
+    return {f"{slot}.{name}": np.asarray(value, float) for name, value in values.items()}
 
 
 def _in_float64(model: RoadHawkes) -> RoadHawkes:

@@ -148,6 +148,22 @@ def test_a_gate_that_sharpens_during_the_fit_leaves_the_basis(town):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("path", ["basis", "tiles"])
+def test_a_free_gate_is_at_least_as_likely_as_the_true_one(town, path):
+    def gate(d):
+        return 0.6 * (d < 100)
+
+    options = {"stability_mode": "off"}
+    for seed in range(8):
+        y = town.draw(seed, kernel=gate, steps=4000)
+        model = town.model(kernel=mj.SpeedGatedKernel(0.001, 120, 60))
+        free = mj.fit(model, y, path=path, free=["kernel"], **options)
+        true = mj.fit(town.model(kernel=gate), y, **options)
+        assert free.converged
+        assert free.log_likelihood > true.log_likelihood - 0.05
+
+
+@pytest.mark.slow
 def test_a_neural_kernel_finds_a_bump_and_loses_nothing_on_an_exponential(town):
     def bump(d):
         return 0.1 + np.exp(-(((d - 120) / 35) ** 2))

@@ -97,6 +97,15 @@ class SpeedGatedKernel(_Decaying):
         gate = dict.fromkeys(("max_travel_time_s", "speed_gate_smoothness_s"), seconds)
         return super().domains(reach) | gate
 
+    def alternatives(self, reach: Reach) -> list[dict[str, float]]:
+        # A gate that is sharper than the gaps between travel times has no slope in its limit.
+        step = reach.near / 16
+        limits = float(self.max_travel_time_s) + step * np.arange(-8, 9)
+        return [
+            {"max_travel_time_s": limit, "speed_gate_smoothness_s": step / 2}
+            for limit in limits[limits > 0]
+        ]
+
 
 class NeuralKernel(Part):
     """`W(d) = exp(f(d) - f(0))`, where `f` is a network with one hidden layer of tanh units.

@@ -74,6 +74,10 @@ class Part(eqx.Module):
         """
         return []
 
+    def alternatives(self, reach: Reach) -> list[dict[str, Any]]:
+        """For a kernel that a search has ended at, values nearby that no gradient would lead to."""
+        return []
+
     def on(self, substrate: Substrate) -> Self:
         """This part, made ready for the cells of a model."""
         return self

@@ -75,8 +75,8 @@ def _optimum(problem: Problem, plan: PathPlan, start: starts.Start | None) -> St
         size = 0 if plan.nodes is None else len(plan.nodes.seconds)
         plan = choose_plan(problem.workload, [kernel], more_nodes_than=size) if size else EXACT
         start = starts.Start(solution.x, solution.aux.inner)
-        polish = _polish(problem, problem.build(plan), Information(problem), start)
-        found = _after(solution, (yield from polish))
+        found, is_best = yield from _descend(problem, plan, start)
+        found = _after(solution, found)
         solution = yield from _exactly(problem, plan, found)
     return SearchResult(problem, plan, solution, is_best)
 

@@ -237,6 +237,8 @@ def escape(problem: Problem, solution: Solution, evaluate: Evaluate) -> Steps[St
     best, others = solution, [] if is_at_zero else _widened(problem, solution)
     for probe in problem.probes:
         others += [coordinates.encode(found | changes) for changes in probe.alternatives(found)]
+    for changes in problem.alternatives_to(coordinates.decode(solution.x).kernel):
+        others.append(coordinates.encode(found | changes))
     for x in others:
         trial = yield evaluate(x, inner)
         best = trial if trial.value < best.value else best
