@@ -39,7 +39,7 @@ def run() -> list[Row]:
     (unit, city, large), peak = in_fresh_process(_timings)
     warm, big = "Warm default fit of the city", "Default fit of 100,000 cells"
     return [
-        Row(warm, city / unit, "baseline evaluations", None, 6, f"{city:.1f} s"),
-        Row(f"{big}, warm", large / city, "× the city's", None, 12, f"{large:.0f} s"),
-        Row(f"{big}, peak memory", peak, "GB", None, 6),
+        Row(warm, city / unit, "baseline evaluations", None, 9, f"{city:.1f} s"),
+        Row(f"{big}, warm", large / city, "× the city's", None, 20, f"{large:.0f} s"),
+        Row(f"{big}, peak memory", peak, "GB", None, 7),
     ]

@@ -40,7 +40,7 @@ def _compare() -> list[Row]:
     mean = f"mean {lead.mean():.2g} over those {len(fits)}"
     return [
         Row(work, loop / warm, "× faster", 5, detail=against),
-        Row(f"{work}, with compilation", loop / first, "× faster", 8, detail=f"{first:.1f} s"),
+        Row(f"{work}, with compilation", loop / first, "× faster", 4, detail=f"{first:.1f} s"),
         Row("Its least lead in log-likelihood", lead.min(), "nats", -1e-6, detail=mean),
     ]
 

@@ -22,7 +22,7 @@ Array = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Most of a first fit is compilation. With these, a CPU compiles in half the time and runs as fast.
+# Most of a first fit is compilation. With these, a CPU compiles in about half the time.
 _CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
