@@ -175,13 +175,18 @@ def load_model(
             raise InputError(f"{path} holds no {slot} of your own; leave {slot}= out")
         model = own_parts.restored(saved.model, slot, arrays, template)
         saved = replace(saved, forecaster=with_fields(saved.forecaster, model=model))
-    is_hawkes = isinstance(saved.model, RoadHawkes | MultitypeHawkes)
-    for name in filter(None, map(own_parts.family_to_supply, models_of(saved.model) * is_hawkes)):
-        raise InputError(
-            f"{path} was saved with the family {name}, and a model file holds no code; "
-            f"pass any instance of it, as load_model(path, family={name}(...))"
-        )
+    for model in _hawkes_models(saved):
+        if name := own_parts.family_to_supply(model):
+            raise InputError(
+                f"{path} was saved with the family {name}, and a model file holds no code; "
+                f"pass any instance of it, as load_model(path, family={name}(...))"
+            )
     return saved
+
+
+def _hawkes_models(saved: SavedModel) -> list[RoadHawkes]:
+    """Each type's model; none for another kind of forecaster."""
+    return models_of(saved.model) if isinstance(saved.model, RoadHawkes | MultitypeHawkes) else []
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -244,8 +249,7 @@ def _check_consistent(saved: SavedModel) -> None:
         _check_substrate(saved.history.substrate)
     if isinstance(saved.model, MultitypeHawkes):
         check_shapes(saved.model)
-    is_hawkes = isinstance(saved.model, RoadHawkes | MultitypeHawkes)
-    for model in models_of(saved.model) if is_hawkes else ():
+    for model in _hawkes_models(saved):
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         if (drift := model.drift) is not None:
