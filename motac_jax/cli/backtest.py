@@ -78,6 +78,8 @@ def backtest(
 
     test_start = partial(first_test_time, holdout=holdout, test_years=test_years)
     with reporting(as_json) as output:
+        import jax
+
         from motac_jax.cli import modelling as build
         from motac_jax.storage.tables import write_table
 
@@ -96,7 +98,7 @@ def backtest(
             horizon=horizon,
             stride=stride,
             compare_roads=compare_roads,
-            key=build.key_of(seed),
+            key=jax.random.key(seed),
         )
         if as_json:  # it asks for every model's standard errors
             output.values |= result.to_dict()

@@ -45,7 +45,7 @@ def demo(
     )
     with reporting(as_json) as output:
         advance("Building the synthetic city")
-        from motac_jax.cli.modelling import key_of
+        import jax
 
         truth = mj.write_synthetic_city(events, roads, seed=seed)
         reading = Output()  # its values are reported, and its text is not
@@ -62,10 +62,12 @@ def demo(
         mj.save_model(fitted, saved)
         _compare(truth, fitted, output)
 
-        ahead = fitted.forecast(counts, _HORIZON, key=key_of(seed))
+        ahead = fitted.forecast(counts, _HORIZON, key=jax.random.key(seed))
         _write_forecast(ahead, counts, fitted.converged, table, picture, page)
 
-        result = mj.backtest(counts, {"hawkes": forecaster}, holdout=_HOLDOUT, key=key_of(seed))
+        result = mj.backtest(
+            counts, {"hawkes": forecaster}, holdout=_HOLDOUT, key=jax.random.key(seed)
+        )
         finding, gain = _what_roads_gain(result)
         mj.write_report(
             result, report, source=_SOURCE, findings=[finding], forecast=ahead, road_credit=None

@@ -54,14 +54,15 @@ def forecast(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
         )
     with reporting(as_json) as output:
-        from motac_jax.cli.modelling import key_of
+        import jax
+
         from motac_jax.support.arrays import with_fields
         from motac_jax.support.choices import whole_number
 
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
         forecaster = saved.forecaster
-        options: dict[str, Any] = {"key": key_of(seed)}
+        options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
             axis = past.axis and past.axis.shifted(past.n_steps)
             future = covariates and mj.read_covariates(covariates, past.substrate, axis)

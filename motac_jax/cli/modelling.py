@@ -17,11 +17,6 @@ from motac_jax.models.registry import forecaster_class, make_forecaster
 from motac_jax.support.errors import InputError
 
 
-def key_of(seed: int) -> jax.Array:
-    """The key behind `--seed`."""
-    return jax.random.key(seed)
-
-
 def build_model(
     options: Modelling, substrate: mj.Substrate, axis: mj.TimeAxis | None, seed: int
 ) -> mj.RoadHawkes:
@@ -101,7 +96,7 @@ def _kernel(options: Modelling, seed: int) -> Any:
     if kind == "speed-gated":
         return mj.SpeedGatedKernel()
     if kind == "neural":
-        return mj.NeuralKernel(key_of(seed), monotone=options.monotone)
+        return mj.NeuralKernel(jax.random.key(seed), monotone=options.monotone)
     source, _, name = kind.rpartition(":")
     if not source:
         raise InputError(
