@@ -36,7 +36,7 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
