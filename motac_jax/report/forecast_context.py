@@ -8,7 +8,7 @@ import numpy as np
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.baselines import SeasonalMean
 from motac_jax.probability.forecast import Forecast
-from motac_jax.report.totals import total_quantiles
+from motac_jax.probability.sums import sum_quantiles
 
 LEAST_RISE, LEAST_EXTRA = 0.1, 0.01
 """A place stands out if it rises by this share of its usual level, and by this many events."""
@@ -54,9 +54,9 @@ class ForecastContext:
 
     def interval(self, steps: slice, cell: int | None = None) -> list[int] | None:
         """The 90% interval of the count over `steps`, in one cell or in all."""
-        cells = slice(None) if cell is None else slice(cell, cell + 1)
-        found = total_quantiles(self.forecast, _INTERVAL, cells, steps)
-        return None if found is None else found.tolist()
+        group = None if cell is None else np.arange(len(self.mean))[None] == cell
+        found = sum_quantiles(self.forecast, _INTERVAL, group, [steps])
+        return None if found is None else found.ravel().tolist()
 
     def recorded(self, first: int, stop: int) -> tuple[int | None, bool]:
         """The count in steps `[first, stop)`, `None` if unobserved, and whether it is whole."""

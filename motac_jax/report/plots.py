@@ -14,6 +14,7 @@ from motac_jax.evaluation.diagnostics import PIT_BINS, pit_histogram
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.sums import sum_quantiles
 from motac_jax.report.geometry import RISK_COLOURS, SIGNED_COLOURS, layout_of, risk_scale
 from motac_jax.report.style import (
     ACCENT,
@@ -26,7 +27,6 @@ from motac_jax.report.style import (
     palette,
     short,
 )
-from motac_jax.report.totals import total_quantiles
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError, UnsupportedError
@@ -152,9 +152,8 @@ def plot_forecast_fan(
         raise InputError(f"cells are numbered 0 to {n_cells - 1}, not {cells!r}") from None
     if forecast.mean is None:
         raise UnsupportedError("this model gives no expected counts; use one that does, as hawkes")
-    spread = [
-        total_quantiles(forecast, _FAN_LEVELS, chosen, slice(t, t + 1)) for t in range(horizon)
-    ]
+    group, steps = np.isin(range(n_cells), chosen)[None], [slice(t, t + 1) for t in range(horizon)]
+    spread = sum_quantiles(forecast, _FAN_LEVELS, group, steps)
     axis = past.axis if isinstance(past, Counts) else None
     origin = 0 if past is None else np.shape(past)[1]
 
@@ -162,8 +161,8 @@ def plot_forecast_fan(
         return axis.times(steps) if axis else steps - origin + 1
 
     ax, ahead = axes(ax), when(origin + np.arange(horizon))
-    for ends, alpha, name in () if spread[0] is None else _FAN_BANDS:
-        bottom, top = np.array(spread).T[ends]
+    bands = [] if spread is None else [(spread[ends, 0], *look) for ends, *look in _FAN_BANDS]
+    for (bottom, top), alpha, name in bands:
         band: dict[str, Any] = {"color": ACCENT, "alpha": alpha, "label": f"{name} interval"}
         if horizon == 1:
             ax.vlines(ahead, bottom, top, linewidth=10, **band)

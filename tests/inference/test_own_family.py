@@ -11,7 +11,7 @@ from jax.scipy.stats import nbinom, poisson
 from scipy import optimize, stats
 
 import motac_jax as mj
-from motac_jax.report.totals import total_quantiles
+from motac_jax.probability.sums import sum_quantiles
 from tests import reference
 from tests.reference import LAGS
 
@@ -164,7 +164,7 @@ def test_a_forecasts_distribution_and_scores_are_sums_of_its_probabilities(truth
         np.testing.assert_array_equal(forecast.quantile(level), (cdf < level).sum(-1))
     both = [np.convolve(*masses(k, each[:, None]))[:400] for each in rates[:, 1]]
     expected = (np.mean(both, 0).cumsum()[:, None] < [0.05, 0.95]).sum(0)
-    found = total_quantiles(forecast, [0.05, 0.95], np.array([1]), slice(None))
+    found = sum_quantiles(forecast, [0.05, 0.95], [[0, 1, 0]], [slice(None)])[:, 0, 0]
     np.testing.assert_allclose(found, expected, atol=1)
 
 

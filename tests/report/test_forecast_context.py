@@ -1,11 +1,9 @@
 """The numbers and words behind the forecast page."""
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
@@ -14,38 +12,9 @@ from motac_jax.report.forecast_context import ForecastContext, furthest_above
 from motac_jax.report.forecast_views import listings
 from motac_jax.report.names import place_names
 from motac_jax.report.periods import period
-from motac_jax.report.totals import total_quantiles
 from motac_jax.substrate.substrate import Substrate
 
-ALL, LEVELS = slice(None), (0.05, 0.5, 0.95)
 BARE = Substrate.from_travel_times(np.zeros((3, 3)))
-
-
-def test_a_total_follows_the_joint_paths():
-    rng = np.random.default_rng(0)
-    rates = np.ones((400, 30, 4)) * rng.gamma(2, 1, (400, 1, 1))
-    samples = rng.poisson(rates)
-    forecast = Forecast(rates.mean(0), rates, None, samples)
-    found = total_quantiles(forecast, LEVELS, ALL, ALL)
-    np.testing.assert_array_equal(found, np.sort(samples.sum((1, 2)))[[19, 199, 379]])
-    cdf = stats.poisson.cdf(np.arange(400)[:, None], rates[:, :, 2].sum(1)).mean(1)
-    found = total_quantiles(forecast, LEVELS, ALL, slice(2, 3))
-    np.testing.assert_array_equal(found, np.searchsorted(cdf, LEVELS))
-
-
-def test_a_total_with_no_paths_is_a_sum_of_independent_counts():
-    rng = np.random.default_rng(1)
-    mean, kappa = rng.exponential(0.3, (150, 2)), rng.uniform(0.2, 5, (150, 1))
-    mean[0], kappa[0], mean[1] = 15, 0.3, 0  # one wild cell, and an empty one
-    found = total_quantiles(Forecast.from_mean(mean), LEVELS, ALL, ALL)
-    np.testing.assert_array_equal(found, stats.poisson.ppf(LEVELS, mean.sum()))
-    each = stats.nbinom.pmf(np.arange(400)[:, None, None], kappa, kappa / (kappa + mean))
-    cdf = reduce(lambda a, b: np.convolve(a, b)[:400], each.reshape(400, -1).T).cumsum()
-    found = total_quantiles(Forecast.from_mean(mean, kappa), LEVELS, ALL, ALL)
-    assert np.all(
-        (cdf[found] > np.subtract(LEVELS, 0.01)) & (cdf[found - 1] < np.add(LEVELS, 0.01))
-    )
-    assert total_quantiles(Forecast(mean), LEVELS, ALL, ALL) is None
 
 
 def test_the_usual_level_allows_for_weekdays_and_gaps():

@@ -1,0 +1,157 @@
+"""The distribution of a forecast's sums over groups of cells and spans of steps.
+
+`groups` is a `(groups, cells)` matrix of 0 and 1, sparse or dense, or `None` for one group of all
+cells. `spans` are slices of the steps. Groups may overlap, and so may spans.
+
+Only a forecast's `samples` carry the dependence between places, steps and types. Without them,
+the counts on a path are taken as independent.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from motac_jax.probability.distributions import Distribution, NegativeBinomialCounts, PoissonCounts
+from motac_jax.probability.forecast import Forecast, distribution_in
+from motac_jax.probability.mixtures import Mixtures
+from motac_jax.support.arrays import Array, compiled, to_host
+
+Groups = Any
+"""A `(groups, cells)` matrix of 0 and 1, or `None` for one group of all cells."""
+
+_MOST_DRAWS, _LEAST_DRAWS = 10_000, 500
+_VALUES_AT_ONCE = 2**23
+_LEAST_SCALE = 1e-12
+
+
+def membership(labels: np.ndarray, n_groups: int) -> sparse.csr_array:
+    """The `groups` that put cell `j` in group `labels[j]`, or in none if that is negative."""
+    cells = np.flatnonzero(labels >= 0)
+    ones = np.ones(len(cells), np.int64)
+    return sparse.csr_array((ones, (labels[cells], cells)), shape=(n_groups, len(labels)))
+
+
+def summed(values: Array, groups: Groups, spans: Sequence[slice]) -> np.ndarray:
+    """The sums of `(..., cells, steps)` values, as `(..., groups, spans)` in 64 bits.
+
+    Those of a forecast's `mean` are the exact means of its sums.
+    """
+    values = np.asarray(values)
+    wide = np.float64 if values.dtype.kind == "f" else np.int64
+    *leading, n_cells, _ = values.shape
+    matrix = _matrix(groups, n_cells)
+    by_span = (values[..., span].sum(-1, dtype=wide).reshape(-1, n_cells) for span in spans)
+    sums = np.stack([(matrix @ by_cell.T).T for by_cell in by_span], axis=-1)
+    return sums.reshape(*leading, matrix.shape[0], len(spans))
+
+
+def sum_draws(forecast: Forecast, groups: Groups, spans: Sequence[slice]) -> np.ndarray | None:
+    """Draws of each sum, `(draws, groups, spans)`; `None` if the forecast has no distribution.
+
+    With `samples` there is one draw for each path. Without, there are 500 to 10,000 from a fixed
+    seed, which give each sum's own distribution but not how two sums vary together.
+    """
+    if forecast.samples is not None:
+        return summed(forecast.samples, groups, spans)
+    if forecast.rates is None:
+        return None
+    rates, distribution = np.asarray(forecast.rates), to_host(distribution_in(forecast))
+    if not isinstance(distribution, PoissonCounts | NegativeBinomialCounts):
+        return _family_draws(distribution, rates, groups, spans)
+    rng, means = np.random.default_rng(0), summed(rates, groups, spans)
+    path = np.arange(_n_draws(len(means), means[0].size)) % len(means)
+    if isinstance(distribution, PoissonCounts):
+        return rng.poisson(means[path])
+    gammas = _two_gammas(rates.astype(np.float64), distribution.kappa, groups, spans)
+    return rng.poisson(sum(rng.gamma((mean / scale)[path], scale[path]) for mean, scale in gammas))
+
+
+def sum_quantiles(
+    forecast: Forecast, levels: Sequence[float], groups: Groups, spans: Sequence[slice]
+) -> np.ndarray | None:
+    """The least total whose cdf reaches each level, `(levels, groups, spans)`.
+
+    A sum of one count has that count's exact quantiles, and so has a sum of independent Poisson
+    counts. Any other has those of `sum_draws`. `None` if the forecast has no distribution.
+    """
+    (n_cells, horizon), at = forecast.shape, np.asarray(levels, np.float64)
+    matrix, distribution = _matrix(groups, n_cells), to_host(distribution_in(forecast))
+    has_samples, has_rates = forecast.samples is not None, forecast.rates is not None
+    if has_rates and not has_samples and isinstance(distribution, PoissonCounts):
+        means = summed(forecast.rates, matrix, spans)
+        found = Mixtures(means.reshape(len(means), -1), distribution).quantiles(at)
+        return found.reshape(len(at), *means.shape[1:])
+    if (draws := sum_draws(forecast, matrix, spans)) is None:
+        return None
+    found = np.quantile(draws, at, axis=0, method="inverted_cdf")
+    if not has_rates or (has_samples and len(forecast.types) > 1):
+        return found
+    lone = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    cells = matrix.indices[matrix.indptr[lone]]
+    for column, span in enumerate(spans):
+        if len(steps := range(horizon)[span]) == 1 and len(lone):
+            marginals = _marginals(np.asarray(forecast.rates), distribution, cells, steps[0])
+            found[:, lone, column] = marginals.quantiles(at)
+    return found
+
+
+def _matrix(groups: Groups, n_cells: int) -> sparse.csr_array:
+    matrix = sparse.csr_array(np.ones((1, n_cells)) if groups is None else groups)
+    return (matrix != 0).astype(np.int64)
+
+
+def _marginals(
+    rates: np.ndarray, distribution: Distribution, cells: np.ndarray, step: int
+) -> Mixtures:
+    def chosen(values: Array) -> np.ndarray:
+        return np.broadcast_to(values, rates.shape)[:, cells, step].astype(np.float64)
+
+    return Mixtures(chosen(rates), distribution.rearranged(chosen))
+
+
+def _n_draws(n_paths: int, values_per_draw: int) -> int:
+    """Fewer where each draw is large, and as many from every path."""
+    wanted = min(max(_VALUES_AT_ONCE // max(values_per_draw, 1), _LEAST_DRAWS), _MOST_DRAWS)
+    return -(-wanted // n_paths) * n_paths
+
+
+def _two_gammas(
+    rates: np.ndarray, kappa: Array, groups: Groups, spans: Sequence[slice]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The mean and scale, `(paths, groups, spans)`, of two gammas that stand for a sum of many.
+
+    An NB2 count is Poisson at a gamma rate of mean λ and scale s = λ / κ, and the n-th cumulant of
+    a sum of those rates is (n - 1)! Σ λ sⁿ⁻¹. So two-point Gaussian quadrature over the scales,
+    weighted by λ, matches four cumulants, and one wild count keeps a gamma to itself.
+    """
+    scales = rates / kappa
+    total, *moments = (summed(rates * scales**n, groups, spans) for n in range(4))
+    first, second, third = (each / np.maximum(total, 1e-300) for each in moments)
+    # Equal scales leave only rounding in the variance and the third central moment.
+    variance = np.maximum(second - first**2, (1e-4 * first + _LEAST_SCALE) ** 2)
+    lean = (third - 3 * first * second + 2 * first**3) / variance
+    gap = np.sqrt(lean**2 + 4 * variance)
+    return [
+        (total * (1 - side * lean / gap) / 2, (first + (lean + side * gap) / 2).clip(_LEAST_SCALE))
+        for side in (-1, 1)
+    ]
+
+
+def _family_draws(
+    distribution: Distribution, rates: np.ndarray, groups: Groups, spans: Sequence[slice]
+) -> np.ndarray:
+    """Sums of counts drawn one by one, for a family whose sums have no closed form."""
+    rounds = _n_draws(len(rates), rates[0].size) // len(rates)
+    n_batches = min(-(-rounds * rates.size // _VALUES_AT_ONCE), rounds)
+    batches = jax.random.split(jax.random.key(0), (n_batches, -(-rounds // n_batches)))
+    sums = np.stack([summed(_sampled(distribution, rates, key), groups, spans) for key in batches])
+    return sums.reshape(-1, *sums.shape[-2:])
+
+
+@compiled
+def _sampled(distribution: Distribution, rates: Array, keys: jax.Array) -> jax.Array:
+    return lax.map(lambda key: distribution.sample(key, rates), keys)
