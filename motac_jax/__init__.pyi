@@ -91,6 +91,10 @@ from .storage.model_file import load_model as load_model
 from .storage.model_file import save_model as save_model
 from .storage.tables import forecast_table as forecast_table
 from .storage.tables import write_forecast as write_forecast
+from .storage.totals import totals_table as totals_table
+from .storage.totals import write_totals as write_totals
+from .substrate.districts import Districts as Districts
+from .substrate.districts import read_districts as read_districts
 from .substrate.substrate import Substrate as Substrate
 from .support.errors import ConvergenceWarning as ConvergenceWarning
 from .support.errors import DataWarning as DataWarning

@@ -81,7 +81,7 @@ def backtest(
         import jax
 
         from motac_jax.cli import modelling as build
-        from motac_jax.storage.tables import write_table
+        from motac_jax.storage.writers import write_table
 
         build.warn_if_unused(names, modelling, fitting)
         _, counts = load_counts(file, reading, gridding, output, test_start)

@@ -1,6 +1,8 @@
 """`motac-jax forecast`."""
 
+import functools
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,24 +10,58 @@ import typer
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
+from motac_jax.cli.forecast_summary import span_in_words, summarise, summarise_districts
 from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
-from motac_jax.storage.formats import FORECAST_FORMATS, check_format
+from motac_jax.storage.formats import FORECAST_FORMATS, check_format, check_rows
+from motac_jax.storage.quantiles import QUANTILES, quantile_columns
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
 
-_BUSIEST = 5
 _HORIZON = 7
 _PAGES = (".html", ".htm")
+_NOTHING_WRITTEN = "To keep it, add --out forecast.html, --out forecast.csv or --totals totals.csv."
+
+
+_totals = functools.partial(option, panel="Totals")
+
+
+@dataclass(frozen=True)
+class Summing:
+    """Which sums to write."""
+
+    totals: Annotated[
+        Path | None,
+        _totals(
+            "A table of sums: the whole area, each type and place, by week and in all.", "FILE"
+        ),
+    ] = None
+    districts: Annotated[
+        Path | None, _totals("Polygons to sum over; each takes the cells centred in it.", "FILE")
+    ] = None
+    district_id: Annotated[str | None, _totals("The column that names each district.", "NAME")] = (
+        None
+    )
+    districts_layer: Annotated[str | None, _totals("The layer of the districts file.", "NAME")] = (
+        None
+    )
+    districts_crs: Annotated[
+        str | None, _totals("Of the districts, if the file lacks it.", "CODE")
+    ] = None
 
 
 def forecast(
     file: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `motac-jax fit`.")],
+    *,
     out: Annotated[
-        list[Path],
-        option("An .html page, a .csv, .parquet or .geojson table, or a .png; repeatable.", "FILE"),
-    ],
+        list[Path] | None,
+        option(
+            "A page (.html), table (.csv .xlsx .parquet .geojson .gpkg) or .png; repeatable.",
+            "FILE",
+        ),
+    ] = None,
+    summing: Summing,
     reading: Reading,
     horizon: Annotated[
         int | None,
@@ -35,6 +71,9 @@ def forecast(
         list[Path] | None,
         option("Newer events to add to the history, with no refit; repeatable.", "FILE"),
     ] = None,
+    quantiles: Annotated[
+        str, option("The levels of the tables' quantiles, as 0.1,0.5,0.9.", "LEVELS")
+    ] = ",".join(map(str, QUANTILES)),
     covariates: Covariates = None,
     road_credit: RoadCredit = OSM_CREDIT,
     paths: Paths = 200,
@@ -43,12 +82,10 @@ def forecast(
 ) -> None:
     """Forecast each cell and coming step: expected events, the chance of any, and quantiles.
 
-    Example: `motac-jax forecast city.motac --horizon 7 --out forecast.html --out forecast.csv`
+    Example: `motac-jax forecast city.motac --horizon 7 --out forecast.html --totals totals.xlsx`
     """
-    inputs, targets = (file, *input_files(events or ()), covariates), list(dict.fromkeys(out))
-    for path in targets:
-        check_output(path, *inputs)
-    suffixes = [check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png")) for path in targets]
+    targets, levels = list(dict.fromkeys(out or ())), list(quantile_columns(quantiles).values())
+    _check_outputs(targets, summing, (file, *input_files(events or ()), covariates))
     if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
@@ -61,6 +98,9 @@ def forecast(
 
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
+        steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
+        districts = _districts(summing, past.substrate)
+        _check_sizes(past, steps, targets, summing.totals, districts)
         forecaster = saved.forecaster
         options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
@@ -68,12 +108,11 @@ def forecast(
             future = covariates and mj.read_covariates(covariates, past.substrate, axis)
             forecaster = with_fields(forecaster, n_paths=whole_number("--paths", paths))
             # The file's dates have placed its values, so any beyond the horizon are just spare.
-            steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
             options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
         try:
-            ahead = forecaster.forecast(past, _HORIZON if horizon is None else horizon, **options)
+            ahead = forecaster.forecast(past, steps, **options)
         except mj.UnsupportedError:
             if horizon is not None:
                 raise
@@ -84,8 +123,10 @@ def forecast(
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
-        for path, suffix in zip(targets, suffixes, strict=True):
-            if suffix in _PAGES:
+        if summing.totals:  # first, as a model of chances has none
+            mj.write_totals(ahead, past, summing.totals, quantiles=levels, districts=districts)
+        for path in targets:
+            if (suffix := path.suffix.lower()) in _PAGES:
                 from motac_jax.report.forecast_page import write_forecast_page
 
                 write_forecast_page(
@@ -95,15 +136,62 @@ def forecast(
                     source=file.name,
                     converged=converged,
                     road_credit=road_credit,
+                    quantiles=levels,
                 )
             elif suffix == ".png":
                 draw(ahead, past, path, road_credit=road_credit)
             else:
-                mj.write_forecast(ahead, past, path)
-        _summarise(ahead, past, output)
-        files = list(map(str, targets))
-        output.values |= {"converged": converged, "out": str(out[-1]), "files": files}
-        output.say(f"Wrote {', '.join(files)}")
+                mj.write_forecast(ahead, past, path, quantiles=levels)
+        summarise(ahead, past, output)
+        if districts:
+            summarise_districts(ahead, past, districts, output)
+        totals = summing.totals and str(summing.totals)
+        files = [*map(str, targets), *filter(None, [totals])]
+        output.values |= {"converged": converged, "out": str(out[-1]) if out else totals}
+        output.values |= {"totals": totals, "files": files}
+        output.say(f"Wrote {', '.join(files)}" if files else _NOTHING_WRITTEN)
+
+
+def _check_outputs(targets: list[Path], summing: Summing, inputs: tuple[Path | None, ...]) -> None:
+    for path in targets:
+        check_output(path, *inputs, summing.districts)
+        check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png"))
+    if summing.totals:
+        check_output(summing.totals, *inputs, summing.districts)
+        check_format(summing.totals, FORECAST_FORMATS)
+        if summing.totals.resolve() in map(Path.resolve, targets):
+            raise InputError(f"--out and --totals both name {summing.totals}; give each its own")
+    elif summing.districts:
+        raise InputError("--districts chooses the places of the totals; add --totals FILE")
+    if not summing.districts and (spare := given(summing).keys() - {"totals"}):
+        name = min(spare).replace("_", "-")
+        raise InputError(f"--{name} describes polygons to sum over; give them with --districts")
+
+
+def _districts(summing: Summing, substrate: "mj.Substrate") -> "mj.Districts | None":
+    if summing.districts is None:
+        return None
+    layer, crs = summing.districts_layer, summing.districts_crs
+    return mj.read_districts(
+        summing.districts, substrate, summing.district_id, layer=layer, crs=crs
+    )
+
+
+def _check_sizes(
+    past: "mj.Counts",
+    horizon: int,
+    targets: list[Path],
+    totals: Path | None,
+    districts: "mj.Districts | None",
+) -> None:
+    """Refuse a table that its format cannot hold, before the forecast is made."""
+    from motac_jax.storage.tables import n_forecast_rows
+    from motac_jax.storage.totals import n_totals_rows
+
+    for path in targets:
+        check_rows(path, n_forecast_rows(past, len(past.types), horizon))
+    if totals:
+        check_rows(totals, n_totals_rows(past, len(past.types), horizon, districts))
 
 
 def _history(
@@ -134,21 +222,6 @@ def _history(
     return merged
 
 
-def _first_step(past: "mj.Counts") -> str:
-    return str(past.axis.times(past.n_steps)) if past.axis else f"step {past.n_steps}"
-
-
-def _span(ahead: "mj.Forecast", past: "mj.Counts") -> str:
-    length = past.axis.in_words(ahead.shape[1]) if past.axis else f"{ahead.shape[1]} steps"
-    return f"the {length} from {_first_step(past).removesuffix('T00:00:00')}"
-
-
-def _per_cell(ahead: "mj.Forecast") -> tuple[str, Any]:
-    if ahead.mean is None:
-        return "Chance of an event", ahead.p_any[:, 0]
-    return "Expected events", ahead.mean.sum(1)
-
-
 def draw(
     ahead: "mj.Forecast",
     past: "mj.Counts",
@@ -163,29 +236,8 @@ def draw(
 
     figure = Figure(figsize=(8, 6), layout="constrained")
     ax = mj.plot_risk_map(past.substrate, ahead, ax=figure.subplots(), road_credit=road_credit)
-    ax.set_title(f"{title}: {_span(ahead, past)}", loc="left")
+    ax.set_title(f"{title}: {span_in_words(ahead, past)}", loc="left")
     if river is not None:
         ax.plot(*river.T, color="#6db3e8", linewidth=8, zorder=1.5)  # under the bridges
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=120, bbox_inches="tight")
-
-
-def _summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
-    from motac_jax.report.names import place_names
-    from motac_jax.substrate.substrate import noun_of
-
-    (label, values), noun = _per_cell(ahead), noun_of(past.substrate)
-    total = None if ahead.mean is None else float(values.sum())
-    output.values |= {"cells": past.n_cells, "horizon": ahead.shape[1], "start": _first_step(past)}
-    output.values["expected_events"] = total
-    expected = "" if total is None else f": {total:,.1f} events expected"
-    output.say(f"Forecast for {_span(ahead, past)}{expected}.")
-    if total is not None and ahead.types:
-        totals = {name: float(_per_cell(ahead.types[name])[1].sum()) for name in past.types}
-        output.values["expected_by_type"] = totals
-        output.table(("type", label.lower()), ((name, f"{n:,.1f}") for name, n in totals.items()))
-    names, cells = place_names(past.substrate), (-values).argsort(kind="stable")[:_BUSIEST].tolist()
-    rows = [(names[cell], cell, float(values[cell])) for cell in cells]
-    output.values["highest"] = [dict(zip(("place", "cell", "value"), r, strict=True)) for r in rows]
-    output.say(f"The highest of {past.n_cells:,} {noun}{'s' * (past.n_cells != 1)}:")
-    output.table(("place", "cell", label.lower()), rows)

@@ -103,7 +103,7 @@ def recover(
         import jax
 
         from motac_jax.cli.modelling import fit_keywords
-        from motac_jax.storage.tables import write_table
+        from motac_jax.storage.writers import write_table
 
         if out:
             check_format(out, TABLE_FORMATS)

@@ -9,8 +9,8 @@ import shapely
 from matplotlib import colormaps, colors
 
 from motac_jax.report.geometry import RISK_COLOURS, Layout, layout_of
-from motac_jax.report.names import place_names
 from motac_jax.substrate import earth
+from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate, noun_of
 
 # Beyond these a page is too heavy to open or to send.

@@ -2,6 +2,7 @@
 
 import base64
 import gzip
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,10 +17,11 @@ from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings
-from motac_jax.report.names import place_names
 from motac_jax.report.periods import beginning, duration, period
 from motac_jax.report.plots import plot_forecast_fan
-from motac_jax.storage.tables import write_forecast
+from motac_jax.storage.quantiles import QUANTILES
+from motac_jax.storage.tables import n_forecast_rows, types_of, write_forecast
+from motac_jax.substrate.names import place_names
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
@@ -42,6 +44,7 @@ def write_forecast_page(
     source: str | None = None,
     converged: bool | None = None,
     road_credit: str | None = OSM_CREDIT,
+    quantiles: Sequence[float] = QUANTILES,
 ) -> None:
     """Write a forecast's total, map, top places and table as one offline page.
 
@@ -53,13 +56,14 @@ def write_forecast_page(
         source: The name of the data or the model, such as its file's.
         converged: Whether the fit converged. If it did not, the page warns its readers.
         road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
+        quantiles: The levels in the table to download. The page's own intervals are of 90%.
     """
-    _check(forecast, past)
+    types = types_of(forecast, past)
+    _check_finite(forecast)
     check_output(path)
     axis, origin, chances = past.axis, past.n_steps, forecast.mean is None
     contexts = [ForecastContext.of(forecast, past)]
-    types = list(past.types) if forecast.types else []
-    contexts += [ForecastContext.of(forecast.types[name], past.types[name]) for name in types]
+    contexts += [ForecastContext.of(each, past.types[name]) for name, each in types.items()]
     spans = _spans(forecast, len(contexts))
     periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
     kinds = ["All types", *types] if types else [""]
@@ -91,20 +95,11 @@ def write_forecast_page(
         calendar=axis.default_calendar if axis else (),
         least_rise=LEAST_RISE,
         least_extra=LEAST_EXTRA,
-        table=_table(forecast, past),
+        table=_table(forecast, past, quantiles),
     )
 
 
-def _check(forecast: Any, past: Any) -> None:
-    if not isinstance(forecast, Forecast) or not isinstance(past, Counts):
-        raise InputError(
-            "a forecast page needs a Forecast and then the Counts that it goes on from, not "
-            f"{type(forecast).__name__} and {type(past).__name__}"
-        )
-    if (n_cells := forecast.shape[0]) != past.n_cells:
-        raise InputError(f"the forecast has {n_cells:,} cells but the counts have {past.n_cells:,}")
-    if forecast.types and set(forecast.types) != set(past.types):
-        raise InputError("the forecast has other types than the counts; pass those it goes on from")
+def _check_finite(forecast: Forecast) -> None:
     for each in forecast, *forecast.types.values():
         if not np.isfinite(each.p_any if each.mean is None else each.mean).all():
             raise InputError("the forecast holds values that are not finite; check its model's fit")
@@ -159,12 +154,12 @@ def _fan(context: ForecastContext, chances: bool, ax: Axes) -> None:
     )
 
 
-def _table(forecast: Forecast, past: Counts) -> dict[str, Any] | None:
+def _table(forecast: Forecast, past: Counts, quantiles: Sequence[float]) -> dict[str, Any] | None:
     """The very file that `write_forecast` gives, compressed; `None` if it is too large."""
-    if np.prod(forecast.shape) * max(len(forecast.types), 1) > MOST_ROWS:
+    if n_forecast_rows(past, len(forecast.types), forecast.shape[1]) > MOST_ROWS:
         return None
     with TemporaryDirectory() as folder:
-        write_forecast(forecast, past, file := Path(folder, "forecast.csv"))
+        write_forecast(forecast, past, file := Path(folder, "forecast.csv"), quantiles=quantiles)
         packed = gzip.compress(file.read_bytes(), compresslevel=6, mtime=0)
     start = str(past.axis.times(past.n_steps))[:10] if past.axis else past.n_steps
     return {"name": f"forecast-{start}.csv", "content": base64.b64encode(packed).decode()}

@@ -1,128 +1,115 @@
-"""Forecasts and other tables as CSV, Parquet and GeoJSON."""
+"""A forecast as a table, with a row for each cell and step."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from motac_jax.data.counts import Counts
 from motac_jax.probability.forecast import Forecast
-from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_format
-from motac_jax.substrate import earth
-from motac_jax.substrate.lines import DECIMALS
-from motac_jax.substrate.outlines import Polygon, outlines
+from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_format, check_rows
+from motac_jax.storage.quantiles import QUANTILES, quantile_columns
+from motac_jax.storage.writers import write_features, write_table
+from motac_jax.substrate.names import place_names
+from motac_jax.substrate.outlines import cell_shapes
 from motac_jax.support.errors import InputError
-from motac_jax.support.files import PathLike, as_text, atomic_path
+from motac_jax.support.files import PathLike
 from motac_jax.support.labels import listing
 
-_QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
-_TIME_FORMAT = "%Y-%m-%dT%H:%M:%S"
-_BYTES_AT_ONCE = 2**25
 
-
-def forecast_table(forecast: Forecast, past: Counts) -> pl.DataFrame:
+def forecast_table(
+    forecast: Forecast, past: Counts, *, quantiles: Sequence[float] = QUANTILES
+) -> pl.DataFrame:
     """One row per cell and step: `cell`, `lon`, `lat`, `time`, `mean`, `p_any` and quantiles.
 
     `time` is when the step begins, or its number if the counts have no calendar. What a model
-    cannot give is null. On areas, the column `area` has each one's name. A forecast of types has
-    the column `type` and the rows of each type in turn, with none for their total.
+    cannot give is null. On areas the column `area` has each one's name, and otherwise the last
+    column, `place`, names each cell. A forecast of types has the column `type` and the rows of
+    each type in turn, with none for their total.
 
     Args:
         forecast: The forecast.
         past: The counts that it goes on from.
+        quantiles: The levels. Each column is "q" and the decimals: `q05`, `q50`, `q975`.
     """
-    if not forecast.types:
-        return _table(forecast, past, None)
-    if set(forecast.types) != set(past.types):
+    levels, types = quantile_columns(quantiles), types_of(forecast, past)
+    tables = [_table(each, past, levels) for each in types.values() or [forecast]]
+    for table, name in zip(tables, types, strict=False):
+        table.insert_column(1, pl.lit(name, pl.String).alias("type"))
+    table = pl.concat(tables, how="vertical_relaxed")
+    names = pl.Series(place_names(past.substrate)).gather(table["cell"])
+    if past.substrate.areas:
+        return table.insert_column(1, names.alias("area"))
+    return table.with_columns(place=names)
+
+
+def write_forecast(
+    forecast: Forecast, past: Counts, path: PathLike, *, quantiles: Sequence[float] = QUANTILES
+) -> None:
+    """Write `forecast_table` as .csv, .parquet or .xlsx, or with shapes as .geojson or .gpkg."""
+    suffix = check_format(path, FORECAST_FORMATS)
+    check_rows(path, n_forecast_rows(past, len(types_of(forecast, past)), forecast.shape[1]))
+    shapes = None if suffix in TABLE_FORMATS else cell_shapes(past.substrate)
+    table = forecast_table(forecast, past, quantiles=quantiles)
+    if shapes is None:
+        write_table(table, path)
+    else:
+        write_features(table, shapes, table["cell"].to_numpy(), path, "forecast")
+
+
+def n_forecast_rows(past: Counts, n_types: int, horizon: int) -> int:
+    """The length of a `forecast_table`, for `n_types` of 0 if the forecast has none."""
+    return past.n_cells * max(n_types, 1) * horizon
+
+
+def types_of(forecast: Any, past: Any) -> dict[str, Forecast]:
+    """The forecast of each type in the order of `past`, which must be what it goes on from."""
+    if not isinstance(forecast, Forecast) or not isinstance(past, Counts):
+        raise InputError(
+            "this needs a Forecast and then the Counts that it goes on from, not "
+            f"{type(forecast).__name__} and {type(past).__name__}"
+        )
+    for each in forecast, *forecast.types.values():
+        if (n := each.shape[0]) != past.n_cells:
+            raise InputError(f"the forecast has {n:,} cells but the counts have {past.n_cells:,}")
+    if forecast.types and set(forecast.types) != set(past.types):
         raise InputError(
             f"the forecast has the types {listing(forecast.types)} but the counts have "
             f"{listing(past.types) or 'none'}; pass the counts that it goes on from"
         )
-    tables = (_table(forecast.types[name], past, name) for name in past.types)
-    return pl.concat(tables, how="vertical_relaxed")
+    return {name: forecast.types[name] for name in past.types if forecast.types}
 
 
-def _table(forecast: Forecast, past: Counts, type_name: str | None) -> pl.DataFrame:
+def times_ahead(past: Counts, steps: Any) -> np.ndarray:
+    """When each of the `steps` after `past` begins, or with no calendar its number."""
+    steps = past.n_steps + np.asarray(steps)
+    return past.axis.times(steps).astype("datetime64[us]") if past.axis else steps
+
+
+def quantile_series(levels: Mapping[str, float], found: np.ndarray | None) -> list[Any]:
+    """A column for each level, from `(levels, ...)` quantiles; null if there are none."""
+    if found is None:
+        return [pl.lit(None, pl.Int64).alias(name) for name in levels]
+    return [pl.Series(name, each.ravel()) for name, each in zip(levels, found, strict=True)]
+
+
+def _table(forecast: Forecast, past: Counts, levels: Mapping[str, float]) -> pl.DataFrame:
     (n_cells, horizon), substrate = forecast.shape, past.substrate
-    if n_cells != past.n_cells:
-        raise InputError(f"the forecast has {n_cells:,} cells but the counts have {past.n_cells:,}")
-    steps = past.n_steps + np.arange(horizon)
-    times = past.axis.times(steps).astype("datetime64[us]") if past.axis else steps
     has_distribution = forecast.rates is not None
-    levels = forecast.quantile(list(_QUANTILES.values())) if has_distribution else [None] * 3
     columns = {
         "cell": np.arange(n_cells)[:, None],
         "lon": None if substrate.lon is None else substrate.lon[:, None].round(7),
         "lat": None if substrate.lat is None else substrate.lat[:, None].round(7),
-        "time": times[None, :],
+        "time": times_ahead(past, np.arange(horizon))[None, :],
         "mean": forecast.mean,
         "p_any": forecast.p_any if has_distribution or forecast.chance is not None else None,
-        **dict(zip(_QUANTILES, levels, strict=True)),
     }
     table = pl.select(
-        pl.lit(None, pl.Int64 if name in _QUANTILES else pl.Float64).alias(name)
+        pl.lit(None, pl.Float64).alias(name)
         if values is None
         else pl.Series(name, np.broadcast_to(values, forecast.shape).ravel())
         for name, values in columns.items()
     )
-    if type_name is not None:
-        table.insert_column(1, pl.lit(type_name, pl.String).alias("type"))
-    if substrate.areas:
-        table.insert_column(1, pl.Series("area", substrate.areas.names).gather(table["cell"]))
-    return table
-
-
-def write_forecast(forecast: Forecast, past: Counts, path: PathLike) -> None:
-    """Write `forecast_table` as CSV, Parquet, or GeoJSON with each cell as a polygon."""
-    suffix = check_format(path, FORECAST_FORMATS)
-    table = forecast_table(forecast, past)
-    if suffix in TABLE_FORMATS:
-        write_table(table, path)
-    else:
-        _write_geojson(table, _geometries(past), path)
-
-
-def write_table(table: pl.DataFrame, path: PathLike) -> None:
-    """Write CSV or Parquet. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
-    suffix = check_format(path, TABLE_FORMATS)
-    with atomic_path(path) as scratch:
-        if suffix == ".parquet":
-            table.write_parquet(scratch)
-            return
-        texts = [name for name, kind in table.schema.items() if kind == pl.String]
-        inert = [pl.Series(n, map(as_text, table[n]), pl.String) for n in texts]
-        table.with_columns(inert).rename(as_text).write_csv(scratch, datetime_format=_TIME_FORMAT)
-
-
-def _geometries(past: Counts) -> pl.Series:
-    """Each cell's GeoJSON geometry: its outline, or with none its centre."""
-    substrate = past.substrate
-    if substrate.grid or substrate.areas:
-        return pl.Series(map(_geometry, outlines(substrate)))
-    if substrate.lon is None or substrate.lat is None:
-        raise InputError(
-            "these cells have no coordinates, so cannot be GeoJSON; write CSV or Parquet"
-        )
-    centres = np.column_stack([earth.wrap(substrate.lon), substrate.lat]).round(7)
-    return pl.Series([f'{{"type":"Point","coordinates":{p}}}' for p in centres.tolist()])
-
-
-def _geometry(polygons: list[Polygon]) -> str:
-    parts = [[ring.round(DECIMALS).tolist() for ring in polygon] for polygon in polygons]
-    kind, coordinates = ("Polygon", parts[0]) if len(parts) == 1 else ("MultiPolygon", parts)
-    return f'{{"type":"{kind}","coordinates":{coordinates}}}'
-
-
-def _write_geojson(table: pl.DataFrame, geometries: pl.Series, path: PathLike) -> None:
-    table = table.with_columns(pl.col(pl.Datetime).dt.to_string(_TIME_FORMAT))
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
-        file.write('{"type":"FeatureCollection","features":[')
-        at_once = max(1, _BYTES_AT_ONCE // (200 + len(max(geometries, key=len))))
-        for number, part in enumerate(table.iter_slices(at_once)):
-            properties = part.to_struct().struct.json_encode()
-            features = (
-                f'\n{{"type":"Feature","geometry":{geometry},"properties":{values}}}'
-                for geometry, values in zip(
-                    geometries.gather(part["cell"]), properties, strict=True
-                )
-            )
-            file.write("," * bool(number) + ",".join(features))
-        file.write("\n]}\n")
+    found = forecast.quantile(list(levels.values())) if has_distribution else None
+    return table.with_columns(quantile_series(levels, found))

@@ -4,7 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from motac_jax.substrate import earth
+from motac_jax.substrate.lines import DECIMALS
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.support.errors import InputError
 
 Polygon = list[np.ndarray]
 """Closed `(n, 2)` lon/lat rings: the shell, counter-clockwise, and then any holes, clockwise."""
@@ -28,3 +31,23 @@ def outlines(substrate: Substrate) -> list[list[Polygon]]:
         pieces = (boxes[cell] + (turn, 0) for turn in turns)
         cells[cell] = [[piece.clip((-180, -90), (180, 90))] for piece in pieces]
     return cells
+
+
+def cell_shapes(substrate: Substrate) -> np.ndarray:
+    """Each cell's `outlines` as one Shapely shape, to about 1 cm; or with none, its centre."""
+    import shapely
+
+    def shape(polygons: list[Polygon]) -> shapely.Geometry:
+        parts = [shapely.Polygon(shell, holes) for shell, *holes in polygons]
+        return parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
+
+    if substrate.grid or substrate.areas:
+        shapes = np.array(list(map(shape, outlines(substrate))))
+    elif substrate.lon is not None and substrate.lat is not None:
+        shapes = shapely.points(earth.wrap(substrate.lon), substrate.lat)
+    else:
+        raise InputError(
+            "these cells have no coordinates, so cannot be GeoJSON or a GeoPackage; write CSV, "
+            "Parquet or Excel"
+        )
+    return shapely.transform(shapes, lambda points: points.round(DECIMALS))

@@ -223,7 +223,7 @@ def test_own_kernel_covariates_and_recovery(run, events):
         ("fit e.csv --out m --per-cell-dispersion", 1, "--family negbin"),
         ("fit e.csv --out m --devices 99", 1, "ask for fewer"),
         ("forecast e.csv --out f.csv", 1, "not a motac-jax model"),
-        ("forecast m --out f.xlsx", 1, ".geojson"),
+        ("forecast m --out f.docx", 1, ".geojson"),
         ("forecast m --events e.csv --out e.csv", 1, "also an input"),
         ("backtest e.csv", 1, "--holdout"),
         ("backtest e.csv --holdout 5 --report e.csv", 1, "also an input"),

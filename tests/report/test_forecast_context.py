@@ -10,8 +10,8 @@ from motac_jax.data.time_axis import TimeAxis
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report.forecast_context import ForecastContext, furthest_above
 from motac_jax.report.forecast_views import listings
-from motac_jax.report.names import place_names
 from motac_jax.report.periods import period
+from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate
 
 BARE = Substrate.from_travel_times(np.zeros((3, 3)))

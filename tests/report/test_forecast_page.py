@@ -209,7 +209,7 @@ def test_a_failed_page_leaves_the_old_file(written, tmp_path):
     for arguments, message in (
         ((past, ahead), "needs a Forecast and then"),
         ((Forecast(ONES), past), "9 cells but the counts have 4"),
-        ((ahead, replace(past, types={})), "other types"),
+        ((ahead, replace(past, types={})), "the counts have none"),
         ((Forecast(np.full((4, 1), np.nan)), past), "not finite"),
     ):
         with pytest.raises(InputError, match=message):

@@ -10,8 +10,8 @@ from motac_jax.models.baselines import CellMean, Persistence
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.checks import read_checks
-from motac_jax.report.names import place_names
 from motac_jax.report.page import write_report
+from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
 from motac_jax.synthetic.city import city_background, write_city_roads

@@ -1,14 +1,16 @@
 import json
+import zipfile
 
 import geopandas
 import numpy as np
 import polars as pl
 import pytest
 import shapely
+from polars.testing import assert_frame_equal
 from scipy import stats
 
 import motac_jax as mj
-from motac_jax.storage import tables
+from motac_jax.storage import formats, writers
 from tests.substrate.area_files import districts
 
 COLUMNS = ["cell", "lon", "lat", "time", "mean", "p_any", "q05", "q50", "q95"]
@@ -22,12 +24,18 @@ def past():
 
 
 def test_every_format_holds_the_same_table(past, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_BYTES_AT_ONCE", 2000)
-    for suffix in "csv", "parquet", "geojson":
+    monkeypatch.setattr(writers, "_BYTES_AT_ONCE", 2000)
+    for suffix in "csv", "parquet", "geojson", "xlsx", "gpkg":
         mj.write_forecast(mj.Forecast.from_mean(MEAN), past, tmp_path / f"f.{suffix}")
     table = pl.read_parquet(tmp_path / "f.parquet")
     features = json.loads((tmp_path / "f.geojson").read_text())["features"]
-    assert table.columns == COLUMNS
+    assert table.columns == [*COLUMNS, "place"]
+    assert table["place"][0] == f"{table['lat'][0]:.4f}°N {table['lon'][0]:.4f}°E"
+    assert_frame_equal(pl.read_excel(tmp_path / "f.xlsx"), table, check_dtypes=False)
+    package = geopandas.read_file(tmp_path / "f.gpkg", layer="forecast")
+    assert_frame_equal(pl.from_pandas(package[table.columns]), table, check_dtypes=False)
+    assert package.crs == "EPSG:4326"
+    assert package.geom_equals(geopandas.read_file(tmp_path / "f.geojson")).all()
     assert table["time"].dt.month().to_list() == [5, 6] * 3
     np.testing.assert_allclose(table["p_any"], stats.poisson.sf(0, MEAN.ravel()))
     np.testing.assert_array_equal(table["q95"], stats.poisson.ppf(0.95, MEAN.ravel()))
@@ -55,10 +63,45 @@ def test_what_a_model_cannot_give_is_null(past, town):
 
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     table = pl.DataFrame({"=name": ["=1+1", " @x", "-2", "rain", None], "value": [-1.0] * 5})
-    tables.write_table(table, tmp_path / "t.csv")
+    writers.write_table(table, tmp_path / "t.csv")
     read = pl.read_csv(tmp_path / "t.csv")
     assert read["'=name"].to_list() == ["'=1+1", "' @x", "'-2", "rain", None]
     assert read["value"].to_list() == [-1.0] * 5
+    texts = ["=1+1", "{=1+1}", "https://example.org", "<r>a & b</r>", "007", None]
+    table = pl.DataFrame({"=name": texts, "value": [1.5, np.nan, None, 0, 0, 2]})
+    writers.write_table(table, tmp_path / "t.xlsx")
+    assert_frame_equal(pl.read_excel(tmp_path / "t.xlsx"), table.fill_nan(None))
+    sheet = zipfile.ZipFile(tmp_path / "t.xlsx").read("xl/worksheets/sheet1.xml")
+    assert b"<f" not in sheet
+    assert b"<hyperlink" not in sheet
+
+
+def test_quantiles_are_chosen_and_named_by_their_decimals(past):
+    levels = [0.975, 0.1, 0.025, 0.25, 0.1, 0.00001]
+    table = mj.forecast_table(mj.Forecast.from_mean(MEAN), past, quantiles=levels)
+    names = ["q00001", "q025", "q10", "q25", "q975"]
+    assert table.columns[6:-1] == names
+    expected = stats.poisson.ppf(sorted(set(levels)), MEAN.reshape(-1, 1))
+    np.testing.assert_array_equal(table[names], expected)
+    for bad in [95], [0.5, 1], [0], [], [np.nan], "median", None:
+        with pytest.raises(mj.InputError, match="strictly between 0 and 1"):
+            mj.forecast_table(mj.Forecast.from_mean(MEAN), past, quantiles=bad)
+
+
+def test_a_table_too_long_for_excel_is_refused_before_it_is_made(past, tmp_path, monkeypatch):
+    monkeypatch.delattr(mj.Forecast, "quantile")
+    ahead = mj.Forecast.from_mean(np.ones((3, formats.EXCEL_ROWS // 3 + 1)))
+    with pytest.raises(mj.TooLargeError, match="would have 1,048,578; write"):
+        mj.write_forecast(ahead, past, tmp_path / "f.xlsx")
+
+
+def test_cells_with_only_centres_are_points_and_nulls_stay_null(tmp_path):
+    cells = mj.Substrate.from_travel_times(np.zeros((3, 3)), lon=[1, 2, 3], lat=[4, 5, 6])
+    for name in "a!b.gpkg", "f.geojson":
+        mj.write_forecast(mj.Forecast(MEAN), mj.Counts(np.ones((3, 4)), cells), tmp_path / name)
+        read = geopandas.read_file((tmp_path / name).rename(tmp_path / name.replace("!", "")))
+        assert read.geometry.x.tolist() == [1, 1, 2, 2, 3, 3]
+        assert read[["p_any", "q50"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("west", [179.7, 179.3, 179.0])

@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from motac_jax.substrate import repairs
-from motac_jax.substrate.areas import ID_OPTION, Areas
+from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.readers import files, kml
 from motac_jax.substrate.readers.degrees import in_degrees, metres_per_unit
 from motac_jax.substrate.readers.layers import WKT_POLYGON, Layer
@@ -26,18 +26,20 @@ from motac_jax.support.gis import read_features
 from motac_jax.support.labels import as_label, folded, listing
 from motac_jax.support.limits import check_limit
 
-_CRS_OPTION, _LAYER_OPTION = "crs= (--areas-crs)", "layer= (--areas-layer)"
 _GUESSED = "The areas' file is not UTF-8, so its encoding was guessed; check any accents in names."
 _FORMATS = "GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet, KML or WKT CSV"
 _LONGEST_EDGE_M = 200  # which strays about 1 mm from its course when it is redrawn in degrees
 
 
 def read_areas(
-    source: Any, id: str | None, *, layer: str | None, crs: Any
+    source: Any, id: str | None, *, layer: str | None, crs: Any, noun: str = "area"
 ) -> tuple[Areas, tuple[str, ...]]:
-    """The areas in the source's order, and notes. One `DataWarning` lists what was repaired."""
-    progress.advance("Reading areas")
-    found = _open(source, layer)
+    """The areas in the source's order, and notes. One `DataWarning` lists what was repaired.
+
+    Messages name the options after `noun`, as `--area-id` and `--areas-crs`.
+    """
+    progress.advance(f"Reading {noun}s")
+    found, id_option = _open(source, layer, noun), f"id= (--{noun}-id)"
     parts, row = repairs.polygons_in(found.shapes)
     if not len(parts):
         raise InputError(
@@ -46,8 +48,8 @@ def read_areas(
     columns = {str(name): _labels(values) for name, values in found.columns.items()}
     notes = [note for note in found.notes if note != _GUESSED]
     alerts = [_GUESSED] * (_GUESSED in found.notes)
-    names = _names(columns, id, len(found.shapes), alerts)
-    parts = _in_degrees(parts, found.crs if crs is None else crs)
+    names = _names(columns, id, len(found.shapes), alerts, id_option)
+    parts = _in_degrees(parts, found.crs if crs is None else crs, noun)
     shapes, invalid = repairs.valid_shapes(parts, row, len(names))
     if invalid.any():
         alerts.append(f"Repaired the invalid rings of {listing(names[invalid], 6)}.")
@@ -58,7 +60,7 @@ def read_areas(
             f"Left out {counted(int(empty.sum()), 'feature')} with no polygon: "
             f"{listing(names[empty], 6)}."
         )
-    rows, shapes = _merged(names, shapes, np.flatnonzero(~empty), alerts)
+    rows, shapes = _merged(names, shapes, np.flatnonzero(~empty), alerts, id_option)
     check_limit("cells", len(rows), "use fewer areas")
     shapes = repairs.without_overlaps(shapes, names[rows], notes, alerts)
     if alerts:
@@ -71,15 +73,16 @@ def read_areas(
     )
 
 
-def _open(source: Any, layer: str | None) -> Layer:
+def _open(source: Any, layer: str | None, noun: str) -> Layer:
     if isinstance(source, str | os.PathLike):
+        option = f"layer= (--{noun}s-layer)"
         reader = files.Reader(
-            "area", _FORMATS, _LAYER_OPTION, _own_reader, _read_layer, _is_text, (_GUESSED,)
+            noun, _FORMATS, option, _own_reader, _read_layer, _is_text, (_GUESSED,)
         )
         return reader.read(Path(source).expanduser(), layer)
     if not (hasattr(source, "geometry") and hasattr(source, "crs")):
         raise InputError(
-            f"areas must be a file name or a GeoPandas frame, not {type(source).__name__}"
+            f"{noun}s must be a file name or a GeoPandas frame, not {type(source).__name__}"
         )
     found = Layer.of_frame(source, lambda names: (n for n in names if n != source.geometry.name))
     levels = (name for name in source.index.names if name is not None)
@@ -121,7 +124,9 @@ def _labels(values: list[Any]) -> np.ndarray:
     return np.array(list(map(label, values)), dtype=object)
 
 
-def _names(columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[str]) -> np.ndarray:
+def _names(
+    columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[str], option: str
+) -> np.ndarray:
     """Each row's name. With no column to take it from, that is its number, counted from 1."""
     numbers = np.arange(1, n_rows + 1).astype(str).astype(object)
     columns = {name: values for name, values in columns.items() if any(values)}
@@ -130,11 +135,12 @@ def _names(columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[st
     alike = [name for name in columns if id is not None and folded(name) == folded(str(id))]
     if id not in alike and len(alike) != 1:
         problem = "the areas need names" if id is None else f"no column {id!r} names the areas"
-        raise InputError(f"{problem}; {_candidates(columns)}")
+        raise InputError(f"{problem}; {_candidates(columns, option)}")
     names = columns[id if id in alike else alike[0]].copy()
     if n_rows > 1 and len(set(names)) == 1:
         others = {name: values for name, values in columns.items() if name not in alike}
-        raise InputError(f"all the areas are called {names[0]!r} in {id!r}; {_candidates(others)}")
+        remedy = _candidates(others, option)
+        raise InputError(f"all the areas are called {names[0]!r} in {id!r}; {remedy}")
     if (blank := names == "").any():
         names[blank] = "unnamed " + numbers[blank]
         alerts.append(
@@ -144,10 +150,10 @@ def _names(columns: dict[str, np.ndarray], id: Any, n_rows: int, alerts: list[st
     return names
 
 
-def _candidates(columns: dict[str, np.ndarray]) -> str:
+def _candidates(columns: dict[str, np.ndarray], option: str) -> str:
     """Which columns to offer as the id, those that tell most areas apart first."""
     if not columns:
-        return f"leave {ID_OPTION} out to number them"
+        return f"leave {option} out to number them"
 
     def merit(name: str) -> tuple[bool, int, bool]:
         numbers = [value for value in columns[name][:20] if value.replace(".", "").isdigit()]
@@ -155,11 +161,12 @@ def _candidates(columns: dict[str, np.ndarray]) -> str:
 
     shown = [f"{n!r} (as {columns[n][0][:30]!r})" for n in sorted(columns, key=merit)]
     more = f" and {len(shown) - 20:,} more" * (len(shown) > 20)
-    return f"give {ID_OPTION} one of {', '.join(shown[:20])}{more}"
+    return f"give {option} one of {', '.join(shown[:20])}{more}"
 
 
-def _in_degrees(polygons: np.ndarray, crs: Any) -> np.ndarray:
-    unit = metres_per_unit(crs, "area", _CRS_OPTION)
+def _in_degrees(polygons: np.ndarray, crs: Any, noun: str) -> np.ndarray:
+    option = f"crs= (--{noun}s-crs)"
+    unit = metres_per_unit(crs, noun, option)
     if unit and np.isfinite(bounds := shapely.total_bounds(polygons)).all():
         # An edge that is straight on the map is curved in degrees, so a long one needs more points.
         longest = max(_LONGEST_EDGE_M / unit, (bounds[2:] - bounds[:2]).max() / 2000)
@@ -168,11 +175,11 @@ def _in_degrees(polygons: np.ndarray, crs: Any) -> np.ndarray:
         # As lines, since a polygon would be repaired on the way, and without a word.
         lines = shapely.segmentize(shapely.linearrings(points, indices=ring), longest)
         polygons = shapely.polygons(lines, indices=np.repeat(range(len(polygons)), np.diff(starts)))
-    return shapely.transform(polygons, lambda points: in_degrees(points, crs, "area", _CRS_OPTION))
+    return shapely.transform(polygons, lambda points: in_degrees(points, crs, noun, option))
 
 
 def _merged(
-    names: np.ndarray, shapes: np.ndarray, rows: np.ndarray, alerts: list[str]
+    names: np.ndarray, shapes: np.ndarray, rows: np.ndarray, alerts: list[str], option: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first of the `rows` with each name, and the union of the shapes that have it."""
     members: dict[str, list[int]] = {}
@@ -181,7 +188,7 @@ def _merged(
     if repeated := [name for name, own in members.items() if len(own) > 1]:
         alerts.append(
             f"Features that share a name were joined as one area: {listing(repeated, 6)}; if they "
-            f"are different areas, give {ID_OPTION} a column that tells them apart."
+            f"are different areas, give {option} a column that tells them apart."
         )
     shapes = shapes.copy()
     for name in repeated:
