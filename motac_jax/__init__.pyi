@@ -75,6 +75,7 @@ from .probability.formulas import negbin_logpmf as negbin_logpmf
 from .probability.formulas import poisson_logpmf as poisson_logpmf
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
+from .reading.holidays import read_holidays as read_holidays
 from .report.forecast_page import write_forecast_page as write_forecast_page
 from .report.page import write_report as write_report
 from .report.plots import plot_forecast_fan as plot_forecast_fan

@@ -67,9 +67,7 @@ def backtest(
     if holdout is not None and holdout.is_integer():
         holdout = int(holdout)
     for target in filter(None, (report, out)):
-        check_output(
-            target, *input_files(file), gridding.roads, gridding.areas, modelling.covariates
-        )
+        check_output(target, *input_files(file), *gridding.files, modelling.covariates)
     if report:
         check_format(report, (".html", ".htm"))
     if out:

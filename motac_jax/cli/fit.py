@@ -37,9 +37,7 @@ def fit(
     """
     check_model_name(model)
     kernel = modelling.kernel.rpartition(":")[0]
-    check_output(
-        out, *input_files(file), gridding.roads, gridding.areas, modelling.covariates, kernel
-    )
+    check_output(out, *input_files(file), *gridding.files, modelling.covariates, kernel)
     with reporting(as_json) as output:
         from motac_jax.cli import modelling as build
         from motac_jax.models.by_type import suited_to

@@ -8,7 +8,7 @@ from typing import Any
 import motac_jax as mj
 from motac_jax.cli.console import Output
 from motac_jax.cli.options import Gridding, Reading
-from motac_jax.data.time_axis import parse_step
+from motac_jax.data.holidays import REGION
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
 
@@ -70,6 +70,21 @@ def _bbox(gridding: Gridding) -> list[float] | None:
     return numbers(gridding.bbox, "--bbox", "-51.3,-30.1,-51.1,-30.0") if gridding.bbox else None
 
 
+def axis_for(
+    gridding: Gridding, step: str, time: str = "2024-01-01", date_order: str | None = None
+) -> "mj.TimeAxis":
+    """The steps and holidays of these options, from the step that holds `time`."""
+    holidays: Any = gridding.holidays
+    if holidays is not None and Path(holidays).expanduser().is_file():
+        holidays = mj.read_holidays(holidays, date_order=date_order)
+    elif holidays is not None and not REGION.fullmatch(holidays):
+        raise InputError(
+            f"--holidays is a country's code such as BR or US-IL, or a file of dates, and there "
+            f"is no file {holidays!r}; check the path, or give the code"
+        )
+    return replace(mj.TimeAxis.containing(time, step, gridding.steps_from), holidays=holidays)
+
+
 def check_cells_options(gridding: Gridding) -> None:
     """Refuse options for the cells that contradict one another, or describe no file."""
     flags = {name: "--" + name.replace("_", "-") for name in given(gridding)}
@@ -119,11 +134,11 @@ def load_counts(
     reading: Reading,
     gridding: Gridding,
     output: Output,
-    test_start: Callable[["mj.Events", str], Any] | None = None,
+    test_start: Callable[["mj.Events", str, Any], Any] | None = None,
 ) -> tuple["mj.Events", "mj.Counts"]:
     """Read the events, build the cells and count the events in them; `output` gets the account.
 
-    A backtest gives `test_start`, which finds the first test time from the events and the step.
+    A backtest gives `test_start`, which finds the first test time from the events and the steps.
     Types are then ranked by the earlier events alone. With no roads and no areas, the grid too is
     sized for and laid over those events, so that it tells nothing of the test period.
     """
@@ -131,7 +146,8 @@ def load_counts(
     if reading.area and gridding.areas is None:
         raise InputError("--area names areas; give their shapes with --areas FILE --area-id NAME")
     scale = scale_for(gridding)
-    parse_step(scale.step)  # these come before the long wait for the events
+    # These come before the long wait for the events.
+    holidays = axis_for(gridding, scale.step, date_order=reading.date_order).holidays
     areas = build_substrate(gridding, scale) if gridding.areas else None
     known = events = mj.read_events(files, **given(reading))
     if areas:
@@ -139,7 +155,9 @@ def load_counts(
     else:
         scale = scale_for(gridding, events)
     by_events = gridding.roads is None and areas is None
-    split = test_start(events, scale.step) if test_start and (by_events or reading.type) else None
+    split = None
+    if test_start and (by_events or reading.type):
+        split = test_start(events, scale.step, gridding.steps_from)
     if by_events and split is not None:
         known = _before(events, split)
         on_step = tuple(note for note in scale.notes if "--step" in note)
@@ -147,7 +165,13 @@ def load_counts(
         scale = replace(scale, notes=(*scale.notes, *on_step))
     substrate = areas or build_substrate(gridding, scale, known)
     counts = mj.bin_events(
-        events, substrate, scale.step, snap_m=gridding.snap, rank_types_before=split
+        events,
+        substrate,
+        scale.step,
+        steps_from=gridding.steps_from,
+        holidays=holidays,
+        snap_m=gridding.snap,
+        rank_types_before=split,
     )
     notes = (*counts.notes, *scale.notes)
     if known is not events:
@@ -164,12 +188,17 @@ def load_counts(
         f"{counted(counts.n_events, 'event')} from {counted(events.rows, 'row')}, in "
         f"{counted(counts.n_cells, 'area' if areas else 'cell')} and "
         f"{counted(counts.n_steps, 'step')} of {counts.axis.in_words(1)} from "
-        f"{counts.axis.start[:10]}"
+        f"{first_time(counts.axis)}"
     )
     if counts.types:
         list_events("type", {name: each.n_events for name, each in counts.types.items()}, output)
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
     return events, counts
+
+
+def first_time(axis: "mj.TimeAxis") -> str:
+    """When step 0 begins: the date, and the time of day unless it is midnight."""
+    return axis.start[:16].removesuffix("T00:00").replace("T", " ")
 
 
 def list_events(kind: str, totals: dict[str, int], output: Output) -> None:

@@ -128,7 +128,8 @@ def _lags(options: Modelling) -> Any:
 def _calendar(options: Modelling, axis: mj.TimeAxis | None) -> tuple[str, ...]:
     if options.calendar is None:
         return axis.default_calendar if axis else ()
-    return () if options.calendar == "none" else tuple(map(str.strip, options.calendar.split(",")))
+    terms = [] if options.calendar == "none" else list(map(str.strip, options.calendar.split(",")))
+    return tuple(dict.fromkeys(terms + ["holiday"] * bool(axis and axis.holidays)))
 
 
 def _baseline(options: Modelling, substrate: mj.Substrate, axis: mj.TimeAxis | None) -> mj.Baseline:

@@ -98,6 +98,12 @@ class Gridding:
     step: Annotated[
         str | None, _cells("6h, 1d, 1w, 1mo: a day, or more if the events need it.", "LENGTH")
     ] = None
+    steps_from: Annotated[
+        str | None, _cells("When some shift or week begins, as 2024-01-07T06:00.", "TIME")
+    ] = None
+    holidays: Annotated[
+        str | None, _cells("A country, as BR or US-IL, or a file that lists dates.", "CODE|FILE")
+    ] = None
     cutoff: Annotated[
         float | None,
         _cells(
@@ -116,6 +122,11 @@ class Gridding:
     snap: Annotated[
         float | None, _cells("Move an event at most this far to a cell (250).", "METRES")
     ] = None
+
+    @property
+    def files(self) -> tuple[Path | str | None, ...]:
+        """The files that these options may name, none of which an output may replace."""
+        return self.roads, self.areas, self.holidays
 
 
 @dataclass(frozen=True)
@@ -144,7 +155,10 @@ class Modelling:
     )
     calendar: Annotated[
         str | None,
-        _model("Of weekday,hour,annual, or none. By default, what suits the data.", "TERMS"),
+        _model(
+            "Of weekday,hour,weekday_hour,annual,length, or none. By default, what suits the data.",
+            "TERMS",
+        ),
     ] = None
     covariates: Covariates = None
     values: Annotated[

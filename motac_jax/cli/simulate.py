@@ -9,7 +9,14 @@ import typer
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import assignments, build_substrate, check_cells_options, scale_for
+from motac_jax.cli.loading import (
+    assignments,
+    axis_for,
+    build_substrate,
+    check_cells_options,
+    first_time,
+    scale_for,
+)
 from motac_jax.cli.options import AsJson, Fitting, Gridding, Modelling, Seed, option
 from motac_jax.storage.formats import TABLE_FORMATS, check_format
 from motac_jax.support.errors import InputError
@@ -26,8 +33,6 @@ Truth = Annotated[
 Steps = Annotated[int, option("The length of a simulation.", "STEPS")]
 Detection = Annotated[float, option("The chance that an event is recorded.", "0..1")]
 FalsePositives = Annotated[float, option("Spurious records per cell and step.", "RATE")]
-
-_FIRST_DAY = "2024-01-01"
 
 
 def simulate(
@@ -47,7 +52,7 @@ def simulate(
     Example: `motac-jax simulate city.motac --steps 365 --out synthetic.csv`
     """
     for target in filter(None, (out, latent)):
-        check_output(target, file, gridding.roads, gridding.areas, modelling.covariates)
+        check_output(target, file, *gridding.files, modelling.covariates)
     if latent and latent.resolve() == out.resolve():
         raise InputError("--out and --latent name the same file; give each its own")
     with reporting(as_json) as output:
@@ -73,7 +78,7 @@ def simulate(
         output.values |= {"cells": model.substrate.n_cells, "out": str(out)}
         output.say(
             f"Wrote {events:,} synthetic events to {out} ({happened:,} before observation noise): "
-            f"{model.substrate.n_cells:,} cells, {axis.in_words(steps)} from {axis.start[:10]}"
+            f"{model.substrate.n_cells:,} cells, {axis.in_words(steps)} from {first_time(axis)}"
         )
 
 
@@ -98,7 +103,7 @@ def recover(
     Example: `motac-jax recover --cell-size 500 --grid alpha=0.05,0.1 --out recovery.csv`
     """
     if out:
-        check_output(out, file, gridding.roads, gridding.areas, modelling.covariates)
+        check_output(out, file, *gridding.files, modelling.covariates)
     with reporting(as_json) as output:
         import jax
 
@@ -149,7 +154,7 @@ def _truth(
 
     check_cells_options(gridding)
     scale = scale_for(gridding)
-    axis = mj.TimeAxis.containing(_FIRST_DAY, scale.step)
+    axis = axis_for(gridding, scale.step)
     if file is None:
         with tempfile.TemporaryDirectory() as folder:
             if gridding.roads is None and gridding.areas is None:

@@ -1,5 +1,6 @@
 """From events to counts per cell and step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ def bin_events(
     substrate: Substrate,
     step: str = "1d",
     *,
+    steps_from: Any = None,
+    holidays: Any = None,
     snap_m: float | None = None,
     axis: TimeAxis | None = None,
     rank_types_before: Any = None,
@@ -54,6 +57,10 @@ def bin_events(
         events: From `read_events`.
         substrate: The cells of a grid, or areas.
         step: Hours, days, weeks from Monday, or months: "6h", "1d", "1w", "1mo".
+        steps_from: A time at which a step begins, such as "2024-01-07T06:00", for shifts or for
+            weeks from Sunday. It may lie before, among or after the events, and drops none.
+        holidays: A country's code such as "BR" or "US-IL", or a list of dates, past and coming.
+            The axis keeps them, and the models' default calendars then have their effect.
         snap_m: An event in no cell goes to the nearest one within this many metres of its edge,
             unless it is outside an explicit `bbox`. By default 250, and 0 on a grid in degrees.
         axis: The calendar to use in place of `step`. Events before its start are dropped.
@@ -62,7 +69,11 @@ def bin_events(
     """
     if not isinstance(events, Events):
         raise InputError(f"bin_events takes Events, not {type(events).__name__}; use read_events")
-    _check_step(events, axis.step if axis else step)
+    if axis and steps_from is not None:
+        raise InputError("axis= and steps_from= both say where steps begin; give one of them")
+    lattice = axis or TimeAxis.containing(events.start, step, steps_from)
+    lattice = lattice if holidays is None else replace(lattice, holidays=holidays)
+    _check_step(events, lattice)
     advance("Binning events")
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
     if events.area is None:
@@ -78,7 +89,9 @@ def bin_events(
     ticks = events.time.view(np.int64)
     ticks, cell, count, *marks = _in_order(ticks, cell, events.count, events.magnitude, events.type)
     record = Record(ticks.view("M8[us]"), events.resolution)
-    axis, observed = _steps(record, events.period, step, axis, ledger)
+    axis, observed = _steps(record, events.period, step, steps_from, axis, ledger)
+    axis = replace(axis, holidays=lattice.holidays)
+    _note_unlisted_holidays(axis, len(observed), ledger)
     size = substrate.n_cells * len(observed) * (1 if events.type is None else 1 + MOST_TYPES)
     check_memory("holding the counts", 2 * size, f"{_SMALLER}, or use larger cells")
 
@@ -109,15 +122,16 @@ def bin_events(
     )
 
 
-def steps_of(events: Events, step: str) -> tuple[TimeAxis, np.ndarray]:
+def steps_of(events: Events, step: str, steps_from: Any = None) -> tuple[TimeAxis, np.ndarray]:
     """The calendar that `bin_events` would use on any grid, and which steps were observed."""
-    _check_step(events, step)
+    _check_step(events, TimeAxis.containing(events.start, step, steps_from))
     record = Record(np.sort(events.time), events.resolution)
-    return _steps(record, events.period, step, None, Ledger(np.ones(len(events), dtype=bool), []))
+    ledger = Ledger(np.ones(len(events), dtype=bool), [])
+    return _steps(record, events.period, step, steps_from, None, ledger)
 
 
-def _check_step(events: Events, step: str) -> None:
-    size, unit = parse_step(step)
+def _check_step(events: Events, axis: TimeAxis) -> None:
+    step, (size, unit) = axis.step, parse_step(axis.step)
     if events.resolution == "month" and unit != "mo":
         raise InputError(
             f"the dates tell only the month, which cannot fill steps of {step}; "
@@ -127,6 +141,12 @@ def _check_step(events: Events, step: str) -> None:
         raise InputError(
             f"the dates have no time of day, so they cannot fill steps of {step}; use step='1d' "
             f"(--step 1d), or give {option_name('time')} a clock column too, as DATE,CLOCK"
+        )
+    if events.resolution == "day" and not axis.start.endswith("T00:00:00"):
+        raise InputError(
+            f"the dates have no time of day, so they cannot fill steps that begin at "
+            f"{axis.start[11:16]}; give {option_name('steps_from')} a date alone, or give "
+            f"{option_name('time')} a clock column too, as DATE,CLOCK"
         )
 
 
@@ -220,7 +240,12 @@ def _in_order(ticks: np.ndarray, *columns: np.ndarray | None) -> list[Any]:
 
 
 def _steps(
-    record: Record, period: tuple[Any, Any], step: str, axis: TimeAxis | None, ledger: Ledger
+    record: Record,
+    period: tuple[Any, Any],
+    step: str,
+    steps_from: Any,
+    axis: TimeAxis | None,
+    ledger: Ledger,
 ) -> tuple[TimeAxis, np.ndarray]:
     """The axis, and which of its steps the record covers."""
     start, end = period
@@ -239,7 +264,7 @@ def _steps(
         end = None
     opens = record.first if start is None else start
     closes = record.last if end is None else end
-    axis = axis or TimeAxis.containing(min(opens, record.first), step)
+    axis = axis or TimeAxis.containing(min(opens, record.first), step, steps_from)
     first, last = (int(axis.index(time)) for time in (opens, max(closes, record.last) - _TICK))
     check_limit("steps", last + 1, _SMALLER)
 
@@ -281,6 +306,17 @@ def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
             f"{_show(axis.times(before + longest))}; those steps count as zeros, so if they were "
             f"not recorded, mask them with observed= or cut them off with {option_name('start')}"
         )
+
+
+def _note_unlisted_holidays(axis: TimeAxis, n_steps: int, ledger: Ledger) -> None:
+    """Report a list of holidays that leaves out a whole year of the record."""
+    if axis.holidays and (dates := axis.holidays.dates):
+        (first, last), (start, end) = np.array(dates, "M8[D]")[[0, -1]], axis.times([0, n_steps])
+        if max(first - start, end - last) > np.timedelta64(366, "D"):
+            ledger.notes.append(
+                f"the holidays are listed from {first} to {last}, and the steps run from "
+                f"{_show(start)} to {_show(end)}; any that are not listed count as ordinary days"
+            )
 
 
 def _alert_if_too_fine(substrate: Substrate, n_events: int, ledger: Ledger) -> None:

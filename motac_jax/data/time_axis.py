@@ -1,20 +1,19 @@
 """The calendar behind the step index."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from motac_jax.data.calendar import DAY_S, MONDAY, TERMS, YEAR_DAYS, Steps
+from motac_jax.data.holidays import Holidays
+from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
-CALENDAR_TERMS = ("weekday", "hour", "annual")
-
-_SECONDS = {"h": 3600, "d": 86_400, "w": 604_800}
+_SECONDS = {"h": 3600, "d": DAY_S, "w": 7 * DAY_S}
 _UNIT_NAMES = {"h": "hour", "d": "day", "w": "week", "mo": "month"}
-_YEAR_DAYS = 365.2425
-_MONDAY = np.datetime64("1970-01-05", "s")
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_ANCHOR = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:00(\.0+)?)?)?)?)?")
 
 
 def parse_step(step: str) -> tuple[int, str]:
@@ -37,10 +36,13 @@ class TimeAxis:
     Attributes:
         start: When step 0 begins, as ISO 8601 text with no time zone.
         step: The length of a step: "6h", "1d", "1w", "1mo" and so on.
+        holidays: A country's code such as "BR" or "US-IL", or a list of dates. With them, the
+            default calendar has the term "holiday".
     """
 
     start: str
     step: str = "1d"
+    holidays: Any = None
 
     def __post_init__(self) -> None:
         size, unit = parse_step(self.step)
@@ -52,10 +54,23 @@ class TimeAxis:
             raise InputError(f"monthly steps start on the first of a month, not on {start}")
         object.__setattr__(self, "start", str(start))
         object.__setattr__(self, "step", f"{size}{unit}")
+        if self.holidays is not None:
+            object.__setattr__(self, "holidays", Holidays.of(self.holidays))
+            if unit == "mo":
+                raise InputError(
+                    f"holidays show in steps of hours, days or weeks, not of {self.step}; use a "
+                    f"shorter {option_name('step')}, or leave {option_name('holidays')} out"
+                )
 
     @classmethod
-    def containing(cls, time: Any, step: str) -> "TimeAxis":
-        """The axis whose step 0 holds `time`: from midnight, Monday or the first of the month."""
+    def containing(cls, time: Any, step: str, steps_from: Any = None) -> "TimeAxis":
+        """The axis whose step 0 holds `time`: from midnight, Monday or the first of the month.
+
+        With `steps_from`, a time at any distance from it, steps are laid so that one begins then.
+        """
+        if steps_from is not None:
+            anchored = cls(_anchor(steps_from), step)
+            return anchored.shifted(int(anchored.index(time)))
         size, unit = parse_step(step)
         time = np.datetime64(time, "s")
         if unit == "mo":
@@ -64,14 +79,14 @@ class TimeAxis:
                 str(np.datetime64(month - (month % size if 12 % size == 0 else 0), "M")), step
             )
         width = np.timedelta64(_SECONDS[unit] * (size if unit == "h" else 1), "s")
-        origin = time.astype("datetime64[D]") if unit == "h" else _MONDAY
+        origin = time.astype("datetime64[D]") if unit == "h" else MONDAY
         return cls(str(origin + (time - origin) // width * width), step)
 
     @property
     def step_days(self) -> float:
         """The length of a step in days; for months, the average."""
         size, unit = parse_step(self.step)
-        return size * (_YEAR_DAYS / 12 if unit == "mo" else _SECONDS[unit] / 86_400)
+        return size * (YEAR_DAYS / 12 if unit == "mo" else _SECONDS[unit] / DAY_S)
 
     def in_words(self, steps: float) -> str:
         """A number of steps as a duration, such as "2.5 days"."""
@@ -101,12 +116,12 @@ class TimeAxis:
 
     def shifted(self, steps: int) -> "TimeAxis":
         """The same calendar with step `steps` as its step 0."""
-        return TimeAxis(str(self.times(steps)), self.step)
+        return replace(self, start=str(self.times(steps)))
 
     def offset_of(self, other: "TimeAxis") -> int:
         """The step of this axis at which `other` starts."""
         offset = int(self.index(other.start))
-        if self.shifted(offset) != other:
+        if (str(self.times(offset)), self.step) != (other.start, other.step):
             raise InputError(
                 f"steps of {other.step} from {other.start} do not line up with steps of "
                 f"{self.step} from {self.start}; bin the events with the same step and start"
@@ -117,36 +132,44 @@ class TimeAxis:
         """Named covariate columns for the steps `index`.
 
         "weekday" is an indicator for each day but Monday, "hour" one for each step of the day
-        but the first, and "annual" the sine and cosine of the time of year.
+        but the first, and "weekday_hour" their interaction; a step belongs to the day and hour
+        at which it begins. "annual" is the sine and cosine of the time of year, "length" the log
+        of a month's length over the average, and "holiday" the holidays in a step.
         """
-        size, unit = parse_step(self.step)
-        days = (self.times(index) - _MONDAY) / np.timedelta64(1, "D")
-        columns: dict[str, np.ndarray] = {}
-        for term in terms:
-            if term == "weekday" and self.step_days <= 1:
-                weekday = np.floor(days) % 7
-                columns |= {name: weekday == i for i, name in enumerate(_WEEKDAYS) if i}
-            elif term == "hour" and unit == "h" and size < 24 and 24 % size == 0:
-                slot = np.round(days * 24) % 24 // size
-                columns |= {f"hour_{i * size:02}": slot == i for i in range(1, 24 // size)}
-            elif term == "annual" and self.step_days < _YEAR_DAYS / 2.5:
-                angle = 2 * np.pi * (days + self.step_days / 2 + 4) / _YEAR_DAYS
-                columns |= {"annual_sin": np.sin(angle), "annual_cos": np.cos(angle)}
-            elif term in CALENDAR_TERMS:
+        steps, columns = self._steps(index), {}
+        for name in terms:
+            if name not in TERMS:
+                raise InputError(f"no calendar term {name!r}; choose from {', '.join(TERMS)}")
+            if not TERMS[name].suits(steps):
                 raise InputError(
-                    f"steps of {self.step} cannot show the {term} pattern; "
-                    "use a shorter step that divides the cycle, or leave the term out"
+                    f"steps of {self.step} cannot show the {name} pattern; "
+                    f"use {TERMS[name].needs}, or leave the term out"
                 )
-            else:
-                raise InputError(
-                    f"no calendar term {term!r}; choose from {', '.join(CALENDAR_TERMS)}"
-                )
+            columns |= TERMS[name].columns(steps)
         return {name: np.asarray(column, dtype=np.float64) for name, column in columns.items()}
 
     @property
     def default_calendar(self) -> tuple[str, ...]:
-        """The terms that suit this step: weekday for days, and hour as well within a day."""
-        size, unit = parse_step(self.step)
-        if unit == "h" and size < 24 and 24 % size == 0:
-            return ("weekday", "hour")
-        return ("weekday",) if self.step_days <= 1 else ()
+        """Every term that suits this step, but "annual", and "holiday" if none are known."""
+        steps, left_out = self._steps(0), {"annual"} if self.holidays else {"annual", "holiday"}
+        return tuple(name for name in TERMS if name not in left_out and TERMS[name].suits(steps))
+
+    def _steps(self, index: Any) -> Steps:
+        (size, unit), index = parse_step(self.step), np.asarray(index)
+        seconds = self.step_days * DAY_S if unit == "mo" else size * _SECONDS[unit]
+        offset_s = int(int((self.times(0) - MONDAY).astype(np.int64)) % seconds)
+        edges = self.times(index), self.times(index + 1)
+        return Steps(*edges, seconds, offset_s, unit == "mo", self.holidays)
+
+
+def _anchor(time: Any) -> str:
+    """`steps_from` as ISO 8601 text."""
+    try:
+        if _ANCHOR.fullmatch(text := str(time).strip()):
+            return str(np.datetime64(text, "s"))
+    except ValueError:
+        pass
+    raise InputError(
+        f"{option_name('steps_from')} is a time like 2024-01-07 or 2024-01-07T06:00, on the "
+        f"events' clock and with no zone, not {time!r}"
+    )

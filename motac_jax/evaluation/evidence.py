@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from motac_jax.data.calendar import TERMS
 from motac_jax.evaluation.gains import TINY, Gain, Sources
 
 AVERAGE = "the historical average"
@@ -11,15 +12,13 @@ LEVEL = "following a change in the overall level of events"
 PLACES = "a better map of each cell's average rate"
 BURSTS = "allowing for bursts of events"
 
-_PATTERNS = {"weekday": "weekday", "hour": "time-of-day", "annual": "yearly"}
-
 
 def calendar_pattern(terms: Sequence[str] | None) -> str:
     """Calendar terms in words."""
     if not terms:
         return "the calendar"
-    names = " and ".join(_PATTERNS.get(term, term) for term in terms)
-    return f"the {names} pattern{'s' if len(terms) > 1 else ''}"
+    *others, last = (TERMS[term].words if term in TERMS else term for term in terms)
+    return f"the {', '.join(others)} and {last} patterns" if others else f"the {last} pattern"
 
 
 def about_gain(gain: Gain, events: int, compared: int) -> str:

@@ -71,9 +71,9 @@ def plan_folds(
     return tuple(folds)
 
 
-def first_test_time(events: Events, step: str, **period: Any) -> np.ndarray:
+def first_test_time(events: Events, step: str, steps_from: Any, **period: Any) -> np.ndarray:
     """When a backtest of `events` would begin to test, given its `holdout` or `test_years`."""
-    axis, observed = steps_of(events, step)
+    axis, observed = steps_of(events, step, steps_from)
     nowhere = Substrate.from_travel_times([[0.0]])
     blank = Counts(np.zeros((1, len(observed)), np.int16), nowhere, axis, observed)
     return axis.times(plan_folds(blank, **period)[0].test_start)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from motac_jax.data.calendar import KNOWN_EFFECTS
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.models.forecaster import Follower
@@ -66,7 +67,7 @@ class SeasonalMean:
     With no calendar terms it is the same as `CellMean`.
 
     Attributes:
-        calendar: Terms from "weekday", "hour" and "annual". `None` takes those that suit the step.
+        calendar: Terms of `TimeAxis.calendar`. `None` takes those that suit the steps.
         terms: The terms in use. This and the fields below are set by `fit`.
         effects: γ, by covariate name.
         level: The rates at a calendar factor of 1.
@@ -92,7 +93,11 @@ class SeasonalMean:
             terms = past.axis.default_calendar if past.axis else ()
         names, x = _covariates(past, terms, np.arange(past.n_steps))
         observed = _observed(past)
-        gamma, converged = calendar_effects(x[observed], area_totals(past)[observed])
+        gamma = np.array([KNOWN_EFFECTS.get(name, 0.0) for name in names])
+        free = np.array([name not in KNOWN_EFFECTS for name in names], bool)
+        gamma[free], converged = calendar_effects(
+            x[observed][:, free], area_totals(past)[observed], x[observed] @ gamma
+        )
         return replace(
             self,
             terms=terms,

@@ -28,6 +28,8 @@ _REACH = 0.6  # of the smoothing, in times to the nearest neighbour
 _WARM_UP = 1 / 4
 _RUN_ENTRIES = 2**16  # cells by steps
 _LEAST_LONG_RUN = 1e-3  # so that no rate is zero
+_MOST_NEWTON_STEPS = 50
+_TOLERANCE = 1e-11  # of the gain that a step promises, in nats per event
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +41,7 @@ class MovingAverage:
     step ahead has the same averages.
 
     Attributes:
-        calendar: Terms from "weekday", "hour" and "annual". `None` takes those that suit the step.
+        calendar: Terms of `TimeAxis.calendar`. `None` takes those that suit the steps.
         seasonal: The calendar factor and the running mean's prior. This and the fields below are
             set by `fit`.
         weights: Of the four averages: the likeliest for the last three quarters of the history.
@@ -177,18 +179,30 @@ def _replayed(seasonal: Any, past: Counts) -> Iterator[tuple[np.ndarray, ...]]:
 
 
 def _likeliest(y: np.ndarray, rates: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The weights `w ≥ 0` that maximise `Σ y log(rates @ w) - totals @ w`, and whether found."""
+    """The weights `w ≥ 0` that maximise `Σ y log(rates @ w) - totals @ w`, and whether found.
+
+    Where counts are large the averages are nearly collinear, and a quasi-Newton search stalls. So
+    each step maximises the exact quadratic expansion, by non-negative least squares.
+    """
     if not len(y):
         return np.eye(len(totals))[0], True
     share, scale = y / y.sum(), np.divide(y.sum(), totals, np.zeros(len(totals)), where=totals > 0)
     rates = rates * scale
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        mean = rates @ weights
-        return weights.sum() - share @ np.log(mean), 1 - (share / mean) @ rates
+    def loss(weights: np.ndarray) -> float:
+        return weights.sum() - share @ np.log(rates @ weights)
 
-    bounds = [(_LEAST_LONG_RUN, None)] + [(0, None)] * (len(totals) - 1)
-    start, stop = np.full(len(totals), 0.25), {"ftol": 0, "gtol": 1e-7}
-    best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=stop)
-    slopes = np.where(best.x <= _LEAST_LONG_RUN, np.minimum(best.jac, 0), best.jac)
-    return best.x * scale, bool(np.abs(slopes).max() < 1e-3)
+    least, weights = _LEAST_LONG_RUN * np.eye(len(totals))[0], np.full(len(totals), 0.25)
+    for _ in range(_MOST_NEWTON_STEPS):
+        relative = rates / (rates @ weights)[:, None]
+        slope, curvature = 1 - share @ relative, (relative.T * share) @ relative
+        root = np.linalg.cholesky(curvature + 1e-10 * np.diag(1 + np.diag(curvature)))
+        target = root.T @ (weights - least) - np.linalg.solve(root, slope)
+        step = least + scipy.optimize.nnls(root.T, target)[0] - weights
+        if -slope @ step < _TOLERANCE:
+            return (weights + step) * scale, True
+        before = loss(weights)
+        while loss(weights + step) > before + 0.1 * slope @ step and -slope @ step > _TOLERANCE:
+            step /= 2
+        weights = weights + step
+    return weights * scale, False

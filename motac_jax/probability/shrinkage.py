@@ -44,8 +44,10 @@ def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float
     return shape, best_mean(shape)
 
 
-def calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The posterior mode of γ in `totals[t] ∝ exp(x[t]·γ)`, and whether it was reached.
+def calendar_effects(
+    x: np.ndarray, totals: np.ndarray, offset: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, bool]:
+    """The posterior mode of γ in `totals[t] ∝ exp(offset[t] + x[t]·γ)`, and whether it was found.
 
     `x` is `(steps, covariates)`. Given their sum, the totals per step are multinomial.
     """
@@ -55,11 +57,11 @@ def calendar_effects(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, boo
     seen, ridge = totals @ x / events, 1 / (CALENDAR_PRIOR_SD**2 * events)
 
     def loss(gamma: np.ndarray) -> tuple[float, np.ndarray]:
-        value = special.logsumexp(x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2
-        return value, special.softmax(x @ gamma) @ x - seen + ridge * gamma
+        value = special.logsumexp(offset + x @ gamma) - seen @ gamma + ridge * gamma @ gamma / 2
+        return value, special.softmax(offset + x @ gamma) @ x - seen + ridge * gamma
 
     def hessian(gamma: np.ndarray) -> np.ndarray:
-        share = special.softmax(x @ gamma)
+        share = special.softmax(offset + x @ gamma)
         centred = x - share @ x
         return (centred.T * share) @ centred + ridge * np.eye(len(gamma))
 

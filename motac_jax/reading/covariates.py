@@ -178,4 +178,8 @@ def _steps(parts: list[pl.Series], axis: TimeAxis | None, reader: TimeReader) ->
         raise InputError(
             f"the covariates tell only the month, but steps are {axis.step}; give a row per step"
         )
-    return axis.index(times.to_numpy())
+    moments, start = times.to_numpy(), axis.times(0)
+    if axis.step_days >= 1 and (moments == moments.astype("M8[D]")).all():
+        # A bare date is for the step that begins on it, even if that is at 06:00.
+        moments = moments + (start - start.astype("M8[D]"))
+    return axis.index(moments)

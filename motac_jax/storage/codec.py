@@ -17,7 +17,8 @@ from motac_jax.support.errors import InputError
 
 # The module that defines each class today, and its name and keys in a file.
 _FORMAT = {
-    "data.time_axis": {"TimeAxis": "start step"},
+    "data.time_axis": {"TimeAxis": "start step holidays"},
+    "data.holidays": {"Holidays": "region dates"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
         "road_starts notes streets areas"

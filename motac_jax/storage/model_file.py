@@ -14,6 +14,7 @@ import numpy as np
 
 from motac_jax import __version__
 from motac_jax.data.counts import Counts
+from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
@@ -42,10 +43,14 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
     3: {"Baseline": {"centres": {"tuple": []}}},
     4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
+    7: {
+        "TimeAxis": {"holidays": None},
+    },
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 
 _EMPTY_TERM_SINCE = 5
+_TRUE_HOURS_SINCE = 7
 _SAMPLE = 4096
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
@@ -231,7 +236,23 @@ def _migrated(manifest: dict[str, Any]) -> list[dict[str, Any]]:
         if manifest["version"] < version:
             for entry in manifest["objects"]:
                 entry["fields"] |= added.get(entry["class"], {})
+    if manifest["version"] < _TRUE_HOURS_SINCE:
+        _rename_hours(manifest["objects"])
     return manifest["objects"]
+
+
+def _rename_hours(objects: list[dict[str, Any]]) -> None:
+    """Name the effects of "hour" for when their steps begin, and not as if from midnight."""
+    axes = (TimeAxis(**entry["fields"]) for entry in objects if entry["class"] == "TimeAxis")
+    if (axis := next(axes, None)) is None or "hour" not in axis.default_calendar:
+        return
+    from_midnight = TimeAxis(axis.start[:10], axis.step)
+    names = dict(zip(*(x.calendar(("hour",), 0) for x in (from_midnight, axis)), strict=True))
+    names |= {old.replace("_", "."): new.replace("_", ".") for old, new in names.items()}
+    for entry in objects:
+        if key := {"Baseline": "coefficients", "SeasonalMean": "effects"}.get(entry["class"]):
+            effects = entry["fields"][key]
+            effects["dict"] = {names.get(name, name): x for name, x in effects["dict"].items()}
 
 
 def _lacking_weights(manifest: dict[str, Any]) -> dict[int, int]:

@@ -62,3 +62,20 @@ def test_it_converges_on_every_length_of_history(counts):
         fitted = mj.MovingAverage().fit(past := counts.window(0, stop))
         assert fitted.converged
         assert fitted.forecast(past, 1).mean.min() > 0
+
+
+def test_it_converges_on_large_counts_whose_averages_are_nearly_alike(town):
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        rates = np.outer(rng.gamma(1, 20, len(town.mu)), rng.gamma(100, 0.01, 100))
+        assert mj.MovingAverage().fit(mj.Counts(rng.poisson(rates), town.substrate)).converged
+
+
+def test_it_converges_on_chicago_by_week_and_type(shared_data):
+    folder = shared_data / "skill"
+    areas = mj.Substrate.from_areas(folder / "chicago_community_areas.gpkg", "COMMUNITY")
+    events = mj.read_events(folder / "chicago_crime.csv.gz", type="type")
+    with pytest.warns(mj.DataWarning, match="outside every area"):
+        counts = mj.bin_events(events, areas, "1w")
+    for own in counts.types.values():
+        assert all(mj.MovingAverage().fit(own.window(0, n)).converged for n in (78, 105))

@@ -1,16 +1,18 @@
 """The factor `exposure · exp(x·γ)` that multiplies the background rate μ."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from motac_jax.data.calendar import KNOWN_EFFECTS
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.parts.part import Part
+from motac_jax.hawkes.parts.part import Domain, Part
 from motac_jax.hawkes.parts.tables import EXPOSURE, as_table, cut, first_column
+from motac_jax.hawkes.reach import Reach
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, as_float, is_traced, namespace, parameter, with_fields
 from motac_jax.support.errors import DataWarning, InputError
@@ -99,7 +101,8 @@ class Baseline(Part):
     penalised or held fixed.
 
     Args:
-        calendar: Any of "weekday", "hour" and "annual".
+        calendar: Any of "weekday", "hour", "weekday_hour", "annual", "length" and "holiday";
+            see `TimeAxis.calendar`. The coefficient of "length" is held at 1.
         per_cell: Named covariates of shape `(cells,)`.
         per_step: Named covariates of shape `(steps,)`.
         per_cell_step: Named covariates of shape `(cells, steps)`.
@@ -158,6 +161,9 @@ class Baseline(Part):
                 )
         return self
 
+    def domains(self, reach: Reach) -> dict[str, Domain]:
+        return {name: Domain(role="setting") for name in _known_effects(self.coefficients)}
+
     def parameters(self) -> dict[str, Array]:
         """The coefficients, in calendar order, which a pass through JAX would have sorted."""
         return _all_coefficients(self, self.axis) if self.axis else dict(self.coefficients)
@@ -191,10 +197,11 @@ def _tables(baseline: Baseline) -> dict[str, Array]:
     return baseline.covariates | exposure
 
 
-def _calendar_columns(
-    baseline: Baseline, axis: TimeAxis | None, index: np.ndarray
+def calendar_columns(
+    terms: tuple[str, ...], axis: TimeAxis | None, index: np.ndarray
 ) -> dict[str, Array]:
-    if not baseline.calendar:
+    """The covariates of these calendar terms, each `(1, steps)`, by their coefficients' names."""
+    if not terms:
         return {}
     if axis is None:
         raise InputError(
@@ -202,17 +209,28 @@ def _calendar_columns(
             "or Baseline(..., axis=TimeAxis('2024-01-01', '1d'))"
         )
     return {
-        f"{term}.{name.removeprefix(term + '_')}": column[None, :]
-        for term in baseline.calendar
+        _full_name(term, name): column[None, :]
+        for term in terms
         for name, column in axis.calendar((term,), index).items()
     }
 
 
+def _full_name(term: str, column: str) -> str:
+    """Such as "weekday.sun" and "hour.06", or "calendar.holiday" for a term of one column."""
+    return f"calendar.{term}" if column == term else f"{term}.{column.removeprefix(term + '_')}"
+
+
+def _known_effects(names: Iterable[str]) -> dict[str, Array]:
+    known = {_full_name(term, term): np.array(value) for term, value in KNOWN_EFFECTS.items()}
+    return {name: known[name] for name in names if name in known}
+
+
 def _all_coefficients(baseline: Baseline, axis: TimeAxis | None) -> dict[str, Array]:
-    names = [*baseline.covariates, *_calendar_columns(baseline, axis, np.arange(0))]
+    names = [*baseline.covariates, *calendar_columns(baseline.calendar, axis, np.arange(0))]
     if unknown := set(baseline.coefficients) - set(names):
         raise InputError(f"no covariate is named {min(unknown)!r}; the names are {names}")
-    return {name: baseline.coefficients.get(name, np.zeros(())) for name in names}
+    given = _known_effects(names) | baseline.coefficients
+    return {name: given.get(name, np.zeros(())) for name in names}
 
 
 def with_term(baseline: Baseline, term: str, wanted: bool) -> Baseline:
@@ -222,7 +240,8 @@ def with_term(baseline: Baseline, term: str, wanted: bool) -> Baseline:
     terms = (
         (*baseline.calendar, term) if wanted else tuple(t for t in baseline.calendar if t != term)
     )
-    kept = {k: v for k, v in baseline.coefficients.items() if not k.startswith(f"{term}.")}
+    own = f"{term}.", _full_name(term, term)
+    kept = {k: v for k, v in baseline.coefficients.items() if not k.startswith(own)}
     changed = with_fields(baseline, calendar=terms, coefficients=kept)
     return with_fields(changed, coefficients=changed.parameters())
 
@@ -264,7 +283,8 @@ def design_of(
         columns[name] = columns[name] - centre
     exposure = columns.pop(EXPOSURE, np.ones((1, 1)))
     return Design(
-        columns | _calendar_columns(baseline, baseline.axis, np.arange(start, stop)), exposure
+        columns | calendar_columns(baseline.calendar, baseline.axis, np.arange(start, stop)),
+        exposure,
     )
 
 

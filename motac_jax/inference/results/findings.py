@@ -1,23 +1,20 @@
 """What a fit found, in words."""
 
-import calendar
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.kernels import host_weights
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.parameters.selection import LARGEST_BOUND
+from motac_jax.inference.results.calendar import calendar_findings
 from motac_jax.inference.results.record import FitRecord
 
 _NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
 _LINGERING = 0.1  # the last lag weight over the first, above which an effect has not faded
-_DAYS = {"mon": "Mondays", "tue": "Tuesdays", "wed": "Wednesdays", "thu": "Thursdays"}
-_DAYS |= {"fri": "Fridays", "sat": "Saturdays", "sun": "Sundays"}
 
 
 def half_distance_s(model: RoadHawkes) -> float | None:
@@ -111,25 +108,7 @@ def _drift(fit: FitRecord) -> Iterator[str]:
 
 
 def _background(fit: FitRecord) -> Iterator[str]:
-    gamma = fit.model.baseline.coefficients
-    errors = [found.se for name, found in fit.estimates.items() if name.startswith("weekday.")]
-    if errors and max(errors) > 1:
-        yield "Some weekdays have too few events, or none, for their effect to be known."
-    elif errors and np.isfinite(errors).all():
-        factors = np.exp([gamma.get(f"weekday.{day}", 0.0) for day in _DAYS])
-        what = "background" if fit.model.drift is None else "rate"
-        factors, days = factors / factors.mean(), list(_DAYS.values())
-        yield (
-            f"The {what} is highest on {days[factors.argmax()]} ({factors.max():.2f} times the "
-            f"average) and lowest on {days[factors.argmin()]} ({factors.min():.2f})."
-        )
-    if "annual" in fit.model.baseline.calendar and (axis := fit.data.counts.axis):
-        months = TimeAxis(f"{axis.start[:4]}-01-01", "1mo").calendar(("annual",), np.arange(12))
-        effect = np.sum([gamma[k.replace("_", ".")] * wave for k, wave in months.items()], axis=0)
-        yield (
-            f"The annual pattern peaks in {calendar.month_name[int(effect.argmax()) + 1]}, at "
-            f"{np.exp(effect.max() - effect.min()):.2f} times its lowest month."
-        )
+    yield from calendar_findings(fit)
     for name, centre in fit.model.baseline.centres:
         yield f"{name} stays far from 0, so it was centred: μ is the background at {centre:.6g}."
     empty = int((fit.data.totals == 0).sum())

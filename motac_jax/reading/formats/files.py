@@ -10,7 +10,7 @@ from motac_jax.reading import names
 from motac_jax.reading.formats.delimited import read_delimited
 from motac_jax.reading.formats.json_records import read_json
 from motac_jax.reading.formats.parquet import read_parquet
-from motac_jax.reading.formats.workbooks import read_workbook
+from motac_jax.reading.formats.workbooks import read_workbook, workbook_lines
 from motac_jax.reading.table import GEOMETRY, Table
 from motac_jax.support.archives import ZIP_MARK, Member
 from motac_jax.support.choices import option_name
@@ -56,6 +56,15 @@ def open_file(
     if data[:4096].lstrip().startswith(b"<"):
         raise InputError(f"{file.name} holds HTML or XML, not a table; export the events as CSV")
     return read_delimited(data, wanted, notes)
+
+
+def lines_of(file: Member) -> list[str]:
+    """The lines of a text or the rows of a workbook, whole; none for another kind of table."""
+    if needs_gdal(file) or (data := file.read()).startswith(b"PAR1"):
+        return []
+    if data.startswith((ZIP_MARK, _OLD_EXCEL_MARK)):
+        return workbook_lines(data)
+    return _decoded(data, None, []).decode().splitlines()
 
 
 def needs_gdal(file: Member) -> bool:

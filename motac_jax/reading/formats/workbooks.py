@@ -46,3 +46,15 @@ def read_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Ta
         raise damaged("Excel", error) from None
     frame = frame.rename(dict(zip(frame.columns, names.distinct(header), strict=False)))
     return Table.of(frame, notes=[f"read sheet {best[0]!r}"] * (len(book.sheet_names) > 1))
+
+
+def workbook_lines(data: bytes) -> list[str]:
+    """Every row of every sheet as text, with tabs between its cells."""
+    import fastexcel
+
+    try:
+        book = fastexcel.read_excel(data)
+        sheets = [book.load_sheet(x, header_row=None, dtypes="string") for x in book.sheet_names]
+        return ["\t".join(filter(None, row)) for x in sheets for row in x.to_polars().rows()]
+    except fastexcel.FastExcelError as error:
+        raise damaged("Excel", error) from None
