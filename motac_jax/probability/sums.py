@@ -18,14 +18,16 @@ from scipy import sparse
 from motac_jax.probability.distributions import Distribution, NegativeBinomialCounts, PoissonCounts
 from motac_jax.probability.forecast import Forecast, distribution_in
 from motac_jax.probability.mixtures import Mixtures
+from motac_jax.probability.negbin_sums import NegbinSums
 from motac_jax.support.arrays import Array, compiled, to_host
 
 Groups = Any
 """A `(groups, cells)` matrix of 0 and 1, or `None` for one group of all cells."""
 
+INTERVAL_90 = (0.05, 0.95)
+
 _MOST_DRAWS, _LEAST_DRAWS = 10_000, 500
 _VALUES_AT_ONCE = 2**23
-_LEAST_SCALE = 1e-12
 
 
 def membership(labels: np.ndarray, n_groups: int) -> sparse.csr_array:
@@ -66,8 +68,8 @@ def sum_draws(forecast: Forecast, groups: Groups, spans: Sequence[slice]) -> np.
     path = np.arange(_n_draws(len(means), means[0].size)) % len(means)
     if isinstance(distribution, PoissonCounts):
         return rng.poisson(means[path])
-    gammas = _two_gammas(rates.astype(np.float64), distribution.kappa, groups, spans)
-    return rng.poisson(sum(rng.gamma((mean / scale)[path], scale[path]) for mean, scale in gammas))
+    mixed = _negbin_sums(rates, distribution.kappa, groups, spans).rates(rng, path)
+    return rng.poisson(mixed).reshape(len(path), *means.shape[1:])
 
 
 def sum_quantiles(
@@ -75,19 +77,19 @@ def sum_quantiles(
 ) -> np.ndarray | None:
     """The least total whose cdf reaches each level, `(levels, groups, spans)`.
 
-    A sum of one count has that count's exact quantiles, and so has a sum of independent Poisson
-    counts. Any other has those of `sum_draws`. `None` if the forecast has no distribution.
+    A sum of one count has that count's exact quantiles. With no `samples`, those of a sum of
+    Poisson or NB2 counts are computed too. Any other sum has those of `sum_draws`. `None` if the
+    forecast has no distribution.
     """
     (n_cells, horizon), at = forecast.shape, np.asarray(levels, np.float64)
     matrix, distribution = _matrix(groups, n_cells), to_host(distribution_in(forecast))
     has_samples, has_rates = forecast.samples is not None, forecast.rates is not None
-    if has_rates and not has_samples and isinstance(distribution, PoissonCounts):
-        means = summed(forecast.rates, matrix, spans)
-        found = Mixtures(means.reshape(len(means), -1), distribution).quantiles(at)
-        return found.reshape(len(at), *means.shape[1:])
-    if (draws := sum_draws(forecast, matrix, spans)) is None:
-        return None
-    found = np.quantile(draws, at, axis=0, method="inverted_cdf")
+    found = _closed_form(forecast, at, matrix, spans) if has_rates and not has_samples else None
+    if found is None:
+        if (draws := sum_draws(forecast, matrix, spans)) is None:
+            return None
+        found = np.quantile(draws, at, axis=0, method="inverted_cdf")
+    found = found.reshape(len(at), matrix.shape[0], len(spans))
     if not has_rates or (has_samples and len(forecast.types) > 1):
         return found
     lone = np.flatnonzero(np.diff(matrix.indptr) == 1)
@@ -102,6 +104,19 @@ def sum_quantiles(
 def _matrix(groups: Groups, n_cells: int) -> sparse.csr_array:
     matrix = sparse.csr_array(np.ones((1, n_cells)) if groups is None else groups)
     return (matrix != 0).astype(np.int64)
+
+
+def _closed_form(
+    forecast: Forecast, levels: np.ndarray, groups: Groups, spans: Sequence[slice]
+) -> np.ndarray | None:
+    """Quantiles of sums of independent counts, `(levels, groups · spans)`, if computable."""
+    distribution = to_host(distribution_in(forecast))
+    if isinstance(distribution, PoissonCounts):
+        means = summed(forecast.rates, groups, spans)
+        return Mixtures(means.reshape(len(means), -1), distribution).quantiles(levels)
+    if isinstance(distribution, NegativeBinomialCounts):
+        return _negbin_sums(forecast.rates, distribution.kappa, groups, spans).quantiles(levels)
+    return None
 
 
 def _marginals(
@@ -119,26 +134,11 @@ def _n_draws(n_paths: int, values_per_draw: int) -> int:
     return -(-wanted // n_paths) * n_paths
 
 
-def _two_gammas(
-    rates: np.ndarray, kappa: Array, groups: Groups, spans: Sequence[slice]
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The mean and scale, `(paths, groups, spans)`, of two gammas that stand for a sum of many.
-
-    An NB2 count is Poisson at a gamma rate of mean λ and scale s = λ / κ, and the n-th cumulant of
-    a sum of those rates is (n - 1)! Σ λ sⁿ⁻¹. So two-point Gaussian quadrature over the scales,
-    weighted by λ, matches four cumulants, and one wild count keeps a gamma to itself.
-    """
+def _negbin_sums(rates: Array, kappa: Array, groups: Groups, spans: Sequence[slice]) -> NegbinSums:
+    rates = np.asarray(rates, np.float64)
     scales = rates / kappa
-    total, *moments = (summed(rates * scales**n, groups, spans) for n in range(4))
-    first, second, third = (each / np.maximum(total, 1e-300) for each in moments)
-    # Equal scales leave only rounding in the variance and the third central moment.
-    variance = np.maximum(second - first**2, (1e-4 * first + _LEAST_SCALE) ** 2)
-    lean = (third - 3 * first * second + 2 * first**3) / variance
-    gap = np.sqrt(lean**2 + 4 * variance)
-    return [
-        (total * (1 - side * lean / gap) / 2, (first + (lean + side * gap) / 2).clip(_LEAST_SCALE))
-        for side in (-1, 1)
-    ]
+    moments = np.array([summed(rates * scales**k, groups, spans) for k in range(4)])
+    return NegbinSums.matching(moments.reshape(4, len(rates), -1))
 
 
 def _family_draws(

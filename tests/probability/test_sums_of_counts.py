@@ -66,11 +66,26 @@ def test_with_no_paths_the_counts_are_independent(seed):
     assert poisson[-1].tolist() == negbin[-1].tolist() == [0, 0, 0]
 
 
+@pytest.mark.parametrize(("mean", "kappa"), [(1, 2), (0.01, 0.1), (3e4, 50), (40, 1e12)])
+def test_negative_binomials_of_one_scale_add_up_exactly(mean, kappa):
+    forecast, levels = Forecast.from_mean(np.full((9, 2), mean), kappa), (0.001, *LEVELS, 0.999)
+    expected = stats.nbinom.ppf(levels, 18 * kappa, kappa / (kappa + mean))
+    np.testing.assert_array_equal(sum_quantiles(forecast, levels, None, [ALL]).ravel(), expected)
+
+
+def test_a_sum_too_wide_to_compute_is_drawn():
+    mean, kappa = np.array([[4e6], [4e6]]), 0.5
+    found = sum_quantiles(Forecast.from_mean(mean, kappa), LEVELS, None, [ALL]).ravel()
+    np.testing.assert_allclose(stats.nbinom.cdf(found, 1, 1 / (1 + 8e6)), LEVELS, atol=0.02)
+
+
 def test_draws_with_no_samples_mix_the_paths():
     rates = np.array([1.0, 50.0])[:, None, None] * np.ones((2, 4, 3))
     draws = sum_draws(Forecast(rates.mean(0), rates), None, [ALL]).ravel()
     assert (draws > 200).mean() == 0.5
     assert draws[draws > 200].var() == pytest.approx(600, rel=0.1)
+    found = sum_quantiles(Forecast(rates.mean(0), rates, 5.0), [0.3, 0.8], None, [ALL]).ravel()
+    np.testing.assert_array_equal(found, stats.nbinom.ppf(0.6, 60, [5 / 6, 5 / 55]))
 
 
 def test_a_mean_alone_has_no_distribution():
