@@ -37,9 +37,9 @@ def summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
 
 def _interval(ahead: "mj.Forecast") -> list[int] | None:
     """The 90% interval of the count in all cells and steps; `None` with no distribution."""
-    from motac_jax.probability.sums import sum_quantiles
+    from motac_jax.probability.sums import INTERVAL_90, sum_quantiles
 
-    found = sum_quantiles(ahead, (0.05, 0.95), None, [slice(None)])
+    found = sum_quantiles(ahead, INTERVAL_90, None, [slice(None)])
     return None if found is None else found.ravel().tolist()
 
 

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.models.baselines import SeasonalMean
 from motac_jax.probability.forecast import Forecast
-from motac_jax.probability.sums import sum_quantiles
+from motac_jax.probability.sums import INTERVAL_90, sum_quantiles
+from motac_jax.report.usual import Usual, usual_level
 
 LEAST_RISE, LEAST_EXTRA = 0.1, 0.01
 """A place stands out if it rises by this share of its usual level, and by this many events."""
-
-_INTERVAL = (0.05, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +26,13 @@ class ForecastContext:
         forecast: The forecast; it has a mean.
         past: The counts before it.
         mean: Its mean, `(cells, horizon)`.
-        usual: What the seasonal mean expects; `None` if nothing was observed. It is that of the
-            whole record: against a recent part, a place that has fallen would seem to rise, as
-            a model draws it back to its long-run rate.
+        usual: What the season and the last year suggest; `None` if nothing was observed.
     """
 
     forecast: Forecast
     past: Counts
     mean: np.ndarray
-    usual: np.ndarray | None
+    usual: Usual | None
 
     @classmethod
     def of(cls, forecast: Forecast, past: Counts) -> "ForecastContext":
@@ -42,9 +40,7 @@ class ForecastContext:
         past = replace(past, log=None, types={})
         if forecast.mean is None:
             forecast, past = Forecast(forecast.p_any), replace(past, values=past.values > 0)
-        usual = None
-        if seen_in(past).any():
-            usual = np.asarray(SeasonalMean().fit(past).forecast(past, forecast.shape[1]).mean)
+        usual = usual_level(past, forecast.shape[1])
         return cls(forecast, past, np.asarray(forecast.mean, np.float64), usual)
 
     @cached_property
@@ -52,18 +48,27 @@ class ForecastContext:
         """The chance of any event, `(cells, horizon)`; `None` with no distribution."""
         return None if self.forecast.rates is None else self.forecast.p_any
 
-    def interval(self, steps: slice, cell: int | None = None) -> list[int] | None:
-        """The 90% interval of the count over `steps`, in one cell or in all."""
-        group = None if cell is None else np.arange(len(self.mean))[None] == cell
-        found = sum_quantiles(self.forecast, _INTERVAL, group, [steps])
-        return None if found is None else found.ravel().tolist()
+    def intervals(self, cells: list[int], spans: list[slice]) -> dict[int | None, list[Any]]:
+        """The 90% interval of the count in each of the `spans`, by cell; `None` is all cells.
+
+        Each interval is `[low, high]`, or `None` with no distribution.
+        """
+        n_cells = len(self.mean)
+        each = sparse.eye_array(n_cells, format="csr")[cells]
+        groups = sparse.vstack([sparse.csr_array(np.ones((1, n_cells))), each])
+        if (found := sum_quantiles(self.forecast, INTERVAL_90, groups, spans)) is None:
+            return {cell: [None] * len(spans) for cell in (None, *cells)}
+        return dict(zip([None, *cells], np.moveaxis(found, 0, -1).tolist(), strict=True))
 
     def recorded(self, first: int, stop: int) -> tuple[int | None, bool]:
-        """The count in steps `[first, stop)`, `None` if unobserved, and whether it is whole."""
-        window = self.past.window(first, stop)
-        seen = seen_in(window)
-        total = int(window.values.sum(dtype=np.int64, where=seen)) if seen.any() else None
-        return total, bool(seen.all())
+        """The count in steps `[first, stop)`, and whether all of them were wholly recorded.
+
+        A step that was only partly recorded adds what it has. The count is `None` if no step was
+        observed and none has an event.
+        """
+        seen = seen_in(self.past)[:, first:stop]
+        total = int(self.past.values[:, first:stop].sum(dtype=np.int64))
+        return total if total or seen.any() else None, bool(seen.all())
 
 
 def rise(expected: np.ndarray, usual: np.ndarray) -> np.ndarray:

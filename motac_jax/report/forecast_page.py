@@ -17,7 +17,7 @@ from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings
-from motac_jax.report.periods import beginning, duration, period
+from motac_jax.report.periods import beginnings, duration, period, record_period
 from motac_jax.report.plots import plot_forecast_fan
 from motac_jax.storage.quantiles import QUANTILES
 from motac_jax.storage.tables import n_forecast_rows, types_of, write_forecast
@@ -69,7 +69,7 @@ def write_forecast_page(
     kinds = ["All types", *types] if types else [""]
     found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in contexts]
     views = [listing.view for kind in found for listing in kind]
-    length = spans[0].stop
+    length, usual = spans[0].stop, contexts[0].usual
     write_page(
         path,
         "forecast.html",
@@ -82,17 +82,17 @@ def write_forecast_page(
         horizon=forecast.shape[1],
         length=duration(axis, length),
         step=duration(axis, 1),
-        data_period=period(axis, 0, origin) if origin else None,
+        data_period=record_period(past),
         kinds=[
-            {"name": name, "listings": kind, **_history(context, length, chances)}
+            {"name": name, "listings": kind, **_history(context, contexts[0], length, chances)}
             for name, kind, context in zip(kinds, found, contexts, strict=True)
         ],
         periods=periods,
-        start=beginning(axis, origin),
         names=place_names(past.substrate),
         map=cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1)),
         n_paths=None if forecast.samples is None else len(forecast.samples),
-        calendar=axis.default_calendar if axis else (),
+        usual_period=usual and period(axis, usual.steps.start, usual.steps.stop),
+        calendar=usual.terms if usual else (),
         least_rise=LEAST_RISE,
         least_extra=LEAST_EXTRA,
         table=_table(forecast, past, quantiles),
@@ -117,19 +117,22 @@ def _spans(forecast: Forecast, n_kinds: int) -> list[slice]:
     ]
 
 
-def _history(context: ForecastContext, length: int, chances: bool) -> dict[str, Any]:
+def _history(
+    context: ForecastContext, all_types: ForecastContext, length: int, chances: bool
+) -> dict[str, Any]:
     """The totals of the last periods of `length` steps, and a plot of the last single steps."""
-    past = context.past
-    starts = range(past.n_steps - length, -1, -length)[:_RECENT_PERIODS]
-    recent = [
-        {
-            "period": period(past.axis, start, start + length),
-            "start": beginning(past.axis, start),
-            **dict(zip(("total", "whole"), context.recorded(start, start + length), strict=True)),
-        }
-        for start in reversed(starts)
-    ]
-    return {"recent": recent, "fan": as_image(partial(_fan, context, chances), (5, 2.9))}
+    axis, origin = context.past.axis, context.past.n_steps
+    starts = range(origin - length, -1, -length)[:_RECENT_PERIODS][::-1]
+    *labels, coming = beginnings(axis, [*starts, origin], origin + length)
+    recent = []
+    for start, label in zip(starts, labels, strict=True):
+        total, whole = context.recorded(start, start + length)
+        if total is None and all_types.recorded(start, start + length)[0]:
+            total = 0  # other types show that there were records
+        words = period(axis, start, start + length)
+        recent.append({"period": words, "start": label, "total": total, "whole": whole})
+    fan = as_image(partial(_fan, context, chances), (5, 2.9))
+    return {"recent": recent, "start": coming, "fan": fan}
 
 
 def _fan(context: ForecastContext, chances: bool, ax: Axes) -> None:
@@ -142,7 +145,8 @@ def _fan(context: ForecastContext, chances: bool, ax: Axes) -> None:
         stride = -(-(min(steps, past.n_steps) + horizon) // 5)
         marks = np.arange(past.n_steps % stride, past.n_steps + horizon, stride)
         marks = marks[marks >= past.n_steps - steps]
-        ax.set_xticks(axis.times(marks), ["\n".join(beginning(axis, mark)) for mark in marks])
+        labels = beginnings(axis, marks.tolist(), past.n_steps + horizon)
+        ax.set_xticks(axis.times(marks), ["\n".join(lines) for lines in labels])
     ax.legend(
         frameon=False,
         fontsize="small",

@@ -18,7 +18,6 @@ from motac_jax.report.forecast_context import (
 from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
 
 _LISTED = 10
-_SHARE = "Usual share of the total"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,6 @@ class Listing:
             single step the `chance` of any event.
         rising: The `cell`, `expected` and `usual` of those furthest above usual; `None` if the
             usual level is unknown.
-        by_share: Whether `rising` is against each place's usual share of the expected total,
-            because that total is so low that no place is above its usual level.
     """
 
     view: View
@@ -42,7 +39,6 @@ class Listing:
     total: dict[str, Any]
     riskiest: list[dict[str, Any]]
     rising: list[dict[str, Any]] | None
-    by_share: bool
 
 
 def listings(
@@ -52,53 +48,50 @@ def listings(
     words = "Chance of an event (%)" if chances else "Expected events"
     unit = 100 if chances else 1
     # The usual level is a cell's rate times a step's factor, so one array serves every period.
-    rates = None if context.usual is None else context.usual.sum(1)
-    for title, steps in periods.items():
+    rates = None if context.usual is None else context.usual.mean.sum(1)
+    tops = [highest(context.mean[:, steps].sum(1), _LISTED) for steps in periods.values()]
+    intervals = context.intervals(sorted(set().union(*tops)), list(periods.values()))
+    for number, ((title, steps), riskiest) in enumerate(zip(periods.items(), tops, strict=True)):
         expected = context.mean[:, steps].sum(1)
         # Single steps share their scales, so that stepping through them shows real change.
         is_single = steps.stop - steps.start == 1
         alike = context.mean if is_single else expected
-        riskiest = highest(expected, _LISTED)
         layer = Layer("Expected", words, unit * expected, risk_scale(unit * alike), pins=riskiest)
-        view, rising, by_share = View([layer], {words: layer.values}), None, False
+        view, rising = View([layer], {words: layer.values}), None
         if context.usual is not None and rates is not None:
-            usual = context.usual[:, steps].sum(1)
+            usual = context.usual.mean[:, steps].sum(1)
             view.numbers["Usual"], view.factors["Usual"] = rates, unit * usual.sum() / rates.sum()
-            scale = _rise_scale(alike, context.usual if is_single else usual)
-            level = float(expected.sum() / usual.sum())
-            if by_share := 0 < level < 1 - LEAST_RISE and not furthest_above(expected, usual, 1):
-                usual, scale = level * usual, _rise_scale(expected, level * usual)
-                view.numbers[_SHARE], view.factors[_SHARE] = rates, level * view.factors["Usual"]
-            view.layers.append(layer := _rise_layer(expected, usual, scale, by_share))
+            scale = _rise_scale(alike, context.usual.mean if is_single else usual)
+            view.layers.append(layer := _rise_layer(expected, usual, scale))
             rising = [{"cell": c, "expected": expected[c], "usual": usual[c]} for c in layer.pins]
-        rows = [_row(context, steps, cell) for cell in riskiest]
-        yield Listing(view, title, _row(context, steps, None), rows, rising, by_share)
+        total, *rows = (_row(context, steps, c, intervals[c][number]) for c in (None, *riskiest))
+        yield Listing(view, title, total, rows, rising)
 
 
-def _rise_layer(
-    expected: np.ndarray, usual: np.ndarray, scale: colors.Normalize, by_share: bool
-) -> Layer:
-    title = f"Against the usual {'share of the total' if by_share else 'level'}"
-    ticks = "Below usual", "As usual", "Above usual"
+def _rise_layer(expected: np.ndarray, usual: np.ndarray, scale: colors.Normalize) -> Layer:
+    title, ticks = "Against the usual level", ("Below usual", "As usual", "Above usual")
     pins = furthest_above(expected, usual, _LISTED)
     return Layer("Against usual", title, rise(expected, usual), scale, SIGNED_COLOURS, ticks, pins)
 
 
 def _rise_scale(expected: np.ndarray, usual: np.ndarray) -> colors.Normalize:
-    """Wide enough that a forecast much as usual stays pale."""
+    """Wide enough that a place within `LEAST_RISE` of usual stays in the palest third."""
+    sizes, as_usual = np.abs(rise(expected, usual)), np.abs(expected - usual) < LEAST_RISE * usual
     least = min(rise(1.5 * usual, usual).max(), 1)
-    reach = max(np.abs(rise(expected, usual)).max(), least)
+    reach = max(sizes.max(), 3 * sizes.max(initial=0, where=as_usual), least)
     return colors.Normalize(-reach, reach)
 
 
-def _row(context: ForecastContext, steps: slice, cell: int | None) -> dict[str, Any]:
+def _row(
+    context: ForecastContext, steps: slice, cell: int | None, interval: list[int] | None
+) -> dict[str, Any]:
     at = slice(None) if cell is None else cell, steps
     is_one_count = cell is not None and steps.stop - steps.start == 1
     return {
         "cell": cell,
         "expected": context.mean[at].sum(),
-        "usual": None if context.usual is None else context.usual[at].sum(),
-        "interval": context.interval(steps, cell),
+        "usual": None if context.usual is None else context.usual.mean[at].sum(),
+        "interval": interval,
         "chance": context.chance[at].item()
         if is_one_count and context.chance is not None
         else None,

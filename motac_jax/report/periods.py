@@ -1,9 +1,15 @@
 """Steps in words, in the data's own calendar."""
 
+from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 
+import numpy as np
+
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.values import counted
+
+_YEAR_DAYS = 364  # 52 weeks
 
 
 def duration(axis: TimeAxis | None, n_steps: int) -> str:
@@ -30,16 +36,43 @@ def period(axis: TimeAxis | None, first: int, stop: int) -> str:
     return f"{opening} to {_day(last)} {last:%Y}"
 
 
-def beginning(axis: TimeAxis | None, step: int) -> tuple[str, str]:
-    """When `step` begins, as two lines short enough to go under a bar."""
+def record_period(counts: Counts) -> str | None:
+    """The time that the counts have records of, in words; `None` if they have none.
+
+    In a step that was only partly recorded, the record reaches as far as its events. If their
+    times are unknown, the words say that a part is missing.
+    """
+    axis, seen = counts.axis, seen_in(counts).any(0)
+    if not len(steps := np.flatnonzero(seen | counts.values.any(0))):
+        return None
+    first, last = int(steps[0]), int(steps[-1])
+    if seen[first] and seen[last]:
+        return period(axis, first, last + 1)
+    if not (axis and counts.log and len(counts.log.time)):
+        ends = [word for word, step in (("first", first), ("last", last)) if not seen[step]]
+        step = duration(axis, 1).removeprefix("1 ")
+        return f"{period(axis, first, last + 1)}, but only part of the {' and '.join(ends)} {step}"
+    start, end = axis.times([first, last + 1]) - np.array([0, 1], "m8[s]")
+    start, end = np.where(seen[[first, last]], [start, end], counts.log.time[[0, -1]])
+    fine = TimeAxis.containing(start, "1h" if axis.step_days < 1 else "1d")
+    return period(fine, 0, int(fine.index(end)) + 1)
+
+
+def beginnings(axis: TimeAxis | None, steps: Sequence[int], stop: int) -> list[tuple[str, ...]]:
+    """When each of the `steps` begins, as lines short enough to go under a bar.
+
+    They have the year if there is a year or more from the first of them to the step `stop`.
+    """
     if axis is None:
-        return "step", f"{step:,}"
-    start = axis.times(step).tolist()
+        return [("step", f"{step:,}") for step in steps]
+    starts = axis.times(steps).tolist()
     if axis.step.endswith("mo"):
-        return f"{start:%b}", f"{start:%Y}"
+        return [(f"{start:%b}", f"{start:%Y}") for start in starts]
+    if (stop - steps[0]) * axis.step_days >= _YEAR_DAYS:
+        return [(str(start.day), f"{start:%b}", f"{start:%Y}") for start in starts]
     if axis.step.endswith("h"):
-        return f"{start:%H:%M}", _day(start)
-    return str(start.day), f"{start:%b}"
+        return [(f"{start:%H:%M}", _day(start)) for start in starts]
+    return [(str(start.day), f"{start:%b}") for start in starts]
 
 
 def _day(moment: datetime) -> str:

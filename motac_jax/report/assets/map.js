@@ -56,9 +56,23 @@ layerButtons.forEach((button, index) => button.addEventListener("click", () => p
 
 // The tooltip: beside the `pointer`, or else beside the cell
 
+// Whether any of a cell is on the screen. An area's box may be where the area itself is not.
+function isInView(index) {
+  const screen = map.getBoundingClientRect();
+  const [from, to, box] = [toMap(screen.left, screen.top), toMap(screen.right, screen.bottom), boxes[index]];
+  const [left, right] = [Math.max(from.x, box.x), Math.min(to.x, box.x + box.width)];
+  const [top, bottom] = [Math.max(from.y, box.y), Math.min(to.y, box.y + box.height)];
+  if (left > right || top > bottom) return false;
+  const [x, y] = data.centres[index];
+  if (x >= from.x && x <= to.x && y >= from.y && y <= to.y) return true;
+  const across = (low, high) => Array.from({ length: 12 }, (_, i) => low + ((high - low) * (i + 0.5)) / 12);
+  const holds = (x, y) => cells[index].isPointInFill(Object.assign(map.createSVGPoint(), { x, y }));
+  return across(left, right).some((x) => across(top, bottom).some((y) => holds(x, y)));
+}
+
 function describe(index, pointer) {
   marker.setAttribute("d", index === undefined ? "" : cells[index].getAttribute("d"));
-  tip.hidden = index === undefined;
+  tip.hidden = index === undefined || !(pointer || isInView(index));
   if (tip.hidden) return;
   const table = element("table");
   for (const [name, column, factor] of data.views[viewIndex].numbers) {
@@ -99,6 +113,16 @@ function annotate() {
     taken.push(own);
     return made.push(shape("g", { transform: `translate(${x} ${y}) scale(${unit})` }, ...draw()));
   }
+  if (data.metresPerUnit) {
+    const most = (data.metresPerUnit * seen.width) / 5;
+    const decade = 10 ** Math.floor(Math.log10(most));
+    const metres = decade * [5, 2, 1].find((step) => step * decade <= most);
+    const bar = shape("line", { x2: metres / data.metresPerUnit / unit, "stroke-width": 2 });
+    const label = shape("text", { y: -5 }, metres >= 1000 ? `${format(metres / 1000)} km` : `${format(metres)} m`);
+    const corner = `translate(${seen.x} ${seen.y + seen.height}) scale(${unit}) translate(10 -10)`;
+    taken.push([0, seen.height / unit - 28, 10 + Math.max(metres / data.metresPerUnit / unit, 40), seen.height / unit]);
+    made.push(shape("g", { id: "scale", transform: corner }, bar, label));
+  }
   data.views[viewIndex].layers[layerIndex].pins.forEach((cell, rank) => {
     // A pin stands off, so as not to hide a small cell's colour, on the first side with room.
     const index = indexOfCell.get(cell);
@@ -118,15 +142,6 @@ function annotate() {
     if (!label || half > (0.55 * boxes[index].width) / unit) return;
     place(data.centres[index], [-half, -6, half, 6], () => [shape("text", { y: 4 }, label)]);
   });
-  if (data.metresPerUnit) {
-    const most = (data.metresPerUnit * seen.width) / 5;
-    const decade = 10 ** Math.floor(Math.log10(most));
-    const metres = decade * [5, 2, 1].find((step) => step * decade <= most);
-    const bar = shape("line", { x2: metres / data.metresPerUnit / unit, "stroke-width": 2 });
-    const label = shape("text", { y: -5 }, metres >= 1000 ? `${format(metres / 1000)} km` : `${format(metres)} m`);
-    const corner = `translate(${seen.x} ${seen.y + seen.height}) scale(${unit}) translate(10 -10)`;
-    made.push(shape("g", { id: "scale", transform: corner }, bar, label));
-  }
   overlay.replaceChildren(...made);
 }
 
@@ -238,23 +253,33 @@ addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
 
 // Finding a place by name
 
-const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
+const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().replace(/\s+/g, " ").trim();
+const plainNames = data.names.map(plain);
 
+// The very name, then names that begin with the text, then the rest; among equals, the riskiest.
 function matches() {
   const wanted = plain(finder.value);
-  return wanted ? [...data.names.keys()].filter((index) => plain(data.names[index]).includes(wanted)) : [];
+  const risks = data.columns[data.views[viewIndex].numbers[0]?.[1]] ?? [];
+  const fit = (index) => (plainNames[index] === wanted) + plainNames[index].startsWith(wanted);
+  const found = wanted ? [...plainNames.keys()].filter((index) => plainNames[index].includes(wanted)) : [];
+  const fails = wanted !== "" && !found.length;
+  finder.setAttribute("aria-invalid", fails);
+  byId("unfound").textContent = fails ? `No place on the map matches “${finder.value.trim()}”.` : "";
+  return found.sort((a, b) => fit(b) - fit(a) || risks[b] - risks[a]);
 }
 
 function find() {
-  const found = matches();
-  finder.setAttribute("aria-invalid", !found.length && finder.value !== "");
-  if (found.length) goTo(found.find((index) => plain(data.names[index]) === plain(finder.value)) ?? found[0]);
+  const [best] = matches();
+  if (best === undefined) describe((selected = undefined));
+  else goTo(best);
 }
 
 finder.addEventListener("input", () => {
   byId("places").replaceChildren(...matches().slice(0, 30).map((index) => element("option", data.names[index])));
 });
 finder.addEventListener("change", find);
+// With the text as it was, Enter is no change, though the map may have moved.
+finder.addEventListener("keydown", (event) => event.key === "Enter" && find());
 
 for (const name of ["beforeprint", "afterprint"]) {
   addEventListener(name, () => {

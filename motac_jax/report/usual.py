@@ -1,0 +1,51 @@
+"""The usual level of each place: what the season and the last year suggest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from motac_jax.data.counts import Counts, seen_in
+from motac_jax.models.baselines import CellMean, SeasonalMean, calendar_factor
+
+_YEAR_DAYS = 365.2425
+_LEAST_STEPS_A_YEAR = 4
+_LEAST_SEEN = 0.75  # of the times of year; a season would be guesswork over a longer gap
+
+
+@dataclass(frozen=True, eq=False)
+class Usual:
+    """Each place's average over the last year, times a calendar factor that all places share.
+
+    Attributes:
+        mean: The usual counts in the coming steps, `(cells, horizon)`.
+        steps: The past steps that were averaged: the last year up to the last observed step, or
+            all of a shorter or undated record.
+        terms: The calendar terms. They are fitted to all the whole years up to that step, and
+            have "annual" if three quarters of the times of year were observed in those.
+    """
+
+    mean: np.ndarray
+    steps: range
+    terms: tuple[str, ...]
+
+
+def usual_level(past: Counts, horizon: int) -> Usual | None:
+    """The usual level in the `horizon` steps after `past`; `None` if nothing was observed."""
+    seen, axis = seen_in(past), past.axis
+    if not len(observed := np.flatnonzero(seen.any(0))):
+        return None
+    stop = int(observed[-1]) + 1
+    year = max(round(_YEAR_DAYS / axis.step_days), 1) if axis else stop
+    # Over whole years a trend looks like a sawtooth, whose fitted season is neutral at their end.
+    first, terms = stop % year if stop >= year else 0, axis.default_calendar if axis else ()
+    times_of_year = np.unique(observed[observed >= first] % year)
+    if axis and stop >= year >= _LEAST_STEPS_A_YEAR and len(times_of_year) >= _LEAST_SEEN * year:
+        terms = (*terms, "annual")
+    seasonal = SeasonalMean(calendar=terms).fit(past.window(first, stop))
+    factor = calendar_factor(seasonal, past, np.arange(past.n_steps + horizon))
+    steps = range(max(stop - year, 0), stop)
+    rates = np.asarray(CellMean().fit(past.window(steps.start, stop)).rates)
+    # A cell that was never observed has the rate of all cells, so takes the steps that any had.
+    seen = np.where(seen[:, steps].any(1, keepdims=True), seen[:, steps], seen[:, steps].any(0))
+    level = rates * seen.sum(1) / (seen @ factor[steps])
+    return Usual(np.outer(level, factor[past.n_steps :]), steps, seasonal.terms)
