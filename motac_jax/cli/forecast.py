@@ -145,7 +145,7 @@ def forecast(
         summarise(ahead, past, output)
         if districts:
             summarise_districts(ahead, past, districts, output)
-        totals = summing.totals and str(summing.totals)
+        totals = str(summing.totals) if summing.totals else None
         files = [*map(str, targets), *filter(None, [totals])]
         output.values |= {"converged": converged, "out": str(out[-1]) if out else totals}
         output.values |= {"totals": totals, "files": files}

@@ -9,7 +9,7 @@ from motac_jax.data.counts import Counts, seen_in
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.values import counted
 
-_YEAR_DAYS = 364  # 52 weeks
+_DAYS_OF_52_WEEKS = 364
 
 
 def duration(axis: TimeAxis | None, n_steps: int) -> str:
@@ -42,7 +42,7 @@ def record_period(counts: Counts) -> str | None:
     In a step that was only partly recorded, the record reaches as far as its events. If their
     times are unknown, the words say that a part is missing.
     """
-    axis, seen = counts.axis, seen_in(counts).any(0)
+    axis, seen = counts.axis, np.asarray(seen_in(counts).any(0))
     if not len(steps := np.flatnonzero(seen | counts.values.any(0))):
         return None
     first, last = int(steps[0]), int(steps[-1])
@@ -68,7 +68,7 @@ def beginnings(axis: TimeAxis | None, steps: Sequence[int], stop: int) -> list[t
     starts = axis.times(steps).tolist()
     if axis.step.endswith("mo"):
         return [(f"{start:%b}", f"{start:%Y}") for start in starts]
-    if (stop - steps[0]) * axis.step_days >= _YEAR_DAYS:
+    if (stop - steps[0]) * axis.step_days >= _DAYS_OF_52_WEEKS:
         return [(str(start.day), f"{start:%b}", f"{start:%Y}") for start in starts]
     if axis.step.endswith("h"):
         return [(f"{start:%H:%M}", _day(start)) for start in starts]

@@ -161,7 +161,7 @@ def plot_forecast_fan(
         return axis.times(steps) if axis else steps - origin + 1
 
     ax, ahead = axes(ax), when(origin + np.arange(horizon))
-    bands = [] if spread is None else [(spread[ends, 0], *look) for ends, *look in _FAN_BANDS]
+    bands = [] if spread is None else [(spread[ends, 0], a, name) for ends, a, name in _FAN_BANDS]
     for (bottom, top), alpha, name in bands:
         band: dict[str, Any] = {"color": ACCENT, "alpha": alpha, "label": f"{name} interval"}
         if horizon == 1:

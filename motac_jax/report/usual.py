@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from motac_jax.data.calendar import YEAR_DAYS
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.baselines import CellMean, SeasonalMean, calendar_factor
 
-_YEAR_DAYS = 365.2425
 _LEAST_STEPS_A_YEAR = 4
 _LEAST_SEEN = 0.75  # of the times of year; a season would be guesswork over a longer gap
 
@@ -35,7 +35,7 @@ def usual_level(past: Counts, horizon: int) -> Usual | None:
     if not len(observed := np.flatnonzero(seen.any(0))):
         return None
     stop = int(observed[-1]) + 1
-    year = max(round(_YEAR_DAYS / axis.step_days), 1) if axis else stop
+    year = max(round(YEAR_DAYS / axis.step_days), 1) if axis else stop
     # Over whole years a trend looks like a sawtooth, whose fitted season is neutral at their end.
     first, terms = stop % year if stop >= year else 0, axis.default_calendar if axis else ()
     times_of_year = np.unique(observed[observed >= first] % year)

@@ -136,6 +136,17 @@ def test_bars_that_span_a_year_show_it(shown, horizon, last):
     assert [" ".join(label.split()) for label in labels[-2:]] == last
 
 
+def test_large_numbers_over_the_bars_do_not_collide_on_a_phone(shown):
+    page = shown(np.full(6, 20_000), weekly(np.full((6, 20), 20_000)), **NARROW)
+    edges = page.locator(".bars b:visible").evaluate_all("""all => all.flatMap(label => {
+        const range = new Range();
+        range.selectNodeContents(label);
+        return [range.getBoundingClientRect().left, range.getBoundingClientRect().right];
+    })""")
+    assert len(edges) == 12
+    assert edges == sorted(edges)
+
+
 def test_a_tooltip_goes_with_its_place_and_comes_back(shown, areas):
     page = shown(np.ones(4), weekly(np.ones((4, 9)), areas))
     page.locator('#riskiest button[value="2"]').click()
