@@ -6,9 +6,10 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import reporting
-from motac_jax.cli.loading import input_files, load_counts
+from motac_jax.cli.loading import input_files, load_counts, load_districts
 from motac_jax.cli.options import (
     AsJson,
+    Districting,
     EventFiles,
     Fitting,
     Gridding,
@@ -32,6 +33,7 @@ def backtest(
     modelling: Modelling,
     reading: Reading,
     fitting: Fitting,
+    districting: Districting,
     holdout: Annotated[
         float | None, option("Test on this many last steps, or on a share such as 0.2.", "STEPS")
     ] = None,
@@ -43,7 +45,9 @@ def backtest(
     ] = "hawkes",
     refit_every: Annotated[int | None, option("Refit this often.", "STEPS")] = None,
     window: Annotated[int | None, option("Train on a sliding window this long.", "STEPS")] = None,
-    horizon: Annotated[int, option("Score forecasts up to this far ahead.", "STEPS")] = 1,
+    horizon: Annotated[
+        int, option("Score forecasts, and their sums, up to this far ahead.", "STEPS")
+    ] = 1,
     stride: Annotated[int, option("Start a forecast this often.", "STEPS")] = 1,
     compare_roads: Annotated[
         bool, option("With roads, fit hawkes on straight lines too, to see what they add.")
@@ -67,7 +71,9 @@ def backtest(
     if holdout is not None and holdout.is_integer():
         holdout = int(holdout)
     for target in filter(None, (report, out)):
-        check_output(target, *input_files(file), *gridding.files, modelling.covariates)
+        check_output(
+            target, *input_files(file), *gridding.files, modelling.covariates, districting.districts
+        )
     if report:
         check_format(report, (".html", ".htm"))
     if out:
@@ -96,6 +102,7 @@ def backtest(
             horizon=horizon,
             stride=stride,
             compare_roads=compare_roads,
+            districts=load_districts(districting, counts.substrate),
             key=jax.random.key(seed),
         )
         if as_json:  # it asks for every model's standard errors

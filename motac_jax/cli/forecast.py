@@ -1,8 +1,6 @@
 """`motac-jax forecast`."""
 
-import functools
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,8 +9,17 @@ import typer
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast_summary import span_in_words, summarise, summarise_districts
-from motac_jax.cli.loading import given, input_files
-from motac_jax.cli.options import AsJson, Covariates, Paths, Reading, RoadCredit, Seed, option
+from motac_jax.cli.loading import given, input_files, load_districts
+from motac_jax.cli.options import (
+    AsJson,
+    Covariates,
+    Districting,
+    Paths,
+    Reading,
+    RoadCredit,
+    Seed,
+    option,
+)
 from motac_jax.storage.formats import FORECAST_FORMATS, check_format, check_rows
 from motac_jax.storage.quantiles import QUANTILES, quantile_columns
 from motac_jax.support.credits import OSM_CREDIT
@@ -22,33 +29,6 @@ from motac_jax.support.files import atomic_path, check_output
 _HORIZON = 7
 _PAGES = (".html", ".htm")
 _NOTHING_WRITTEN = "To keep it, add --out forecast.html, --out forecast.csv or --totals totals.csv."
-
-
-_totals = functools.partial(option, panel="Totals")
-
-
-@dataclass(frozen=True)
-class Summing:
-    """Which sums to write."""
-
-    totals: Annotated[
-        Path | None,
-        _totals(
-            "A table of sums: the whole area, each type and place, by week and in all.", "FILE"
-        ),
-    ] = None
-    districts: Annotated[
-        Path | None, _totals("Polygons to sum over; each takes the cells centred in it.", "FILE")
-    ] = None
-    district_id: Annotated[str | None, _totals("The column that names each district.", "NAME")] = (
-        None
-    )
-    districts_layer: Annotated[str | None, _totals("The layer of the districts file.", "NAME")] = (
-        None
-    )
-    districts_crs: Annotated[
-        str | None, _totals("Of the districts, if the file lacks it.", "CODE")
-    ] = None
 
 
 def forecast(
@@ -61,7 +41,15 @@ def forecast(
             "FILE",
         ),
     ] = None,
-    summing: Summing,
+    totals: Annotated[
+        Path | None,
+        option(
+            "A table of sums: the whole area, each type and place, by week and in all.",
+            "FILE",
+            panel="Totals",
+        ),
+    ] = None,
+    districting: Districting,
     reading: Reading,
     horizon: Annotated[
         int | None,
@@ -85,7 +73,9 @@ def forecast(
     Example: `motac-jax forecast city.motac --horizon 7 --out forecast.html --totals totals.xlsx`
     """
     targets, levels = list(dict.fromkeys(out or ())), list(quantile_columns(quantiles).values())
-    _check_outputs(targets, summing, (file, *input_files(events or ()), covariates))
+    _check_outputs(
+        targets, totals, districting.districts, (file, *input_files(events or ()), covariates)
+    )
     if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
@@ -99,8 +89,8 @@ def forecast(
         saved = mj.load_model(file)
         past = _history(saved, events, reading, output)
         steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
-        districts = _districts(summing, past.substrate)
-        _check_sizes(past, steps, targets, summing.totals, districts)
+        districts = load_districts(districting, past.substrate)
+        _check_sizes(past, steps, targets, totals, districts)
         forecaster = saved.forecaster
         options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
@@ -123,8 +113,8 @@ def forecast(
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
-        if summing.totals:  # first, as a model of chances has none
-            mj.write_totals(ahead, past, summing.totals, quantiles=levels, districts=districts)
+        if totals:  # first, as a model of chances has none
+            mj.write_totals(ahead, past, totals, quantiles=levels, districts=districts)
         for path in targets:
             if (suffix := path.suffix.lower()) in _PAGES:
                 from motac_jax.report.forecast_page import write_forecast_page
@@ -145,36 +135,29 @@ def forecast(
         summarise(ahead, past, output)
         if districts:
             summarise_districts(ahead, past, districts, output)
-        totals = str(summing.totals) if summing.totals else None
-        files = [*map(str, targets), *filter(None, [totals])]
-        output.values |= {"converged": converged, "out": str(out[-1]) if out else totals}
-        output.values |= {"totals": totals, "files": files}
+        of_sums = str(totals) if totals else None
+        files = [*map(str, targets), *filter(None, [of_sums])]
+        output.values |= {"converged": converged, "out": str(out[-1]) if out else of_sums}
+        output.values |= {"totals": of_sums, "files": files}
         output.say(f"Wrote {', '.join(files)}" if files else _NOTHING_WRITTEN)
 
 
-def _check_outputs(targets: list[Path], summing: Summing, inputs: tuple[Path | None, ...]) -> None:
+def _check_outputs(
+    targets: list[Path],
+    totals: Path | None,
+    districts: Path | None,
+    inputs: tuple[Path | None, ...],
+) -> None:
     for path in targets:
-        check_output(path, *inputs, summing.districts)
+        check_output(path, *inputs, districts)
         check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png"))
-    if summing.totals:
-        check_output(summing.totals, *inputs, summing.districts)
-        check_format(summing.totals, FORECAST_FORMATS)
-        if summing.totals.resolve() in map(Path.resolve, targets):
-            raise InputError(f"--out and --totals both name {summing.totals}; give each its own")
-    elif summing.districts:
+    if totals:
+        check_output(totals, *inputs, districts)
+        check_format(totals, FORECAST_FORMATS)
+        if totals.resolve() in map(Path.resolve, targets):
+            raise InputError(f"--out and --totals both name {totals}; give each its own")
+    elif districts:
         raise InputError("--districts chooses the places of the totals; add --totals FILE")
-    if not summing.districts and (spare := given(summing).keys() - {"totals"}):
-        name = min(spare).replace("_", "-")
-        raise InputError(f"--{name} describes polygons to sum over; give them with --districts")
-
-
-def _districts(summing: Summing, substrate: "mj.Substrate") -> "mj.Districts | None":
-    if summing.districts is None:
-        return None
-    layer, crs = summing.districts_layer, summing.districts_crs
-    return mj.read_districts(
-        summing.districts, substrate, summing.district_id, layer=layer, crs=crs
-    )
 
 
 def _check_sizes(

@@ -7,7 +7,7 @@ from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
-from motac_jax.cli.options import Gridding, Reading
+from motac_jax.cli.options import Districting, Gridding, Reading
 from motac_jax.data.holidays import REGION
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import InputError
@@ -194,6 +194,16 @@ def load_counts(
         list_events("type", {name: each.n_events for name, each in counts.types.items()}, output)
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
     return events, counts
+
+
+def load_districts(options: Districting, substrate: "mj.Substrate") -> "mj.Districts | None":
+    """The districts of these cells, if a file of them was given."""
+    if options.districts is None:
+        return None
+    layer, crs = options.districts_layer, options.districts_crs
+    return mj.read_districts(
+        options.districts, substrate, options.district_id, layer=layer, crs=crs
+    )
 
 
 def first_time(axis: "mj.TimeAxis") -> str:

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from motac_jax.support.choices import Neighbourhood, PathName, Precision, StabilityMode
+from motac_jax.support.errors import InputError
 
 
 def option(text: str, metavar: str | None = None, *flags: str, panel: str | None = None) -> Any:
@@ -18,9 +19,9 @@ def option(text: str, metavar: str | None = None, *flags: str, panel: str | None
     return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-_events, _cells, _model, _fitting = (
+_events, _cells, _model, _fitting, _totals = (
     functools.partial(option, panel=panel)
-    for panel in ("Reading events", "Cells and steps", "The Hawkes model", "Fitting")
+    for panel in ("Reading events", "Cells and steps", "The Hawkes model", "Fitting", "Totals")
 )
 
 EventFiles = Annotated[
@@ -187,6 +188,30 @@ class Fitting:
     path: Annotated[PathName, _fitting("How to compute the likelihood.")] = "auto"
     precision: Annotated[Precision, _fitting("Of the large products.")] = "float64"
     devices: Annotated[int | None, _fitting("Split the work over this many devices.", "N")] = None
+
+
+@dataclass(frozen=True)
+class Districting:
+    """The polygons that sums are taken over."""
+
+    districts: Annotated[
+        Path | None, _totals("Polygons to sum over; each takes the cells centred in it.", "FILE")
+    ] = None
+    district_id: Annotated[str | None, _totals("The column that names each district.", "NAME")] = (
+        None
+    )
+    districts_layer: Annotated[str | None, _totals("The layer of the districts file.", "NAME")] = (
+        None
+    )
+    districts_crs: Annotated[
+        str | None, _totals("Of the districts, if the file lacks it.", "CODE")
+    ] = None
+
+    def __post_init__(self) -> None:
+        spare = [name for name, value in vars(self).items() if value is not None]
+        if spare and self.districts is None:
+            name = spare[0].replace("_", "-")
+            raise InputError(f"--{name} describes polygons to sum over; give them with --districts")
 
 
 def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:

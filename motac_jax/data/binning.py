@@ -77,9 +77,9 @@ def bin_events(
     advance("Binning events")
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
     if events.area is None:
-        cell = _locate(events, substrate, snap_m, ledger)
+        cell, outside = _locate(events, substrate, snap_m, ledger)
     else:
-        cell = _join(events.area, substrate, ledger)
+        cell, outside = _join(events.area, substrate, ledger), np.empty(0, np.intp)
     if axis and events.start < (start := np.datetime64(axis.start)):
         remedy = f"the steps start on {axis.start} and the last event is on {events.end}"
         ledger.drop(events.time < start, "before the first step", fault=False, remedy=remedy)
@@ -117,6 +117,7 @@ def bin_events(
         observed=None if observed.all() else observed,
         log=whole_log,
         types=types,
+        outside=_by_step(events, outside, axis, len(observed)),
         dropped=events.dropped | ledger.dropped,
         notes=ledger.close(),
     )
@@ -152,7 +153,8 @@ def _check_step(events: Events, axis: TimeAxis) -> None:
 
 def _locate(
     events: Events, substrate: Substrate, snap_m: float | None, ledger: Ledger
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cell or -1, and the rows in no cell that an explicit `bbox` does not exclude."""
     cell, grid = substrate.locate(events.lon, events.lat), substrate.grid
     assert substrate.bbox  # locate has refused a substrate with no shapes
     if snap_m is None:
@@ -180,8 +182,18 @@ def _locate(
         outside = np.zeros(len(events), dtype=bool)
         outside[off] = grid.keys_at(events.lon[off], events.lat[off]) < 0
         ledger.drop(outside, "outside the bbox", fault=False)
+    missed = off[(cell[off] < 0) & ledger.keep[off]]
     ledger.drop(cell < 0, "outside the grid" if grid else "outside every area")
-    return cell
+    return cell, missed
+
+
+def _by_step(events: Events, rows: np.ndarray, axis: TimeAxis, n_steps: int) -> np.ndarray | None:
+    """The events of these rows in each step; `None` if there are no rows."""
+    if not len(rows):
+        return None
+    rows = rows[(step := axis.index(events.time[rows])) >= 0]
+    count = None if events.count is None else events.count[rows]
+    return np.bincount(step[step >= 0], count, n_steps).astype(np.int64)
 
 
 def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarray:

@@ -82,6 +82,8 @@ class Counts:
         types: The same counts for each type of event; from `bin_events`, commonest first. They
             add up to `values`, and take the `substrate`, `axis` and `observed` of the whole.
             Empty if the events have one type, or none.
+        outside: `(steps,)`, the events of each step that fell in no cell, if any did. It is not
+            saved.
     """
 
     values: np.ndarray
@@ -92,6 +94,7 @@ class Counts:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     types: "dict[str, Counts]" = field(default_factory=dict)
+    outside: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells
@@ -189,6 +192,7 @@ class Counts:
             axis=self.axis and self.axis.shifted(start),
             observed=None if self.observed is None else self.observed[..., start:stop].copy(),
             log=log,
+            outside=None if self.outside is None else outside_of(self)[start:stop].copy(),
             dropped={},
             notes=(),
             types={name: each.window(start, stop) for name, each in self.types.items()},
@@ -227,6 +231,12 @@ def seen_in(counts: Counts) -> np.ndarray:
         return np.ones((1, counts.n_steps), dtype=bool)
     seen = np.atleast_2d(counts.observed)
     return seen[:1] if (seen == seen[:1]).all() else seen
+
+
+def outside_of(counts: Counts) -> np.ndarray:
+    """`(steps,)`, the events that fell in no cell; zeros if none is known to have."""
+    known = counts.outside is not None and len(counts.outside) == counts.n_steps
+    return np.asarray(counts.outside) if known else np.zeros(counts.n_steps, np.int64)
 
 
 def as_counts(y: Any, substrate: Substrate, observed: Any = None) -> Counts:

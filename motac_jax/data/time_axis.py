@@ -8,6 +8,7 @@ import numpy as np
 
 from motac_jax.data.calendar import DAY_S, MONDAY, TERMS, YEAR_DAYS, Steps
 from motac_jax.data.holidays import Holidays
+from motac_jax.substrate.values import counted
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
@@ -136,7 +137,8 @@ class TimeAxis:
         at which it begins. "annual" is the sine and cosine of the time of year, "length" the log
         of a month's length over the average, and "holiday" the holidays in a step.
         """
-        steps, columns = self._steps(index), {}
+        steps = self._steps(index)
+        columns: dict[str, np.ndarray] = {}
         for name in terms:
             if name not in TERMS:
                 raise InputError(f"no calendar term {name!r}; choose from {', '.join(TERMS)}")
@@ -160,6 +162,11 @@ class TimeAxis:
         offset_s = int(int((self.times(0) - MONDAY).astype(np.int64)) % seconds)
         edges = self.times(index), self.times(index + 1)
         return Steps(*edges, seconds, offset_s, unit == "mo", self.holidays)
+
+
+def duration(axis: TimeAxis | None, n_steps: int) -> str:
+    """A number of steps in words, such as "7 days"."""
+    return axis.in_words(n_steps) if axis else counted(n_steps, "step")
 
 
 def _anchor(time: Any) -> str:

@@ -10,15 +10,24 @@ import numpy as np
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.candidate import Candidate
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
+from motac_jax.evaluation.known_cells import KnownCells
 from motac_jax.evaluation.origins import origins_of, shared_window
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.scores import check_share
-from motac_jax.evaluation.tables import CELL_MEAN, MOVING_AVERAGE, SEASONAL_MEAN, STRAIGHT_LINE
+from motac_jax.evaluation.tables import (
+    CELL_MEAN,
+    MOVING_AVERAGE,
+    SEASONAL_MEAN,
+    STRAIGHT_LINE,
+    without_twins,
+)
 from motac_jax.evaluation.tally import Plan, Tally, stratify
+from motac_jax.evaluation.totals import TotalsPlan, TotalsTally, default_districts
 from motac_jax.models.baselines import CellMean, SeasonalMean
 from motac_jax.models.by_type import suited_to
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.models.moving_average import MovingAverage
+from motac_jax.substrate.districts import Districts, district_of_cell
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_memory
@@ -42,11 +51,15 @@ def backtest(
     tail_threshold: int | None = None,
     block_steps: int | None = None,
     compare_roads: bool = True,
+    districts: Districts | None = None,
 ) -> BacktestResult:
     """Fit on the past, forecast what followed, and score it.
 
     A forecaster is only ever handed a read-only copy of the steps before the one it forecasts.
     Its warnings are not raised but gathered in the result.
+
+    On a grid that `Substrate.from_points` laid over the whole record, only the cells with an event
+    before the test period are fitted and scored. Events in the others count as outside the grid.
 
     Args:
         counts: The whole history. If it has types, their total is scored, and each one too.
@@ -69,6 +82,8 @@ def backtest(
             of forecasts, plus their overlap.
         compare_roads: Whether a model that uses roads is tested on straight lines too, under its
             name and "-straight-line". That takes as long again.
+        districts: From `read_districts`: the places whose sums are scored, beside the whole
+            area's. By default they are the areas, or else about 12 with equal training counts.
     """
     if not isinstance(counts, Counts):
         raise InputError(
@@ -78,13 +93,16 @@ def backtest(
     candidates = _candidates({} if models is None else models)
     if compare_roads:
         candidates += _twins(candidates, counts)
-    candidates = [replace(each, model=suited_to(counts, each.model)) for each in candidates]
     folds = plan_folds(
         counts, holdout=holdout, test_years=test_years, refit_every=refit_every, window=window
     )
     horizon = whole_number("horizon= (--horizon)", horizon)
     stride = whole_number("stride", stride)
     folds, origins, fold_of = _origins(counts, folds, horizon, stride)
+    district = None if districts is None else district_of_cell(districts, counts.n_cells)
+    if known := KnownCells.of(counts, folds[0].test_start):
+        counts, district = known.counts(), None if district is None else district[known.cells]
+    candidates = [replace(x, model=suited_to(counts, x.model), known=known) for x in candidates]
     first = counts.window(folds[0].train_start, folds[0].test_start)
     if block_steps is None:
         block_steps = stride * int(np.ceil(np.cbrt(len(origins)))) + max(horizon - stride, 0)
@@ -112,22 +130,33 @@ def backtest(
     }
     n_bytes = 4 * len(plans) * len(candidates) * len(origins) * counts.n_cells
     check_memory("this backtest", n_bytes, "test on fewer steps or models, or raise stride=")
-    tallies = _replay(plans, candidates, key)
+    summing = TotalsPlan.of(plan, default_districts(first) if district is None else district)
+    tallies = {
+        name: {x.name: (Tally(own), TotalsTally(own, summing)) for x in candidates}
+        for name, own in plans.items()
+    }
+    _replay(plans, summing, candidates, tallies, key)
     types = {
         name: BacktestResult(
-            plans[name], [replace(x, of_type=name) for x in candidates], tallies[name]
+            plans[name], summing, [replace(x, of_type=name) for x in candidates], tallies[name]
         )
         for name in counts.types
     }
-    return BacktestResult(plan, candidates, tallies[None], types)
+    return BacktestResult(plan, summing, candidates, tallies[None], types)
 
 
 def _replay(
-    plans: Mapping[str | None, Plan], candidates: list[Candidate], key: jax.Array
-) -> dict[str | None, dict[str, Tally]]:
-    """Each model's sums for each type, and under `None` for all events together."""
-    tallies = {name: {x.name: Tally(own) for x in candidates} for name, own in plans.items()}
+    plans: Mapping[str | None, Plan],
+    summing: TotalsPlan,
+    candidates: list[Candidate],
+    tallies: Mapping[str | None, Mapping[str, tuple[Tally, TotalsTally]]],
+    key: jax.Array,
+) -> None:
+    """Fill each model's `tallies` for each type, and under `None` for all events together."""
     plan = plans[None]
+    names = [candidate.name for candidate in candidates]
+    # One step ahead, sums take forecasts of their own, which a straight-line twin is spared.
+    summed = without_twins(names) if plan.horizon == 1 else names
     starts = np.array([fold.train_start for fold in plan.folds])
     longest_fit = max(fold.test_start - fold.train_start for fold in plan.folds)
     for candidate in candidates:
@@ -140,14 +169,18 @@ def _replay(
             candidate.fit(train, number)
         for index, origin in origins_of(plan, number, key):
             for candidate in candidates:
-                forecast = candidate.forecast(origin, plan.horizon, number)
+                for_sums = summing.wanted[index] and candidate.name in summed
+                forecast, paths = candidate.forecast(
+                    origin, plan.horizon, number, for_sums=for_sums
+                )
                 for name, own in tallies.items():
-                    own[candidate.name].add(index, _of_type(forecast, name), strata[name])
+                    of_counts, of_sums = own[candidate.name]
+                    of_counts.add(index, _of_type(forecast, name), strata[name])
+                    of_sums.add(index, _of_type(paths, name))
             advance("Backtesting", index + 1, len(plan.origins))
         for name, own in tallies.items():
-            for tally in own.values():
+            for tally, _ in own.values():
                 tally.settle(strata[name])
-    return tallies
 
 
 def _of_type(whole: Any, name: str | None) -> Any:

@@ -1,14 +1,15 @@
 """One forecaster in a backtest: calling it, checking its answers, and noting its troubles."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from motac_jax.data.counts import Counts
+from motac_jax.evaluation.known_cells import KnownCells
 from motac_jax.evaluation.origins import Origin
 from motac_jax.models.forecaster import (
     Follower,
@@ -23,10 +24,18 @@ from motac_jax.probability.forecast import Forecast, distribution_in
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.errors import (
     ConvergenceWarning,
+    DataWarning,
     ExplosiveError,
     InputError,
     MotacError,
     UnsupportedError,
+)
+
+T = TypeVar("T")
+
+_ON_WHOLE_GRID = (
+    "it works only on the whole grid, so it was given the cells that had no event before the test "
+    "period too, as empty; they were not scored"
 )
 
 
@@ -42,6 +51,7 @@ class Candidate:
         warned: The folds in which each warning arose, by message.
         unconverged: The folds whose fit stopped short.
         of_type: The type of event whose fit `describe` reports; `None` for all of them.
+        known: The cells that it is tested on, if those are not all that it was made for.
     """
 
     name: str
@@ -51,6 +61,11 @@ class Candidate:
     warned: dict[str, set[int]] = field(default_factory=dict)
     unconverged: set[int] = field(default_factory=set)
     of_type: str | None = None
+    known: KnownCells | None = None
+    _given: Any = None
+    _train: Counts | None = None
+    _whole_grid: KnownCells | None = None
+    _has_forecast: bool = False
     _one_step_only: bool = False
     _follower: Follower | None = None
 
@@ -64,38 +79,95 @@ class Candidate:
             )
 
     def reserve(self, to_fit: int, to_forecast_from: int) -> None:
-        """Tell a forecaster that compiles the most steps it will fit, and forecast from."""
+        """Tell a forecaster its cells, and the most steps that it will fit and forecast from."""
         if hasattr(self.model, "reserve"):
             choose = getattr(self.model, "steps_to_reserve", max)
             self._keep(self.model.reserve(choose(to_fit, to_forecast_from)), "reserve")
+        self._given = self.model
+        self._either_grid(self._cut_down, 0)
+
+    def _cut_down(self) -> None:
+        if self.known and not self._whole_grid and hasattr(self.model, "on_cells"):
+            self._keep(self.model.on_cells(self.known.cells), "on_cells")
 
     def fit(self, past: Counts, fold: int) -> None:
         """Refit, starting from the last fit."""
+        self._train = past if self.known else None
+        self._either_grid(lambda: self._fit(past, fold), fold)
+
+    def _fit(self, past: Counts, fold: int) -> None:
         self.is_fitted = False
         with self._listening(fold):
-            self._keep(self.model.fit(past), "fit")
+            self._keep(self.model.fit(self._shown(past)), "fit")
             self.is_fitted = True
         if self.is_fitted and fold not in self.unconverged and not converged_of(self.model):
             self.unconverged.add(fold)
             self.warned.setdefault("the fit did not converge", set()).add(fold)
 
-    def forecast(self, origin: Origin, horizon: int, fold: int) -> Forecast | None:
-        """A checked forecast: of `horizon` steps, of one if that is all it can do, or none."""
+    def forecast(
+        self, origin: Origin, horizon: int, fold: int, *, for_sums: bool
+    ) -> tuple[Forecast | None, Forecast | None]:
+        """A checked forecast of `horizon` steps, of one if that is all it can do, or none.
+
+        With `for_sums` there is also one to take sums of. That is the same, unless the first came
+        from following the counts, and so has no samples to say how the cells vary together.
+        """
+
+        def both() -> tuple[Forecast | None, Forecast | None]:
+            followed = asked = None
+            if self.is_fitted:
+                with self._listening(fold):
+                    if horizon == 1 and not self._whole_grid:
+                        followed = self._followed(origin)
+                    if followed is None or (for_sums and followed.rates is not None):
+                        asked = self._asked(origin, horizon)
+            return followed or asked, asked if for_sums else None
+
+        found = self._either_grid(both, fold)
+        self._has_forecast |= found[0] is not None
+        return found
+
+    def _asked(self, origin: Origin, horizon: int) -> Forecast:
+        steps, past = 1 if self._one_step_only else horizon, self._shown(origin.past)
+        try:
+            forecast = self.model.forecast(past, steps, key=origin.key)
+        except UnsupportedError as error:
+            if steps == 1:
+                raise
+            self.refusal, self._one_step_only, steps = str(error), True, 1
+            forecast = self.model.forecast(past, steps, key=origin.key)
+        forecast = _with_types(forecast, past, steps)
+        return self._whole_grid.forecast(forecast) if self._whole_grid else forecast
+
+    def _shown(self, past: Counts) -> Counts:
+        return self._whole_grid.on_whole_grid(past) if self._whole_grid else past
+
+    def _either_grid(self, action: Callable[[], T], fold: int) -> T:
+        """`action()`; if that fails on the known cells before any forecast, again on all cells.
+
+        A forecaster may hold arrays with a row for each cell, and only trying it can tell.
+        """
+        try:
+            return action()
+        except Exception:
+            if not self.known or self._whole_grid or self._has_forecast:
+                raise
+        had_fit, self._follower = self.is_fitted, None
+        self.model, self._whole_grid, self.unconverged = self._given, self.known, set()
+        self.warned = {_ON_WHOLE_GRID: {fold}}
+        if had_fit and self._train:
+            self._fit(self._train, fold)
+        return action()
+
+    def for_all_cells(self, start: int, stop: int) -> Forecaster | None:
+        """The last fit, to steps `[start, stop)`; made anew if it was to the known cells alone."""
         if not self.is_fitted:
             return None
-        steps = 1 if self._one_step_only else horizon
-        with self._listening(fold):
-            if horizon == 1 and (forecast := self._followed(origin)) is not None:
-                return forecast
-            try:
-                forecast = self.model.forecast(origin.past, steps, key=origin.key)
-            except UnsupportedError as error:
-                if steps == 1:
-                    raise
-                self.refusal, self._one_step_only, steps = str(error), True, 1
-                forecast = self.model.forecast(origin.past, steps, key=origin.key)
-            return _with_types(forecast, origin.past, steps)
-        return None
+        if not self.known or self._whole_grid:
+            return self.model
+        again = Candidate(self.name, self._given)
+        again.fit(self.known.whole.window(start, stop), 0)
+        return again.model if again.is_fitted else None
 
     def _followed(self, origin: Origin) -> Forecast | None:
         """The next step's forecast, from a model that can follow the counts step by step."""
@@ -187,4 +259,20 @@ def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
                 "the forecast's dispersion must be finite and positive, as one number, "
                 f"(cells, 1) or (cells, horizon); it has shape {kappa.shape}, minimum {kappa.min()}"
             )
-    return Forecast(**arrays, family=forecast.family)
+    return Forecast(**arrays, samples=_samples(forecast, shape), family=forecast.family)
+
+
+def _samples(forecast: Forecast, shape: tuple[int, int]) -> np.ndarray | None:
+    """The sampled counts, if they can be summed. No other score needs them."""
+    if forecast.samples is None:
+        return None
+    samples = np.asarray(forecast.samples)
+    if samples.shape[1:] == shape and samples.size and 0 <= samples.min() <= samples.max() < np.inf:
+        return samples
+    warnings.warn(
+        f"the forecast's samples must be counts of shape (paths, {shape[0]}, {shape[1]}); they "
+        "are not, so its sums were scored as those of independent counts",
+        DataWarning,
+        stacklevel=1,
+    )
+    return None

@@ -1,8 +1,6 @@
 """The outcome of a backtest, as tables, as JSON and as text."""
 
-import html
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
@@ -10,15 +8,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from motac_jax.evaluation import tables
+from motac_jax.data.counts import outside_of
+from motac_jax.evaluation import tables, text
 from motac_jax.evaluation.candidate import Candidate
+from motac_jax.evaluation.checks import Check, checks_of_counts, checks_of_sums
 from motac_jax.evaluation.diagnostics import PIT_BINS
 from motac_jax.evaluation.tally import CURVE_SHARES, DIAGNOSTICS, Plan, Tally
+from motac_jax.evaluation.totals import TotalsPlan, TotalsTally, totals_table
 from motac_jax.evaluation.verdict import Verdict, judge
+from motac_jax.models.forecaster import Forecaster
 from motac_jax.support.errors import InputError
-from motac_jax.support.printing import printable
 
-_SHOWN = ("log_score", "gain_per_event", "crps", "mpd", "mae", "rmse", "brier", "hit_rate")
 _MOST_WARNINGS = 5  # for each model; messages that quote a value differ in every fold
 
 
@@ -30,26 +30,45 @@ class BacktestResult:
     null, and `unavailable` says why.
 
     Attributes:
-        counts: The counts that were backtested.
+        counts: The counts that were given.
+        scored_cells: The cells that were fitted and scored: all, but any that only the test
+            period put on the grid.
         scored_steps: The steps that were scored.
-        fitted: The last fitted copy of each forecaster, by name.
+        last_fits: The last fitted copy of each forecaster, by name, as it was tested.
         types: For counts with types, the result of each. The rest is then of their total.
     """
 
     def __init__(
         self,
         plan: Plan,
+        summing: TotalsPlan,
         candidates: list[Candidate],
-        tallies: dict[str, Tally],
+        tallies: Mapping[str, tuple[Tally, TotalsTally]],
         types: "dict[str, BacktestResult] | None" = None,
     ) -> None:
         self.types = types or {}
-        self._plan, self._candidates, self._tallies = plan, candidates, tallies
-        self._sums = tables.sums_frame(plan, tallies)
-        self.counts, self.scored_steps = plan.counts, plan.scored_steps
-        self.fitted = {
-            candidate.name: candidate.model for candidate in candidates if candidate.is_fitted
+        self._plan, self._summing, self._candidates = plan, summing, candidates
+        self._tallies = {name: own for name, (own, _) in tallies.items()}
+        self._of_sums = {name: own for name, (_, own) in tallies.items()}
+        self._sums = tables.sums_frame(plan, self._tallies)
+        self.counts, self.scored_cells = plan.counts, np.arange(plan.counts.n_cells)
+        if known := candidates[0].known:
+            of_type, self.scored_cells = candidates[0].of_type, known.cells
+            self.counts = known.whole if of_type is None else known.whole.types[of_type]
+        self.scored_steps = plan.scored_steps
+        self.last_fits = {each.name: each.model for each in candidates if each.is_fitted}
+
+    @cached_property
+    def fitted(self) -> dict[str, Forecaster]:
+        """The last fitted copy of each forecaster, by name, ready to forecast from `counts`.
+
+        If some cells were left out of the test, that takes a new fit to the same steps of all.
+        """
+        last = self._plan.folds[-1]
+        fits = {
+            x.name: x.for_all_cells(last.train_start, last.test_start) for x in self._candidates
         }
+        return {name: fit for name, fit in fits.items() if fit is not None}
 
     @cached_property
     def descriptions(self) -> dict[str, dict[str, Any]]:
@@ -74,6 +93,41 @@ class BacktestResult:
         return tables.comparison_table(self._tallies)
 
     @cached_property
+    def totals(self) -> pl.DataFrame:
+        """Scores of sums, by model, level ("total" or "district") and span of first steps.
+
+        Of the `n` sums, worth about `independent` independent ones and `observed` on average,
+        `coverage` fell in the central interval, and the rest `below` or `above` it. `wis` is their
+        mean weighted interval score, in events, and `relative_wis` that over `observed`.
+        """
+        return totals_table(self._of_sums)
+
+    @cached_property
+    def outside(self) -> dict[str, Any]:
+        """The `events` of the test period that fell in no scored cell, and their `share`.
+
+        They are known for all types together, and not for each.
+        """
+        events = int(outside_of(self._plan.counts)[self.scored_steps].sum())
+        return {"events": events, "share": events / max(events + self._plan.held_out_events, 1)}
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """The checks of the model that the verdict is about."""
+        return self.checks_of(self.verdict.model)
+
+    def checks_of(self, model: str) -> tuple[Check, ...]:
+        """The checks that a model's forecasts allow; none if it gave no distribution."""
+        if model not in self._tallies:
+            raise InputError(f"no model is named {model!r}; choose from {', '.join(self._tallies)}")
+        first = self.scores_by("horizon").filter(model=model).row(0, named=True)
+        found, steps = _by_model(self.diagnostics)[model], self.steps.filter(model=model)
+        return (
+            *checks_of_counts(self._plan, found, first, steps),
+            *checks_of_sums(self._plan, self.totals.filter(model=model)),
+        )
+
+    @cached_property
     def verdict(self) -> Verdict:
         """The outcome in plain words."""
         cautions = {
@@ -83,7 +137,14 @@ class BacktestResult:
             if candidate.unconverged
         }
         describers = {each.name: partial(each.describe, briefly=True) for each in self._candidates}
-        return judge(self._tallies, _by_model(self.scores), describers, cautions)
+        return judge(
+            self._tallies,
+            _by_model(self.scores),
+            describers,
+            cautions,
+            self.checks_of,
+            self.outside,
+        )
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -91,7 +152,7 @@ class BacktestResult:
         names = ("horizon", "stride", "area_share", "interval_level", "alert_level")
         return {
             name: getattr(self._plan, name) for name in (*names, "tail_threshold", "block_steps")
-        }
+        } | {"districts": self._summing.n_districts}
 
     @cached_property
     def folds(self) -> pl.DataFrame:
@@ -116,7 +177,7 @@ class BacktestResult:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What the forecasters warned of, fits that did not converge included."""
-        lines = list(_grid_leak(self._plan))
+        lines = []
         for candidate in self._candidates:
             warned = list(candidate.warned.items())
             for message, folds in warned[:_MOST_WARNINGS]:
@@ -129,7 +190,7 @@ class BacktestResult:
     @cached_property
     def diagnostics(self) -> pl.DataFrame:
         """Checks of the one-step forecasts, one row for each model."""
-        adjacency = self.counts.substrate.adjacency(corners=True)
+        adjacency = self._plan.counts.substrate.adjacency(corners=True)
         rows = [
             {"model": name, **tally.diagnose(self._scored, self._y, adjacency)}
             for name, tally in self._tallies.items()
@@ -159,14 +220,20 @@ class BacktestResult:
         """One-step forecasts by cell: sums of events and alerts, means of chances and residuals."""
         steps = self._plan.seen[:, self._plan.origins[self._scored]].sum(1)
         steps = np.where(steps > 0, steps, np.nan)
+
+        def of_all(values: np.ndarray, fill: float) -> np.ndarray:
+            found = np.full(self.counts.n_cells, fill, values.dtype)
+            found[self.scored_cells] = values
+            return found
+
         return self._stacked(
             lambda tally: {
                 "cell": np.arange(self.counts.n_cells),
-                "events": self._y.sum(0),
-                "expected": tally.means[self._scored].sum(0, dtype=np.float64),
-                "alerts": tally.cells["alerts"],
-                "p_any": tally.cells["p_any"] / steps,
-                "residual": tally.cells["residual"] / steps,
+                "events": of_all(self._y.sum(0), 0),
+                "expected": of_all(tally.means[self._scored].sum(0, dtype=np.float64), 0),
+                "alerts": of_all(tally.cells["alerts"], 0),
+                "p_any": of_all(tally.cells["p_any"] / steps, np.nan),
+                "residual": of_all(tally.cells["residual"] / steps, np.nan),
             }
         ).cast({"alerts": pl.Int64})
 
@@ -188,14 +255,17 @@ class BacktestResult:
         payload = {
             "models": self._models,
             "verdict": {"text": str(self.verdict), **asdict(self.verdict)},
+            "checks": [asdict(check) for check in self.checks],
+            "totals": self.totals.to_dicts(),
+            "outside": self.outside,
             "comparisons": self.comparisons.to_dicts(),
             "folds": self.folds.to_dicts(),
             **{f"by_{group}": self.scores_by(group).to_dicts() for group in tables.GROUPS},
             "settings": self.settings,
             "warnings": self.warnings,
-            "events": self.counts.n_events,
-            "dropped": self.counts.dropped,
-            "cells": self.counts.n_cells,
+            "events": self._plan.counts.n_events,
+            "dropped": self._plan.counts.dropped,
+            "cells": self._plan.counts.n_cells,
             "steps": self.counts.n_steps,
         }
         types = {name: own._models for name, own in self.types.items()}  # noqa: SLF001
@@ -214,52 +284,12 @@ class BacktestResult:
         return models
 
     def __str__(self) -> str:
-        table = []
-        for rows in self._tables():
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            table += [
-                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-                for row in rows
-            ]
-            table += [""]
-        verdict = self.verdict
-        points = [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in verdict.details]
-        evidence = textwrap.fill(" ".join(verdict.evidence), 100)
-        notes = [textwrap.fill(line, 100) for line in self._notes()]
-        headline = textwrap.fill(verdict.headline, 100)
-        return printable("\n".join([headline, *points, "", *table, evidence, "", *notes]))
+        return text.as_text(self)
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Any) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        def table(head: list[str], *body: list[str]) -> str:
-            rows = [tagged("th", head), *(tagged("td", row) for row in body)]
-            return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-
-        return (
-            f"<p>{tagged('b', [self.verdict.headline])}</p>"
-            f"<ul>{tagged('li', self.verdict.details)}</ul>"
-            f"{''.join(table(*rows) for rows in self._tables())}"
-            f"{tagged('p', [' '.join(self.verdict.evidence), *self._notes()])}"
-        )
-
-    def _tables(self) -> Iterator[list[list[str]]]:
-        scores = self.scores.select("model", *_SHOWN).iter_rows()
-        yield [["model", *_SHOWN]] + [[name, *map(_shown, values)] for name, *values in scores]
-        if self.types:
-            gains = [own.scores["gain_per_event"] for own in self.types.values()]
-            yield [["gain_per_event by type", *self.scores["model"]]] + [
-                [name, *map(_shown, own)] for name, own in zip(self.types, gains, strict=True)
-            ]
-
-    def _notes(self) -> list[str]:
-        notes = ["Lower is better, except for gain_per_event and hit_rate."]
-        for name, reasons in self.unavailable.items():
-            notes += [f"{name}: {reason}" for reason in dict.fromkeys(reasons.values())]
-        return notes + [f"Warning from {line}" for line in self.warnings]
+        return text.as_html(self)
 
     @cached_property
     def _scored(self) -> np.ndarray:
@@ -286,26 +316,6 @@ class BacktestResult:
     def _fits(self, folds: set[int]) -> str:
         fits = len(self._plan.folds)
         return "its fit" if fits == 1 else f"{len(folds)} of {fits} fits"
-
-
-def _grid_leak(plan: Plan) -> Iterator[str]:
-    """Warn of a grid that was laid over the test period's events too."""
-    counts = plan.counts
-    if (
-        counts.substrate.grid
-        and not len(counts.substrate.road_starts)
-        and counts.values.any(1).all()
-    ):
-        unseen = int((~counts.values[:, : plan.folds[0].test_start].any(1)).sum())
-        if unseen:
-            yield (
-                f"the grid: {unseen:,} of its cells are there only for events of the test period, "
-                "which flatters flexible models; build the substrate from the earlier events"
-            )
-
-
-def _shown(score: float | None) -> str:
-    return "-" if score is None else f"{score:z.4f}"
 
 
 def _by_model(table: pl.DataFrame) -> dict[str, dict[str, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.evaluation import evidence
+from motac_jax.evaluation.checks import Check
 from motac_jax.evaluation.evidence import AVERAGE
 from motac_jax.evaluation.gains import Gain, Sources, gain_over, sources_of
 from motac_jax.evaluation.tables import (
@@ -20,6 +21,7 @@ from motac_jax.evaluation.tables import (
     without_twins,
 )
 from motac_jax.evaluation.tally import Tally
+from motac_jax.substrate.values import counted
 from motac_jax.support.printing import printable
 
 Scores = Mapping[str, float | None]
@@ -72,7 +74,7 @@ class Verdict:
         baseline: The name of the best baseline.
         lead: The model over that baseline.
         roads: The model over its twin on straight lines, if one was tested.
-        tone: "good" if the lead is more than noise and nothing is amiss; "bad" if the model is
+        tone: "good" if the lead is more than noise and every check passed; "bad" if the model is
             worse than the baseline, its totals are far off or a fit failed; otherwise "neutral".
         evidence: The figures in sentences, with nats and intervals.
     """
@@ -101,8 +103,13 @@ def judge(
     scores: Mapping[str, Scores],
     describe: Mapping[str, Callable[[], Mapping[str, Any]]],
     cautions: Mapping[str, str],
+    checks_of: Callable[[str], Sequence[Check]],
+    outside: Mapping[str, float],
 ) -> Verdict:
-    """The verdict, from each model's sums, headline scores, last fit and any caution about it."""
+    """The verdict, from each model's sums, headline scores, last fit, cautions and checks.
+
+    `outside` has the `events` of the test period that fell in no cell, and their `share`.
+    """
     ranked = sorted(without_twins(tallies), key=lambda name: _rank(scores[name]))
     yours = [name for name in ranked if name not in BASELINES]
     name, best = (yours or [SEASONAL_MEAN])[0], next(each for each in ranked if each in BASELINES)
@@ -114,9 +121,16 @@ def judge(
 
     size, standing = _standing(model, tallies[best], f"the best baseline ({rival})")
     bias, leads = _bias(scores[name]), size in ("clear", "tiny")
+    failed = [check.name for check in checks_of(name) if not check.passed]
+    fault = (
+        f"its totals ran {bias}"
+        if bias
+        else failed and f"it failed {counted(len(failed), 'check')}"
+    )
     headline = f"The {name} model {standing}"
-    headline += f", {'but' if leads else 'and'} its totals ran {bias}." if bias else "."
-    tone = "bad" if bias or size == "worse" or name in cautions else "good" if leads else "neutral"
+    headline += f", {'but' if leads else 'and'} {fault}." if fault else "."
+    tone = "good" if leads and not failed else "neutral"
+    tone = "bad" if bias or size == "worse" or name in cautions else tone
     if not series(model, "events").any():
         headline, tone = (
             "No event fell in the test period, so the models cannot be judged.",
@@ -129,6 +143,11 @@ def judge(
     points = [" ".join(cautions.values())] * bool(cautions)
     if bias:
         points += [_TOO_FAST if describe[name]().get("drift") else _FOLLOW_THE_LEVEL]
+    if failed:
+        points += [f"Checks that {'it' if yours else name} failed: {'; '.join(failed)}."]
+    points += _left_outside(
+        outside, "every area" if model.plan.counts.substrate.areas else "the grid"
+    )
     points += [_ROADS[roads.size]] if roads else []
     points += _in_practice(scores[name], scores[best], rival, model.plan.area_share)
     if gain.size in ("clear", "tiny"):
@@ -180,6 +199,15 @@ def _bias(scores: Scores) -> str | None:
     if abs(expected - events) <= max(_NOTABLE_BIAS * events, 3 * events**0.5):
         return None
     return f"{abs(expected / events - 1):.0%} too {'high' if expected > events else 'low'}"
+
+
+def _left_outside(outside: Mapping[str, float], where: str) -> Iterator[str]:
+    if events := outside["events"]:
+        share = f"{outside['share']:.1%}" if outside["share"] >= 0.001 else "Under 0.1%"
+        yield (
+            f"{share} of the test period's events ({events:,}) fell outside {where}, so they were "
+            "neither forecast nor scored."
+        )
 
 
 def _in_practice(own: Scores, best: Scores, rival: str, area_share: float) -> Iterator[str]:

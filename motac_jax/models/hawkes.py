@@ -19,6 +19,7 @@ from motac_jax.hawkes.parts.baseline import Baseline, with_term
 from motac_jax.hawkes.parts.families import Family, Poisson
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
+from motac_jax.hawkes.subset import model_on_cells
 from motac_jax.inference.drift.profile import concerns_mu
 from motac_jax.inference.fitting import fit_counts
 from motac_jax.inference.options import Options
@@ -133,6 +134,11 @@ class HawkesForecaster:
             model = each_type(model, lambda own: checked(with_fields(own, substrate=lines)))
         except InputError:  # a kernel that was saved as a table may not cover the new times
             return None
+        return with_fields(self, model=model, result=None, _description=None)
+
+    def on_cells(self, cells: np.ndarray) -> "HawkesForecaster":
+        """The same forecaster for these cells of its model's grid."""
+        model = self.model and each_type(self.model, lambda own: model_on_cells(own, cells))
         return with_fields(self, model=model, result=None, _description=None)
 
     def fit(self, past: Counts) -> "HawkesForecaster":

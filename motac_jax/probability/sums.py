@@ -51,11 +51,18 @@ def summed(values: Array, groups: Groups, spans: Sequence[slice]) -> np.ndarray:
     return sums.reshape(*leading, matrix.shape[0], len(spans))
 
 
-def sum_draws(forecast: Forecast, groups: Groups, spans: Sequence[slice]) -> np.ndarray | None:
+def sum_draws(
+    forecast: Forecast,
+    groups: Groups,
+    spans: Sequence[slice],
+    *,
+    most: int = _MOST_DRAWS,
+    seed: int = 0,
+) -> np.ndarray | None:
     """Draws of each sum, `(draws, groups, spans)`; `None` if the forecast has no distribution.
 
-    With `samples` there is one draw for each path. Without, there are 500 to 10,000 from a fixed
-    seed, which give each sum's own distribution but not how two sums vary together.
+    With `samples` there is one draw for each path. Without, there are 500 to `most` from this
+    `seed`, which give each sum's own distribution but not how two sums vary together.
     """
     if forecast.samples is not None:
         return summed(forecast.samples, groups, spans)
@@ -63,9 +70,9 @@ def sum_draws(forecast: Forecast, groups: Groups, spans: Sequence[slice]) -> np.
         return None
     rates, distribution = np.asarray(forecast.rates), to_host(distribution_in(forecast))
     if not isinstance(distribution, PoissonCounts | NegativeBinomialCounts):
-        return _family_draws(distribution, rates, groups, spans)
-    rng, means = np.random.default_rng(0), summed(rates, groups, spans)
-    path = np.arange(_n_draws(len(means), means[0].size)) % len(means)
+        return _family_draws(distribution, rates, groups, spans, most, seed)
+    rng, means = np.random.default_rng(seed), summed(rates, groups, spans)
+    path = np.arange(_n_draws(len(means), means[0].size, most)) % len(means)
     if isinstance(distribution, PoissonCounts):
         return rng.poisson(means[path])
     mixed = _negbin_sums(rates, distribution.kappa, groups, spans).rates(rng, path)
@@ -128,9 +135,9 @@ def _marginals(
     return Mixtures(chosen(rates), distribution.rearranged(chosen))
 
 
-def _n_draws(n_paths: int, values_per_draw: int) -> int:
+def _n_draws(n_paths: int, values_per_draw: int, most: int) -> int:
     """Fewer where each draw is large, and as many from every path."""
-    wanted = min(max(_VALUES_AT_ONCE // max(values_per_draw, 1), _LEAST_DRAWS), _MOST_DRAWS)
+    wanted = min(max(_VALUES_AT_ONCE // max(values_per_draw, 1), _LEAST_DRAWS), most)
     return -(-wanted // n_paths) * n_paths
 
 
@@ -142,12 +149,17 @@ def _negbin_sums(rates: Array, kappa: Array, groups: Groups, spans: Sequence[sli
 
 
 def _family_draws(
-    distribution: Distribution, rates: np.ndarray, groups: Groups, spans: Sequence[slice]
+    distribution: Distribution,
+    rates: np.ndarray,
+    groups: Groups,
+    spans: Sequence[slice],
+    most: int,
+    seed: int,
 ) -> np.ndarray:
     """Sums of counts drawn one by one, for a family whose sums have no closed form."""
-    rounds = _n_draws(len(rates), rates[0].size) // len(rates)
+    rounds = _n_draws(len(rates), rates[0].size, most) // len(rates)
     n_batches = min(-(-rounds * rates.size // _VALUES_AT_ONCE), rounds)
-    batches = jax.random.split(jax.random.key(0), (n_batches, -(-rounds // n_batches)))
+    batches = jax.random.split(jax.random.key(seed), (n_batches, -(-rounds // n_batches)))
     sums = np.stack([summed(_sampled(distribution, rates, key), groups, spans) for key in batches])
     return sums.reshape(-1, *sums.shape[-2:])
 

@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 from matplotlib import colors
 
+from motac_jax.data.time_axis import duration
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report.cell_map import Layer, View, cell_map
 from motac_jax.report.geometry import SIGNED_COLOURS, risk_scale
-from motac_jax.report.periods import duration
 
 
 def backtest_map(result: BacktestResult, model: str, forecast: Forecast | None) -> dict[str, Any]:
@@ -25,6 +25,10 @@ def backtest_map(result: BacktestResult, model: str, forecast: Forecast | None) 
         "Chance of an event per step (%)": 100 * own["p_any"].to_numpy(),
         "Steps with an unusually high count": own["alerts"].to_numpy(),
     }
+    if len(result.scored_cells) < result.counts.n_cells:
+        unscored = result.counts.values[:, result.scored_steps].sum(1).astype(float)
+        unscored[result.scored_cells] = np.nan
+        numbers["Events not scored, as it had none before"] = unscored
     # One scale for both, so that the two layers can be compared by eye.
     scale = risk_scale(np.r_[expected, events])
     # Anscombe's residual: close to standard normal for Poisson totals, even small ones.

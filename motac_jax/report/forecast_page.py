@@ -12,12 +12,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from motac_jax.data.counts import Counts
+from motac_jax.data.time_axis import duration
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings
-from motac_jax.report.periods import beginnings, duration, period, record_period
+from motac_jax.report.periods import beginnings, period, record_period
 from motac_jax.report.plots import plot_forecast_fan
 from motac_jax.storage.quantiles import QUANTILES
 from motac_jax.storage.tables import n_forecast_rows, types_of, write_forecast

@@ -8,15 +8,17 @@ import numpy as np
 import polars as pl
 
 from motac_jax.data.counts import seen_in
+from motac_jax.data.time_axis import duration
+from motac_jax.evaluation.checks import coverage_fault
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN, without_twins
+from motac_jax.evaluation.text import longer_spans
 from motac_jax.models.forecaster import description_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import plots
 from motac_jax.report.backtest_map import backtest_map
-from motac_jax.report.checks import read_checks
 from motac_jax.report.document import as_image, write_page
-from motac_jax.report.periods import duration, period
+from motac_jax.report.periods import period
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
@@ -59,7 +61,9 @@ def write_report(
     model = result.verdict.model
     has_means = result.cells.filter(model=model)["expected"].null_count() == 0
     mapped = model if has_means else CELL_MEAN
-    fits = {name: description_of(result.fitted[name]) for name in without_twins(result.fitted)}
+    fits = {
+        name: description_of(result.last_fits[name]) for name in without_twins(result.last_fits)
+    }
     write_page(
         path,
         "report.html",
@@ -76,7 +80,9 @@ def write_report(
         scheme=_scheme(result),
         mapped=mapped,
         map=backtest_map(result, mapped, forecast),
-        checks=read_checks(result, model),
+        checks=result.checks,
+        sums=_sums(result),
+        longer_spans=longer_spans(result),
         learnt=_learnt(fits),
         linked={name: fit for name, fit in fits.items() if "offspring" in fit},
         by_type={name: _of_type(own) for name, own in result.types.items()},
@@ -88,6 +94,17 @@ def write_report(
 def _gains(result: BacktestResult) -> dict[str, dict[str, Any]]:
     gains = result.comparisons.filter(reference=CELL_MEAN, score="gain_per_event")
     return {row["model"]: row for row in gains.to_dicts()}
+
+
+def _sums(result: BacktestResult) -> dict[str, dict[str, Any]]:
+    """For each level of the totals: its spans in words, and each model's rows by span."""
+    found: dict[str, dict[str, Any]] = {}
+    for row in result.totals.to_dicts():
+        table = found.setdefault(row["level"], {"spans": {}, "models": {}})
+        table["spans"][row["span"]] = duration(result.counts.axis, row["span"])
+        row["is_off"] = coverage_fault(row, result.settings["interval_level"])
+        table["models"].setdefault(row["model"], {})[row["span"]] = row
+    return found
 
 
 def _of_type(result: BacktestResult) -> dict[str, Any]:
@@ -106,13 +123,15 @@ def _learnt(fits: dict[str, dict[str, Any]]) -> dict[str, list[str]]:
 def _scheme(result: BacktestResult) -> dict[str, Any]:
     """How the test was run, in the data's own calendar."""
     axis, steps, folds = result.counts.axis, result.scored_steps, result.folds
+    scored = (result.counts.values * seen_in(result.counts))[np.ix_(result.scored_cells, steps)]
     return {
         "data": period(axis, 0, result.counts.n_steps),
         "step": duration(axis, 1) if axis else None,
         "train": period(axis, folds["train_start"][0], folds["test_start"][0]),
         "test": period(axis, steps[0], steps[-1] + 1),
         "test_length": duration(axis, len(steps)),
-        "test_events": int(result.counts.values.sum(0, where=seen_in(result.counts))[steps].sum()),
+        "test_events": int(scored.sum()),
+        "late_cells": result.counts.n_cells - len(result.scored_cells),
         "horizon": duration(axis, result.settings["horizon"]),
         "fits": len(folds),
         "by_year": folds["year"].null_count() == 0,
@@ -145,7 +164,7 @@ def _plots_of_test(result: BacktestResult, mapped: str) -> list[_Plot]:
 
 def _plots_of_fit(result: BacktestResult) -> list[_Plot]:
     """The plots of the kernel and the lags, whose bands need the fit's standard errors."""
-    fit = getattr(result.fitted.get(result.verdict.model), "result", None)
+    fit = getattr(result.last_fits.get(result.verdict.model), "result", None)
     return [
         ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
         ("lags", hasattr(fit, "lag_curve"), partial(plots.plot_lags, fit), (5, 2.8)),

@@ -6,15 +6,9 @@ from datetime import datetime, time, timedelta
 import numpy as np
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.data.time_axis import TimeAxis
-from motac_jax.substrate.values import counted
+from motac_jax.data.time_axis import TimeAxis, duration
 
 _DAYS_OF_52_WEEKS = 364
-
-
-def duration(axis: TimeAxis | None, n_steps: int) -> str:
-    """A number of steps in words, such as "7 days"."""
-    return axis.in_words(n_steps) if axis else counted(n_steps, "step")
 
 
 def period(axis: TimeAxis | None, first: int, stop: int) -> str:

@@ -203,6 +203,7 @@ def plot_pit(pit: Any, model: str | None = None, *, ax: Axes | None = None) -> A
     ax.axhline(even, color=INK, linewidth=1, linestyle="--", label="Calibrated")
     ax.set(xlabel="Randomised PIT", ylabel="Share of counts", xlim=(0, 1))
     ax.set_ylim(0, 1.25 * max(counts.max() / n, even + noise))
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(steps=[1, 2, 5, 10]))  # whole percentages
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     return legend(ax, ncols=2)
 

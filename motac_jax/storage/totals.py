@@ -15,11 +15,11 @@ from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_for
 from motac_jax.storage.quantiles import QUANTILES, quantile_columns
 from motac_jax.storage.tables import quantile_series, times_ahead, types_of
 from motac_jax.storage.writers import write_features, write_table
-from motac_jax.substrate.districts import NO_DISTRICT, Districts
+from motac_jax.substrate.districts import NO_DISTRICT, Districts, district_of_cell
 from motac_jax.substrate.names import place_names
 from motac_jax.substrate.outlines import cell_shapes
 from motac_jax.substrate.substrate import Substrate, noun_of
-from motac_jax.support.errors import InputError, MotacWarning, UnsupportedError
+from motac_jax.support.errors import MotacWarning, UnsupportedError
 from motac_jax.support.files import PathLike
 
 _WHOLE_AREA, _ALL_TYPES = "(whole area)", "(all types)"
@@ -135,19 +135,7 @@ def _places(
 
 def _checked(districts: Districts | None, n_cells: int) -> np.ndarray:
     """Each cell's district or, with no districts, its own number."""
-    if districts is None:
-        return np.arange(n_cells)
-    if not isinstance(districts, Districts):
-        raise InputError(
-            f"districts= takes Districts, not {type(districts).__name__}; make them with "
-            "read_districts(source, counts.substrate, id)"
-        )
-    if len(districts.of_cell) != n_cells:
-        raise InputError(
-            f"the districts were read for {len(districts.of_cell):,} cells but the counts have "
-            f"{n_cells:,}; give read_districts the substrate of these counts"
-        )
-    return districts.of_cell
+    return np.arange(n_cells) if districts is None else district_of_cell(districts, n_cells)
 
 
 def _warn_if_beyond_the_paths(forecast: Forecast, levels: list[float]) -> None:

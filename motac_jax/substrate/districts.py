@@ -76,3 +76,18 @@ def read_districts(
             stacklevel=2,
         )
     return Districts(areas, of_cell, notes)
+
+
+def district_of_cell(districts: Districts, n_cells: int) -> np.ndarray:
+    """`districts.of_cell`, if a caller's `districts=` are for counts of `n_cells` cells."""
+    if not isinstance(districts, Districts):
+        raise InputError(
+            f"districts= takes Districts, not {type(districts).__name__}; make them with "
+            "read_districts(source, counts.substrate, id)"
+        )
+    if len(districts.of_cell) != n_cells:
+        raise InputError(
+            f"the districts were read for {len(districts.of_cell):,} cells but the counts have "
+            f"{n_cells:,}; give read_districts the substrate of these counts"
+        )
+    return districts.of_cell

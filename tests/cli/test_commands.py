@@ -152,8 +152,23 @@ def test_a_backtests_grid_does_not_depend_on_the_test_period(run, events):
     before, after = (run(command, file) for file in (events, "more.csv"))
     assert (after["cells"], after["models"]) == (before["cells"], before["models"])
     assert after["dropped"] == before["dropped"] | {"outside the grid": 5}
+    assert (before["outside"]["events"], after["outside"]["events"]) == (0, 5)
     run(command.replace("--json", "--report r.html"), "more.csv")
     assert "were not scored: 5." in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_backtest_sums_over_the_districts_of_a_file(run, events):
+    Path("wards.csv").write_text(
+        "name,wkt\n"
+        'west,"POLYGON((9 49,10.006 49,10.006 51,9 51,9 49))"\n'
+        'east,"POLYGON((10.006 49,11 49,11 51,10.006 51,10.006 49))"\n'
+    )
+    command = "backtest $0 --holdout 50 --models cell-mean --district-id name"
+    found = run(f"{command} --districts wards.csv --json", events)
+    sums = {row["level"]: row for row in found["totals"] if row["model"] == "cell-mean"}
+    assert (found["settings"]["districts"], sums["district"]["n"]) == (2, 100)
+    assert 2 * sums["district"]["observed"] == pytest.approx(sums["total"]["observed"])
+    assert "give them with --districts" in run(command, events, fails=1)
 
 
 @pytest.mark.parametrize(

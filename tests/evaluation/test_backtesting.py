@@ -496,11 +496,3 @@ def test_the_verdict_says_whether_roads_beat_straight_lines(counts, error, words
     assert verdict.model == "mine"
     assert f"Travel time by road {words} straight lines on this data." in verdict.details
     assert backtest(counts, models, holdout=30, compare_roads=False).verdict.roads is None
-
-
-def test_a_grid_laid_over_the_test_period_is_warned_of():
-    cells = Substrate.from_points([10, 10.01, 10.02], [50, 50, 50])
-    y = np.ones((3, 40), int)
-    assert backtest(Counts(y, cells), holdout=10).warnings == ()
-    y[2, :35] = 0
-    assert "1 of its cells are there only" in backtest(Counts(y, cells), holdout=10).warnings[0]

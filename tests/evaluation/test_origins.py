@@ -92,7 +92,7 @@ def test_with_types(crimes, observed):
     assert_alike(crimes.counts(crimes.y[..., :STEPS], axis=AXIS, observed=observed), model)
 
 
-def test_the_history_is_copied_once_unless_a_subclass_asks_for_it(town, monkeypatch):
+def test_the_history_is_copied_only_for_sums_unless_a_subclass_asks_for_it(town, monkeypatch):
     class Doubled(mj.MovingAverage):
         def forecast(self, past, horizon, *, key=None):
             return mj.Forecast.from_mean(2 * super().forecast(past, horizon).mean)
@@ -100,8 +100,8 @@ def test_the_history_is_copied_once_unless_a_subclass_asks_for_it(town, monkeypa
     made, window = [], origins.shared_window
     monkeypatch.setattr(origins, "shared_window", lambda *x: made.append(x[2]) or window(*x))
     counts = mj.Counts(town.y[:, :STEPS], town.substrate, AXIS)
-    mj.backtest(counts, holdout=HOLDOUT)
-    assert made == [STEPS - HOLDOUT]
+    mj.backtest(mj.Counts(np.tile(counts.values, 5), town.substrate, AXIS), holdout=4 * STEPS)
+    assert (made[0], len(made)) == (STEPS, 60)
     scores = mj.backtest(counts, {"doubled": Doubled()}, holdout=HOLDOUT).scores
     expected = dict(scores.select("model", "expected").rows())
     assert expected["doubled"] == pytest.approx(2 * expected["moving-average"])

@@ -1,3 +1,4 @@
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,6 @@ from motac_jax.evaluation.backtesting import backtest
 from motac_jax.models.baselines import CellMean, Persistence
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
-from motac_jax.report.checks import read_checks
 from motac_jax.report.page import write_report
 from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate
@@ -170,12 +170,60 @@ def test_each_check_passes_the_truth_and_can_fail():
         "tilted": Fixed(Forecast.from_mean(np.linspace(1, 6, 40)[:, None])),
     }
     result = backtest(counts, models, holdout=80)
-    passed = {name: [check.passed for check in read_checks(result, name)] for name in models}
+    passed = {name: [check.passed for check in result.checks_of(name)] for name in models}
     assert passed == {
-        "true": [True] * 5,
-        "poisson": [True, False, False, False, True],
-        "tilted": [False] * 5,
+        "true": [True] * 7,
+        "poisson": [True, False, False, False, True, False, False],
+        "tilted": [False] * 7,
     }
+
+
+def answers_of(page):
+    """Each check's answer and evidence, by its question."""
+    rows = page.locator("#diagnostics tr").all()
+    cells = [row.locator("th, td").all_inner_texts() for row in rows]
+    return {question: (answer, evidence) for question, answer, evidence in cells}
+
+
+@pytest.mark.parametrize(("alerts", "answer"), [(40, "Yes"), (55, "Yes"), (70, "Yes"), (71, "No")])
+def test_the_words_of_each_check_agree_with_its_answer(alerts, answer, open_page, tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(50, (10, 150)).clip(max=62)
+    y[:, 50:].flat[rng.permutation(1000)[:alerts]] = 70
+    counts = Counts(y, Substrate.from_travel_times(np.zeros((10, 10))))
+    mine = Fixed(Forecast.from_mean(np.full((10, 1), 50.0)))
+    write_report(backtest(counts, {"mine": mine}, holdout=100), tmp_path / "r.html")
+    found = answers_of(open_page(tmp_path / "r.html")[0])
+    said, evidence = found["Are unusually high counts as rare as it says?"]
+    rate, _, most = map(float, re.findall(r"([\d.]+)%", evidence))
+    assert (said, rate, rate <= most) == (answer, alerts / 10, answer == "Yes")
+    ranged = {question: x for question, x in found.items() if "intervals hold" in question}
+    assert len(ranged) == 3
+    for said, evidence in ranged.values():
+        held, low, high = map(float, re.findall(r"([\d.]+)%", evidence)[:3])
+        assert (said == "Yes") == (low <= held <= high)
+
+
+def test_the_first_screen_of_a_phone_names_what_failed_and_what_fell_outside(open_page, tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.outer(np.full(9, 20), rng.gamma(20, 1 / 20, 200)))
+    counts = Counts(y, BARE, TimeAxis("2024-01-01"), outside=y.sum(0) // 3)
+    mean = np.full((9, 7), 20.0)
+    mine = Fixed(Forecast.from_mean(mean, 20.0))
+    result = backtest(counts, {"mine": mine}, holdout=150, horizon=7)
+    write_report(result, tmp_path / "r.html")
+    page, logged, _ = open_page(tmp_path / "r.html", viewport={"width": 360, "height": 740})
+    for words in "intervals for the whole area", "24.9% of the test period's events":
+        box = page.locator("#verdict li", has_text=words).bounding_box()
+        assert box["y"] + box["height"] <= 740
+    assert page.locator("#verdict").get_attribute("class") != "good"
+    row = result.totals.filter(model="mine", level="total", span=7).row(0, named=True)
+    shown = page.locator("#sums tr.judged").first.locator("td").last.inner_text().split()
+    assert shown[:2] == ["✗", f"{row['coverage']:.0%}"]
+    assert float(shown[2]) == pytest.approx(row["wis"], rel=0.01)
+    assert "--horizon 28" in page.locator("#longer-spans").inner_text()
+    assert page.evaluate("document.documentElement.scrollWidth - innerWidth") <= 0
+    assert logged == []
 
 
 def test_a_twin_is_scored_but_not_asked_for_its_findings(result, tmp_path):
