@@ -165,8 +165,13 @@ class TimeAxis:
 
 
 def duration(axis: TimeAxis | None, n_steps: int) -> str:
-    """A number of steps in words, such as "7 days"."""
-    return axis.in_words(n_steps) if axis else counted(n_steps, "step")
+    """A number of steps in words, such as "7 days". Many hours are told in days."""
+    if axis is None:
+        return counted(n_steps, "step")
+    days = round(n_steps * axis.step_days, 6)
+    if axis.step.endswith("h") and (days >= 10 or (days >= 2 and days.is_integer())):
+        return replace(axis, step="1d").in_words(days)
+    return axis.in_words(n_steps)
 
 
 def _anchor(time: Any) -> str:

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from motac_jax.data.time_axis import TimeAxis, parse_step
+from motac_jax.data.time_axis import TimeAxis, duration, parse_step
 from motac_jax.support.errors import InputError
 
 
@@ -62,3 +62,5 @@ def test_calendar_matches_pandas():
 def test_durations_in_words():
     assert TimeAxis("2024-01-01", "6h").in_words(2.5) == "15 hours"
     assert TimeAxis("2024-01-01").in_words(1) == "1 day"
+    shifts = [duration(TimeAxis("2024-01-01", "8h"), n) for n in (3, 7, 21, 400)]
+    assert shifts == ["24 hours", "56 hours", "7 days", "133 days"]

@@ -60,9 +60,7 @@ def test_the_weighted_interval_score_is_brachers():
         np.quantile(draws, q, axis=0, method="inverted_cdf").T
         for q in (0.5, alpha / 2, 1 - alpha / 2)
     )
-    intervals = scoringrules.interval_score(
-        1.0 * y, 1.0 * lower, 1.0 * upper, alpha, backend="numpy"
-    )
+    intervals = scoringrules.interval_score(1.0 * y, 1.0 * lower, 1.0 * upper, alpha)
     expected = (np.abs(y - median) / 2 + intervals @ (alpha / 2)) / (len(alpha) + 0.5)
     np.testing.assert_allclose(sum_scores(draws, y, 0.9)["wis"], expected)
 
