@@ -18,17 +18,17 @@ def backtest_map(result: BacktestResult, model: str, forecast: Forecast | None) 
     """Everything the page needs to draw `model`'s map."""
     own, base = (result.cells.filter(pl.col("model") == name) for name in (model, CELL_MEAN))
     expected, events = own["expected"].to_numpy(), own["events"].to_numpy()
+    late = ~np.isin(np.arange(result.counts.n_cells), result.scored_cells)
     numbers = {
         "Events observed": events,
         f"Expected by {model}": expected,
         "Expected by the average": base["expected"].to_numpy(),
-        "Chance of an event per step (%)": 100 * own["p_any"].to_numpy(),
+        "Chance of an event per step (%)": np.where(late, 0, 100 * own["p_any"].to_numpy()),
         "Steps with an unusually high count": own["alerts"].to_numpy(),
     }
-    if len(result.scored_cells) < result.counts.n_cells:
-        unscored = result.counts.values[:, result.scored_steps].sum(1).astype(float)
-        unscored[result.scored_cells] = np.nan
-        numbers["Events not scored, as it had none before"] = unscored
+    if late.any():
+        unscored = late * result.counts.values[:, result.scored_steps].sum(1)
+        numbers["Events not scored, in a cell with none before"] = unscored
     # One scale for both, so that the two layers can be compared by eye.
     scale = risk_scale(np.r_[expected, events])
     # Anscombe's residual: close to standard normal for Poisson totals, even small ones.

@@ -122,6 +122,20 @@ def test_a_report_on_areas_names_them(areas, open_page, tmp_path):
     assert logged == []
 
 
+def test_a_cell_that_only_the_test_period_filled_says_so(open_page, tmp_path):
+    y = np.ones((3, 40), int)
+    y[1, :35] = 0
+    counts = Counts(y, Substrate.from_points([10, 10.01, 10.02], [50, 50, 50]))
+    write_report(backtest(counts, holdout=10), tmp_path / "r.html")
+    page = open_page(tmp_path / "r.html")[0]
+    for cell, observed, unscored in (1, "0", "5"), (2, "10", "0"):
+        page.locator(f'[data-cell="{cell}"]').hover()
+        shown = dict(row.split("\t") for row in page.locator("#tip tr").all_inner_texts())
+        assert shown["Events observed"] == observed
+        assert shown["Events not scored, in a cell with none before"] == unscored
+        assert "Chance of an event per step (%)" in shown
+
+
 def test_the_page_fits_a_phone(opened):
     page = opened[0]
     page.set_viewport_size({"width": 390, "height": 800})
