@@ -73,3 +73,10 @@ class TiledMatrix(eqx.Module):
         if self.hubs is None:
             return sums
         return sums.at[self.hubs[0]].add(jnp.matmul(self.hubs[1], h, precision="highest"))
+
+
+def matrix_on(layout: Neighbours | Tiles, kernel: Kernel, n_cells: int) -> BCOO | TiledMatrix:
+    """`W[j, k]` in the form that suits the layout."""
+    if isinstance(layout, Tiles):
+        return TiledMatrix(kernel, layout, n_cells)
+    return kernel_matrix(kernel, layout)

@@ -270,7 +270,13 @@ def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Arra
 def process_of(model: RoadHawkes) -> Process:
     """The model's parameters without its substrate and covariates, for compiled code."""
     parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
-    return Process(model.mu, alpha_of(model), *parts)
+    return Process(model.mu, alpha_of(model), *parts, factor_varies(model))
+
+
+def factor_varies(model: RoadHawkes) -> bool:
+    """Whether a covariate or the exposure differs by both cell and step."""
+    tables = jax.tree.leaves((model.baseline.covariates, model.baseline.exposure))
+    return any(min(table.shape) > 1 for table in tables)
 
 
 def design_over(

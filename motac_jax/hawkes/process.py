@@ -1,7 +1,5 @@
 """A model's parameters without its substrate: what compiled code receives."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from motac_jax.hawkes.background import Background, History, PlainBackground
 from motac_jax.hawkes.drift.background import Drifting, Neighbourhoods
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
-from motac_jax.hawkes.matrices import TiledMatrix, kernel_matrix, row_sums
+from motac_jax.hawkes.matrices import matrix_on, row_sums
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.families import along_cells
 from motac_jax.hawkes.parts.kernels import Kernel
@@ -35,21 +33,16 @@ class Process(eqx.Module):
     lags: Lags
     distribution: Distribution
     drift: Drift | None
+    factor_varies: bool = eqx.field(static=True)
 
     def on(self, layout: Neighbours | Tiles) -> Dynamics:
         """The parameters in the form that a step uses, with W as a matrix on `layout`."""
-
-        def matrix(kernel: Kernel) -> Any:
-            if isinstance(layout, Tiles):
-                return TiledMatrix(kernel, layout, len(self.mu))
-            return kernel_matrix(kernel, layout)
-
         background: Background = PlainBackground(self.mu)
         if (drift := self.drift) is not None:
-            around = Neighbourhoods([matrix(drift.near), matrix(drift.wide)], len(self.mu))
-            background = Drifting(drift, around)
-        g = as_float(self.lags.weights)
-        return Dynamics(background, self.mu, self.alpha, matrix(self.kernel), g, self.distribution)
+            around = Neighbourhoods(drift, layout, len(self.mu))
+            background = Drifting(drift, around, self.factor_varies)
+        matrix, g = matrix_on(layout, self.kernel, len(self.mu)), as_float(self.lags.weights)
+        return Dynamics(background, self.mu, self.alpha, matrix, g, self.distribution)
 
     @compiled
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:

@@ -75,7 +75,7 @@ class Problem:
         )
         self.data, self.partition = data, partition
 
-        self.unknowns = Unknowns.NONE if "mu" in held else Unknowns.MU
+        self.unknowns = Unknowns.NONE if held & {"mu", "drift"} else Unknowns.MU
         if per_cell and _CELL_KAPPA not in held:
             self.unknowns |= Unknowns.KAPPA
         self.background: BackgroundFit = kind(model, partition, options, self.unknowns)

@@ -8,7 +8,7 @@ import numpy as np
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.drift.terms import terms_among
 from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, factor_varies
 from motac_jax.hawkes.parts.families import is_poisson
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
@@ -106,8 +106,8 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
         given = [*model.baseline.covariates.values(), model.baseline.exposure]
         by_cell = [table for table in given if table is not None and len(table) > 1]
         n_maps = terms_among(n_others).n_maps + 1
-        if any(table.shape[1] > 1 for table in by_cell):  # each window's gains differ by cell too
-            dense += 80 + n_maps
+        if factor_varies(model):  # each window's gains and each map's correction differ by cell
+            dense += 140 + 3 * n_maps
         elif not is_poisson(model.family):
             dense += 13 + n_maps
         else:

@@ -100,17 +100,18 @@ def _mix(each: jax.Array, maps: jax.Array) -> jax.Array:
     return sum((a * b for a, b in zip(each[1:], maps[1:], strict=True)), each[0] * maps[0])
 
 
-def _mix_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, None]:
+def _mix_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array) -> tuple[Any, Any]:
     each, maps = saved
+    of_maps = each * slope[None]
     if each.shape == maps.shape:
-        return maps * slope[None], None
-    return _mix(slope[:, None], maps.swapaxes(0, 1))[:, None], None
+        return maps * slope[None], of_maps
+    return _mix(slope[:, None], maps.swapaxes(0, 1))[:, None], of_maps
 
 
 mix = jax.custom_vjp(_mix)
 """`(each * maps).sum(0)`, without the whole product, which XLA would first write out.
 
-`maps` is `(few, few, columns)`, and gets no gradient. `each` may have 1 for its second axis.
+`maps` is `(few, few, columns)`. `each` may have 1 for its second axis.
 """
 
 # Several parts of a gradient read the sum, and XLA would work it out anew in each.

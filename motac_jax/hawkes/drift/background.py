@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.background import Background, History, StepInputs
-from motac_jax.hawkes.drift.maps import Tracker, combined, first_sums, recent_after, unexcited
+from motac_jax.hawkes.drift.gains import pooled_gains
+from motac_jax.hawkes.drift.maps import (
+    Tracker,
+    combined,
+    first_sums,
+    over_cells,
+    recent_after,
+    unexcited,
+)
 from motac_jax.hawkes.drift.sums import (
     MEMORIES,
     WINDOWS,
@@ -21,6 +29,8 @@ from motac_jax.hawkes.drift.sums import (
     sums_by_phase,
 )
 from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.layout import Neighbours, Tiles
+from motac_jax.hawkes.matrices import matrix_on
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.support.arrays import Array, as_float, with_fields
 
@@ -38,8 +48,9 @@ class Neighbourhoods(eqx.Module):
     matrices: list[Any]
     row_sums: list[Array]
 
-    def __init__(self, matrices: list[Any], n_cells: int) -> None:
-        self.matrices, self.row_sums = matrices, [each @ jnp.ones(n_cells) for each in matrices]
+    def __init__(self, drift: Drift, layout: Neighbours | Tiles, n_cells: int) -> None:
+        self.matrices = [matrix_on(layout, kernel, n_cells) for kernel in (drift.near, drift.wide)]
+        self.row_sums = [each @ jnp.ones(n_cells) for each in self.matrices]
 
     def __call__(self, counts: Array) -> jax.Array:
         """`(3, cells, ...)`: the counts themselves, and the two averages."""
@@ -47,6 +58,10 @@ class Neighbourhoods(eqx.Module):
         pairs = zip(self.matrices, self.row_sums, strict=True)
         averages = [matrix @ counts / sums.reshape(column) for matrix, sums in pairs]
         return jnp.stack([counts, *averages])
+
+    def averages(self, x: Array) -> jax.Array:
+        """The two averages of `x`, which has cells on its last axis: `(2, ..., cells)`."""
+        return self(x.reshape(-1, x.shape[-1]).T)[1:].swapaxes(1, 2).reshape(2, *x.shape)
 
 
 class DriftState(NamedTuple):
@@ -66,20 +81,32 @@ class DriftState(NamedTuple):
     factor: PastFactor
     phase: Array
 
-    def terms(self, drift: Drift, factor: Array) -> tuple[Any, ...]:
-        """The next step's maps, levels, gains and unexcited map, as `columns` takes them."""
-        own = unexcited(drift, self.surplus, self.exposure, factor)
-        return *self.tracker.terms(drift, self.phase), self.factor.gains(factor), own
-
 
 class Drifting(Background):
-    """A background whose maps and levels both follow the counts."""
+    """A background whose maps and levels both follow the counts.
+
+    Attributes:
+        drift: Its weights and its prior.
+        around: The neighbourhoods that it averages over.
+        factor_varies: Whether a covariate or the exposure differs by both cell and step.
+    """
 
     drift: Drift
     around: Neighbourhoods
+    factor_varies: bool = eqx.field(static=True)
+
+    def terms(self, state: DriftState, factor: Array) -> tuple[Any, ...]:
+        """The next step's maps, levels, gains and unexcited map, as `columns` takes them."""
+        own = unexcited(self.drift, state.surplus, state.exposure, factor)
+        maps, levels = state.tracker.terms(self.drift, state.phase)
+        if not self.factor_varies:
+            return maps, levels, state.factor.gains(factor), own
+        given = state.factor, factor, maps[0], self.around.averages, over_cells
+        gains, corrections = pooled_gains(self.drift, *given)
+        return list(jnp.stack(maps) * corrections), levels, gains, own
 
     def rate(self, state: DriftState, now: StepInputs) -> jax.Array:
-        return combined(self.drift.weights, *state.terms(self.drift, now.factor))
+        return combined(self.drift.weights, *self.terms(state, now.factor))
 
     def after(
         self, state: DriftState, now: StepInputs, counts: Array, excitation: Array

@@ -14,7 +14,7 @@ from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import Dynamics, State, follow
-from motac_jax.support.arrays import Array, is_traced, is_tracing, namespace, to_host
+from motac_jax.support.arrays import Array, is_traced, is_tracing, namespace, to_host, with_fields
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import next_power
 
@@ -49,12 +49,13 @@ def state_after(
 
 def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, float]:
     """With drift: each cell's long-run μ after `y`, and the total background over its long run."""
-    _, state = state_after(model, y, layout_of(model, tiles_of))
+    dynamics, state = state_after(model, y, layout_of(model, tiles_of))
     drift, background_state = to_host((drift_of(model), state.background))
     assert drift is not None
+    background: Any = with_fields(dynamics.background, drift=drift)
     usual = background_state.factor.sums[-1] / np.maximum(background_state.factor.steps[-1], 1)
     by_phase = [
-        columns(*background_state._replace(phase=p).terms(drift, usual))
+        columns(*background.terms(background_state._replace(phase=p), usual))
         for p in range(drift.period)
     ]
     terms, weights = np.mean(by_phase, 0), drift.weights

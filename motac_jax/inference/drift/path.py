@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from motac_jax.hawkes.drift.background import Neighbourhoods
 from motac_jax.hawkes.drift.maps import OverCells, unexcited_events
 from motac_jax.hawkes.drift.sums import Discounting
 from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.stability import host_row_sums
@@ -131,6 +133,25 @@ class DriftPath(eqx.Module):
             unexcited_events(drift, self.earlier - last),
             unexcited - blank * (~live).sum() if summed else unexcited * live,
         )
+
+
+class Surroundings(NamedTuple):
+    """The layout of all cells, with each one's slot, and the cell in each slot or past the last."""
+
+    tiles: Tiles
+    slots: Array
+    cells: Array
+
+    @classmethod
+    def of(cls, partition: Partition) -> "Surroundings":
+        """Those of a fit."""
+        return cls(partition.tiles, partition.slots, partition.cells.ravel())
+
+    def averages(self, drift: Drift, mesh: DeviceMesh, x: jax.Array) -> jax.Array:
+        """Inside `mesh.run`: the near and wide averages of `x`, `(..., this device's slots)`."""
+        by_cell = mesh.gather(x.T)[self.slots].T
+        found = Neighbourhoods(drift, self.tiles, len(self.slots)).averages(by_cell)
+        return jnp.take(found, mesh.own(self.cells), -1, fill_value=0)
 
 
 def over_devices(live: Array, mesh: DeviceMesh) -> OverCells:

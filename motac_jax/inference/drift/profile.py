@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.cross import drift_of, with_drift
+from motac_jax.hawkes.drift.gains import pooled_gains
 from motac_jax.hawkes.drift.maps import before_gain, rate_of_each
 from motac_jax.hawkes.drift.sums import (
     BLOCK_STEPS,
@@ -17,19 +18,21 @@ from motac_jax.hawkes.drift.sums import (
 )
 from motac_jax.hawkes.drift.terms import Drift, term_table, terms_among
 from motac_jax.hawkes.forecast.origin import long_run_background
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, factor_varies
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import distribution_of, is_poisson
+from motac_jax.inference.drift.balance import Balance, growth_of, keeps_moving
 from motac_jax.inference.drift.cycles import local_cycle, period_of
-from motac_jax.inference.drift.path import DriftPath, drift_path, over_devices
+from motac_jax.inference.drift.path import DriftPath, Surroundings, drift_path, over_devices
 from motac_jax.inference.drift.weights import (
     Maps,
     WeightedTerms,
+    WeightPrior,
     at_events,
     best_weights,
-    weight_penalty,
 )
 from motac_jax.inference.options import Options
+from motac_jax.inference.parameters.selection import held_parameters
 from motac_jax.inference.parameters.shared import Shared, Values
 from motac_jax.inference.profile.background import (
     BackgroundFit,
@@ -62,7 +65,7 @@ WARM_UP = 1 / 3
 
 
 class DriftParameters(eqx.Module):
-    """What is solved inside, and two sums over the scored steps for the summary.
+    """What is solved inside, and some figures for the summary.
 
     Attributes:
         weights: One for each term of the background.
@@ -70,6 +73,7 @@ class DriftParameters(eqx.Module):
         newton_gain: The nats that the last Newton step promised; near 0 once solved.
         events: The expected background events.
         drifted: How many of them stood off from the long-run rates, up or down.
+        growth: The joint growth of drift and excitation.
         fits_alpha_factor: 1 to have the next evaluation, and no later one, solve for
             `alpha_factor`; else 0.
         alpha_factor: The most probable multiple of α, and otherwise 1. The unexcited map does not
@@ -81,6 +85,7 @@ class DriftParameters(eqx.Module):
     newton_gain: Array
     events: Array
     drifted: Array
+    growth: Array
     fits_alpha_factor: Array
     alpha_factor: Array
 
@@ -94,8 +99,10 @@ class DriftProfile(Profile):
         recorded: `(steps,)`, 1 for a step that drift learns from.
         discounting: The weights of the discounted sums over those steps.
         fitted: 1 for a scored step after the warm-up. The objective is the likelihood of these.
-        unknowns: Whether κ is solved for.
+        unknowns: Whether the weights, in the place of μ, and κ are solved for.
         cells_alike: Whether no covariate or exposure differs by cell.
+        around: If one differs by both cell and step, how to average it over neighbourhoods.
+        balance: What holds the weights to a level forecast of a level record.
     """
 
     drift: Drift
@@ -105,6 +112,8 @@ class DriftProfile(Profile):
     fitted: Array
     unknowns: Unknowns = eqx.field(static=True)
     cells_alike: bool = eqx.field(static=True)
+    around: Surroundings | None
+    balance: Balance
 
     def __call__(
         self,
@@ -115,9 +124,11 @@ class DriftProfile(Profile):
         mesh: DeviceMesh,
     ) -> Profiled:
         weighted = self._weighted_terms(path, terms, shared, mesh)
+        sizes = self.balance.sizes(weighted, path, terms, shared, mesh)
+        weight_prior = WeightPrior(sizes, self.balance.stiffness)
         prior = KappaPrior(scoring_of(distribution_of(shared.family)), shared.family.cell_log_sd)
         own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), alpha_factor=jnp.ones(()))
-        own = self._best(*without_gradient((weighted, own, prior)), mesh)
+        own = self._best(*without_gradient((weighted, own, prior, weight_prior)), mesh)
 
         weighted = weighted.with_excitation_times(own.alpha_factor)
         rates = weighted.rates(own.weights)
@@ -127,17 +138,19 @@ class DriftProfile(Profile):
         warm_up = by_step @ (terms.scored - self.fitted)
         sums = warm_up, *_background_events(weighted, rates.everywhere, own.weights, terms.scored)
         warm_up, events, drifted = mesh.total(without_gradient(sums))
+        every = jnp.append(own.weights, own.alpha_factor)
         found = DriftParameters(
             own.weights,
             mesh.gather(own.log_kappa),
             own.newton_gain,
             events,
             drifted,
+            without_gradient(growth_of(every * sizes)),
             0 * own.fits_alpha_factor,
             own.alpha_factor,
         )
         # The warm-up is reported in the likelihood, and cancelled in what is minimised.
-        return Profiled(value + warm_up, penalty + weight_penalty(own.weights) + warm_up, found)
+        return Profiled(value + warm_up, penalty + weight_prior(every) + warm_up, found)
 
     def is_summed(self, path: DriftPath) -> bool:
         """Whether, but for the events, only sums over the cells are needed."""
@@ -149,7 +162,7 @@ class DriftProfile(Profile):
         by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
         gain = excitation_gain(by_step, terms.lags) * self.recorded
         # A factor that is constant in time cancels from every gain.
-        varies = terms.cell_factor.shape[1] > 1
+        varies = self.around is not None
         moving = by_step[:, None] * (terms.cell_factor.T if varies else 1)
         constant = 1.0 if varies or self.cells_alike else terms.cell_factor.T
         past, total = PastFactor.over(moving, self.discounting)[0], over_devices(path.live, mesh)
@@ -157,6 +170,12 @@ class DriftProfile(Profile):
         pooled = mesh.total((excited.unexcited.sum(1, keepdims=True), path.live.sum()))
         each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
         each = before_gain(each, gains := past.gains(moving))
+        known_there, known = path.at_events, path.everywhere
+        if self.around is not None:
+            averages = functools.partial(self.around.averages, self.drift, mesh)
+            gains, by_map = pooled_gains(self.drift, past, moving, known[:, 0], averages, total)
+            known_there *= at_events(by_map, path.events)
+            known *= by_map.swapaxes(0, 1)
 
         own_there = scaled_rows(at_events(each, path.events), excited.unexcited_at_events)
         own, excitation = excited.unexcited * each, excited.everywhere
@@ -165,8 +184,8 @@ class DriftProfile(Profile):
         return WeightedTerms(
             events=path.events,
             distinct_counts=(path.distinct, path.count_index),
-            at_events=Maps(path.at_events, own_there, excited.at_events),
-            everywhere=Maps(path.everywhere, own, excitation),
+            at_events=Maps(known_there, own_there, excited.at_events),
+            everywhere=Maps(known, own, excitation),
             levels=path.levels[..., None],
             gains=gains,
             live=path.live,
@@ -174,15 +193,22 @@ class DriftProfile(Profile):
         )
 
     def _best(
-        self, weighted: WeightedTerms, own: DriftParameters, prior: KappaPrior, mesh: DeviceMesh
+        self,
+        weighted: WeightedTerms,
+        own: DriftParameters,
+        prior: KappaPrior,
+        weight_prior: WeightPrior,
+        mesh: DeviceMesh,
     ) -> DriftParameters:
         def with_best_weights(own: DriftParameters) -> DriftParameters:
+            if Unknowns.MU not in self.unknowns:
+                return own
             weights, scoring = (
                 jnp.append(own.weights, own.alpha_factor),
                 prior.scoring_at(own.log_kappa),
             )
             weights, gain = best_weights(
-                weighted, weights, own.fits_alpha_factor, scoring, self.fitted, mesh
+                weighted, weights, weight_prior, own.fits_alpha_factor, scoring, self.fitted, mesh
             )
             return with_fields(
                 own, weights=weights[:-1], alpha_factor=weights[-1], newton_gain=gain
@@ -226,12 +252,14 @@ def concerns_mu(options: Options) -> str | None:
 class DriftingRates(BackgroundFit):
     """The set-up of a fit with drift: its gamma prior, its warm-up and its starting values."""
 
+    profile: DriftProfile
     shrinks = True
     grain = BLOCK_STEPS
 
     def __init__(
         self, model: RoadHawkes, partition: Partition, options: Options, unknowns: Unknowns
     ) -> None:
+        held = held_parameters(model, options)
         if option := concerns_mu(options):
             raise InputError(
                 f"{option} needs a fitted μ, which drift replaces; leave one of them out"
@@ -246,13 +274,15 @@ class DriftingRates(BackgroundFit):
         events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
         drift = drift.on(model.substrate)
-        self.n_parameters = len(terms_among(data.n_others).terms)
+        n_terms = len(terms_among(data.n_others).terms)
+        self.n_parameters = n_terms * (Unknowns.MU in unknowns)
         self._drift = with_fields(
             drift,
-            weights=np.full(self.n_parameters, 1 / self.n_parameters),
+            weights=np.full(n_terms, 1 / n_terms),
             local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known),
         )
         self._recorded = padded(1.0 * recorded, steps)
+        is_explosive = "alpha" in held and np.sum(model.branching_bound()) >= 1
         self.profile = DriftProfile(
             self._drift,
             partition.step_design,
@@ -261,21 +291,23 @@ class DriftingRates(BackgroundFit):
             padded(1.0 * fitted, steps),
             unknowns,
             all(len(table) == 1 for table in jax.tree.leaves(data.design)),
+            Surroundings.of(partition) if factor_varies(model) else None,
+            Balance.of(partition, fitted, is_free=is_explosive or keeps_moving(data)),
         )
 
     def prepare(self, path: TilePath) -> DriftPath:
-        by_cell = self._partition.data.design.by_cell(1)
-        varies = any(table.shape[1] > 1 for table in jax.tree.leaves(by_cell))
+        varies = self.profile.around is not None
         dense = varies or path.seen is not None or not is_poisson(self._model.family)
         return drift_path(self._partition, path, self._drift, self._recorded, dense=dense)
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
         weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
-        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(5))
+        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(6))
 
     def first_guess(self) -> DriftParameters:
-        """Equal weights."""
-        return self.inner_of(with_drift(self._model, self._drift))
+        """Equal weights, unless they are held."""
+        is_held = Unknowns.MU not in self._unknowns
+        return self.inner_of(self._model if is_held else with_drift(self._model, self._drift))
 
     def shared_guess(self, branching: float | None) -> Values:
         """The calendar effects that the totals of each step show, as they scale the whole rate."""
@@ -301,5 +333,5 @@ class DriftingRates(BackgroundFit):
         mu, level = long_run_background(model, data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
-        drift = DriftSummary(float(inner.drifted) / data.n_events, level)
+        drift = DriftSummary(float(inner.drifted) / data.n_events, level, float(inner.growth))
         return BackgroundSummary(mu, float(inner.events), gain, drift)

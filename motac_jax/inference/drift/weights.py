@@ -130,23 +130,31 @@ def at_events(values: Array, events: Packs) -> Array:
     return take(flat, events.row[None].astype(int) * values.shape[-1] + events.column)
 
 
-def _pseudo_events(weights: Array) -> np.ndarray:
-    """A gamma prior credits each term with so many events, which keeps every weight above 0.
+class WeightPrior(NamedTuple):
+    """The prior of the weights, of which the last is the one that multiplies the excitation.
 
-    Following the area's level costs almost nothing where it never moves. Those terms are favoured,
-    so that a model fitted to a steady record still picks up a new level.
+    Attributes:
+        sizes: Each term's rate at a weight of 1 on a level record, over that level.
+        stiffness: How firmly `sizes · weights` is held at 1.
     """
-    terms = term_table(len(weights)).terms
-    return np.array([1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in terms])
 
+    sizes: Array
+    stiffness: Array
 
-def weight_penalty(weights: Array) -> jax.Array:
-    """Minus the log of the gamma prior, `Σ w - Σ pseudo-events · log w`, up to a constant."""
-    return _penalty(weights, _pseudo_events(weights))
+    @property
+    def credit(self) -> np.ndarray:
+        """A gamma prior credits each term with so many events, which keeps every weight above 0.
 
+        Following the area's level costs almost nothing where it never moves. Those terms are
+        favoured, so that a model fitted to a steady record still picks up a new level.
+        """
+        terms = term_table(len(self.sizes) - 1).terms
+        return np.array([*(1.0 if term in _FOLLOWS_THE_AREA else 0.05 for term in terms), 1.0])
 
-def _penalty(weights: Array, credit: Array) -> jax.Array:
-    return weights.sum() - credit @ jnp.log(weights)
+    def __call__(self, weights: Array) -> jax.Array:
+        """Minus the log prior, up to a constant."""
+        imbalance = self.stiffness * (self.sizes @ weights - 1) ** 2 / 2
+        return weights.sum() - self.credit @ jnp.log(weights) + imbalance
 
 
 class _Newton(NamedTuple):
@@ -162,6 +170,7 @@ class _Newton(NamedTuple):
 def best_weights(
     weighted: WeightedTerms,
     weights: Array,
+    prior: WeightPrior,
     fits_alpha_factor: Array,
     scoring: Scoring,
     fitted: Array,
@@ -177,7 +186,7 @@ def best_weights(
     y = weighted.events.value * wanted[None]
     scale = weighted.scaling_at_events(scales)
     events = y, weighted.at_events, scale, weighted.events.column
-    credit = np.append(_pseudo_events(weights[:-1]), 1.0)  # which alone would hold the last at 1
+    credit = prior.credit  # which alone would hold the last weight at 1
     moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, fits_alpha_factor)
     map_of = np.array([*table.map_of, table.n_maps + 1], np.int32)
     flat = jnp.zeros((len(weights),) * 2, weights.dtype)
@@ -204,10 +213,11 @@ def best_weights(
         logs, slope, curvature = sum_over_columns(sums, events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
         curvature = jnp.where(anew, curvature * jnp.outer(moves, moves), last.curvature)
-        score = score * moves - 1
-        step = _best_step(weights, credit, score, curvature)
+        pull = prior.stiffness * prior.sizes * moves
+        score = score * moves - 1 - pull * (prior.sizes @ weights - 1)
+        step = _best_step(weights, credit, score, curvature + jnp.outer(pull, prior.sizes * moves))
         gain = (score + credit / weights) @ step
-        return _Newton(weights, value - _penalty(weights, credit), curvature, step, gain)
+        return _Newton(weights, value - prior(weights), curvature, step, gain)
 
     def advance(state: tuple[_Newton, Array, Array]) -> tuple[Any, ...]:
         last, length, done = state

@@ -26,11 +26,11 @@ LARGEST_BOUND = 0.999
 
 
 def held_parameters(model: RoadHawkes, options: Options) -> set[str]:
-    """The names of the parameters that stay as given, "mu" among them."""
+    """The names of the parameters that stay as given, "mu" and "drift" among them."""
     names, domains = list(parameters_of(model)), domains_of(model, reach_of(model.substrate))
     held = {name for name, domain in domains.items() if domain.role == "setting"}
     held -= matching(options.free, names, "free")
-    held |= matching(options.fixed, ["mu", *names], "fixed")
+    held |= matching(options.fixed, ["mu", *["drift"] * (model.drift is not None), *names], "fixed")
     if "alpha" in held:
         held |= set(STRENGTHS) & set(names)
         if not np.any(alpha_of(model)):

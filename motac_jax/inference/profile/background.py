@@ -39,10 +39,13 @@ class DriftSummary(NamedTuple):
         share: The part of the expected events by which the background stood off from its
             long-run rates, over all cells and steps. It is within the background's own share.
         level: The whole background at the end, over its long-run value.
+        growth: The part of a lasting change in the counts that drift and excitation together
+            pass on to the rate. Above 1, a forecast compounds.
     """
 
     share: float
     level: float
+    growth: float
 
 
 class BackgroundSummary(NamedTuple):

@@ -1,0 +1,82 @@
+"""The balance of a fit with drift: on a level record, the rate must come to that same level.
+
+Fitted one step ahead, the weights need not add up. After a rise, long memories that lag behind
+get weights of more than 1 in all, and a forecast that is fed its own counts then compounds.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from motac_jax.hawkes.cross import common, exciting
+from motac_jax.hawkes.drift.terms import term_table, terms_among
+from motac_jax.inference.drift.path import DriftPath
+from motac_jax.inference.drift.weights import WeightedTerms
+from motac_jax.inference.parameters.shared import Shared
+from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.fast_path import Terms
+from motac_jax.likelihood.partition import Partition
+from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.support.arrays import Array
+
+_STIFFNESS = 1e4  # times the likelihood's own curvature along the weights' sum
+_PERIODS = 8  # a level record moves one way through so many by chance once in 20,000
+
+
+class Balance(NamedTuple):
+    """What holds drift's weights and the branching ratio to a sum of 1.
+
+    Attributes:
+        stiffness: The curvature of the penalty on any other sum; 0 if the weights are free.
+        last_step: The last step that is fitted, whose maps a forecast goes on with.
+    """
+
+    stiffness: Array
+    last_step: Array
+
+    @classmethod
+    def of(cls, partition: Partition, fitted: np.ndarray, *, is_free: bool) -> "Balance":
+        """For a fit of the steps where `fitted` is true."""
+        stiffness = 0.0 if is_free else _STIFFNESS * (partition.data.n_events + 10)
+        return cls(np.array(float(stiffness)), np.array(np.flatnonzero(fitted).max(initial=0)))
+
+    def sizes(
+        self,
+        weighted: WeightedTerms,
+        path: DriftPath,
+        terms: Terms,
+        shared: Shared,
+        mesh: DeviceMesh,
+    ) -> jax.Array:
+        """Each term's long-run total over the area's, and then the branching ratio of an event."""
+        maps, table = weighted.everywhere, terms_among(np.size(terms.alpha) - 1)
+        last = jnp.vstack([maps.known[self.last_step], maps.unexcited[self.last_step][None]])
+        events = (path.so_far[:, -1].ravel() + 1e-6) * path.live
+        totals, reached, n_events = mesh.total(
+            (last.sum(1), path.row_sums(terms.kernel)[0] @ events, events.sum())
+        )
+        sizes = None if shared.cross is None else shared.cross.sizes
+        strength = common(terms.alpha) * exciting(terms.alpha, 1.0, sizes) * terms.lags.sum()
+        at_rest = totals[table.map_of[table.at_rest]] / totals[0]
+        return jnp.append(at_rest, strength * reached / n_events)
+
+
+def growth_of(parts: Array) -> Array:
+    """Of the balance's `parts`, the sum of those that follow the counts: levels and excitation."""
+    terms = term_table(len(parts) - 1).terms
+    return parts @ np.array([*(level is not None for _, level, _ in terms), True], float)
+
+
+def keeps_moving(data: ScoredCounts) -> bool:
+    """Whether the record has risen, or has fallen, in every eighth of its steps.
+
+    Such a record is not level, so its weights are left free, and its forecast goes on moving.
+    """
+    steps = np.flatnonzero(data.scored)
+    if len(steps) < _PERIODS:
+        return False
+    totals = data.history.sum(0)[steps]
+    changes = np.diff([each.mean() for each in np.array_split(totals, _PERIODS)])
+    return bool((changes > 0).all() or (changes < 0).all())
