@@ -1,4 +1,4 @@
-"""The balance of a fit with drift: on a level record, the rate must come to that same level.
+"""The balance of a fit with drift: on a level record, the rate must not exceed that level.
 
 Fitted one step ahead, the weights need not add up. After a rise, long memories that lag behind
 get weights of more than 1 in all, and a forecast that is fed its own counts then compounds.
@@ -22,14 +22,14 @@ from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import Array
 
 _STIFFNESS = 1e4  # times the likelihood's own curvature along the weights' sum
-_PERIODS = 8  # a level record moves one way through so many by chance once in 20,000
+_PERIODS = 8  # a level record rises through so many by chance once in 40,000
 
 
 class Balance(NamedTuple):
-    """What holds drift's weights and the branching ratio to a sum of 1.
+    """What holds drift's weights and the branching ratio to a sum of at most 1.
 
     Attributes:
-        stiffness: The curvature of the penalty on any other sum; 0 if the weights are free.
+        stiffness: The curvature of the penalty on a larger sum; 0 if the weights are free.
         last_step: The last step that is fitted, whose maps a forecast goes on with.
     """
 
@@ -69,14 +69,14 @@ def growth_of(parts: Array) -> Array:
     return parts @ np.array([*(level is not None for _, level, _ in terms), True], float)
 
 
-def keeps_moving(data: ScoredCounts) -> bool:
-    """Whether the record has risen, or has fallen, in every eighth of its steps.
+def keeps_rising(data: ScoredCounts) -> bool:
+    """Whether the record has risen in every eighth of its steps.
 
-    Such a record is not level, so its weights are left free, and its forecast goes on moving.
+    Such a record is not level, so its weights are left free, and its forecast may go on growing.
     """
     steps = np.flatnonzero(data.scored)
     if len(steps) < _PERIODS:
         return False
     totals = data.history.sum(0)[steps]
     changes = np.diff([each.mean() for each in np.array_split(totals, _PERIODS)])
-    return bool((changes > 0).all() or (changes < 0).all())
+    return bool((changes > 0).all())

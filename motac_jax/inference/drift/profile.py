@@ -21,7 +21,7 @@ from motac_jax.hawkes.forecast.origin import long_run_background
 from motac_jax.hawkes.model import RoadHawkes, factor_varies
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import distribution_of, is_poisson
-from motac_jax.inference.drift.balance import Balance, growth_of, keeps_moving
+from motac_jax.inference.drift.balance import Balance, growth_of, keeps_rising
 from motac_jax.inference.drift.cycles import local_cycle, period_of
 from motac_jax.inference.drift.path import DriftPath, Surroundings, drift_path, over_devices
 from motac_jax.inference.drift.weights import (
@@ -102,7 +102,7 @@ class DriftProfile(Profile):
         unknowns: Whether the weights, in the place of μ, and κ are solved for.
         cells_alike: Whether no covariate or exposure differs by cell.
         around: If one differs by both cell and step, how to average it over neighbourhoods.
-        balance: What holds the weights to a level forecast of a level record.
+        balance: What keeps the forecast of a level record from compounding.
     """
 
     drift: Drift
@@ -292,7 +292,7 @@ class DriftingRates(BackgroundFit):
             unknowns,
             all(len(table) == 1 for table in jax.tree.leaves(data.design)),
             Surroundings.of(partition) if factor_varies(model) else None,
-            Balance.of(partition, fitted, is_free=is_explosive or keeps_moving(data)),
+            Balance.of(partition, fitted, is_free=is_explosive or keeps_rising(data)),
         )
 
     def prepare(self, path: TilePath) -> DriftPath:

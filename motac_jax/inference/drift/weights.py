@@ -135,7 +135,7 @@ class WeightPrior(NamedTuple):
 
     Attributes:
         sizes: Each term's rate at a weight of 1 on a level record, over that level.
-        stiffness: How firmly `sizes · weights` is held at 1.
+        stiffness: How firmly `sizes · weights` is held to at most 1.
     """
 
     sizes: Array
@@ -153,8 +153,12 @@ class WeightPrior(NamedTuple):
 
     def __call__(self, weights: Array) -> jax.Array:
         """Minus the log prior, up to a constant."""
-        imbalance = self.stiffness * (self.sizes @ weights - 1) ** 2 / 2
-        return weights.sum() - self.credit @ jnp.log(weights) + imbalance
+        beyond = self.stiffness * self.excess(weights) ** 2 / 2
+        return weights.sum() - self.credit @ jnp.log(weights) + beyond
+
+    def excess(self, weights: Array) -> jax.Array:
+        """How far `sizes · weights` is above 1, if at all."""
+        return jnp.maximum(self.sizes @ weights - 1, 0)
 
 
 class _Newton(NamedTuple):
@@ -186,7 +190,6 @@ def best_weights(
     y = weighted.events.value * wanted[None]
     scale = weighted.scaling_at_events(scales)
     events = y, weighted.at_events, scale, weighted.events.column
-    credit = prior.credit  # which alone would hold the last weight at 1
     moves = jnp.where(np.arange(len(weights)) < len(table.terms), 1.0, fits_alpha_factor)
     map_of = np.array([*table.map_of, table.n_maps + 1], np.int32)
     flat = jnp.zeros((len(weights),) * 2, weights.dtype)
@@ -213,10 +216,7 @@ def best_weights(
         logs, slope, curvature = sum_over_columns(sums, events, y[0] > 0)
         value, score, curvature = mesh.total((value + logs, score + slope, curvature))
         curvature = jnp.where(anew, curvature * jnp.outer(moves, moves), last.curvature)
-        pull = prior.stiffness * prior.sizes * moves
-        score = score * moves - 1 - pull * (prior.sizes @ weights - 1)
-        step = _best_step(weights, credit, score, curvature + jnp.outer(pull, prior.sizes * moves))
-        gain = (score + credit / weights) @ step
+        step, gain = _best_step(weights, prior, moves, score * moves, curvature)
         return _Newton(weights, value - prior(weights), curvature, step, gain)
 
     def advance(state: tuple[_Newton, Array, Array]) -> tuple[Any, ...]:
@@ -237,24 +237,34 @@ def best_weights(
     return jnp.where(end.gain <= enough, end.weights + end.step, end.weights), end.gain
 
 
-def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) -> jax.Array:
-    """The step that maximises `score · step - step · curvature · step / 2 + credit · log w`.
+def _best_step(
+    weights: Array, prior: WeightPrior, moves: Array, score: Array, curvature: Array
+) -> tuple[jax.Array, jax.Array]:
+    """The step that maximises `score · step - step · curvature · step / 2 - prior(weights + step)`.
 
-    Here `w = weights + step`, and the method is primal-dual interior points. Most weights end near
-    0, where the logarithms are far from quadratic. Following them here costs next to nothing, and
-    spares most of the passes over the events.
+    The method is primal-dual interior points. Most weights end near 0, where the prior is far from
+    quadratic. Following it here costs next to nothing, and spares most of the passes over the events.
+
+    Returns:
+        The step, and its gain to first order. A weight of 1 with no score and no `moves` stays.
     """
-    # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
-    curvature *= 1 + 1e-13 * np.eye(len(weights))
+    credit, sizes = prior.credit, prior.sizes * moves
+
+    def slope_at(step: jax.Array) -> jax.Array:
+        of_prior = credit / (weights + step) - 1
+        of_prior -= prior.stiffness * prior.excess(weights + step) * sizes
+        return score - curvature @ step + of_prior
 
     def within(x: jax.Array, change: jax.Array) -> jax.Array:
         return change / jnp.maximum(1, (-change / x).max() / (1 - _LEAST_KEPT))
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         step, pull, _, done = state
-        now = weights + step
-        slope = score - curvature @ step + credit / now
+        now, slope = weights + step, slope_at(step)
         bend = curvature + np.eye(len(now)) * (pull / now)[None]
+        bend += prior.stiffness * (prior.excess(now) > 0) * jnp.outer(sizes, sizes)
+        # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
+        bend *= 1 + 1e-13 * np.eye(len(now))
         move = cho_solve((lax.linalg.cholesky(bend, symmetrize_input=False), True), slope)
         pull += within(pull, (credit - pull * move) / now - pull)
         return step + within(now, move), pull, slope @ move, done + 1
@@ -263,4 +273,5 @@ def _best_step(weights: Array, credit: Array, score: Array, curvature: Array) ->
         return (state[2] > SETTLED**2) & (state[3] < _MOST_STEPS)
 
     start = jnp.zeros_like(weights), credit / weights, jnp.array(jnp.inf, weights.dtype), 0
-    return lax.while_loop(going, advance, start)[0]
+    step = lax.while_loop(going, advance, start)[0]
+    return step, slope_at(start[0]) @ step
