@@ -73,6 +73,7 @@ from .models.moving_average import MovingAverage as MovingAverage
 from .probability.forecast import Forecast as Forecast
 from .probability.formulas import negbin_logpmf as negbin_logpmf
 from .probability.formulas import poisson_logpmf as poisson_logpmf
+from .probability.shocks import Shocks as Shocks
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
 from .reading.holidays import read_holidays as read_holidays

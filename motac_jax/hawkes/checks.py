@@ -21,6 +21,7 @@ from motac_jax.hawkes.parts.lags import BUILT_IN_LAGS, FixedLags, Lags, check_we
 from motac_jax.hawkes.parts.part import as_part, check_domains
 from motac_jax.hawkes.parts.snapshots import FunctionKernel
 from motac_jax.hawkes.reach import reach_of
+from motac_jax.probability.shocks import Shocks
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
@@ -133,6 +134,15 @@ def ready_drift(drift: Any, substrate: Substrate, *, is_new: bool) -> Drift | No
     check_domains(drift, reach_of(substrate))
     check_terms(drift.weights)
     return drift
+
+
+def ready_shocks(shocks: Any) -> Shocks | None:
+    """The shocks, checked."""
+    if shocks is None:
+        return None
+    if not isinstance(shocks, Shocks):
+        raise InputError(f"shocks is Shocks() or None, not {shocks!r}")
+    return Shocks(shocks.passing, shocks.lasting, shocks.wander, correlation=shocks.correlation)
 
 
 def _ready(part: Any, substrate: Substrate) -> Any:

@@ -25,6 +25,7 @@ from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.simulation import observe
 from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue, runaway
+from motac_jax.probability.shocks import Shocks, acting
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
@@ -68,6 +69,8 @@ class RoadHawkes(eqx.Module):
         baseline: Covariates, calendar terms and exposure.
         drift: A `Drift`, to follow changing levels. μ is then the long-run background, which a
             fit reports and a simulation starts from.
+        shocks: `Shocks()`, for busy and quiet steps that all cells share. They are in forecasts and
+            simulations, and not in the intensity or the likelihood.
     """
 
     substrate: Substrate = eqx.field(static=True)
@@ -78,6 +81,7 @@ class RoadHawkes(eqx.Module):
     family: Family
     baseline: Baseline
     drift: Drift | None
+    shocks: Shocks | None = None
     _seconds: Array | None = None
 
     # A bound method hashes its object, and `jax.jit(model.log_likelihood)` hashes the method.
@@ -94,13 +98,15 @@ class RoadHawkes(eqx.Module):
         family: Family | None = None,
         baseline: Baseline | None = None,
         drift: Drift | None = None,
+        shocks: Shocks | None = None,
     ) -> None:
         if not isinstance(substrate, Substrate):
             raise InputError(
                 f"the first argument is a Substrate, not {type(substrate).__name__}; "
                 "for a matrix use Substrate.from_travel_times(d)"
             )
-        self.substrate, self.mu, self.drift, self._seconds = substrate, mu, drift, None
+        self.substrate, self.mu, self.drift, self.shocks = substrate, mu, drift, shocks
+        self._seconds = None
         self.alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
         near = reach_of(substrate).near
         self.kernel = kernels.ExponentialKernel(1 / near) if kernel is None else kernel
@@ -216,6 +222,7 @@ def _ready_fields(model: RoadHawkes, *, is_new: bool) -> dict[str, Any]:
         "family": checks.ready_family(model.family, substrate),
         "baseline": checks.ready_baseline(model.baseline, substrate),
         "drift": checks.ready_drift(model.drift, substrate, is_new=is_new),
+        "shocks": checks.ready_shocks(model.shocks),
     }
 
 
@@ -270,7 +277,7 @@ def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Arra
 def process_of(model: RoadHawkes) -> Process:
     """The model's parameters without its substrate and covariates, for compiled code."""
     parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
-    return Process(model.mu, alpha_of(model), *parts, factor_varies(model))
+    return Process(model.mu, alpha_of(model), *parts, acting(model.shocks), factor_varies(model))
 
 
 def factor_varies(model: RoadHawkes) -> bool:

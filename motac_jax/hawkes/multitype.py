@@ -134,7 +134,7 @@ class MultitypeHawkes(eqx.Module):
         The arguments are those of `forecast_probabilistic_horizon`.
         """
         found = sampled(self, with_types(self, y, observed), horizon, key, n_paths, future)
-        return total_of(dict(zip(self.types, found, strict=True)))
+        return together(self, found)
 
 
 class Member(RoadHawkes):
@@ -200,6 +200,14 @@ def with_models(model: Any, models: Iterable[RoadHawkes]) -> Any:
     if isinstance(model, MultitypeHawkes):
         return with_fields(model, _models=tuple(models))
     return next(iter(models))
+
+
+def together(model: RoadHawkes | MultitypeHawkes, each: Sequence[Forecast]) -> Forecast:
+    """The model's whole forecast, from that of `each` of its types."""
+    if isinstance(model, RoadHawkes):
+        return each[0]
+    shocks = [own.shocks for own in models_of(model)]
+    return total_of(dict(zip(model.types, each, strict=True)), shocks)
 
 
 def each_type(model: Any, change: Callable[[RoadHawkes], RoadHawkes]) -> Any:

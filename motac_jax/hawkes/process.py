@@ -16,12 +16,13 @@ from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import Dynamics, State, after_history, follow
 from motac_jax.probability.distributions import Distribution
+from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
 from motac_jax.support.products import largest
 
 
 class Process(eqx.Module):
-    """The parameters of a `RoadHawkes`: μ, α, W, g, the count distribution and any drift.
+    """The parameters of a `RoadHawkes`: μ, α, W, g, the count distribution, drift and shocks.
 
     Its methods take the travel times and the covariates as arguments, so that those never become
     constants of a compiled program.
@@ -33,6 +34,7 @@ class Process(eqx.Module):
     lags: Lags
     distribution: Distribution
     drift: Drift | None
+    shocks: Shocks | None
     factor_varies: bool = eqx.field(static=True)
 
     def on(self, layout: Neighbours | Tiles) -> Dynamics:
@@ -42,7 +44,7 @@ class Process(eqx.Module):
             around = Neighbourhoods(drift, layout, len(self.mu))
             background = Drifting(drift, around, self.factor_varies)
         matrix, g = matrix_on(layout, self.kernel, len(self.mu)), as_float(self.lags.weights)
-        return Dynamics(background, self.mu, self.alpha, matrix, g, self.distribution)
+        return Dynamics(background, self.mu, self.alpha, matrix, g, self.distribution, self.shocks)
 
     @compiled
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:

@@ -18,12 +18,13 @@ from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.families import along_cells
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.step import Dynamics, State, Stretch, scan
-from motac_jax.probability.distributions import PoissonCounts
+from motac_jax.probability.distributions import Distribution, PoissonCounts
 from motac_jax.probability.sampling import LARGEST_MEAN
 from motac_jax.support.arrays import Array, compiled, with_fields
 
 _RUNAWAY = 1e7  # events per cell and step
 _GROWTH = 1e3
+_OF_SHOCKS = 2**31 - 1  # folded into a key, and beyond the number of any step
 _GENERATIONS = 50  # of offspring that are added up to give a simulation's long-run rates
 
 _Feedback = Callable[[int, jax.Array, jax.Array], tuple[jax.Array, Any]]
@@ -48,14 +49,18 @@ def sample_paths(
 ) -> list[tuple[jax.Array, jax.Array]]:
     """The rates and counts of many paths, each `(steps, cells, paths)`.
 
-    The rates have one path more, which is fed its own mean, as in `expect`.
+    The rates have one path more, which is fed its own mean, as in `expect`. They are those before
+    the step's shocks. The lasting shock is taken out of the counts that are fed back, or it would
+    compound, and move the mean.
     """
     keys = _key_for_each(key, len(types))
+    shocks = _shocks([own.dynamics for own in types], key, len(types[0].factors.shared), n_paths)
 
     def draw(m: int, t: jax.Array, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
-        distribution = along_cells(types[m].dynamics.distribution, 2)
-        drawn = distribution.sample(jax.random.fold_in(keys[m], t), rates[:, :-1])
-        return jnp.hstack([drawn, distribution.mean(rates[:, -1:])]), drawn
+        family, passing, lasting = shocks[m]
+        family, shocked = along_cells(family, 2), rates[:, :-1] * (passing * lasting)[t][None]
+        drawn = family.sample(jax.random.fold_in(keys[m], t), jnp.minimum(shocked, LARGEST_MEAN))
+        return jnp.hstack([drawn / lasting[t][None], family.mean(rates[:, -1:])]), drawn
 
     return _run([_for_forecast(own, (n_paths + 1,)) for own in types], draw, (n_paths + 1,))
 
@@ -64,14 +69,18 @@ def sample_paths(
 def simulate(
     types: Sequence[tuple[Process, Factors]], layout: Neighbours | Tiles, key: jax.Array
 ) -> list[jax.Array]:
-    """One path of counts from no history, `(cells, steps)`, with -1 from where it ran away."""
+    """One path of counts from no history, `(cells, steps)`, with -1 from where it ran away.
+
+    It has only the passing shock, as the lasting one stands for a forecast's error.
+    """
     stretches = _from_rest([(process.on(layout), factors) for process, factors in types])
     shape = len(types[0][1].shared), len(types[0][0].mu)
     keys = _key_for_each(key, len(types))
-    samplers = [own.distribution.sampler(k, shape) for (own, _), k in zip(types, keys, strict=True)]
+    shocks = _shocks([own.dynamics for own in stretches], key, shape[0], 1)
+    samplers = [own.sampler(k, shape) for (own, *_), k in zip(shocks, keys, strict=True)]
 
     def draw(m: int, t: jax.Array, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
-        counts = samplers[m](t, rate)
+        counts = samplers[m](t, rate * shocks[m][1][t, 0])
         return counts, counts
 
     found = _run(stretches, draw)
@@ -89,6 +98,20 @@ def observe(
     detected = jax.random.binomial(thin_key, jnp.maximum(latent, 0), detection_probability)
     spurious = PoissonCounts().sample(false_key, jnp.full(latent.shape, false_positive_rate))
     return jnp.where(latent < 0, latent, detected.astype(latent.dtype) + spurious)
+
+
+def _shocks(
+    types: Sequence[Dynamics], key: jax.Array, steps: int, n_paths: int
+) -> list[tuple[Distribution, Array, Array]]:
+    """Each type's counts given its shocks, and its passing and lasting factors by step and path."""
+    shape, ones = (1 + len(types), 2, steps, n_paths), jnp.ones((steps, n_paths))
+    common, *each = jax.random.normal(jax.random.fold_in(key, _OF_SHOCKS), shape, jnp.float32)
+    return [
+        (own.distribution, ones, ones)
+        if own.shocks is None
+        else (own.shocks.given(own.distribution), *own.shocks.factors(common, normals))
+        for own, normals in zip(types, each, strict=True)
+    ]
 
 
 def _run(

@@ -48,8 +48,17 @@ def refuse_runaway(model: Any, rates: Array) -> None:
 def runaway(model: Any, what: str, step: int) -> MotacError:
     """The error for a rate that passed its ceiling, in a model of one type or of several."""
     parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Drift))
-    drifts = any(isinstance(part, Drift) for part in parts)
-    if not drifts and (radius := model.spectral_radius()) < 1:
+    drifts, radius = [part for part in parts if isinstance(part, Drift)], model.spectral_radius()
+    if drifts and radius < 1:
+        follows = np.array([level is not None for _, level, _ in Drift.terms])
+        weight = max(drift.weights @ follows for drift in drifts)
+        return ExplosiveError(
+            f"the {what} is explosive: a rate ran away at step {step}, as drift compounds. Its "
+            f"weights that follow the counts sum to {weight:.3g}, "
+            f"and excitation adds {radius:.3g}; fit the model again or lower those weights, or if "
+            "the record itself keeps growing, take fewer steps"
+        )
+    if radius < 1:
         return TooLargeError(
             f"the model is stable, with a spectral radius of {radius:.3g}, but at step {step} a "
             f"rate of the {what} is beyond {LARGEST_MEAN:.0e} events or far above its background; "

@@ -23,6 +23,7 @@ from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.recorded import Recorded, missing
 from motac_jax.probability.distributions import Distribution
+from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
 
 
@@ -36,6 +37,7 @@ class Dynamics(eqx.Module):
         matrix: `W[j, k]`, receivers by sources.
         g: The lag weights, lag 1 first.
         distribution: That of a count given its rate.
+        shocks: Those that all cells share, if any. They act only where counts are drawn.
     """
 
     background: Background
@@ -44,6 +46,7 @@ class Dynamics(eqx.Module):
     matrix: Any
     g: Array
     distribution: Distribution
+    shocks: Shocks | None
 
 
 class State(NamedTuple):

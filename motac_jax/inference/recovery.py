@@ -83,7 +83,7 @@ def recover(
     Searches start from a neutral α and β, not from the truth.
 
     Args:
-        model: The truth. Its drift, if any, is left out: the background stays at its long-run μ.
+        model: The truth. Any drift and shocks are left out: the background stays at its long-run μ.
         steps: The length of each simulation.
         key: Replicate `i`, counted through all settings, uses `jax.random.fold_in(key, i)`.
         replicates: How many for each setting.
@@ -97,7 +97,7 @@ def recover(
     Warns:
         ConvergenceWarning: If any replicate did not converge, or exploded.
     """
-    fitting, model = Options.of(options), with_fields(checked(model), drift=None)
+    fitting, model = Options.of(options), with_fields(checked(model), drift=None, shocks=None)
     steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
     noise = dict(zip(_NOISE, (detection_probability, false_positive_rate), strict=True))
     grid = {name: np.atleast_1d(values).tolist() for name, values in (grid or {}).items()}
@@ -158,7 +158,7 @@ def _replicate(
         status, log_likelihood = "explosive", np.nan
     else:
         end = yield from search(problem, starts.neutral_start(problem))
-        curvature, models = yield from curvature_at(*end[:3], end.model)
+        curvature, models, _ = yield from curvature_at(*end[:3], end.model)
         estimator = Estimator(problem.model, end.problem.coordinates)
         found = estimator(curvature, [model.alpha for model in models])
         # Infinite intervals, from a curvature that is not finite, must not count as covering.

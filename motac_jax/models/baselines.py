@@ -11,6 +11,7 @@ from motac_jax.data.calendar import KNOWN_EFFECTS
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.models.forecaster import Follower
+from motac_jax.models.paths import WithPaths, from_errors
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.shrinkage import calendar_effects, gamma_prior
 from motac_jax.support.choices import whole_number
@@ -18,7 +19,7 @@ from motac_jax.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CellMean:
+class CellMean(WithPaths):
     """The historical average: Poisson counts at each cell's mean rate, shrunk towards the whole.
 
     A cell's rate is `(shape + events) / (shape / mean + steps)`, where `shape` and `mean` are
@@ -39,14 +40,16 @@ class CellMean:
     def fit(self, past: Counts) -> "CellMean":
         """Return a copy fitted to the observed steps of `past`."""
         check_counts_given("cell-mean", past)
-        return _shrunk_rates(past, np.ones(past.n_steps))
+        factor = np.ones(past.n_steps)
+        return replace(_shrunk_rates(past, factor), n_paths=self.n_paths, **_shocks(past, factor))
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
-        """The same Poisson distribution for each of the next `horizon` steps."""
+        """The same Poisson distribution for the next `horizon` steps; with a key, paths too."""
         if self.rates is None:
             raise not_fitted("this baseline")
         check_same_cells("this baseline", past, len(self.rates))
-        return Forecast.from_mean(np.outer(self.rates, np.ones(whole_number("horizon", horizon))))
+        mean = np.outer(self.rates, np.ones(whole_number("horizon", horizon)))
+        return self.with_paths(Forecast.from_mean(mean), key)
 
     def follow(self, past: Counts, steps: int) -> Follower:
         """The forecast of each of the next `steps`, as their counts come in."""
@@ -61,7 +64,7 @@ class CellMean:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SeasonalMean:
+class SeasonalMean(WithPaths):
     """The historical average times a calendar factor that all cells share: `rate[j] · exp(x[t]·γ)`.
 
     With no calendar terms it is the same as `CellMean`.
@@ -87,6 +90,12 @@ class SeasonalMean:
 
     def fit(self, past: Counts) -> "SeasonalMean":
         """Return a copy fitted to the observed steps of `past`."""
+        fitted = self.fit_rates(past)
+        factor = calendar_factor(fitted, past, np.arange(past.n_steps))
+        return replace(fitted, **_shocks(past, factor))
+
+    def fit_rates(self, past: Counts) -> "SeasonalMean":
+        """`fit` without the shocks, for where only its means are wanted."""
         check_counts_given("seasonal-mean", past)
         terms = self.calendar
         if terms is None:
@@ -110,7 +119,7 @@ class SeasonalMean:
         """Poisson counts for the `horizon` steps after `past`, each with its calendar factor."""
         level = np.asarray(self.level.forecast(past, horizon).mean)
         steps = past.n_steps + np.arange(horizon)
-        return Forecast.from_mean(level * calendar_factor(self, past, steps))
+        return self.with_paths(Forecast.from_mean(level * calendar_factor(self, past, steps)), key)
 
     def follow(self, past: Counts, steps: int) -> Follower:
         """The forecast of each of the next `steps`, as their counts come in."""
@@ -189,6 +198,15 @@ def _covariates(
         )
     columns = past.axis.calendar(terms, steps)
     return list(columns), np.column_stack(list(columns.values()))
+
+
+def _shocks(past: Counts, factor: np.ndarray) -> dict[str, Any]:
+    """From the errors that the average so far would have made, after the first third."""
+    seen = seen_in(past).any(0)
+    totals, exposure = area_totals(past) * seen, factor * seen
+    events, before = (np.cumsum(x, dtype=float) - x for x in (totals, exposure))
+    late = seen & (np.cumsum(seen) > 1 + seen.sum() // 3)
+    return from_errors(totals, late * factor * (events + 0.5) / np.where(late, before, 1), factor)
 
 
 def _shrunk_rates(past: Counts, factor: np.ndarray) -> CellMean:

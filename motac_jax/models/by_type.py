@@ -14,7 +14,10 @@ from motac_jax.models.forecaster import (
     description_of,
     follower_of,
 )
+from motac_jax.models.paths import WithPaths
 from motac_jax.probability.forecast import Forecast, total_of
+from motac_jax.probability.shock_fit import correlated
+from motac_jax.support.arrays import with_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class ByType:
     """
 
     template: Any
-    fitted: dict[str, Forecaster] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
 
     takes_types: ClassVar[bool] = True
 
@@ -46,14 +49,16 @@ class ByType:
         for name, own in past.types.items():
             with about_type(name):
                 fitted[name] = self.fitted.get(name, self.template).fit(own)
-        return ByType(self.template, fitted)
+        return ByType(self.template, _with_common_shocks(fitted))
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array) -> Forecast:
         """The forecast of the total, with each type's in `types`."""
         pairs = zip(self.fitted.items(), by_type(list(self.fitted), past), strict=True)
         return total_of(
             {
-                name: model.forecast(own, horizon, key=jax.random.fold_in(key, m))
+                name: model.with_paths(model.forecast(own, horizon, key=None), key, m)
+                if isinstance(model, WithPaths)
+                else model.forecast(own, horizon, key=jax.random.fold_in(key, m))
                 for m, ((name, model), own) in enumerate(pairs)
             }
         )
@@ -84,6 +89,17 @@ class ByType:
             "calendar": list(dict.fromkeys(calendar)),
             "types": types,
         }
+
+
+def _with_common_shocks(fitted: dict[str, Any]) -> dict[str, Any]:
+    """The copies, with the correlation between their shocks if they are baselines."""
+    every = list(fitted.values())
+    if not all(isinstance(own, WithPaths) and own.totals is not None for own in every):
+        return fitted
+    shocks = correlated([own.shocks for own in every], [own.totals for own in every])
+    return {
+        k: with_fields(x, shocks=own) for (k, x), own in zip(fitted.items(), shocks, strict=True)
+    }
 
 
 def suited_to(counts: Counts, forecaster: Forecaster) -> Forecaster:

@@ -41,6 +41,8 @@ def _of_one(result: FitResult) -> dict[str, Any]:
         "standard_errors": {name: _finite(se) for name, se in result.standard_errors.items()},
         "shares": result.shares,
         "drift": result.drift and result.drift._asdict(),
+        "shocks": (shocks := result.model.shocks)
+        and {k: float(x) for k, x in vars(shocks).items()},
         "family": distribution_of(result.model.family).code,
         "calendar": list(result.model.baseline.calendar),
         "path": result.path,

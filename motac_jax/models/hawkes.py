@@ -14,7 +14,7 @@ from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
 from motac_jax.hawkes.model import RoadHawkes, checked
-from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, with_types
+from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, together, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
 from motac_jax.hawkes.parts.families import Family, Poisson
 from motac_jax.hawkes.recorded import Recorded
@@ -30,7 +30,9 @@ from motac_jax.models.common import check_counts_given
 from motac_jax.models.defaults import Scatter, annual_pattern
 from motac_jax.models.description import description, outline
 from motac_jax.models.forecaster import Follower
-from motac_jax.probability.forecast import Forecast, total_of
+from motac_jax.models.plain import HELD, plain, too_little
+from motac_jax.probability.forecast import Forecast
+from motac_jax.probability.shocks import Shocks
 from motac_jax.substrate.substrate import follows_roads
 from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.choices import whole_number
@@ -61,10 +63,11 @@ class HawkesForecaster:
         model: The model to fit. By default: an exponential kernel, geometric lags, the calendar
             terms that suit the step, and what `auto` chooses. For counts with types, each type
             starts from it, and the fitted model is a `MultitypeHawkes`.
-        n_paths: How many paths a forecast of more than one step samples.
+        n_paths: How many paths a forecast samples.
         drift: Whether the background follows changing levels; see `Drift`. An option that is
             about a fitted μ turns it off, and the findings say so: `mu_ridge`, `mu_laplacian`,
             `shrink_mu=False`, or holding "mu".
+        shocks: Whether to look for shocks that all places share; see `Shocks`.
         auto: What each fit chooses from its counts: "family", for the negative binomial if they
             are overdispersed, and "annual", for that term if they show it. By default both, when
             there is drift and no `model`, and otherwise neither.
@@ -77,6 +80,7 @@ class HawkesForecaster:
     model: Any
     n_paths: int
     drift: bool
+    shocks: bool
     auto: tuple[str, ...]
     options: dict[str, Any]
     _description: dict[str, Any] | None = field(metadata={"saved_as": "description"})
@@ -92,6 +96,7 @@ class HawkesForecaster:
         *,
         n_paths: int = 200,
         drift: bool = True,
+        shocks: bool = True,
         auto: Collection[str] | None = None,
         **options: Any,
     ) -> None:
@@ -105,7 +110,7 @@ class HawkesForecaster:
         session = {name: options.pop(name) for name in _BOUND_TO_A_SESSION if name in options}
         model = None if model is None else each_type(model, checked)
         vars(self).update(model=model, n_paths=whole_number("n_paths", n_paths), drift=bool(drift))
-        vars(self).update(auto=auto, options=options, _session_options=session)
+        vars(self).update(shocks=bool(shocks), auto=auto, options=options, _session_options=session)
         vars(self).update(_description=None, _room=0, result=None)
 
     def __repr__(self) -> str:
@@ -161,7 +166,10 @@ class HawkesForecaster:
         if self.drift and instead:
             notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
         drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
-        model = with_fields(model, drift=drift)
+        model = with_fields(model, drift=drift, shocks=Shocks() if self.shocks else None)
+        if drift is not None and not options.fixed and (lack := too_little(past)):
+            model, options, warm = plain(model, past), replace(options, fixed=HELD), None
+            notes.append(lack)
         if "annual" in self.auto:
             wanted, reason = annual_pattern(past)
             model = with_fields(model, baseline=with_term(model.baseline, "annual", wanted))
@@ -188,17 +196,16 @@ class HawkesForecaster:
     def forecast(
         self, past: Counts, horizon: int, *, key: jax.Array, future: Mapping[str, Any] | None = None
     ) -> Forecast:
-        """The distribution of the next `horizon` steps: exact for one, and else by sampling.
+        """The distribution of the next `horizon` steps, with sampled paths.
 
         `future` gives the coming values of covariates by name, where the model's own end too soon.
         """
-        if horizon == 1:
-            return next(self.follow(past, 1, future))
         types = _types(self, past)
-        return _whole(self, to_host(sampled(self.model, types, horizon, key, self.n_paths, future)))
+        each = sampled(self.model, types, horizon, key, self.n_paths, future)
+        return to_host(together(self.model, each))
 
     def follow(self, past: Counts, steps: int, future: Mapping[str, Any] | None = None) -> Follower:
-        """The forecast of each of the next `steps`, as their counts come in."""
+        """The forecast of each of the next `steps`, with no paths, as their counts come in."""
         with jax.enable_x64(True):
             types = _types(self, past)
             models = [OneStepForecasts(model, y, steps, future) for model, y in types]
@@ -208,7 +215,7 @@ class HawkesForecaster:
             each = [in_float64(model.forecast)() for model in models]
             means = np.array([forecast.mean for forecast in each])
             refuse_runaway(self.model, means)
-            step = yield _whole(self, each)
+            step = yield together(self.model, each)
             y = np.array([step.types[name] for name in names] or [step.values])
             totals, n_seen = totals + y * step.seen, n_seen + step.seen
             # In a gap a type takes its own expected count, and the running means of the others.
@@ -232,12 +239,6 @@ def _types(fitted: HawkesForecaster, past: Counts) -> list[tuple[RoadHawkes, Rec
     if fitted.model is None:
         raise InputError("this forecaster is not fitted yet; use the copy that fit(past) returns")
     return with_types(fitted.model, past)
-
-
-def _whole(fitted: HawkesForecaster, each: list[Forecast]) -> Forecast:
-    if isinstance(fitted.model, RoadHawkes):
-        return each[0]
-    return total_of(dict(zip(fitted.model.types, each, strict=True)))
 
 
 def _instead_of_drift(options: Options) -> str | None:
@@ -273,6 +274,7 @@ def forecaster_of(result: FitResult | MultitypeResult) -> HawkesForecaster:
     records = records_of(result)
     options, drift = vars(records[0].options), any(own.model.drift for own in records)
     options = options | {"shrink_mu": drift or options["shrink_mu"]}
+    options["shocks"] = any(own.model.shocks for own in records)
     return with_fields(HawkesForecaster(result.model, drift=drift, **options), result=result)
 
 

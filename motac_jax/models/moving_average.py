@@ -15,6 +15,7 @@ from motac_jax.hawkes.reach import reach_of
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.models.forecaster import Follower
+from motac_jax.models.paths import WithPaths, from_errors
 from motac_jax.probability.forecast import Forecast
 from motac_jax.substrate.derived import derived
 from motac_jax.substrate.substrate import Substrate
@@ -33,7 +34,7 @@ _TOLERANCE = 1e-11  # of the gain that a step promises, in nats per event
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MovingAverage:
+class MovingAverage(WithPaths):
     """A non-negative mix of four averages, times the calendar factor of `SeasonalMean`.
 
     They are the cell's running mean; its average over a memory of 64 steps; its surroundings' over
@@ -56,22 +57,31 @@ class MovingAverage:
     def fit(self, past: Counts) -> "MovingAverage":
         """Return a copy fitted to the observed steps of `past`."""
         check_counts_given("moving-average", past)
-        seasonal = SeasonalMean(calendar=self.calendar).fit(past)
-        counts, at_events, totals = [], [], np.zeros(len(_NAMES))
+        seasonal = SeasonalMean(calendar=self.calendar).fit_rates(past)
+        counts, at_events, by_step = [], [], []
         for y, seen, sums, scales in _replayed(seasonal, past):
             step, cell = np.divmod(np.flatnonzero((y > 0) & seen), y.shape[1])
             counts.append(y[step, cell])
             at_events.append(sums[step, :, cell][:, _SUM_OF] * scales[step])
             in_all = (sums if seen.all() else sums * seen[:, None]).sum(2)
-            totals += (in_all[:, _SUM_OF] * scales).sum(0)
+            by_step.append(np.c_[(y * seen).sum(1), in_all[:, _SUM_OF] * scales])
+        observed, averages = np.hsplit(np.vstack(by_step), [1])
+        totals = averages.sum(0)
         weights, converged = _likeliest(np.concatenate(counts), np.vstack(at_events), totals)
         converged = converged and seasonal.converged
-        return replace(self, seasonal=seasonal, weights=weights, converged=converged)
+        # By step of the record, with 0 for the warm-up and for those that were not observed
+        steps, series = np.flatnonzero(seen_in(past).any(0)), np.zeros((2, past.n_steps))
+        series[:, steps[-len(observed) :]] = observed[:, 0], averages @ weights
+        factor = calendar_factor(seasonal, past, np.arange(past.n_steps))
+        levels = zip(discounts(_MEMORIES), weights, strict=True)
+        shocks = from_errors(series[0], series[1], factor, levels)
+        return replace(self, seasonal=seasonal, weights=weights, converged=converged, **shocks)
 
     def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
         """Poisson counts for the `horizon` steps after `past`."""
         sums, exposure, coming = _sums_so_far(self, past, whole_number("horizon", horizon))
-        return Forecast.from_mean(np.outer(_level(self, past.substrate, sums, exposure), coming))
+        mean = np.outer(_level(self, past.substrate, sums, exposure), coming)
+        return self.with_paths(Forecast.from_mean(mean), key)
 
     def follow(self: Any, past: Counts, steps: int) -> Follower:
         """The forecast of each of the next `steps`, as their counts come in."""

@@ -14,6 +14,9 @@ from motac_jax.probability import sampling
 from motac_jax.probability.formulas import log_negbin, log_poisson
 from motac_jax.support.arrays import Array, namespace
 
+NEARLY_POISSON = 1e8
+"""A κ at which NB2 cannot be told from Poisson counts."""
+
 Draw = Callable[[jax.Array, jax.Array], jax.Array]
 """From a step's number and its rates to its counts."""
 
@@ -66,6 +69,14 @@ class Distribution(eqx.Module):
     def sampler(self, key: jax.Array, shape: tuple[int, int]) -> Draw:
         """Draws the counts of a simulation of `(steps, cells)`, a step at a time."""
         return lambda step, rate: self.sample(jax.random.fold_in(key, step), rate)
+
+    def with_factor(self, variance: Array) -> "Distribution":
+        """With the rate times a random factor of mean 1; unchanged if that has no closed form."""
+        return self
+
+    def without_factor(self, variance: Array) -> "Distribution":
+        """The inverse of `with_factor`, as far as there is overdispersion to take out."""
+        return self
 
     def log_zero(self, rate: Array) -> Array:
         """`log P(count = 0)`."""
@@ -145,6 +156,9 @@ class PoissonCounts(_MixedPoisson):
     def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:
         return rate
 
+    def with_factor(self, variance: Array) -> Distribution:
+        return _overdispersed_by(variance)
+
 
 class NegativeBinomialCounts(_MixedPoisson):
     """NB2, with `Var = λ + λ² / κ`: the factor is gamma. κ broadcasts against the rates."""
@@ -182,6 +196,17 @@ class NegativeBinomialCounts(_MixedPoisson):
     def mixed(self, key: jax.Array, rate: jax.Array) -> jax.Array:
         kappa = jnp.broadcast_to(self.kappa, rate.shape).astype(rate.dtype)
         return rate * (jax.random.gamma(key, kappa, dtype=rate.dtype) / kappa)
+
+    def with_factor(self, variance: Array) -> Distribution:
+        return _overdispersed_by((1 + variance) / self.kappa + variance)
+
+    def without_factor(self, variance: Array) -> Distribution:
+        return _overdispersed_by((1 / self.kappa - variance) / (1 + variance))
+
+
+def _overdispersed_by(excess: Array) -> Distribution:
+    """NB2 with `Var = λ + excess · λ²`."""
+    return NegativeBinomialCounts(1 / namespace(excess).maximum(excess, 1 / NEARLY_POISSON))
 
 
 def with_dispersion(dispersion: Array | None) -> Distribution:

@@ -1,7 +1,7 @@
 """The predictive distribution that every model returns."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from motac_jax.probability.distributions import (
 )
 from motac_jax.probability.general import GeneralCounts
 from motac_jax.probability.mixtures import Mixtures
+from motac_jax.probability.shocks import Shocks, covariance_between
 from motac_jax.support.arrays import Array, to_host
 from motac_jax.support.errors import InputError, UnsupportedError
 
@@ -34,7 +35,8 @@ class Forecast(eqx.Module):
         rates: Each path's intensity λ, `(paths, cells, horizon)`. `None` for a point forecast.
         dispersion: κ, broadcastable to `(cells, horizon)`, or with a first axis of paths if it
             differs between them. `None` for Poisson.
-        samples: The sampled counts, `(paths, cells, horizon)`, for sums over cells or steps.
+        samples: The sampled counts, `(paths, cells, horizon)`. They alone carry the dependence
+            between cells, steps and types, so take every sum from them.
         chance: P(at least one event), `(cells, horizon)`, from a model that gives only that.
         types: For counts with types, the forecast of each. The rest is then of their total.
         family: In place of `dispersion`, a `Family` with its own `log_prob`.
@@ -107,11 +109,11 @@ def forecast_of(
     return Forecast(mean, rates, kappa, samples, family=family)
 
 
-def total_of(types: Mapping[str, Forecast]) -> Forecast:
+def total_of(types: Mapping[str, Forecast], shocks: Sequence[Shocks | None] = ()) -> Forecast:
     """The forecast of several types together, which keeps each in `types`.
 
-    On a path the types are independent. So Poisson ones add up exactly, and others are given the
-    κ that matches their total's variance at the mean.
+    On a path the types are independent but for their `shocks`, if their distributions hold any. So
+    Poisson ones add up exactly, and others get the κ that matches their total's variance.
     """
     every: list[Any] = list(types.values())
     distributions = list(map(distribution_in, every))
@@ -125,6 +127,7 @@ def total_of(types: Mapping[str, Forecast]) -> Forecast:
         rates = sum(own.mean(each.rates) for own, each in pairs)
         if not all(isinstance(own, PoissonCounts) for own in distributions):
             excess = sum(_excess_variance(own, each) for own, each in pairs)
+            excess += covariance_between(shocks, [each.mean for each in every])
             kappa = (mean**2 + _NOTHING) / (excess + _NOTHING)
     if all(each.chance is not None for each in every):
         chance = 1 - math.prod(1 - each.chance for each in every)

@@ -15,6 +15,7 @@ import numpy as np
 from motac_jax import __version__
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
+from motac_jax.hawkes.checks import ready_shocks
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
@@ -45,6 +46,10 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
     7: {
         "TimeAxis": {"holidays": None},
+        **{
+            k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
+        },
+        "HawkesForecaster": {"shocks": True},
     },
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
@@ -273,6 +278,7 @@ def _check_consistent(saved: SavedModel) -> None:
     for model in _hawkes_models(saved):
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
+        ready_shocks(model.shocks)
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
             Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)

@@ -2,7 +2,7 @@
 
 Maps and levels pool the counts of many cells, so they must be judged against the factor that those
 same cells had. If a covariate cuts the rate of a few, their neighbours' maps and the area's level
-fall too. Judged by its own factor alone, every cell would follow, and a fit would overstate the cut.
+fall too. Judged by its own factor alone, each cell would follow, and a fit would overstate it.
 """
 
 from collections.abc import Callable

@@ -13,6 +13,7 @@ from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import State, follow
 from motac_jax.probability.forecast import Forecast, forecast_of
+from motac_jax.probability.shocks import marginal
 from motac_jax.support.arrays import to_host
 
 
@@ -31,11 +32,14 @@ class OneStepForecasts:
     ) -> None:
         self._factors = factors_of(model, y.axis, y.n_steps, np.ones(steps, bool), future)
         self._dynamics, self._state = state_after(model, y, layout_of(model, tiles_of))
-        self._distribution, self._done = to_host(distribution_of(model.family, 2)), 0
+        self._distribution, self._done = (
+            to_host(marginal(model.shocks, distribution_of(model.family, 2), 1)),
+            0,
+        )
         self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
 
     def forecast(self) -> Forecast:
-        """The exact distribution of the next step's counts."""
+        """The distribution of each of the next step's counts, with no paths."""
         nothing = np.zeros((1 + self._n_others, self._n_cells))
         rate = np.asarray(self._scanned(nothing[0], nothing[1:] if self._n_others else None)[0])
         return forecast_of(self._distribution, self._distribution.mean(rate), rate[None])

@@ -24,9 +24,15 @@ from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.step import Stretch
-from motac_jax.probability.distributions import Distribution
-from motac_jax.probability.forecast import Forecast, distribution_in, forecast_of
+from motac_jax.probability.distributions import (
+    NEARLY_POISSON,
+    Distribution,
+    NegativeBinomialCounts,
+    PoissonCounts,
+)
+from motac_jax.probability.forecast import Forecast, forecast_of
 from motac_jax.probability.general import FamilyByPath, GeneralCounts
+from motac_jax.probability.shocks import marginal
 from motac_jax.support.arrays import as_float, is_traced
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
@@ -65,8 +71,8 @@ def forecast_probabilistic_horizon(
 ) -> Forecast:
     """The distribution of the counts in the `horizon` steps after `y`.
 
-    Each path feeds its own sampled counts back, so intervals widen as they should. The mean is
-    exact, and so is the distribution of the first step.
+    Each path has its own shocks and feeds its own counts back, so intervals widen as they should.
+    The mean is exact, and each count of the first step has a closed form.
 
     Args:
         model: The model.
@@ -107,7 +113,7 @@ def sampled(
         # On the host a transpose is a view, not a copy.
         rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
         refuse_runaway(whole, rates)
-        distribution = distribution_of(model.family, 2)
+        distribution = marginal(model.shocks, distribution_of(model.family, 2), horizon)
         mean = as_float(distribution.mean(rates[-1]))
         forecasts.append(forecast_of(distribution, mean, rates[:-1], samples))
     return forecasts
@@ -149,15 +155,18 @@ def forecast_mixture(
 
 def _by_path(parts: Sequence[Forecast], paths_each: int) -> Distribution:
     """The distribution of the `parts`, with each one's parameters on each of its paths."""
-    xp, shape = jnp if is_traced(parts) else np, (parts[0].shape[0], 1)
+    xp = jnp if is_traced(parts) else np
 
     def stacked(*values: Any) -> Any:
         return xp.repeat(xp.stack(values), paths_each, 0) if eqx.is_array(values[0]) else values[0]
 
     if parts[0].family is not None:
         return GeneralCounts(FamilyByPath(jax.tree.map(stacked, *(x.family for x in parts))))
-    each = [jax.tree.map(lambda x: xp.broadcast_to(x, shape), distribution_in(x)) for x in parts]
-    return jax.tree.map(stacked, *each)
+    if all(part.dispersion is None for part in parts):
+        return PoissonCounts()
+    kappas = [NEARLY_POISSON if x.dispersion is None else x.dispersion for x in parts]
+    shape = np.broadcast_shapes((parts[0].shape[0], 1), *map(np.shape, kappas))
+    return NegativeBinomialCounts(stacked(*(xp.broadcast_to(x, shape) for x in kappas)))
 
 
 def _stretch(

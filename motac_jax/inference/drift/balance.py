@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.hawkes.cross import common, exciting
+from motac_jax.hawkes.drift.sums import MEMORIES, discounts
 from motac_jax.hawkes.drift.terms import term_table, terms_among
 from motac_jax.inference.drift.path import DriftPath
 from motac_jax.inference.drift.weights import WeightedTerms
@@ -63,10 +64,11 @@ class Balance(NamedTuple):
         return jnp.append(at_rest, strength * reached / n_events)
 
 
-def growth_of(parts: Array) -> Array:
-    """Of the balance's `parts`, the sum of those that follow the counts: levels and excitation."""
-    terms = term_table(len(parts) - 1).terms
-    return parts @ np.array([*(level is not None for _, level, _ in terms), True], float)
+def levels_of(shares: Array) -> tuple[tuple[float, float], ...]:
+    """Each memory's discount, and the sum of its terms' `shares` in the balance."""
+    memories = np.array([memory for *_, memory in term_table(len(shares)).terms])
+    weights = [float(shares[memories == memory].sum()) for memory in MEMORIES]
+    return tuple(zip(discounts(MEMORIES).tolist(), weights, strict=True))
 
 
 def keeps_rising(data: ScoredCounts) -> bool:

@@ -21,7 +21,7 @@ from motac_jax.hawkes.forecast.origin import long_run_background
 from motac_jax.hawkes.model import RoadHawkes, factor_varies
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import distribution_of, is_poisson
-from motac_jax.inference.drift.balance import Balance, growth_of, keeps_rising
+from motac_jax.inference.drift.balance import Balance, keeps_rising, levels_of
 from motac_jax.inference.drift.cycles import local_cycle, period_of
 from motac_jax.inference.drift.path import DriftPath, Surroundings, drift_path, over_devices
 from motac_jax.inference.drift.weights import (
@@ -40,6 +40,7 @@ from motac_jax.inference.profile.background import (
     DriftSummary,
     Profile,
     Profiled,
+    StepSums,
 )
 from motac_jax.inference.profile.cells import (
     Unknowns,
@@ -73,11 +74,12 @@ class DriftParameters(eqx.Module):
         newton_gain: The nats that the last Newton step promised; near 0 once solved.
         events: The expected background events.
         drifted: How many of them stood off from the long-run rates, up or down.
-        growth: The joint growth of drift and excitation.
         fits_alpha_factor: 1 to have the next evaluation, and no later one, solve for
             `alpha_factor`; else 0.
         alpha_factor: The most probable multiple of α, and otherwise 1. The unexcited map does not
             follow it, so such an evaluation is good only for choosing a start.
+        shares: Each term's part in the `Balance`, and then the excitation's.
+        by_step: The expected counts. Their squares are right only where the family needs them.
     """
 
     weights: Array
@@ -85,9 +87,10 @@ class DriftParameters(eqx.Module):
     newton_gain: Array
     events: Array
     drifted: Array
-    growth: Array
     fits_alpha_factor: Array
     alpha_factor: Array
+    shares: Array
+    by_step: StepSums
 
 
 class DriftProfile(Profile):
@@ -132,12 +135,14 @@ class DriftProfile(Profile):
 
         weighted = weighted.with_excitation_times(own.alpha_factor)
         rates = weighted.rates(own.weights)
-        by_step = weighted.log_likelihood(rates, prior.scoring_at(own.log_kappa))
+        logs = weighted.log_likelihood(rates, prior.scoring_at(own.log_kappa))
         penalty = prior.kappa_penalty(own.log_kappa, path.live).sum()
-        value, penalty = mesh.total((by_step @ self.fitted, penalty))
-        warm_up = by_step @ (terms.scored - self.fitted)
+        value, penalty = mesh.total((logs @ self.fitted, penalty))
+        warm_up = logs @ (terms.scored - self.fitted)
         sums = warm_up, *_background_events(weighted, rates.everywhere, own.weights, terms.scored)
         warm_up, events, drifted = mesh.total(without_gradient(sums))
+        means = distribution_of(shared.family).mean(without_gradient(rates.everywhere))
+        by_step = mesh.total(StepSums(means.sum(1), (means**2).sum(1)))
         every = jnp.append(own.weights, own.alpha_factor)
         found = DriftParameters(
             own.weights,
@@ -145,9 +150,9 @@ class DriftProfile(Profile):
             own.newton_gain,
             events,
             drifted,
-            without_gradient(growth_of(every * sizes)),
             0 * own.fits_alpha_factor,
             own.alpha_factor,
+            *without_gradient((every * sizes, by_step)),
         )
         # The warm-up is reported in the likelihood, and cancelled in what is minimised.
         return Profiled(value + warm_up, penalty + weight_prior(every) + warm_up, found)
@@ -302,7 +307,15 @@ class DriftingRates(BackgroundFit):
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
         weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
-        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *np.zeros(6))
+        found = (
+            *np.zeros(5),
+            np.zeros(len(weights) + 1),
+            StepSums(*np.zeros((2, len(self._recorded)))),
+        )
+        return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *found)
+
+    def step_sums(self, inner: DriftParameters) -> StepSums:
+        return inner.by_step
 
     def first_guess(self) -> DriftParameters:
         """Equal weights, unless they are held."""
@@ -333,5 +346,7 @@ class DriftingRates(BackgroundFit):
         mu, level = long_run_background(model, data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
-        drift = DriftSummary(float(inner.drifted) / data.n_events, level, float(inner.growth))
-        return BackgroundSummary(mu, float(inner.events), gain, drift)
+        levels, fitted = levels_of(inner.shares[:-1]), self.profile.fitted[: len(gain)] > 0
+        growth = sum(weight for _, weight in levels) + float(inner.shares[-1])
+        drift = DriftSummary(float(inner.drifted) / data.n_events, level, growth)
+        return BackgroundSummary(mu, float(inner.events), fitted, gain, drift, levels)

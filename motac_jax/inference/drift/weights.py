@@ -243,7 +243,7 @@ def _best_step(
     """The step that maximises `score · step - step · curvature · step / 2 - prior(weights + step)`.
 
     The method is primal-dual interior points. Most weights end near 0, where the prior is far from
-    quadratic. Following it here costs next to nothing, and spares most of the passes over the events.
+    quadratic. Following it here costs little, and spares most of the passes over the events.
 
     Returns:
         The step, and its gain to first order. A weight of 1 with no score and no `moves` stays.

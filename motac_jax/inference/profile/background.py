@@ -32,6 +32,13 @@ class Profiled(NamedTuple):
     inner: Inner
 
 
+class StepSums(NamedTuple):
+    """Over the scored cells of each step: the sum of the expected counts, and of their squares."""
+
+    expected: Array
+    squares: Array
+
+
 class DriftSummary(NamedTuple):
     """How far a background drifted.
 
@@ -54,14 +61,18 @@ class BackgroundSummary(NamedTuple):
     Attributes:
         mu: Each cell's long-run background.
         events: The expected background events of the scored steps.
+        fitted: `(steps,)`, true for those whose likelihood was maximised.
         gain: What multiplies the excitation, by step.
         drift: How far it drifted, if it can.
+        levels: How it follows the area's total: pairs of a memory's discount and its weight.
     """
 
     mu: Array
     events: float
+    fitted: Array
     gain: Array = 1.0
     drift: DriftSummary | None = None
+    levels: tuple[tuple[float, float], ...] = ()
 
 
 class Profile(eqx.Module):
@@ -106,6 +117,10 @@ class BackgroundFit(abc.ABC):
     def shared_guess(self, branching: float | None) -> Values:
         """Starts for shared parameters, at this branching ratio or else at the model's values."""
         return {}
+
+    def step_sums(self, inner: Inner) -> StepSums | None:
+        """The expected counts by step, if the profile finds them on its way."""
+        return None
 
     @abc.abstractmethod
     def applied(self, model: RoadHawkes, inner: Inner) -> RoadHawkes:

@@ -165,4 +165,5 @@ class CellRates(BackgroundFit):
     def summary(self, model: RoadHawkes, inner: CellParameters) -> BackgroundSummary:
         data = self._partition.data
         factor = data.design.factor(model.baseline.coefficients)
-        return BackgroundSummary(model.mu, float(model.mu @ data.sum_over_steps(factor)))
+        events = float(model.mu @ data.sum_over_steps(factor))
+        return BackgroundSummary(model.mu, events, data.scored)

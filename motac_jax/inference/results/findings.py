@@ -12,8 +12,10 @@ from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.parameters.selection import LARGEST_BOUND
 from motac_jax.inference.results.calendar import calendar_findings
 from motac_jax.inference.results.record import FitRecord
+from motac_jax.probability.shocks import acting
 
 _NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
+_STEPS_AHEAD = 10
 _LINGERING = 0.1  # the last lag weight over the first, above which an effect has not faded
 
 
@@ -35,7 +37,10 @@ def half_life_steps(model: RoadHawkes) -> int:
 def describe(fit: FitRecord) -> tuple[str, ...]:
     """The findings, the most important first."""
     if not fit.data.totals.any():
-        return ("There are no events in the scored steps, so there is nothing to estimate.",)
+        return (
+            "There are no events in the scored steps, so there is nothing to estimate.",
+            *fit.notes,
+        )
     stalled = ["The fit did not converge, so treat what follows with caution."] * (
         not fit.converged
     )
@@ -43,6 +48,7 @@ def describe(fit: FitRecord) -> tuple[str, ...]:
         *stalled,
         *_excitation(fit),
         *_drift(fit),
+        *_shocks(fit),
         *_background(fit),
         *_cautions(fit),
         *fit.notes,
@@ -55,6 +61,9 @@ def _own_cell_only(fit: FitRecord) -> bool:
 
 def _excitation(fit: FitRecord) -> Iterator[str]:
     model, share, axis = fit.model, fit.shares, fit.data.counts.axis
+    if not np.any(alpha_of(model)) and not fit.coordinates.fits("alpha"):
+        yield "No excitation: α is held at 0, so every event is background."
+        return
     if not np.any(alpha_of(model)):
         yield (
             "No excitation: α is at its boundary of 0, so every event is background, "
@@ -105,6 +114,27 @@ def _drift(fit: FitRecord) -> Iterator[str]:
             "off from its long-run rates; it is not contagion."
         )
         yield f"The background now stands at {drift.level:.2f} times its long-run level."
+        outcome = "so forecasts do not compound"
+        if round(drift.growth, 2) > 1:
+            outcome = "so forecasts keep growing. Trust them only a few steps ahead"
+        yield (
+            f"The joint growth of drift and excitation is {drift.growth:.2f}: they pass on that "
+            f"much of a lasting change in the counts, {outcome}."
+        )
+
+
+def _shocks(fit: FitRecord) -> Iterator[str]:
+    if (shocks := acting(fit.model.shocks)) is not None:
+        first, *_, last = np.sqrt(shocks.variance(_STEPS_AHEAD))
+        later = f", and {last:.0%} at {_STEPS_AHEAD} steps ahead" * (
+            f"{last:.0%}" != f"{first:.0%}"
+        )
+        yield (
+            f"Places have busy and quiet times together, which moves a step's rate by about "
+            f"{first:.0%}{later}. Intervals and standard errors allow for that."
+        )
+    elif fit.model.shocks is not None:
+        yield "The totals show no shock that places share, so intervals are not widened for one."
 
 
 def _background(fit: FitRecord) -> Iterator[str]:

@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.results.result import FitResult, record_of
 from motac_jax.inference.results.summary import Section
 from motac_jax.inference.results.uncertainty import Estimate
+from motac_jax.probability.shock_fit import correlated
 from motac_jax.substrate.substrate import noun_of
-from motac_jax.support.arrays import in_float64
+from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.printing import printable
 
 Matrix = dict[str, dict[str, Estimate]]
@@ -194,6 +195,7 @@ def fit_types(
     for m, (name, own) in enumerate(counts.items()):
         with about_type(name):
             records[name] = fit(members[m], own, records_of(warm)[m] if warm else None)
+    records |= _with_common_shocks(records)
     model, every = joined({name: own.model for name, own in records.items()}), [*records.values()]
     result = MultitypeResult(
         model,
@@ -205,6 +207,14 @@ def fit_types(
     for category, message in instability(result, every[0].options.stability_mode).items():
         warnings.warn(message, category, stacklevel=4)
     return result
+
+
+def _with_common_shocks(records: dict[str, FitRecord]) -> dict[str, FitRecord]:
+    """The records that have shocks, with the correlation between those."""
+    shocks = {k: x.model.shocks for k, x in records.items() if x.model.shocks is not None}
+    totals = [own.totals for own in records.values() if own.totals is not None]
+    found = zip(shocks, correlated(list(shocks.values()), totals) if shocks else (), strict=True)
+    return {k: replace(records[k], model=with_fields(records[k].model, shocks=x)) for k, x in found}
 
 
 def records_of(result: FitResult | MultitypeResult) -> list[FitRecord]:

@@ -17,11 +17,12 @@ from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.shared import Values
 from motac_jax.inference.problem import Problem
-from motac_jax.inference.profile.background import BackgroundSummary
+from motac_jax.inference.profile.background import BackgroundSummary, StepSums
 from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.profile.priors import gamma_shape
 from motac_jax.inference.results import naming
 from motac_jax.inference.results.rate_errors import rate_errors
+from motac_jax.inference.results.step_totals import shocked_scores, shocks_of, step_totals
 from motac_jax.inference.results.uncertainty import Curvature, Estimate, curvature_at
 from motac_jax.inference.search.optimum import SearchResult
 from motac_jax.inference.solver.lbfgsb import Solution
@@ -29,6 +30,8 @@ from motac_jax.inference.solver.programs import run
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import PathPlan
 from motac_jax.likelihood.scored import ScoredCounts
+from motac_jax.probability.shock_fit import StepTotals
+from motac_jax.probability.shocks import acting
 from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.errors import MotacWarning
 from motac_jax.support.padding import Room
@@ -52,6 +55,7 @@ class FitRecord:
         coordinates: What was fitted.
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
+        totals: For a model with shocks, the one-step errors that they were estimated from.
         notes: What was chosen for the user, in words.
         log_likelihood: Complete, and without penalties.
         converged: Whether the exact model's gradient is near zero.
@@ -75,6 +79,7 @@ class FitRecord:
     converged: bool
     branching_bound: float
     n_parameters: int
+    totals: StepTotals | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -101,7 +106,8 @@ class FitRecord:
             branching_bound=float(end.aux.bound),
             n_parameters=problem.n_parameters,
         )
-        return record if problem.data.gaps is None else record._with_gaps_filled()
+        record = record if problem.data.gaps is None else record._with_gaps_filled()
+        return record.with_shocks(problem.background.step_sums(end.aux.inner))
 
     @in_float64
     def with_family(self, family: Family) -> "FitRecord":
@@ -109,7 +115,17 @@ class FitRecord:
         model = with_fields(self.model, family=family)
         value = log_likelihood_of(model, self.data.recorded, self.data.mask)
         n_parameters = self.n_parameters + sum(map(np.size, family.parameters().values()))
-        return replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
+        record = replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
+        return record.with_shocks(None)
+
+    def with_shocks(self, sums: StepSums | None) -> "FitRecord":
+        """With the model's shocks, if it has that part, estimated from its errors."""
+        if self.model.shocks is None:
+            return self
+        totals = step_totals(self.model, self.data, self.background.fitted, sums)
+        branching = self.shares["own_cell"] + self.shares["neighbours"]
+        shocks = shocks_of(self.model, self.data, totals, self.background, branching)
+        return replace(self, model=with_fields(self.model, shocks=shocks), totals=totals)
 
     def _with_gaps_filled(self) -> "FitRecord":
         """With the fitted model's expected counts in the gaps, and the likelihood with them."""
@@ -192,8 +208,14 @@ class FitRecord:
         """
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
         given = self.data.counts, options, copy.deepcopy(self.room), self.data.expected, self.about
-        found = run(curvature_at(Problem(self.start, *given), self.plan, self.solution, self.model))
-        if not found[0].is_finite:
+        search = Problem(self.start, *given), self.plan, self.solution, self.model
+        curvature, models, sums = run(curvature_at(*search))
+        if self.totals is not None and acting(self.model.shocks) is not None:
+            pairs, fitted = zip(models[1:], sums, strict=True), self.background.fitted
+            beside = [step_totals(model, self.data, fitted, own).expected for model, own in pairs]
+            totals = np.array([self.totals.expected, *beside])
+            curvature.add_noise(totals, shocked_scores(self.start, self.model, self.totals))
+        if not curvature.is_finite:
             warnings.warn(
                 "the gradient is not finite just beside the estimates, so their standard errors "
                 "are given as infinite; if a part of your own has no derivative there, narrow "
@@ -201,7 +223,7 @@ class FitRecord:
                 MotacWarning,
                 stacklevel=2,
             )
-        return found
+        return curvature, models
 
 
 def shares_of(records: Sequence[FitRecord]) -> dict[str, float]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.inference.problem import Problem
+from motac_jax.inference.profile.background import StepSums
 from motac_jax.inference.solver.lbfgsb import Solution
 from motac_jax.inference.solver.objective import evaluate_on_device
 from motac_jax.inference.solver.programs import Call, Steps
@@ -68,9 +69,19 @@ class Curvature:
         hessian = hessian if self.is_finite else np.zeros_like(hessian)
         self._gradient, self._hessian = gradients[0], (hessian + hessian.T) / 2
         values, vectors = np.linalg.eigh(self._hessian[inner])
-        self.covariance = np.zeros((len(x), len(x)))
-        self.covariance[inner] = vectors / np.maximum(np.abs(values), _FLAT) @ vectors.T
-        self.unidentified = np.diag(self.covariance) > _UNIDENTIFIED**2
+        self.covariance = self._inverse = np.zeros((len(x), len(x)))
+        self._inverse[inner] = vectors / np.maximum(np.abs(values), _FLAT) @ vectors.T
+        self.unidentified = np.diag(self._inverse) > _UNIDENTIFIED**2
+
+    def add_noise(self, totals: np.ndarray, variances: np.ndarray) -> None:
+        """Allow for noise in the score that the likelihood does not know of, as a sandwich does.
+
+        Args:
+            totals: Each step's expected total, at the same points as the gradients.
+            variances: What is to be added to the variance of the score of each step's total.
+        """
+        moves = self._inverse @ np.nan_to_num((totals[1:] - totals[0]) / self.steps[:, None])
+        self.covariance = self._inverse + (moves * variances) @ moves.T
 
     def standard_error(self, values: Sequence[Any]) -> np.ndarray:
         """By the delta method, for a quantity given at the same points as the gradients."""
@@ -101,7 +112,7 @@ class Curvature:
             return found._replace(low=max(found.low, 0.0))
         row, slope = self._hessian[coordinate], max(self._gradient[coordinate], 0)
         # The quantity grows as expm1 of its coordinate, which bends the curve by its slope.
-        bend = np.fmax(row[coordinate] - row @ self.covariance @ row - slope, 0)
+        bend = np.fmax(row[coordinate] - row @ self._inverse @ row - slope, 0)
         rise = slope + np.sqrt(slope**2 + bend * Z95**2)
         unit = values[1 + coordinate] / self.steps[coordinate]
         return Estimate(0.0, np.nan, 0.0, float(unit * Z95**2 / rise) if rise > 0 else np.inf)
@@ -109,17 +120,18 @@ class Curvature:
 
 def curvature_at(
     problem: Problem, plan: PathPlan, end: Solution, model: RoadHawkes
-) -> Steps[tuple[Curvature, list[RoadHawkes]]]:
+) -> Steps[tuple[Curvature, list[RoadHawkes], list[StepSums | None]]]:
     """The curvature at the fitted `model`, and the best model there and at each nudged point.
 
-    After a search on an exact `plan`, it reuses that search's compiled program.
+    Last come any expected counts by step that were found at the nudged points. After a search on an
+    exact `plan`, it reuses that search's compiled program.
     """
     x, lower, upper = end.x, problem.coordinates.lower, problem.coordinates.upper
     path, inner = (
         problem.build(plan if plan.is_exact else EXACT),
         problem.background.inner_of(model),
     )
-    places, found = [*(x + np.diag(_nudges(x, upper)))], [(end.gradient, model)]
+    places, found = [*(x + np.diag(_nudges(x, upper)))], [(end.gradient, model, None)]
     if problem.data.gaps is not None:  # they were filled once more after the search's last step
         places, found = [x, *places], []
     for done, place in enumerate(places):
@@ -130,9 +142,11 @@ def curvature_at(
         else:
             call = Call(evaluate_on_device, problem.objective, path, (place, inner))
             (_, there), gradient = yield call
-        found.append((gradient, problem.model_at(place, there)))
-    gradients, models = zip(*found, strict=True)
-    return Curvature(x, lower, upper, np.array(gradients)), list(models)
+        found.append(
+            (gradient, problem.model_at(place, there), problem.background.step_sums(there.inner))
+        )
+    gradients, models, sums = zip(*found, strict=True)
+    return Curvature(x, lower, upper, np.array(gradients)), list(models), list(sums[1:])
 
 
 def interval(value: Any, se: Any, positive: bool) -> tuple[Any, Any]:
