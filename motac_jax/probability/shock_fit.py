@@ -2,7 +2,7 @@
 
 Sums over 1, 3, 9 and more steps are each taken as negative binomial, with the variance that a
 forecast's paths would give them. The shocks maximise the sum of those likelihoods, in which a span
-counts for as many of its sums as do not overlap.
+counts for less as its sums overlap more.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,8 @@ _SPANS = (1, 3, 9, 27, 81)
 _LEAST_SUMS = 8  # that the record must have room for, or a span is not used
 _LEAST_NATS = 3.0  # that the shocks must gain; counts with none pass in about 1 record of 25
 _LEAST_KEPT = 0.1  # of a forecast, when the part that came from later errors is taken out
-_LOG_SIZES = np.log([1e-5, 2.0])
+_UNITS = np.array([0.1, 0.01, 0.001])  # of the three variances, times a step's expected total
+_LARGEST = np.array([4.0, 4.0, 0.1])
 
 
 class StepTotals(NamedTuple):
@@ -68,7 +69,8 @@ class _Sums(NamedTuple):
         new = mean / n + squared * (shocks.passing**2 + overdispersion * self.concentration)
         level = shocks.lasting**2 + shocks.wander**2 * (n - 1) * (2 * n - 1) / (6 * n)
         excess = np.maximum(self.amplification * new - mean, 0) / mean**2 + np.expm1(level)
-        return float(log_negbin(self.observed, mean, 1 / (excess + 1e-12)).sum() / n)
+        overlap = (2 * n**2 + 1) / (3 * n)  # Σ correlation² between a sum and all the others
+        return float(log_negbin(self.observed, mean, 1 / (excess + 1e-12)).sum() / overlap)
 
 
 def fit_shocks(
@@ -100,17 +102,18 @@ def fit_shocks(
     of_paths = response if paths_feed_back else 1.0 * (lags == 0)
     sums = _sums(totals, response, factor, of_paths)
 
-    def shocks_at(log_sizes: np.ndarray) -> Shocks:
-        return Shocks(*np.exp(log_sizes))
+    # Variances that are just too small to see. Above them the search moves on a log scale.
+    unit = _UNITS[: 3 if len(sums) > 1 else 1] / (1 + sums[0].expected.mean())
+
+    def shocks_at(x: np.ndarray) -> Shocks:
+        return Shocks(*np.sqrt(unit * np.expm1(x)))
 
     def loss(shocks: Shocks) -> float:
         overdispersion = _overdispersion(shocks.given(family))
         return -sum(each.log_likelihood(shocks, overdispersion) for each in sums)
 
-    # A size near 0 has no gradient on this scale, so the search starts from large ones.
-    bounds = [_LOG_SIZES] * (3 if len(sums) > 1 else 1)
-    start = np.log([0.1, 0.1, 0.02])[: len(bounds)]
-    best = scipy.optimize.minimize(lambda x: loss(shocks_at(x)), start, bounds=bounds)
+    bounds = [(0, most) for most in np.log1p(_LARGEST[: len(unit)] / unit)]
+    best = scipy.optimize.minimize(lambda x: loss(shocks_at(x)), np.ones(len(unit)), bounds=bounds)
     return shocks_at(best.x) if loss(none) - best.fun > _LEAST_NATS else none
 
 
