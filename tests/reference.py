@@ -137,6 +137,9 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
         }
         maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]
         terms = list(zip(drift.weights, drift.terms, strict=True))
+        pooled_gain = None
+        if t and np.shape(cell_factor) == y.shape:
+            pooled_gain = _pooled_gains(cell * cycle, c[:, : t + 1], a / rate, near, wide)
         for n, (theirs, _, weights) in enumerate(others):
             shape = 0.5 + theirs[:, past].sum(1)
             maps[n] = shape / shape.sum() * cell.sum()
@@ -154,10 +157,36 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
                     "wide": wide @ recent / span / (wide @ cell),
                 }[scope]
             gain = c[:, t] * fade.sum() / (c[:, past] @ fade) if len(past) else 1
+            gain = pooled_gain(name, scope, fade) if pooled_gain else gain
             pattern = 1 if name == "unexcited" else cycle
             rates[:, t] += weight * maps[name] * level * gain * pattern
         y[:, t] = np.where(observed[:, t], y[:, t], rates[:, t] + excitation[:, t])
     return rates + excitation
+
+
+def _pooled_gains(cell, c, prior_steps, near, wide):
+    """For a factor `c` by cell and step: each term as it should be, over what it is on average."""
+    n, usual = c.shape[1] - 1, c[:, :-1].mean(1)
+    relative = usual / usual.mean()
+    base = cell * (prior_steps + n) / (prior_steps + n * relative)
+    fair, flat = base * relative, np.sqrt(base) * relative
+    should = {"cell": fair, "flat": flat * fair.sum() / flat.sum(), "near": near @ base * relative}
+    given = {"cell": cell, "flat": np.sqrt(cell) * cell.sum() / np.sqrt(cell).sum()}
+    given["near"] = near @ cell
+
+    def gain(name, scope, fade):
+        due = fair * (c[:, :-1] @ fade) / fade.sum() / usual
+        area, span = due.sum() / cell.sum(), fade.sum()
+        level = {
+            None: 1,
+            "area": area,
+            "own": (area + span * due) / (1 + span * cell),
+            "near": near @ due / (near @ cell),
+            "wide": wide @ due / (wide @ cell),
+        }[scope]
+        return should.get(name, 1) / given.get(name, 1) / level * c[:, -1] / usual
+
+    return gain
 
 
 class Crimes:

@@ -54,6 +54,16 @@ def test_a_forecast_of_any_length_of_history_equals_it_too(model, counts, by_loo
     assert compilations == ["jit(follow)"]  # for the first history with a gap
 
 
+@pytest.mark.parametrize("term", [term for term in mj.Drift.terms if term[0] != "empty"], ids=str)
+def test_a_cut_in_some_cells_moves_their_rate_by_its_size_and_no_other(town, term, float64):
+    treated = np.outer(np.arange(24) % 3 == 0, np.arange(320) >= 200)
+    baseline = mj.Baseline(per_cell_step={"cut": treated}, coefficients={"cut": np.log(0.5)})
+    drift = mj.Drift([1.0 * (each == term) for each in mj.Drift.terms], prior_rate=100)
+    y = np.where(treated, 50, 100)
+    rates = town.model(alpha=0, baseline=baseline, drift=drift).intensity(y)
+    np.testing.assert_allclose(rates[:, 199:], y[:, 199:], rtol=2e-3)
+
+
 def test_later_counts_never_move_an_earlier_rate(model, counts, float64):
     y = counts.values.copy()
     y[:, 30:] += 5
