@@ -14,15 +14,14 @@ from motac_jax.hawkes.cross import common, exciting
 from motac_jax.hawkes.drift.sums import MEMORIES, discounts
 from motac_jax.hawkes.drift.terms import term_table, terms_among
 from motac_jax.inference.drift.path import DriftPath
-from motac_jax.inference.drift.weights import WeightedTerms
 from motac_jax.inference.parameters.shared import Shared
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import Terms
-from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import Array
 
 _STIFFNESS = 1e4  # times the likelihood's own curvature along the weights' sum
+_SHORTFALL_SD = 0.03  # a prior, so that the noise of a small record does not make it die out
 _PERIODS = 8  # a level record rises through so many by chance once in 40,000
 
 
@@ -30,33 +29,30 @@ class Balance(NamedTuple):
     """What holds drift's weights and the branching ratio to a sum of at most 1.
 
     Attributes:
-        stiffness: The curvature of the penalty on a larger sum; 0 if the weights are free.
-        last_step: The last step that is fitted, whose maps a forecast goes on with.
+        stiffness: The curvature of the penalty on a smaller and on a larger sum; 0 if they are free.
+        last_steps: The last cycle of steps that are fitted, whose maps a forecast goes on with.
     """
 
     stiffness: Array
-    last_step: Array
+    last_steps: Array
 
     @classmethod
-    def of(cls, partition: Partition, fitted: np.ndarray, *, is_free: bool) -> "Balance":
-        """For a fit of the steps where `fitted` is true."""
-        stiffness = 0.0 if is_free else _STIFFNESS * (partition.data.n_events + 10)
-        return cls(np.array(float(stiffness)), np.array(np.flatnonzero(fitted).max(initial=0)))
+    def of(cls, data: ScoredCounts, fitted: np.ndarray, period: int, *, is_free: bool) -> "Balance":
+        """For a fit of the steps where `fitted` is true, with a cycle of `period` steps."""
+        stiffness = np.array([_SHORTFALL_SD**-2, _STIFFNESS * (data.n_events + 10)]) * (not is_free)
+        return cls(stiffness, np.resize(np.flatnonzero(fitted)[-period:], period))
 
     def sizes(
-        self,
-        weighted: WeightedTerms,
-        path: DriftPath,
-        terms: Terms,
-        shared: Shared,
-        mesh: DeviceMesh,
+        self, totals: Array, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh
     ) -> jax.Array:
-        """Each term's long-run total over the area's, and then the branching ratio of an event."""
-        maps, table = weighted.everywhere, terms_among(np.size(terms.alpha) - 1)
-        last = jnp.vstack([maps.known[self.last_step], maps.unexcited[self.last_step][None]])
+        """Each term's long-run total over the area's, and then the branching ratio of an event.
+
+        `totals` are this device's sums of each map over the last steps, at their usual factor.
+        """
+        table = terms_among(np.size(terms.alpha) - 1)
         events = (path.so_far[:, -1].ravel() + 1e-6) * path.live
         totals, reached, n_events = mesh.total(
-            (last.sum(1), path.row_sums(terms.kernel)[0] @ events, events.sum())
+            (totals, path.row_sums(terms.kernel)[0] @ events, events.sum())
         )
         sizes = None if shared.cross is None else shared.cross.sizes
         strength = common(terms.alpha) * exciting(terms.alpha, 1.0, sizes) * terms.lags.sum()

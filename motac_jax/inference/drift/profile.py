@@ -126,8 +126,8 @@ class DriftProfile(Profile):
         inner: DriftParameters,
         mesh: DeviceMesh,
     ) -> Profiled:
-        weighted = self._weighted_terms(path, terms, shared, mesh)
-        sizes = self.balance.sizes(weighted, path, terms, shared, mesh)
+        weighted, totals = self._weighted_terms(path, terms, shared, mesh)
+        sizes = self.balance.sizes(totals, path, terms, shared, mesh)
         weight_prior = WeightPrior(sizes, self.balance.stiffness)
         prior = KappaPrior(scoring_of(distribution_of(shared.family)), shared.family.cell_log_sd)
         own = with_fields(inner, log_kappa=mesh.own(inner.log_kappa), alpha_factor=jnp.ones(()))
@@ -163,7 +163,8 @@ class DriftProfile(Profile):
 
     def _weighted_terms(
         self, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh
-    ) -> WeightedTerms:
+    ) -> tuple[WeightedTerms, Array]:
+        """The terms, and the total of each map at rest, for the balance."""
         by_step = self.design.factor(shared.baseline.coefficients, len(self.recorded))[0]
         gain = excitation_gain(by_step, terms.lags) * self.recorded
         # A factor that is constant in time cancels from every gain.
@@ -173,7 +174,8 @@ class DriftProfile(Profile):
         past, total = PastFactor.over(moving, self.discounting)[0], over_devices(path.live, mesh)
         excited = path.excitation(terms, gain, self.drift, summed=self.is_summed(path))
         pooled = mesh.total((excited.unexcited.sum(1, keepdims=True), path.live.sum()))
-        each = rate_of_each(self.drift, *pooled, past.sums[-1] * constant, moving * constant, total)
+        exposure = past.sums[-1] * constant
+        each = rate_of_each(self.drift, *pooled, exposure, moving * constant, total)
         each = before_gain(each, gains := past.gains(moving))
         known_there, known = path.at_events, path.everywhere
         if self.around is not None:
@@ -186,7 +188,11 @@ class DriftProfile(Profile):
         own, excitation = excited.unexcited * each, excited.everywhere
         if not path.is_dense:
             own, excitation = (x.sum(1, keepdims=True) for x in (own, excitation))
-        return WeightedTerms(
+        last = self.balance.last_steps
+        usual = exposure[last] / jnp.maximum(past.steps[-1][last], 1) + 1e-15
+        at_rest = rate_of_each(self.drift, pooled[0][last], pooled[1], exposure[last], usual, total)
+        totals = jnp.append(known[last].sum((0, 2)), (excited.unexcited[last] * at_rest).sum())
+        weighted = WeightedTerms(
             events=path.events,
             distinct_counts=(path.distinct, path.count_index),
             at_events=Maps(known_there, own_there, excited.at_events),
@@ -196,6 +202,7 @@ class DriftProfile(Profile):
             live=path.live,
             seen=None if path.tiles.seen is None else path.tiles.seen.T,
         )
+        return weighted, totals
 
     def _best(
         self,
@@ -297,7 +304,7 @@ class DriftingRates(BackgroundFit):
             unknowns,
             all(len(table) == 1 for table in jax.tree.leaves(data.design)),
             Surroundings.of(partition) if factor_varies(model) else None,
-            Balance.of(partition, fitted, is_free=is_explosive or keeps_rising(data)),
+            Balance.of(data, fitted, drift.period, is_free=is_explosive or keeps_rising(data)),
         )
 
     def prepare(self, path: TilePath) -> DriftPath:

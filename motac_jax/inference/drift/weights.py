@@ -135,7 +135,7 @@ class WeightPrior(NamedTuple):
 
     Attributes:
         sizes: Each term's rate at a weight of 1 on a level record, over that level.
-        stiffness: How firmly `sizes · weights` is held to at most 1.
+        stiffness: How firmly `sizes · weights` is held to 1, from below and from above.
     """
 
     sizes: Array
@@ -153,12 +153,13 @@ class WeightPrior(NamedTuple):
 
     def __call__(self, weights: Array) -> jax.Array:
         """Minus the log prior, up to a constant."""
-        beyond = self.stiffness * self.excess(weights) ** 2 / 2
-        return weights.sum() - self.credit @ jnp.log(weights) + beyond
+        excess, stiffness = self.imbalance(weights)
+        return weights.sum() - self.credit @ jnp.log(weights) + stiffness * excess**2 / 2
 
-    def excess(self, weights: Array) -> jax.Array:
-        """How far `sizes · weights` is above 1, if at all."""
-        return jnp.maximum(self.sizes @ weights - 1, 0)
+    def imbalance(self, weights: Array) -> tuple[jax.Array, jax.Array]:
+        """`sizes · weights - 1`, and the stiffness on that side of 0."""
+        excess = self.sizes @ weights - 1
+        return excess, jnp.where(excess > 0, self.stiffness[1], self.stiffness[0])
 
 
 class _Newton(NamedTuple):
@@ -251,9 +252,8 @@ def _best_step(
     credit, sizes = prior.credit, prior.sizes * moves
 
     def slope_at(step: jax.Array) -> jax.Array:
-        of_prior = credit / (weights + step) - 1
-        of_prior -= prior.stiffness * prior.excess(weights + step) * sizes
-        return score - curvature @ step + of_prior
+        excess, stiffness = prior.imbalance(weights + step)
+        return score - curvature @ step + credit / (weights + step) - 1 - stiffness * excess * sizes
 
     def within(x: jax.Array, change: jax.Array) -> jax.Array:
         return change / jnp.maximum(1, (-change / x).max() / (1 - _LEAST_KEPT))
@@ -262,7 +262,7 @@ def _best_step(
         step, pull, _, done = state
         now, slope = weights + step, slope_at(step)
         bend = curvature + np.eye(len(now)) * (pull / now)[None]
-        bend += prior.stiffness * (prior.excess(now) > 0) * jnp.outer(sizes, sizes)
+        bend += prior.imbalance(now)[1] * jnp.outer(sizes, sizes)
         # Terms can be all but equal, and with vast counts rounding would leave this indefinite.
         bend *= 1 + 1e-13 * np.eye(len(now))
         move = cho_solve((lax.linalg.cholesky(bend, symmetrize_input=False), True), slope)
