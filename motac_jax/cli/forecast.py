@@ -83,7 +83,7 @@ def forecast(
     with reporting(as_json) as output:
         import jax
 
-        from motac_jax.support.arrays import with_fields
+        from motac_jax.models.by_type import with_n_paths
         from motac_jax.support.choices import whole_number
 
         saved = mj.load_model(file)
@@ -91,12 +91,11 @@ def forecast(
         steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
         districts = load_districts(districting, past.substrate)
         _check_sizes(past, steps, targets, totals, districts)
-        forecaster = saved.forecaster
+        forecaster = with_n_paths(saved.forecaster, whole_number("--paths", paths))
         options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
             axis = past.axis and past.axis.shifted(past.n_steps)
             future = covariates and mj.read_covariates(covariates, past.substrate, axis)
-            forecaster = with_fields(forecaster, n_paths=whole_number("--paths", paths))
             # The file's dates have placed its values, so any beyond the horizon are just spare.
             options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
         elif covariates:
@@ -108,7 +107,10 @@ def forecast(
                 raise
             ahead = forecaster.forecast(past, 1, **options)
             output.say("This model forecasts one step ahead only.")
-        converged = forecaster.describe()["converged"]  # type: ignore[attr-defined]
+        description = forecaster.describe()  # type: ignore[attr-defined]
+        converged, cautions = description["converged"], description.get("cautions", [])
+        for caution in cautions:
+            warnings.warn(caution, mj.DataWarning, stacklevel=1)
         if converged is False:
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
@@ -125,6 +127,7 @@ def forecast(
                     path,
                     source=file.name,
                     converged=converged,
+                    cautions=cautions,
                     road_credit=road_credit,
                     quantiles=levels,
                 )

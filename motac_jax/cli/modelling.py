@@ -77,13 +77,14 @@ def build_forecaster(
     if name == "hawkes":
         model = build_model(modelling, counts.substrate, counts.axis, seed)
         options = {"n_paths": paths, "drift": modelling.drift, **fit_keywords(fitting)}
+        options["shocks"] = modelling.shocks
         usual = mj.HawkesForecaster(**options).auto
         left_open = {"family": modelling.family is None, "annual": modelling.calendar is None}
         auto = [choice for choice in usual if left_open[choice]]
         auto += ["family"] * (modelling.family == "auto")
         return make_forecaster(name, model=model, auto=auto, **options)
     takes = {field.name for field in dataclasses.fields(forecaster_class(name))}
-    options = {"seed": seed, "calendar": _calendar(modelling, counts.axis)}
+    options = {"seed": seed, "n_paths": paths, "calendar": _calendar(modelling, counts.axis)}
     return make_forecaster(name, **{key: value for key, value in options.items() if key in takes})
 
 

@@ -36,7 +36,7 @@ AsJson = Annotated[bool, option("Print one JSON object and nothing else.", None,
 Seed = Annotated[
     int, typer.Option(help="Fixes everything random.", metavar="N", min=0, max=2**31 - 1)
 ]
-Paths = Annotated[int, option("Sampled paths behind a Hawkes forecast of several steps.", "N")]
+Paths = Annotated[int, option("Sampled paths, which give the intervals of sums.", "N")]
 RoadCredit = Annotated[str, option("The credit shown with the roads on a map.", "TEXT")]
 Covariates = Annotated[
     Path | None,
@@ -135,6 +135,7 @@ class Modelling:
     """Which Hawkes model."""
 
     drift: Annotated[bool, _model("Follow changing levels of the area and of its cells.")] = True
+    shocks: Annotated[bool, _model("Allow for busy and quiet times that places share.")] = True
     family: Annotated[
         Literal["auto", "poisson", "negbin"] | None,
         _model("The count distribution. By default auto, or with --no-drift poisson."),

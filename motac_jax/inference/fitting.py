@@ -70,7 +70,7 @@ def fit(
         observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded. Such a count
             is not scored, and enters the history as its expected value.
         fixed: Parameters to hold at the model's values, such as "mu", "alpha", "beta",
-            "dispersion", a covariate's name, or all of "kernel", "lags" or "baseline".
+            "dispersion", a covariate's name, or all of "kernel", "lags", "baseline" or "drift".
         free: Settings to fit too: "max_travel_time_s" and "speed_gate_smoothness_s".
         optimizer: An optax optimiser to run before L-BFGS-B; for neural kernels, Adam by default.
         optimizer_steps: How many steps it takes, by default 40.

@@ -102,6 +102,15 @@ def _with_common_shocks(fitted: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def with_n_paths(forecaster: Any, n_paths: int) -> Any:
+    """A fitted forecaster that samples so many paths, if it samples any."""
+    if isinstance(forecaster, ByType):
+        fitted = {name: with_n_paths(own, n_paths) for name, own in forecaster.fitted.items()}
+        return ByType(forecaster.template, fitted)
+    samples = hasattr(forecaster, "n_paths")
+    return with_fields(forecaster, n_paths=n_paths) if samples else forecaster
+
+
 def suited_to(counts: Counts, forecaster: Forecaster) -> Forecaster:
     """`forecaster`, or one for each type if the counts have types that it does not take."""
     is_suited = not counts.types or getattr(forecaster, "takes_types", False)

@@ -6,7 +6,7 @@ from typing import Any
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.results.multitype import Matrix, MultitypeResult, records_of
 from motac_jax.inference.results.record import shares_of
-from motac_jax.inference.results.result import FitResult, result_of
+from motac_jax.inference.results.result import FitResult, record_of, result_of
 
 
 def description(result: FitResult | MultitypeResult) -> dict[str, Any]:
@@ -40,6 +40,7 @@ def _of_one(result: FitResult) -> dict[str, Any]:
         "parameters": result.parameters,
         "standard_errors": {name: _finite(se) for name, se in result.standard_errors.items()},
         "shares": result.shares,
+        "cautions": list(record_of(result).cautions),
         "drift": result.drift and result.drift._asdict(),
         "shocks": (shocks := result.model.shocks)
         and {k: float(x) for k, x in vars(shocks).items()},
@@ -57,6 +58,7 @@ def _of_several(result: MultitypeResult) -> dict[str, Any]:
         types[name] |= {"log_likelihood": own.log_likelihood, "aic": own.aic}
     return outline(result) | {
         "parameters": {},
+        "cautions": [f"{name}: {text}" for name, own in types.items() for text in own["cautions"]],
         "alpha": _plain(result.alpha),
         "offspring": _plain(result.offspring),
         "types": types,

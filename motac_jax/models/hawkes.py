@@ -167,9 +167,9 @@ class HawkesForecaster:
             notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
         drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
         model = with_fields(model, drift=drift, shocks=Shocks() if self.shocks else None)
-        if drift is not None and not options.fixed and (lack := too_little(past)):
+        cautions = too_little(past) if drift is not None and not options.fixed else ()
+        if cautions:
             model, options, warm = plain(model, past), replace(options, fixed=HELD), None
-            notes.append(lack)
         if "annual" in self.auto:
             wanted, reason = annual_pattern(past)
             model = with_fields(model, baseline=with_term(model.baseline, "annual", wanted))
@@ -183,7 +183,7 @@ class HawkesForecaster:
             notes.append(reason)
         else:
             record = fit(model)
-        return replace(record, notes=tuple(notes))
+        return replace(record, notes=tuple(notes), cautions=cautions)
 
     def _model_for(self, counts: Counts) -> RoadHawkes | MultitypeHawkes:
         if self.model is not None:

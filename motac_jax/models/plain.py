@@ -19,7 +19,7 @@ _SIGNIFICANCE = 0.001
 _MEMORIES_IN_RECORD = 6
 
 
-def too_little(past: Counts) -> str | None:
+def too_little(past: Counts) -> tuple[str, ...]:
     """A sentence that says why the record cannot support a fit, if it cannot."""
     totals = _totals(past)
     events = int(totals[int(WARM_UP * len(totals)) :].sum())
@@ -28,10 +28,10 @@ def too_little(past: Counts) -> str | None:
     elif events < _LEAST_EVENTS:
         lack = f"its last two thirds have {events} events, and a fit takes {_LEAST_EVENTS}"
     else:
-        return None
+        return ()
     return (
         f"The record has too little to fit: {lack}. So the forecast is a plain one, near the "
-        "record's own rate, with no excitation and no fitted calendar or covariate."
+        "record's own rate, with no excitation and no fitted calendar or covariate.",
     )
 
 

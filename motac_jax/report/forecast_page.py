@@ -44,6 +44,7 @@ def write_forecast_page(
     title: str | None = None,
     source: str | None = None,
     converged: bool | None = None,
+    cautions: Sequence[str] = (),
     road_credit: str | None = OSM_CREDIT,
     quantiles: Sequence[float] = QUANTILES,
 ) -> None:
@@ -56,6 +57,7 @@ def write_forecast_page(
         title: The page's title; by default, the period forecast.
         source: The name of the data or the model, such as its file's.
         converged: Whether the fit converged. If it did not, the page warns its readers.
+        cautions: Other sentences to warn them with.
         road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
         quantiles: The levels in the table to download. The page's own intervals are of 90%.
     """
@@ -78,6 +80,7 @@ def write_forecast_page(
         title=title or f"Forecast for {next(iter(periods))}",
         source=source,
         converged=converged,
+        cautions=cautions,
         road_credit=road_credit,
         chances=chances,
         horizon=forecast.shape[1],

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.cross import drift_of, with_drift
+from motac_jax.hawkes.cross import alpha_of, drift_of, with_drift
 from motac_jax.hawkes.drift.gains import pooled_gains
 from motac_jax.hawkes.drift.maps import before_gain, rate_of_each
 from motac_jax.hawkes.drift.sums import (
@@ -294,7 +294,8 @@ class DriftingRates(BackgroundFit):
             local_cycle=local_cycle(drift, data.substrate, data.recorded.values, known),
         )
         self._recorded = padded(1.0 * recorded, steps)
-        is_explosive = "alpha" in held and np.sum(model.branching_bound()) >= 1
+        is_explosive = "alpha" in held and bool(np.any(alpha_of(model)))
+        is_explosive = is_explosive and np.sum(model.branching_bound()) >= 1
         self.profile = DriftProfile(
             self._drift,
             partition.step_design,

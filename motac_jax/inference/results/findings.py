@@ -37,15 +37,14 @@ def half_life_steps(model: RoadHawkes) -> int:
 def describe(fit: FitRecord) -> tuple[str, ...]:
     """The findings, the most important first."""
     if not fit.data.totals.any():
-        return (
-            "There are no events in the scored steps, so there is nothing to estimate.",
-            *fit.notes,
-        )
+        nothing = "There are no events in the scored steps, so there is nothing to estimate."
+        return nothing, *fit.cautions
     stalled = ["The fit did not converge, so treat what follows with caution."] * (
         not fit.converged
     )
     return (
         *stalled,
+        *fit.cautions,
         *_excitation(fit),
         *_drift(fit),
         *_shocks(fit),

@@ -57,6 +57,7 @@ class FitRecord:
         unshrunk: Whether μ was fitted with no prior.
         totals: For a model with shocks, the one-step errors that they were estimated from.
         notes: What was chosen for the user, in words.
+        cautions: What the readers of its forecasts should know too.
         log_likelihood: Complete, and without penalties.
         converged: Whether the exact model's gradient is near zero.
         branching_bound: `α · Σ g · max_j Σ_k W[j, k]`.
@@ -81,6 +82,7 @@ class FitRecord:
     n_parameters: int
     totals: StepTotals | None = None
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, search: SearchResult) -> "FitRecord":
