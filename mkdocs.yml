@@ -15,6 +15,7 @@ nav:
   - Models:
       - model.md
       - drift.md
+      - shocks.md
       - types.md
       - kernels.md
       - companions.md

@@ -24,7 +24,7 @@ _SUMS = [
 
 
 def scores(counts: mj.Counts, holdout: int, spans: Sequence[int], origins: int) -> np.ndarray:
-    """`(2, 2, 2, spans)`: with shocks and without; coverage and relative WIS; area and districts."""
+    """`(2, 2, 2, spans)`: with shocks or not; coverage or relative WIS; area or districts."""
     start, steps = counts.n_steps - holdout, [slice(span) for span in spans]
     train, last = counts.window(0, start), np.flatnonzero(counts.mask)[-1] + 1 - spans[-1]
     district, found = default_districts(train), []

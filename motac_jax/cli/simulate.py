@@ -163,7 +163,7 @@ def _truth(
             return build_model(modelling, build_substrate(gridding, scale), axis, seed), axis
     others = replace(gridding, cell_size=None, step=None, cutoff=None)
     usual = others == Gridding() and scale == scale_for(others)
-    if not usual or replace(modelling, values=None, drift=True) != Modelling():
+    if not usual or replace(modelling, values=None, drift=True, shocks=True) != Modelling():
         raise InputError(
             "a model file settles the cells and the model; change its values with --set"
         )
@@ -173,7 +173,7 @@ def _truth(
     axis = models_of(saved.model)[0].baseline.axis or (saved.history and saved.history.axis) or axis
     if modelling.values and isinstance(saved.model, mj.MultitypeHawkes):
         raise InputError("--set is for a model of one type; change one of several from Python")
-    steady = {} if modelling.drift else {"drift": None}
+    steady = {part: None for part in ("drift", "shocks") if not getattr(modelling, part)}
     return each_type(
         saved.model, lambda x: with_values(with_fields(x, **steady), modelling.values)
     ), axis

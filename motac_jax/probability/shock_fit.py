@@ -19,7 +19,7 @@ from motac_jax.support.padding import padded
 
 _SPANS = (1, 3, 9, 27, 81)
 _LEAST_SUMS = 8  # that the record must have room for, or a span is not used
-_LEAST_NATS = 3.0  # that the shocks must gain; counts with none pass in about 1 record of 25
+_LEAST_NATS = 3.0  # that the shocks must gain, which counts with none seldom do
 _LEAST_KEPT = 0.1  # of a forecast, when the part that came from later errors is taken out
 _UNITS = np.array([0.1, 0.01, 0.001])  # of the three variances, times a step's expected total
 _LARGEST = np.array([4.0, 4.0, 0.1])

@@ -29,7 +29,7 @@ class Balance(NamedTuple):
     """What holds drift's weights and the branching ratio to a sum of at most 1.
 
     Attributes:
-        stiffness: The curvature of the penalty on a smaller and on a larger sum; 0 if they are free.
+        stiffness: The penalty's curvature for a smaller and for a larger sum; 0 if it is free.
         last_steps: The last cycle of steps that are fitted, whose maps a forecast goes on with.
     """
 
