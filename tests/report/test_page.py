@@ -7,7 +7,7 @@ import pytest
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.evaluation.backtesting import backtest
-from motac_jax.models.baselines import CellMean, Persistence
+from motac_jax.models.baselines import Persistence
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.page import write_report
@@ -180,7 +180,7 @@ def test_each_check_passes_the_truth_and_can_fail():
     counts = Counts(rng.negative_binomial(2, 2 / (2 + 6), (40, 200)), row)
     models = {
         "true": Fixed(Forecast.from_mean(np.full((40, 1), 6.0), 2.0)),
-        "poisson": CellMean(),
+        "poisson": Fixed(Forecast.from_mean(np.full((40, 1), 6.0))),
         "tilted": Fixed(Forecast.from_mean(np.linspace(1, 6, 40)[:, None])),
     }
     result = backtest(counts, models, holdout=80)
