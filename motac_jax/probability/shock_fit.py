@@ -47,7 +47,7 @@ class StepTotals(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """The sums over one span, from each origin.
+    """The sums over each span from each origin, end to end.
 
     Attributes:
         steps: The span.
@@ -57,11 +57,11 @@ class _Sums(NamedTuple):
         amplification: The variance of a path's sum, in variances of one step's new events.
     """
 
-    steps: int
+    steps: np.ndarray
     observed: np.ndarray
     expected: np.ndarray
     concentration: np.ndarray
-    amplification: float
+    amplification: np.ndarray
 
     def log_likelihood(self, shocks: Shocks, overdispersion: float) -> float:
         n, mean = self.steps, self.expected
@@ -70,7 +70,7 @@ class _Sums(NamedTuple):
         level = shocks.lasting**2 + shocks.wander**2 * (n - 1) * (2 * n - 1) / (6 * n)
         excess = np.maximum(self.amplification * new - mean, 0) / mean**2 + np.expm1(level)
         overlap = (2 * n**2 + 1) / (3 * n)  # Σ correlation² between a sum and all the others
-        return float(log_negbin(self.observed, mean, 1 / (excess + 1e-12)).sum() / overlap)
+        return float(log_negbin(self.observed, mean, 1 / (excess + 1e-12)) @ (1 / overlap))
 
 
 def fit_shocks(
@@ -93,7 +93,7 @@ def fit_shocks(
         paths_feed_back: Whether a sampled path follows its own counts in those ways too.
     """
     none = Shocks()
-    if not totals.observed.any():
+    if not (totals.observed * totals.expected).any():
         return none
     lags = np.arange(_SPANS[-1])
     feedback = 0.0 * lags if offspring is None else padded(offspring[: len(lags)], len(lags))
@@ -103,14 +103,13 @@ def fit_shocks(
     sums = _sums(totals, response, factor, of_paths)
 
     # Variances that are just too small to see. Above them the search moves on a log scale.
-    unit = _UNITS[: 3 if len(sums) > 1 else 1] / (1 + sums[0].expected.mean())
+    unit = _UNITS[: 3 if sums.steps.max() > 1 else 1] / (1 + sums.expected[sums.steps == 1].mean())
 
     def shocks_at(x: np.ndarray) -> Shocks:
         return Shocks(*np.sqrt(unit * np.expm1(x)))
 
     def loss(shocks: Shocks) -> float:
-        overdispersion = _overdispersion(shocks.given(family))
-        return -sum(each.log_likelihood(shocks, overdispersion) for each in sums)
+        return -sums.log_likelihood(shocks, _overdispersion(shocks.given(family)))
 
     bounds = [(0, most) for most in np.log1p(_LARGEST[: len(unit)] / unit)]
     best = scipy.optimize.minimize(lambda x: loss(shocks_at(x)), np.ones(len(unit)), bounds=bounds)
@@ -146,7 +145,7 @@ def _response(feedback: np.ndarray) -> np.ndarray:
 
 def _sums(
     totals: StepTotals, response: np.ndarray, factor: np.ndarray, of_paths: np.ndarray
-) -> list[_Sums]:
+) -> _Sums:
     """Each span's sums. The model is linear, so its forecasts follow from its one-step errors."""
     observed, expected, squares = totals
     origins, n_steps = np.flatnonzero(expected > 0), len(expected)
@@ -163,5 +162,6 @@ def _sums(
             at = origins[origins + lead <= origins[-1]]
             concentration = squares[at] / expected[at] ** 2
             amplification = (np.cumsum(of_paths[:n]) ** 2).sum()
-            found.append(_Sums(n, happened[at], forecast[at], concentration, amplification))
-    return found
+            own = n, happened[at], forecast[at], concentration, amplification
+            found.append(np.array(np.broadcast_arrays(*own)))
+    return _Sums(*np.hstack(found))

@@ -27,6 +27,7 @@ def test_a_backtest_of_weeks_from_sunday_tests_whole_weeks(run, events):
     assert (found["start"], found["events"]) == ("2023-12-31T00:00:00", found["rows"] - 1)
 
 
+@pytest.mark.slow
 def test_holidays_are_saved_with_the_model(run, events):
     Path("days.txt").write_text("13/02/2024\n29/03/2024\n20/07/2024\n")
     found = run(

@@ -92,6 +92,7 @@ def test_a_forecaster_made_for_the_whole_grid_is_scored_on_the_known_cells(grids
     assert "only on the whole grid" in whole.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_hawkes_model_is_cut_down_with_its_covariates(grids):
     def forecaster(counts):
         cells = counts.substrate

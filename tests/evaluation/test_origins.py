@@ -86,6 +86,7 @@ def test_with_a_log_of_events_a_sliding_window_and_long_lags(town):
     assert_alike(counts, model, window=21, refit_every=15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", OBSERVED.values(), ids=OBSERVED)
 def test_with_types(crimes, observed):
     model = eqx.tree_at(lambda m: m._borrowed, crimes.truth(drift=DRIFT), np.full((3, 6), 0.05))

@@ -129,6 +129,7 @@ def test_a_lead_is_not_good_news_when_a_check_fails(counts):
     assert [x["passed"] for x in found["checks"]] == [x.passed for x in blind.checks]
 
 
+@pytest.mark.slow
 def test_overlapping_sums_of_a_right_forecast_seldom_fail():
     @dataclass(frozen=True)
     class Steady(Shocked):

@@ -42,6 +42,7 @@ def test_february_is_short(town, model):
     np.testing.assert_allclose(mean, [31_000, 28_000, 31_000], rtol=0.005)
 
 
+@pytest.mark.slow
 @each_model
 def test_a_coming_holiday_is_as_quiet_as_past_ones(town, model):
     days = pd.date_range("2024-01-01", periods=300)

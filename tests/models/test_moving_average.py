@@ -64,6 +64,7 @@ def test_it_converges_on_every_length_of_history(counts):
         assert fitted.forecast(past, 1).mean.min() > 0
 
 
+@pytest.mark.slow
 def test_it_converges_on_large_counts_whose_averages_are_nearly_alike(town):
     rng = np.random.default_rng(0)
     for _ in range(300):

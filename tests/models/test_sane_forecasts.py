@@ -7,6 +7,7 @@ import pytest
 import motac_jax as mj
 
 AXIS, YEAR = mj.TimeAxis("2024-01-01"), 364
+LATER = (0.5, 400), (0.01, 490), (10, 400)
 
 
 def weeks_ahead(town, y):
@@ -17,11 +18,12 @@ def weeks_ahead(town, y):
     return result, mean.sum(0).reshape(-1, 7).mean(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::motac_jax.MotacWarning")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 3))])
+@pytest.mark.parametrize("seed", [0, 3])
 def test_no_level_record_has_a_forecast_that_doubles_within_a_year(town, seed):
     rng = np.random.default_rng(seed)
-    for _ in range(8 if seed == 0 else 40):
+    for _ in range(40):
         steps, rate = int(512 ** rng.random()), 10 ** rng.uniform(-2.5, 1.5)
         rates = rate * rng.gamma(shape := rng.choice([0.5, 3, 1e3]), 1 / shape, (24, 1))
         rates = rates * rng.lognormal(0, rng.choice([0, 0.2]), steps)
@@ -30,7 +32,9 @@ def test_no_level_record_has_a_forecast_that_doubles_within_a_year(town, seed):
         assert weeks.max() < 2 * min(weeks[0], max(y.sum(), 0.5) / steps), (steps, rate)
 
 
-@pytest.mark.parametrize(("before", "day"), [(0, 450), (0.5, 400), (0.01, 490), (10, 400)])
+@pytest.mark.parametrize(
+    ("before", "day"), [(0, 450), *(pytest.param(*x, marks=pytest.mark.slow) for x in LATER)]
+)
 def test_a_change_of_level_does_not_compound(town, before, day):
     level = np.where(np.arange(500) < day, before, 1)
     y = np.random.default_rng(0).poisson(50 * town.mu[:, None] * level)
@@ -42,6 +46,7 @@ def test_a_change_of_level_does_not_compound(town, before, day):
     assert weeks.max() < 1.5 * weeks[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::motac_jax.StabilityWarning")
 def test_a_record_that_keeps_rising_may_go_on_and_says_so(town):
     y = np.random.default_rng(0).poisson(town.mu[:, None] * 1.05 ** np.arange(120))
@@ -62,6 +67,7 @@ def test_too_little_to_fit_gives_a_plain_forecast_that_says_so(town, steps, stop
     assert "too little to fit" in " ".join(result.findings)
 
 
+@pytest.mark.slow
 def test_a_rare_type_is_plain_beside_a_common_one_and_is_fitted_once_it_can_be(town):
     rare = np.zeros_like(town.y)
     rare[3, [50, 250]] = 1

@@ -38,6 +38,7 @@ def test_the_default_forecasters_total_holds(town, size):
     assert 0.85 <= coverage(fitted, counts, 1, 500) <= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", [mj.CellMean, mj.SeasonalMean, mj.MovingAverage])
 @pytest.mark.parametrize("span", [1, 7])
 def test_a_baselines_total_holds_when_the_level_wanders_too(town, baseline, span):
@@ -60,6 +61,7 @@ def test_a_baseline_samples_only_with_a_key_and_its_counts_stay_poisson(town):
     np.testing.assert_array_equal(ahead.samples, fitted.forecast(counts, 2, key=KEY).samples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("together", [True, False])
 @pytest.mark.parametrize("forecaster", [mj.HawkesForecaster(n_paths=2000), ByType(mj.CellMean())])
 def test_types_move_together_on_the_paths_only_if_they_do(town, forecaster, together):
@@ -74,6 +76,7 @@ def test_types_move_together_on_the_paths_only_if_they_do(town, forecaster, toge
     assert found == pytest.approx(np.corrcoef(y.sum(1))[0, 1], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [mj.Poisson(), mj.NegativeBinomial(3.0)])
 def test_shocks_leave_the_mean_exact_and_each_count_as_its_paths_have_it(town, family):
     model = town.truth(family=family, drift=mj.Drift(), shocks=mj.Shocks(0.3, 0.2, 0.1))
