@@ -112,7 +112,9 @@ def fit_shocks(
         return -sums.log_likelihood(shocks, _overdispersion(shocks.given(family)))
 
     bounds = [(0, most) for most in np.log1p(_LARGEST[: len(unit)] / unit)]
-    best = scipy.optimize.minimize(lambda x: loss(shocks_at(x)), np.ones(len(unit)), bounds=bounds)
+    best = scipy.optimize.minimize(
+        lambda x: loss(shocks_at(x)), np.ones(len(unit)), bounds=bounds, options={"eps": 1e-5}
+    )
     return shocks_at(best.x) if loss(none) - best.fun > _LEAST_NATS else none
 
 
