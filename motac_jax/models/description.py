@@ -58,7 +58,9 @@ def _of_several(result: MultitypeResult) -> dict[str, Any]:
         types[name] |= {"log_likelihood": own.log_likelihood, "aic": own.aic}
     return outline(result) | {
         "parameters": {},
-        "cautions": [f"{name}: {text}" for name, own in types.items() for text in own["cautions"]],
+        "cautions": [
+            f"{k}: {x}" for k, own in zip(types, records, strict=True) for x in own.cautions
+        ],
         "alpha": _plain(result.alpha),
         "offspring": _plain(result.offspring),
         "types": types,

@@ -1,5 +1,6 @@
 """Sampled paths for the baselines, whose rates do not follow a path's own counts."""
 
+import abc
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from motac_jax.data.counts import Counts
 from motac_jax.probability.distributions import PoissonCounts
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.sampling import LARGEST_MEAN
@@ -18,7 +20,7 @@ from motac_jax.support.limits import check_memory
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WithPaths:
+class WithPaths(abc.ABC):
     """What a baseline has for its sums. Each single count stays Poisson, for scores to compare.
 
     Attributes:
@@ -30,6 +32,10 @@ class WithPaths:
     n_paths: int = 200
     shocks: Shocks | None = field(default=None, repr=False)
     totals: StepTotals | None = field(default=None, repr=False)
+
+    @abc.abstractmethod
+    def forecast(self, past: Counts, horizon: int, *, key: jax.Array | None = None) -> Forecast:
+        """The next `horizon` steps, with paths only if there is a `key`."""
 
     def with_paths(self, forecast: Forecast, key: jax.Array | None, stream: int = 0) -> Forecast:
         """The forecast with samples. Other `stream`s of one key have the common shocks alike."""

@@ -1,6 +1,7 @@
 """A drifting background in a fit: its weights are solved inside the objective, as μ would be."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -315,7 +316,7 @@ class DriftingRates(BackgroundFit):
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
         weights = np.maximum((drift_of(model) or self._drift).weights, 1e-9)
-        found = (
+        found: tuple[Any, ...] = (
             *np.zeros(5),
             np.zeros(len(weights) + 1),
             StepSums(*np.zeros((2, len(self._recorded)))),

@@ -40,7 +40,7 @@ def _factors(
     """`exp(x·γ)` at the steps `index`, of those `terms` that the model has."""
     baseline = fit.model.baseline
     columns = calendar_columns(tuple(x for x in terms if x in baseline.calendar), axis, index)
-    return np.exp(sum(baseline.coefficients[name] * x[0] for name, x in columns.items()))
+    return np.exp(np.sum([baseline.coefficients[name] * x[0] for name, x in columns.items()], 0))
 
 
 def _week(fit: FitRecord, axis: TimeAxis, what: str) -> Iterator[str]:

@@ -131,7 +131,8 @@ def curvature_at(
         problem.build(plan if plan.is_exact else EXACT),
         problem.background.inner_of(model),
     )
-    places, found = [*(x + np.diag(_nudges(x, upper)))], [(end.gradient, model, None)]
+    places = [*(x + np.diag(_nudges(x, upper)))]
+    found: list[tuple[Any, RoadHawkes, StepSums | None]] = [(end.gradient, model, None)]
     if problem.data.gaps is not None:  # they were filled once more after the search's last step
         places, found = [x, *places], []
     for done, place in enumerate(places):
