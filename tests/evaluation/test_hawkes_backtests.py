@@ -88,7 +88,7 @@ def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shar
     folder = shared_data / "porto_alegre"
     substrate = Substrate.from_roads(folder / "poa.osm.pbf")
     counts = bin_events(read_events(folder / "events.csv"), substrate)
-    models = {"hawkes": HawkesForecaster(), "plain": HawkesForecaster(drift=False)}
+    models = {"hawkes": HawkesForecaster(), "plain": HawkesForecaster(drift=False, shocks=False)}
     result = backtest(counts, models, holdout=365, compare_roads=False)
     verdict, scores = result.verdict, {row["model"]: row for row in result.scores.to_dicts()}
     assert (verdict.model, verdict.baseline) == ("hawkes", "moving-average")

@@ -34,7 +34,9 @@ def test_the_alpha_factor_is_the_most_probable_multiple_of_the_excitation(town, 
     rate = rates(model.drift.weights) + (alpha_factor - 1) * excitation
     slopes = (y[:, 100:] / rate - 1) / (1 + rate / (kappa or np.inf))
     assert alpha_factor < 0.8
-    assert (slopes * excitation).sum() + 1 / alpha_factor - 1 == pytest.approx(0, abs=1e-3)
+    excess, branching = found.inner.shares.sum() - 1, found.inner.shares[-1] / alpha_factor
+    pull = problem.objective.profile.balance.stiffness[int(excess > 0)] * excess * branching
+    assert (slopes * excitation).sum() + 1 / alpha_factor - 1 - pull == pytest.approx(0, abs=1e-3)
     assert answer(problem.evaluation(path, x, found.inner)).aux.inner.alpha_factor == 1
 
 

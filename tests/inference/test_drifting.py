@@ -98,6 +98,10 @@ def test_no_other_weights_are_more_probable(town, steady):
     favoured = [term[0] == "unexcited" and term[2] in (16, 64) for term in mj.Drift.terms]
     credit, best = np.where(favoured, 1, 0.05), rates(drift.weights)
     for change in np.random.default_rng(0).uniform(-1, 1, (2, len(credit))):
+        # Weight moves only among the terms of one map, which leaves their balance as it is.
+        for name in {term[0] for term in mj.Drift.terms}:
+            own = np.array([term[0] == name for term in mj.Drift.terms])
+            change[own] -= np.average(change[own], weights=drift.weights[own])
         more = rates(drift.weights * (1 + change)) - best
         slope = ((y[:, 500:] / best - 1) * more).sum() + (credit - drift.weights) @ change
         assert abs(slope) < 1e-6

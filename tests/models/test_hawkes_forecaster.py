@@ -35,7 +35,7 @@ def test_refits_start_warm_and_do_not_recompile(town, compilations, options):
 
 @pytest.mark.slow
 def test_a_weekday_with_no_event_keeps_some_rate(town):
-    y = town.draw(0, alpha=0)[:, :13] * (np.arange(13) != 6)
+    y = town.draw(0, alpha=0)[:, :20] * (np.arange(20) % 7 != 6)
     counts = mj.Counts(y, town.substrate, mj.TimeAxis("2024-01-01"))
     fitted = mj.HawkesForecaster().fit(counts)
     assert -4 < fitted.result.parameters["weekday.sun"] < -1
@@ -81,15 +81,17 @@ def test_the_defaults_are_chosen_anew_at_each_fit_and_stated(town):
 
 
 @pytest.mark.slow
-def test_outbreaks_among_scattered_cases_keep_their_total(town):
+@pytest.mark.parametrize("drift", [True, False])
+def test_outbreaks_among_scattered_cases_keep_their_total(town, drift):
     rng, steps = np.random.default_rng(0), np.arange(town.steps)
     peaks = rng.integers(50, town.steps - 30, (town.n_cells, 1))
     outbreaks = 200 * np.exp(-(((steps - peaks) / 6) ** 2))
     counts = mj.Counts(rng.poisson(outbreaks + rng.gamma(0.1, 5, outbreaks.shape)), town.substrate)
-    fitted = mj.HawkesForecaster(stability_mode="off").fit(counts)
+    fitted = mj.HawkesForecaster(drift=drift, auto="family", stability_mode="off").fit(counts)
     for each in fitted, fitted.fit(counts):
         assert each.converged
-        assert "only the dispersion is from that fit" in " ".join(each.result.findings)
+        # With drift, the prior on the weights' sum keeps the negative binomial's own total.
+        assert ("only the dispersion is from that fit" in " ".join(each.result.findings)) != drift
         assert each.model.intensity(counts).sum() == pytest.approx(counts.n_events, rel=0.1)
         kappa, rates = each.model.family.dispersion, np.float64(each.model.intensity(counts))
         expected = stats.nbinom.logpmf(counts.values, kappa, kappa / (kappa + rates)).sum()

@@ -13,6 +13,7 @@ import numpy as np
 from motac_jax.hawkes.cross import common, exciting
 from motac_jax.hawkes.drift.sums import MEMORIES, discounts
 from motac_jax.hawkes.drift.terms import term_table, terms_among
+from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.inference.drift.path import DriftPath
 from motac_jax.inference.parameters.shared import Shared
 from motac_jax.likelihood.devices import DeviceMesh
@@ -57,7 +58,9 @@ class Balance(NamedTuple):
         sizes = None if shared.cross is None else shared.cross.sizes
         strength = common(terms.alpha) * exciting(terms.alpha, 1.0, sizes) * terms.lags.sum()
         at_rest = totals[table.map_of[table.at_rest]] / totals[0]
-        return jnp.append(at_rest, strength * reached / n_events)
+        # A family of one's own may have a mean that is some other multiple of the rate.
+        events_per_rate = distribution_of(shared.family).mean(jnp.ones(1))
+        return events_per_rate * jnp.append(at_rest, strength * reached / n_events)
 
 
 def levels_of(shares: Array) -> tuple[tuple[float, float], ...]:

@@ -1,14 +1,16 @@
 """A fit's errors in the whole area's total, from which its shared shocks follow."""
 
+import jax
 import numpy as np
 
-from motac_jax.hawkes.model import RoadHawkes, intensity_of
+from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
 from motac_jax.hawkes.parts.families import distribution_of, pooled
 from motac_jax.inference.profile.background import BackgroundSummary, StepSums
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.shock_fit import StepTotals, fit_shocks
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import to_host
+from motac_jax.support.padding import next_power, padded
 
 
 def step_totals(
@@ -16,11 +18,18 @@ def step_totals(
 ) -> StepTotals:
     """Those of the `fitted` steps: from the `sums` that a fit has found, or else by the scan."""
     if sums is None:
-        rates = np.asarray(intensity_of(model, data.recorded))
-        means = to_host(distribution_of(model.family, 2)).mean(rates) * data.mask
+        means = to_host(distribution_of(model.family, 2)).mean(_rates(model, data)) * data.mask
         sums = StepSums(means.sum(0), (means**2).sum(0))
     every = data.scored_counts.sum(0, dtype=float), *sums
     return StepTotals(*(np.where(fitted, x[: len(fitted)], 0) for x in every))
+
+
+def _rates(model: RoadHawkes, data: ScoredCounts) -> np.ndarray:
+    """λ, from a scan of padded length, so that a refit to a longer record seldom compiles anew."""
+    y = data.recorded
+    given = factors_of(model, y.axis, 0, y.running), y.undated
+    given = jax.tree.map(lambda x: padded(x, next_power(y.n_steps), -1), given)
+    return np.asarray(process_of(model).intensity(layout_of(model), *given))[:, : y.n_steps]
 
 
 def shocks_of(
