@@ -67,6 +67,7 @@ def test_the_order_of_day_and_month_is_saved_with_the_model(run):
         assert (found["start"][:10], found["new_events"]) == (start, 2)
 
 
+@pytest.mark.slow
 def test_fit_forecast_and_update(run, events):
     fit = run("fit $0 --end 2024-06-30 --out m.motac --json", events)
     saved = mj.load_model("m.motac")

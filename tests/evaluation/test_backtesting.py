@@ -215,6 +215,7 @@ def test_changing_the_future_leaves_the_baselines_unchanged(counts):
     assert not same.filter(before["step"] > 68).any()
 
 
+@pytest.mark.slow
 def test_years_follow_the_monday_and_count_equally():
     counts = draw(125, axis=TimeAxis("2018-12-31", "1w"))
     result = backtest(counts, {"mixed": Rule(mixed)}, test_years="2020-2021", horizon=2)
@@ -371,6 +372,7 @@ def test_progress_is_reported_and_the_key_fixes_the_result(counts):
     assert strict(backtest(counts, holdout=20))["comparisons"] != first["comparisons"]
 
 
+@pytest.mark.slow
 def test_paths_are_not_kept(counts):
     def heavy(past, horizon):
         rates = np.full((25_000, CELLS, 1), 0.5)
@@ -412,6 +414,7 @@ def test_overdispersion_is_not_mistaken_for_excitation():
     assert sum(part.value for part in parts) == pytest.approx(verdict.gain.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("swing", "size", "words"),
     [(0.5, "clear", "is more than noise"), (0.08, "tiny", "detectable but tiny")],
@@ -426,6 +429,7 @@ def test_the_verdict_tells_a_large_gain_from_a_tiny_one(swing, size, words):
     assert verdict.gain.value == pytest.approx(entropy, rel=0.3)
 
 
+@pytest.mark.slow
 def test_following_a_fall_in_the_level_is_not_mistaken_for_excitation():
     mine = Rule(
         lambda past, _: Forecast.from_mean(0.7 * CellMean().fit(past.window(0, 200)).rates[:, None])

@@ -103,6 +103,7 @@ def test_porto_alegres_fall_in_crashes_is_followed_and_not_called_contagion(shar
     assert result.warnings == ()
 
 
+@pytest.mark.slow
 def test_the_shrunk_cell_mean_on_the_earthquakes(shared_data):
     events = read_events(shared_data / "earthquakes" / "usgs_central_asia.csv")
     substrate = Substrate.from_points(events.lon, events.lat, cell_degrees=3, bbox=(65, 38, 85, 45))

@@ -56,6 +56,7 @@ class Hopeful:
         return mj.Forecast.from_mean(np.outer(mean, np.ones(horizon)), mean[:, None] + 3)
 
 
+@pytest.mark.slow
 def test_a_grid_of_the_whole_record_gives_what_the_training_grid_does(typed):
     whole, known = (mj.backtest(x, {"m": Hopeful()}, holdout=20, horizon=2) for x in typed)
     assert whole.to_dict() == known.to_dict()

@@ -67,6 +67,7 @@ def assert_alike(counts, model, **options):
         np.testing.assert_allclose(found, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", OBSERVED.values(), ids=OBSERVED)
 @pytest.mark.parametrize("drift", [None, DRIFT], ids=["steady", "drifting"])
 def test_with_gaps_covariates_and_closed_days(town, drift, observed):
@@ -77,6 +78,7 @@ def test_with_gaps_covariates_and_closed_days(town, drift, observed):
     assert_alike(mj.Counts(town.y[:, :STEPS] * OPEN, town.substrate, AXIS, observed), model)
 
 
+@pytest.mark.slow
 def test_with_a_log_of_events_a_sliding_window_and_long_lags(town):
     y = town.y[:, :STEPS]
     step, cell = np.repeat(np.nonzero(y.T), y.T[y.T > 0], 1)

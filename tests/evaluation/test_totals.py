@@ -101,6 +101,7 @@ def test_the_table_matches_a_plain_loop_that_skips_unobserved_counts(counts):
         assert [row["observed"], row["coverage"], row["wis"]] == pytest.approx(np.mean(found, 0))
 
 
+@pytest.mark.slow
 def test_only_the_sums_show_a_forecast_that_misses_a_shared_shock(counts):
     models = {"blind": Shocked(n_paths=0), "true": Shocked(), "last": mj.Persistence()}
     result = mj.backtest(counts, models, holdout=300, horizon=7)
@@ -117,6 +118,7 @@ def test_only_the_sums_show_a_forecast_that_misses_a_shared_shock(counts):
     assert held == pytest.approx(2 * stats.norm.cdf(1.645 / ratio**0.5) - 1, abs=0.085)
 
 
+@pytest.mark.slow
 def test_a_lead_is_not_good_news_when_a_check_fails(counts):
     true, blind = (mj.backtest(counts, {"m": Shocked(n_paths=n)}, holdout=300) for n in (200, 0))
     assert true.verdict.lead == blind.verdict.lead

@@ -70,6 +70,7 @@ def counts(town):
     return mj.Counts(y[:, 3:], town.substrate, AXIS)
 
 
+@pytest.mark.slow
 def test_the_fit_is_scipys_and_has_its_curvature(town, counts):
     y = counts.values
     history = sum(g * np.pad(y, ((0, 0), (lag + 1, 0)))[:, :400] for lag, g in enumerate(LAGS))

@@ -25,6 +25,7 @@ def forecast_of(model, town, axis, rate, horizon):
     return fitted, np.asarray(fitted.forecast(past, horizon, key=jax.random.key(0)).mean).mean(0)
 
 
+@pytest.mark.slow
 @each_model
 def test_weekend_nights_are_busy(town, model):
     week = 50 * np.array([[6, 3, 1]] * 4 + [[6, 3, 4], [2, 3, 4], [2, 3, 1]]).ravel()
@@ -35,6 +36,7 @@ def test_weekend_nights_are_busy(town, model):
         assert re.search("quietest on .* from 22:00", " ".join(fitted.result.findings))
 
 
+@pytest.mark.slow
 @each_model
 def test_february_is_short(town, model):
     rate = 1000.0 * pd.period_range("2020-01", "2025-03", freq="M").days_in_month.to_numpy()

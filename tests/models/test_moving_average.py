@@ -57,6 +57,7 @@ def test_the_weights_are_the_likeliest_for_its_own_forecasts(counts, fitted):
     assert np.abs(slopes[fitted.weights > 0.01]).max() < 0.01
 
 
+@pytest.mark.slow
 def test_it_converges_on_every_length_of_history(counts):
     for stop in range(1, STEPS):
         fitted = mj.MovingAverage().fit(past := counts.window(0, stop))

@@ -27,6 +27,7 @@ def coverage(fitted, counts, span, n_origins):
     return np.mean(held)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 0.2])
 def test_the_default_forecasters_total_holds(town, size):
     counts = mj.Counts(drawn(town, size, 1000), town.substrate, AXIS)
@@ -108,6 +109,7 @@ def test_a_fit_finds_the_shock_that_a_simulation_had(town):
     assert mj.fit(town.model(), y).model.shocks is None
 
 
+@pytest.mark.slow
 def test_models_with_and_without_shocks_mix(town):
     models = [town.truth(shocks=mj.Shocks(0.5)), town.truth()]
     mixed = mj.forecast_mixture(models, town.y, 1, key=KEY)

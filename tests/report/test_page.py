@@ -199,6 +199,7 @@ def answers_of(page):
     return {question: (answer, evidence) for question, answer, evidence in cells}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alerts", "answer"), [(40, "Yes"), (55, "Yes"), (70, "Yes"), (71, "No")])
 def test_the_words_of_each_check_agree_with_its_answer(alerts, answer, open_page, tmp_path):
     rng = np.random.default_rng(0)
@@ -218,6 +219,7 @@ def test_the_words_of_each_check_agree_with_its_answer(alerts, answer, open_page
         assert (said == "Yes") == (low <= held <= high)
 
 
+@pytest.mark.slow
 def test_the_first_screen_of_a_phone_names_what_failed_and_what_fell_outside(open_page, tmp_path):
     rng = np.random.default_rng(0)
     y = rng.poisson(np.outer(np.full(9, 20), rng.gamma(20, 1 / 20, 200)))
