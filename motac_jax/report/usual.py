@@ -41,7 +41,7 @@ def usual_level(past: Counts, horizon: int) -> Usual | None:
     times_of_year = np.unique(observed[observed >= first] % year)
     if axis and stop >= year >= _LEAST_STEPS_A_YEAR and len(times_of_year) >= _LEAST_SEEN * year:
         terms = (*terms, "annual")
-    seasonal = SeasonalMean(calendar=terms).fit(past.window(first, stop))
+    seasonal = SeasonalMean(calendar=terms).fit_rates(past.window(first, stop))
     factor = calendar_factor(seasonal, past, np.arange(past.n_steps + horizon))
     steps = range(max(stop - year, 0), stop)
     rates = np.asarray(CellMean().fit(past.window(steps.start, stop)).rates)
