@@ -7,8 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import motac_jax as mj
-from motac_jax.cli.console import Output, reporting
+from motac_jax.cli.console import reporting
 from motac_jax.cli.forecast_summary import span_in_words, summarise, summarise_districts
+from motac_jax.cli.history import history_of
 from motac_jax.cli.loading import given, input_files, load_districts
 from motac_jax.cli.options import (
     AsJson,
@@ -87,7 +88,7 @@ def forecast(
         from motac_jax.support.choices import whole_number
 
         saved = mj.load_model(file)
-        past = _history(saved, events, reading, output)
+        past = history_of(saved, events, reading, output)
         steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
         districts = load_districts(districting, past.substrate)
         _check_sizes(past, steps, targets, totals, districts)
@@ -178,34 +179,6 @@ def _check_sizes(
         check_rows(path, n_forecast_rows(past, len(past.types), horizon))
     if totals:
         check_rows(totals, n_totals_rows(past, len(past.types), horizon, districts))
-
-
-def _history(
-    saved: "mj.SavedModel", files: list[Path] | None, reading: Reading, output: Output
-) -> "mj.Counts":
-    """The saved history, with the newer events read as the first ones were."""
-    past = saved.history
-    if past is None or (files and past.axis is None):
-        raise InputError("this model was saved without dated counts; save it with history=counts")
-    if not files or past.axis is None:
-        return past
-    from motac_jax.reading.time.dates import AmbiguousOrderError
-
-    how = saved.metadata.get("reading", {}) | given(reading)
-    try:
-        events = mj.read_events(files, **how)
-    except AmbiguousOrderError:
-        # A few days seldom settle the order, and the first file's stands in only then.
-        if not (order := saved.metadata.get("date_order")):
-            raise
-        events = mj.read_events(files, **how, date_order=order)
-    axis = past.axis.shifted(int(past.axis.index(events.period[0] or events.start)))
-    newer = mj.bin_events(events, past.substrate, snap_m=saved.metadata.get("snap_m"), axis=axis)
-    merged = mj.merge_history(past, newer)
-    output.values["new_events"] = merged.n_events - past.n_events
-    output.say(f"Added {merged.n_events - past.n_events:,} events to the history")
-    output.account(merged.dropped, merged.notes)
-    return merged
 
 
 def draw(

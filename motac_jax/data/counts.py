@@ -84,6 +84,7 @@ class Counts:
             Empty if the events have one type, or none.
         outside: `(steps,)`, the events of each step that fell in no cell, if any did. It is not
             saved.
+        population: `(cells,)`, the people in each cell, if known. Outputs then give rates too.
     """
 
     values: np.ndarray
@@ -95,6 +96,7 @@ class Counts:
     notes: tuple[str, ...] = ()
     types: "dict[str, Counts]" = field(default_factory=dict)
     outside: np.ndarray | None = None
+    population: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells

@@ -14,16 +14,23 @@ from motac_jax.support.errors import InputError
 
 _SECONDS = {"h": 3600, "d": DAY_S, "w": 7 * DAY_S}
 _UNIT_NAMES = {"h": "hour", "d": "day", "w": "week", "mo": "month"}
+_IN_MONTHS = {"q": 3, "quarter": 3, "y": 12, "year": 12}
+_DAY = np.timedelta64(1, "D")
 _ANCHOR = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:00(\.0+)?)?)?)?)?")
 
 
 def parse_step(step: str) -> tuple[int, str]:
-    """Split a step such as "6h", "1d", "2 weeks" or "1mo" into its size and unit."""
+    """Split a step such as "6h", "1d", "2 weeks" or "1mo" into its size and unit.
+
+    Quarters and years, "1q" and "1y", are given in months.
+    """
     match = re.fullmatch(r"(\d{0,6})\s*([a-z]+)", str(step).strip().lower())
     if match and (size := int(match[1] or 1)):
         for unit, name in _UNIT_NAMES.items():
             if match[2] in (unit, name, f"{name}s"):
                 return size, unit
+        if months := _IN_MONTHS.get(match[2].removesuffix("s")):
+            return size * months, "mo"
     raise InputError(
         f"a step is a whole number of hours, days, weeks or months, not {step!r}; "
         "write it as 6h, 1d, 1w or 1mo"
@@ -39,11 +46,14 @@ class TimeAxis:
         step: The length of a step: "6h", "1d", "1w", "1mo" and so on.
         holidays: A country's code such as "BR" or "US-IL", or a list of dates. With them, the
             default calendar has the term "holiday".
+        dated: The day of each step by which its table of totals dates it: 0 for the first, 1 for
+            the second, and -1 for the last. `None` if the counts are not from such a table.
     """
 
     start: str
     step: str = "1d"
     holidays: Any = None
+    dated: int | None = None
 
     def __post_init__(self) -> None:
         size, unit = parse_step(self.step)
@@ -104,6 +114,13 @@ class TimeAxis:
             months = (index * size).astype("timedelta64[M]")
             return (start.astype("datetime64[M]") + months).astype("datetime64[s]")
         return start + (index * size * _SECONDS[unit]).astype("timedelta64[s]")
+
+    def dates(self, index: Any) -> np.ndarray:
+        """The steps `index` as their table dates them; with no table, when they begin."""
+        if not self.dated:
+            return self.times(index)
+        last = self.times(np.asarray(index) + 1) - _DAY
+        return last if self.dated < 0 else np.minimum(self.times(index) + self.dated * _DAY, last)
 
     def index(self, times: Any) -> np.ndarray:
         """The step that holds each time; negative before `start`."""

@@ -17,7 +17,7 @@ from motac_jax.support.errors import InputError
 
 # The module that defines each class today, and its name and keys in a file.
 _FORMAT = {
-    "data.time_axis": {"TimeAxis": "start step holidays"},
+    "data.time_axis": {"TimeAxis": "start step holidays dated"},
     "data.holidays": {"Holidays": "region dates"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
@@ -28,7 +28,7 @@ _FORMAT = {
         "Grid": "west south east north lon_step lat_step cell_size_m cell_degrees bounded keys"
     },
     "data.counts": {
-        "Counts": "values substrate axis observed log dropped notes types",
+        "Counts": "values substrate axis observed log dropped notes types population",
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks"},

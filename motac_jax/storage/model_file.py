@@ -45,7 +45,8 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     3: {"Baseline": {"centres": {"tuple": []}}},
     4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
     7: {
-        "TimeAxis": {"holidays": None},
+        "TimeAxis": {"holidays": None, "dated": None},
+        "Counts": {"population": None},
         **{
             k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
         },
