@@ -197,19 +197,19 @@ def _by_step(events: Events, rows: np.ndarray, axis: TimeAxis, n_steps: int) -> 
 
 
 def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarray:
-    if (areas := substrate.areas) is None:
+    if not substrate.names:
         raise InputError(
             f"the events were read with {option_name('area')}, and have no coordinates to put on "
             "these cells; give the areas' shapes with Substrate.from_areas (--areas)"
         )
-    cell, problem = join_areas(labels, areas)
+    cell, problem = join_areas(labels, substrate)
     ledger.drop(cell < 0, "no such area")
     if problem:
         ledger.alert(problem)
     if len(absent := np.setdiff1d(np.arange(substrate.n_cells), cell)):
         ledger.notes.append(
             "areas with no row, which count as zeros: "
-            + listing((areas.names[each] for each in absent), 6)
+            + listing((substrate.names[each] for each in absent), 6)
         )
     return cell
 

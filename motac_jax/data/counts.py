@@ -255,8 +255,8 @@ def as_counts(y: Any, substrate: Substrate, observed: Any = None) -> Counts:
 def check_cells(own: Substrate, substrate: Substrate) -> None:
     """Refuse counts whose `own` cells are others. The travel times between them may differ."""
     check_shape((own.n_cells, 0), substrate.n_cells)
-    if own.areas and substrate.areas and own.areas.names != substrate.areas.names:
-        here, there = (np.array(each.names) for each in (own.areas, substrate.areas))
+    if own.names and substrate.names and own.names != substrate.names:
+        here, there = (np.array(each.names) for each in (own, substrate))
         cell = int((here != there).argmax())
         raise InputError(
             f"the counts are of other areas than the model's: their cell {cell} is "

@@ -48,7 +48,7 @@ def default_districts(train: Counts) -> np.ndarray:
     with no coordinates, runs of consecutive cells.
     """
     cells, order = train.substrate, np.arange(train.n_cells)
-    if cells.areas or train.n_cells <= _BANDS * _PER_BAND:
+    if cells.names or train.n_cells <= _BANDS * _PER_BAND:
         return order
     weight = train.values.sum(1, where=seen_in(train)) + 1e-9
     if cells.lon is None or cells.lat is None:

@@ -146,7 +146,7 @@ def judge(
     if failed:
         points += [f"Checks that {'it' if yours else name} failed: {'; '.join(failed)}."]
     points += _left_outside(
-        outside, "every area" if model.plan.counts.substrate.areas else "the grid"
+        outside, "every area" if model.plan.counts.substrate.names else "the grid"
     )
     points += [_ROADS[roads.size]] if roads else []
     points += _in_practice(scores[name], scores[best], rival, model.plan.area_share)

@@ -17,7 +17,6 @@ from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
 from motac_jax.reading.time.columns import time_columns
 from motac_jax.reading.time.timestamps import TimeReader
-from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.substrate import Substrate, noun_of
 from motac_jax.support.errors import DataWarning, InputError
 from motac_jax.support.labels import listing, matches
@@ -52,14 +51,14 @@ def read_covariates(
         An array for each covariate, `(1, steps)`, `(cells, 1)` or `(cells, steps)`, with steps
         from the axis's step 0 to the table's last time, and NaN where the table gives nothing.
     """
-    areas = substrate.areas
-    table = open_table(source, ["area", areas.id or "area"] if areas else [])
+    areas, id_column = substrate.names, (substrate.areas and substrate.areas.id) or "area"
+    table = open_table(source, ["area", id_column] if areas else [])
     when, cell = (
         time_columns(table, None, date_order),
         named_column(table, names.CELL),
     )
     place = place_columns(table) or ()
-    area = areas and _area_column(table, areas, needed=not (cell or place))
+    area = _area_column(table, areas, id_column, needed=not (cell or place)) if areas else None
     if not (when or cell or place or area):
         raise InputError(
             f"covariates need a column named time, or {noun_of(substrate)}, or lon and lat, to be "
@@ -75,8 +74,8 @@ def read_covariates(
         raise InputError("the covariates table has only keys; add a column of numbers")
 
     cells = steps = np.zeros(len(frame), dtype=np.int64)
-    if areas and area:
-        cells, problem = join_areas(labels_in(frame[area]), areas)
+    if area:
+        cells, problem = join_areas(labels_in(frame[area]), substrate)
         if problem:
             warnings.warn(f"left out of the covariates, {problem}", DataWarning, stacklevel=2)
     elif cell:
@@ -98,7 +97,7 @@ def read_covariates(
     slots = cells[rows].astype(np.int64) * shape[1] + steps[rows]
     if len(twice := pl.Series(slots).is_duplicated().arg_true()):
         first, second = rows[slots == slots[twice[0]]][:2]
-        which = f"area {areas.names[cells[first]]!r}" if areas else f"cell {cells[first]}"
+        which = f"area {areas[cells[first]]!r}" if areas else f"cell {cells[first]}"
         keys = [which] if area or cell or place else []
         keys += [f"the step from {axis.times(steps[first])}"] if when and axis else []
         hint = ", or call the column of areas 'area'" if areas and shape[0] == 1 else ""
@@ -112,9 +111,11 @@ def read_covariates(
     return arrays
 
 
-def _area_column(table: Table, areas: Areas, *, needed: bool) -> str | None:
+def _area_column(
+    table: Table, areas: tuple[str, ...], id_column: str, *, needed: bool
+) -> str | None:
     """The column that names the areas. Beside other keys, `area` may be a surface instead."""
-    sample, known = table.sample, names.AREA | {names.key(areas.id or "area")}
+    sample, known = table.sample, names.AREA | {names.key(id_column)}
     called = [name for name in sample.columns if names.key(name) in known]
     texts = [
         name
@@ -125,8 +126,7 @@ def _area_column(table: Table, areas: Areas, *, needed: bool) -> str | None:
         fitting = [
             name
             for name in group
-            if 2 * sum(map(bool, matches(labels_in(sample[name]).tolist(), areas.names)))
-            > len(sample)
+            if 2 * sum(map(bool, matches(labels_in(sample[name]).tolist(), areas))) > len(sample)
         ]
         if len(fitting) > 1:
             raise InputError(

@@ -47,6 +47,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     7: {
         "TimeAxis": {"holidays": None, "dated": None},
         "Counts": {"population": None},
+        "Substrate": {"names": {"tuple": []}},
         **{
             k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
         },
@@ -293,5 +294,7 @@ def _check_substrate(substrate: Substrate) -> None:
         raise ValueError("its streets are not one name for each cell")
     if substrate.areas is not None:
         substrate.areas.check_format()
-        if len(substrate.areas.names) != substrate.n_cells:
+    if names := substrate.names:
+        are_text = all(isinstance(name, str) for name in names)
+        if not (are_text and len(names) == len(set(names)) == substrate.n_cells):
             raise ValueError("its areas are not one for each cell")

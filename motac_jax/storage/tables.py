@@ -39,7 +39,7 @@ def forecast_table(
         table.insert_column(1, pl.lit(name, pl.String).alias("type"))
     table = pl.concat(tables, how="vertical_relaxed")
     names = pl.Series(place_names(past.substrate)).gather(table["cell"])
-    if past.substrate.areas:
+    if past.substrate.names:
         return table.insert_column(1, names.alias("area"))
     return table.with_columns(place=names)
 

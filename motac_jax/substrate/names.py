@@ -13,8 +13,8 @@ def place_names(substrate: Substrate) -> list[str]:
     Cells that share a street are told apart by the street of a cell beside them, and failing
     that by their numbers.
     """
-    if substrate.areas:
-        return list(substrate.areas.names)
+    if substrate.names:
+        return list(substrate.names)
     if substrate.lon is None or substrate.lat is None:
         return [f"Cell {cell}" for cell in range(substrate.n_cells)]
     streets = _told_apart(substrate) if substrate.streets else [""] * substrate.n_cells

@@ -12,6 +12,7 @@ from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.matrices import checked_matrix, median_speed_kmh, straight_line_matrix
+from motac_jax.substrate.places import distinct_names
 from motac_jax.substrate.values import ByContent, check_number, counted, read_only
 from motac_jax.support.errors import InputError
 
@@ -42,6 +43,7 @@ class Substrate(ByContent):
         streets: Each cell's main street, or "" where it has none; empty if no road has a name.
             It is the name with the most length in the cell, where a tertiary road counts 2
             times, a secondary 4, a primary 8, and a trunk road or motorway 16.
+        names: Each cell's name, for areas and named places; otherwise empty.
     """
 
     indptr: np.ndarray
@@ -57,6 +59,12 @@ class Substrate(ByContent):
     notes: tuple[str, ...] = ()
     streets: tuple[str, ...] = ()
     areas: Areas | None = None
+    names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.areas:
+            object.__setattr__(self, "names", self.areas.names)
 
     @classmethod
     def from_roads(
@@ -130,7 +138,7 @@ class Substrate(ByContent):
         roads_layer: str | None = None,
         roads_crs: Any = None,
     ) -> "Substrate":
-        """Your own polygons as cells, in the source's order, named in `areas.names`.
+        """Your own polygons as cells, in the source's order, named in `names`.
 
         Invalid rings are repaired, features that share a name are joined, those with no polygon
         are left out, and where two areas overlap the smaller keeps what they share. One
@@ -184,6 +192,15 @@ class Substrate(ByContent):
                 "another.",
             )
         return cls._from_matrix(matrix, lon=lon, lat=lat, areas=areas, **fields)
+
+    @classmethod
+    def from_names(
+        cls, names: Any, neighbours: Any = None, *, cutoff_s: float | None = None
+    ) -> "Substrate":
+        """Places with names and no shapes."""
+        names = distinct_names(names)
+        matrix = checked_matrix(sparse.csr_array((len(names),) * 2), np.inf)
+        return cls(**_rows(matrix), names=names)
 
     @classmethod
     def from_points(
@@ -391,6 +408,7 @@ class Substrate(ByContent):
             notes=(f"{_STRAIGHTENED} {speed_kmh:.3g} km/h.",),
             streets=self.streets,
             areas=self.areas,
+            names=self.names,
         )
 
     def _grid_for(self, purpose: str) -> Grid:
@@ -409,7 +427,7 @@ def follows_roads(substrate: Substrate) -> bool:
 
 def noun_of(substrate: Substrate) -> str:
     """What to call one of the cells in a message."""
-    return "area" if substrate.areas else "cell"
+    return "area" if substrate.names else "cell"
 
 
 def _no_roads(speed_kmh: float) -> tuple[str]:
