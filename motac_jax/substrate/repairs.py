@@ -44,7 +44,7 @@ def valid_shapes(
     Repair keeps all that a shell encloses, less the holes, and joins parts that overlap.
     """
     west, _, east, _ = shapely.bounds(polygons).T
-    polygons, beyond = polygons.copy(), (east - west > 180) | (east > 180)
+    polygons, beyond = polygons.copy(), (east - west > 180) | (east > 180) | (west < -180)
     polygons[beyond] = list(map(_unbroken, polygons[beyond]))
     invalid = ~shapely.is_valid(polygons)
     polygons[invalid] = _repaired(polygons[invalid])

@@ -22,7 +22,13 @@ from motac_jax.support.files import PathLike
 from motac_jax.support.limits import check_limit, check_memory
 
 ZIP_MARK = b"PK\x03\x04"
-SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+SHAPEFILE_CONTENT = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+# With the indexes and metadata that ArcGIS and QGIS add, which are never read.
+SHAPEFILE_PARTS = (
+    *SHAPEFILE_CONTENT,
+    *(".sbn", ".sbx", ".fbn", ".fbx", ".ain", ".aih", ".atx", ".ixs", ".mxs"),
+    *(".qix", ".qpj", ".qmd", ".fix"),
+)
 
 _COMPRESSIONS: dict[str, Callable[..., Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _DOCUMENT_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "xl/workbook.bin", "content.xml"}

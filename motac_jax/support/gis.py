@@ -1,39 +1,37 @@
-"""Layers of GeoJSON, GeoPackage, Shapefile and FlatGeobuf, read through GDAL with no network.
+"""Layers of GeoJSON and TopoJSON, and through GDAL of GeoPackage, Shapefile and FlatGeobuf.
 
 GDAL picks a driver by a file's name and content, and many drivers fetch what a file points to. So
-it never sees a user's path: a file is recognised here, cleared of references, and handed over
+it never sees a user's path: a file is recognised here, checked for references, and handed over
 under a name that only its own driver takes.
 """
 
-import json
+import os
 import re
 import shutil
 import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from tempfile import TemporaryDirectory
+from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
-from motac_jax.support.archives import SHAPEFILE_PARTS, Member
+from motac_jax.support.archives import SHAPEFILE_CONTENT, SHAPEFILE_PARTS, Member
 from motac_jax.support.errors import DataWarning, InputError, UnreadableError
+from motac_jax.support.limits import check_memory
+
+Pick = Callable[[Sequence[str]], Iterable[str]]
+"""Chooses the columns to read from the names of all."""
 
 _GEOMETRIES = {"points": "Point", "lines": "Line|Curve", "areas": "Polygon|Surface"}
-_END_BYTES = 2**16
 _STEM = "motac_layer"
-# GDAL takes this key in any letter case, quotes and escapes, on a collection or on a geometry.
-_CRS_KEY = re.compile(
-    rb"""(?i)["'](?:c|\\u00[46]3)(?:r|\\u00[57]2)(?:s|\\u00[57]3)(?=["']\s*[:/]|\\u0000)"""
-)
-_HARMLESS_CRS = re.compile(
-    rb"""(?x) "\s*:\s* (?: null | " | \d | \{ (?: \s* (?:
-        "type"\s*:\s*"(?:name|EPSG|OGC)"
-        | "properties"\s*:\s*\{ \s*"(?:name|code|urn)"\s*:\s* (?:"[\w:.,+-]*"|\d+) \s*\}
-    ) \s*,? ){0,2} \s*\} )"""
-)
+_CALENDAR_TYPES = ("OFTDate", "OFTTime")
+_EXACT_FLOATS = 2**53
+_INT64_DIGITS = 18
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,8 @@ class Features:
 
     Attributes:
         wkb: Each row's geometry as WKB, or `None`.
-        columns: The values of each column; dates are ISO text, with any time and offset.
+        columns: The values of each column. Times are ISO text with any offset. Dates are too if
+            one is not in the calendar, and whole numbers are text if a float would round them.
         crs: The coordinate system that the file states, in a form that pyproj reads.
         notes: What was chosen or passed over.
     """
@@ -53,24 +52,134 @@ class Features:
     notes: tuple[str, ...]
 
 
+class _Json:
+    """A GeoJSON or TopoJSON file."""
+
+    def __init__(self, file: Member) -> None:
+        from motac_jax.support import geojson
+
+        self.file, content = file, file.read()
+        check_memory(f"reading {file.name}", 6 * len(content), "convert it to a GeoPackage")
+        try:
+            document = geojson.parse(content)
+        except UnreadableError as error:
+            raise _unreadable(file.name, error) from None
+        if document.is_one_page:
+            message = f"{file.name} is only one page of a download; fetch all its features"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        self._layers = {name or _STEM: rows for name, rows in document.layers.items()}
+        self._crs = document.crs and geojson.crs_name(document.crs)
+        note = f"The crs in {file.name} is not a name, and was ignored: links are never followed."
+        self._notes = (note,) * bool(document.crs and not self._crs)
+
+    def layers(self) -> list[tuple[str, str]]:
+        """Each layer's name, and the types of its shapes."""
+
+        def types(shapes: Iterable[Any]) -> str:
+            found = {shape.geom_type for shape in shapes if shape is not None}
+            return " ".join(found).replace("GeometryCollection", "Unknown")
+
+        return [(name, types(row.shape for row in rows)) for name, rows in self._layers.items()]
+
+    def read(self, layer: str, pick: Pick, with_ids: bool) -> Features:
+        import shapely
+
+        rows = self._layers[layer]
+        names = list(dict.fromkeys(name for row in rows for name in row.properties))
+        columns = {name: _objects(row.properties.get(name) for row in rows) for name in pick(names)}
+        if with_ids and "id" not in map(str.lower, names) and any(r.id is not None for r in rows):
+            columns["id"] = _objects(row.id for row in rows)
+        wkb = shapely.to_wkb(_objects(row.shape for row in rows))
+        return Features(wkb, columns, self._crs, self._notes)
+
+
 @dataclass(frozen=True)
-class _Dataset:
-    """A file made safe: `source` is what GDAL opens, and `crs` replaces what GDAL would say."""
+class _Staged:
+    """A file made safe for GDAL, which opens `source`."""
 
     file: Member
-    source: str
+    source: Path
     notes: tuple[str, ...] = ()
-    crs: str | None = None
-    n_records: int = 0
+
+    def layers(self) -> list[tuple[str, str]]:
+        """Each layer's name, and the type of its shapes."""
+        import pyogrio
+
+        with _gdal(self.file):
+            return [(name, geometry or "") for name, geometry in pyogrio.list_layers(self.source)]
+
+    def read(self, layer: str, pick: Pick, with_ids: bool) -> Features:
+        with _gdal(self.file):
+            try:
+                return self._read(layer, pick, with_ids, None)
+            except UnicodeError:
+                # A Shapefile cuts a long text at a number of bytes, which may be in a character.
+                found = self._read(layer, pick, with_ids, "ISO-8859-1")
+        columns = {
+            _as_utf8(name): _objects(map(_as_utf8, values)) if values.dtype == object else values
+            for name, values in found.columns.items()
+        }
+        note = f"Some text in {self.file.name} is not the UTF-8 that it states; check any accents."
+        return replace(found, columns=columns, notes=(*found.notes, note))
+
+    def _read(self, layer: str, pick: Pick, with_ids: bool, encoding: str | None) -> Features:
+        import pyogrio
+
+        options = {"layer": layer, "encoding": encoding}
+        about = pyogrio.read_info(self.source, **options)
+        types = dict(zip(about["fields"], about["ogr_types"], strict=True))
+        wanted = list(pick(about["fields"]))
+
+        def read(names: list[str]) -> tuple[Any, ...]:
+            return pyogrio.raw.read(
+                self.source, columns=names, return_fids=with_ids, datetime_as_string=True, **options
+            )
+
+        try:
+            meta, ids, wkb, values = read(wanted)
+        except UnicodeError:
+            raise
+        except ValueError:  # a date or a time that no calendar or clock has
+            meta, ids, wkb, values = read([n for n in wanted if types[n] not in _CALENDAR_TYPES])
+        if wkb is None:
+            raise _unreadable(self.file.name, "it has no geometry")
+        if about["driver"] == "FlatGeobuf" and len(wkb) < about["features"]:
+            # GDAL passes over what it cannot parse.
+            raise _unreadable(self.file.name, "some of its records are truncated or damaged")
+        found = dict(zip(meta["fields"], values, strict=True))
+        for name in wanted:
+            if name not in found and types[name] in _CALENDAR_TYPES:
+                texts = self._as_text(layer, name, encoding)
+                found[name] = _objects(text and text.replace("/", "-") for text in texts)
+            elif types[name] == "OFTInteger64" and _is_rounded(found[name]):
+                found[name] = self._as_text(layer, name, encoding)
+        columns = {name: found[name] for name in types if name in found}
+        if with_ids and about["fid_column"]:
+            columns.setdefault(about["fid_column"], ids)
+        return Features(wkb, columns, meta["crs"], self.notes)
+
+    def _as_text(self, layer: str, column: str, encoding: str | None) -> np.ndarray:
+        import pyogrio
+
+        column, layer = (re.sub(r'["\\]', r"\\\g<0>", name) for name in (column, layer))
+        query = f'SELECT CAST("{column}" AS character(32)) AS value FROM "{layer}"'
+        options = {"sql": query, "sql_dialect": "OGRSQL", "encoding": encoding}
+        return pyogrio.raw.read(self.source, read_geometry=False, **options)[3][0]
+
+
+_Dataset = _Json | _Staged
 
 
 def gis_format(file: Member) -> str | None:
-    """Which of "GeoJSON", "GeoPackage", "Shapefile" (its `.shp`) and "FlatGeobuf" it is, if any."""
+    """Which of "GeoJSON", "GeoPackage", "Shapefile" (its `.shp`) and "FlatGeobuf" it is, if any.
+
+    TopoJSON counts as GeoJSON, since it may show what it is only at its end.
+    """
     if file.head.startswith(b"fgb\x03fgb") and b"\0" in file.head[7:12]:
         return "FlatGeobuf"
     if file.head.startswith(b"SQLite format 3\0"):
         return "GeoPackage"
-    if file.head.startswith(b"\0\0\x27\x0a") and file.suffix != ".shx":
+    if file.head.startswith(b"\0\0\x27\x0a") and file.suffix not in SHAPEFILE_PARTS[1:]:
         return "Shapefile"
     if re.match(rb"(\xef\xbb\xbf)?[\s\x1e]*\{", file.head):
         return "GeoJSON"
@@ -83,7 +192,7 @@ def read_features(
     *,
     layer: str | None,
     option: str,
-    columns: Callable[[Sequence[str]], Iterable[str]] = list,
+    columns: Pick = list,
     with_ids: bool = False,
 ) -> Features:
     """One layer of the GIS files among `files`, which also hold the parts of any Shapefile.
@@ -96,8 +205,6 @@ def read_features(
         columns: Picks the columns to read from the names of all.
         with_ids: Whether the features' own ids are a column too, where the file names one.
     """
-    import pyogrio
-
     found = [file for file in files if gis_format(file)]
     found = [file for file in found if file.is_called(layer)] or found
     if not found:
@@ -106,25 +213,8 @@ def read_features(
     with TemporaryDirectory() as scratch:
         datasets = [_stage(file, files, Path(scratch, str(i))) for i, file in enumerate(found)]
         dataset, name, notes = _choose(datasets, holding, layer, option)
-        with _gdal(dataset):
-            about = pyogrio.read_info(dataset.source, layer=name)
-            meta, ids, wkb, values = pyogrio.raw.read(
-                dataset.source,
-                layer=name,
-                columns=list(columns(about["fields"])),
-                return_fids=with_ids,
-                datetime_as_string=True,
-            )
-    if wkb is None:
-        raise _unreadable(dataset.file.name, "it has no geometry")
-    if len(wkb) < max(dataset.n_records, about["features"] * (about["driver"] == "FlatGeobuf")):
-        # GDAL passes over what it cannot parse.
-        raise _unreadable(dataset.file.name, "some of its records are truncated or damaged")
-    fields = dict(zip(meta["fields"], values, strict=True))
-    # GDAL takes GeoJSON's whole-number ids for its own, and with none it counts from 0.
-    if with_ids and (about["fid_column"] or _has_numbered_features(dataset.file)):
-        fields.setdefault(about["fid_column"] or "id", ids)
-    return Features(wkb, fields, dataset.crs or meta["crs"], (*notes, *dataset.notes))
+        features = dataset.read(name, columns, with_ids)
+    return replace(features, notes=(*notes, *features.notes))
 
 
 @contextmanager
@@ -140,28 +230,18 @@ def without_network() -> Iterator[None]:
         network.set_network_enabled(enabled)
 
 
-def _has_numbered_features(file: Member) -> bool:
-    return gis_format(file) == "GeoJSON" and bool(re.search(rb'"id"\s*:\s*\d', file.read()))
-
-
 def _choose(
     datasets: list[_Dataset], holding: str, layer: str | None, option: str
-) -> tuple[_Dataset, str | None, list[str]]:
-    """The dataset and GDAL's name of the layer to read, and a note if it was one of several."""
-    import pyogrio
-
-    if len(datasets) == 1 and layer is None and gis_format(datasets[0].file) != "GeoPackage":
-        return datasets[0], None, []  # listing its one layer would parse the whole file
+) -> tuple[_Dataset, str, list[str]]:
+    """The dataset and its name of the layer to read, and a note if it was one of several."""
     layers, fitting, named = {}, [], []
     for dataset in datasets:
-        with _gdal(dataset):
-            listed = pyogrio.list_layers(dataset.source)
-        for name, geometry in listed:
+        for name, geometry in (listed := dataset.layers()):
             short = PurePosixPath(dataset.file.name).stem if name == _STEM else name
             label = dataset.file.name + f"/{short}" * (len(listed) > 1)
             label = label if len(datasets) > 1 else short
             layers[label] = dataset, name
-            fits = bool(re.search(f"{_GEOMETRIES[holding]}|Unknown", geometry or ""))
+            fits = bool(re.search(f"{_GEOMETRIES[holding]}|Unknown", geometry))
             fitting += [label] * fits
             named += [label] * (layer in (short, label) or (fits and dataset.file.is_called(layer)))
     if not layers:
@@ -176,15 +256,15 @@ def _choose(
 
 
 def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
-    folder.mkdir()
     if gis_format(file) == "GeoJSON":
-        return _stage_geojson(file, folder / f"{_STEM}.json")
+        return _Json(file)
+    folder.mkdir()
     # The rest begin with a zero byte or soon have one, where other drivers stop looking for marks.
     if gis_format(file) == "FlatGeobuf":
-        return _Dataset(file, str(_link(file, folder / f"{_STEM}.fgb")))
+        return _Staged(file, _link(file, folder / f"{_STEM}.fgb"))
     if gis_format(file) == "GeoPackage":
         _check_geopackage(file)
-        return _Dataset(file, str(_link(file, folder / f"{_STEM}.gpkg")))
+        return _Staged(file, _link(file, folder / f"{_STEM}.gpkg"))
     if 2 * int.from_bytes(file.head[24:28]) > file.on_disk().stat().st_size:
         raise _unreadable(file.name, "it is truncated")
     stem = file.name[: len(file.name) - len(file.suffix)].lower()
@@ -192,60 +272,33 @@ def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
     if ".shx" not in parts:
         raise _unreadable(file.name, "the Shapefile's .shx file is not beside it")
     for suffix, part in (parts | {".shp": file}).items():
-        if suffix in SHAPEFILE_PARTS:
-            _link(part, folder / f"{_STEM}{suffix}")
+        if suffix in SHAPEFILE_CONTENT:
+            (_stage_dbf if suffix == ".dbf" else _link)(part, folder / f"{_STEM}{suffix}")
     note = f"{file.name} has no .dbf file beside it, and so no columns."
-    return _Dataset(file, str(folder / f"{_STEM}.shp"), (note,) * (".dbf" not in parts))
+    return _Staged(file, folder / f"{_STEM}.shp", (note,) * (".dbf" not in parts))
 
 
-def _stage_geojson(file: Member, path: Path) -> _Dataset:
-    """GDAL would fetch a `crs` that is a link, so it gets a copy in which that key is renamed."""
-    content = file.read()
-    rim = content[:_END_BYTES] + content[-_END_BYTES:]
-    if re.search(rb'"exceededTransferLimit"\s*:\s*true', rim):
-        message = f"{file.name} is only one page of a download; fetch all its features"
-        warnings.warn(message, DataWarning, stacklevel=2)
-    n_records = _count_records(content)
-    dataset = _Dataset(file, f"GeoJSON{'Seq' * bool(n_records)}:{path}", n_records=n_records)
-    ends = (key.end() for key in _CRS_KEY.finditer(content))
-    if not (links := [end for end in ends if not _HARMLESS_CRS.match(content, end)]):
-        _link(file, path)
-        return dataset
-    pieces = zip([0, *links], [*links, len(content)], strict=True)
-    path.write_bytes(b"_".join(content[start:stop] for start, stop in pieces))
-    if crs := _stated_crs(content[links[0] : links[0] + _END_BYTES]):
-        return replace(dataset, crs=crs)
-    note = f"The crs in {file.name} is not a name, and was ignored: links are never followed."
-    return replace(dataset, notes=(note,))
-
-
-def _count_records(content: bytes) -> int:
-    """The features in a sequence of them, one to a line or after each RS; 0 for a collection."""
-    if re.match(rb"\s*\x1e", content):
-        return content.count(b"\x1e")
-    first_line_end = max(content.find(b"\n"), 0)
-    if re.search(rb"\}[ \r]*\n\s*\{", content[max(first_line_end - 8, 0) : first_line_end + 8]):
-        return len(re.findall(rb"(?m)^[ \t]*\S", content))
-    return 0
-
-
-def _stated_crs(after_key: bytes) -> str | None:
-    """What a `crs` says without a request: a name, or the code in `.../ref/epsg/2263/proj4/`."""
-    text = after_key.decode(errors="replace").partition(":")[2].lstrip()
-    with suppress(ValueError, LookupError, TypeError, RecursionError):
-        stated = json.JSONDecoder().raw_decode(text)[0]["properties"]
-        if "name" in stated:
-            return str(stated["name"])
-        if code := re.search(r"(?i)\b(epsg|esri)(?:/0/|[/:.]+)(?:io/)?(\d{4,6})\b", str(stated)):
-            return f"{code[1].upper()}:{code[2]}"
-    return None
+def _stage_dbf(file: Member, path: Path) -> Path:
+    """GDAL rounds whole numbers in fields wider than 64 bits, so a copy declares those as text."""
+    with file.open() as stream:
+        header = bytearray(stream.read(2**16))
+    # Each field is 32 bytes, with its type at 11, its width at 16 and its decimals at 17.
+    fields = range(32, min(int.from_bytes(header[8:10], "little"), len(header)) - 32, 32)
+    whole = (at for at in fields if header[at + 11] in b"NF" and not header[at + 17])
+    if not (wide := [at for at in whole if header[at + 16] > _INT64_DIGITS]):
+        return _link(file, path)
+    for at in wide:
+        header[at + 11] = ord("C")
+    with shutil.copyfile(file.on_disk(), path).open("r+b") as copy:
+        copy.write(header)
+    return path
 
 
 def _check_geopackage(file: Member) -> None:
     """Refuse another kind of database, and a virtual table, which can stand for any source."""
     path = file.on_disk().resolve()
     # With no log of pending writes beside it, it needs no lock, and so no folder to write in.
-    uri = f"{path.as_uri()}?mode=ro&immutable={int(not Path(f'{path}-wal').exists())}"
+    uri = f"{_sqlite_uri(path)}?mode=ro&immutable={int(not Path(f'{path}-wal').exists())}"
     try:
         with closing(sqlite3.connect(uri, uri=True)) as database:
             schema = database.execute("SELECT lower(name), sql FROM sqlite_master").fetchall()
@@ -257,6 +310,11 @@ def _check_geopackage(file: Member) -> None:
         raise _unreadable(file.name, "it has a virtual table, which points to other data")
 
 
+def _sqlite_uri(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so that of a Windows network path stays in the path."""
+    return "file:///" + quote(os.fsencode(path.as_posix().removeprefix("/")), safe="/:")
+
+
 def _link(file: Member, path: Path) -> Path:
     try:
         path.symlink_to(file.on_disk().resolve())
@@ -265,15 +323,32 @@ def _link(file: Member, path: Path) -> Path:
     return path
 
 
+def _objects(values: Iterable[Any]) -> np.ndarray:
+    return np.fromiter(values, dtype=object)
+
+
+def _as_utf8(value: Any) -> Any:
+    """UTF-8 that was read as Latin-1, less a last character that was cut in two."""
+    if not isinstance(value, str):
+        return value
+    return value.encode("latin-1", "replace").decode(errors="replace").removesuffix("\ufffd")
+
+
+def _is_rounded(whole_numbers: np.ndarray) -> bool:
+    """With a null among them, whole numbers come as floats."""
+    return whole_numbers.dtype.kind == "f" and bool((np.abs(whole_numbers) >= _EXACT_FLOATS).any())
+
+
 @contextmanager
-def _gdal(dataset: _Dataset) -> Iterator[None]:
+def _gdal(file: Member) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
             yield
-    except (RuntimeError, UnicodeError) as error:
-        reason = re.sub(rf"\S*{_STEM}\S*", "it", str(error))
-        raise _unreadable(dataset.file.name, reason) from None
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OverflowError, LookupError) as error:
+        raise _unreadable(file.name, re.sub(rf"\S*{_STEM}\S*", "it", str(error))) from None
 
 
 def _unreadable(name: str, cause: object) -> UnreadableError:

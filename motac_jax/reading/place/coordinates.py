@@ -126,7 +126,7 @@ def _sample(ledger: Ledger, *columns: np.ndarray) -> list[np.ndarray]:
 
 
 def _on_earth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    return (lon >= -180) & (lon <= 360) & (lat >= -90) & (lat <= 90)
+    return (np.abs(lon) <= 360) & (lat >= -90) & (lat <= 90)
 
 
 def _checked_degrees(
@@ -152,6 +152,11 @@ def _checked_degrees(
         if (x < 0).mean() > 0.1 or (np.quantile(x[sound], 0.99, method="lower") < 90):
             ledger.drop(beyond, "coordinates out of range")
         lon = np.where(beyond, lon - 360, lon)
+    if (beyond := lon < -180).any():
+        # Records of Alaska run on westward past -180°. Anywhere else that is a slip.
+        if np.quantile(x[sound], 0.01, method="higher") > -170:
+            ledger.drop(beyond, "coordinates out of range")
+        lon = np.where(beyond, lon + 360, lon)
     return lon, lat
 
 

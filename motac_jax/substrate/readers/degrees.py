@@ -17,19 +17,29 @@ def in_degrees(points: np.ndarray, crs: Any, noun: str, option: str) -> np.ndarr
     """`(n, 2)` points in WGS 84. Errors speak of the `noun`, and of the `option` that is `crs`."""
     if not np.isfinite(points).all():
         raise InputError(f"some {noun} coordinates are not numbers; repair or remove those shapes")
-    lon, lat = points.T
-    if crs is not None and str(crs).lower() not in ("epsg:4326", "ogc:crs84"):
-        from pyproj import Transformer
-
-        with _known(crs, noun, option) as system:
-            lon, lat = Transformer.from_crs(system, 4326, always_xy=True).transform(lon, lat)
-    if not earth.are_degrees(lon, lat):
+    degrees = transformed(points, crs, noun, option)
+    if not on_globe(degrees).all():
         (x0, y0), (x1, y1) = points.min(axis=0), points.max(axis=0)
         raise InputError(
             f"{noun} coordinates from {x0:.8g}, {y0:.8g} to {x1:.8g}, {y1:.8g} are not on the "
             f"globe as longitude and latitude; name their system with {option}, like EPSG:32633"
         )
-    return np.stack([lon, lat], axis=1)
+    return degrees
+
+
+def transformed(points: np.ndarray, crs: Any, noun: str, option: str) -> np.ndarray:
+    """As `in_degrees`, but the points need not end up on the globe."""
+    if crs is None or str(crs).lower() in ("epsg:4326", "ogc:crs84"):
+        return points.copy()
+    from pyproj import Transformer
+
+    with _known(crs, noun, option) as system:
+        return np.stack(Transformer.from_crs(system, 4326, always_xy=True).transform(*points.T), 1)
+
+
+def on_globe(degrees: np.ndarray) -> np.ndarray:
+    """Which `(n, 2)` points are. Maps that span 180° run on beyond it, to the east or the west."""
+    return earth.on_globe(np.abs(degrees[:, 0]), degrees[:, 1])
 
 
 def metres_per_unit(crs: Any, noun: str, option: str) -> float | None:

@@ -17,6 +17,7 @@ from motac_jax.support.text import detect_encoding, is_guess, to_utf8
 
 T = TypeVar("T", bound=Lines | Layer)
 
+_GEOGRAPHIC_JSON = re.compile(rb'"(Feature|FeatureCollection|coordinates|Topology|arcs)"')
 _XML_DECLARATION = re.compile(rb"\A\s*<\?xml[^>]*>")
 # An editor that saves XML in another encoding leaves a declaration of UTF-8 as it was.
 _DECLARED_CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""")
@@ -30,8 +31,8 @@ class Reader(Generic[T]):
         noun: "road" or "area", for errors.
         formats: The formats that it reads, for errors.
         option: How an error should spell the option that gives the layer.
-        own_reader: Gives the reader of a file whose format does not go through GDAL, or `None`.
-        read_layer: Reads GIS files through GDAL, given them, the layer and `option`.
+        own_reader: Gives the reader of a file whose format has no layers, or `None`.
+        read_layer: Reads GIS files, given them, the layer and `option`.
         is_text: Whether a file is in one of its text formats, which may be in any encoding.
         guess_notes: What to say of a text whose encoding had to be guessed.
     """
@@ -64,7 +65,7 @@ class Reader(Generic[T]):
         """The one file to read, or the GIS files whose layers are to be chosen from; and notes."""
         if len(files) <= 1:
             return files, []
-        found, notes = [file for file in files if self.own_reader(file) or _needs_gdal(file)], []
+        found, notes = [file for file in files if self.own_reader(file) or _has_layers(file)], []
         if not found:
             raise UnreadableError(f"none of its {len(files)} files is in a format of {self.noun}s")
         layered = [file for file in found if not self.own_reader(file)]
@@ -123,8 +124,8 @@ def is_xml_or_json(file: Member) -> bool:
     return opening(file).startswith((b"<", b"{"))
 
 
-def _needs_gdal(file: Member) -> bool:
-    """Whether the file is for GDAL, and not some other JSON such as a download's metadata."""
+def _has_layers(file: Member) -> bool:
+    """Whether it is a GIS file, and not some other JSON such as a download's metadata."""
     if opening(file).startswith(b"{"):
-        return bool(re.search(rb'"(Feature|FeatureCollection|coordinates)"', opening(file)))
+        return bool(_GEOGRAPHIC_JSON.search(opening(file)))
     return gis_format(file) is not None

@@ -2,41 +2,34 @@
 
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from motac_jax.substrate.readers.layers import Layer
 from motac_jax.support.errors import UnreadableError
+from motac_jax.support.geojson import shape_of
 
 
 def read_kml(path: Path) -> Layer:
     """One row for each placemark, with its `name` and its extended data for columns."""
-    import shapely
-
     try:
         marks = ElementTree.parse(path).findall(".//{*}Placemark")
-        shapes = [
-            shapely.GeometryCollection(list(map(_polygon, mark.findall(".//{*}Polygon"))))
-            for mark in marks
-        ]
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise UnreadableError(str(error)) from None
+    polygons = (list(map(_rings, mark.findall(".//{*}Polygon"))) for mark in marks)
+    shapes = [shape_of({"type": "MultiPolygon", "coordinates": each}) for each in polygons]
     rows = list(map(_columns, marks))
     names = dict.fromkeys(name for row in rows for name in row)
     return Layer(np.array(shapes, dtype=object), {n: [row.get(n) for row in rows] for n in names})
 
 
-def _polygon(element: ElementTree.Element) -> Any:
-    import shapely
-
-    def rings(side: str) -> list[list[tuple[float, ...]]]:
-        texts = (ring.text or "" for ring in element.findall(f"{{*}}{side}//{{*}}coordinates"))
-        points = (re.sub(r"\s*,\s*", ",", text).split() for text in texts)
-        return [[tuple(map(float, point.split(",")[:2])) for point in ring] for ring in points]
-
-    return shapely.Polygon(rings("outerBoundaryIs")[0], rings("innerBoundaryIs"))
+def _rings(polygon: ElementTree.Element) -> list[list[list[str]]]:
+    """The points of the shell and then of each hole."""
+    shell = polygon.findall("{*}outerBoundaryIs//{*}coordinates")[:1]
+    rings = shell and shell + polygon.findall("{*}innerBoundaryIs//{*}coordinates")
+    texts = (re.sub(r"\s*,\s*", ",", ring.text or "") for ring in rings)
+    return [[point.split(",") for point in text.split()] for text in texts]
 
 
 def _columns(mark: ElementTree.Element) -> dict[str | None, str | None]:

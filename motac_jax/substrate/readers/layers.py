@@ -1,7 +1,7 @@
-"""Shapes with their columns, from GeoParquet, CSV and GeoPandas, whatever they stand for."""
+"""Shapes with their columns, from GIS files, GeoParquet and GeoPandas, whatever they stand for."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.support.errors import UnreadableError
-from motac_jax.support.gis import Features
-from motac_jax.support.text import detect_separator
-
-Pick = Callable[[Iterable[Any]], Iterable[Any]]
-"""Chooses the columns to read from the names of all."""
-
-WKT_POLYGON = r"(?i)POLYGON\s*Z?M?\s*\(\s*\("
+from motac_jax.support.gis import Features, Pick
 
 _GEOARROW = {
     "lines": {"linestring": "LineString", "multilinestring": "MultiLineString"},
@@ -40,13 +34,12 @@ class Layer:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of_features(cls, found: Features, on_invalid: str = "ignore") -> "Layer":
-        """What GDAL read. `on_invalid` is as for `shapely.from_wkb`."""
+    def of_features(cls, found: Features) -> "Layer":
+        """A layer of a GIS file."""
         import shapely
 
         columns = {name: values.tolist() for name, values in found.columns.items()}
-        shapes = shapely.from_wkb(found.wkb, on_invalid=on_invalid)
-        return cls(shapes, columns, found.crs, found.notes)
+        return cls(parsed(shapely.from_wkb, found.wkb), columns, found.crs, found.notes)
 
     @classmethod
     def of_frame(cls, frame: Any, pick: Pick) -> "Layer":
@@ -58,37 +51,22 @@ class Layer:
         return cls(np.asarray(frame.geometry), columns, frame.crs)
 
     @classmethod
-    def of_wkt_table(cls, path: Path) -> "Layer":
-        """A CSV file with a column of polygons in well-known text, as open data portals export."""
-        import polars as pl
-        import shapely
-
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
-            # The header alone, since a polygon's own commas far outnumber the separators.
-            separator = detect_separator([file.readline()], ",;\t")
-        try:
-            table = pl.read_csv(path.read_bytes(), separator=separator, infer_schema=False)
-        except pl.exceptions.PolarsError as error:
-            raise UnreadableError(str(error).partition("\n")[0]) from None
-        shaped = [column for column in table if column.str.contains(WKT_POLYGON).any()]
-        if len(shaped) != 1:
-            raise UnreadableError(f"it has {len(shaped)} columns of polygons, not one")
-        shapes = shapely.from_wkt(shaped[0].to_numpy(), on_invalid="fix")
-        return cls(shapes, table.drop(shaped[0].name).to_dict(as_series=False))
-
-    @classmethod
     def of_geoparquet(cls, path: Path, holding: str, pick: Pick) -> "Layer":
         """A GeoParquet file of "lines" or "areas", as WKB or as GeoArrow."""
         import polars as pl
         import shapely
+
+        from motac_jax.support.geojson import shape_of
 
         try:
             with path.open("rb") as file:
                 geo = json.loads(pl.read_parquet_metadata(file)["geo"])
             name = geo["primary_column"]
             about, frame = geo["columns"][name], pl.scan_parquet(path.resolve(), glob=False)
-            wanted = list(pick(c for c in frame.collect_schema() if c not in geo["columns"]))
-            table = frame.select(pl.selectors.by_name(name, *wanted)).collect()
+            wanted = list(pick([c for c in frame.collect_schema() if c not in geo["columns"]]))
+            frame = frame.select(pl.selectors.by_name(name, *wanted))
+            # Python has no date for the year 0, which databases write for "unknown".
+            table = frame.with_columns(pl.selectors.date().cast(pl.String)).collect()
         except (KeyError, ValueError):
             raise UnreadableError("it is Parquet with no GeoParquet metadata") from None
         except pl.exceptions.PolarsError as error:
@@ -96,13 +74,33 @@ class Layer:
         rows = table[name].ext.storage().to_list()
         encoding = about.get("encoding", "WKB").lower()
         if encoding == "wkb":
-            shapes = shapely.from_wkb(np.array(rows, dtype=object), on_invalid="ignore")
+            shapes = parsed(shapely.from_wkb, rows)
         elif kind := _GEOARROW[holding].get(encoding):
             described = ({"type": kind, "coordinates": _nested(row or [])} for row in rows)
-            shapes = np.array(list(map(shapely.geometry.shape, described)))
+            shapes = np.fromiter(map(shape_of, described), dtype=object)
         else:
             raise UnreadableError(f"it holds {encoding}s, not {holding}")
         return cls(shapes, {column: table[column].to_list() for column in wanted}, about.get("crs"))
+
+
+def parsed(parse: Callable[..., Any], values: Any) -> np.ndarray:
+    """WKB or WKT as shapes, with open rings closed, and `None` for each that Shapely refuses."""
+    values = np.asarray(values, dtype=object)
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return parse(values, on_invalid="fix")
+    except (NotImplementedError, TypeError):  # a curve, or a value that is not text or bytes
+        if len(values) == 1:
+            return np.array([None])
+        return np.concatenate([parsed(parse, half) for half in np.array_split(values, 2)])
+
+
+def has_finite_points(shapes: np.ndarray) -> np.ndarray:
+    """Whether all of each shape's coordinates are numbers."""
+    import shapely
+
+    points, row = shapely.get_coordinates(shapes, return_index=True)
+    return np.bincount(row[~np.isfinite(points).all(axis=1)], minlength=len(shapes)) == 0
 
 
 def _nested(item: Any) -> Any:

@@ -1,7 +1,7 @@
 """From a file or frame of polygons to named areas."""
 
+import codecs
 import os
-import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,9 +15,9 @@ import shapely
 
 from motac_jax.substrate import repairs
 from motac_jax.substrate.areas import Areas
-from motac_jax.substrate.readers import files, kml
-from motac_jax.substrate.readers.degrees import in_degrees, metres_per_unit
-from motac_jax.substrate.readers.layers import WKT_POLYGON, Layer
+from motac_jax.substrate.readers import files, kml, wkt
+from motac_jax.substrate.readers.degrees import in_degrees, metres_per_unit, on_globe, transformed
+from motac_jax.substrate.readers.layers import Layer, has_finite_points
 from motac_jax.substrate.values import counted
 from motac_jax.support import progress
 from motac_jax.support.archives import Member
@@ -27,7 +27,8 @@ from motac_jax.support.labels import as_label, folded, listing
 from motac_jax.support.limits import check_limit
 
 _GUESSED = "The areas' file is not UTF-8, so its encoding was guessed; check any accents in names."
-_FORMATS = "GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet, KML or WKT CSV"
+_FORMATS = "GeoJSON, TopoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet, KML or WKT CSV"
+_STRAY_SHARE = 0.01  # of the features; with more off the globe, the coordinate system is wrong
 _LONGEST_EDGE_M = 200  # which strays about 1 mm from its course when it is redrawn in degrees
 
 
@@ -39,8 +40,25 @@ def read_areas(
     Messages name the options after `noun`, as `--area-id` and `--areas-crs`.
     """
     progress.advance(f"Reading {noun}s")
-    found, id_option = _open(source, layer, noun), f"id= (--{noun}-id)"
-    parts, row = repairs.polygons_in(found.shapes)
+    found = _open(source, layer, noun)
+    try:
+        areas, notes, alerts = _repaired(found, id, found.crs if crs is None else crs, noun)
+    except shapely.errors.ShapelyError as error:
+        raise InputError(
+            f"the {noun}s' outlines cannot be repaired ({str(error).strip()[:120]}); mend them in "
+            "a GIS, as with ogr2ogr -makevalid"
+        ) from None
+    if alerts:
+        warnings.warn(" ".join(alerts), DataWarning, stacklevel=3)
+    return areas, (*notes, *alerts)
+
+
+def _repaired(
+    found: Layer, id: str | None, crs: Any, noun: str
+) -> tuple[Areas, list[str], list[str]]:
+    """The areas, notes on them, and what the user should check."""
+    id_option, crs_option = f"id= (--{noun}-id)", f"crs= (--{noun}s-crs)"
+    parts, row = repairs.polygons_in(np.where(has_finite_points(found.shapes), found.shapes, None))
     if not len(parts):
         raise InputError(
             "the areas hold no readable polygon; give their outlines, not points or lines"
@@ -49,28 +67,27 @@ def read_areas(
     notes = [note for note in found.notes if note != _GUESSED]
     alerts = [_GUESSED] * (_GUESSED in found.notes)
     names = _names(columns, id, len(found.shapes), alerts, id_option)
-    parts = _in_degrees(parts, found.crs if crs is None else crs, noun)
+    if len(strays := _strays(parts, row, crs, noun, crs_option)):
+        alerts.append(f"Left out, for a point that is off the globe: {listing(names[strays], 6)}.")
+    kept = ~np.isin(row, strays)
+    parts, row = _in_degrees(parts[kept], crs, noun, crs_option), row[kept]
     shapes, invalid = repairs.valid_shapes(parts, row, len(names))
     if invalid.any():
         alerts.append(f"Repaired the invalid rings of {listing(names[invalid], 6)}.")
     if (empty := shapely.is_empty(shapes)).all():
         raise InputError("no polygon of the areas has any surface; check their coordinates")
-    if empty.any():
+    if len(lacking := np.setdiff1d(np.flatnonzero(empty), strays)):
         alerts.append(
-            f"Left out {counted(int(empty.sum()), 'feature')} with no polygon: "
-            f"{listing(names[empty], 6)}."
+            f"Left out {counted(len(lacking), 'feature')} with no polygon: "
+            f"{listing(names[lacking], 6)}."
         )
     rows, shapes = _merged(names, shapes, np.flatnonzero(~empty), alerts, id_option)
     check_limit("cells", len(rows), "use fewer areas")
     shapes = repairs.without_overlaps(shapes, names[rows], notes, alerts)
-    if alerts:
-        warnings.warn(" ".join(alerts), DataWarning, stacklevel=3)
     others = {name: tuple(values[rows]) for name, values in columns.items()}
     others = {name: values for name, values in others.items() if len(set(values)) == len(rows)}
-    return Areas.of(names[rows], shapes, id=None if id is None else str(id), other_ids=others), (
-        *notes,
-        *alerts,
-    )
+    areas = Areas.of(names[rows], shapes, id=None if id is None else str(id), other_ids=others)
+    return areas, notes, alerts
 
 
 def _open(source: Any, layer: str | None, noun: str) -> Layer:
@@ -96,13 +113,14 @@ def _own_reader(file: Member) -> Callable[[Path], Layer] | None:
     opening = files.opening(file)
     if opening.startswith(b"<") and b"<kml" in opening:
         return kml.read_kml
-    return Layer.of_wkt_table if _is_wkt_table(file) else None
+    return wkt.read_wkt_table if _is_wkt_table(file) else None
 
 
 def _is_wkt_table(file: Member) -> bool:
-    if files.is_xml_or_json(file) or b"\0" in file.head:
+    is_utf16 = file.head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if files.is_xml_or_json(file) or (b"\0" in file.head and not is_utf16):
         return False
-    return bool(re.search(WKT_POLYGON.encode(), file.head))
+    return bool(wkt.POLYGON.search(files.opening(file).decode("latin-1")))
 
 
 def _is_text(file: Member) -> bool:
@@ -111,7 +129,7 @@ def _is_text(file: Member) -> bool:
 
 def _read_layer(members: list[Member], layer: str | None, option: str) -> Layer:
     found = read_features(members, "areas", layer=layer, option=option, with_ids=True)
-    return Layer.of_features(found, on_invalid="fix")  # which closes open rings
+    return Layer.of_features(found)
 
 
 def _labels(values: list[Any]) -> np.ndarray:
@@ -164,10 +182,18 @@ def _candidates(columns: dict[str, np.ndarray], option: str) -> str:
     return f"give {option} one of {', '.join(shown[:20])}{more}"
 
 
-def _in_degrees(polygons: np.ndarray, crs: Any, noun: str) -> np.ndarray:
-    option = f"crs= (--{noun}s-crs)"
+def _strays(polygons: np.ndarray, row: np.ndarray, crs: Any, noun: str, option: str) -> np.ndarray:
+    """The rows with a point that is off the globe, if they are so few as to be slips."""
+    points, polygon = shapely.get_coordinates(polygons, return_index=True)
+    off = np.unique(row[polygon[~on_globe(transformed(points, crs, noun, option))]])
+    n_rows = len(np.unique(row))
+    return off if len(off) <= max(n_rows > 2, _STRAY_SHARE * n_rows) else off[:0]
+
+
+def _in_degrees(polygons: np.ndarray, crs: Any, noun: str, option: str) -> np.ndarray:
     unit = metres_per_unit(crs, noun, option)
-    if unit and np.isfinite(bounds := shapely.total_bounds(polygons)).all():
+    if unit:
+        bounds = shapely.total_bounds(polygons)
         # An edge that is straight on the map is curved in degrees, so a long one needs more points.
         longest = max(_LONGEST_EDGE_M / unit, (bounds[2:] - bounds[:2]).max() / 2000)
         _, points, (rings, starts) = shapely.to_ragged_array(polygons, include_z=False)

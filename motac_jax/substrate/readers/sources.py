@@ -26,7 +26,7 @@ def read_lines(source: Any, *, layer: str | None, crs: Any, prefix: str = "") ->
     layer_option, crs_option = f"{prefix}layer= (--layer)", f"{prefix}crs= (--roads-crs)"
     progress.advance("Reading roads")
     if isinstance(source, str | os.PathLike):
-        formats = "OpenStreetMap, GraphML, GeoJSON, GeoPackage, Shapefile or GeoParquet"
+        formats = "OpenStreetMap, GraphML, GeoJSON, TopoJSON, GeoPackage, Shapefile or GeoParquet"
         reader = files.Reader(
             "road", formats, layer_option, _own_reader, tables.read_layer, files.is_xml_or_json
         )

@@ -1,21 +1,19 @@
-"""Tables of lines: GeoJSON, GeoPackage, Shapefile, GeoParquet and GeoPandas frames."""
+"""Tables of lines: GeoJSON, TopoJSON, GeoPackage, Shapefile, GeoParquet and GeoPandas frames."""
 
 import functools
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from motac_jax.substrate.lines import Barriers, Lines, Tags
-from motac_jax.substrate.readers.layers import Layer
+from motac_jax.substrate.readers.layers import Layer, has_finite_points
 from motac_jax.substrate.streets import NAME_COLUMNS, road_name
 from motac_jax.substrate.tags import KEYS, as_tags
 from motac_jax.substrate.values import counted
 from motac_jax.support.archives import Member
-from motac_jax.support.errors import UnreadableError
 from motac_jax.support.gis import read_features
 
 _COLUMN_KEYS = {
@@ -30,14 +28,7 @@ _GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
 
 def read_layer(files: list[Member], layer: str | None, option: str) -> Lines:
     """A layer of the GIS files among `files`; `layer` is needed if several hold lines."""
-    read = functools.partial(read_features, files, "lines", layer=layer, option=option)
-    try:
-        found = read(columns=_wanted)
-    except UnreadableError:
-        # A Shapefile cuts a long name at a number of bytes, which may be inside a character.
-        found = read(columns=_wanted_but_names)
-        note = "Left out the roads' names, which are not in the encoding that the file states."
-        found = replace(found, notes=(*found.notes, note))
+    found = read_features(files, "lines", layer=layer, option=option, columns=_wanted)
     return _lines(Layer.of_features(found))
 
 
@@ -57,14 +48,10 @@ def _wanted(names: Iterable[Any]) -> dict[Any, str]:
     return {name: _COLUMN_KEYS[form] for name, form in plain.items() if form in _COLUMN_KEYS}
 
 
-def _wanted_but_names(names: Iterable[Any]) -> list[Any]:
-    return [name for name, key in _wanted(names).items() if key not in NAME_COLUMNS]
-
-
 def _lines(layer: Layer) -> Lines:
     import shapely
 
-    shapes = layer.shapes
+    shapes = np.where(has_finite_points(layer.shapes), layer.shapes, None)
     columns = {key: layer.columns[name] for name, key in _wanted(layer.columns).items()}
     names = _row_names(columns, len(shapes))
     tags = _row_tags({k: v for k, v in columns.items() if k not in NAME_COLUMNS}, len(shapes))
