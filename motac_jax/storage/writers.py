@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from motac_jax.storage.formats import TABLE_FORMATS, check_format, check_rows
-from motac_jax.support.files import PathLike, as_text, atomic_path
+from motac_jax.support.files import PathLike, atomic_path
+from motac_jax.support.spreadsheets import TIME_FORMAT, with_plain_text, write_csv
 
-_TIME_FORMAT = "%Y-%m-%dT%H:%M:%S"
 _BYTES_AT_ONCE = 2**25
 
 
@@ -18,7 +18,7 @@ def write_table(table: pl.DataFrame, path: PathLike) -> None:
     """Write CSV, Parquet or Excel. In CSV, text that a spreadsheet would run gets a leading '."""
     suffix = check_format(path, TABLE_FORMATS)
     check_rows(path, len(table))
-    write = {".csv": _write_csv, ".parquet": pl.DataFrame.write_parquet, ".xlsx": _write_excel}
+    write = {".csv": write_csv, ".parquet": pl.DataFrame.write_parquet, ".xlsx": _write_excel}
     with atomic_path(path) as scratch:
         write[suffix](table, scratch)  # type: ignore[operator]
 
@@ -42,15 +42,10 @@ def write_features(
             _write_geojson(table, shapes, shape_of_row, scratch)
 
 
-def _write_csv(table: pl.DataFrame, path: Path) -> None:
-    texts = [name for name, kind in table.schema.items() if kind == pl.String]
-    inert = [pl.Series(name, map(as_text, table[name]), pl.String) for name in texts]
-    table.with_columns(inert).rename(as_text).write_csv(path, datetime_format=_TIME_FORMAT)
-
-
 def _write_excel(table: pl.DataFrame, path: Path) -> None:
     import xlsxwriter
 
+    table = with_plain_text(table)
     formats: Any = {(pl.Float32, pl.Float64): "General", pl.Datetime: "yyyy-mm-dd hh:mm"}
     with path.open("wb") as file, xlsxwriter.Workbook(file, {"nan_inf_to_errors": True}) as book:
         sheet = book.add_worksheet()
@@ -109,7 +104,7 @@ def _write_geojson(
     import shapely
 
     geometries = np.array([each or "null" for each in shapely.to_geojson(shapes)], dtype=object)
-    table = table.with_columns(pl.col(pl.Datetime).dt.to_string(_TIME_FORMAT))
+    table = table.with_columns(pl.col(pl.Datetime).dt.to_string(TIME_FORMAT))
     at_once = max(1, _BYTES_AT_ONCE // (200 + max(map(len, geometries))))
     with path.open("w", encoding="utf-8") as file:
         file.write('{"type":"FeatureCollection","features":[')

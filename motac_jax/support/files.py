@@ -85,9 +85,3 @@ def _open_stream(path: PathLike) -> int:
         else:
             os.set_blocking(descriptor, True)
             return descriptor
-
-
-def as_text(text: str) -> str:
-    """For a CSV file: with a leading apostrophe, if a spreadsheet would run it as a formula."""
-    is_formula = text and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{text}" if is_formula else text

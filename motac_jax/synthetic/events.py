@@ -12,7 +12,7 @@ from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import DECIMALS
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
-from motac_jax.support.files import PathLike, as_text, atomic_path
+from motac_jax.support.files import PathLike, atomic_path
 from motac_jax.support.limits import check_memory
 
 
@@ -40,6 +40,8 @@ def write_events(
     """
     import polars as pl
 
+    from motac_jax.support.spreadsheets import write_csv
+
     counts = np.stack([check_counts(y, substrate.n_cells) for y in (counts if types else [counts])])
     n_events = int(counts.sum(dtype=np.int64))
     check_memory(f"writing {n_events:,} events", 150 * n_events, "simulate fewer steps")
@@ -54,9 +56,9 @@ def write_events(
     time = pl.Series(seconds[order].astype("datetime64[s]").astype("datetime64[ms]"))
     table = pl.DataFrame({"time": time, "lon": points[order, 0], "lat": points[order, 1]})
     if types:
-        table = table.with_columns(type=pl.Series(list(map(as_text, types))).gather(kind[order]))
+        table = table.with_columns(type=pl.Series(list(types)).gather(kind[order]))
     with atomic_path(path) as scratch:
-        table.write_csv(scratch, datetime_format="%Y-%m-%dT%H:%M:%S", float_precision=DECIMALS)
+        write_csv(table, scratch, float_precision=DECIMALS)
 
 
 def _on_grid(substrate: Substrate, cell: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -3,6 +3,7 @@ import zipfile
 
 import geopandas
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import shapely
@@ -10,6 +11,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import motac_jax as mj
+from motac_jax.reading.formats.sources import open_table
 from motac_jax.storage import formats, writers
 from tests.substrate.area_files import districts
 
@@ -74,6 +76,20 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     sheet = zipfile.ZipFile(tmp_path / "t.xlsx").read("xl/worksheets/sheet1.xml")
     assert b"<f" not in sheet
     assert b"<hyperlink" not in sheet
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical, pl.Enum(["=1+1", "Łódź"])])
+def test_categories_stay_text_and_excel_is_told_of_accents(kind, tmp_path):
+    table = pl.DataFrame({"name": pl.Series(["=1+1", "Łódź", None], dtype=kind), "n": [1, 2, 3]})
+    writers.write_table(table, path := tmp_path / "t.csv")
+    assert path.read_bytes() == "name,n\n'=1+1,1\nŁódź,2\n,3\n".encode("utf-8-sig")
+    for read in pl.read_csv(path), pd.read_csv(path), open_table(path).sample:
+        assert list(read.columns) == ["name", "n"]
+    writers.write_table(table[:1], path)
+    assert path.read_bytes() == b"name,n\n'=1+1,1\n"
+    writers.write_table(table, path := tmp_path / "t.xlsx")
+    assert pl.read_excel(path)["name"].to_list() == ["=1+1", "Łódź", None]
+    assert b"<f" not in zipfile.ZipFile(path).read("xl/worksheets/sheet1.xml")
 
 
 def test_quantiles_are_chosen_and_named_by_their_decimals(past):
