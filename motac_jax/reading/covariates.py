@@ -11,16 +11,20 @@ from motac_jax.data.time_axis import TimeAxis, parse_step
 from motac_jax.reading import names
 from motac_jax.reading.column_choice import labels_in, named_column
 from motac_jax.reading.formats.sources import open_table
-from motac_jax.reading.numbers import is_blank, to_numbers
+from motac_jax.reading.numbers import decimal_mark, is_blank, to_numbers
 from motac_jax.reading.place.columns import place_columns
 from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
 from motac_jax.reading.time.columns import time_columns
 from motac_jax.reading.time.timestamps import TimeReader
+from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate, noun_of
+from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import DataWarning, InputError
 from motac_jax.support.labels import listing, matches
 from motac_jax.support.limits import check_limit, check_memory
+
+_RUNS_SHOWN = 4
 
 
 def read_covariates(
@@ -31,6 +35,7 @@ def read_covariates(
     date_order: str | None = None,
     timezone: str | None = None,
     decimal: str | None = None,
+    steps: int | None = None,
 ) -> dict[str, np.ndarray]:
     """Read a table with one row per step, per cell, or per cell and step.
 
@@ -45,7 +50,9 @@ def read_covariates(
         axis: The calendar of the counts.
         date_order: As for `read_events`.
         timezone: As for `read_events`.
-        decimal: As for `read_events`.
+        decimal: As for `read_events`. By default `1.037` is read as the table's other numbers are.
+        steps: How many steps are wanted, as for a forecast. The table must give every value of
+            those, and any later rows are ignored.
 
     Returns:
         An array for each covariate, `(1, steps)`, `(cells, 1)` or `(cells, steps)`, with steps
@@ -69,11 +76,12 @@ def read_covariates(
         row = frame[MALFORMED].is_not_null().arg_true()[0] + 1
         raise InputError(f"row {row:,} of the covariates does not fit the header; correct it")
     others = [c for c in table.sample.columns if c not in (*when, area, cell, *place, GEOMETRY)]
+    decimal = decimal or decimal_mark(frame[c] for c in (*others, *place))
     values = {c: _numbers(frame[c], decimal) for c in others if not is_blank(frame[c]).all()}
     if not values:
         raise InputError("the covariates table has only keys; add a column of numbers")
 
-    cells = steps = np.zeros(len(frame), dtype=np.int64)
+    cells = step = np.zeros(len(frame), dtype=np.int64)
     if area:
         cells, problem = join_areas(labels_in(frame[area]), substrate)
         if problem:
@@ -83,23 +91,32 @@ def read_covariates(
     elif place:
         cells = _cells_at(frame[place[0]], frame[place[1]], substrate)
     if when:
-        steps = _steps([frame[name] for name in when], axis, TimeReader(date_order, timezone))
-    rows = np.flatnonzero((cells >= 0) & (steps >= 0))
-    if not len(rows):
+        step = _steps([frame[name] for name in when], axis, TimeReader(date_order, timezone))
+    calendar = axis if when else None
+    wanted = None if steps is None else whole_number("steps", steps)
+    rows = np.flatnonzero((cells >= 0) & (step >= 0) & (step < (wanted or np.inf)))
+    if (cells < 0).all():
         raise InputError(
-            "no row of the covariates falls in the counts' cells and steps; check them"
+            f"no row of the covariates falls in any {noun_of(substrate)}; check their coordinates"
         )
-    shape = substrate.n_cells if area or cell or place else 1, int(steps[rows].max()) + 1
+    if calendar and not len(rows):
+        needed = _dates(calendar, np.arange(wanted)) if wanted else f"{_dates(calendar, [0])} on"
+        raise InputError(
+            f"the covariates have no rows for {'' if wanted else 'the steps from '}{needed}, only "
+            f"for {_dates(calendar, step[cells >= 0])}; add rows for those dates"
+        )
+    n_steps = wanted if wanted and when else int(step[rows].max()) + 1
+    shape = substrate.n_cells if area or cell or place else 1, n_steps
     remedy = "check the covariates' last date"
     check_limit("steps", shape[1], remedy)
     check_memory("holding the covariates", 8 * len(values) * shape[0] * shape[1], remedy)
 
-    slots = cells[rows].astype(np.int64) * shape[1] + steps[rows]
+    slots = cells[rows].astype(np.int64) * shape[1] + step[rows]
     if len(twice := pl.Series(slots).is_duplicated().arg_true()):
         first, second = rows[slots == slots[twice[0]]][:2]
         which = f"area {areas[cells[first]]!r}" if areas else f"cell {cells[first]}"
         keys = [which] if area or cell or place else []
-        keys += [f"the step from {axis.times(steps[first])}"] if when and axis else []
+        keys += [f"the step of {_dates(calendar, [step[first]])}"] if calendar else []
         hint = ", or call the column of areas 'area'" if areas and shape[0] == 1 else ""
         raise InputError(
             f"rows {first + 1:,} and {second + 1:,} of the covariates are both for "
@@ -108,7 +125,34 @@ def read_covariates(
     arrays = {name: np.full(shape, np.nan) for name in values}
     for name, array in arrays.items():
         array.flat[slots] = values[name][rows]
+    if wanted:
+        _check_whole(arrays, substrate, calendar)
     return arrays
+
+
+def _check_whole(
+    arrays: dict[str, np.ndarray], substrate: Substrate, axis: TimeAxis | None
+) -> None:
+    """Refuse a gap, and say for which dates and places there is no value."""
+    for name, array in arrays.items():
+        if (gaps := np.isnan(array)).any():
+            keys = [f"for {_dates(axis, np.flatnonzero(gaps.any(0)))}"] if axis else []
+            if (gaps != gaps[0]).any():
+                places = np.array(place_names(substrate), dtype=object)[gaps.any(1)]
+                keys.append(f"in {listing(places, 6)}")
+            raise InputError(
+                f"the covariates give no {name!r} {' '.join(keys)}; add the rows, or fill them in"
+            )
+
+
+def _dates(axis: TimeAxis, steps: Any) -> str:
+    """Some steps by their dates, and each run of them by its first and last."""
+    steps = np.unique(steps)
+    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    unit: Any = "D" if axis.step_days >= 1 else "m"
+    ends = (np.datetime_as_string(axis.dates(run[[0, -1]]), unit) for run in runs[:_RUNS_SHOWN])
+    shown = ", ".join(" to ".join(dict.fromkeys(each)) for each in ends)
+    return shown + " and later" * (len(runs) > _RUNS_SHOWN)
 
 
 def _area_column(

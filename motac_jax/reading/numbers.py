@@ -1,6 +1,6 @@
 """Numbers as they are written around the world."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import polars as pl
 
@@ -55,33 +55,46 @@ def to_numbers(column: pl.Series, decimal: str | None = None, *, small: bool = F
     return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
 
 
+def decimal_mark(columns: Iterable[pl.Series]) -> str | None:
+    """The decimal mark of a table, if some of its numbers show one and none shows the other."""
+    texts = [
+        _without_signs_and_spaces(each.unique()) for each in columns if each.dtype == pl.String
+    ]
+    return _mark_shown(pl.concat(texts)) if texts else None
+
+
+def _without_signs_and_spaces(column: pl.Series) -> pl.Series:
+    """With a plain minus for `(12)`, `12-` and `−12`, and no spaces between thousands."""
+    text = clean_text(column).str.replace(r"^[−–]", "-")
+    text = text.str.replace(r"^\((.*\d)\)$|^(.*\d)-$", "-$1$2")
+    return text.str.replace_all(r"[\s'’](\d{3})", "$1")
+
+
 def _from_text(column: pl.Series, decimal: str | None, small: bool) -> pl.Series:
     if small and column.dtype == pl.String:
         plain = column.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         if plain.null_count() == column.null_count():
             return plain
-    text = (
-        clean_text(column)
-        .str.replace(r"^[−–]", "-")
-        .str.replace(r"^\((.*\d)\)$|^(.*\d)-$", "-$1$2")
-    )
-    text = text.str.replace_all(r"[\s'’](\d{3})", "$1")
+    text = _without_signs_and_spaces(column)
     dot, comma = text.str.contains(_DOT_DECIMAL), text.str.contains(_COMMA_DECIMAL)
     by_dot = text.str.replace_all(",", "", literal=True)
     by_comma = text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
     ambiguous = text.str.contains(_AMBIGUOUS)
     if small:
         dot &= ~(ambiguous & text.str.contains(",", literal=True))
-    elif (decimal or _decimal_mark(text, ambiguous, dot, comma)) == ",":
+    elif (decimal or _mark_shown(text) or _dot_unless_in_doubt(text, ambiguous)) == ",":
         dot &= ~ambiguous
     chosen = pl.when(dot).then(by_dot).when(comma).then(by_comma)
     return pl.select(chosen.cast(pl.Float64, strict=False).alias(column.name)).to_series()
 
 
-def _decimal_mark(text: pl.Series, ambiguous: pl.Series, dot: pl.Series, comma: pl.Series) -> str:
+def _mark_shown(text: pl.Series) -> str | None:
+    dot, comma = text.str.contains(_DOT_DECIMAL), text.str.contains(_COMMA_DECIMAL)
     dots, commas = (dot & ~comma).any(), (comma & ~dot).any()
-    if dots != commas:
-        return "." if dots else ","
+    return None if dots == commas else "." if dots else ","
+
+
+def _dot_unless_in_doubt(text: pl.Series, ambiguous: pl.Series) -> str:
     doubtful = text.filter(ambiguous & text.str.contains(",", literal=True))
     if len(doubtful):
         raise InputError(

@@ -257,3 +257,13 @@ def test_bad_options(options, message):
 )
 def test_months_and_weekdays_in_each_language(date):
     assert texts(read([date])) == ["2020-03-07T00:00"]
+
+
+@pytest.mark.parametrize("zeros", [".0", ".000", ",000"])
+@pytest.mark.parametrize("time", [None, "Year,Month,Day"])
+def test_the_parts_of_a_date_may_have_decimals(zeros, time):
+    parts = {"Year": [2023] * 60, "Month": [3, 4, 12] * 20, "Day": [13, 1, 31] * 20}
+    table = {name: [f"{n}{zeros}" for n in values] for name, values in parts.items()}
+    events = read_events(pl.DataFrame(table | {"lon": 13.5, "lat": 40.5}), time=time)
+    days = np.array(["2023-03-13", "2023-04-01", "2023-12-31"], "M8[D]")
+    np.testing.assert_array_equal(np.unique(events.time), days)

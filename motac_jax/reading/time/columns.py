@@ -86,10 +86,12 @@ def _part(sample: pl.DataFrame, part: str) -> str | None:
         plain = names.key(name) in names.PARTS[part]
         if not plain and _part_named(name) != part:
             continue
-        numeric = enough_readable(to_numbers(sample[name], "."))
+        numeric = enough_readable(to_numbers(sample[name], small=True))
         if part == "year":
             two_digits = (
-                plain and numeric and clean_text(sample[name]).str.contains(r"^\d\d$").all()
+                plain
+                and numeric
+                and clean_text(sample[name]).str.contains(r"^\d\d([.,]0+)?$").all()
             )
             fits = two_digits or is_year(sample[name])
         else:
@@ -109,7 +111,11 @@ def _parts(sample: pl.DataFrame) -> list[str]:
         if name is None:
             break
         parts.append(name)
-    if len(parts) == 3 and len(sample) >= 50 and to_numbers(sample[parts[2]], ".").le(7).all():
+    if (
+        len(parts) == 3
+        and len(sample) >= 50
+        and to_numbers(sample[parts[2]], small=True).le(7).all()
+    ):
         return parts[:2] if sample[parts[1]].n_unique() > 2 else parts  # days of the week
     return parts if len(parts) >= (2 if parts and is_year(sample[parts[0]]) else 3) else []
 

@@ -217,7 +217,7 @@ class TimeReader:
     def _from_parts(self, year: pl.Series, month: pl.Series, *day: pl.Series) -> pl.DataFrame:
         if year.dtype == pl.String:
             year = per_distinct(
-                year, lambda y: clean_text(y).str.replace(_YEAR, "$1$2").to_frame("y")
+                year, lambda y: clean_text(y).str.replace(f"^{_YEAR}", "$1$2").to_frame("y")
             )["y"]
         numbers = [to_numbers(part, small=True) for part in (year, month, *day)]
         if numbers[1].has_nulls():
@@ -273,7 +273,7 @@ def is_year(column: pl.Series, *, short: bool = False) -> bool:
     """Whether most values are years with four digits or, if they may be `short`, with two."""
     text = clean_text(column.gather_every(max(1, len(column) // 500))).drop_nulls()
     digits = rf"{_YEAR}|\d\d?" if short else _YEAR
-    return 2 * text.str.contains(rf"^({digits})(\.0)?$").sum() > len(text)
+    return 2 * text.str.contains(rf"^({digits})([.,]0+)?$").sum() > len(text)
 
 
 def date_detail(sample: pl.Series, *, named: bool = True) -> Detail:
