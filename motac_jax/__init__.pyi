@@ -88,6 +88,8 @@ from .report.plots import plot_pit as plot_pit
 from .report.plots import plot_recovery as plot_recovery
 from .report.plots import plot_risk_map as plot_risk_map
 from .report.plots import plot_totals as plot_totals
+from .storage.hubverse import hubverse_table as hubverse_table
+from .storage.hubverse import write_hubverse as write_hubverse
 from .storage.model_file import SavedModel as SavedModel
 from .storage.model_file import load_model as load_model
 from .storage.model_file import save_model as save_model

@@ -1,5 +1,6 @@
 """`motac-jax forecast`."""
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,8 +22,8 @@ from motac_jax.cli.options import (
     Seed,
     option,
 )
-from motac_jax.storage.formats import FORECAST_FORMATS, check_format, check_rows
-from motac_jax.storage.quantiles import QUANTILES, quantile_columns
+from motac_jax.storage.formats import FORECAST_FORMATS, HUB_FORMATS, check_format, check_rows
+from motac_jax.storage.quantiles import HUB_QUANTILES, QUANTILES, quantile_columns
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
@@ -30,6 +31,8 @@ from motac_jax.support.files import atomic_path, check_output
 _HORIZON = 7
 _PAGES = (".html", ".htm")
 _NOTHING_WRITTEN = "To keep it, add --out forecast.html, --out forecast.csv or --totals totals.csv."
+
+_hub = functools.partial(option, panel="Forecast hubs")
 
 
 def forecast(
@@ -50,6 +53,15 @@ def forecast(
             panel="Totals",
         ),
     ] = None,
+    hubverse: Annotated[
+        Path | None, _hub("Quantiles in the hubs' format (.csv .parquet).", "FILE")
+    ] = None,
+    target: Annotated[
+        str | None, _hub("The hub's name for what is counted; by default 'inc count'.", "NAME")
+    ] = None,
+    reference_date: Annotated[
+        str | None, _hub("The date of horizon 0; by default that of the first step.", "DATE")
+    ] = None,
     districting: Districting,
     reading: Reading,
     horizon: Annotated[
@@ -61,8 +73,9 @@ def forecast(
         option("Newer events to add to the history, with no refit; repeatable.", "FILE"),
     ] = None,
     quantiles: Annotated[
-        str, option("The levels of the tables' quantiles, as 0.1,0.5,0.9.", "LEVELS")
-    ] = ",".join(map(str, QUANTILES)),
+        str | None,
+        option("The tables' quantiles: by default 0.05,0.5,0.95, and a hub's 23.", "LEVELS"),
+    ] = None,
     covariates: Covariates = None,
     road_credit: RoadCredit = OSM_CREDIT,
     paths: Paths = 200,
@@ -73,10 +86,19 @@ def forecast(
 
     Example: `motac-jax forecast city.motac --horizon 7 --out forecast.html --totals totals.xlsx`
     """
-    targets, levels = list(dict.fromkeys(out or ())), list(quantile_columns(quantiles).values())
-    _check_outputs(
-        targets, totals, districting.districts, (file, *input_files(events or ()), covariates)
+    targets = list(dict.fromkeys(out or ()))
+    levels, hub_levels = (
+        list(quantile_columns(usual if quantiles is None else quantiles).values())
+        for usual in (QUANTILES, HUB_QUANTILES)
     )
+    inputs = file, *input_files(events or ()), covariates, districting.districts
+    _check_outputs(targets, totals, hubverse, inputs)
+    if districting.districts and not (totals or hubverse):
+        raise InputError(
+            "--districts chooses the places of the totals; add --totals FILE or --hubverse FILE"
+        )
+    if (target, reference_date) != (None, None) and not hubverse:
+        raise InputError("--target and --reference-date describe a hub's file; add --hubverse FILE")
     if given(reading) and not events:
         raise InputError(
             f"--{next(iter(given(reading)))} describes newer events; give them with --events"
@@ -85,6 +107,7 @@ def forecast(
         import jax
 
         from motac_jax.models.by_type import with_n_paths
+        from motac_jax.storage.hubverse import check_hubverse
         from motac_jax.support.choices import whole_number
 
         saved = mj.load_model(file)
@@ -92,13 +115,17 @@ def forecast(
         steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
         districts = load_districts(districting, past.substrate)
         _check_sizes(past, steps, targets, totals, districts)
+        hub: Any = {"target": target, "reference_date": reference_date, "districts": districts}
+        if hubverse:
+            check_hubverse(past, hubverse, **hub)
         forecaster = with_n_paths(saved.forecaster, whole_number("--paths", paths))
         options: dict[str, Any] = {"key": jax.random.key(seed)}
         if isinstance(forecaster, mj.HawkesForecaster):
             axis = past.axis and past.axis.shifted(past.n_steps)
-            future = covariates and mj.read_covariates(covariates, past.substrate, axis)
-            # The file's dates have placed its values, so any beyond the horizon are just spare.
-            options["future"] = {name: table[:, :steps] for name, table in (future or {}).items()}
+            if covariates:
+                options["future"] = mj.read_covariates(
+                    covariates, past.substrate, axis, steps=steps
+                )
         elif covariates:
             raise InputError("only the hawkes model takes covariates; leave --covariates out")
         try:
@@ -116,7 +143,9 @@ def forecast(
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
-        if totals:  # first, as a model of chances has none
+        if hubverse:  # these two first, as some models have no quantiles or no totals
+            mj.write_hubverse(ahead, past, hubverse, quantiles=hub_levels, **hub)
+        if totals:
             mj.write_totals(ahead, past, totals, quantiles=levels, districts=districts)
         for path in targets:
             if (suffix := path.suffix.lower()) in _PAGES:
@@ -139,29 +168,27 @@ def forecast(
         summarise(ahead, past, output)
         if districts:
             summarise_districts(ahead, past, districts, output)
-        of_sums = str(totals) if totals else None
-        files = [*map(str, targets), *filter(None, [of_sums])]
-        output.values |= {"converged": converged, "out": str(out[-1]) if out else of_sums}
-        output.values |= {"totals": of_sums, "files": files}
+        of_sums, of_hub = (path and str(path) for path in (totals, hubverse))
+        files = [*map(str, targets), *filter(None, [of_sums, of_hub])]
+        output.values |= {"converged": converged, "out": str(out[-1]) if out else of_sums or of_hub}
+        output.values |= {"totals": of_sums, "hubverse": of_hub, "files": files}
         output.say(f"Wrote {', '.join(files)}" if files else _NOTHING_WRITTEN)
 
 
 def _check_outputs(
-    targets: list[Path],
-    totals: Path | None,
-    districts: Path | None,
-    inputs: tuple[Path | None, ...],
+    targets: list[Path], totals: Path | None, hubverse: Path | None, inputs: tuple[Path | None, ...]
 ) -> None:
-    for path in targets:
-        check_output(path, *inputs, districts)
-        check_format(path, (*_PAGES, *FORECAST_FORMATS, ".png"))
-    if totals:
-        check_output(totals, *inputs, districts)
-        check_format(totals, FORECAST_FORMATS)
-        if totals.resolve() in map(Path.resolve, targets):
-            raise InputError(f"--out and --totals both name {totals}; give each its own")
-    elif districts:
-        raise InputError("--districts chooses the places of the totals; add --totals FILE")
+    taken: dict[Path, str] = {}
+    for flag, paths, formats in (
+        ("--out", targets, (*_PAGES, *FORECAST_FORMATS, ".png")),
+        ("--totals", [totals], FORECAST_FORMATS),
+        ("--hubverse", [hubverse], HUB_FORMATS),
+    ):
+        for path in filter(None, paths):
+            check_output(path, *inputs)
+            check_format(path, formats)
+            if (other := taken.setdefault(path.resolve(), flag)) != flag:
+                raise InputError(f"{other} and {flag} both name {path}; give each its own")
 
 
 def _check_sizes(

@@ -7,6 +7,7 @@ from motac_jax.support.files import PathLike
 
 TABLE_FORMATS = (".csv", ".parquet", ".xlsx")
 FORECAST_FORMATS = (*TABLE_FORMATS, ".geojson", ".json", ".gpkg")
+HUB_FORMATS = (".csv", ".parquet")
 
 EXCEL_ROWS = 1_048_575  # under the header
 

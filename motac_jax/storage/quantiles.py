@@ -8,6 +8,7 @@ from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
 QUANTILES = (0.05, 0.5, 0.95)
+HUB_QUANTILES = (0.01, 0.025, *(n / 20 for n in range(1, 20)), 0.975, 0.99)
 
 _DECIMALS = 6
 

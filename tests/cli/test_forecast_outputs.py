@@ -81,6 +81,22 @@ def test_totals_need_no_other_output_and_the_summary_has_their_interval(run, mod
     assert "b 21.0 {} to {}".format(*b) in text
 
 
+def test_a_hub_s_file_has_its_own_quantiles_unless_some_are_given(run, halves):
+    found = run("forecast m.motac --horizon 2 --hubverse h.csv --out f.csv --target crashes --json")
+    assert (found["hubverse"], found["files"]) == ("h.csv", ["f.csv", "h.csv"])
+    hub, cells = pl.read_csv("h.csv"), pl.read_csv("f.csv")
+    assert (len(hub), hub.row(0)[:4]) == (3 * 2 * 23, ("2024-01-31", "crashes", 0, "2024-01-31"))
+    assert hub.filter(output_type_id=0.95)["value"].to_list() == cells["q95"].to_list()
+    line = f"forecast m.motac {halves} --quantiles 0.5 --reference-date 2024-01-30 --hubverse"
+    run(f"{line} h.parquet --horizon 1")
+    rows = pl.read_parquet("h.parquet")["location", "horizon", "output_type_id"].rows()
+    assert rows == [("West", 1, 0.5), ("=East", 1, 0.5)]
+    assert "'=East'" in run(f"{line} h.csv", fails=1)
+    assert ".csv, .parquet" in run("forecast m.motac --hubverse h.xlsx", fails=1)
+    assert "both name" in run("forecast m.motac --hubverse h.csv --totals h.csv", fails=1)
+    assert "add --hubverse" in run("forecast m.motac --target crashes", fails=1)
+
+
 def test_districts_and_quantiles_reach_the_tables(run, halves):
     line = f"forecast m.motac --out f.csv --totals t.xlsx {halves} --quantiles 0.9,0.1"
     found, cells, totals = run(f"{line} --json"), pl.read_csv("f.csv"), pl.read_excel("t.xlsx")
