@@ -77,6 +77,7 @@ from .probability.shocks import Shocks as Shocks
 from .reading.covariates import read_covariates as read_covariates
 from .reading.events import read_events as read_events
 from .reading.holidays import read_holidays as read_holidays
+from .reading.neighbours import read_neighbours as read_neighbours
 from .report.forecast_page import write_forecast_page as write_forecast_page
 from .report.page import write_report as write_report
 from .report.plots import plot_forecast_fan as plot_forecast_fan
@@ -99,6 +100,7 @@ from .storage.totals import totals_table as totals_table
 from .storage.totals import write_totals as write_totals
 from .substrate.districts import Districts as Districts
 from .substrate.districts import read_districts as read_districts
+from .substrate.neighbours import Neighbours as Neighbours
 from .substrate.substrate import Substrate as Substrate
 from .support.errors import ConvergenceWarning as ConvergenceWarning
 from .support.errors import DataWarning as DataWarning

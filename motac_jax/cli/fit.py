@@ -52,7 +52,9 @@ def fit(
         }
         metadata = {"model": model, "reading": how, "snap_m": gridding.snap}
         metadata["date_order"] = events.date_order
-        mj.save_model(fitted, out, history=counts, metadata=metadata)
+        mj.save_model(
+            fitted, out, history=build.with_population(counts, forecaster), metadata=metadata
+        )
         describe(fitted, output)
         output.values |= {"model": model, "out": str(out)}
         output.say(f"Saved {out}. Next: motac-jax forecast {out} --out forecast.html")

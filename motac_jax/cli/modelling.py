@@ -7,10 +7,12 @@ import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 import motac_jax as mj
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
+from motac_jax.data.population import as_exposure, in_exposure
 from motac_jax.hawkes.parts.tables import EXPOSURE
 from motac_jax.inference.results.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
@@ -18,9 +20,13 @@ from motac_jax.support.errors import InputError
 
 
 def build_model(
-    options: Modelling, substrate: mj.Substrate, axis: mj.TimeAxis | None, seed: int
+    options: Modelling,
+    substrate: mj.Substrate,
+    axis: mj.TimeAxis | None,
+    seed: int,
+    population: np.ndarray | None = None,
 ) -> mj.RoadHawkes:
-    """The model that the options describe."""
+    """The model that the options describe. A `population` serves if they give no exposure."""
     if options.per_cell_dispersion and options.family != "negbin":
         raise InputError("--per-cell-dispersion needs a dispersion; add --family negbin")
     family = mj.NegativeBinomial(per_cell=options.per_cell_dispersion)
@@ -29,7 +35,7 @@ def build_model(
         kernel=_kernel(options, seed),
         lags=_lags(options),
         family=family if options.family == "negbin" else None,
-        baseline=_baseline(options, substrate, axis),
+        baseline=_baseline(options, substrate, axis, population),
     )
     return with_values(model, options.values)
 
@@ -75,7 +81,7 @@ def build_forecaster(
 ) -> mj.Forecaster:
     """The named forecaster, with those of the options that it takes."""
     if name == "hawkes":
-        model = build_model(modelling, counts.substrate, counts.axis, seed)
+        model = build_model(modelling, counts.substrate, counts.axis, seed, counts.population)
         options = {"n_paths": paths, "drift": modelling.drift, **fit_keywords(fitting)}
         options["shocks"] = modelling.shocks
         usual = mj.HawkesForecaster(**options).auto
@@ -86,6 +92,14 @@ def build_forecaster(
     takes = {field.name for field in dataclasses.fields(forecaster_class(name))}
     options = {"seed": seed, "n_paths": paths, "calendar": _calendar(modelling, counts.axis)}
     return make_forecaster(name, **{key: value for key, value in options.items() if key in takes})
+
+
+def with_population(counts: mj.Counts, forecaster: mj.Forecaster) -> mj.Counts:
+    """`counts` with the exposure of a `build_forecaster` as their population, if they have none."""
+    if counts.population is not None or not isinstance(forecaster, mj.HawkesForecaster):
+        return counts
+    people = in_exposure(forecaster.model.baseline.exposure, *counts.shape)
+    return counts if people is None else dataclasses.replace(counts, population=people)
 
 
 def _kernel(options: Modelling, seed: int) -> Any:
@@ -133,8 +147,13 @@ def _calendar(options: Modelling, axis: mj.TimeAxis | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(terms + ["holiday"] * bool(axis and axis.holidays)))
 
 
-def _baseline(options: Modelling, substrate: mj.Substrate, axis: mj.TimeAxis | None) -> mj.Baseline:
+def _baseline(
+    options: Modelling,
+    substrate: mj.Substrate,
+    axis: mj.TimeAxis | None,
+    population: np.ndarray | None,
+) -> mj.Baseline:
     tables = mj.read_covariates(options.covariates, substrate, axis) if options.covariates else {}
-    exposure = tables.pop(EXPOSURE, None)
+    exposure = tables.pop(EXPOSURE, as_exposure(population))
     calendar = _calendar(options, axis)
     return mj.Baseline(calendar=calendar, per_cell_step=tables, exposure=exposure, axis=axis)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from motac_jax.data.population import check_population
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 _SAME_PLACE_DEGREES = 1e-5  # about a metre
+_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population")
 _TYPES_RULE = 'types must map names to Counts, as in {"theft": Counts(y, substrate)}'
 
 
@@ -80,11 +82,12 @@ class Counts:
         dropped: The number of input rows left out, by reason.
         notes: What was repaired or assumed on the way here, in words.
         types: The same counts for each type of event; from `bin_events`, commonest first. They
-            add up to `values`, and take the `substrate`, `axis` and `observed` of the whole.
-            Empty if the events have one type, or none.
+            add up to `values`, and take the `substrate`, `axis`, `observed` and `population` of
+            the whole. Empty if the events have one type, or none.
         outside: `(steps,)`, the events of each step that fell in no cell, if any did. It is not
             saved.
-        population: `(cells,)`, the people in each cell, if known. Outputs then give rates too.
+        population: `(cells,)`, the people in each cell, or NaN where that is not known. It is the
+            default Hawkes model's exposure, and outputs then give rates per 100,000 too.
     """
 
     values: np.ndarray
@@ -106,6 +109,8 @@ class Counts:
             if np.asarray(values).dtype.kind == "f":
                 values = np.where(np.isnan(values) & ~observed, 0, values)
         object.__setattr__(self, "values", check_counts(values, n_cells))
+        if self.population is not None:
+            object.__setattr__(self, "population", check_population(self.population, n_cells))
         if self.types:
             object.__setattr__(self, "types", self._checked_types())
 
@@ -119,7 +124,7 @@ class Counts:
                 f"the types must add up to the counts, but do not in cell {cell}, step {step}; "
                 "make them with Counts.of_types, or pass types={} with new values"
             )
-        shared: dict[str, Any] = {k: getattr(self, k) for k in ("substrate", "axis", "observed")}
+        shared: dict[str, Any] = {name: getattr(self, name) for name in _SHARED_BY_TYPES}
         return {name: replace(each, **shared, types={}) for name, each in self.types.items()}
 
     @classmethod
@@ -144,8 +149,8 @@ class Counts:
             return first
         logs = {name: each.log for name, each in types.items() if each.log}
         log = EventLog.of_types(logs) if len(logs) == len(types) else None
-        total = _total(types)
-        return cls(total, first.substrate, first.axis, first.observed, log, types=dict(types))
+        shared = {name: getattr(first, name) for name in _SHARED_BY_TYPES}
+        return cls(_total(types), **shared, log=log, types=dict(types))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)

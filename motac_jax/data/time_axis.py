@@ -100,10 +100,13 @@ class TimeAxis:
         return size * (YEAR_DAYS / 12 if unit == "mo" else _SECONDS[unit] / DAY_S)
 
     def in_words(self, steps: float) -> str:
-        """A number of steps as a duration, such as "2.5 days"."""
+        """A number of steps as a duration, such as "2.5 days" or "3 quarters"."""
         size, unit = parse_step(self.step)
+        name = _UNIT_NAMES[unit]
+        if unit == "mo" and (size == 3 or size % 12 == 0):
+            size, name = (1, "quarter") if size == 3 else (size // 12, "year")
         amount = f"{steps * size:,.0f}" if steps * size >= 100 else f"{steps * size:.3g}"
-        return f"{amount} {_UNIT_NAMES[unit]}{'' if amount == '1' else 's'}"
+        return f"{amount} {name}{'' if amount == '1' else 's'}"
 
     def times(self, index: Any) -> np.ndarray:
         """When each of the steps `index` begins, as `datetime64[s]`."""

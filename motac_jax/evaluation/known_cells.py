@@ -72,7 +72,7 @@ def _moved(counts: Counts, substrate: Substrate, number: np.ndarray) -> Counts:
     """`counts` with cell `j` as cell `number[j]` of `substrate`, or left out if that is -1."""
 
     def placed(rows: np.ndarray, fill: Any) -> np.ndarray:
-        found = np.full((substrate.n_cells, counts.n_steps), fill, rows.dtype)
+        found = np.full((substrate.n_cells, *rows.shape[1:]), fill, rows.dtype)
         found[number[number >= 0]] = rows[number >= 0]
         return found
 
@@ -82,7 +82,10 @@ def _moved(counts: Counts, substrate: Substrate, number: np.ndarray) -> Counts:
     if log:
         log = replace(log, cell=number[log.cell].astype(log.cell.dtype)).only(number[log.cell] >= 0)
     types = {name: _moved(own, substrate, number) for name, own in counts.types.items()}
-    values = placed(counts.values, 0)
-    return replace(
-        counts, values=values, substrate=substrate, observed=observed, log=log, types=types
-    )
+    people = None if counts.population is None else placed(counts.population, np.nan)
+    moved: dict[str, Any] = {
+        "values": placed(counts.values, 0),
+        "observed": observed,
+        "population": people,
+    }
+    return replace(counts, **moved, substrate=substrate, log=log, types=types)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import ConvergenceWarning, InputError, UnsupportedError
@@ -19,17 +19,30 @@ def check_counts_given(name: str, past: Counts) -> None:
         )
 
 
-def training_steps(name: str, past: Counts, *, skip: int = 0) -> np.ndarray:
-    """The observed steps after the first `skip`, which must hold an event."""
+def training_counts(name: str, past: Counts, *, skip: int = 0) -> np.ndarray:
+    """`(steps, cells)`, true for the observed counts after the first `skip` steps.
+
+    They must hold an event.
+    """
     check_counts_given(name, past)
-    steps = skip + np.flatnonzero(past.mask[skip:])
-    if not past.values.max(axis=0)[steps].any():
+    seen = np.broadcast_to(seen_in(past), past.shape).T & (np.arange(past.n_steps) >= skip)[:, None]
+    if not past.values.T.any(where=seen):
         after = f" after the first {skip}" if skip else ""
         raise InputError(
             f"{name} needs an event in an observed step{after}, and these {past.n_steps:,} steps "
             "have none; give a longer history, or use cell-mean"
         )
-    return steps
+    return seen
+
+
+def check_whole_steps(name: str, past: Counts) -> None:
+    """For a model in continuous time, which fits the steps that were observed in every cell."""
+    training_counts(name, past)
+    if not past.values.max(axis=0)[past.mask].any():
+        raise InputError(
+            f"{name} fits only the steps that were observed in every place, and none of these "
+            f"{past.n_steps:,} is such a step with an event; use hawkes, which takes any gaps"
+        )
 
 
 def history_of(past: Counts) -> np.ndarray:

@@ -97,7 +97,7 @@ class ETASForecaster:
 
     def fit(self, past: Counts) -> "ETASForecaster":
         """Return a fitted copy. It starts afresh, because EM could never leave θ = 0."""
-        common.training_steps(_NAME, past)
+        common.check_whole_steps(_NAME, past)
         line = timeline(past, np.random.default_rng(self.seed))
         fit = run_em(line, past.n_cells, end_correction=True, max_iterations=self.max_iterations)
         days = observed_time(line.edges)

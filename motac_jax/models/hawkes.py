@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts, as_counts
+from motac_jax.data.population import as_exposure
 from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
@@ -61,8 +62,9 @@ class HawkesForecaster:
 
     Args:
         model: The model to fit. By default: an exponential kernel, geometric lags, the calendar
-            terms that suit the step, and what `auto` chooses. For counts with types, each type
-            starts from it, and the fitted model is a `MultitypeHawkes`.
+            terms that suit the step, any `population` of the counts as the exposure, and what
+            `auto` chooses. For counts with types, each type starts from it, and the fitted model is
+            a `MultitypeHawkes`.
         n_paths: How many paths a forecast samples.
         drift: Whether the background follows changing levels; see `Drift`. An option that is
             about a fitted μ turns it off, and the findings say so: `mu_ridge`, `mu_laplacian`,
@@ -190,7 +192,8 @@ class HawkesForecaster:
             return self.model
         check_counts_given("hawkes", counts)
         calendar = counts.axis.default_calendar if counts.axis else ()
-        return RoadHawkes(counts.substrate, baseline=Baseline(calendar=calendar))
+        baseline = Baseline(calendar=calendar, exposure=as_exposure(counts.population))
+        return RoadHawkes(counts.substrate, baseline=baseline)
 
     @in_float64
     def forecast(

@@ -178,13 +178,13 @@ class HotspotForecaster:
         object.__setattr__(self, "taus_days", tuple(map(float, _time_scales(self.taus_days))))
 
     def fit(self, past: Counts) -> "HotspotForecaster":
-        """Return a copy fitted to every observed step but the first."""
-        steps = common.training_steps(_NAME, past, skip=1)
+        """Return a copy fitted to every observed count after the first step."""
+        seen = common.training_counts(_NAME, past, skip=1)
         n_bytes = 8 * past.values.size * (3 * len(self.taus_days) + 4)
         check_device_memory(f"fitting {_NAME}", n_bytes, "use larger cells or a shorter history")
         decayed = compute_hawkes_features(common.history_of(past).T, self._taus_steps(past))
-        features = np.column_stack([decayed.pop(tau)[steps].ravel() for tau in list(decayed)])
-        labels = (past.values.T[steps] > 0).ravel()
+        features = np.column_stack([decayed.pop(tau)[seen] for tau in list(decayed)])
+        labels = past.values.T[seen] > 0
         model = LogisticHotspot(self.config).fit(features, labels)
         weights = np.asarray(model.w)
         score = features @ weights

@@ -6,7 +6,7 @@ from datetime import datetime, time, timedelta
 import numpy as np
 
 from motac_jax.data.counts import Counts, seen_in
-from motac_jax.data.time_axis import TimeAxis, duration
+from motac_jax.data.time_axis import TimeAxis, duration, parse_step
 
 _DAYS_OF_52_WEEKS = 364
 
@@ -18,7 +18,7 @@ def period(axis: TimeAxis | None, first: int, stop: int) -> str:
     start, end = axis.times([first, stop]).tolist()
     last = end - timedelta(seconds=1)
     if axis.step.endswith("mo"):
-        return " to ".join(dict.fromkeys(f"{each:%b %Y}" for each in (start, last)))
+        return " to ".join(dict.fromkeys(" ".join(_months(axis, each)) for each in (start, last)))
     if start.time() != time() or end.time() != time():
         if start.date() == last.date():
             until = f"{end:%H:%M}".replace("00:00", "24:00")
@@ -61,12 +61,21 @@ def beginnings(axis: TimeAxis | None, steps: Sequence[int], stop: int) -> list[t
         return [("step", f"{step:,}") for step in steps]
     starts = axis.times(steps).tolist()
     if axis.step.endswith("mo"):
-        return [(f"{start:%b}", f"{start:%Y}") for start in starts]
+        return [_months(axis, start) for start in starts]
     if (stop - steps[0]) * axis.step_days >= _DAYS_OF_52_WEEKS:
         return [(str(start.day), f"{start:%b}", f"{start:%Y}") for start in starts]
     if axis.step.endswith("h"):
         return [(f"{start:%H:%M}", _day(start)) for start in starts]
     return [(str(start.day), f"{start:%b}") for start in starts]
+
+
+def _months(axis: TimeAxis, moment: datetime) -> tuple[str, ...]:
+    """The year or the quarter, where the steps are the calendar's own, or else the month."""
+    size, first = parse_step(axis.step)[0], axis.times(0).tolist().month - 1
+    if size % 12 == 0 == first:
+        return (f"{moment:%Y}",)
+    is_quarter = size == 3 and first % 3 == 0
+    return f"Q{(moment.month + 2) // 3}" if is_quarter else f"{moment:%b}", f"{moment:%Y}"
 
 
 def _day(moment: datetime) -> str:

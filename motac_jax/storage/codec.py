@@ -21,7 +21,7 @@ _FORMAT = {
     "data.holidays": {"Holidays": "region dates"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
-        "road_starts notes streets areas names"
+        "road_starts notes streets areas names unit"
     },
     "substrate.areas": {"Areas": "names points rings polygons parts id"},
     "substrate.grid": {

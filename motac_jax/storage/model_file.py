@@ -31,6 +31,7 @@ from motac_jax.probability.forecast import Forecast
 from motac_jax.storage import own_parts
 from motac_jax.storage.codec import Decoder, Encoder
 from motac_jax.substrate.substrate import Substrate
+from motac_jax.substrate.units import UNITS
 from motac_jax.support.arrays import recast, with_fields
 from motac_jax.support.errors import InputError, ModelFileError, TooLargeError
 from motac_jax.support.files import PathLike, atomic_path
@@ -47,7 +48,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     7: {
         "TimeAxis": {"holidays": None, "dated": None},
         "Counts": {"population": None},
-        "Substrate": {"names": {"tuple": []}},
+        "Substrate": {"names": {"tuple": []}, "unit": "s"},
         **{
             k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
         },
@@ -294,6 +295,8 @@ def _check_substrate(substrate: Substrate) -> None:
         raise ValueError("its streets are not one name for each cell")
     if substrate.areas is not None:
         substrate.areas.check_format()
+    if substrate.unit not in UNITS:
+        raise ValueError("its distances are in no known unit")
     if names := substrate.names:
         are_text = all(isinstance(name, str) for name in names)
         if not (are_text and len(names) == len(set(names)) == substrate.n_cells):

@@ -1,18 +1,20 @@
 """A forecast as a table, with a row for each cell and step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from motac_jax.data.counts import Counts
+from motac_jax.data.population import RATE_SUFFIX, per_people
 from motac_jax.probability.forecast import Forecast
 from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_format, check_rows
 from motac_jax.storage.quantiles import QUANTILES, quantile_columns
 from motac_jax.storage.writers import write_features, write_table
 from motac_jax.substrate.names import place_names
 from motac_jax.substrate.outlines import cell_shapes
+from motac_jax.substrate.substrate import has_only_names
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike
 from motac_jax.support.labels import listing
@@ -23,10 +25,12 @@ def forecast_table(
 ) -> pl.DataFrame:
     """One row per cell and step: `cell`, `lon`, `lat`, `time`, `mean`, `p_any` and quantiles.
 
-    `time` is when the step begins, or its number if the counts have no calendar. What a model
-    cannot give is null. On areas the column `area` has each one's name, and otherwise the last
-    column, `place`, names each cell. A forecast of types has the column `type` and the rows of
-    each type in turn, with none for their total.
+    `time` is when the step begins, or its date as a table of totals gave them, or its number if
+    the counts have no calendar. What a model cannot give is null. On areas the column `area` has
+    each one's name, and otherwise the last column, `place`, names each cell. Named places have no
+    `lon` and `lat`. A forecast of types has the column `type` and the rows of each type in turn,
+    with none for their total. If `past` has a `population`, that follows the quantiles, with the
+    rates `mean_per_100k`, `q05_per_100k` and so on.
 
     Args:
         forecast: The forecast.
@@ -38,6 +42,10 @@ def forecast_table(
     for table, name in zip(tables, types, strict=False):
         table.insert_column(1, pl.lit(name, pl.String).alias("type"))
     table = pl.concat(tables, how="vertical_relaxed")
+    if past.population is not None:
+        table = with_rates(table, past.population[table["cell"].to_numpy()], levels)
+    if has_only_names(past.substrate):
+        table = table.drop("lon", "lat")
     names = pl.Series(place_names(past.substrate)).gather(table["cell"])
     if past.substrate.names:
         return table.insert_column(1, names.alias("area"))
@@ -87,6 +95,21 @@ def times_ahead(past: Counts, steps: Any) -> np.ndarray:
     return past.axis.times(steps).astype("datetime64[us]") if past.axis else steps
 
 
+def dates_ahead(past: Counts, steps: Any) -> np.ndarray:
+    """`times_ahead`, but by the day of each step that a table of totals dated it by."""
+    steps = past.n_steps + np.asarray(steps)
+    return past.axis.dates(steps).astype("datetime64[us]") if past.axis else steps
+
+
+def with_rates(table: pl.DataFrame, people: np.ndarray, quantiles: Iterable[str]) -> pl.DataFrame:
+    """With each row's `population`, and its mean and these quantile columns per 100,000."""
+    columns = {"population": people} | {
+        name + RATE_SUFFIX: per_people(table[name].to_numpy(), people)
+        for name in ("mean", *quantiles)
+    }
+    return table.with_columns(pl.Series(*each, nan_to_null=True) for each in columns.items())
+
+
 def quantile_series(levels: Mapping[str, float], found: np.ndarray | None) -> list[Any]:
     """A column for each level, from `(levels, ...)` quantiles; null if there are none."""
     if found is None:
@@ -101,7 +124,7 @@ def _table(forecast: Forecast, past: Counts, levels: Mapping[str, float]) -> pl.
         "cell": np.arange(n_cells)[:, None],
         "lon": None if substrate.lon is None else substrate.lon[:, None].round(7),
         "lat": None if substrate.lat is None else substrate.lat[:, None].round(7),
-        "time": times_ahead(past, np.arange(horizon))[None, :],
+        "time": dates_ahead(past, np.arange(horizon))[None, :],
         "mean": forecast.mean,
         "p_any": forecast.p_any if has_distribution or forecast.chance is not None else None,
     }

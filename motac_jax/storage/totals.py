@@ -13,7 +13,7 @@ from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.sums import membership, sum_quantiles, summed
 from motac_jax.storage.formats import FORECAST_FORMATS, TABLE_FORMATS, check_format, check_rows
 from motac_jax.storage.quantiles import QUANTILES, quantile_columns
-from motac_jax.storage.tables import quantile_series, times_ahead, types_of
+from motac_jax.storage.tables import dates_ahead, quantile_series, times_ahead, types_of, with_rates
 from motac_jax.storage.writers import write_features, write_table
 from motac_jax.substrate.districts import NO_DISTRICT, Districts, district_of_cell
 from motac_jax.substrate.names import place_names
@@ -46,7 +46,9 @@ def totals_table(
     | `type` | With types only: "(all types)", and then each |
     | `span` | "horizon", and then each "week" and any last "part week", or else each "step" |
     | `start`, `end` | The span is `[start, end)`, in step numbers if there is no calendar |
+    | `time` | From a table of totals only: the span's date, as that table would give it |
     | `mean`, `q05`, ... | The quantiles are null if the model gives only a mean |
+    | `population`, `mean_per_100k`, ... | With a population only: the same as rates |
 
     Weeks are counted from the forecast's start. Where no whole number of steps makes a week, as
     with months, each step stands alone.
@@ -68,11 +70,16 @@ def totals_table(
     names, spans = _spans(past.axis, forecast.shape[1])
     start, end = times_ahead(past, [(span.start, span.stop) for span in spans]).T
     periods = pl.DataFrame({"span": names, "start": start, "end": end})
+    if past.axis and (dated := past.axis.dated) is not None:
+        steps = [span.stop - 1 if dated < 0 else span.start for span in spans]
+        periods = periods.with_columns(time=pl.Series(dates_ahead(past, steps)))
     rows, tables = places.join(periods, how="cross", maintain_order="left_right"), []
     for name, each in (_ALL_TYPES, forecast), *types.items():
         found = sum_quantiles(each, list(levels.values()), groups, spans)
         mean = pl.Series("mean", summed(each.mean, groups, spans).ravel(), pl.Float64)
         table = rows.with_columns(mean, *quantile_series(levels, found))
+        if past.population is not None:
+            table = with_rates(table, (groups @ past.population).repeat(len(spans)), levels)
         tables.append(table.insert_column(places.width, pl.lit(name, pl.String).alias("type")))
     by_place = np.tile(np.arange(len(places)).repeat(len(spans)), len(tables)).argsort(stable=True)
     return pl.concat(tables)[by_place].drop([] if types else "type")

@@ -8,7 +8,7 @@ import numpy as np
 
 from motac_jax.substrate import earth
 from motac_jax.substrate.areas import Areas
-from motac_jax.substrate.substrate import Substrate, noun_of
+from motac_jax.substrate.substrate import Substrate, has_only_names, noun_of
 from motac_jax.substrate.values import counted
 from motac_jax.support.errors import DataWarning, InputError
 from motac_jax.support.labels import listing
@@ -57,6 +57,11 @@ def read_districts(
         raise InputError(
             f"read_districts takes the polygons and then a Substrate, not "
             f"{type(substrate).__name__}; pass counts.substrate"
+        )
+    if has_only_names(substrate):
+        raise InputError(
+            "these areas have names and no shapes, so no district can hold them; leave out the "
+            "districts (--districts), or fit with the areas' shapes (--areas, Substrate.from_areas)"
         )
     if substrate.lon is None or substrate.lat is None or substrate.bbox is None:
         raise InputError("districts need cell centres; give lon= and lat= with the travel times")

@@ -45,6 +45,11 @@ def cell_shapes(substrate: Substrate) -> np.ndarray:
         shapes = np.array(list(map(shape, outlines(substrate))))
     elif substrate.lon is not None and substrate.lat is not None:
         shapes = shapely.points(earth.wrap(substrate.lon), substrate.lat)
+    elif substrate.names:
+        raise InputError(
+            "these areas have names and no shapes, so cannot be GeoJSON or a GeoPackage; write "
+            ".csv, .parquet or .xlsx, or fit with their shapes (--areas, Substrate.from_areas)"
+        )
     else:
         raise InputError(
             "these cells have no coordinates, so cannot be GeoJSON or a GeoPackage; write CSV, "

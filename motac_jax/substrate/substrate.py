@@ -12,9 +12,12 @@ from motac_jax.substrate.areas import Areas
 from motac_jax.substrate.grid import Grid
 from motac_jax.substrate.lines import UNITS_PER_DEGREE
 from motac_jax.substrate.matrices import checked_matrix, median_speed_kmh, straight_line_matrix
+from motac_jax.substrate.neighbours import linked
 from motac_jax.substrate.places import distinct_names
+from motac_jax.substrate.units import SECONDS, UNITS
 from motac_jax.substrate.values import ByContent, check_number, counted, read_only
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import listing
 
 _DEFAULT_SPEED_KMH = 30.0
 _STRAIGHTENED = "Travel times are straight lines at"
@@ -44,6 +47,7 @@ class Substrate(ByContent):
             It is the name with the most length in the cell, where a tertiary road counts 2
             times, a secondary 4, a primary 8, and a trunk road or motorway 16.
         names: Each cell's name, for areas and named places; otherwise empty.
+        unit: What `seconds` and `cutoff_s` count: "s" or, for named places, "km" or "borders".
     """
 
     indptr: np.ndarray
@@ -60,6 +64,7 @@ class Substrate(ByContent):
     streets: tuple[str, ...] = ()
     areas: Areas | None = None
     names: tuple[str, ...] = ()
+    unit: str = SECONDS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -197,10 +202,26 @@ class Substrate(ByContent):
     def from_names(
         cls, names: Any, neighbours: Any = None, *, cutoff_s: float | None = None
     ) -> "Substrate":
-        """Places with names and no shapes."""
+        """Places with names and no shapes, as cells in the order of their `names`.
+
+        Args:
+            names: A list that gives each place once, and keeps its order. Or a column with
+                repeats, such as `events.area`, whose places are sorted. Spellings that differ
+                only in case or spaces are one place.
+            neighbours: Pairs of adjacent places, triples with the seconds from the first to the
+                second, or what `read_neighbours` gives. A pair that is listed one way holds both
+                ways. With none, events excite only their own place.
+            cutoff_s: How far events reach, in the neighbours' own `unit`. By default that is 3
+                borders, or as far as any time or distance that is given.
+        """
+        cutoff_s = None if cutoff_s is None else _check_cutoff(cutoff_s)
         names = distinct_names(names)
-        matrix = checked_matrix(sparse.csr_array((len(names),) * 2), np.inf)
-        return cls(**_rows(matrix), names=names)
+        matrix, fields = linked(names, neighbours, cutoff_s)
+        substrate = cls(**_rows(matrix), names=names, **fields)
+        if neighbours is None or not len(alone := substrate.isolated):
+            return substrate
+        note = f"Areas with no neighbour: {listing((names[cell] for cell in alone), 6)}."
+        return replace(substrate, notes=(*substrate.notes, note))
 
     @classmethod
     def from_points(
@@ -287,7 +308,7 @@ class Substrate(ByContent):
         size = ""
         if grid := self.grid:
             size = f" of {grid.cell_size_m:g} m" if grid.cell_size_m else f" of {grid.lon_step:g}°"
-        reach = "" if self.cutoff_s is None else f" within {self.cutoff_s:g} s"
+        reach = "" if self.cutoff_s is None else f" within {UNITS[self.unit].of(self.cutoff_s)}"
         each = f"{len(self.sources) / self.n_cells:,.1f} neighbours each"
         return f"Substrate({counted(self.n_cells, noun_of(self))}{size}, {each}{reach})"
 
@@ -413,8 +434,9 @@ class Substrate(ByContent):
 
     def _grid_for(self, purpose: str) -> Grid:
         if self.grid is None:
+            source = "names" if self.names else "travel times"
             raise InputError(
-                f"a substrate made from travel times has no grid for {purpose}; "
+                f"a substrate made from {source} has no grid for {purpose}; "
                 "build it with Substrate.from_roads, from_points or from_areas"
             )
         return self.grid
@@ -423,6 +445,16 @@ class Substrate(ByContent):
 def follows_roads(substrate: Substrate) -> bool:
     """Whether the travel times are by road. `straight_line` keeps the roads only to draw them."""
     return len(substrate.road_starts) > 0 and not "".join(substrate.notes).startswith(_STRAIGHTENED)
+
+
+def has_only_names(substrate: Substrate) -> bool:
+    """Whether the cells are named places, with no shapes and no coordinates."""
+    return bool(substrate.names) and substrate.lon is None
+
+
+def has_no_geography(substrate: Substrate) -> bool:
+    """Whether the cells are named places with no neighbours, so that a kernel plays no part."""
+    return has_only_names(substrate) and len(substrate.sources) == substrate.n_cells
 
 
 def noun_of(substrate: Substrate) -> str:

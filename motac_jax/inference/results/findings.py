@@ -13,6 +13,8 @@ from motac_jax.inference.parameters.selection import LARGEST_BOUND
 from motac_jax.inference.results.calendar import calendar_findings
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.probability.shocks import acting
+from motac_jax.substrate.substrate import has_no_geography, noun_of
+from motac_jax.substrate.units import BORDERS, UNITS
 
 _NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
 _STEPS_AHEAD = 10
@@ -64,33 +66,26 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
         yield "No excitation: α is held at 0, so every event is background."
         return
     if not np.any(alpha_of(model)):
+        kernel = "the kernel (β) and " * (not has_no_geography(model.substrate))
         yield (
             "No excitation: α is at its boundary of 0, so every event is background, "
-            "and the kernel (β) and the lags are not identified."
+            f"and {kernel}the lags are not identified."
         )
         return
     if not share["own_cell"] + share["neighbours"]:
         yield "No scored step follows an event, so nothing can be learnt about excitation."
         return
-    yield (
-        f"Of the expected events, {share['background']:.1%} are background, "
-        f"{share['own_cell']:.1%} follow events in the same cell, "
-        f"and {share['neighbours']:.1%} follow events in neighbours."
-    )
+    noun, alone = noun_of(model.substrate), has_no_geography(model.substrate)
+    opening = f"Of the expected events, {share['background']:.1%} are background, "
+    own = f"{share['own_cell']:.1%} follow events in the same {noun}"
+    if alone:
+        yield f"{opening}and {own}."
+    else:
+        yield f"{opening}{own}, and {share['neighbours']:.1%} follow events in neighbours."
     if fit.estimates["alpha"].low == 0 and not fit.data.n_others:
         yield "α is within noise of 0: these data do not show that events excite each other."
-    if len(model.substrate.seconds) == model.substrate.n_cells:
-        yield "No cell has a neighbour within the cutoff, so the kernel (β) is not identified."
-    elif _own_cell_only(fit):
-        yield (
-            "Only the own cell matters: the kernel vanishes before the nearest neighbour, "
-            "so β is at its upper boundary in effect, and not identified."
-        )
-    elif (seconds := half_distance_s(model)) is None:
-        yield "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
-    else:
-        rounded = float(f"{seconds:.3g}")
-        yield f"Half-distance: the kernel falls to half its peak at {rounded:,g} s of travel."
+    if not alone:
+        yield _reach(fit)
     steps = half_life_steps(model)
     duration = axis.in_words(steps) if axis else f"{steps} step{'s' * (steps > 1)}"
     yield f"Half-life: half of an event's effect is spent within {duration}."
@@ -103,6 +98,24 @@ def _excitation(fit: FitRecord) -> Iterator[str]:
             f"The effect has not faded after {len(g)} lags. That points to a drifting background "
             "rather than to events causing events; a backtest tells the two apart."
         )
+
+
+def _reach(fit: FitRecord) -> str:
+    substrate, noun = fit.model.substrate, noun_of(fit.model.substrate)
+    if len(substrate.seconds) == substrate.n_cells:
+        return f"No {noun} has a neighbour within the cutoff, so the kernel (β) is not identified."
+    if _own_cell_only(fit):
+        return (
+            f"Only the own {noun} matters: the kernel vanishes before the nearest neighbour, "
+            "so β is at its upper boundary in effect, and not identified."
+        )
+    if substrate.unit == BORDERS:
+        own, across = host_weights(fit.model.kernel, np.arange(2.0))
+        return f"Across one border, an event has {across / own:.1%} of its effect in its own area."
+    if (half := half_distance_s(fit.model)) is None:
+        return "Half-distance: the kernel does not halve within the cutoff; try a longer cutoff."
+    far = UNITS[substrate.unit].of(float(f"{half:.3g}"))
+    return f"Half-distance: the kernel falls to half its peak at {far} of travel."
 
 
 def _drift(fit: FitRecord) -> Iterator[str]:
@@ -156,7 +169,9 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
         )
     bounded, unknown = [], []
     # `_excitation` has already said why these have no standard error.
-    explained: tuple[str, ...] = ("kernel",) if _own_cell_only(fit) else ()
+    explained: tuple[str, ...] = ()
+    if _own_cell_only(fit) or has_no_geography(fit.model.substrate):
+        explained += ("kernel",)
     explained += ("alpha",) * bool(fit.data.n_others)
     explained = explained if np.any(alpha_of(fit.model)) else ("alpha", "kernel", "lags")
     for name, full_name in fit.fitted_scalars.items():

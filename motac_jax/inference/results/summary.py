@@ -7,8 +7,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from motac_jax.hawkes.parts.families import distribution_of
+from motac_jax.inference.results.naming import short_names
 from motac_jax.inference.results.record import FitRecord
-from motac_jax.substrate.substrate import noun_of
+from motac_jax.substrate.substrate import has_no_geography, noun_of
+from motac_jax.substrate.values import counted
 
 Row = tuple[str, ...]
 
@@ -26,7 +28,8 @@ def section_of(fit: FitRecord, findings: Sequence[str]) -> Section:
     data = fit.data
     heading = [
         f"{family_name(fit)} Hawkes fit: {data.totals.sum():,} events, "
-        f"{data.counts.n_cells:,} {noun_of(data.substrate)}s, {data.scored.sum():,} scored steps",
+        f"{counted(data.counts.n_cells, noun_of(data.substrate))}, "
+        f"{data.scored.sum():,} scored steps",
         f"{state_of(fit)} after {fit.solution.evaluations} evaluations on the {fit.plan.name} path",
         *quality(fit),
     ]
@@ -52,9 +55,12 @@ def quality(fit: Any) -> list[str]:
 
 
 def parameter_rows(fit: FitRecord) -> Iterator[Row]:
-    """The table of estimates."""
+    """The table of estimates. Places with no geography have no use for the kernel's."""
+    full_names, is_alone = short_names(fit.model), has_no_geography(fit.model.substrate)
     yield "parameter", "estimate", "std. error", "95% interval"
     for name, (value, se, low, high) in fit.estimates.items():
+        if is_alone and full_names[name].startswith("kernel."):
+            continue
         spread = f"{se:.2g}", f"{low:.4g} to {high:.4g}"
         if name not in fit.fitted_scalars:
             spread = "", "held fixed"

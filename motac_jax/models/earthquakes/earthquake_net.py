@@ -77,16 +77,17 @@ class EarthquakeNet:
     def fit(self, past: Counts) -> "EarthquakeNet":
         """Return a trained copy."""
         x, y, scaling = training_panel(self._name, past, self.features)
-        n_steps = len(y) // past.n_cells
-        n_training = int((1 - VALIDATION_SHARE) * n_steps)
+        seen = common.training_counts(self._name, past, skip=HISTORY_STEPS)
+        sizes = seen.sum(1)[seen.any(1)]
+        n_training = int((1 - VALIDATION_SHARE) * len(sizes))
         if not n_training:
             raise InputError(
                 f"{self._name} needs 2 observed steps after the first {HISTORY_STEPS}, to train "
                 "and to validate, but has 1; give a longer history"
             )
-        cell = np.tile(np.arange(past.n_cells, dtype=np.int32), n_steps)
+        cell = np.nonzero(seen)[1].astype(np.int32)
         rows = network.Examples(cell, *(a.astype(np.float32) for a in (x, y, np.ones(len(y)))))
-        cut = n_training * past.n_cells
+        cut = int(sizes[:n_training].sum())
         unit = max(1.0, float(y.mean()))
         shape, rate = self.overdispersion_prior or (1.0, 0.0)
         rng = np.random.default_rng(self.seed)

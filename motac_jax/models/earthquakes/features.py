@@ -142,21 +142,21 @@ class Panel(NamedTuple):
 
 
 def training_panel(name: str, past: Counts, feature_set: str) -> Panel:
-    """A row for each cell in each observed step after the first 12."""
-    steps = common.training_steps(name, past, skip=HISTORY_STEPS)
+    """A row for each observed count after the first 12 steps."""
+    seen = common.training_counts(name, past, skip=HISTORY_STEPS)
     check_device_memory(
         f"fitting {name}", 200 * past.values.size, "use larger cells or fewer steps"
     )
     typical = typical_magnitude(past)
     features = seismic_features(past, typical)[: FEATURE_SETS[feature_set]]
-    x = features.T[steps].reshape(-1, len(features))
+    x = features.T[seen]
     varies = np.ptp(x, axis=0) > 0
     centre, spread = np.where(varies, x.mean(axis=0), x[0]), np.where(varies, x.std(axis=0), 1.0)
     x -= centre
     x /= spread
     ceiling = x.max(axis=0)
     ceiling[FEATURE_NAMES.index("steps_since_strong") :] = np.finfo(np.float32).max
-    return Panel(x, past.values.T[steps].ravel(), FeatureScaling(centre, spread, ceiling, typical))
+    return Panel(x, past.values.T[seen], FeatureScaling(centre, spread, ceiling, typical))
 
 
 def check_options(family: str, feature_set: str) -> None:

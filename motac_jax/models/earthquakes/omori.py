@@ -78,7 +78,7 @@ class OmoriForecaster:
 
     def fit(self, past: Counts) -> "OmoriForecaster":
         """Return a fitted copy."""
-        common.training_steps(_NAME, past)
+        common.check_whole_steps(_NAME, past)
         line, typical = timeline(past, np.random.default_rng(self.seed)), typical_magnitude(past)
         excess = _excess_magnitudes(past, typical, len(line.time))
         days, totals = observed_time(line.edges), np.bincount(line.cell, line.scored, past.n_cells)
