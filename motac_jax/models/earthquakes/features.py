@@ -149,7 +149,7 @@ def training_panel(name: str, past: Counts, feature_set: str) -> Panel:
     )
     typical = typical_magnitude(past)
     features = seismic_features(past, typical)[: FEATURE_SETS[feature_set]]
-    x = features.T[seen]
+    x = features.T[:-1][seen]
     varies = np.ptp(x, axis=0) > 0
     centre, spread = np.where(varies, x.mean(axis=0), x[0]), np.where(varies, x.std(axis=0), 1.0)
     x -= centre
