@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.loading import given, input_files, load_counts
+from motac_jax.cli.history import how_read
+from motac_jax.cli.loading import input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -46,12 +47,7 @@ def fit(
         build.warn_if_unused([model], modelling, fitting)
         forecaster = build.build_forecaster(model, counts, modelling, fitting, seed)
         fitted = suited_to(counts, forecaster).fit(counts)
-        # A date range belongs to this file; the rest also describes newer ones.
-        how = {
-            name: value for name, value in given(reading).items() if name not in ("start", "end")
-        }
-        metadata = {"model": model, "reading": how, "snap_m": gridding.snap}
-        metadata["date_order"] = events.date_order
+        metadata = {"model": model, "snap_m": gridding.snap} | how_read(reading, events)
         mj.save_model(
             fitted, out, history=build.with_population(counts, forecaster), metadata=metadata
         )

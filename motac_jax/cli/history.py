@@ -1,12 +1,22 @@
 """A saved history, brought up to date from newer files."""
 
 from pathlib import Path
+from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
 from motac_jax.cli.loading import given
 from motac_jax.cli.options import Reading
 from motac_jax.support.errors import InputError
+
+
+def how_read(reading: Reading, events: "mj.Events") -> dict[str, Any]:
+    """What a model file keeps, to read newer files alike. A short one settles little by itself."""
+    how = {k: v for k, v in given(reading).items() if k not in ("start", "end", "year")}
+    if totals := events.totals:
+        found = {"per": totals.per, "dated": totals.dated, "cumulative": totals.cumulative}
+        how = found | ({"missing": "unknown"} if totals.missing == "unknown" else {}) | how
+    return {"reading": how, "date_order": events.date_order}
 
 
 def history_of(

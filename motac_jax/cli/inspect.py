@@ -11,23 +11,23 @@ def inspect(
 ) -> None:
     """Show how events are read: columns, dates, bounds, types, rows dropped, and the scale to use.
 
-    With options for the cells, such as --areas, it also counts the events as a fit would.
+    For named places, or with options for the cells, it also counts the events as a fit would.
 
     Example: `motac-jax inspect crashes.csv`
     """
     with reporting(as_json) as output:
-        if gridding == Gridding():
-            events = mj.read_events(file, **given(reading))
+        events = mj.read_events(file, **given(reading)) if gridding == Gridding() else None
+        if events and events.area is None:
             output.values |= {"rows": events.rows, "events": events.n_events}
             output.say(f"{events.n_events:,} events from {events.rows:,} rows")
             _describe_extent(events, output)
             _describe_unbinned(events, output)
             return
-        events, counts = load_counts(file, reading, gridding, output)
+        events, counts = load_counts(file, reading, gridding, output, events=events)
         _describe_extent(events, output)
-        if areas := counts.substrate.areas:
+        if names := counts.substrate.names:
             totals = counts.values.sum(1).tolist()
-            list_events("area", dict(zip(areas.names, totals, strict=True)), output)
+            list_events("area", dict(zip(names, totals, strict=True)), output)
 
 
 def _describe_extent(events: "mj.Events", output: Output) -> None:
@@ -43,18 +43,12 @@ def _describe_extent(events: "mj.Events", output: Output) -> None:
 def _describe_unbinned(events: "mj.Events", output: Output) -> None:
     from motac_jax.data.types import Types, choose_types
 
-    notes = list(events.notes)
-    if events.area is None:
-        scale = mj.choose_scale(events)
-        output.values |= scale_values(scale)
-        output.say(f"With no roads and no options, a fit has {scale}")
-        notes += scale.notes
-    else:
-        output.say("A fit needs the areas' shapes: add --areas FILE --area-id NAME")
-    for kind, labels in (("area", events.area), ("type", events.type)):
-        if labels is not None:
-            found = Types.of(labels, events.count)
-            list_events(kind, dict(zip(found.names, found.events.tolist(), strict=True)), output)
+    scale = mj.choose_scale(events)
+    output.values |= scale_values(scale)
+    output.say(f"With no roads and no options, a fit has {scale}")
+    notes = [*events.notes, *scale.notes]
     if events.type is not None:
+        found = Types.of(events.type, events.count)
+        list_events("type", dict(zip(found.names, found.events.tolist(), strict=True)), output)
         notes += filter(None, [choose_types(events.type, events.count, None)[1]])
     output.account(events.dropped, notes)

@@ -96,6 +96,8 @@ def check_cells_options(gridding: Gridding) -> None:
     for name in flags.keys() & ("area_id", "areas_layer", "areas_crs"):
         if gridding.areas is None:
             raise InputError(f"{flags[name]} describes a file of areas; give one with --areas")
+    if gridding.areas and gridding.neighbours:
+        raise InputError("--areas give the travel times that --neighbours would; drop one")
     for name in flags.keys() & ("cell_size", "cell_degrees", "bbox"):
         if gridding.areas is not None:
             raise InputError(f"{flags[name]} is for a grid, and --areas are the cells; drop one")
@@ -129,27 +131,44 @@ def build_substrate(
     return mj.Substrate.from_roads(gridding.roads, **options)
 
 
+def _named_places(events: "mj.Events", gridding: Gridding) -> "mj.Substrate | None":
+    """The places that the rows name, if they have no coordinates."""
+    if events.area is None:
+        if gridding.neighbours:
+            raise InputError("--neighbours pairs named places; give their column with --area")
+        return None
+    for name in given(gridding).keys() & ("roads", "cell_size", "cell_degrees", "bbox", "speed"):
+        raise InputError(
+            f"--{name.replace('_', '-')} needs to know where the places are; give their shapes "
+            "with --areas FILE --area-id NAME, or leave it out"
+        )
+    neighbours = gridding.neighbours and mj.read_neighbours(gridding.neighbours)
+    return mj.Substrate.from_names(events.area, neighbours, cutoff_s=gridding.cutoff)
+
+
 def load_counts(
     files: Sequence[Path],
     reading: Reading,
     gridding: Gridding,
     output: Output,
     test_start: Callable[["mj.Events", str, Any], Any] | None = None,
+    events: "mj.Events | None" = None,
 ) -> tuple["mj.Events", "mj.Counts"]:
     """Read the events, build the cells and count the events in them; `output` gets the account.
+
+    A caller that has read the `events` already gives them.
 
     A backtest gives `test_start`, which finds the first test time from the events and the steps.
     Types are then ranked by the earlier events alone. With no roads and no areas, the grid too is
     sized for and laid over those events, so that it tells nothing of the test period.
     """
     check_cells_options(gridding)
-    if reading.area and gridding.areas is None:
-        raise InputError("--area names areas; give their shapes with --areas FILE --area-id NAME")
     scale = scale_for(gridding)
     # These come before the long wait for the events.
     holidays = axis_for(gridding, scale.step, date_order=reading.date_order).holidays
     areas = build_substrate(gridding, scale) if gridding.areas else None
-    known = events = mj.read_events(files, **given(reading))
+    known = events = events or mj.read_events(files, **given(reading))
+    areas = areas or _named_places(events, gridding)
     if areas:
         scale = mj.choose_scale(events, step=gridding.step, areas=areas)
     else:
@@ -183,7 +202,8 @@ def load_counts(
     assert counts.axis
     output.values |= {"rows": events.rows, "events": counts.n_events}
     output.values |= scale_values(scale) | {"step": counts.axis.step}
-    output.values |= {"cells": counts.n_cells, "steps": counts.n_steps, "start": counts.axis.start}
+    output.values |= {"cells": counts.n_cells, "steps": counts.n_steps}
+    output.values |= {"start": str(counts.axis.dates(0)), "unobserved": _n_unobserved(counts)}
     output.say(
         f"{counted(counts.n_events, 'event')} from {counted(events.rows, 'row')}, in "
         f"{counted(counts.n_cells, 'area' if areas else 'cell')} and "
@@ -194,6 +214,14 @@ def load_counts(
         list_events("type", {name: each.n_events for name, each in counts.types.items()}, output)
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
     return events, counts
+
+
+def _n_unobserved(counts: "mj.Counts") -> int:
+    """How many counts of a cell and step are not known."""
+    from motac_jax.data.counts import seen_in
+
+    seen = seen_in(counts)
+    return int((~seen).sum()) * (counts.n_cells // len(seen))
 
 
 def load_districts(options: Districting, substrate: "mj.Substrate") -> "mj.Districts | None":

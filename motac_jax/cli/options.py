@@ -19,17 +19,19 @@ def option(text: str, metavar: str | None = None, *flags: str, panel: str | None
     return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-_events, _cells, _model, _fitting, _totals = (
-    functools.partial(option, panel=panel)
-    for panel in ("Reading events", "Cells and steps", "The Hawkes model", "Fitting", "Totals")
-)
+_events = functools.partial(option, panel="Reading events")
+_table = functools.partial(option, panel="Reading a table of totals")
+_cells = functools.partial(option, panel="Cells and steps")
+_model = functools.partial(option, panel="The Hawkes model")
+_fitting = functools.partial(option, panel="Fitting")
+_totals = functools.partial(option, panel="Totals")
 
 EventFiles = Annotated[
     list[Path],
     typer.Argument(
         metavar="EVENTS",
-        help="CSV, Excel, Parquet, JSON, GeoJSON, GeoPackage or Shapefile. Several files, a folder "
-        "or a zip are one record.",
+        help="A list of events or a table of totals: CSV, Excel, Parquet, JSON, GeoJSON, "
+        "GeoPackage or Shapefile. Several files, a folder or a zip are one record.",
     ),
 ]
 AsJson = Annotated[bool, option("Print one JSON object and nothing else.", None, "--json")]
@@ -58,7 +60,7 @@ class Reading:
     ] = None
     crs: Annotated[str | None, _events("Of projected coordinates, as EPSG:25833.", "CODE")] = None
     area: Annotated[
-        str | None, _events("Names or codes of --areas, in place of coordinates.", "COLUMN")
+        str | None, _events("Names or codes of places, in place of coordinates.", "COLUMN")
     ] = None
     type: Annotated[
         str | None, _events("Types of event, to count apart; the rarest are pooled.", "COLUMN")
@@ -77,6 +79,20 @@ class Reading:
     decimal: Annotated[str | None, _events("The decimal mark: . or ,", "MARK")] = None
     encoding: Annotated[str | None, _events("The text encoding, as cp1252.", "NAME")] = None
     sheet: Annotated[str | None, _events("The sheet, layer, or files in a zip.", "NAME")] = None
+    per: Annotated[str | None, _table("A row's period: 1d, 1w, 2w, 1mo, 1q, 1y.", "LENGTH")] = None
+    dated: Annotated[
+        Literal["start", "end"] | None, _table("Which end of its period dates a row.")
+    ] = None
+    weeks: Annotated[Literal["iso", "mmwr"] | None, _table("How weeks are numbered.")] = None
+    year: Annotated[int | None, _table("Of the first week or month, if not stated.", "N")] = None
+    cumulative: Annotated[bool | None, _table("The counts are running totals.")] = None
+    missing: Annotated[
+        Literal["zero", "unknown"] | None, _table("What blanks and missing rows are.")
+    ] = None
+    repeats: Annotated[
+        Literal["sum", "last"] | None, _table("For rows of one place and period.")
+    ] = None
+    population: Annotated[str | None, _table("For the exposure and for rates.", "COLUMN")] = None
 
 
 @dataclass(frozen=True)
@@ -91,13 +107,16 @@ class Gridding:
         Path | None, _cells("Your own polygons as the cells, in place of a grid.", "FILE")
     ] = None
     area_id: Annotated[str | None, _cells("The column that names each of --areas.", "NAME")] = None
+    neighbours: Annotated[
+        Path | None, _cells("With no polygons: pairs of adjacent places, or their times.", "FILE")
+    ] = None
     cell_size: Annotated[
         float | None, _cells("The side of a cell: 250, or more if the events need it.", "METRES")
     ] = None
     cell_degrees: Annotated[float | None, _cells("The side, in place of metres.", "DEGREES")] = None
     bbox: Annotated[str | None, _cells("The bounds of the grid, in degrees.", "W,S,E,N")] = None
     step: Annotated[
-        str | None, _cells("6h, 1d, 1w, 1mo: a day, or more if the events need it.", "LENGTH")
+        str | None, _cells("6h, 1d, 1w, 1mo: a day, or what the events or totals need.", "LENGTH")
     ] = None
     steps_from: Annotated[
         str | None, _cells("When some shift or week begins, as 2024-01-07T06:00.", "TIME")
@@ -127,7 +146,7 @@ class Gridding:
     @property
     def files(self) -> tuple[Path | str | None, ...]:
         """The files that these options may name, none of which an output may replace."""
-        return self.roads, self.areas, self.holidays
+        return self.roads, self.areas, self.neighbours, self.holidays
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from motac_jax.data.binning_totals import count_totals, steps_of_totals
 from motac_jax.data.counts import Counts, EventLog
 from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
@@ -32,7 +33,7 @@ _SMALLER = f"use a longer {option_name('step')}, or limit the dates with start= 
 def bin_events(
     events: Events,
     substrate: Substrate,
-    step: str = "1d",
+    step: str | None = None,
     *,
     steps_from: Any = None,
     holidays: Any = None,
@@ -50,13 +51,17 @@ def bin_events(
     spaces are forgiven, then leading zeros and a trailing `.0`, then accents and punctuation. A
     name that fits two areas is an error, and one that fits none is dropped and reported.
 
+    A table of totals is counted in its own periods, or in longer steps that they fill. Counts
+    that it leaves unknown are marked unobserved.
+
     Events of several types are also counted apart, in `Counts.types`. Beyond six types, the five
     commonest are kept and the rest are pooled as "other".
 
     Args:
         events: From `read_events`.
         substrate: The cells of a grid, or areas.
-        step: Hours, days, weeks from Monday, or months: "6h", "1d", "1w", "1mo".
+        step: Hours, days, weeks from Monday, or months: "6h", "1d", "1w", "1mo". By default a
+            day, or the period of a table of totals.
         steps_from: A time at which a step begins, such as "2024-01-07T06:00", for shifts or for
             weeks from Sunday. It may lie before, among or after the events, and drops none.
         holidays: A country's code such as "BR" or "US-IL", or a list of dates, past and coming.
@@ -71,11 +76,20 @@ def bin_events(
         raise InputError(f"bin_events takes Events, not {type(events).__name__}; use read_events")
     if axis and steps_from is not None:
         raise InputError("axis= and steps_from= both say where steps begin; give one of them")
-    lattice = axis or TimeAxis.containing(events.start, step, steps_from)
-    lattice = lattice if holidays is None else replace(lattice, holidays=holidays)
-    _check_step(events, lattice)
     advance("Binning events")
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
+    if events.totals and events.area is not None:
+        steps = steps_of_totals(events, step, steps_from, axis)
+        steps = steps._replace(axis=_with_holidays(steps.axis, holidays))
+        _note_unlisted_holidays(steps.axis, int(steps.of_period[-1]) + 1, ledger)
+        cell = _join(events.area, substrate, ledger)
+        rows = EventLog(cell, events.time, type=events.type)
+        by_type = _rows_by_type(rows, events.count * ledger.keep, rank_types_before, ledger)
+        counts = count_totals(events, substrate, cell, by_type, steps, ledger, is_sequel=bool(axis))
+        return replace(counts, dropped=events.dropped | ledger.dropped, notes=ledger.close())
+    step = step or "1d"
+    lattice = _with_holidays(axis or TimeAxis.containing(events.start, step, steps_from), holidays)
+    _check_step(events, lattice)
     if events.area is None:
         cell, outside = _locate(events, substrate, snap_m, ledger)
     else:
@@ -125,10 +139,17 @@ def bin_events(
 
 def steps_of(events: Events, step: str, steps_from: Any = None) -> tuple[TimeAxis, np.ndarray]:
     """The calendar that `bin_events` would use on any grid, and which steps were observed."""
+    if events.totals:
+        axis, _, of_period = steps_of_totals(events, step, steps_from)
+        return axis, np.ones(of_period[-1] + 1, bool)
     _check_step(events, TimeAxis.containing(events.start, step, steps_from))
     record = Record(np.sort(events.time), events.resolution)
     ledger = Ledger(np.ones(len(events), dtype=bool), [])
     return _steps(record, events.period, step, steps_from, None, ledger)
+
+
+def _with_holidays(axis: TimeAxis, holidays: Any) -> TimeAxis:
+    return axis if holidays is None else replace(axis, holidays=holidays)
 
 
 def _check_step(events: Events, axis: TimeAxis) -> None:
@@ -200,7 +221,7 @@ def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarra
     if not substrate.names:
         raise InputError(
             f"the events were read with {option_name('area')}, and have no coordinates to put on "
-            "these cells; give the areas' shapes with Substrate.from_areas (--areas)"
+            "these cells; make the places with Substrate.from_areas or from_names"
         )
     cell, problem = join_areas(labels, substrate)
     ledger.drop(cell < 0, "no such area")
@@ -208,7 +229,7 @@ def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarra
         ledger.alert(problem)
     if len(absent := np.setdiff1d(np.arange(substrate.n_cells), cell)):
         ledger.notes.append(
-            "areas with no row, which count as zeros: "
+            "areas with no row at all, for which no event is recorded: "
             + listing((substrate.names[each] for each in absent), 6)
         )
     return cell

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from motac_jax.data.totals import Totals
 from motac_jax.substrate import earth
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import as_labels
@@ -30,6 +31,8 @@ class Events:
         date_order: "dmy", "mdy" or "ymd", if the dates were written in a form that needs one.
         area: `(n,)` names or codes of areas, as text, for a table that has them for places.
         type: `(n,)` types of event, as text; `None` if none was asked for.
+        totals: For a table of totals, its period and which counts are unknown. Those are 0 in
+            `count`. `None` for a list of events.
     """
 
     time: np.ndarray
@@ -44,6 +47,7 @@ class Events:
     date_order: str | None = None
     area: np.ndarray | None = None
     type: np.ndarray | None = None
+    totals: Totals | None = None
 
     def __post_init__(self) -> None:
         types = {"time": "M8[us]", "lon": "f8", "lat": "f8", "count": "i8", "magnitude": "f8"}

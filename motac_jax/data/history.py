@@ -37,7 +37,7 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
         raise InputError("the histories are on different grids; bin both on the model's substrate")
     check_cells(newer.substrate, old.substrate)
     dropped, notes, offset = dict(newer.dropped), list(newer.notes), old.axis.offset_of(newer.axis)
-    if offset == 0:
+    if offset == 0 and newer.log:
         # Binned on the history's own axis, its empty steps up to its first event tell nothing.
         offset = int(newer.values.any(axis=0).argmax())
         newer = newer.window(offset, newer.n_steps)
@@ -79,6 +79,10 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
 
         adding = bool(offset and np.count_nonzero(records == 2) == 1 and split.any())
         old_has_more = placed(old, old_steps) > placed(newer, new_steps)
+        old_has_more[:, new_steps] &= ~seen_in(newer)
+        old_has_more[:, old_steps] |= (
+            seen_in(old) & ~_placed_mask(newer, new_steps, shape)[:, old_steps]
+        )
 
         def joined(first: Counts, second: Counts) -> Counts:
             a, b = placed(first, old_steps), placed(second, new_steps)
@@ -91,7 +95,14 @@ def merge_history(old: Counts, newer: Counts) -> Counts:
         f"events added to the history: {added:,}; already in it: {newer.n_events - added:,}"
     )
     mask = None if observed.all() else observed[0] if rows == 1 else observed
+    merged = replace(merged, population=old.population)
     return replace(merged, observed=mask, dropped=dropped, notes=tuple(notes))
+
+
+def _placed_mask(part: Counts, steps: slice, shape: tuple[int, int]) -> np.ndarray:
+    seen = np.zeros(shape, bool)
+    seen[:, steps] = seen_in(part)
+    return seen
 
 
 def _in_types_of(old: Counts, newer: Counts, notes: list[str]) -> Counts:

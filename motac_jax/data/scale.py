@@ -93,8 +93,9 @@ def choose_scale(
     Cells are 250 m if the events are within 100 km and the cells that hold any hold five on
     average, or there are fewer than 100 in all. Otherwise they take the smallest round size that
     holds five and, beyond 100 km, needs at most 200 to span the events. Such a region has weeks or
-    months for steps if it has less than one event a day. Steps are never finer than the dates. The
-    cutoff is 300 s, and 150 s more for each 250 m that the cells are larger.
+    months for steps if it has less than one event a day. Steps are never finer than the dates, and
+    a table of totals has its own. The cutoff is 300 s, and 150 s more for each 250 m that the
+    cells are larger.
 
     Args:
         events: From `read_events`. With `None`, cells and steps are a city's.
@@ -103,21 +104,21 @@ def choose_scale(
         bbox: West, south, east and north, in degrees. Only the events inside it count.
         step: The length of a step, such as "6h", "1d", "1w" or "1mo".
         cutoff_s: The longest travel time between neighbours, in seconds.
-        areas: A substrate from `Substrate.from_areas`. It settles all but the step.
+        areas: A substrate from `Substrate.from_areas` or `from_names`. It settles all but the step.
     """
     if not isinstance(events, Events | None):
         raise InputError(f"choose_scale takes Events, not {type(events).__name__}; use read_events")
     notes: list[str] = []
     side, is_region = _Side(CITY_CELL_M), False
     if areas is not None:
-        if not (isinstance(areas, Substrate) and areas.areas):
+        if not (isinstance(areas, Substrate) and areas.names):
             raise InputError(
                 "areas= takes a substrate of areas; make one with Substrate.from_areas"
             )
         if any(option is not None for option in (cell_size_m, cell_degrees, bbox, cutoff_s)):
             raise InputError("areas= settles the cells and the cutoff; give only step= beside it")
-        side, cutoff_s = _Side(), areas.cutoff_s
-        is_region = _width_m(*areas.areas.points.T) > _WIDEST_CITY_M
+        side, cutoff_s = _Side(), areas.cutoff_s or 0.0
+        is_region = not areas.areas or _width_m(*areas.areas.points.T) > _WIDEST_CITY_M
     elif cell_degrees is not None or cell_size_m is not None:
         origin = np.zeros(1)  # any lattice checks the size
         grid = _Side(cell_size_m, cell_degrees).lattice(origin, origin, None)
@@ -192,6 +193,8 @@ def _lattices(
 def _choose_step(events: Events, is_region: bool, notes: list[str]) -> str:
     days = (events.end - events.start) / np.timedelta64(1, "D") + 1
     daily = events.n_events / days
+    if events.totals:
+        return events.totals.per or CITY_STEP
     if events.resolution == "month":
         step, why = "1mo", "the dates tell only the month"
     elif events.resolution == "day" and _are_weekly(events.time):

@@ -1,7 +1,7 @@
 """The calendar behind the step index."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class TimeAxis:
     start: str
     step: str = "1d"
     holidays: Any = None
-    dated: int | None = None
+    dated: int | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         size, unit = parse_step(self.step)

@@ -16,8 +16,8 @@ from motac_jax.reading.numbers import is_blank, to_numbers
 from motac_jax.reading.place.coordinates import parse_crs, read_places
 from motac_jax.reading.place.false_hotspots import alert_false_hotspots
 from motac_jax.reading.place.points import POINT_ORDERS
-from motac_jax.reading.record import repeats
 from motac_jax.reading.record.filters import Condition, Where, parse_where, select_rows
+from motac_jax.reading.record.repeats import alert_overlap, keep_one_row_each, note_repeats
 from motac_jax.reading.record.roles import ColumnOptions
 from motac_jax.reading.record.sections import (
     Section,
@@ -32,6 +32,9 @@ from motac_jax.reading.table import GEOMETRY, MALFORMED
 from motac_jax.reading.time.outliers import drop_outlying_dates
 from motac_jax.reading.time.period import parse_period, select_period
 from motac_jax.reading.time.timestamps import TimeReader
+from motac_jax.reading.totals.layouts import tables_of_totals
+from motac_jax.reading.totals.options import TotalsOptions
+from motac_jax.reading.totals.reader import read_totals
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import factorized
@@ -59,8 +62,19 @@ def read_events(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    per: str | None = None,
+    dated: str | None = None,
+    weeks: str | None = None,
+    year: int | None = None,
+    cumulative: bool | None = None,
+    missing: str | None = None,
+    repeats: str | None = None,
+    population: str | None = None,
 ) -> Events:
-    """Read a table of events. Every row is either used or counted in `Events.dropped`.
+    """Read a list of events or a table of totals. Every row is used or counted in `dropped`.
+
+    A table of totals has counts by area and period, with no time of day. It may be wide, and each
+    of its counts is then a row. The options from `per` on are for such tables alone.
 
     Columns and formats are detected; where a table can be read in two ways, the error names the
     option that settles it. One `DataWarning` lists the rows dropped for a fault or repaired.
@@ -76,7 +90,7 @@ def read_events(
         point_order: "lonlat" or "latlon", the order within a column of points.
         crs: The coordinate system, such as "EPSG:25833", if it is not WGS 84 and not declared.
         area: A column of the names or codes of areas, to be read in place of coordinates.
-            `bin_events` joins them to a substrate from `Substrate.from_areas`.
+            `bin_events` joins them to `Substrate.from_areas` or `from_names`.
         type: A column of types of event. Spellings that differ only in case or spaces are one
             type, and a blank is the type "unknown".
         count: A column with the number of events in each row.
@@ -93,6 +107,14 @@ def read_events(
         encoding: The encoding of a text file.
         sheet: The sheet of a workbook, the layer of a GeoPackage, or the files to read in a folder
             or archive, as a name or a pattern with `*`.
+        per: The time that a row stands for, such as "1w", if the dates do not show it.
+        dated: Whether a row's date is the "start" or the "end" of its period.
+        weeks: How weeks are numbered: "iso" or "mmwr".
+        year: The year of the first week or month, if the table does not give it.
+        cumulative: Whether the counts are running totals. By default such a column is refused.
+        missing: "zero" if blanks and missing rows are zeros, or "unknown" if neither is.
+        repeats: "sum" to add up all the rows of an area and period, or "last" to keep the last.
+        population: A column of each area's population; by default one that is so named.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"{option_name('decimal')} is '.' or ',', not {decimal!r}")
@@ -115,11 +137,16 @@ def read_events(
         area=area,
         type=type,
     )
+    of_totals = TotalsOptions(per, dated, weeks, year, cumulative, missing, repeats, population)
     advance("Reading events")
     notes: list[str] = []
     alerts: list[str] = []
     groups = open_groups(source, encoding, sheet, options.names, notes)
+    if tables := tables_of_totals(groups, options, alerts):
+        fields, ledger = read_totals(tables, options, of_totals, period, reader, notes, alerts)
+        return Events(**fields, period=period, dropped=ledger.dropped, notes=ledger.close())
     sections = load_sections(groups, options, alerts)
+    of_totals.refuse_for_events()
     ledger = _open_ledger(sections, notes, alerts)
 
     _select(sections, conditions, decimal, ledger)
@@ -136,7 +163,7 @@ def read_events(
     marks = _read_marks(sections, ledger)
     if unique:
         keys = [joined_column(sections, "unique", i) for i in range(len(sections[0].roles.unique))]
-        repeats.keep_one_row_each(keys, times, ledger)
+        keep_one_row_each(keys, times, ledger)
     drop_outlying_dates(times, counts, period, ledger)
     place = {"area": factorized(areas)[1]} if area else {"x": x, "y": y}
     _alert_misleading_rows(sections, times, place, ledger)
@@ -218,7 +245,7 @@ def _alert_misleading_rows(
         if section.roles.place:
             lon, lat = (degrees[section.rows] for degrees in place.values())
             alert_false_hotspots(lon, lat, section.columns("place")[1], share)
-        repeats.note_repeats(section.columns("ids"), events[section.rows], share)
+        note_repeats(section.columns("ids"), events[section.rows], share)
         unused = named_column(section.group.table, names.COUNT)
         if unused and not section.roles.count:
             ledger.notes.append(
@@ -230,7 +257,7 @@ def _alert_misleading_rows(
         file = concatenated(
             [section.file + n for section, n in zip(sections, before, strict=False)]
         )
-        repeats.alert_overlap(file, files, events, ledger)
+        alert_overlap(file, files, events, ledger)
 
 
 def _read_counts(column: pl.Series, decimal: str | None, ledger: Ledger) -> np.ndarray:

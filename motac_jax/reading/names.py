@@ -56,7 +56,16 @@ PARTS = {
     "second": keys("second sec segundo seconde sekunde secondo секунда 秒"),
 }
 MAGNITUDE = keys("mag magnitude magnitud magnitudo магнитуда 震级")
-COUNT = keys("count counts n nevents events cases anzahl cantidad quantidade")
+WEEK = keys("week semana setmana semaine woche settimana vecka uke tydzień неделя 周 週")
+PERIOD = DATE | keys("period periodo periode timeperiod time zeitraum refdate")
+COUNT = keys(
+    "count counts n nevents events cases anzahl cantidad quantidade casos cas fälle casi value"
+)
+POPULATION = keys("population pop inhabitants einwohner población população popolazione inwoners")
+PLACE = keys(
+    "area district region location place county state province municipality borough ward beat "
+    "zone city country município distrito bezirk kreis landkreis bundesland département commune"
+)
 CELL = keys("cell cellid")
 AREA = keys("area areaid areaname areacode")
 
@@ -80,7 +89,7 @@ IDENTIFIER = keys(
 )
 
 _LETTER = re.compile(r"[^\W\d_]")
-_KINDS = (LON | X, LAT | Y, DATE | CLOCK | PARTS["year"] | PARTS["month"], CELL)
+_KINDS = (LON | X, LAT | Y, DATE | CLOCK | WEEK | PARTS["year"] | PARTS["month"], CELL | PLACE)
 
 
 def header_score(row: Iterable[str | None], wanted: Iterable[str] = ()) -> int:

@@ -1,5 +1,6 @@
 """A table from any source, whose columns are loaded only once they have been chosen."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from motac_jax.support.labels import listing
 
 SAMPLE_ROWS = 500
 HEADER_SEARCH_ROWS = 100
+_NUMBER = re.compile(r"\s*-?\d[\d.,]*\s*")
 
 # Columns that readers add. Headers are trimmed, so none can have these names.
 MALFORMED = " malformed"
@@ -32,6 +34,7 @@ class Table:
         crs: The coordinate system that the source declares for its `GEOMETRY` column.
         notes: What was assumed in reading, in words. `load` may add to it.
         alerts: What the user should check, such as a server's limit on rows. `load` may add to it.
+        title: The text above the header.
     """
 
     sample: pl.DataFrame
@@ -39,6 +42,7 @@ class Table:
     crs: Any = None
     notes: list[str] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
+    title: str = ""
 
     @classmethod
     def of(
@@ -110,11 +114,19 @@ def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -
     """The header's position among a table's first rows, and its `header_score`.
 
     Titles and notes above a header fill few cells, so it is the row that names most kinds of
-    column among those at least half as full as the usual row.
+    column among those at least half as full as the usual row. A row with its numbers where the
+    next or the last has them is data, whatever its words.
     """
     filled = [sum(bool(cell and cell.strip()) for cell in row) for row in rows]
     usual = Counter(n for n in filled if n > 1).most_common(1)
     least = max(2, usual[0][0] / 2) if usual else 1
-    scores = {i: names.header_score(rows[i], wanted) for i, n in enumerate(filled) if n >= least}
+    full = [i for i, n in enumerate(filled) if n >= least]
+    numbers = [[j for j, cell in enumerate(rows[i]) if _NUMBER.fullmatch(cell or "")] for i in full]
+    scores = {
+        i: 0
+        if own and numbers[max(k - 1, 0) : k + 2].count(own) > 1
+        else names.header_score(rows[i], wanted)
+        for k, (i, own) in enumerate(zip(full, numbers, strict=True))
+    }
     best = max(scores, key=lambda i: scores[i], default=0)
     return best, scores.get(best, 0)

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import polars as pl
@@ -50,7 +51,8 @@ def read_delimited(data: bytes, wanted: Collection[str], notes: list[str]) -> Ta
         raise truncated(
             "inside its last row", "fetch it again, or if that row is whole, end it with a new line"
         )
-    return Table(body.sample(), lambda *columns: body.load(*columns, notes=notes), notes=notes)
+    load = partial(body.load, notes=notes)
+    return Table(body.sample(), load, notes=notes, title="".join(lines[:position]))
 
 
 def _lines(data: bytes, start: int, size: int) -> list[str]:

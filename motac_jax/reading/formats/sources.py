@@ -57,7 +57,7 @@ def open_groups(
     wanted: Collection[str],
     notes: list[str],
 ) -> list[FileGroup]:
-    """The tables in a source or a list of sources, grouped by their columns.
+    """The tables in a source or a list of sources, grouped by their columns and titles.
 
     Args:
         source: A data frame, or the path of a file, folder or archive; or a list of such.
@@ -84,7 +84,8 @@ def open_groups(
     alike: dict[Any, list[FileGroup]] = {}
     for group in filled:
         table = group.table
-        alike.setdefault((frozenset(table.sample.schema.items()), str(table.crs)), []).append(group)
+        form = frozenset(table.sample.schema.items()), str(table.crs), table.title
+        alike.setdefault(form, []).append(group)
     return [_joined(same) if len(found) > 1 else same[0] for same in alike.values()]
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection
+from dataclasses import replace
 
 from motac_jax.reading import names
 from motac_jax.reading.table import HEADER_SEARCH_ROWS, Table, damaged, find_header
@@ -29,7 +30,7 @@ def read_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Ta
             )
             if rows := top.to_polars().rows():
                 position, score = find_header(rows, wanted)
-                headers[name] = score, position, rows[position]
+                headers[name] = score, position, rows[: position + 1]
         most = max((score for score, _, _ in headers.values()), default=0)
         best = [name for name, (score, _, _) in headers.items() if score == most]
         if len(best) != 1 or sheet not in (None, *best):
@@ -37,7 +38,7 @@ def read_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Ta
                 f"cannot tell which sheet holds the table; give {option_name('sheet')} one of "
                 f"{listing(book.sheet_names)}"
             )
-        _, position, header = headers[best[0]]
+        _, position, (*titles, header) = headers[best[0]]
         # Cells keep their types, unless a column mixes them and has to become text.
         frame = book.load_sheet(
             best[0], header_row=None, skip_rows=position + 1, schema_sample_rows=None
@@ -45,7 +46,8 @@ def read_workbook(data: bytes, sheet: str | None, wanted: Collection[str]) -> Ta
     except fastexcel.FastExcelError as error:
         raise damaged("Excel", error) from None
     frame = frame.rename(dict(zip(frame.columns, names.distinct(header), strict=False)))
-    return Table.of(frame, notes=[f"read sheet {best[0]!r}"] * (len(book.sheet_names) > 1))
+    table = Table.of(frame, notes=[f"read sheet {best[0]!r}"] * (len(book.sheet_names) > 1))
+    return replace(table, title=" ".join([best[0], *(x for row in titles for x in row if x)]))
 
 
 def workbook_lines(data: bytes) -> list[str]:

@@ -16,8 +16,7 @@ from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing
 
-_WEEK = {"week", "semana", "setmana", "semaine"}
-_NOT_PARTS = _WEEK | {"of", "fiscal", "model", "vehicle"} | names.PAPERWORK | names.BACKGROUND
+_NOT_PARTS = names.WEEK | names.PAPERWORK | names.BACKGROUND | {"of", "fiscal", "model", "vehicle"}
 _NOT_CLOCKS = {"zone", "response", "duration", "travel", "elapsed", "wait", "delay"}
 
 
