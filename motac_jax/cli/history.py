@@ -15,7 +15,12 @@ def how_read(reading: Reading, events: "mj.Events") -> dict[str, Any]:
     how = {k: v for k, v in given(reading).items() if k not in ("start", "end", "year")}
     if totals := events.totals:
         found = {"per": totals.per, "dated": totals.dated, "cumulative": totals.cumulative}
-        how = found | ({"missing": "unknown"} if totals.missing == "unknown" else {}) | how
+        how = (
+            totals.columns
+            | found
+            | ({"missing": "unknown"} if totals.missing == "unknown" else {})
+            | how
+        )
     return {"reading": how, "date_order": events.date_order}
 
 

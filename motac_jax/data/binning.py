@@ -229,7 +229,7 @@ def _join(labels: np.ndarray, substrate: Substrate, ledger: Ledger) -> np.ndarra
         ledger.alert(problem)
     if len(absent := np.setdiff1d(np.arange(substrate.n_cells), cell)):
         ledger.notes.append(
-            "areas with no row at all, for which no event is recorded: "
+            "areas with no row, which count as zeros: "
             + listing((substrate.names[each] for each in absent), 6)
         )
     return cell

@@ -26,6 +26,7 @@ class Totals:
     """How the rows of a table of totals are to be read. Its arrays have a value for each row.
 
     Attributes:
+        columns: The columns of the "area" and the "count", as far as it has any.
         per: The time that a row stands for, as a step; `None` if the table has one date.
         is_sure: Whether `per` was stated, or follows from enough dates.
         dated: Whether a row's date is the "start" or the "end" of its period.
@@ -36,6 +37,7 @@ class Totals:
         population: The people in each row's place, NaN where unknown; `None` if not given.
     """
 
+    columns: dict[str, str]
     per: str | None
     is_sure: bool
     dated: str

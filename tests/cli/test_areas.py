@@ -50,8 +50,8 @@ def test_a_model_of_a_table_by_name_takes_newer_rows(run, y):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (TABLE, "--area names areas; give their shapes"),
-        (AREAS, "or a column of areas' names with area= (--area)"),
+        (f"{TABLE} --cell-size 500", "--cell-size needs to know where the places are"),
+        (f"{AREAS} --neighbours n.csv", "--areas give the travel times"),
         (f"{TABLE} --areas beats.gpkg", "(--area-id) one of 'name' (as '00')"),
         (f"{TABLE} --areas nowhere.gpkg", "there is no area file"),
         (f"{AREAS} --area ward", "give area= (--area) one of 'date', 'beat'"),

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.column_choice import ambiguous_column, named_column
+from motac_jax.reading.column_choice import ambiguous_column
 from motac_jax.reading.formats.sources import FileGroup, naming_files
 from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.reading.place.columns import place_columns
+from motac_jax.reading.record.filters import Condition
 from motac_jax.reading.record.roles import ColumnOptions, Roles
-from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
+from motac_jax.reading.table import GEOMETRY, SAMPLE_ROWS, Table
 from motac_jax.reading.time.dates import possible_dates
 from motac_jax.reading.totals.dates import has_clock, period_columns
 from motac_jax.reading.totals.labels import parse_label, split_range, unit_named
@@ -22,8 +24,11 @@ from motac_jax.support.labels import listing
 
 # The columns that a wide table gains when it is made long. Headers are trimmed, so none is taken.
 HEADING, VALUE = " the header", " the table"
+ACROSS = "area"
 
 _MEASURES = names.COUNT | names.POPULATION | names.keys("deaths rate incidence admissions number")
+_NOT_PLACES = _MEASURES | names.PLACE
+_MOST_IN_A_PLACE = 50_000  # in every period; such numbers are likelier to be coordinates
 _LEAST_CLASHES = 5  # of time and place, that a list of events would have by chance
 
 
@@ -50,6 +55,12 @@ class Layout:
             for role, columns in roles.items()
         }
         return "totals: " + "; ".join(f"{role} from {text}" for role, text in told.items() if text)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The options `area` and `count` that would name the table's own columns."""
+        roles = {"area": self.area, "count": self.count}
+        return {role: name for role, name in roles.items() if name and name not in (HEADING, VALUE)}
 
     def long(self, table: Table) -> pl.DataFrame:
         """All of the table, with a row for each count."""
@@ -115,28 +126,36 @@ def layout_of(table: Table, options: ColumnOptions) -> Layout | None:
     has_places = not options.area and _has_coordinates(table, options)
     if has_places and not periods:
         return None
-    area = options.area and table.find(options.area, "area")
-    count = options.count and table.find(options.count, "count")
+    area = table.find(options.area, "area") if options.area else None
+    count = table.find(options.count, "count") if options.count else None
     side = Table.of(sample.drop(name for name in (area, count) if name), crs=table.crs)
     time = period_columns(table if options.time else side, options.time, options.date_order)
-    chosen = [c.column_in(table) for c in options.where]
+    chosen = [column_tested(condition, table) for condition in options.where]
     chosen += [table.find(options.type, "type")] if options.type else []
     if periods:
         years = [name for name in time if unit_named(name) == "year"]
-        texts = _texts(sample.drop(*years, *periods))
-        if not set(time) - {*years, *periods} and (texts or area or not _are_bare(periods)):
-            area = area or _area(sample.drop(*years, *periods), chosen)
-            return Layout([*years[:1] * _lack_years(periods), HEADING], area, VALUE, periods)
+        rest = sample.drop(*years, *periods)
+        if not set(time) - {*years, *periods} and (area or _texts(rest) or not _are_bare(periods)):
+            time = [*years[:1], HEADING] if _lack_years(periods) else [HEADING]
+            return Layout(time, area or _area(rest, chosen), VALUE, periods)
     if has_places or not time or has_clock(sample, time):
         return None
-    rest = sample.drop(name for name in sample.columns if name in time or unit_named(name))
-    if not (area or count) and (places := _places_across(sample, rest, time, chosen)):
-        return Layout(time, HEADING, VALUE, places)
-    area = area or _area(
-        rest.drop([count] if count else [], strict=False), chosen, surely=not count
-    )
-    count = count or _count(sample, rest, time, area)
-    return Layout(time, area or None, count) if count else None
+    # A short name such as SE may be a place's.
+    of_time = [*time, *(name for name in sample.columns if len(name) > 2 and unit_named(name))]
+    rest_names = [name for name in sample.columns if name not in (*of_time, count, GEOMETRY)]
+    if not area:  # a sample of every so many rows may be of one place alone
+        whole = table.load([*time, *rest_names], ())
+        if not count and (places := _places_across(whole, time, rest_names, chosen)):
+            return Layout(time, HEADING, VALUE, places)
+        area = _area(whole.select(rest_names), chosen, surely=not count)
+    count = count or _count(table, time, area, [name for name in rest_names if name != area])
+    return Layout(time, area, count) if count else None
+
+
+def column_tested(condition: Condition, table: Table) -> str:
+    """The column of a condition. The places across the top of a table are called `area`."""
+    is_heading = condition.column == ACROSS and ACROSS not in map(names.key, table.sample.columns)
+    return HEADING if is_heading else condition.column_in(table)
 
 
 def _has_coordinates(table: Table, options: ColumnOptions) -> bool:
@@ -146,7 +165,7 @@ def _has_coordinates(table: Table, options: ColumnOptions) -> bool:
     return any(
         names.key(name) in plain
         or not holds_counts(table.sample[name])
-        or to_numbers(table.sample[name], ".").gt(50_000).all()
+        or _are_metres(table.sample[name])
         for name in place
     )
 
@@ -182,56 +201,56 @@ def _texts(sample: pl.DataFrame) -> list[str]:
 
 
 def _places_across(
-    sample: pl.DataFrame, rest: pl.DataFrame, time: list[str], chosen: list[str]
+    whole: pl.DataFrame, time: list[str], rest: list[str], chosen: list[str]
 ) -> list[str]:
     """The columns of counts, if they are several, not named for measures, and rows are periods."""
-    others = [name for name in rest.columns if name not in chosen and name != MALFORMED]
+    keys = list(dict.fromkeys(name for name in (*time, *chosen) if name != HEADING))
+    sample = whole.drop(keys).gather_every(max(1, len(whole) // SAMPLE_ROWS))
     places = [
-        name for name in others if holds_counts(rest[name]) or not clean_text(rest[name]).count()
+        name
+        for name in rest
+        if name not in keys and not name.startswith(("column ", "Unnamed: "))
+        if holds_counts(sample[name]) or not clean_text(sample[name]).count()
     ]
-    places = [name for name in places if not name.startswith(("column ", "Unnamed: "))]
-    measures = [name for name in places if set(names.words(name)) & (_MEASURES | names.PLACE)]
-    keys = list(dict.fromkeys([*time, *chosen]))
-    n_periods = sample.select(keys).n_unique()
-    told_apart = sample.select(*keys, *(c for c in _texts(rest) if c not in keys)).n_unique()
-    is_wide = n_periods == told_apart and 2 * n_periods >= len(sample)
-    # Every place may share a word, as "cases_north" and "District 9" do.
-    shared = set.intersection(*(set(names.words(name)) for name in measures or [""]))
-    are_places = not measures or (len(measures) > 1 and shared & (_MEASURES | names.PLACE))
-    return (
-        places
-        if len(places) > 1 and is_wide and (are_places or len(places) > 4 * len(measures))
-        else []
-    )
+    n_periods = whole.n_unique(keys)
+    if n_periods < max(whole.n_unique([*keys, *_texts(sample)]), len(whole) / 2):
+        return []
+    # Two columns may be coordinates, and need more to show for themselves.
+    if len(places) < 2 or (len(places) == 2 and (n_periods < 2 or _are_metres(sample[places[0]]))):
+        return []
+    measures = [words for name in places if (words := set(names.words(name)) & _NOT_PLACES)]
+    share_a_word = len(measures) > 1 and set.intersection(*measures)  # as "District 9" does
+    return places if share_a_word or len(places) > 4 * len(measures) else []
+
+
+def _are_metres(column: pl.Series) -> bool:
+    return bool(to_numbers(column, ".").gt(_MOST_IN_A_PLACE).all())
 
 
 def _area(sample: pl.DataFrame, chosen: Sequence[str], *, surely: bool = False) -> str | None:
     """The column that is named for places or, unless it must be `surely` so, the one of words."""
     varied = [name for name in sample.columns if sample[name].n_unique() > 1]
     named = [name for name in varied if set(names.words(name)) & names.PLACE]
-    found = named or [c for c in _texts(sample) if c in varied and c not in chosen and not surely]
+    words = _texts(sample.select(varied).gather_every(max(1, len(sample) // SAMPLE_ROWS)))
+    found = named or [name for name in words if name not in chosen and not surely]
     if found and sample.select(found).n_unique() > min(sample[name].n_unique() for name in found):
         raise ambiguous_column("place", found, "area")
     return found[0] if found else None
 
 
-def _count(
-    sample: pl.DataFrame, rest: pl.DataFrame, time: list[str], area: str | None
-) -> str | None:
+def _count(table: Table, time: list[str], area: str | None, rest: list[str]) -> str | None:
     """The column of counts that was not given, if the rows are too regular to be events."""
-    numbers = [name for name in rest.columns if name != area and holds_counts(rest[name])]
-    keys = [*time, area] if area else time
-    numbers = [name for name in numbers if names.key(name) not in names.POPULATION]
-    varied = [
-        c for c in numbers if not area or sample.n_unique([area, c]) > sample[area].n_unique()
+    sample, places = table.sample, [area] if area else []
+    numbers = [
+        name
+        for name in rest
+        if holds_counts(sample[name]) and names.key(name) not in names.POPULATION
+        if not area or sample.n_unique([area, name]) > sample[area].n_unique()
     ]
-    rows = sample.group_by(keys).len(" rows")[" rows"]
-    slots = sample.n_unique(time) * (sample[area].n_unique() if area else 1)
-    regular = rows.unique_counts().top_k(1).item() >= 0.95 * len(rows)
-    if not varied or not regular or len(sample) ** 2 / 2 / slots < _LEAST_CLASHES:
+    if not numbers or not _is_regular(table.load([*time, *places], ()), [time, places]):
         return None
-    likely = [name for name in varied if set(names.words(name)) & _MEASURES] or varied
-    if len(likely) == 1 and likely[0] == named_column(Table.of(rest), names.COUNT):
+    likely = [name for name in numbers if set(names.words(name)) & _MEASURES] or numbers
+    if len(likely) == 1 and names.key(likely[0]) in names.COUNT:
         return likely[0]
     raise InputError(
         f"every {'area and ' * bool(area)}date has as many rows, so this looks like a table of "
@@ -239,3 +258,15 @@ def _count(
         f"{f', among {listing(likely)}' * (len(likely) > 1)}, or if each row is one event, give "
         f"{option_name('unique')} the columns that identify it"
     )
+
+
+def _is_regular(frame: pl.DataFrame, keys: list[list[str]]) -> bool:
+    """Whether each time and place has as many rows, where events would differ by chance."""
+
+    def sizes(columns: list[str]) -> np.ndarray:
+        return frame.group_by(columns).len(" rows")[" rows"].to_numpy().astype(np.int64)
+
+    n, rows = len(frame), sizes([name for own in keys for name in own])
+    clashes = n**2 / 2 * np.prod([((sizes(own) / n) ** 2).sum() for own in keys if own])
+    irregular = len(rows) - np.bincount(rows).max()
+    return clashes >= _LEAST_CLASHES and irregular <= min(clashes, len(rows)) / 20

@@ -25,7 +25,7 @@ class Key:
     """A column that tells rows apart.
 
     Attributes:
-        name: What to call it in a message.
+        name: The column's.
         level: Each row's level, as a number.
         labels: The text of each level.
     """
@@ -39,7 +39,7 @@ class Key:
         """From a column, whatever the letter case of its values."""
         text = clean_text(column).fill_null("")
         level = text.rank("dense").to_numpy().astype(np.int64) - 1
-        return cls(repr(column.name), level, text.unique().sort().to_list())
+        return cls(column.name, level, text.unique().sort().to_list())
 
 
 @dataclass
@@ -77,7 +77,7 @@ class Overlaps:
                 self._keep_last(others, repeats)
         for key in self.parts:
             self._drop_subtotals(key, keeps_whole=True)
-        if summed := [key.name for key in self.parts if self._varies(key)]:
+        if summed := [repr(key.name) for key in self.parts if self._varies(key)]:
             self.ledger.alert(
                 f"rows that differ in {' and '.join(summed)} were added up; {option_name('where')} "
                 f"keeps some, and {option_name('type')} counts them apart"
@@ -168,7 +168,7 @@ class Overlaps:
             parts = np.isin(slot, slot[is_whole]) & ~is_whole
             self._drop(rows[parts], "part of a total", fault=False)
             self.ledger.alert(
-                f"{labels[whole]!r} in {key.name} is the total of the others, so it is used in "
+                f"{labels[whole]!r} in {key.name!r} is the total of the others, so it is used in "
                 f"their place; {option_name('where')} chooses otherwise"
             )
             others = np.unique(level[sums & ~parts]).tolist()
@@ -176,7 +176,7 @@ class Overlaps:
             sums, others = sums | is_whole, [whole, *others]
             if y[np.unique(level[~sums])][:, y[whole] > 0].sum() > 1.5 * y[whole].sum() > 0:
                 raise InputError(
-                    f"the others in {key.name} add up to far more than {labels[whole]!r}, so some "
+                    f"the others in {key.name!r} add up to far more than {labels[whole]!r}, so some "
                     f"are subtotals; keep one level with {option_name('where')}, or add all rows "
                     f"with {option_name('repeats')} sum"
                 )
@@ -184,7 +184,7 @@ class Overlaps:
             self._drop(rows[sums], "subtotal", fault=False)
             is_plain = others == [whole] and "total" in labels[others[0]].casefold()
             (self.ledger.notes.append if is_plain else self.ledger.alert)(
-                f"left out of {key.name}, as sums of others: {listing(labels[i] for i in others)}"
+                f"left out of {key.name!r}, as sums of others: {listing(labels[i] for i in others)}"
             )
 
 

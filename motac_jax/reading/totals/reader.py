@@ -23,14 +23,14 @@ from motac_jax.reading.time.timestamps import TimeReader
 from motac_jax.reading.totals import values
 from motac_jax.reading.totals.dates import Dates, not_a_period, read_dates
 from motac_jax.reading.totals.labels import unit_named
-from motac_jax.reading.totals.layouts import Layout
+from motac_jax.reading.totals.layouts import ACROSS, HEADING, Layout, column_tested
 from motac_jax.reading.totals.options import TotalsOptions
 from motac_jax.reading.totals.overlaps import Key, Overlaps
 from motac_jax.reading.totals.subtotals import is_total
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
-ONE_PLACE = "all"
+ONE_PLACE = "(one place)"
 
 _MUCH_SUPPRESSED = 0.1
 _LEAST_DATES = 4  # for their spacing to settle the period
@@ -63,7 +63,7 @@ def read_totals(
     for alert in alerts:
         ledger.alert(alert)
     rows, dates, others = _read_all(tables, frames, columns, options, reader, ledger)
-    place = _key("the areas", rows.area)
+    place = _key(tables[0][1].columns.get("area", ACROSS), rows.area)
     if options.cumulative:  # the total before the start is still needed
         select_period(rows.days, (None, period[1]), ledger)
     else:
@@ -79,7 +79,7 @@ def read_totals(
     if per:
         ledger.notes.append(_period_note(axis, is_guess=not (options.dated or dates.dated)))
 
-    keys = [place, *([_key("the types", rows.type)] if columns.type else [])]
+    keys = [place, *([_key(columns.type, rows.type)] if columns.type else [])]
     overlaps = Overlaps(index, rows.days, rows.counts, keys, ledger)
     overlaps.settle(others, options.repeats)
     series, counts = overlaps.series(), np.where(ledger.keep, rows.counts, np.nan)
@@ -97,6 +97,7 @@ def read_totals(
 
     kept = _Rows(*(each[ledger.keep] for each in rows))
     totals = Totals(
+        columns=tables[-1][1].columns,
         per=per,
         is_sure=bool(stated) or len(np.unique(days)) >= _LEAST_DATES,
         dated=dated,
@@ -155,11 +156,14 @@ def _read_one(
         ledger.alert(alert)
     if MALFORMED in frame.columns:
         ledger.drop(frame[MALFORMED].is_not_null().to_numpy(), "malformed row")
-    chosen = [condition.column_in(table) for condition in columns.where]
-    for name in dict.fromkeys(chosen):
-        own = [x for x, each in zip(columns.where, chosen, strict=True) if each == name]
-        if name in layout.across:
-            raise InputError(f"{name!r} is a column of counts; {option_name('where')} tests others")
+    tested = [column_tested(condition, table) for condition in columns.where]
+    for name in dict.fromkeys(tested):
+        if name not in frame.columns:
+            raise InputError(
+                f"{option_name('where')} cannot test {name.strip()!r} in this table; name a column "
+                f"of labels, or {ACROSS!r} for the places across its top"
+            )
+        own = [x for x, each in zip(columns.where, tested, strict=True) if each == name]
         select_rows(frame[name], own, columns.decimal, ledger)
 
     counts = values.read_values(frame[layout.count], columns.decimal)
@@ -168,25 +172,18 @@ def _read_one(
     dates = read_dates(written, table.title, reader, options)
     ledger.notes += dates.notes
     _drop_undated(dates, written, area, counts.counts, ledger)
-    if layout.across and layout.area in table.sample.columns:
-        empty = (
-            pl.Series(counts.blank)
-            .to_frame("x")
-            .select(pl.col("x").all().over(pl.Series(area.tolist())))
-        )
-        ledger.drop(empty.to_series().to_numpy(), "note", fault=False)
+    if HEADING in layout.time:
+        is_empty = counts.blank.reshape(len(layout.across), -1).all(0)
+        ledger.drop(np.tile(is_empty, len(layout.across)), "note", fault=False)
     ledger.drop(area == "", "blank area", remedy=f"check {option_name('area')}")
     values.check_whole(frame[layout.count], counts.counts, ledger.keep)
 
     kind = columns.type and table.find(columns.type, "type")
-    people = options.population and table.find(options.population, "population")
-    people = people or (
-        (layout.area in table.sample.columns or not layout.area)
-        and named_column(table, names.POPULATION)
-    )
+    people = None if layout.area == HEADING else named_column(table, names.POPULATION)
+    people = table.find(options.population, "population") if options.population else people
     population = np.full(n, np.nan)
-    if people:
-        population = values.whole_numbers(frame[people], columns.decimal or ".").to_numpy()
+    if people in frame.columns:
+        population = values.whole_numbers(frame[people], columns.decimal).to_numpy()
     rows = _Rows(dates.days, area, labels_in(frame[kind]) if kind else area, *counts, population)
     used = [*layout.time, layout.area, layout.count, kind, people, MALFORMED]
     others = frame.drop(c for c in frame.columns if c in used or unit_named(c) == "year")
@@ -201,10 +198,7 @@ def _drop_undated(
         return
     texts = [area[rows], *(labels_in(column[rows]) for column in written)]
     sums, blank = np.zeros(len(area), bool), np.zeros(len(area), bool)
-    sums[rows] = [
-        any(map(is_total, each[1:])) or is_total(each[0]) > (each[0] == ONE_PLACE)
-        for each in zip(*texts, strict=True)
-    ]
+    sums[rows] = [any(map(is_total, each)) for each in zip(*texts, strict=True)]
     blank[rows] = np.any([text == "" for text in texts[1:]], axis=0)
     faulty = np.flatnonzero(np.isnat(dates.days) & ledger.keep & ~sums & ~blank & (counts > 0))
     if len(faulty):

@@ -150,9 +150,9 @@ def test_subtotals_in_two_columns_and_within_one():
 def test_a_country_and_its_regions_among_the_districts():
     y = np.r_[Y, [Y.sum(0), Y[:2].sum(0), Y[2:].sum(0)]]
     for n in 5, 7:
-        with pytest.warns(mj.DataWarning, match="left out of the areas, as sums of others: 'US'"):
+        with pytest.warns(mj.DataWarning, match="left out of 'district', as sums of others: 'US'"):
             assert_whole(read(long(y[:n], names=[*NAMES, "US", "North", "South"][:n])))
-    with pytest.raises(mj.InputError, match=r"'US' in the areas is nearly the sum.*--where"):
+    with pytest.raises(mj.InputError, match=r"'US' in 'district' is nearly.*'district!=US'"):
         read(long(np.r_[Y, [Y.sum(0) + FEW[0]]], names=[*NAMES, "US"]))
 
 
@@ -180,6 +180,14 @@ def test_a_forgotten_count_column():
             mj.read_events(each, area="district")
     assert mj.read_events(table, area="district", unique="date,district").n_events == 240
     assert_whole(counts_of(long()))
+
+
+@pytest.mark.parametrize(("n", "days"), [(40, 10), (300, 300), (20_000, 700)])
+def test_a_list_of_events_with_numbers_beside_them_is_no_table_of_totals(n, days):
+    rng = np.random.default_rng(0)
+    date = pd.Timestamp("2020") + pd.to_timedelta(np.sort(rng.integers(days, size=n)), "D")
+    table = pd.DataFrame({"date": date, "district": rng.integers(77, size=n), "n": range(n)})
+    assert mj.read_events(table, area="district").n_events == n
 
 
 def test_incidents_with_a_count_are_no_totals():

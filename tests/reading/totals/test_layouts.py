@@ -95,6 +95,16 @@ def test_a_blank_in_a_wide_table_is_unobserved():
     assert unseen(counts_of(table)) == [(1, step) for step in range(5)]
 
 
+def test_a_condition_on_the_places_across_the_top():
+    table = pd.DataFrame({"date": MONDAYS, "SE": Y[1], "DK": Y[0], "NO": Y[2]})
+    assert_whole(counts_of(table, where="area!=NO"), Y[:2])
+
+
+def test_a_long_table_whose_sample_is_of_one_place():
+    y = np.tile(Y, 9)[:, :520]
+    assert_whole(counts_of(long(y, pd.date_range("2020-06-01", periods=520, freq="7D"))), y)
+
+
 def test_measures_are_no_places():
     table = pd.DataFrame({"date": MONDAYS, "cases": Y[0], "deaths": Y[1]})
     with pytest.raises(mj.InputError, match=r"\(--count cases\), among 'cases', 'deaths'"):
