@@ -22,6 +22,7 @@ nav:
       - earthquakes.md
   - Reference:
       - events.md
+      - totals.md
       - roads.md
       - areas.md
       - model-file.md

@@ -49,7 +49,8 @@ def test_a_wide_table_and_its_neighbours(run):
     run("fit t.csv --neighbours n.csv --model cell-mean --out m")
     history = mj.load_model("m").history
     np.testing.assert_array_equal(history, Y)
-    assert history.substrate.adjacency().toarray()[1].tolist() == [1, 0, 1, 0]
+    times = history.substrate.travel_times().toarray()[1]
+    assert 0 == times[1] < times[0] == times[2] < times[3]
 
 
 @pytest.mark.slow

@@ -176,9 +176,9 @@ class Overlaps:
             sums, others = sums | is_whole, [whole, *others]
             if y[np.unique(level[~sums])][:, y[whole] > 0].sum() > 1.5 * y[whole].sum() > 0:
                 raise InputError(
-                    f"the others in {key.name!r} add up to far more than {labels[whole]!r}, so some "
-                    f"are subtotals; keep one level with {option_name('where')}, or add all rows "
-                    f"with {option_name('repeats')} sum"
+                    f"the others in {key.name!r} add up to far more than {labels[whole]!r}, so "
+                    f"some are subtotals; keep one level with {option_name('where')}, or add all "
+                    f"rows with {option_name('repeats')} sum"
                 )
         if others:
             self._drop(rows[sums], "subtotal", fault=False)

@@ -62,9 +62,9 @@ def find_subtotals(column: str, labels: list[str], y: np.ndarray) -> Subtotals:
             parts.remove(level)
     if not wholes and largest in parts and _nearly_adds_up(y[largest], y[parts[1:]]):
         raise InputError(
-            f"{labels[largest]!r} in {column!r} is nearly the sum of the others, so it may be their "
-            f"total; leave it out with {option_name('where')} '{column}!={labels[largest]}', or add "
-            f"all rows with {option_name('repeats')} sum"
+            f"{labels[largest]!r} in {column!r} is nearly the sum of the others, so it may be "
+            f"their total; leave it out with {option_name('where')} "
+            f"'{column}!={labels[largest]}', or add all rows with {option_name('repeats')} sum"
         )
     return Subtotals(wholes[0] if wholes else None, sorted(set(order) - {*parts, *wholes[:1]}))
 
