@@ -272,8 +272,11 @@ def _stage(file: Member, files: Sequence[Member], folder: Path) -> _Dataset:
     if ".shx" not in parts:
         raise _unreadable(file.name, "the Shapefile's .shx file is not beside it")
     for suffix, part in (parts | {".shp": file}).items():
-        if suffix in SHAPEFILE_CONTENT:
-            (_stage_dbf if suffix == ".dbf" else _link)(part, folder / f"{_STEM}{suffix}")
+        path = folder / f"{_STEM}{suffix}"
+        if suffix == ".prj":  # pyogrio fails on a system's name that is not in UTF-8
+            path.write_bytes(part.read().decode(errors="replace").encode())
+        elif suffix in SHAPEFILE_CONTENT:
+            (_stage_dbf if suffix == ".dbf" else _link)(part, path)
     note = f"{file.name} has no .dbf file beside it, and so no columns."
     return _Staged(file, folder / f"{_STEM}.shp", (note,) * (".dbf" not in parts))
 
@@ -302,7 +305,7 @@ def _check_geopackage(file: Member) -> None:
     try:
         with closing(sqlite3.connect(uri, uri=True)) as database:
             schema = database.execute("SELECT lower(name), sql FROM sqlite_master").fetchall()
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeError) as error:
         raise _unreadable(file.name, error) from None
     if "gpkg_contents" not in dict(schema):
         raise _unreadable(file.name, "it is an SQLite database, but not a GeoPackage")
@@ -345,9 +348,9 @@ def _gdal(file: Member) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL's remarks on columns that are not read
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (RuntimeError, ValueError, OverflowError, LookupError) as error:
+    except Exception as error:  # pyogrio has no one class for what a damaged file causes
         raise _unreadable(file.name, re.sub(rf"\S*{_STEM}\S*", "it", str(error))) from None
 
 

@@ -146,6 +146,26 @@ def test_one_bad_ring_loses_one_area(name, ring, tmp_path):
         assert names(path) == ("a", "c")
 
 
+def test_a_northing_with_a_digit_too_many_loses_one_area():
+    shapes = row_of(*"abc").to_crs(32633)
+    points = shapely.get_coordinates(shapes.geometry[1])
+    points[2, 1] *= 10
+    shapes.loc[1, "geometry"] = shapely.Polygon(points)
+    with pytest.warns(mj.DataWarning, match="off the globe: 'b'"):
+        assert names(shapes) == ("a", "c")
+
+
+def test_bytes_that_are_not_utf_8_give_no_traceback(tmp_path):
+    row_of("Zoë", "Añasco").to_crs(32633).to_file(path := tmp_path / "a.shp")
+    for suffix, old, new in (".prj", b"Zone", b"Z\xf4ne"), (".dbf", b"\xc3\xab", b"\xc3 "):
+        (part := path.with_suffix(suffix)).write_bytes(part.read_bytes().replace(old, new))
+    assert names(path) == ("Zo", "Añasco")
+    row_of("a").to_file(path := tmp_path / "a.gpkg")
+    path.write_bytes(path.read_bytes().replace(b"CREATE TABLE", b"CREATE T\xc4BLE"))
+    with pytest.raises(mj.InputError, match="cannot be read as areas"):
+        names(path)
+
+
 def test_an_islet_that_was_simplified_to_a_line_leaves_the_mainland(tmp_path):
     parts = [square(0).__geo_interface__["coordinates"], [BAD_RINGS[0]]]
     path = geojson(tmp_path / "a.json", [{}], [{"type": "MultiPolygon", "coordinates": parts}])

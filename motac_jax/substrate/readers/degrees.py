@@ -12,6 +12,8 @@ from motac_jax.substrate import earth
 from motac_jax.support.errors import InputError
 from motac_jax.support.gis import without_network
 
+_POLE_M = 1e7  # from the equator
+
 
 def in_degrees(points: np.ndarray, crs: Any, noun: str, option: str) -> np.ndarray:
     """`(n, 2)` points in WGS 84. Errors speak of the `noun`, and of the `option` that is `crs`."""
@@ -34,7 +36,13 @@ def transformed(points: np.ndarray, crs: Any, noun: str, option: str) -> np.ndar
     from pyproj import Transformer
 
     with _known(crs, noun, option) as system:
-        return np.stack(Transformer.from_crs(system, 4326, always_xy=True).transform(*points.T), 1)
+        transform = Transformer.from_crs(system, 4326, always_xy=True).transform
+        degrees = np.stack(transform(*points.T), axis=1)
+        # A northing with a digit too many goes round the globe, and comes back as another.
+        far = np.flatnonzero(np.abs(points[:, 1]) > _POLE_M)
+        _, back = transform(*degrees[far].T, direction="INVERSE")
+    degrees[far[~np.isclose(back, points[far, 1], rtol=0.01)]] = np.nan
+    return degrees
 
 
 def on_globe(degrees: np.ndarray) -> np.ndarray:
