@@ -1,5 +1,6 @@
 """The pages' map: SVG shapes for the cells and roads, their colours, and the numbers on hover."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,7 @@ _MOST_POINTS = 250_000  # of the roads, and again of the cells
 _SIZES = 8000, 400_000  # the fewest and most drawing units along the longer side
 _CELL_UNITS = 40  # across a typical cell, so that whole units still serve when zoomed in
 _SHADES = 13
+_UNKNOWN_COLOUR = "#aab2ba"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Layer:
     Attributes:
         name: The text of its button.
         title: The title of its legend.
-        values: One for each cell.
+        values: One for each cell; NaN where it is unknown.
         scale: From values to the colour ramp.
         ramp: The name of a matplotlib colour map.
         ticks: Words to put along the legend in place of numbers.
@@ -68,7 +70,7 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
     layout, names = layout_of(substrate), place_names(substrate)
     canvas = _Canvas.of(layout, shown)
     arrays = {id(values): values for view in views for values in view.numbers.values()}
-    arrays = {key: values[shown] for key, values in arrays.items() if np.isfinite(values).all()}
+    arrays = {key: values[shown] for key, values in arrays.items() if np.isfinite(values).any()}
     column = {key: number for number, key in enumerate(arrays)}
     data: dict[str, Any] = {
         "names": [names[cell] for cell in shown],
@@ -77,6 +79,7 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
         "places": None,
         "centres": canvas.project(layout.centres[shown]).tolist(),
         "metresPerUnit": None,
+        "unknownColour": _UNKNOWN_COLOUR,
         "columns": [list(map(_rounded, values.tolist())) for values in arrays.values()],
         "views": [
             {
@@ -97,9 +100,12 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
     if labels := substrate.areas.names if substrate.areas else substrate.streets:
         data["labels"] = [labels[cell] for cell in shown]
     first = data["views"][0]["layers"][0]
-    fills = [first["colours"][ord(shade) - ord("a")] for shade in first["shades"]]
+    palette = [*first["colours"], _UNKNOWN_COLOUR]
+    fills = [palette[ord(shade) - ord("a")] for shade in first["shades"]]
     width, height = canvas.project(np.array([[layout.bounds[2], layout.bounds[1]]]))[0]
     return {
+        "is_table": False,
+        "has_unknown": any(np.isnan(layer.values).any() for layer in views[0].layers),
         "width": max(int(width), 1),
         "height": max(int(height), 1),
         "cells": list(zip(shown.tolist(), canvas.cells(shown), fills, strict=True)),
@@ -111,22 +117,24 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
     }
 
 
-def _rounded(value: float) -> float:
+def _rounded(value: float) -> float | None:
     """With no more digits than the tooltip needs."""
+    if not math.isfinite(value):
+        return None
     return round(value) if value % 1 == 0 or abs(value) >= 1000 else float(f"{value:.4g}")
 
 
 def _painted(layer: Layer, shown: np.ndarray) -> dict[str, Any]:
     """A layer's legend and pins, and each cell's shade as one letter."""
     position = np.clip(np.nan_to_num(np.asarray(layer.scale(layer.values[shown]))), 0, 1)
-    shades = np.rint(position * (_SHADES - 1)).astype(np.uint8) + ord("a")
+    shades = np.where(np.isnan(layer.values[shown]), _SHADES, np.rint(position * (_SHADES - 1)))
     ticks = np.asarray(layer.scale.inverse(np.linspace(0, 1, 5)))
     return {
         "name": layer.name,
         "title": layer.title,
         "colours": [colors.to_hex(c) for c in colormaps[layer.ramp](np.linspace(0, 1, _SHADES))],
         "ticks": layer.ticks or [f"{t:,.0f}" if t >= 10 else f"{t:.2g}" for t in ticks],
-        "shades": shades.tobytes().decode(),
+        "shades": (shades.astype(np.uint8) + ord("a")).tobytes().decode(),
         "pins": layer.pins,
     }
 

@@ -39,7 +39,7 @@ def write_page(path: PathLike, template: str, scripts: Sequence[str], **values: 
     )
     environment.filters["number"] = _number
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    script = "".join(assets.get_source(environment, name)[0] for name in scripts)
+    script = "".join(assets.get_source(environment, name)[0] for name in ("page.js", *scripts))
     page = environment.get_template(template).render(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

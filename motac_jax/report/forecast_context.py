@@ -40,6 +40,7 @@ class ForecastContext:
         past = replace(past, log=None, types={})
         if forecast.mean is None:
             forecast, past = Forecast(forecast.p_any), replace(past, values=past.values > 0)
+            past = replace(past, population=None)  # a chance has no rate
         usual = usual_level(past, forecast.shape[1])
         return cls(forecast, past, np.asarray(forecast.mean, np.float64), usual)
 
@@ -87,4 +88,4 @@ def highest(values: np.ndarray, n: int) -> list[int]:
 def furthest_above(expected: np.ndarray, usual: np.ndarray, n: int) -> list[int]:
     """Up to `n` of the cells that stand out, by their `rise`."""
     stands_out = expected - usual >= np.maximum(LEAST_RISE * usual, LEAST_EXTRA)
-    return highest(rise(expected, usual) * stands_out, n)
+    return highest(np.where(stands_out, rise(expected, usual), 0), n)

@@ -12,17 +12,21 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from motac_jax.data.counts import Counts
+from motac_jax.data.population import RATE_WORDS
 from motac_jax.data.time_axis import duration
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
-from motac_jax.report.forecast_views import Listing, listings
+from motac_jax.report.forecast_views import Listing, listings, sheets
 from motac_jax.report.periods import beginnings, period, record_period
+from motac_jax.report.place_table import history_of, place_table
 from motac_jax.report.plots import plot_forecast_fan
+from motac_jax.report.unrecorded import unrecorded
 from motac_jax.storage.quantiles import QUANTILES
 from motac_jax.storage.tables import n_forecast_rows, types_of, write_forecast
 from motac_jax.substrate.names import place_names
+from motac_jax.substrate.substrate import has_only_names
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
@@ -31,6 +35,7 @@ from motac_jax.support.files import PathLike, check_output
 MOST_ROWS = 400_000
 MOST_MAPPED_VALUES = 600_000
 _MOST_VIEWS = 200
+_VALUES_IN_A_ROW = 8  # of the table of places
 
 _RECENT_PERIODS = 8
 _HISTORY_STEPS = 28
@@ -50,6 +55,8 @@ def write_forecast_page(
 ) -> None:
     """Write a forecast's total, map, top places and table as one offline page.
 
+    Places that have only names get a table with each one's history, in place of the map.
+
     Args:
         forecast: The forecast.
         past: The counts that it goes on from.
@@ -67,20 +74,26 @@ def write_forecast_page(
     axis, origin, chances = past.axis, past.n_steps, forecast.mean is None
     contexts = [ForecastContext.of(forecast, past)]
     contexts += [ForecastContext.of(each, past.types[name]) for name, each in types.items()]
-    spans = _spans(forecast, len(contexts))
+    is_table = has_only_names(past.substrate)
+    spans = _spans(forecast, len(contexts), _VALUES_IN_A_ROW if is_table else 1)
     periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
     kinds = ["All types", *types] if types else [""]
     found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in contexts]
-    views = [listing.view for kind in found for listing in kind]
+    if is_table:
+        tables = [x for n, o in enumerate(contexts) for x in sheets(o, spans, n, chances=chances)]
+        places = place_table(past.substrate, tables, [history_of(o.past, o.mean) for o in contexts])
+    else:
+        views = [listing.view for kind in found for listing in kind]
+        places = cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1))
     length, usual = spans[0].stop, contexts[0].usual
     write_page(
         path,
         "forecast.html",
-        ["map.js", "forecast.js"],
+        ["places.js" if is_table else "map.js", "forecast.js"],
         title=title or f"Forecast for {next(iter(periods))}",
         source=source,
         converged=converged,
-        cautions=cautions,
+        cautions=[*cautions, *unrecorded(past)],
         road_credit=road_credit,
         chances=chances,
         horizon=forecast.shape[1],
@@ -93,7 +106,9 @@ def write_forecast_page(
         ],
         periods=periods,
         names=place_names(past.substrate),
-        map=cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1)),
+        map=places,
+        has_rates=contexts[0].past.population is not None,
+        rate_words=RATE_WORDS,
         n_paths=None if forecast.samples is None else len(forecast.samples),
         usual_period=usual and period(axis, usual.steps.start, usual.steps.stop),
         calendar=usual.terms if usual else (),
@@ -109,10 +124,11 @@ def _check_finite(forecast: Forecast) -> None:
             raise InputError("the forecast holds values that are not finite; check its model's fit")
 
 
-def _spans(forecast: Forecast, n_kinds: int) -> list[slice]:
+def _spans(forecast: Forecast, n_kinds: int, per_cell: int) -> list[slice]:
     """The whole horizon, and then as many single steps as a page can carry."""
     n_cells, horizon = forecast.shape
-    n_views = min(MOST_MAPPED_VALUES // min(n_cells, cell_map.MOST_CELLS), _MOST_VIEWS) // n_kinds
+    n_values = per_cell * min(n_cells, cell_map.MOST_CELLS)
+    n_views = min(MOST_MAPPED_VALUES // n_values, _MOST_VIEWS) // n_kinds
     if horizon == 1 or forecast.mean is None:  # chances do not add up over steps
         return [slice(step, step + 1) for step in range(min(horizon, max(n_views, 1)))]
     return [
@@ -154,7 +170,7 @@ def _fan(context: ForecastContext, chances: bool, ax: Axes) -> None:
     ax.legend(
         frameon=False,
         fontsize="small",
-        ncols=4,
+        ncols=5,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         columnspacing=1,

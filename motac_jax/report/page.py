@@ -19,6 +19,8 @@ from motac_jax.report import plots
 from motac_jax.report.backtest_map import backtest_map
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.periods import period
+from motac_jax.substrate.substrate import has_no_geography
+from motac_jax.substrate.units import UNITS
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import PathLike, check_output
@@ -64,10 +66,11 @@ def write_report(
     fits = {
         name: description_of(result.last_fits[name]) for name in without_twins(result.last_fits)
     }
+    places, substrate = backtest_map(result, mapped, forecast), result.counts.substrate
     write_page(
         path,
         "report.html",
-        ["map.js"],
+        ["places.js" if places["is_table"] else "map.js"],
         title=title,
         source=source,
         findings=findings,
@@ -79,7 +82,8 @@ def write_report(
         gains=_gains(result),
         scheme=_scheme(result),
         mapped=mapped,
-        map=backtest_map(result, mapped, forecast),
+        map=places,
+        apart=UNITS[substrate.unit].quantity,
         checks=result.checks,
         sums=_sums(result),
         longer_spans=longer_spans(result),
@@ -165,8 +169,9 @@ def _plots_of_test(result: BacktestResult, mapped: str) -> list[_Plot]:
 def _plots_of_fit(result: BacktestResult) -> list[_Plot]:
     """The plots of the kernel and the lags, whose bands need the fit's standard errors."""
     fit = getattr(result.last_fits.get(result.verdict.model), "result", None)
+    has_kernel = hasattr(fit, "kernel_curve") and not has_no_geography(result.counts.substrate)
     return [
-        ("kernel", hasattr(fit, "kernel_curve"), partial(plots.plot_kernel, fit), (5, 2.8)),
+        ("kernel", has_kernel, partial(plots.plot_kernel, fit), (5, 2.8)),
         ("lags", hasattr(fit, "lag_curve"), partial(plots.plot_lags, fit), (5, 2.8)),
     ]
 

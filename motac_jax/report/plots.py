@@ -8,14 +8,16 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.path import Path
+from scipy import sparse
 
 from motac_jax.data.counts import Counts, seen_in
 from motac_jax.evaluation.diagnostics import PIT_BINS, pit_histogram
 from motac_jax.evaluation.result import BacktestResult
 from motac_jax.evaluation.tables import CELL_MEAN
 from motac_jax.probability.forecast import Forecast
-from motac_jax.probability.sums import sum_quantiles
+from motac_jax.probability.sums import INTERVAL_90, sum_quantiles
 from motac_jax.report.geometry import RISK_COLOURS, SIGNED_COLOURS, layout_of, risk_scale
+from motac_jax.report.ranking import ranked_bars
 from motac_jax.report.style import (
     ACCENT,
     GREY,
@@ -27,7 +29,8 @@ from motac_jax.report.style import (
     palette,
     short,
 )
-from motac_jax.substrate.substrate import Substrate
+from motac_jax.substrate.substrate import Substrate, has_only_names
+from motac_jax.substrate.units import UNITS
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError, UnsupportedError
 
@@ -46,6 +49,8 @@ def plot_risk_map(
 ) -> Axes:
     """Colour each cell by its value, with the roads drawn through.
 
+    Places that have only names are drawn as ranked bars instead.
+
     Args:
         substrate: The cells.
         values: One number for each cell, or a `Forecast`, whose means are summed over its steps.
@@ -54,6 +59,7 @@ def plot_risk_map(
         label: The title of the colour bar.
         road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
     """
+    forecast = values if isinstance(values, Forecast) and values.mean is not None else None
     if isinstance(values, Forecast) and values.mean is None:
         values, label = values.p_any[:, 0], "Chance of an event"
     elif isinstance(values, Forecast):
@@ -63,6 +69,12 @@ def plot_risk_map(
         raise InputError(
             f"a map needs one value for each of the {substrate.n_cells:,} cells, not shape "
             f"{values.shape}; sum over the steps or pick one"
+        )
+    if has_only_names(substrate):
+        each = sparse.eye_array(substrate.n_cells)
+        ends = forecast and sum_quantiles(forecast, INTERVAL_90, each, [slice(None)])
+        return ranked_bars(
+            axes(ax), substrate.names, values, None if ends is None else ends[..., 0], label
         )
     ax, layout = axes(ax), layout_of(substrate)
     signed = (values < 0).any()
@@ -109,7 +121,7 @@ def _outline(rings: Any) -> Path:
 def plot_kernel(fit: Any, *, ax: Axes | None = None) -> Axes:
     """W(d) of a fit from `motac_jax.fit`, with its 95% interval."""
     ax = _curve(axes(ax), *fit.kernel_curve())
-    ax.set(xlabel="Travel time from the event (s)", ylabel="Weight W(d)")
+    ax.set(xlabel=UNITS[fit.model.substrate.unit].axis, ylabel="Weight W(d)")
     return ax
 
 
@@ -138,8 +150,8 @@ def plot_forecast_fan(
 
     Args:
         forecast: The forecast. Without sampled paths, its cells are taken as independent.
-        past: The counts before it, `(cells, steps)`; the last `history_steps` are drawn, with
-            a gap where any of the cells was not observed.
+        past: The counts before it, `(cells, steps)`; the last `history_steps` are drawn. Where
+            only some of the cells were observed, their total is drawn as "At least".
         cells: A cell, or a list or mask of the cells to add up. By default, all.
         observed: The counts that followed, `(cells, horizon)`, if known.
         history_steps: How much of the past to show.
@@ -174,6 +186,9 @@ def plot_forecast_fan(
         totals = np.asarray(past)[:, shown][chosen].sum(0)
         if isinstance(past, Counts):
             seen = np.broadcast_to(seen_in(past), past.shape)[:, shown][chosen]
+            if (partly := seen.any(0) & ~seen.all(0)).any():
+                least = np.where(partly, totals, np.nan)
+                ax.plot(when(shown), least, "^:", color=GREY, mfc="white", ms=4, label="At least")
             totals = np.where(seen.all(0), totals, np.nan)
         ax.plot(when(shown), totals, ".-", color=GREY, label="Past")
     if observed is not None:

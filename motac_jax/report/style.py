@@ -30,7 +30,7 @@ def literal(text: str) -> str:
 
 
 def short(name: str) -> str:
-    """A model's name as a literal label that leaves room for the plot."""
+    """A model's or a place's name as a literal label that leaves room for the plot."""
     return literal(name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…")
 
 

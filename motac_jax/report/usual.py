@@ -22,11 +22,14 @@ class Usual:
             all of a shorter or undated record.
         terms: The calendar terms. They are fitted to all the whole years up to that step, and
             have "annual" if three quarters of the times of year were observed in those.
+        known: `(cells,)`, false for a place that was never observed, whose `mean` is that of all
+            places. One that was not observed in `steps` has its average over the whole record.
     """
 
     mean: np.ndarray
     steps: range
     terms: tuple[str, ...]
+    known: np.ndarray
 
 
 def usual_level(past: Counts, horizon: int) -> Usual | None:
@@ -44,8 +47,16 @@ def usual_level(past: Counts, horizon: int) -> Usual | None:
     seasonal = SeasonalMean(calendar=terms).fit_rates(past.window(first, stop))
     factor = calendar_factor(seasonal, past, np.arange(past.n_steps + horizon))
     steps = range(max(stop - year, 0), stop)
-    rates = np.asarray(CellMean().fit(past.window(steps.start, stop)).rates)
+    level, known = _level(past, steps, factor), np.broadcast_to(seen.any(1), past.n_cells)
+    if (lapsed := known & ~seen[:, steps].any(1)).any():
+        level = np.where(lapsed, _level(past, range(stop), factor), level)
+    return Usual(np.outer(level, factor[past.n_steps :]), steps, seasonal.terms, known)
+
+
+def _level(past: Counts, steps: range, factor: np.ndarray) -> np.ndarray:
+    """Each place's average over these steps, at a calendar factor of 1."""
+    rates = np.asarray(CellMean().fit(past.window(steps.start, steps.stop)).rates)
     # A cell that was never observed has the rate of all cells, so takes the steps that any had.
-    seen = np.where(seen[:, steps].any(1, keepdims=True), seen[:, steps], seen[:, steps].any(0))
-    level = rates * seen.sum(1) / (seen @ factor[steps])
-    return Usual(np.outer(level, factor[past.n_steps :]), steps, seasonal.terms)
+    seen = seen_in(past)[:, steps]
+    seen = np.where(seen.any(1, keepdims=True), seen, seen.any(0))
+    return rates * seen.sum(1) / (seen @ factor[steps])

@@ -1,5 +1,6 @@
 
-// The forecast page's choice of type and period, its lists, and its download. This follows map.js.
+// The forecast page's choice of type and period, its lists, and its download. This follows map.js
+// or places.js.
 const views = document.querySelectorAll("template.view");
 const [type, period, earlier, later] = ["type", "period", "earlier", "later"].map(byId);
 
@@ -11,7 +12,7 @@ function update() {
   // Not `disabled`, which would take the keyboard's focus away.
   earlier.setAttribute("aria-disabled", period.selectedIndex === 0);
   later.setAttribute("aria-disabled", period.selectedIndex === period.length - 1);
-  paint(index, layerIndex);
+  showView(index);
 }
 
 function step(by) {
@@ -38,9 +39,7 @@ earlier.addEventListener("click", () => step(-1));
 later.addEventListener("click", () => step(1));
 byId("lists").addEventListener("click", (event) => {
   const button = event.target.closest("button");
-  if (!button) return;
-  paint(viewIndex, Number(button.closest("table").dataset.layer));
-  goTo(indexOfCell.get(Number(button.value)));
+  if (button) showPlace(Number(button.value), Number(button.closest("table").dataset.layer));
 });
 byId("download")?.addEventListener("click", (event) => download(event.currentTarget.dataset));
 // A browser may put back the choices made before a reload.

@@ -1,9 +1,6 @@
-"use strict";
 // The map of both pages: its layers, tooltip, zoom and search. An `index` is among the cells drawn.
-const byId = (id) => document.getElementById(id);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const data = JSON.parse(byId("map-data").textContent);
-const [map, tip, marker, overlay, finder] = ["map", "tip", "marker", "overlay", "find"].map(byId);
+// This follows page.js.
+const [map, tip, marker, overlay] = ["map", "tip", "marker", "overlay"].map(byId);
 const cells = [...map.querySelectorAll(".cell")];
 const indexOfCell = new Map(cells.map((cell, index) => [Number(cell.dataset.cell), index]));
 const layerButtons = [...byId("layers").children];
@@ -17,12 +14,6 @@ let viewIndex = 0;
 let layerIndex = 0;
 let selected; // the cell that was tapped or looked up, whose tooltip stays
 let printing = false;
-
-function element(tag, text = "") {
-  const made = document.createElement(tag);
-  made.textContent = text;
-  return made;
-}
 
 function shape(tag, attributes, ...children) {
   const made = document.createElementNS(map.namespaceURI, tag);
@@ -42,7 +33,7 @@ function paint(view, layer) {
   const { layers } = data.views[view];
   [viewIndex, layerIndex] = [view, Math.min(layer, layers.length - 1)];
   const { colours, shades, title, ticks } = layers[layerIndex];
-  cells.forEach((cell, index) => cell.setAttribute("fill", colours[shades.charCodeAt(index) - 97]));
+  cells.forEach((cell, index) => cell.setAttribute("fill", colours[shades.charCodeAt(index) - 97] ?? data.unknownColour));
   layerButtons.forEach((button, index) => button.setAttribute("aria-pressed", index === layerIndex));
   const [heading, ramp, marks] = document.querySelector(".legend").children;
   heading.textContent = title;
@@ -51,6 +42,8 @@ function paint(view, layer) {
   annotate();
   describe(selected);
 }
+
+const showView = (view) => paint(view, layerIndex);
 
 layerButtons.forEach((button, index) => button.addEventListener("click", () => paint(viewIndex, index)));
 
@@ -76,7 +69,8 @@ function describe(index, pointer) {
   if (tip.hidden) return;
   const table = element("table");
   for (const [name, column, factor] of data.views[viewIndex].numbers) {
-    table.insertRow().append(element("td", name), element("td", format(factor * data.columns[column][index])));
+    const value = data.columns[column][index];
+    table.insertRow().append(element("td", name), element("td", value === null ? "no data" : format(factor * value)));
   }
   const number = data.areNumbered ? `cell ${cells[index].dataset.cell}, ` : "";
   const place = data.places ? `${number}lat ${data.places[index][0]}, lon ${data.places[index][1]}` : "";
@@ -177,6 +171,11 @@ function goTo(index) {
   look(...data.centres[index], Math.min(width, height) / sides[index] / (data.areNumbered ? 9 : 3));
 }
 
+function showPlace(cell, layer) {
+  paint(viewIndex, layer);
+  goTo(indexOfCell.get(cell));
+}
+
 zoomIn.addEventListener("click", () => zoomBy(2));
 zoomOut.addEventListener("click", () => zoomBy(0.5));
 zoomAll.addEventListener("click", () => zoomBy(0));
@@ -252,9 +251,6 @@ addEventListener("pointerup", (event) => {
 addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
 
 // Finding a place by name
-
-const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().replace(/\s+/g, " ").trim();
-const plainNames = data.names.map(plain);
 
 // The very name, then names that begin with the text, then the rest; among equals, the riskiest.
 function matches() {
