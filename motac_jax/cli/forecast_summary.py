@@ -1,6 +1,7 @@
 """What `motac-jax forecast` prints, and puts in its JSON."""
 
 import math
+import warnings
 from typing import Any
 
 import motac_jax as mj
@@ -12,9 +13,12 @@ _BUSIEST = 5
 def summarise(ahead: "mj.Forecast", past: "mj.Counts", output: Output) -> None:
     """Add the total with its interval, each type's, and the places that expect most."""
     from motac_jax.data.population import RATE_SUFFIX, RATE_WORDS, per_people
+    from motac_jax.report.unrecorded import unrecorded
     from motac_jax.substrate.names import place_names
     from motac_jax.substrate.substrate import has_only_names, noun_of
 
+    for caution in unrecorded(past):
+        warnings.warn(caution, mj.DataWarning, stacklevel=2)
     (label, values), noun = _per_cell(ahead), noun_of(past.substrate)
     total = None if ahead.mean is None else float(values.sum())
     start = str(past.axis.dates(past.n_steps)) if past.axis else _first_step(past)

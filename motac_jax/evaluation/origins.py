@@ -7,7 +7,8 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.late_starts import backcast_changes
 from motac_jax.evaluation.tally import Plan
 from motac_jax.models.forecaster import Step
 
@@ -55,6 +56,7 @@ def origins_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Ori
     # An unobserved step is filled differently once later steps follow it, so it ends a run.
     follows = (np.diff(origins) == 1) & plan.mask[origins[:-1]] & plan.mask[origins[:-1] - 1]
     start = plan.folds[fold].train_start
+    follows &= ~backcast_changes(seen_in(plan.counts)[:, start:])[origins[:-1] - start]
     for run in np.split(indices, 1 + np.flatnonzero(~follows)):
         for done, index in enumerate(run.tolist()):
             step = int(plan.origins[index])

@@ -20,7 +20,8 @@ from motac_jax.evaluation.tables import (
     series,
     without_twins,
 )
-from motac_jax.evaluation.tally import Tally
+from motac_jax.evaluation.tally import Plan, Tally
+from motac_jax.substrate.substrate import has_only_names
 from motac_jax.substrate.values import counted
 from motac_jax.support.printing import printable
 
@@ -149,7 +150,7 @@ def judge(
         outside, "every area" if model.plan.counts.substrate.names else "the grid"
     )
     points += [_ROADS[roads.size]] if roads else []
-    points += _in_practice(scores[name], scores[best], rival, model.plan.area_share)
+    points += _in_practice(scores[name], scores[best], rival, model.plan)
     if gain.size in ("clear", "tiny"):
         points += _main_source(gain, sources, terms, describe[name]().get("shares"))
 
@@ -210,11 +211,12 @@ def _left_outside(outside: Mapping[str, float], where: str) -> Iterator[str]:
         )
 
 
-def _in_practice(own: Scores, best: Scores, rival: str, area_share: float) -> Iterator[str]:
+def _in_practice(own: Scores, best: Scores, rival: str, plan: Plan) -> Iterator[str]:
     """What the model would have done for someone who acts on its map."""
-    if own["hit_rate"] is not None and best["hit_rate"] is not None:
+    if plan.counts.n_cells > 1 and own["hit_rate"] is not None and best["hit_rate"] is not None:
+        whole = "areas" if has_only_names(plan.counts.substrate) else "area"
         yield (
-            f"The {area_share * 100:g}% of the area that it ranked highest held "
+            f"The {plan.area_share * 100:g}% of the {whole} that it ranked highest held "
             f"{own['hit_rate']:.1%} of the events, against {best['hit_rate']:.1%} for {rival}."
         )
 

@@ -236,9 +236,15 @@ def dated_counts(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
     """A user's counts, checked, with a warning if they lack the dates that the model needs."""
     if isinstance(y, Recorded):
         return y
-    counts = Recorded.of(y, model.substrate, observed)
+    counts = recorded_for(model, y, observed)
     warn_if_undated(model, counts)
     return counts
+
+
+def recorded_for(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
+    """The counts as this model reads them."""
+    counts = Recorded.of(y, model.substrate, observed)
+    return counts if model.drift is None else counts.backcast()
 
 
 def warn_if_undated(model: RoadHawkes, counts: Recorded) -> None:

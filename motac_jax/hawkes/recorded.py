@@ -14,6 +14,7 @@ from motac_jax.data.counts import (
     check_shape,
     seen_in,
 )
+from motac_jax.data.late_starts import backcast, before_first_reports
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.cross import AmongOthers
 from motac_jax.substrate.substrate import Substrate
@@ -90,6 +91,22 @@ class Recorded(eqx.Module):
                 "pass more steps or a smaller burn_in"
             )
         return scored
+
+    def backcast(self) -> "Recorded":
+        """With estimates in place of the gaps before each cell's first report, as drift needs."""
+        if self.gaps is None or len(self.seen) == 1:
+            return self
+        before = before_first_reports(self.seen) & self.gaps
+        if not is_traced(before) and not before.any():
+            return self
+        xp, kind = namespace(self), self.values.dtype
+        found = backcast(self.values, self.seen, before)
+        found = xp.minimum(found, np.iinfo(kind).max) if kind.kind == "i" else found
+        gaps = self.gaps & ~before
+        values = xp.where(before, found.astype(kind), self.values)
+        return with_fields(
+            self, values=values, gaps=gaps if is_traced(gaps) or gaps.any() else None
+        )
 
     def filled(self, means: Array) -> "Recorded":
         """With no gaps left, given the expected counts."""

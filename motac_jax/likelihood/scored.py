@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from motac_jax.data.counts import Counts
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, recorded_for
 from motac_jax.hawkes.parts.baseline import Design, dated, design_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
@@ -39,10 +39,8 @@ class ScoredCounts:
     @classmethod
     def of(cls, model: RoadHawkes, counts: Counts, burn_in: int) -> "ScoredCounts":
         """For a model and counts that have been checked."""
-        recorded, (baseline, offset) = (
-            Recorded.of(counts, model.substrate),
-            dated(model.baseline, counts.axis),
-        )
+        recorded = recorded_for(model, counts)
+        baseline, offset = dated(model.baseline, counts.axis)
         design = design_of(baseline, offset, offset + counts.n_steps)
         return cls(model.substrate, counts, recorded, recorded.scored(burn_in), design)
 

@@ -25,15 +25,13 @@ def backtest_map(result: BacktestResult, model: str, forecast: Forecast | None) 
     counts, average = result.counts, base["expected"].to_numpy()
     seen = np.broadcast_to(seen_in(counts), counts.shape)[:, result.scored_steps]
     events, expected, average = np.where(seen.any(1), [events, expected, average], np.nan)
-    # Anscombe's residual: close to standard normal for Poisson totals, even small ones.
-    surprise = 1.5 * (np.cbrt(events) ** 2 - np.cbrt(expected) ** 2) / (expected + 1e-9) ** (1 / 6)
     span = forecast and duration(counts.axis, forecast.shape[1])
     ahead = None if forecast is None else np.asarray(forecast.mean).sum(1)
     if has_only_names(counts.substrate):
         columns = {
             "Expected": amounts(expected),
             "Observed": formatted(events, ",.0f"),
-            "Surprise": formatted(surprise, "+z.1f"),
+            "Off by": formatted(expected / np.where(events > 0, events, np.nan) - 1, "+z.0%", "–"),
             "By the average": amounts(average),
         }
         columns |= {} if seen.all() else {"Steps missing": formatted((~seen).sum(1), ",")}
@@ -54,6 +52,8 @@ def backtest_map(result: BacktestResult, model: str, forecast: Forecast | None) 
         numbers["Steps not recorded"] = (~seen).sum(1)
     # One scale for both, so that the two layers can be compared by eye.
     scale = risk_scale(np.r_[expected, events])
+    # Anscombe's residual: close to standard normal for Poisson totals, even small ones.
+    surprise = 1.5 * (np.cbrt(events) ** 2 - np.cbrt(expected) ** 2) / (expected + 1e-9) ** (1 / 6)
     layers = [
         Layer("Expected", "Events expected in the test period", expected, scale),
         Layer("Observed", "Events observed in the test period", events, scale),

@@ -160,7 +160,7 @@ def _plots_of_test(result: BacktestResult, mapped: str) -> list[_Plot]:
     finite = sum(np.isfinite(gain["improvement"]) for gain in gains)
     return [
         ("gains", finite, partial(plots.plot_gains, result), (5, max(3.4, 0.3 * finite))),
-        ("hits", True, partial(plots.plot_hit_rate, result), size),
+        ("hits", result.counts.n_cells > 1, partial(plots.plot_hit_rate, result), size),
         ("totals", _has(result.steps, mapped), partial(plots.plot_totals, result, mapped), size),
         ("pit", _has(result.pit, model), partial(plots.plot_pit, result, model), size),
     ]

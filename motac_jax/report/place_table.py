@@ -10,7 +10,7 @@ from motac_jax.data.counts import Counts, seen_in
 from motac_jax.report.periods import period
 from motac_jax.substrate.substrate import Substrate, noun_of
 
-UNKNOWN = "no data"
+_UNKNOWN = "no data"
 
 _FIRST_ROWS = 25  # the rest are a search or a button away
 _RECENT_STEPS = 52
@@ -50,21 +50,21 @@ def place_table(
 def amounts(values: np.ndarray) -> list[str]:
     """Numbers with the decimals that their size needs. NaN is unknown."""
     return [
-        UNKNOWN if np.isnan(x) else format(x, ",.0f" if x >= 100 else ".1f" if x >= 1 else ".2f")
+        _UNKNOWN if np.isnan(x) else format(x, ",.0f" if x >= 100 else ".1f" if x >= 1 else ".2f")
         for x in values.tolist()
     ]
 
 
-def formatted(values: np.ndarray, spec: str) -> list[str]:
+def formatted(values: np.ndarray, spec: str, unknown: str = _UNKNOWN) -> list[str]:
     """Numbers in one format. NaN is unknown."""
-    return [UNKNOWN if np.isnan(x) else format(x, spec).replace("-", "−") for x in values.tolist()]
+    return [unknown if np.isnan(x) else format(x, spec).replace("-", "−") for x in values.tolist()]
 
 
 def recorded(counts: Counts, steps: Any) -> list[str]:
     """Each place's total in these steps; "≥" marks one that was only partly recorded."""
     seen = np.broadcast_to(seen_in(counts)[:, steps], (values := counts.values[:, steps]).shape)
     rows = zip(values.sum(1, np.int64).tolist(), seen.any(1), seen.all(1), strict=True)
-    return [f"{'≥' * (not whole)}{n:,}" if n or some else UNKNOWN for n, some, whole in rows]
+    return [f"{'≥' * (not whole)}{n:,}" if n or some else _UNKNOWN for n, some, whole in rows]
 
 
 def history_of(past: Counts, mean: np.ndarray | None = None) -> dict[str, Any]:

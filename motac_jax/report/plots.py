@@ -232,7 +232,8 @@ def plot_hit_rate(result: BacktestResult, *, ax: Axes | None = None) -> Axes:
             points = np.r_[0, curve["area_share"]], np.r_[0, curve["hit_rate"]]
             ax.plot(*points, color=colour, linewidth=1.5, label=short(name))
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1, linestyle=":", label="Chance")
-    ax.set(xlabel="Share of the area flagged", ylabel="Share of events caught")
+    whole = "areas" if has_only_names(result.counts.substrate) else "area"
+    ax.set(xlabel=f"Share of the {whole} flagged", ylabel="Share of events caught")
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))

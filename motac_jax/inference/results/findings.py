@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from motac_jax.data.late_starts import before_first_reports
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.kernels import host_weights
@@ -15,6 +16,7 @@ from motac_jax.inference.results.record import FitRecord
 from motac_jax.probability.shocks import acting
 from motac_jax.substrate.substrate import has_no_geography, noun_of
 from motac_jax.substrate.units import BORDERS, UNITS
+from motac_jax.substrate.values import counted
 
 _NEGLIGIBLE = 0.01  # neighbours' share of the excitation below which only the own cell counts
 _STEPS_AHEAD = 10
@@ -161,7 +163,16 @@ def _background(fit: FitRecord) -> Iterator[str]:
         )
 
 
+def _n_late(fit: FitRecord) -> int:
+    return int(before_first_reports(fit.data.recorded.seen).any(1).sum())
+
+
 def _cautions(fit: FitRecord) -> Iterator[str]:
+    if fit.model.drift is not None and (late := _n_late(fit)):
+        yield (
+            f"For {counted(late, noun_of(fit.model.substrate))} that began to report late, the "
+            "counts before that are estimated from the first reports, and are not scored."
+        )
     if (gaps := fit.data.gaps) is not None:
         yield (
             f"{gaps.mean():.1%} of the counts were not recorded, and enter the history as their "
