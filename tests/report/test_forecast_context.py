@@ -102,7 +102,7 @@ def test_places_have_distinct_names():
         ("6h", 3, 4, "Mon 1 Jan 2024, 18:00 to 24:00"),
         ("6h", 3, 5, "1 Jan 2024 18:00 to 2 Jan 2024 06:00"),
         ("1mo", 1, 2, "Feb 2024"),
-        ("3mo", 0, 1, "Jan 2024 to Mar 2024"),
+        ("3mo", 0, 1, "Q1 2024"),
         (None, 5, 8, "steps 5 to 7"),
     ],
 )

@@ -42,7 +42,9 @@ def test_the_forecast_page_ranks_sorts_and_finds_places_and_shows_what_is_unknow
     assert not page.locator("#map").count()
     assert page.evaluate("document.documentElement.scrollWidth") == 340
     assert "Nothing was ever recorded for 1 area ('Silent')" in page.inner_text("#warnings")
-    assert f"That is {1e5 * 4 * LEVELS.sum() / 29_010:,.0f} per 100,000" in page.inner_text("#total")
+    assert f"That is {1e5 * 4 * LEVELS.sum() / 29_010:,.0f} per 100,000" in page.inner_text(
+        "#total"
+    )
     silent, marked, *others = first = rows(page)
     assert silent == ["Silent", "120", interval(120), "12,000", "no data", "no data"]
     assert (marked[0], marked[-1], others[0][-1], len(first)) == (MARKUP, "≥29", "56", 25)

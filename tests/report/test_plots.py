@@ -113,7 +113,9 @@ def test_kernels_are_drawn_with_their_intervals(ax):
     x = np.arange(1.0, 5)
     curve = x, 1 / x, 0.8 / x, 1.3 / x
     fit = SimpleNamespace(
-        kernel_curve=lambda: curve, lag_curve=lambda: (x, 1 / x, x * np.nan, x * np.nan)
+        model=SimpleNamespace(substrate=BARE),
+        kernel_curve=lambda: curve,
+        lag_curve=lambda: (x, 1 / x, x * np.nan, x * np.nan),
     )
     np.testing.assert_allclose(band(plots.plot_kernel(fit, ax=ax).collections[0]), curve[2:])
     assert len(plots.plot_lags(fit, ax=ax).collections) == 1  # an unknown interval is not drawn

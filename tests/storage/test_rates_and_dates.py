@@ -40,7 +40,10 @@ def test_totals_keep_their_true_spans_and_divide_by_the_people_in_them():
 
 def test_the_summary_has_rates_and_both_kinds_of_date():
     summarise(AHEAD, PAST, output := Output())
-    assert (output.values["start"], output.values["expected_per_100k"]) == ("2024-01-27T00:00:00", 10)
+    assert (output.values["start"], output.values["expected_per_100k"]) == (
+        "2024-01-27T00:00:00",
+        10,
+    )
     assert [row["value_per_100k"] for row in output.values["highest"]] == [11, 6]
     assert "the 2 weeks from 2024-01-21" in output.blocks[0]
     assert output.blocks[1].startswith("That is 10 per 100,000 (90% interval 6.8 to 13.2)")
@@ -56,7 +59,12 @@ def test_what_needs_shapes_says_how_to_give_them(tmp_path):
 
 @pytest.mark.parametrize(
     ("population", "message"),
-    [([1], "each of the 2 cells"), ([1, -2], "cell 1 is -2"), ([0, np.nan], "above 0"), ("x", "'x'")],
+    [
+        ([1], "each of the 2 cells"),
+        ([1, -2], "cell 1 is -2"),
+        ([0, np.nan], "above 0"),
+        ("x", "'x'"),
+    ],
 )
 def test_a_population_is_checked(population, message):
     with pytest.raises(mj.InputError, match=message):
