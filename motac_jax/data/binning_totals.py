@@ -15,9 +15,10 @@ from motac_jax.data.totals import Totals, observed_in
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
-from motac_jax.support.labels import factorized, folded
+from motac_jax.support.labels import factorized, folded, listing
 from motac_jax.support.limits import check_limit, check_memory
 
+_LONG_SILENCE = 12  # periods
 _SMALL_COUNT = 5  # a table with none below this would have few zeros to leave out
 
 
@@ -162,6 +163,8 @@ def count_totals(
         )
     if cut := int(np.isin(step[[0, -1]], np.delete(step, span)).sum()):
         ledger.notes.append(f"first or last steps that the table covers only in part: {cut}")
+    if not is_sequel:
+        _alert_if_gone(seen[:, span], substrate, ledger)
     mask = observed[0] if (observed == observed[0]).all() else observed
     return Counts(
         by_step(values),
@@ -171,6 +174,17 @@ def count_totals(
         types={name: Counts(by_step(tally(own, count)), substrate) for name, own in types.items()},
         population=_population(totals, np.where(kept, cell, -1), period, shape[0], ledger),
     )
+
+
+def _alert_if_gone(seen: np.ndarray, substrate: Substrate, ledger: Ledger) -> None:
+    """Report the places that have long had no count, as after a change of name."""
+    recent = seen[:, -max(seen.shape[1] // 4, _LONG_SILENCE) :]
+    if recent.shape[1] >= _LONG_SILENCE and len(gone := np.flatnonzero(~recent.any(1))):
+        ledger.alert(
+            f"places with no count in the last {recent.shape[1]:,} periods, which are still "
+            f"forecast: {listing((substrate.names[cell] for cell in gone), 6)}; if they were "
+            f"renamed or closed, spell them alike or leave them out with {option_name('where')}"
+        )
 
 
 def _leaves_out_zeros(totals: Totals, count: np.ndarray) -> bool:

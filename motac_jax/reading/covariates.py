@@ -17,6 +17,8 @@ from motac_jax.reading.place.points import to_degrees, to_points
 from motac_jax.reading.table import GEOMETRY, MALFORMED, Table
 from motac_jax.reading.time.columns import time_columns
 from motac_jax.reading.time.timestamps import TimeReader
+from motac_jax.reading.totals.dates import period_columns, read_dates
+from motac_jax.reading.totals.options import TotalsOptions
 from motac_jax.substrate.names import place_names
 from motac_jax.substrate.substrate import Substrate, noun_of
 from motac_jax.support.choices import whole_number
@@ -60,10 +62,8 @@ def read_covariates(
     """
     areas, id_column = substrate.names, (substrate.areas and substrate.areas.id) or "area"
     table = open_table(source, ["area", id_column] if areas else [])
-    when, cell = (
-        time_columns(table, None, date_order),
-        named_column(table, names.CELL),
-    )
+    columns_of = time_columns if axis is None or axis.dated is None else period_columns
+    when, cell = columns_of(table, None, date_order), named_column(table, names.CELL)
     place = place_columns(table) or ()
     area = _area_column(table, areas, id_column, needed=not (cell or place)) if areas else None
     if not (when or cell or place or area):
@@ -216,6 +216,16 @@ def _cells_at(east: pl.Series, north: pl.Series, substrate: Substrate) -> np.nda
 def _steps(parts: list[pl.Series], axis: TimeAxis | None, reader: TimeReader) -> np.ndarray:
     if axis is None:
         raise InputError("covariates by time need counts with dates; make them with bin_events")
+    if axis.dated is not None:  # the periods of a table of totals, named in any of its ways
+        dates = read_dates(parts, "", reader, TotalsOptions())
+        _refuse(pl.Series(np.isnat(dates.days)), parts[0], "which is no period; correct it")
+        if dates.per and TimeAxis("1970-01", dates.per).step_days > axis.step_days:
+            raise InputError(
+                f"the covariates have periods of {dates.per}, but steps are {axis.step}; give a "
+                "row per step"
+            )
+        # The middle of a numbered week is in the same step, whichever day it starts on.
+        return axis.index(dates.days + np.timedelta64(3 * (dates.per == "1w"), "D"))
     times = reader.read(parts)
     _refuse(times.is_null(), parts[0], "which is not a date; write it like 2024-01-31")
     if reader.month_only and parse_step(axis.step)[1] != "mo":

@@ -16,6 +16,7 @@ from motac_jax.probability.sums import membership, sum_quantiles
 from motac_jax.storage.formats import HUB_FORMATS, check_format
 from motac_jax.storage.quantiles import HUB_QUANTILES, quantile_columns
 from motac_jax.storage.tables import types_of
+from motac_jax.storage.totals import warn_if_beyond_the_paths
 from motac_jax.substrate.districts import Districts, district_of_cell
 from motac_jax.substrate.names import place_names
 from motac_jax.support.choices import option_name
@@ -174,6 +175,7 @@ def _quantiles(forecast: Forecast, levels: list[float], groups: Any) -> np.ndarr
     steps = [slice(step, step + 1) for step in range(forecast.shape[1])]
     if groups is None:
         return forecast.quantile(levels)
+    warn_if_beyond_the_paths(forecast, levels)
     if (found := sum_quantiles(forecast, levels, groups, steps)) is None:
         raise UnsupportedError(
             "this model gives no distribution of counts; use one that does, such as hawkes"

@@ -65,7 +65,7 @@ def totals_table(
             "this model gives only the chance of an event, which has no totals; use one that "
             "gives expected counts, such as hawkes"
         )
-    _warn_if_beyond_the_paths(forecast, list(levels.values()))
+    warn_if_beyond_the_paths(forecast, list(levels.values()))
     places, groups, _ = _places(past.substrate, districts)
     names, spans = _spans(past.axis, forecast.shape[1])
     start, end = times_ahead(past, [(span.start, span.stop) for span in spans]).T
@@ -145,7 +145,7 @@ def _checked(districts: Districts | None, n_cells: int) -> np.ndarray:
     return np.arange(n_cells) if districts is None else district_of_cell(districts, n_cells)
 
 
-def _warn_if_beyond_the_paths(forecast: Forecast, levels: list[float]) -> None:
+def warn_if_beyond_the_paths(forecast: Forecast, levels: list[float]) -> None:
     """With `n` paths, every level under `1 / n` would give the least of them."""
     level = max(levels, key=lambda each: abs(each - 0.5))
     needed = int(np.ceil(round(1 / min(level, 1 - level), 3)))

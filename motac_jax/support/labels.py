@@ -37,7 +37,7 @@ def _without_padding(label: str) -> str:
     return re.sub(r"(?<![\d.])0+(?=\d)", "", text)
 
 
-def _bare(label: str) -> str:
+def bare(label: str) -> str:
     """`_without_padding`, and without accents or any punctuation that is not between digits."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", _without_padding(label)))
     kept = re.split(r"((?:^-|\d\W+)(?=\d))", text)  # with the signs and separators of numbers
@@ -48,7 +48,7 @@ def _bare(label: str) -> str:
 def matches(labels: Sequence[str], names: Sequence[str]) -> list[list[int]]:
     """For each label, the positions of the `names` that match it by the strictest rule possible."""
     found: list[list[int]] = [[] for _ in labels]
-    for simplified in (str, folded, _without_padding, _bare):
+    for simplified in (str, folded, _without_padding, bare):
         if all(found):
             break
         known: dict[str, list[int]] = {}

@@ -109,6 +109,7 @@ def _listed(source: Any) -> list[Any]:
     return [
         each
         for each, path in zip(sources, paths, strict=True)
+        if not any(path == Path(f"{stem}.shp.xml") for stem in stems)
         if path.suffix.lower() not in SHAPEFILE_PARTS[1:] or path.with_suffix("") not in stems
     ]
 

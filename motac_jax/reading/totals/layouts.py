@@ -17,7 +17,7 @@ from motac_jax.reading.table import GEOMETRY, SAMPLE_ROWS, Table
 from motac_jax.reading.time.dates import possible_dates
 from motac_jax.reading.totals.dates import has_clock, period_columns
 from motac_jax.reading.totals.labels import parse_label, split_range, unit_named
-from motac_jax.reading.totals.values import holds_counts
+from motac_jax.reading.totals.values import holds_counts, is_suppressed
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 from motac_jax.support.labels import listing
@@ -27,6 +27,7 @@ HEADING, VALUE = " the header", " the table"
 ACROSS = "area"
 
 _MEASURES = names.COUNT | names.POPULATION | names.keys("deaths rate incidence admissions number")
+_UNNAMED = "column ", "Unnamed: "
 _NOT_PLACES = _MEASURES | names.PLACE
 _MOST_IN_A_PLACE = 50_000  # in every period; such numbers are likelier to be coordinates
 _LEAST_CLASHES = 5  # of time and place, that a list of events would have by chance
@@ -191,11 +192,11 @@ def _lack_years(periods: Sequence[str]) -> bool:
 
 
 def _texts(sample: pl.DataFrame) -> list[str]:
-    """The columns of words."""
+    """The columns of words or dates."""
     return [
         name
         for name in sample.columns
-        if not sample[name].dtype.is_temporal() and not holds_counts(sample[name])
+        if not holds_counts(sample[name]) and not is_suppressed(sample[name]).all()
         if 2 * to_numbers(sample[name], ".").count() < clean_text(sample[name]).count()
     ]
 
@@ -206,18 +207,16 @@ def _places_across(
     """The columns of counts, if they are several, not named for measures, and rows are periods."""
     keys = list(dict.fromkeys(name for name in (*time, *chosen) if name != HEADING))
     sample = whole.drop(keys).gather_every(max(1, len(whole) // SAMPLE_ROWS))
+    texts, n_periods = _texts(sample), whole.n_unique(keys)
+    if n_periods < max(whole.n_unique([*keys, *texts]), len(whole) / 2):
+        return []
     places = [
-        name
-        for name in rest
-        if name not in keys and not name.startswith(("column ", "Unnamed: "))
-        if holds_counts(sample[name]) or not clean_text(sample[name]).count()
+        name for name in rest if name not in (*keys, *texts) and not name.startswith(_UNNAMED)
     ]
-    n_periods = whole.n_unique(keys)
-    if n_periods < max(whole.n_unique([*keys, *_texts(sample)]), len(whole) / 2):
+    if len(places) < 2 or not holds_counts(pl.concat(clean_text(sample[name]) for name in places)):
         return []
-    # Two columns may be coordinates, and need more to show for themselves.
-    if len(places) < 2 or (len(places) == 2 and (n_periods < 2 or _are_metres(sample[places[0]]))):
-        return []
+    if len(places) == 2 and (n_periods < 2 or _are_metres(sample[places[0]])):
+        return []  # they may be coordinates
     measures = [words for name in places if (words := set(names.words(name)) & _NOT_PLACES)]
     share_a_word = len(measures) > 1 and set.intersection(*measures)  # as "District 9" does
     return places if share_a_word or len(places) > 4 * len(measures) else []

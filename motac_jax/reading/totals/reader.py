@@ -29,6 +29,7 @@ from motac_jax.reading.totals.overlaps import Key, Overlaps
 from motac_jax.reading.totals.subtotals import is_total
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
+from motac_jax.support.labels import bare, factorized, listing
 
 ONE_PLACE = "(one place)"
 
@@ -63,6 +64,7 @@ def read_totals(
     for alert in alerts:
         ledger.alert(alert)
     rows, dates, others = _read_all(tables, frames, columns, options, reader, ledger)
+    rows = rows._replace(area=_spelled_alike(rows.area, rows.days, ledger))
     place = _key(tables[0][1].columns.get("area", ACROSS), rows.area)
     if options.cumulative:  # the total before the start is still needed
         select_period(rows.days, (None, period[1]), ledger)
@@ -211,6 +213,22 @@ def _drop_undated(
     ledger.drop(np.isnat(dates.days) & ~(counts > 0), "note", fault=False, remedy=remedy)
     ledger.drop(blank, "blank time", remedy=remedy)
     ledger.drop(np.isnat(dates.days), "unreadable time", remedy=remedy)
+
+
+def _spelled_alike(area: np.ndarray, days: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Names that differ in accents, punctuation or leading zeros are one, if no date has both."""
+    labels, label = factorized(area)
+    alike: dict[str, list[int]] = {}
+    for number in np.argsort(-np.bincount(label), kind="stable"):
+        alike.setdefault(bare(labels[number]), []).append(number)
+    spelled = np.array(labels, dtype=object)
+    for usual, *others in alike.values():
+        for other in others:
+            if not np.isin(days[label == other], days[label == usual]).any():
+                spelled[other] = labels[usual]
+    if len(changed := [x for x, y in zip(labels, spelled, strict=True) if x != y]):
+        ledger.notes.append(f"taken for commoner spellings of the same places: {listing(changed)}")
+    return spelled[label]
 
 
 def _key(name: str, labels: np.ndarray) -> Key:

@@ -11,9 +11,9 @@ from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
 
-_WHOLE = r"^(\d+([.,]0{1,2})?|[1-9]\d{0,2}([.,\s'’]\d{3})+)$"
+_WHOLE = r"^(\d+([.,]0+)?|\d([.,]\d+)?e\+?\d+|[1-9]\d{0,2}([.,\s'’]\d{3})+)$"
 _GROUPED = r"^[1-9]\d{0,2}([.,]\d{3})+$"
-_SUPPRESSED = r"^([<≤]=? ?\d+|\W+|\w)$"
+_SUPPRESSED = r"^([<≤]=? ?\d+|\W+)$"
 _DASH = r"^\s*[-–—]\s*$"
 _RUNNING = names.keys("cum cumul cumulative cumulated acumulado acumulados kumulativ kumuliert ytd")
 _LEAST_RISES, _LEAST_PERIODS = 8, 4
@@ -31,8 +31,13 @@ def holds_counts(sample: pl.Series) -> bool:
     """Whether a column has whole numbers, beside which are few values but marks of suppression."""
     text = clean_text(sample).drop_nulls()
     whole = text.str.contains(_WHOLE)
-    others = ~whole & ~text.str.contains(_SUPPRESSED)
+    others = ~whole & ~is_suppressed(text) & (text.str.len_chars() > 1)
     return bool(whole.any() and 5 * others.sum() <= whole.sum())
+
+
+def is_suppressed(column: pl.Series) -> pl.Series:
+    """Whether each value is a mark such as `<5` or `*`; null where it is blank."""
+    return clean_text(column).str.contains(_SUPPRESSED)
 
 
 def whole_numbers(column: pl.Series, decimal: str | None) -> pl.Series:

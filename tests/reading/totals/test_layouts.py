@@ -138,6 +138,22 @@ def test_the_same_table_saved_in_other_ways(tmp_path, options):
     assert_whole(read(saved(table, tmp_path / "t.csv", **options)))
 
 
+def test_places_that_change_their_names():
+    table = long(names=["01", "Brook", "São Cole", "Vale"])
+    table.loc[200:, "district"] = np.tile(["1", "Brook.", "Sao Cole", "Vale"], 10)
+    assert_whole(read(table))
+    table.loc[100:, "district"] = table["district"].replace("Vale", "Wye")
+    with pytest.warns(mj.DataWarning, match="no count in the last 15 periods.*'Vale'"):
+        assert read(table).n_cells == 5
+
+
+def test_no_column_of_a_wide_table_is_lost():
+    table = pd.DataFrame({"date": MONDAYS} | {f"{x}x": Y[i % 4] for i, x in enumerate("abcdefg")})
+    assert_whole(counts_of(table.assign(ax=[f"{n:.1E}" for n in Y[0]])), np.tile(Y, (2, 1))[:7])
+    with pytest.raises(mj.InputError, match="which is not a count"):
+        mj.read_events(table.assign(ax=Y[0] / 7))
+
+
 def test_two_names_of_one_area_in_one_period_are_refused():
     events = mj.read_events(long(names=["7", "07", "8", "9"]))
     with pytest.raises(mj.InputError, match="'7' and '07' are one area"):

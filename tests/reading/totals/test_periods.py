@@ -179,6 +179,15 @@ def test_steps_that_weeks_cannot_fill(step):
         read(long(), step)
 
 
+@pytest.mark.parametrize("weeks", ["iso", "mmwr"])
+def test_covariates_by_the_same_week_numbers(weeks):
+    table = long(year=ISO.year, week=ISO.week)
+    counts = read(table, weeks=weeks)
+    found = mj.read_covariates(table, counts.substrate, counts.axis)
+    assert list(found) == ["cases"]
+    np.testing.assert_array_equal(found["cases"], Y)
+
+
 def test_a_mistyped_year_is_left_out():
     table = long()
     table.loc[5, "date"] = pd.Timestamp("2202-06-08")
