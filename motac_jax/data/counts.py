@@ -14,7 +14,7 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 _SAME_PLACE_DEGREES = 1e-5  # about a metre
-_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population")
+_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population", "completeness")
 _TYPES_RULE = 'types must map names to Counts, as in {"theft": Counts(y, substrate)}'
 
 
@@ -88,6 +88,9 @@ class Counts:
             saved.
         population: `(cells,)`, the people in each cell, or NaN where that is not known. It is the
             default Hawkes model's exposure, and outputs then give rates per 100,000 too.
+        completeness: `(steps,)` or `(cells, steps)`, the share of each count that has been recorded
+            so far, as in a step that is cut off or whose reports are still coming in. A count
+            below 1 here is not `observed`, and one that is not observed is otherwise 0 here.
     """
 
     values: np.ndarray
@@ -100,9 +103,12 @@ class Counts:
     types: "dict[str, Counts]" = field(default_factory=dict)
     outside: np.ndarray | None = None
     population: np.ndarray | None = None
+    completeness: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells
+        if self.completeness is not None:
+            self._agree_on_completeness(check_shape(np.shape(values), n_cells))
         if self.observed is not None:
             observed = check_observed(self.observed, check_shape(np.shape(values), n_cells))
             object.__setattr__(self, "observed", observed)
@@ -113,6 +119,18 @@ class Counts:
             object.__setattr__(self, "population", check_population(self.population, n_cells))
         if self.types:
             object.__setattr__(self, "types", self._checked_types())
+
+    def _agree_on_completeness(self, shape: tuple[int, ...]) -> None:
+        share = np.asarray(self.completeness, float)
+        if share.shape not in (shape[1:], shape) or not ((share >= 0) & (share <= 1)).all():
+            raise InputError(
+                f"completeness must be from 0 to 1, with shape {shape[1:]} or {shape}, but has "
+                f"shape {share.shape} and runs from {share.min():g} to {share.max():g}"
+            )
+        if self.observed is not None:
+            share = np.where(check_observed(self.observed, shape) | (share < 1), share, 0)
+        object.__setattr__(self, "observed", None if (share == 1).all() else share == 1)
+        object.__setattr__(self, "completeness", share if (share % 1).any() else None)
 
     def _checked_types(self) -> "dict[str, Counts]":
         _check_types(self.types, self.substrate, self.shape)
@@ -140,7 +158,7 @@ class Counts:
             raise InputError(_TYPES_RULE)
         _check_types(types, first.substrate, first.shape)
         for name, each in types.items():
-            if each.axis != first.axis or (seen_in(each) != seen_in(first)).any():
+            if each.axis != first.axis or (completeness_of(each) != completeness_of(first)).any():
                 raise InputError(
                     f"the types must share one axis and observed, but {name!r} differs from "
                     f"{next(iter(types))!r}; give them the same"
@@ -190,7 +208,7 @@ class Counts:
         """Steps `[start, stop)` as a copy, from which no other step can be reached."""
         if not 0 <= start <= stop <= self.n_steps:
             raise InputError(f"steps {start} to {stop} are not within the {self.n_steps} there are")
-        log = None
+        log, share = None, self.completeness
         if self.log and self.axis:
             log = self.log.between(self.axis.times(start), self.axis.times(stop))
         return replace(
@@ -198,6 +216,7 @@ class Counts:
             values=self.values[:, start:stop].copy(),
             axis=self.axis and self.axis.shifted(start),
             observed=None if self.observed is None else self.observed[..., start:stop].copy(),
+            completeness=None if share is None else share[..., start:stop],
             log=log,
             outside=None if self.outside is None else outside_of(self)[start:stop].copy(),
             dropped={},
@@ -238,6 +257,14 @@ def seen_in(counts: Counts) -> np.ndarray:
         return np.ones((1, counts.n_steps), dtype=bool)
     seen = np.atleast_2d(counts.observed)
     return seen[:1] if (seen == seen[:1]).all() else seen
+
+
+def completeness_of(counts: Counts) -> np.ndarray:
+    """The share of each count that is recorded, as `(cells, steps)` or `(1, steps)`."""
+    if counts.completeness is None:
+        return seen_in(counts).astype(float)
+    share = np.atleast_2d(counts.completeness)
+    return share[:1] if (share == share[:1]).all() else share
 
 
 def outside_of(counts: Counts) -> np.ndarray:

@@ -79,6 +79,8 @@ def _moved(counts: Counts, substrate: Substrate, number: np.ndarray) -> Counts:
     observed, log = counts.observed, counts.log
     if observed is not None and observed.ndim == 2:
         observed = placed(observed, observed.any(0))
+    if (share := counts.completeness) is not None and share.ndim == 2:
+        share = placed(share, share.max(0))
     if log:
         log = replace(log, cell=number[log.cell].astype(log.cell.dtype)).only(number[log.cell] >= 0)
     types = {name: _moved(own, substrate, number) for name, own in counts.types.items()}
@@ -87,5 +89,6 @@ def _moved(counts: Counts, substrate: Substrate, number: np.ndarray) -> Counts:
         "values": placed(counts.values, 0),
         "observed": observed,
         "population": people,
+        "completeness": share,
     }
     return replace(counts, **moved, substrate=substrate, log=log, types=types)
