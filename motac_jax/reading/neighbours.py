@@ -47,6 +47,7 @@ _STRENGTH = names.keys(
     "adjacency peso gewicht poids"
 )
 _FROM, _TO = names.keys("from origin source src"), names.keys("to destination target dest dst")
+_TOTALS = names.keys("total totals grandtotal sum")
 _ROW_NUMBERS = names.keys("unnamed0 column1 index fid objectid") | {""}
 
 
@@ -116,6 +117,8 @@ def _from_matrix(rows: list[list[str]]) -> Neighbours | None:
             raise InputError("the matrix has no names; put those of the places across the top")
         return None
     corner, starts, ends, cells = found
+    down, across = ([names.key(x) not in _TOTALS for x in side] for side in (starts, ends))
+    starts, ends, cells = starts[down], ends[across], cells[np.ix_(down, across)]
     numbers = _numbers(cells.ravel(), "the matrix").reshape(cells.shape)
     row, column = np.nonzero((numbers != 0) & ~np.isnan(numbers))
     labels, values = np.c_[starts[row], ends[column]], numbers[row, column]
@@ -233,7 +236,8 @@ def _measured(labels: np.ndarray, values: np.ndarray, name: str) -> Neighbours:
     unit, size = found or (SECONDS, 1)
     if unit == BORDERS and known.max(initial=0) <= 1:
         return Neighbours(labels[values == 1])
-    notes = []
+    blank = len(values) - len(known)
+    notes = [f"Pairs of neighbours with no number, and so no route: {blank:,}."] * bool(blank)
     if not any(_words(name) & ({"m"} | words) for words, _, _ in _UNITS):
         taken, others = (
             ("km", "metres or miles") if unit == KILOMETRES else ("seconds", "minutes, hours or km")

@@ -251,6 +251,7 @@ def plot_gains(result: BacktestResult, *, ax: Axes | None = None) -> Axes:
         if gain["low"] is not None:
             ax.hlines(row, gain["low"], gain["high"], color=colours[gain["model"]], linewidth=2)
     ax.axvline(0, color=INK, linewidth=1)
+    ax.locator_params(axis="x", nbins=5)
     ax.set_yticks(range(len(gains)), [short(name) for name in gains["model"]])
     ax.set(
         xlabel="Gain over the historical average (nats per event)", ylim=(-0.7, len(gains) - 0.3)

@@ -44,6 +44,8 @@ def read(tmp_path):
         "North,Old Town,São José,007\n0,1,2,3\n1,0,1,2\n2,1,0,1\n3,2,1,0\n",
         ",North,Old Town,São José,007\n007,,,1,\nNorth,,1,,\nOld Town,1,,1,\nSão José,,1,,1\n",
         "North,Old Town,São José,007\n0,1,0,0\n.5,0,.5,0\n0,.5,0,.5\n0,0,1,0\n",
+        ",North,Old Town,São José,007,Total\nNorth,0,1,0,0,1\nOld Town,1,0,1,0,2\n"
+        "São José,0,1,0,1,2\n007,0,0,1,0,1\nTotal,1,2,2,1,6\n",
         "a,b,c,d\nNorth,1,1,0,0\nOld Town,1,1,1,0\nSão José,0,1,1,1\n007,0,0,1,1\n",
     ],
 )
