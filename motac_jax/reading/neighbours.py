@@ -23,6 +23,7 @@ from motac_jax.support.labels import as_labels, folded, listing
 from motac_jax.support.text import detect_separator
 
 _SEPARATORS = ",;\t|"
+_UNEVEN = "the matrix has rows that are shorter than its header; write 0 in its blank cells"
 _TOP_ROWS = 20  # among which the header is, under any titles
 _NUMBER = re.compile(r"""[=("'+−-]*[.,]?\d[\d.,'’ ]*(e[+-]?\d+)?[)"]*""", re.IGNORECASE)
 _WORDS_FOR = {"true": "1", "yes": "1", "x": "1", "false": "0", "no": "0", "inf": "", "infinity": ""}
@@ -142,17 +143,21 @@ def _square(header: list[str], body: list[list[str]]) -> tuple[Any, ...] | None:
         return None
     cells = _padded([header, *body])[1:]
     top, (n, width) = np.array(header, dtype=object), cells.shape
-    if width - len(top) not in (0, 1) or not _are_numbers(cells[:, 1:]):
+    if not _are_numbers(cells[:, 1:]):
+        return None
+    if 2 < n >= width and sorted(cells[:, 0]) == sorted(top):
+        raise InputError(_UNEVEN)
+    if width - len(top) not in (0, 1):
         return None
     if n == width == len(top) and _is_hollow(cells):
         return "", top, top, cells
     starts, ends, values = cells[:, 0], top[1 - width :], cells[:, 1:]
     shared = len(set(map(folded, starts)) & set(map(folded, ends)))
-    is_named = len(set(starts)) == n and 2 * shared > max(n, len(ends)) > 2
+    is_named = len(set(starts)) == n and len(ends) > 2 and 2 * shared > max(n, len(ends))
     if not (is_named or (n == len(ends) and _is_hollow(values) and (shared == n or n > 2))):
         return None
     if len({len(row) for row in body}) > 1 and (values[:, -1] == "").any():
-        raise InputError("the matrix's rows differ in length; write 0 where there is no link")
+        raise InputError(_UNEVEN)
     # R writes the code 01 as X01 across the top.
     return "".join(top[: 1 - width]), starts, ends if shared else starts, values
 

@@ -114,6 +114,7 @@ def test_a_name_that_matches_no_place_is_told_with_the_nearest(read):
         ("North,007,-5\n", "-5 from 'North' to '007', but that must be 0 or more"),
         ("North,007,5\nNorth,7,6\n", "from 'North' to '007' twice, as 5 and 6"),
         ("0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", "the matrix has no names"),
+        ("North,Old Town,007\nNorth,5,6\nOld Town,5,7\n007,6,7\n", "shorter than its header"),
     ],
 )
 def test_a_table_that_cannot_be_neighbours_is_refused(read, text, message):
