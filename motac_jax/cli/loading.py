@@ -191,6 +191,7 @@ def load_counts(
         holidays=holidays,
         snap_m=gridding.snap,
         rank_types_before=split,
+        complete=gridding.complete,
     )
     notes = (*counts.notes, *scale.notes)
     if known is not events:

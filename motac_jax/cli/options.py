@@ -124,10 +124,15 @@ class Gridding:
     holidays: Annotated[
         str | None, _cells("A country, as BR or US-IL, or a file that lists dates.", "CODE|FILE")
     ] = None
+    complete: Annotated[
+        bool,
+        _cells("Take low last steps and silences as they are.", None, "--complete"),
+    ] = False
     cutoff: Annotated[
         float | None,
         _cells(
-            "The longest travel time between neighbours: 300, or more in larger cells or areas.",
+            "The longest travel time between neighbours: 300, or more in larger cells or areas. "
+            "With --neighbours, it is in that file's unit.",
             "SECONDS",
         ),
     ] = None

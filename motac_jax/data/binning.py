@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from motac_jax.data.binning_totals import count_totals, steps_of_totals
+from motac_jax.data.completeness import marked_incomplete, shown
 from motac_jax.data.counts import Counts, EventLog
 from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
@@ -40,12 +41,14 @@ def bin_events(
     snap_m: float | None = None,
     axis: TimeAxis | None = None,
     rank_types_before: Any = None,
+    complete: bool = False,
 ) -> Counts:
     """Count events per cell and step. Every row is either used or counted in `Counts.dropped`.
 
     Steps run from the one that holds the first event to the one that holds the last, empty ones
-    included. A first or last step keeps its events but is marked unobserved if a date range cuts
-    it, or if the record starts or stops too far inside it for chance.
+    included. A first or last step keeps its events but is incomplete if a date range cuts it, or
+    if the record starts or stops too far inside it for chance. So are last steps that are lower
+    than the record's own variation can explain, and a silence that chance cannot is an outage.
 
     Events with an `area` are joined to the area of that name. Failing an exact match, case and
     spaces are forgiven, then leading zeros and a trailing `.0`, then accents and punctuation. A
@@ -71,12 +74,15 @@ def bin_events(
         axis: The calendar to use in place of `step`. Events before its start are dropped.
         rank_types_before: A date or time, such as the start of a test period. Only the events
             before it decide which types are the commonest.
+        complete: Take low last steps and silences as they are, and not as incomplete.
     """
     if not isinstance(events, Events):
         raise InputError(f"bin_events takes Events, not {type(events).__name__}; use read_events")
     if axis and steps_from is not None:
         raise InputError("axis= and steps_from= both say where steps begin; give one of them")
     advance("Binning events")
+    # A sequel is judged with the history that it is joined to.
+    judged = (lambda counts: counts) if complete or axis else marked_incomplete
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
     if events.totals and events.area is not None:
         steps = steps_of_totals(events, step, steps_from, axis)
@@ -86,7 +92,8 @@ def bin_events(
         rows = EventLog(cell, events.time, type=events.type)
         by_type = _rows_by_type(rows, events.count * ledger.keep, rank_types_before, ledger)
         counts = count_totals(events, substrate, cell, by_type, steps, ledger, is_sequel=bool(axis))
-        return replace(counts, dropped=events.dropped | ledger.dropped, notes=ledger.close())
+        counts = replace(counts, dropped=events.dropped | ledger.dropped, notes=ledger.close())
+        return judged(counts)
     step = step or "1d"
     lattice = _with_holidays(axis or TimeAxis.containing(events.start, step, steps_from), holidays)
     _check_step(events, lattice)
@@ -103,18 +110,17 @@ def bin_events(
     ticks = events.time.view(np.int64)
     ticks, cell, count, *marks = _in_order(ticks, cell, events.count, events.magnitude, events.type)
     record = Record(ticks.view("M8[us]"), events.resolution)
-    axis, observed = _steps(record, events.period, step, steps_from, axis, ledger)
+    axis, share = _steps(record, events.period, step, steps_from, axis, ledger)
     axis = replace(axis, holidays=lattice.holidays)
-    _note_unlisted_holidays(axis, len(observed), ledger)
-    size = substrate.n_cells * len(observed) * (1 if events.type is None else 1 + MOST_TYPES)
+    _note_unlisted_holidays(axis, len(share), ledger)
+    size = substrate.n_cells * len(share) * (1 if events.type is None else 1 + MOST_TYPES)
     check_memory("holding the counts", 2 * size, f"{_SMALLER}, or use larger cells")
 
     used: Any = cell >= 0 if ledger.dropped else slice(None)
     log = EventLog(cell, record.time, *marks).only(used)
     count = None if count is None else count[used]
-    edges = axis.times(np.arange(len(observed) + 1)).astype("M8[us]")
+    edges = axis.times(np.arange(len(share) + 1)).astype("M8[us]")
     per_step = np.diff(np.searchsorted(log.time, edges))
-    _note_silence(per_step, axis, ledger)
     values = _tally(log.cell, per_step, count, substrate.n_cells)
     _alert_if_too_fine(substrate, len(log.cell) if count is None else int(count.sum()), ledger)
     whole_log = log if count is None else _repeated(log, count, ledger)
@@ -124,17 +130,18 @@ def bin_events(
         tally = _tally(own.cell, np.diff(np.searchsorted(own.time, edges)), n, substrate.n_cells)
         own_log = whole_log and (own if n is None else _repeated(own, n, ledger))
         types[name] = Counts(tally, substrate, log=own_log)
-    return Counts(
+    counts = Counts(
         values,
         substrate,
         axis,
-        observed=None if observed.all() else observed,
+        completeness=share,
         log=whole_log,
         types=types,
-        outside=_by_step(events, outside, axis, len(observed)),
+        outside=_by_step(events, outside, axis, len(share)),
         dropped=events.dropped | ledger.dropped,
         notes=ledger.close(),
     )
+    return judged(counts)
 
 
 def steps_of(events: Events, step: str, steps_from: Any = None) -> tuple[TimeAxis, np.ndarray]:
@@ -145,7 +152,8 @@ def steps_of(events: Events, step: str, steps_from: Any = None) -> tuple[TimeAxi
     _check_step(events, TimeAxis.containing(events.start, step, steps_from))
     record = Record(np.sort(events.time), events.resolution)
     ledger = Ledger(np.ones(len(events), dtype=bool), [])
-    return _steps(record, events.period, step, steps_from, None, ledger)
+    axis, share = _steps(record, events.period, step, steps_from, None, ledger)
+    return axis, share == 1
 
 
 def _with_holidays(axis: TimeAxis, holidays: Any) -> TimeAxis:
@@ -280,19 +288,19 @@ def _steps(
     axis: TimeAxis | None,
     ledger: Ledger,
 ) -> tuple[TimeAxis, np.ndarray]:
-    """The axis, and which of its steps the record covers."""
+    """The axis, and the share of each of its steps that the record covers."""
     start, end = period
     if start is None and axis is not None:
         start = min(np.datetime64(axis.start, "us"), record.first)
     # A date range says how far the record reaches, unless the events contradict it.
     if start is not None and not record.could_be_quiet(start, record.first):
         ledger.notes.append(
-            f"the record is taken to start at its first event, {_show(record.first)}"
+            f"the record is taken to start at its first event, {shown(record.first)}"
         )
         start = None
     if end is not None and not record.could_be_quiet(record.last, end):
         ledger.notes.append(
-            f"the record is taken to end at its last event, {_show(record.time[-1])}"
+            f"the record is taken to end at its last event, {shown(record.time[-1])}"
         )
         end = None
     opens = record.first if start is None else start
@@ -301,7 +309,7 @@ def _steps(
     first, last = (int(axis.index(time)) for time in (opens, max(closes, record.last) - _TICK))
     check_limit("steps", last + 1, _SMALLER)
 
-    observed = np.arange(last + 1) >= first
+    covered = 1.0 * (np.arange(last + 1) >= first)
     edges: list[tuple[str, int, Any, Any, bool]] = [
         ("first", first, axis.times(first), opens, start is not None),
         ("last", last, closes, axis.times(last + 1), end is not None),
@@ -311,34 +319,14 @@ def _steps(
         if index < 0 or share <= (0 if stated else _NEGLIGIBLE_SHARE):
             continue
         if stated or not record.could_be_quiet(gap_start, gap_stop):
-            observed[index] = False
+            covered[index] = record.share_covered(*axis.times([index, index + 1]), opens, closes)
             use = "it counts as history but is not fitted or scored"
-            if not observed.any():
-                observed[index], use = True, "it is the only one, so it is used as it is"
+            if covered.max() < 1:
+                covered[index], use = 1, "it is the only one, so it is used as it is"
             ledger.notes.append(
-                f"the {which} step, from {_show(axis.times(index))}, is partly recorded; {use}"
+                f"the {which} step, from {shown(axis.times(index))}, is partly recorded; {use}"
             )
-    return axis, observed
-
-
-def _show(time: Any) -> str:
-    return str(time.astype("M8[m]")).removesuffix("T00:00").replace("T", " ")
-
-
-def _note_silence(per_step: np.ndarray, axis: TimeAxis, ledger: Ledger) -> None:
-    """Report an empty stretch far longer than any other, which may be missing data."""
-    busy = np.flatnonzero(per_step)
-    if len(busy) < 3:
-        return
-    gaps = np.diff(busy)
-    second, longest = np.sort(gaps)[-2:]
-    if longest > 5 * second and longest * axis.step_days >= 7:
-        before = busy[gaps.argmax()]
-        ledger.notes.append(
-            f"there is no event from {_show(axis.times(before + 1))} until "
-            f"{_show(axis.times(before + longest))}; those steps count as zeros, so if they were "
-            f"not recorded, mask them with observed= or cut them off with {option_name('start')}"
-        )
+    return axis, covered
 
 
 def _note_unlisted_holidays(axis: TimeAxis, n_steps: int, ledger: Ledger) -> None:
@@ -348,7 +336,7 @@ def _note_unlisted_holidays(axis: TimeAxis, n_steps: int, ledger: Ledger) -> Non
         if max(first - start, end - last) > np.timedelta64(366, "D"):
             ledger.notes.append(
                 f"the holidays are listed from {first} to {last}, and the steps run from "
-                f"{_show(start)} to {_show(end)}; any that are not listed count as ordinary days"
+                f"{shown(start)} to {shown(end)}; any that are not listed count as ordinary days"
             )
 
 

@@ -155,8 +155,8 @@ def count_totals(
     if not is_sequel or _leaves_out_zeros(totals, count):
         seen[~has_row] = seen.any(0)
     seen &= tally(every, totals.unknown) == 0
-    observed = by_step(seen) == np.maximum(by_step(np.ones((1, shape[1]))), 1)
-    if not (observed[has_row].any() or is_sequel):
+    share = by_step(seen) / np.maximum(by_step(np.ones((1, shape[1]))), 1)
+    if not ((share[has_row] == 1).any() or is_sequel):
         raise InputError(
             f"no step of {axis.in_words(1)} is wholly known in any place; if blanks and missing "
             f"rows are zeros, give {option_name('missing')} zero, or else use a shorter step"
@@ -165,12 +165,11 @@ def count_totals(
         ledger.notes.append(f"first or last steps that the table covers only in part: {cut}")
     if not is_sequel:
         _alert_if_gone(seen[:, span], substrate, ledger)
-    mask = observed[0] if (observed == observed[0]).all() else observed
     return Counts(
         by_step(values),
         substrate,
         axis,
-        observed=None if mask.all() else mask,
+        completeness=share[0] if (share == share[0]).all() else share,
         types={name: Counts(by_step(tally(own, count)), substrate) for name, own in types.items()},
         population=_population(totals, np.where(kept, cell, -1), period, shape[0], ledger),
     )

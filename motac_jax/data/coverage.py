@@ -12,6 +12,8 @@ _WEEK = np.timedelta64(7, "D")
 _MOST_WINDOWS = 60
 _LEAST_EXPECTED = 7  # a Poisson count with this mean is zero once in a thousand times
 _MOST_EMPTY = 0.05
+_PRIOR_EVENTS = 20  # that are spread evenly over a step
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class Record:
 
     time: np.ndarray
     resolution: Resolution = "time"
+
+    @classmethod
+    def of(cls, time: np.ndarray) -> "Record":
+        """From times that are bare dates if all are midnights."""
+        return cls(time, "day" if (time == time.astype("M8[D]")).all() else "time")
 
     @property
     def first(self) -> np.datetime64:
@@ -35,6 +42,22 @@ class Record:
         unit: Any = {"month": "M", "day": "D", "time": "us"}[self.resolution]
         start = time.astype(f"M8[{unit}]")
         return start.astype("M8[us]"), (start + np.timedelta64(1, unit)).astype("M8[us]")
+
+    def share_covered(self, start: Any, stop: Any, opens: Any = None, closes: Any = None) -> float:
+        """The share of the events of a step `[start, stop)` that falls within the record.
+
+        That is the share of the same hours in the steps nearby, so a cut weekend counts as one.
+        The record `opens` and `closes` at its first and last rows, unless those are given.
+        """
+        first = max(start, self.first if opens is None else opens)
+        last = min(stop, self.last if closes is None else closes)
+        shifts = np.arange(-_MOST_WINDOWS, _MOST_WINDOWS + 1) * (stop - start)
+        shifts = shifts[(start + shifts >= self.first) & (stop + shifts <= self.last)]
+        edges = np.array([start, first, last, stop], "M8[us]")[:, None] + shifts
+        before, within, after = np.diff(np.searchsorted(self.time, edges), axis=0).sum(1)
+        by_time = (last - first) / (stop - start)
+        share = (within + _PRIOR_EVENTS * by_time) / (before + within + after + _PRIOR_EVENTS)
+        return float(np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE))
 
     def could_be_quiet(self, start: np.datetime64, stop: np.datetime64) -> bool:
         """Whether chance could leave `[start, stop)`, just beyond the record, without an event.

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from motac_jax import __version__
+from motac_jax.data.completeness import with_cut_ends
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.checks import ready_shocks
@@ -58,7 +59,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
 """By version and class: the keys that it added, with the values that older files stand for."""
 
 _EMPTY_TERM_SINCE = 5
-_TRUE_HOURS_SINCE = 7
+_TRUE_HOURS_SINCE = _COMPLETENESS_SINCE = 7
 _SAMPLE = 4096
 _MANIFEST = "manifest.json"
 _LARGEST_MANIFEST = 2**26
@@ -235,7 +236,10 @@ def _read(path: Path) -> dict[str, Any]:
             array = np.lib.format.read_array(content, allow_pickle=False)
             return np.insert(array, lacking[number], 0) if number in lacking else array
 
-        return Decoder(_migrated(manifest), read_array).decode(manifest["content"])
+        content = Decoder(_migrated(manifest), read_array).decode(manifest["content"])
+        if manifest["version"] < _COMPLETENESS_SINCE and content["history"] is not None:
+            content["history"] = with_cut_ends(content["history"])
+        return content
 
 
 def _migrated(manifest: dict[str, Any]) -> list[dict[str, Any]]:

@@ -157,7 +157,7 @@ def test_a_long_silence_is_noted():
     counts = bin_events(
         subset(events, events.time.astype("M8[M]") != np.datetime64("2024-03")), ROW
     )
-    assert "no event from 2024-03-01 until 2024-04-01" in counts.notes[-1]
+    assert "no event at all from 2024-03-01 until 2024-04-01" in counts.notes[-1]
 
 
 def test_real_catalogues(shared_data):

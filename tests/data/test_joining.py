@@ -91,7 +91,7 @@ def test_rows_of_zero_show_the_extent_of_the_record():
     n = np.r_[np.zeros(20, int), np.full(60, 9), np.zeros(10, int)]
     days = np.datetime64("2024-01-01") + np.arange(90).astype("m8[D]")
     events = mj.read_events(pl.DataFrame({"date": days, "a": "x", "n": n}), area="a", count="n")
-    counts = mj.bin_events(events, areas("x"))
+    counts = mj.bin_events(events, areas("x"), complete=True)
     assert (counts.values[0].tolist(), counts.observed) == (n.tolist(), None)
 
 

@@ -57,6 +57,6 @@ def workbook_lines(data: bytes) -> list[str]:
     try:
         book = fastexcel.read_excel(data)
         sheets = [book.load_sheet(x, header_row=None, dtypes="string") for x in book.sheet_names]
-        return ["\t".join(filter(None, row)) for x in sheets for row in x.to_polars().rows()]
+        return ["\t".join(c or "" for c in row) for x in sheets for row in x.to_polars().rows()]
     except fastexcel.FastExcelError as error:
         raise damaged("Excel", error) from None

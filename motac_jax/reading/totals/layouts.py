@@ -229,9 +229,11 @@ def _are_metres(column: pl.Series) -> bool:
 def _area(sample: pl.DataFrame, chosen: Sequence[str], *, surely: bool = False) -> str | None:
     """The column that is named for places or, unless it must be `surely` so, the one of words."""
     varied = [name for name in sample.columns if sample[name].n_unique() > 1]
-    named = [name for name in varied if set(names.words(name)) & names.PLACE]
+    named = [name for name in sample.columns if set(names.words(name)) & names.PLACE]
     words = _texts(sample.select(varied).gather_every(max(1, len(sample) // SAMPLE_ROWS)))
-    found = named or [name for name in words if name not in chosen and not surely]
+    found = [name for name in named if name in varied]
+    found = found or [name for name in words if name not in chosen and not surely]
+    found = found or [name for name in named[-1:] if not words and clean_text(sample[name]).count()]
     if found and sample.select(found).n_unique() > min(sample[name].n_unique() for name in found):
         raise ambiguous_column("place", found, "area")
     return found[0] if found else None
