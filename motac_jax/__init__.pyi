@@ -113,5 +113,7 @@ from .support.errors import StabilityWarning as StabilityWarning
 from .support.errors import TooLargeError as TooLargeError
 from .support.errors import UnsupportedError as UnsupportedError
 from .synthetic.truth import write_synthetic_city as write_synthetic_city
+from .updating.routine import Update as Update
+from .updating.routine import update as update
 
 __version__: str

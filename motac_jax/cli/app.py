@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from motac_jax import __version__
-from motac_jax.cli import backtest, demo, fit, forecast, inspect, simulate
+from motac_jax.cli import backtest, demo, fit, forecast, inspect, simulate, update
 from motac_jax.cli.console import complain
 from motac_jax.cli.options import with_groups
 from motac_jax.support.errors import MotacError
@@ -20,6 +20,7 @@ for command in (
     inspect.inspect,
     fit.fit,
     forecast.forecast,
+    update.update,
     backtest.backtest,
     simulate.simulate,
     simulate.recover,
@@ -41,7 +42,8 @@ def _root(
 ) -> None:
     """Forecast event counts on a grid, or in your own areas, with a road-constrained Hawkes model.
 
-    Start with `motac-jax demo`. For your own data: `inspect`, `backtest`, `fit`, `forecast`.
+    Start with `motac-jax demo`. For your own data: `inspect`, `backtest`, `fit`, `forecast`,
+    and with each newer export, `update`.
     """
 
 

@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.history import how_read
-from motac_jax.cli.loading import input_files, load_counts
+from motac_jax.cli.loading import given, input_files, load_counts
 from motac_jax.cli.options import (
     AsJson,
     EventFiles,
@@ -42,12 +41,13 @@ def fit(
     with reporting(as_json) as output:
         from motac_jax.cli import modelling as build
         from motac_jax.models.by_type import suited_to
+        from motac_jax.updating.exports import how_read
 
         events, counts = load_counts(file, reading, gridding, output)
         build.warn_if_unused([model], modelling, fitting)
         forecaster = build.build_forecaster(model, counts, modelling, fitting, seed)
         fitted = suited_to(counts, forecaster).fit(counts)
-        metadata = {"model": model, "snap_m": gridding.snap} | how_read(reading, events)
+        metadata = {"model": model, "snap_m": gridding.snap} | how_read(given(reading), events)
         mj.save_model(
             fitted, out, history=build.with_population(counts, forecaster), metadata=metadata
         )

@@ -8,9 +8,8 @@ from typing import Annotated, Any
 import typer
 
 import motac_jax as mj
-from motac_jax.cli.console import reporting
+from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast_summary import span_in_words, summarise, summarise_districts
-from motac_jax.cli.history import history_of
 from motac_jax.cli.loading import given, input_files, load_districts
 from motac_jax.cli.options import (
     AsJson,
@@ -22,6 +21,8 @@ from motac_jax.cli.options import (
     Seed,
     option,
 )
+from motac_jax.cli.update import Complete, Force
+from motac_jax.cli.update_summary import report_changes
 from motac_jax.storage.formats import FORECAST_FORMATS, HUB_FORMATS, check_format, check_rows
 from motac_jax.storage.quantiles import HUB_QUANTILES, QUANTILES, quantile_columns
 from motac_jax.support.credits import OSM_CREDIT
@@ -70,8 +71,10 @@ def forecast(
     ] = None,
     events: Annotated[
         list[Path] | None,
-        option("Newer events to add to the history, with no refit; repeatable.", "FILE"),
+        option("Newer events to join as `update` does, but not to save; repeatable.", "FILE"),
     ] = None,
+    force: Force = False,
+    complete: Complete = False,
     quantiles: Annotated[
         str | None,
         option("The tables' quantiles: by default 0.05,0.5,0.95, and a hub's 23.", "LEVELS"),
@@ -99,10 +102,9 @@ def forecast(
         )
     if (target, reference_date) != (None, None) and not hubverse:
         raise InputError("--target and --reference-date describe a hub's file; add --hubverse FILE")
-    if given(reading) and not events:
-        raise InputError(
-            f"--{next(iter(given(reading)))} describes newer events; give them with --events"
-        )
+    of_events = [*given(reading), *["force"] * force, *["complete"] * complete]
+    if of_events and not events:
+        raise InputError(f"--{of_events[0]} describes newer events; give them with --events")
     with reporting(as_json) as output:
         import jax
 
@@ -111,7 +113,7 @@ def forecast(
         from motac_jax.support.choices import whole_number
 
         saved = mj.load_model(file)
-        past = history_of(saved, events, reading, output)
+        past = _history(saved, events, reading, output, force=force, complete=complete)
         steps = whole_number("horizon", _HORIZON if horizon is None else horizon)
         districts = load_districts(districting, past.substrate)
         _check_sizes(past, steps, targets, totals, districts)
@@ -173,6 +175,26 @@ def forecast(
         output.values |= {"converged": converged, "out": str(out[-1]) if out else of_sums or of_hub}
         output.values |= {"totals": of_sums, "hubverse": of_hub, "files": files}
         output.say(f"Wrote {', '.join(files)}" if files else _NOTHING_WRITTEN)
+
+
+def _history(
+    saved: "mj.SavedModel",
+    files: list[Path] | None,
+    reading: Reading,
+    output: Output,
+    **rules: bool,
+) -> "mj.Counts":
+    """The saved history, with any newer events joined to it."""
+    if saved.history is None:
+        raise InputError("this model was saved without counts; save it with history=counts")
+    if not files:
+        return saved.history
+    from motac_jax.updating.changes import changes_between
+    from motac_jax.updating.routine import newer_history
+
+    history = newer_history(saved, files, given(reading), **rules)
+    report_changes(changes_between(saved.history, history), history, output)
+    return history
 
 
 def _check_outputs(

@@ -32,7 +32,7 @@ def build_model(
     family = mj.NegativeBinomial(per_cell=options.per_cell_dispersion)
     model = mj.RoadHawkes(
         substrate,
-        kernel=_kernel(options, seed),
+        kernel=build_kernel(options, seed),
         lags=_lags(options),
         family=family if options.family == "negbin" else None,
         baseline=_baseline(options, substrate, axis, population),
@@ -102,7 +102,8 @@ def with_population(counts: mj.Counts, forecaster: mj.Forecaster) -> mj.Counts:
     return counts if people is None else dataclasses.replace(counts, population=people)
 
 
-def _kernel(options: Modelling, seed: int) -> Any:
+def build_kernel(options: Modelling, seed: int) -> Any:
+    """The kernel that `--kernel` names; `None` for the default."""
     kind = options.kernel
     if options.monotone and kind != "neural":
         raise InputError("--monotone is for a neural kernel; add --kernel neural")

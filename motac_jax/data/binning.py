@@ -130,11 +130,14 @@ def bin_events(
         tally = _tally(own.cell, np.diff(np.searchsorted(own.time, edges)), n, substrate.n_cells)
         own_log = whole_log and (own if n is None else _repeated(own, n, ledger))
         types[name] = Counts(tally, substrate, log=own_log)
+    span = record.reach(*events.period)
     counts = Counts(
         values,
         substrate,
         axis,
         completeness=share,
+        span=span,
+        stated=share > 0 if span[0] == events.period[0] else None,
         log=whole_log,
         types=types,
         outside=_by_step(events, outside, axis, len(share)),

@@ -169,10 +169,20 @@ def count_totals(
         by_step(values),
         substrate,
         axis,
+        span=_span(events, axis, int(step[-1]) + 1, is_cut=bool(cut)),
+        stated=by_step(tally(every, ~totals.nil)) > 0,
         completeness=share[0] if (share == share[0]).all() else share,
         types={name: Counts(by_step(tally(own, count)), substrate) for name, own in types.items()},
         population=_population(totals, np.where(kept, cell, -1), period, shape[0], ledger),
     )
+
+
+def _span(events: Events, axis: TimeAxis, n_steps: int, *, is_cut: bool) -> np.ndarray:
+    """From the start of the table's first period to the end of its last."""
+    own, period = _periods(events, axis.step)
+    span = own.times([period.min(), period.max() + 1])
+    whole = axis.times([_step_of(own.dates(period.min()), axis), n_steps])
+    return np.clip(span if is_cut else whole, *axis.times([0, n_steps])).astype("M8[us]")
 
 
 def _alert_if_gone(seen: np.ndarray, substrate: Substrate, ledger: Ledger) -> None:

@@ -19,23 +19,28 @@ _LEAST_LOCAL = 3  # steps
 _MOST_SHOWN = 7
 
 
-def marked_incomplete(counts: Counts) -> Counts:
-    """`counts` with its outages unobserved and any late last steps incomplete, each with a note."""
+def marked_incomplete(counts: Counts, settled: int = 0) -> Counts:
+    """`counts` with its outages unobserved and any late last steps incomplete, each with a note.
+
+    The first `settled` steps have been judged already, and are not again by themselves.
+    """
     if (axis := counts.axis) is None or not counts.n_events:
         return counts
     share, notes = completeness_of(counts), list(counts.notes)
     factor = _calendar_factor(axis, *_whole_area(counts.values, share))
     totals, exposure = _whole_area(counts.values, share)
-    if stretches := outages(totals, exposure * factor * _is_ordinary(axis, counts.n_steps)):
+    silences = outages(totals, exposure * factor * _is_ordinary(axis, counts.n_steps))
+    if stretches := [(a, b) for a, b in silences if b > settled]:
         share = share * ~_within(stretches, counts.n_steps)
         notes.append(_outage_note(f"at all {_spans(axis, stretches)}"))
     if len(counts.substrate.names) > 1:
-        share = _with_local_outages(counts, share, factor, notes)
+        share = _with_local_outages(counts, share, factor, settled, notes)
 
     totals, exposure = _whole_area(counts.values, share)
     steps = np.flatnonzero(exposure)
     longest = max(int(_LONGEST_DELAY_DAYS / axis.step_days), _LEAST_LATE_STEPS)
-    if len(steps) * axis.step_days >= 7 * _LEAST_WEEKS:
+    longest = min(longest, int((steps >= settled).sum()))
+    if longest and len(steps) * axis.step_days >= 7 * _LEAST_WEEKS:
         late = low_end(totals[steps], (exposure * factor)[steps], longest)
         if len(late):
             share = share.copy()
@@ -73,7 +78,7 @@ def _is_ordinary(axis: TimeAxis, n_steps: int) -> np.ndarray:
 
 
 def _with_local_outages(
-    counts: Counts, share: np.ndarray, factor: np.ndarray, notes: list[str]
+    counts: Counts, share: np.ndarray, factor: np.ndarray, settled: int, notes: list[str]
 ) -> np.ndarray:
     """One place's zeros are likelier to be true, so its silence must last, and must have ended."""
     assert counts.axis
@@ -81,6 +86,7 @@ def _with_local_outages(
     factor = factor * _is_ordinary(counts.axis, counts.n_steps)
     for cell, (y, own) in enumerate(zip(counts.values, each, strict=True)):
         silences = outages(y * (own > 0), own * factor, among=counts.n_cells)
+        silences = [(a, b) for a, b in silences if b >= settled]
         if stretches := [(a, b) for a, b in silences if b - a >= _LEAST_LOCAL and y[b:].any()]:
             found[cell] = stretches
     if not found:

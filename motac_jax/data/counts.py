@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from motac_jax.data.coverage import Record
 from motac_jax.data.population import check_population
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
@@ -14,7 +15,7 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 _SAME_PLACE_DEGREES = 1e-5  # about a metre
-_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population", "completeness")
+_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population", "completeness", "span")
 _TYPES_RULE = 'types must map names to Counts, as in {"theft": Counts(y, substrate)}'
 
 
@@ -91,6 +92,10 @@ class Counts:
         completeness: `(steps,)` or `(cells, steps)`, the share of each count that has been recorded
             so far, as in a step that is cut off or whose reports are still coming in. A count
             below 1 here is not `observed`, and one that is not observed is otherwise 0 here.
+        span: `(2,)` `datetime64[us]`, when the record begins and ends, which may be within a step.
+        stated: The counts that their source gives outright, where a silence could otherwise be a
+            gap: `(cells, steps)` for the rows of a table of totals, or `(steps,)` for a list of
+            events with a given start. It is not saved.
     """
 
     values: np.ndarray
@@ -104,6 +109,8 @@ class Counts:
     outside: np.ndarray | None = None
     population: np.ndarray | None = None
     completeness: np.ndarray | None = None
+    span: np.ndarray | None = None
+    stated: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells
@@ -218,6 +225,8 @@ class Counts:
             observed=None if self.observed is None else self.observed[..., start:stop].copy(),
             completeness=None if share is None else share[..., start:stop],
             log=log,
+            span=None if self.span is None or not self.axis else _clipped(self, start, stop),
+            stated=None if self.stated is None else self.stated[..., start:stop].copy(),
             outside=None if self.outside is None else outside_of(self)[start:stop].copy(),
             dropped={},
             notes=(),
@@ -265,6 +274,26 @@ def completeness_of(counts: Counts) -> np.ndarray:
         return seen_in(counts).astype(float)
     share = np.atleast_2d(counts.completeness)
     return share[:1] if (share == share[:1]).all() else share
+
+
+def span_of(counts: Counts) -> np.ndarray:
+    """When dated counts begin and end: by their `span`, or else their events or steps."""
+    if counts.span is None and counts.log and len(counts.log.time):
+        record = Record.of(counts.log.time)
+        return np.clip(np.array([record.first, record.last]), *_clipped(counts, 0, counts.n_steps))
+    return _clipped(counts, 0, counts.n_steps)
+
+
+def _clipped(counts: Counts, start: int, stop: int) -> np.ndarray:
+    assert counts.axis
+    edges = counts.axis.times([start, stop]).astype("M8[us]")
+    return edges if counts.span is None else np.clip(counts.span, *edges)
+
+
+def without_log(counts: Counts) -> Counts:
+    """The counts alone, which still know when their record begins and ends."""
+    types = {name: replace(own, log=None) for name, own in counts.types.items()}
+    return replace(counts, log=None, types=types, span=span_of(counts) if counts.axis else None)
 
 
 def outside_of(counts: Counts) -> np.ndarray:

@@ -43,6 +43,14 @@ class Record:
         start = time.astype(f"M8[{unit}]")
         return start.astype("M8[us]"), (start + np.timedelta64(1, unit)).astype("M8[us]")
 
+    def reach(self, start: Any, end: Any) -> np.ndarray:
+        """When the record opens and closes: at any `start` and `end` that its events allow."""
+        opens = (
+            start if start is not None and self.could_be_quiet(start, self.first) else self.first
+        )
+        closes = end if end is not None and self.could_be_quiet(self.last, end) else self.last
+        return np.array([opens, closes], "M8[us]")
+
     def share_covered(self, start: Any, stop: Any, opens: Any = None, closes: Any = None) -> float:
         """The share of the events of a step `[start, stop)` that falls within the record.
 

@@ -13,6 +13,7 @@ from motac_jax.models.forecaster import (
     converged_of,
     description_of,
     follower_of,
+    needs_events,
 )
 from motac_jax.models.paths import WithPaths
 from motac_jax.probability.forecast import Forecast, total_of
@@ -38,6 +39,11 @@ class ByType:
     def converged(self) -> bool:
         """Whether no copy's fit stopped short."""
         return all(map(converged_of, self.fitted.values()))
+
+    @property
+    def needs_events(self) -> bool:
+        """Whether any copy reads single events."""
+        return any(map(needs_events, self.fitted.values()))
 
     def reserve(self, steps: int) -> "ByType":
         """A copy whose fits compile once for windows of up to `steps` steps, if they compile."""

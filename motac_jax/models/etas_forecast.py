@@ -1,7 +1,7 @@
 """Running the per-cell ETAS model forwards: simulation, and forecasts of counts."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -90,6 +90,8 @@ class ETASForecaster:
     log_likelihood: float | None = None
     converged: bool = False
     notes: tuple[str, ...] = ()
+
+    needs_events: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, least=0)

@@ -19,6 +19,8 @@ class Forecaster(Protocol):
 
     For counts with types, a backtest fits a copy to each type alone. One that has
     `takes_types = True` is given them together, and gives each one's forecast in `Forecast.types`.
+
+    A model file keeps the history's single events only for one that has `needs_events = True`.
     """
 
     def fit(self, past: Counts) -> "Forecaster":
@@ -37,6 +39,11 @@ def converged_of(forecaster: Forecaster) -> bool:
     if converged is None:
         converged = description_of(forecaster).get("converged")
     return converged is None or bool(converged)
+
+
+def needs_events(forecaster: Forecaster) -> bool:
+    """Whether a fitted forecaster reads the times or magnitudes of single events."""
+    return bool(getattr(forecaster, "needs_events", False))
 
 
 def description_of(forecaster: Forecaster) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, span_of
 from motac_jax.data.time_axis import TimeAxis, duration, parse_step
 
 _DAYS_OF_52_WEEKS = 364
@@ -33,8 +33,8 @@ def period(axis: TimeAxis | None, first: int, stop: int) -> str:
 def record_period(counts: Counts) -> str | None:
     """The time that the counts have records of, in words; `None` if they have none.
 
-    In a step that was only partly recorded, the record reaches as far as its events. If their
-    times are unknown, the words say that a part is missing.
+    In a step that was only partly recorded, the record reaches as far as its `span`. If that
+    is unknown, the words say that a part is missing.
     """
     axis, seen = counts.axis, np.asarray(seen_in(counts).any(0))
     if not len(steps := np.flatnonzero(seen | counts.values.any(0))):
@@ -42,12 +42,12 @@ def record_period(counts: Counts) -> str | None:
     first, last = int(steps[0]), int(steps[-1])
     if seen[first] and seen[last]:
         return period(axis, first, last + 1)
-    if not (axis and counts.log and len(counts.log.time)):
+    edges = axis.times([first, last + 1]) if axis else None
+    if not axis or (seen[[first, last]] | (span_of(counts) != edges)).sum() < 2:
         ends = [word for word, step in (("first", first), ("last", last)) if not seen[step]]
         step = duration(axis, 1).removeprefix("1 ")
         return f"{period(axis, first, last + 1)}, but only part of the {' and '.join(ends)} {step}"
-    start, end = axis.times([first, last + 1]) - np.array([0, 1], "m8[s]")
-    start, end = np.where(seen[[first, last]], [start, end], counts.log.time[[0, -1]])
+    start, end = np.where(seen[[first, last]], edges, span_of(counts)) - np.array([0, 1], "m8[us]")
     fine = TimeAxis.containing(start, "1h" if axis.step_days < 1 else "1d")
     return period(fine, 0, int(fine.index(end)) + 1)
 

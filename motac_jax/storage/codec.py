@@ -28,7 +28,8 @@ _FORMAT = {
         "Grid": "west south east north lon_step lat_step cell_size_m cell_degrees bounded keys"
     },
     "data.counts": {
-        "Counts": "values substrate axis observed log dropped notes types population completeness",
+        "Counts": "values substrate axis observed log dropped notes types population completeness "
+        "span",
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks"},

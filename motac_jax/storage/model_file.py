@@ -5,7 +5,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from motac_jax import __version__
 from motac_jax.data.completeness import with_cut_ends
-from motac_jax.data.counts import Counts
+from motac_jax.data.counts import Counts, without_log
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.checks import ready_shocks
 from motac_jax.hawkes.drift.terms import Drift
@@ -26,7 +26,7 @@ from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.inference.results.multitype import MultitypeResult, records_of
 from motac_jax.inference.results.result import FitResult
-from motac_jax.models.forecaster import Forecaster
+from motac_jax.models.forecaster import Forecaster, needs_events
 from motac_jax.models.hawkes import HawkesForecaster, detached, forecaster_of
 from motac_jax.probability.forecast import Forecast
 from motac_jax.storage import own_parts
@@ -48,7 +48,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
     7: {
         "TimeAxis": {"holidays": None, "dated": None},
-        "Counts": {"population": None, "completeness": None},
+        "Counts": {"population": None, "completeness": None, "span": None},
         "Substrate": {"names": {"tuple": []}, "unit": "s"},
         **{
             k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
@@ -73,11 +73,14 @@ class SavedModel:
         forecaster: The fitted forecaster.
         history: The counts that forecasts go on from, if any were saved.
         metadata: What was saved beside them; the command line keeps how it read the events.
+        stand_ins: For each part of your own that was loaded without its code, such as "kernel",
+            its saved arrays.
     """
 
     forecaster: Forecaster
     history: Counts | None
     metadata: dict[str, Any]
+    stand_ins: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         held = f"forecaster={self.forecaster!r}, history={self.history!r}"
@@ -95,6 +98,10 @@ class SavedModel:
             raise InputError("this file holds no history to go on from; save one with history=")
         return self.forecaster.forecast(self.history, horizon, key=key)
 
+    def save(self, path: PathLike) -> None:
+        """Write it again as `save_model` does, with the arrays of any parts of your own."""
+        _write(self.forecaster, path, self.history, self.metadata, self.stand_ins)
+
 
 def save_model(
     model: Any, path: PathLike, *, history: Any = None, metadata: Mapping[str, Any] | None = None
@@ -105,7 +112,8 @@ def save_model(
         model: The result of `fit`, a Hawkes model, or a fitted built-in forecaster. A part of your
             own is saved as its values and its arrays, without its code.
         path: The file; by custom, `NAME.motac`.
-        history: The counts to forecast from; for a fit, by default those it was fitted to.
+        history: The counts to forecast from; for a fit, by default those it was fitted to. Their
+            single events are saved only if the model needs them.
         metadata: Plain values to keep with it.
     """
     if isinstance(model, FitResult | MultitypeResult):
@@ -114,20 +122,27 @@ def save_model(
         model = HawkesForecaster(model, drift=any(own.drift for own in models_of(model)))
     elif not isinstance(model, Forecaster):
         raise InputError(f"save_model takes the model first and then the path, not {model!r} first")
-    arrays: dict[str, Any] = {}
+    _write(model, path, history, metadata or {}, {})
+
+
+def _write(
+    model: Any, path: PathLike, history: Any, metadata: Mapping[str, Any], arrays: dict[str, Any]
+) -> None:
     if isinstance(model, HawkesForecaster) and (hawkes := model.model) is not None:
         if history is None and model.result is not None:
             fitted_to = [recast(Counts, own.data.counts) for own in records_of(model.result)]
             history = fitted_to if isinstance(hawkes, MultitypeHawkes) else fitted_to[0]
         history = None if history is None else counts_for(hawkes, history)
-        hawkes, arrays = own_parts.with_stand_ins(hawkes)
-        model = detached(model, hawkes)
+        hawkes, own = own_parts.with_stand_ins(hawkes)
+        model, arrays = detached(model, hawkes), arrays | own
     if not isinstance(history, Counts | None):
         raise InputError("history must be Counts, which know their cells; use bin_events")
+    if history is not None and not needs_events(model):
+        history = without_log(history)
     encoder = Encoder()
     parts = {"forecaster": model, "history": history}
     parts |= {f"{slot}_arrays": own for slot, own in arrays.items()}
-    content = encoder.encode(parts | {"metadata": dict(metadata or {})})
+    content = encoder.encode(parts | {"metadata": dict(metadata)})
     manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
     manifest |= {"objects": encoder.objects, "content": content}
     with (
@@ -183,9 +198,11 @@ def load_model(
         ) from error
     templates = {"kernel": kernel, "lags": lags, "family": family, "baseline": baseline}
     for slot, template in templates.items():
+        arrays = content.get(f"{slot}_arrays")
         if template is None:
+            saved.stand_ins.update({} if arrays is None else {slot: arrays})
             continue
-        if (arrays := content.get(f"{slot}_arrays")) is None:
+        if arrays is None:
             raise InputError(f"{path} holds no {slot} of your own; leave {slot}= out")
         model = own_parts.restored(saved.model, slot, arrays, template)
         saved = replace(saved, forecaster=with_fields(saved.forecaster, model=model))

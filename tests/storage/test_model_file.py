@@ -28,11 +28,11 @@ def test_a_released_file_still_gives_its_forecast(name, tmp_path):
     """Each format's first release wrote its files, from synthetic data. Never rewrite them."""
     saved, again = mj.load_model(RELEASED / name), tmp_path / "again.motac"
     mj.save_model(saved.forecaster, again, history=saved.history, metadata=saved.metadata)
+    assert saved.history.n_events == len(saved.history.log.time) > 0
     for each in saved, mj.load_model(again):
         ahead = each.forecast(1, key=KEY)
         values = ahead.chance if ahead.mean is None else ahead.mean
         np.testing.assert_allclose(values[:, 0], EXPECTED[name], rtol=1e-5)
-        assert each.history.n_events == len(each.history.log.time) > 0
         assert each.metadata == {"about": "synthetic"}
         assert each.forecaster.describe() == saved.forecaster.describe()
 

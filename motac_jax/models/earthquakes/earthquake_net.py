@@ -74,6 +74,11 @@ class EarthquakeNet:
                 )
             object.__setattr__(self, "overdispersion_prior", tuple(prior.tolist()))
 
+    @property
+    def needs_events(self) -> bool:
+        """Whether the features are from the magnitudes of single events."""
+        return self.scaling is not None and self.scaling.typical_magnitude is not None
+
     def fit(self, past: Counts) -> "EarthquakeNet":
         """Return a trained copy."""
         x, y, scaling = training_panel(self._name, past, self.features)

@@ -58,6 +58,11 @@ class GLMForecaster:
     def __post_init__(self) -> None:
         check_options(self.family, self.features)
 
+    @property
+    def needs_events(self) -> bool:
+        """Whether the features are from the magnitudes of single events."""
+        return self.scaling is not None and self.scaling.typical_magnitude is not None
+
     def fit(self, past: Counts) -> "GLMForecaster":
         """Return a copy fitted by maximum likelihood."""
         x, y, scaling = training_panel(self._name, past, self.features)

@@ -4,7 +4,7 @@
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,8 @@ class OmoriForecaster:
     log_likelihood: float | None = None
     converged: bool = False
     notes: tuple[str, ...] = ()
+
+    needs_events: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, least=0)

@@ -215,7 +215,9 @@ def test_a_newer_table_replaces_the_counts_that_it_gives(weeks):
     old, y = read(long(Y[:, :59])), Y.copy()
     y[:, -weeks:] //= 2
     events = mj.read_events(long(y)[-4 * weeks :].query("district != 'Brook'"), **OPTIONS)
-    merged = mj.merge_history(old, mj.bin_events(events, old.substrate, axis=old.axis))
+    merged = mj.merge_history(
+        old, mj.bin_events(events, old.substrate, axis=old.axis), complete=True
+    )
     y[1] = np.r_[Y[1, :59], 0]
     np.testing.assert_array_equal(merged, y)
     assert unseen(merged) == [(1, 59)]

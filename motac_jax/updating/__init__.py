@@ -1,0 +1,1 @@
+"""Bringing a saved model up to date: newer exports, what they change, and how the forecast did."""
