@@ -5,6 +5,9 @@ from .data.history import merge_history as merge_history
 from .data.scale import Scale as Scale
 from .data.scale import choose_scale as choose_scale
 from .data.time_axis import TimeAxis as TimeAxis
+from .evaluation.alerts.finding import find_alerts as find_alerts
+from .evaluation.alerts.result import Alert as Alert
+from .evaluation.alerts.result import Alerts as Alerts
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.diagnostics import likelihood_ratio_test as likelihood_ratio_test
 from .evaluation.diagnostics import morans_i as morans_i

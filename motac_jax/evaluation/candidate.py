@@ -216,16 +216,16 @@ class Candidate:
 
 
 def _with_types(forecast: Any, past: Counts, steps: int) -> Forecast:
-    total = _checked(forecast, (past.n_cells, steps))
+    total = checked_forecast(forecast, (past.n_cells, steps))
     if not past.types:
         return total
     if lacking := [name for name in past.types if name not in forecast.types]:
         raise InputError(f"the forecast has no type {lacking[0]!r}; give each in Forecast.types")
-    types = {name: _checked(forecast.types[name], total.shape) for name in past.types}
+    types = {name: checked_forecast(forecast.types[name], total.shape) for name in past.types}
     return with_fields(total, types=types)
 
 
-def _checked(forecast: Any, shape: tuple[int, int]) -> Forecast:
+def checked_forecast(forecast: Any, shape: tuple[int, int]) -> Forecast:
     """The forecast in NumPy arrays, or an error naming its fault."""
     if not isinstance(forecast, Forecast):
         raise InputError(
