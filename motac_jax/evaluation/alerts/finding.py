@@ -1,16 +1,16 @@
-"""Finding alerts: which steps are scanned, the p-values, and which clusters are reported."""
+"""Finding alerts: which steps are scanned, against how many paths, and what is returned."""
 
 import math
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from motac_jax.data.counts import Counts, completeness_of
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.evaluation.alerts.paths import Windows, sampled_windows
+from motac_jax.evaluation.alerts.choice import apart
+from motac_jax.evaluation.alerts.paths import sampled_windows
 from motac_jax.evaluation.alerts.result import Alert, Alerts
-from motac_jax.evaluation.alerts.scan import Clusters, Moments, scan
+from motac_jax.evaluation.alerts.scan import Moments, scan
 from motac_jax.evaluation.alerts.zones import Zones, ladder
 from motac_jax.evaluation.scores import check_share
 from motac_jax.models.forecaster import Forecaster
@@ -82,7 +82,24 @@ def find_alerts(
         found, of_paths = scan(zones, Moments.of(own.mean, others), y)
         clusters.append(found)
         highest = np.maximum(highest, of_paths)
-    alerts = _reported(counts, scanned, zones, windows, clusters, np.sort(highest), level)
+
+    chosen = list(apart(zones, clusters, np.sort(highest), level))
+    names, alerts = place_names(counts.substrate) if chosen else [], []
+    for kind, cells, window, score, p_value in sorted(chosen, key=lambda each: -each.score):
+        (name, own), last = list(windows.items())[kind], scanned[-ladder(len(scanned))[window] :]
+        alert = Alert(
+            tuple(cells.tolist()),
+            tuple(names[cell] for cell in cells),
+            len(cells) == counts.n_cells,
+            last,
+            *_dated(counts.axis, last),
+            type=name,
+            observed=int(own.y[cells, window, 0].sum()),
+            expected=float(own.mean[cells, window].sum()),
+            score=score,
+            p_value=p_value,
+        )
+        alerts.append(alert)
     return Alerts(tuple(alerts), scanned, level, n_paths)
 
 
@@ -112,49 +129,6 @@ def _n_paths(given: int | None, level: float, counts: Counts, n_steps: int) -> i
             f"give n_paths of at least {math.ceil(1 / level) - 1:,}, or leave it out"
         )
     return int(given)
-
-
-def _reported(
-    counts: Counts,
-    scanned: range,
-    zones: Zones,
-    windows: dict[str | None, Windows],
-    clusters: list[Clusters],
-    highest: np.ndarray,
-    level: float,
-) -> Iterator[Alert]:
-    """Each cluster within the `level` that has no events in common with a stronger one.
-
-    `clusters` has those of each of the `windows`, and `highest` is in ascending order.
-    """
-    score, centre, size, window = map(np.concatenate, zip(*clusters, strict=True))
-    kind = np.repeat(np.arange(len(clusters)), [len(own.score) for own in clusters])
-    # Equal counts must tie, though their sums were taken in another order.
-    p_values = 1 - np.searchsorted(highest, score * (1 - 1e-9)) / (len(highest) + 1)
-    p_values = p_values.round(12)
-    if not len(within := np.flatnonzero(p_values <= level)):
-        return
-    names, types, lengths = place_names(counts.substrate), list(windows), ladder(len(scanned))
-    taken = np.zeros((len(types), counts.n_cells), bool)
-    order = np.lexsort((window[within], size[within], -kind[within], -score[within].round(6)))
-    for at in within[order]:
-        cells, name = zones.cells(centre[at], size[at]), types[kind[at]]
-        if taken[kind[at], cells].any():
-            continue
-        taken[slice(None) if name is None else [[0], [kind[at]]], cells] = True
-        steps, own = scanned[-lengths[window[at]] :], windows[name]
-        yield Alert(
-            tuple(cells.tolist()),
-            tuple(names[cell] for cell in cells),
-            len(cells) == counts.n_cells,
-            steps,
-            *_dated(counts.axis, steps),
-            type=name,
-            observed=int(own.y[cells, window[at], 0].sum()),
-            expected=float(own.mean[cells, window[at]].sum()),
-            score=float(score[at]),
-            p_value=float(p_values[at]),
-        )
 
 
 def _dated(axis: TimeAxis | None, steps: range) -> tuple[str | None, str | None, tuple[str, ...]]:

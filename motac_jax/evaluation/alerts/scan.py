@@ -47,9 +47,13 @@ class Moments:
 
 
 class Clusters(NamedTuple):
-    """Zones and windows of the counts that have a score, with one entry for each."""
+    """Zones and windows of the counts that have a score, with one entry for each.
+
+    `poisson` is the plain Poisson score, which allows for neither shocks nor overdispersion.
+    """
 
     score: np.ndarray
+    poisson: np.ndarray
     centre: np.ndarray
     size: np.ndarray
     window: np.ndarray
@@ -67,7 +71,7 @@ def scan(zones: Zones, moments: Moments, y: np.ndarray) -> tuple[Clusters, np.nd
     own = np.stack([moments.mean, moments.excess], -1)
     whole, at_once = own.sum(0), max(_VALUES_AT_ONCE // y[0].size, 1)
     for centres, size, (counts, inside) in zones.sums([y, own], at_once):
-        mean, excess = inside.reshape(-1, 2).T.clip(_TINY)
+        mean, excess = inside.reshape(-1, 2).clip([_TINY, 0]).T
         shared = np.tile(moments.shared, len(centres))
         usual = mean + LEAST_DEVIATIONS * np.sqrt(mean + excess + shared * mean**2)
         usual = usual.clip(LEAST_EVENTS - 1, np.iinfo(y.dtype).max).astype(y.dtype)
@@ -77,7 +81,7 @@ def scan(zones: Zones, moments: Moments, y: np.ndarray) -> tuple[Clusters, np.nd
 
         # The shared factor is gamma, and the rest of the area updates it. An overdispersed count
         # there is worth less than a Poisson one.
-        rest_mean, rest_excess = (whole - inside).reshape(-1, 2).T.clip(_TINY)
+        rest_mean, rest_excess = (whole - inside).reshape(-1, 2).clip([_TINY, 0]).T
         weight = shared * rest_mean / (rest_mean + rest_excess)
         shape = 1 + weight[at] * (totals[window, row] - count)
         expected = (mean / (1 + weight * rest_mean))[at] * shape
@@ -85,14 +89,15 @@ def scan(zones: Zones, moments: Moments, y: np.ndarray) -> tuple[Clusters, np.nd
 
         np.maximum.at(highest, row, score)
         real = np.flatnonzero(row == 0)
-        sizes = np.full(len(real), size)
-        found.append((score[real], centres[at[real] // n_windows], sizes, window[real]))
+        poisson = _score(count[real], mean[at[real]], np.zeros(1))
+        where = centres[at[real] // n_windows], np.full(len(real), size), window[real]
+        found.append((score[real], poisson, *where))
     return Clusters(*map(np.concatenate, zip(*found, strict=True))), highest[1:]
 
 
 def _score(count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """The log-likelihood ratio for a raised mean of NB2 counts, `Var = mean + spread · mean²`."""
-    rise = np.maximum(count - mean, 0)
+    rise, spread = np.maximum(count - mean, 0), spread + _TINY**2
     return count * np.log1p(rise / mean) - (count + 1 / spread) * np.log1p(
         rise * spread / (1 + spread * mean)
     )
