@@ -1,8 +1,9 @@
 """The pages' map: SVG shapes for the cells and roads, their colours, and the numbers on hover."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,19 @@ class View:
     factors: dict[str, float] = field(default_factory=dict)
 
 
-def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> dict[str, Any]:
-    """What `parts.html` and `map.js` need. Of too many cells, those of most `interest` stay."""
+def cell_map(
+    substrate: Substrate,
+    views: list[View],
+    interest: np.ndarray,
+    clusters: Mapping[str, Sequence[int]] | None = None,
+) -> dict[str, Any]:
+    """What `parts.html` and `map.js` need. Of too many cells, those of most `interest` stay.
+
+    `clusters` are sets of cells to outline, by the letter that marks each.
+    """
+    clusters = clusters or {}
     pinned = {cell for view in views for layer in view.layers for cell in layer.pins}
+    pinned = pinned.union(*clusters.values())
     interest = np.where(np.isin(np.arange(substrate.n_cells), list(pinned)), np.inf, interest)
     shown = np.sort(np.argsort(-interest, kind="stable")[:MOST_CELLS])
     layout, names = layout_of(substrate), place_names(substrate)
@@ -110,6 +121,7 @@ def cell_map(substrate: Substrate, views: list[View], interest: np.ndarray) -> d
         "height": max(int(height), 1),
         "cells": list(zip(shown.tolist(), canvas.cells(shown), fills, strict=True)),
         "roads": canvas.roads(),
+        "clusters": {letter: canvas.outline(cells) for letter, cells in clusters.items()},
         "noun": noun_of(substrate),
         "is_geographic": layout.is_geographic,
         "left_out": substrate.n_cells - len(shown),
@@ -165,6 +177,14 @@ class _Canvas:
         shapes = [self.layout.rings[cell] for cell in shown]
         rings = iter(self._simplified([ring for shape in shapes for ring in shape]))
         return ["".join(f"{_path(next(rings)[:-1])}z" for _ in shape) for shape in shapes]
+
+    def outline(self, cells: Sequence[int]) -> str:
+        """One SVG path around some cells, with no line between those that touch."""
+        rings = [[shapely.Polygon(x).buffer(0) for x in self.layout.rings[cell]] for cell in cells]
+        whole = shapely.union_all([reduce(shapely.symmetric_difference, own) for own in rings])
+        closed = whole.buffer(1 / self.per_degree, join_style="mitre")  # over hairline gaps
+        lines = [shapely.get_coordinates(ring) for ring in shapely.get_parts(closed.boundary)]
+        return "".join(f"{_path(line[:-1])}z" for line in self._simplified(lines))
 
     def roads(self) -> str:
         """One SVG path for all the roads or, of too many, the longest."""

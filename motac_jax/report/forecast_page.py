@@ -14,8 +14,10 @@ from matplotlib.axes import Axes
 from motac_jax.data.counts import Counts
 from motac_jax.data.population import RATE_WORDS
 from motac_jax.data.time_axis import duration
+from motac_jax.evaluation.alerts.result import Alerts
 from motac_jax.probability.forecast import Forecast
 from motac_jax.report import cell_map
+from motac_jax.report.alerts import heading, listed
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings, sheets
@@ -52,6 +54,7 @@ def write_forecast_page(
     cautions: Sequence[str] = (),
     road_credit: str | None = OSM_CREDIT,
     quantiles: Sequence[float] = QUANTILES,
+    alerts: Alerts | None = None,
 ) -> None:
     """Write a forecast's total, map, top places and table as one offline page.
 
@@ -67,6 +70,7 @@ def write_forecast_page(
         cautions: Other sentences to warn them with.
         road_credit: The credit shown with the roads; change it if they are not OpenStreetMap's.
         quantiles: The levels in the table to download. The page's own intervals are of 90%.
+        alerts: What `find_alerts` found in `past`, to list and to mark on the map or in the table.
     """
     types = types_of(forecast, past)
     _check_finite(forecast)
@@ -79,12 +83,15 @@ def write_forecast_page(
     periods = {period(axis, origin + span.start, origin + span.stop): span for span in spans}
     kinds = ["All types", *types] if types else [""]
     found: list[list[Listing]] = [list(listings(o, periods, chances=chances)) for o in contexts]
+    shown = listed(alerts, past) if alerts is not None else []
+    marks = {each.letter: each.alert.cells for each in shown if not each.alert.is_whole_area}
     if is_table:
         tables = [x for n, o in enumerate(contexts) for x in sheets(o, spans, n, chances=chances)]
-        places = place_table(past.substrate, tables, [history_of(o.past, o.mean) for o in contexts])
+        histories = [history_of(each.past, each.mean) for each in contexts]
+        places = place_table(past.substrate, tables, histories, marks)
     else:
         views = [listing.view for kind in found for listing in kind]
-        places = cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1))
+        places = cell_map.cell_map(past.substrate, views, contexts[0].mean.sum(1), marks)
     length, usual = spans[0].stop, contexts[0].usual
     write_page(
         path,
@@ -94,6 +101,9 @@ def write_forecast_page(
         source=source,
         converged=converged,
         cautions=[*cautions, *unrecorded(past)],
+        alerts=alerts,
+        alerts_heading=heading(alerts, past) if alerts is not None and alerts.steps else None,
+        listed_alerts=shown,
         road_credit=road_credit,
         chances=chances,
         horizon=forecast.shape[1],

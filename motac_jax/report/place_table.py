@@ -1,6 +1,6 @@
 """The pages' table of places, which stands in for the map where those have only names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,10 +35,21 @@ class Sheet:
 
 
 def place_table(
-    substrate: Substrate, sheets: Sequence[Sheet], histories: Sequence[dict[str, Any]]
+    substrate: Substrate,
+    sheets: Sequence[Sheet],
+    histories: Sequence[dict[str, Any]],
+    clusters: Mapping[str, Sequence[int]] | None = None,
 ) -> dict[str, Any]:
-    """What `parts.html` and `places.js` need. The `histories` are from `history_of`."""
+    """What `parts.html` and `places.js` need. The `histories` are from `history_of`.
+
+    `clusters` are sets of places to mark, by the letter of each.
+    """
+    letters = [""] * substrate.n_cells
+    for letter, cells in (clusters or {}).items():
+        for cell in cells:
+            letters[cell] += letter
     data = {
+        "letters": letters,
         "names": substrate.names,
         "sheets": list(map(_laid_out, sheets)),
         "histories": histories,

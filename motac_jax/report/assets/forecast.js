@@ -41,6 +41,9 @@ byId("lists").addEventListener("click", (event) => {
   const button = event.target.closest("button");
   if (button) showPlace(Number(button.value), Number(button.closest("table").dataset.layer));
 });
+for (const button of document.querySelectorAll("#alerts button")) {
+  button.addEventListener("click", () => showCluster(button.value));
+}
 byId("download")?.addEventListener("click", (event) => download(event.currentTarget.dataset));
 // A browser may put back the choices made before a reload.
 addEventListener("pageshow", update);

@@ -7,6 +7,7 @@ const layerButtons = [...byId("layers").children];
 const [zoomIn, zoomOut, zoomAll] = byId("zoom").children;
 const { width, height } = map.viewBox.baseVal;
 const boxes = cells.map((cell) => cell.getBBox());
+const clusters = new Map([...map.querySelectorAll(".cluster")].map((each) => [each.dataset.letter, each.getBBox()]));
 const sides = boxes.map((box) => Math.max(box.width, box.height, 1));
 const deepest = Math.max(4, Math.max(width, height) / sides.reduce((a, b) => Math.min(a, b)) / 2);
 const camera = { x: width / 2, y: height / 2, zoom: 1 };
@@ -117,6 +118,16 @@ function annotate() {
     taken.push([0, seen.height / unit - 28, 10 + Math.max(metres / data.metresPerUnit / unit, 40), seen.height / unit]);
     made.push(shape("g", { id: "scale", transform: corner }, bar, label));
   }
+  // An alert's letter stands just outside its outline, on the first side with room.
+  clusters.forEach(({ x, y, width, height }, letter) =>
+    [[0, -1], [0, 1], [1, 0], [-1, 0], [0, 0]].some(([right, down]) => {
+      const at = [x + width / 2 + right * (width / 2 + 11 * unit), y + height / 2 + down * (height / 2 + 11 * unit)];
+      return place(at, [-9, -9, 9, 9], () => [
+        shape("rect", { x: -9, y: -9, width: 18, height: 18, rx: 3 }),
+        shape("text", { y: 4, class: "letter" }, letter),
+      ]);
+    }),
+  );
   data.views[viewIndex].layers[layerIndex].pins.forEach((cell, rank) => {
     // A pin stands off, so as not to hide a small cell's colour, on the first side with room.
     const index = indexOfCell.get(cell);
@@ -174,6 +185,13 @@ function goTo(index) {
 function showPlace(cell, layer) {
   paint(viewIndex, layer);
   goTo(indexOfCell.get(cell));
+}
+
+function showCluster(letter) {
+  const box = clusters.get(letter);
+  selected = undefined;
+  map.parentNode.scrollIntoView({ block: "nearest" });
+  look(box.x + box.width / 2, box.y + box.height / 2, Math.min(width / box.width, height / box.height) / 3);
 }
 
 zoomIn.addEventListener("click", () => zoomBy(2));

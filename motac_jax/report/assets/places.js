@@ -5,11 +5,13 @@ const pattern = table.tBodies[0].rows[0].cloneNode(true);
 let [sheet] = data.sheets;
 let sorting = { column: 1, descending: true };
 let showsAll = false;
+let letter = ""; // of the alert whose places come first
 
 function rowOf(cell) {
   const row = pattern.cloneNode(true);
   const history = data.histories[sheet.history];
   row.querySelector("bdi").textContent = data.names[cell];
+  row.querySelector("mark").textContent = data.letters[cell];
   row.querySelectorAll("path").forEach((path, index) => path.setAttribute("d", history.paths[cell][index]));
   row.querySelectorAll(".number").forEach((each, index) => (each.textContent = sheet.columns[index][cell]));
   ["--value", "--low", "--high"].forEach((name, index) => row.style.setProperty(name, sheet.bars[cell][index] ?? ""));
@@ -29,8 +31,8 @@ function sorted(cells) {
 
 function list() {
   const wanted = plain(finder.value);
-  const exact = (cell) => plainNames[cell] === wanted;
-  const found = sorted(sheet.order.filter((cell) => plainNames[cell].includes(wanted))).sort((a, b) => exact(b) - exact(a));
+  const leads = (cell) => (letter ? data.letters[cell].includes(letter) : plainNames[cell] === wanted);
+  const found = sorted(sheet.order.filter((cell) => plainNames[cell].includes(wanted))).sort((a, b) => leads(b) - leads(a));
   table.tBodies[0].replaceChildren(...found.slice(0, showsAll ? Infinity : data.firstRows).map(rowOf));
   sorters.forEach((button, column) => {
     if (column) button.textContent = sheet.headings[column - 1];
@@ -48,14 +50,21 @@ function showView(index) {
 }
 
 function showPlace(cell) {
-  finder.value = data.names[cell];
+  [finder.value, letter] = [data.names[cell], ""];
   list();
   finder.scrollIntoView({ block: "center" });
+}
+
+function showCluster(chosen) {
+  [finder.value, letter] = ["", chosen];
+  list();
+  table.tBodies[0].rows[0].scrollIntoView({ block: "center" });
 }
 
 sorters.forEach((button, column) =>
   button.addEventListener("click", () => {
     sorting = { column, descending: column === sorting.column ? !sorting.descending : column > 0 };
+    letter = "";
     list();
   }),
 );
@@ -63,5 +72,8 @@ more.addEventListener("click", () => {
   showsAll = !showsAll;
   list();
 });
-finder.addEventListener("input", list);
+finder.addEventListener("input", () => {
+  letter = "";
+  list();
+});
 list();
