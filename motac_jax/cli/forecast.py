@@ -152,6 +152,8 @@ def forecast(
         for path in targets:
             if (suffix := path.suffix.lower()) in _PAGES:
                 from motac_jax.report.forecast_page import write_forecast_page
+                from motac_jax.updating.alerting import alerts_in
+                from motac_jax.updating.routine import FINDINGS
 
                 write_forecast_page(
                     ahead,
@@ -162,6 +164,7 @@ def forecast(
                     cautions=cautions,
                     road_credit=road_credit,
                     quantiles=levels,
+                    alerts=None if events else alerts_in(saved.metadata.get(FINDINGS, {})),
                 )
             elif suffix == ".png":
                 draw(ahead, past, path, road_credit=road_credit)

@@ -10,7 +10,7 @@ from motac_jax.cli.console import reporting
 from motac_jax.cli.fit import describe
 from motac_jax.cli.loading import given, input_files
 from motac_jax.cli.options import AsJson, Covariates, Modelling, Reading, Seed, option
-from motac_jax.cli.update_summary import report_changes, report_last_forecast
+from motac_jax.cli.update_summary import report_alerts, report_changes, report_last_forecast
 from motac_jax.support.files import check_output
 
 Force = Annotated[bool, option("Take newer events that look like other data.", None, "--force")]
@@ -35,6 +35,9 @@ def update(
     kernel: Annotated[
         str | None, option("To refit a kernel of your own: its code.", "FILE.py:NAME")
     ] = None,
+    alert_level: Annotated[
+        float, option("The chance of any alert in an update, if the model is right.", "P")
+    ] = 0.05,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -55,12 +58,13 @@ def update(
             model = mj.load_model(file, kernel=build_kernel(Modelling(kernel=kernel), seed))
             out = out or file
         options = {"refit": refit, "force": force, "complete": complete, "covariates": covariates}
+        options["alert_level"] = alert_level
         done = mj.update(
             model, newer, out=out, key=jax.random.key(seed), **options, **given(reading)
         )
         report_changes(done.changes, done.history, output)
         report_last_forecast(done.last_forecast, done.history, output)
-        output.values["alerts"] = done.alerts
+        report_alerts(done, output)
         if refit:
             describe(done.saved.forecaster, output)
         is_saved = bool(out or refit or covariates or done.changes["changed"])

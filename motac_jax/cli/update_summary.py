@@ -89,6 +89,25 @@ def report_last_forecast(
         _table("place", [(place["place"], place) for place in worst[:_SHOWN]], output)
 
 
+def report_alerts(done: "mj.Update", output: Output) -> None:
+    """Add the strongest alerts, or that there are none, or why none were sought."""
+    from motac_jax.report.alerts import heading, listed
+    from motac_jax.updating.alerting import alerts_in
+
+    found = {"alerts": done.alerts, "alert_scan": done.alert_scan}
+    output.values |= found
+    if (alerts := alerts_in(found)) is None:
+        if done.alert_scan:
+            output.say(f"No alerts were sought: {done.alert_scan['refusal']}.")
+        return
+    shown = listed(alerts, done.history)
+    lines = [f"{heading(alerts, done.history)}, at the {100 * alerts.level:g}% level."]
+    for each in shown:
+        where = ", ".join(filter(None, (each.where, each.alert.type)))
+        lines += [f"{each.letter}  {where}", f"   {each.when}: {each.numbers}"]
+    output.say(*lines, *["--json lists them all."] * (len(alerts) > len(shown)))
+
+
 def _miss(outcome: dict[str, Any]) -> float:
     """How far a count is from what was expected, against its interval or else Poisson noise."""
     error, interval = outcome["observed"] - outcome["expected"], outcome["interval_90"]

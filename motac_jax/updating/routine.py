@@ -11,6 +11,7 @@ import jax
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.history import Join, finished
+from motac_jax.evaluation.scores import check_share
 from motac_jax.models.forecaster import Forecaster, needs_events
 from motac_jax.probability.forecast import Forecast
 from motac_jax.storage.model_file import SavedModel, load_model
@@ -19,6 +20,7 @@ from motac_jax.support.errors import DataWarning, InputError, MotacError
 from motac_jax.support.files import PathLike, check_output
 from motac_jax.support.labels import listing
 from motac_jax.support.progress import advance
+from motac_jax.updating.alerting import alerts_in, alerts_since
 from motac_jax.updating.changes import changes_between
 from motac_jax.updating.covariates import covariates_lacking, with_covariates
 from motac_jax.updating.exports import counted_like, exports_in
@@ -41,13 +43,17 @@ class Update:
         last_forecast: How the forecast from the old history did in the complete steps since, from
             `start` to `end`. The `total`, and each entry of `by_place` and `by_type`, has
             `expected`, `observed`, `interval_90` and `inside`. `None` if there is nothing to judge.
-        alerts: Clusters of places and steps with more events than the model expected.
+        alerts: Clusters of places and steps with more events than the model expected, each as
+            `Alert.to_dict` gives it.
+        alert_scan: The `steps`, `level` and `n_paths` of the scan for those, or the `refusal` of a
+            model that cannot give alerts. `None` if there was nothing to scan.
     """
 
     saved: SavedModel
     changes: dict[str, Any]
     last_forecast: dict[str, Any] | None = None
     alerts: list[dict[str, Any]] = field(default_factory=list)
+    alert_scan: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         sizes = (f"{k}={self.changes[k]:,}" for k in ("new_steps", "added", "removed"))
@@ -69,6 +75,7 @@ def update(
     force: bool = False,
     complete: bool = False,
     covariates: Any = None,
+    alert_level: float = 0.05,
     key: jax.Array | None = None,
     **reading: Any,
 ) -> Update:
@@ -87,7 +94,8 @@ def update(
         complete: Take low last steps and silences as they are, and not as incomplete.
         covariates: Newer values of the model's covariates, which are saved with it: a table for
             `read_covariates`, or by name, arrays from the history's first step.
-        key: For the last forecast's sampled paths; by default `jax.random.key(0)`.
+        alert_level: The chance of any alert in an update, if the model is right.
+        key: For the sampled paths; by default `jax.random.key(0)`.
         **reading: Keywords of `read_events`, over those that `motac-jax fit` saved.
 
     Raises:
@@ -98,6 +106,7 @@ def update(
             f"update takes a model file or what load_model returns, not {type(model).__name__}; "
             "save the model with save_model first"
         )
+    alert_level = check_share(option_name("alert_level"), alert_level)
     in_place = out is None and not isinstance(model, SavedModel)
     if out is not None:
         sources = newer if isinstance(newer, list | tuple) else [newer]
@@ -123,16 +132,18 @@ def update(
             f"newer ones with {option_name('covariates')}"
         )
 
-    came = steps_since(old, history)
-    forecast = _forecast_of(forecaster, old, came, jax.random.key(0) if key is None else key)
+    came, key = steps_since(old, history), jax.random.key(0) if key is None else key
+    forecast = _forecast_of(forecaster, old, came, key)
+    changes = changes_between(old, history)
+    is_changed = changes["changed"]
+    earlier = alerts_in(saved.metadata.get(FINDINGS, {})) if is_changed else None
     found: dict[str, Any] = {
-        "changes": changes_between(old, history),
+        "changes": changes,
         "last_forecast": forecast and review(forecast, came),
-        "alerts": [],
+        **alerts_since(forecaster, old, history, earlier, alert_level, key),
     }
     if refit:
         forecaster = forecaster.fit(history)
-    is_changed = found["changes"]["changed"]
     metadata = saved.metadata | ({FINDINGS: found} if is_changed else {})
     saved = replace(saved, forecaster=forecaster, history=history, metadata=metadata)
     if out is not None:

@@ -74,7 +74,7 @@ def sampled_windows(
         # The types of a path add up to its total, however they are drawn or thinned.
         paths: dict[str | None, np.ndarray] = {
             name: _thinned(_samples(each[name], at_once, rng)[: n_paths - drawn], share, rng)
-            for name in [name for name in each if name is not None] or [None]
+            for name in list(each)[1:] or list(each)
         }
         n = min(map(len, paths.values()))
         paths[None] = np.sum([own[:n] for own in paths.values()], 0)
@@ -103,7 +103,7 @@ def _forecasts(
             )
         # A few paths of a few counts may well come again by chance.
         if (samples := each[None].samples) is not None and np.count_nonzero(samples) > 100:
-            if (digest := hashlib.sha256(np.ascontiguousarray(samples)).digest()) in seen:
+            if (digest := hashlib.sha256(np.ascontiguousarray(samples).data).digest()) in seen:
                 raise UnsupportedError(
                     f"alerts need new paths for each key, but {type(forecaster).__name__} gave the "
                     f"same {len(samples):,} again; draw them from the key that forecast() is given"

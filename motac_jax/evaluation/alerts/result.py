@@ -47,7 +47,8 @@ class Alert:
     def from_dict(cls, plain: Mapping[str, Any]) -> "Alert":
         """The inverse of `to_dict`."""
         own: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in plain.items()}
-        return cls(**own | {"steps": range(*plain["steps"])})
+        own["steps"] = range(*plain["steps"])
+        return cls(**own)
 
 
 @dataclass(frozen=True)
