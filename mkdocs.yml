@@ -10,6 +10,7 @@ nav:
       - fits.md
       - backtests.md
       - forecasts.md
+      - updates.md
       - skill.md
       - pitfalls.md
   - Models:

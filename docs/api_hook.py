@@ -11,6 +11,7 @@ _SECTIONS = {
     "Forecasters": ("models", "probability"),
     "Backtests and scores": ("evaluation",),
     "Plots and the report": ("report",),
+    "Updates": ("updating",),
     "Files": ("storage",),
     "Errors and warnings": ("support",),
 }

@@ -24,7 +24,7 @@ from motac_jax.support.choices import option_name
 _TICK, _DAY = np.timedelta64(1, "us"), np.timedelta64(1, "D")
 _NEGLIGIBLE_SHARE = 0.02
 _LONG_EXPORT = 35 * _DAY  # has enough weeks of its own to show what is quiet
-_BUSY = 10  # events in each of the last steps; a place with so many does not then have none
+_BUSY = 10  # events in a step; a place with so many does not then have none
 _OF_THE_EXPORT_ALONE = ("is partly recorded", "covers only in part", "areas with no row")
 
 
@@ -290,13 +290,14 @@ def _as_events_cover(old: Counts, newer: Counts, notes: list[str]) -> Counts:
 def _as_totals_cover(old: Counts, newer: Counts) -> Counts:
     """A table of totals, unobserved wherever a missing row is not plainly a zero.
 
-    A missing row does not undo a count if its place has no row at all, or if such rows would undo
-    most of their step. Nor is it a new zero in a place that has been busy.
+    A missing row does not undo a large count, or any if its place has no row at all or if such rows
+    would undo most of their step. Nor is it a new zero in a place that has been busy.
     """
     assert newer.stated is not None
     implied, seen = ~newer.stated, np.broadcast_to(completeness_of(old) > 0, old.shape)
     absent = implied.all(1, keepdims=True)
-    undone = (old.values * (implied & ~absent)).sum(0) > (old.values * ~implied).sum(0)
+    confirmed = (np.minimum(old.values, newer.values) * ~implied).sum(0)
+    undone = ((old.values * (implied & ~absent)).sum(0) > confirmed) | (old.values >= _BUSY)
     recent = np.flatnonzero(seen.any(0))[-2:]
     busy = (old.values[:, recent] >= _BUSY).all(1, keepdims=True)
     doubtful = implied & np.where(seen, absent | undone, absent & busy)

@@ -3,8 +3,9 @@
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from motac_jax.data.counts import Counts, span_of
 from motac_jax.data.events import Events
 from motac_jax.reading.events import read_events
 from motac_jax.reading.time.dates import AmbiguousOrderError
+from motac_jax.storage.model_file import SavedModel
 from motac_jax.support.errors import InputError
+
+_YEAR = np.timedelta64(366, "D")
 
 
 def how_read(options: Mapping[str, Any], events: Events) -> dict[str, Any]:
@@ -27,9 +31,7 @@ def how_read(options: Mapping[str, Any], events: Events) -> dict[str, Any]:
     return {"reading": how, "date_order": events.date_order}
 
 
-def exports_in(
-    newer: Any, metadata: Mapping[str, Any], options: Mapping[str, Any]
-) -> list[Events | Counts]:
+def exports_in(newer: Any, saved: SavedModel, options: Mapping[str, Any]) -> list[Events | Counts]:
     """The exports in `newer`, earliest first.
 
     Several files are successive exports if their dates are apart or their common rows agree. They
@@ -43,37 +45,51 @@ def exports_in(
                 "it to read_events"
             )
         return sources
-    if len(sources) > 1 and (each := _successive(sources, metadata, options)):
+    # In a short table, an epidemic's rise would pass for running totals.
+    is_table = saved.history and saved.history.axis and saved.history.axis.dated is not None
+    how = ({"cumulative": False} if is_table else {}) | saved.metadata.get("reading", {})
+    read = partial(_read, how=how | dict(options), date_order=saved.metadata.get("date_order"))
+    if len(sources) > 1 and (each := _successive(sources, read)):
         return [*each]
-    return [_read(sources, metadata, options)]
+    return [read(sources)]
 
 
-def _read(source: Any, metadata: Mapping[str, Any], options: Mapping[str, Any]) -> Events:
-    how = metadata.get("reading", {}) | dict(options)
-    try:
-        return read_events(source, **how)
-    except AmbiguousOrderError:
-        # A few days seldom settle the order, and the first file's stands in only then.
-        if not (order := metadata.get("date_order")):
-            raise
-        return read_events(source, **how, date_order=order)
-
-
-def _successive(
-    sources: list[Any], metadata: Mapping[str, Any], options: Mapping[str, Any]
-) -> list[Events] | None:
+def _read(source: Any, how: dict[str, Any], date_order: str | None) -> Events:
+    """One export, with any thin lead-in: only the history tells that from an outbreak's start."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            each = [_read(source, metadata, options) for source in sources]
+            events = read_events(source, **how)
+        except AmbiguousOrderError:
+            # A few days seldom settle the order, and the first file's stands in only then.
+            if not date_order:
+                raise
+            events = read_events(source, **(how := how | {"date_order": date_order}))
+    if "thin lead-in" not in events.dropped:
+        _repeat(caught)
+    else:
+        events = read_events(source, **how | {"start": events.start.astype("M8[D]") - _YEAR})
+        events = replace(events, period=(None, events.period[1]))
+    return replace(events, notes=tuple(n for n in events.notes if "if that lead-in" not in n))
+
+
+def _repeat(caught: list[warnings.WarningMessage]) -> None:
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+
+
+def _successive(sources: list[Any], read: Callable[[Any], Events]) -> list[Events] | None:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            each = list(map(read, sources))
         except InputError:  # a part may be unreadable alone, as when a filter leaves it no row
             return None
     if any(own.totals and own.totals.cumulative for own in each):
         return None
     if not all(itertools.starmap(_are_versions, itertools.combinations(each, 2))):
         return None
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
+    _repeat(caught)
     return sorted(each, key=lambda own: own.end)
 
 

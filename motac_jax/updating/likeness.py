@@ -9,14 +9,15 @@ import numpy as np
 from motac_jax.data.alignment import layers_of
 from motac_jax.data.counts import completeness_of
 from motac_jax.data.history import Join
+from motac_jax.substrate.substrate import Substrate
 
 _ENOUGH = 20  # events, to tell anything
 _MOST_LOST, _MOST_GAINED, _MOST_GAINED_LATELY = 0.3, 0.4, 0.8
 _LATE_DAYS, _LEAST_LATE_STEPS = 7, 3
 _CORRECTION = 3  # steps, or counts, that a table may revise however much
 _MOST_RISE, _MOST_FALL, _MOST_BRIEF_FALL = 5.0, 2.5, 10.0
-_MOST_MOVED = 0.3  # of the events, beyond what has ever moved between places
-_GROUPS, _MOST_ORIGINS, _LEAST_ORIGINS = 8, 200, 4
+_MOST_MOVED = 0.2  # of the events, beyond what has ever moved between places
+_MOST_ORIGINS, _LEAST_ORIGINS = 200, 4
 _IN_NO_CELL = ("outside the grid", "outside every area", "no such area")
 _FILTER = "as if it had another filter"
 
@@ -29,7 +30,7 @@ def unlikeness(join: Join) -> str | None:
     added = np.flatnonzero((now > 0).any(0) & ~(before > 0).any(0))
     reason = _elsewhere(join) or _type_lacking(join, both, added)
     if reason or max(x.values.sum(where=both, dtype=np.int64) for x in (old, newer)) >= _ENOUGH:
-        return reason or _disagreement(join, both, bool(len(added)))
+        return reason or _disagreement(join, both, added)
     return _break(join, added) if len(added) else None
 
 
@@ -68,7 +69,7 @@ def _type_lacking(join: Join, both: np.ndarray, added: np.ndarray) -> str | None
     return None
 
 
-def _disagreement(join: Join, both: np.ndarray, adds_steps: bool) -> str | None:
+def _disagreement(join: Join, both: np.ndarray, added: np.ndarray) -> str | None:
     steps = np.flatnonzero(both.any(0))
     old, new = (np.where(both, x.values, 0)[:, steps] for x in (join.old, join.newer))
     # Every count weighs about alike, so that the correction of one slip is no other data.
@@ -76,9 +77,10 @@ def _disagreement(join: Join, both: np.ndarray, adds_steps: bool) -> str | None:
     weight = np.minimum(np.median(larger[larger > 0]) / larger.clip(1), 1)
 
     def lacking(these: np.ndarray, those: np.ndarray, at: np.ndarray | slice) -> float:
-        """The share of `these` that `those` lack, if that is enough events to tell."""
-        extra = (weight * (these - those).clip(0))[:, at].sum()
-        return float(extra / (weight * these)[:, at].sum()) if extra >= _ENOUGH / 2 else 0.0
+        """The share of `these` that `those` lack, if it is enough to tell and in most steps."""
+        extra, whole = ((weight * x)[:, at].sum(0) for x in ((these - those).clip(0), these))
+        is_general = 2 * np.count_nonzero(extra > _MOST_LOST / 2 * whole) > np.count_nonzero(whole)
+        return float(extra.sum() / whole.sum()) if is_general and extra.sum() >= _ENOUGH / 2 else 0
 
     is_table = join.newer.log is None
     if is_table and np.count_nonzero(old != new) <= min(_CORRECTION, len(old) - 1 or 1):
@@ -88,7 +90,11 @@ def _disagreement(join: Join, both: np.ndarray, adds_steps: bool) -> str | None:
     lost = lacking(old, new, slice(None)) > _MOST_LOST
     gained = lacking(new, old, settled) > _MOST_GAINED
     gained |= not settled.any() and lacking(new, old, slice(None)) > _MOST_GAINED_LATELY
-    revises_few = is_table and not adds_steps and len(steps) <= _CORRECTION
+    # A filter would lower the new steps too, where a correction does not.
+    share = np.broadcast_to(completeness_of(join.newer), both.shape)[:, added]
+    due = _recent_rates(join)[0] @ share.sum(1)
+    carries_on = join.newer.values[:, added].sum() >= (1 - _MOST_LOST) * due
+    revises_few = is_table and carries_on and len(steps) <= _CORRECTION
     if not (gained or (lost and not revises_few)):
         return None
     n_old, n_new = old.sum(dtype=np.int64), new.sum(dtype=np.int64)
@@ -128,13 +134,12 @@ def _break(join: Join, added: np.ndarray) -> str | None:
         return None
 
     origins = origins[:: -(-len(origins) // _MOST_ORIGINS)]
-    mass = y.sum(1, np.float64)
-    group = ((mass.cumsum() - mass / 2) * _GROUPS / mass.sum()).astype(int).clip(0, _GROUPS - 1)
+    group = _regions(old.substrate, cells, y.sum(1, np.float64))
     pairs = ((y[:, t - width : t].mean(1) * n, y[:, t + lag :][:, :n].sum(1)) for t in origins)
     ever = np.max([_changes(*pair, group) for pair in pairs], 0)
     rise, fall, *moved = _changes(due, found, group)
-    first = newer.values[cells, added[0]] / given[cells, 0].clip(1e-3)
-    at_once = _changes(y[:, -width:].mean(1), first, group)[0] > 2 or rate < _ENOUGH
+    first = newer.values[cells, added[0]].sum()
+    at_once = first > 2 * y[:, -width:].mean(1) @ given[cells, 0] or rate < _ENOUGH
     when = f"in its first {join.axis.in_words(n).removeprefix('1 ')} it has {found.sum():,} events"
     level = f"{when} where the history's level would give {due.sum():,.0f}"
     if rise > max(_MOST_RISE, 1.5 * ever[0]) and at_once:
@@ -144,6 +149,19 @@ def _break(join: Join, added: np.ndarray) -> str | None:
     if (np.array(moved) > ever[2:] + _MOST_MOVED).any():
         return f"{when}, but few of them in the places that had the history's events, {_FILTER}"
     return None
+
+
+def _regions(substrate: Substrate, cells: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """Each cell's region, of nine with about as many events: three by three, if there is a map."""
+
+    def thirds(position: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        order = position.argsort(kind="stable")
+        below = (weights[order].cumsum() - weights[order] / 2) / max(weights.sum(), 1)
+        return (3 * below).astype(int).clip(0, 2)[order.argsort()]
+
+    x, y = (cells if each is None else each[cells] for each in (substrate.lon, substrate.lat))
+    column = thirds(x, events)
+    return 3 * column + np.choose(column, [thirds(y, events * (column == k)) for k in range(3)])
 
 
 def _changes(due: np.ndarray, found: np.ndarray, group: np.ndarray) -> np.ndarray:

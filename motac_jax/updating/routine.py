@@ -161,7 +161,7 @@ def newer_history(
     dropped: Counter[str] = Counter()
     notes: list[str] = []
     n_given = 0
-    for export in exports_in(newer, saved.metadata, reading):
+    for export in exports_in(newer, saved, reading):
         counts = counted_like(history, export, saved.metadata.get("snap_m"))
         join = Join.of(history, counts)
         if not force and (reason := unlikeness(join)):
