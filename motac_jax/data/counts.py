@@ -287,7 +287,8 @@ def span_of(counts: Counts) -> np.ndarray:
 def _clipped(counts: Counts, start: int, stop: int) -> np.ndarray:
     assert counts.axis
     edges = counts.axis.times([start, stop]).astype("M8[us]")
-    return edges if counts.span is None else np.clip(counts.span, *edges)
+    is_within = counts.span is not None and counts.span[0] < edges[1] and edges[0] < counts.span[1]
+    return np.clip(counts.span, *edges) if is_within else edges
 
 
 def without_log(counts: Counts) -> Counts:

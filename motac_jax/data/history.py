@@ -168,7 +168,7 @@ class Join:
         (start, end), step = span_of(self.newer), self.axis.index(old.time)
         if len(old.time) and Record.of(old.time).resolution == "day":
             start = start.astype("M8[D]")
-        gone = self.replaced.any(0)[step]
+        gone = np.broadcast_to(self.replaced, self.old.shape)[old.cell, step]
         gone |= np.isin(step, shared) & (old.time >= start) & (old.time < end)
         both = EventLog.end_to_end([old.only(np.flatnonzero(~gone)), newer])
         return both.only(np.argsort(both.time, kind="stable"))

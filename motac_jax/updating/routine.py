@@ -113,17 +113,13 @@ def update(
         check_output(out, *(x for x in (*sources, covariates) if isinstance(x, str | os.PathLike)))
     saved = model if isinstance(model, SavedModel) else load_model(model)
     if refit and (slots := list(saved.stand_ins)):
+        flag = " or with --kernel" * (slots == ["kernel"])
         raise InputError(
             f"the model has a {slots[0]} of your own, and its file holds no code to refit it with; "
-            f"give that as load_model(path, {slots[0]}=...)"
-            + " or --kernel"
-            * (slots == ["kernel"])
+            f"give that as load_model(path, {slots[0]}=...){flag}"
         )
-    old, history = (
-        _history_of(saved),
-        newer_history(saved, newer, reading, force=force, complete=complete),
-    )
-    forecaster = saved.forecaster
+    old, forecaster = _history_of(saved), saved.forecaster
+    history = newer_history(saved, newer, reading, force=force, complete=complete)
     if covariates is not None:
         forecaster = with_covariates(forecaster, old, covariates)
     if lacking := covariates_lacking(forecaster, history):
@@ -144,7 +140,7 @@ def update(
     }
     if refit:
         forecaster = forecaster.fit(history)
-    metadata = saved.metadata | ({FINDINGS: found} if is_changed else {})
+    metadata = saved.metadata | ({FINDINGS: _to_keep(found)} if is_changed else {})
     saved = replace(saved, forecaster=forecaster, history=history, metadata=metadata)
     if out is not None:
         saved.save(out)
@@ -179,6 +175,12 @@ def newer_history(
         )
     history = replace(history, dropped=dict(dropped), notes=tuple(dict.fromkeys(notes)))
     return finished(old, history, n_given, complete=complete)
+
+
+def _to_keep(found: dict[str, Any]) -> dict[str, Any]:
+    """The findings less their entry for every place, which would swell a large grid's manifest."""
+    judged = found["last_forecast"]
+    return found | {"last_forecast": judged and {k: judged[k] for k in judged if k != "by_place"}}
 
 
 def _history_of(saved: SavedModel) -> Counts:

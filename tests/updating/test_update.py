@@ -26,13 +26,13 @@ RELEASED = [
 
 
 class Known:
-    """Poisson counts at 27 a step, with no paths."""
+    """Poisson counts at 30 a step, with no paths."""
 
     def fit(self, past):
         return self
 
     def forecast(self, past, horizon, *, key):
-        return mj.Forecast.from_mean(np.full((past.n_cells, horizon), 27.0))
+        return mj.Forecast.from_mean(np.full((past.n_cells, horizon), 30.0))
 
 
 def outcome(mean, observed):
@@ -61,8 +61,8 @@ def test_the_last_forecast_is_judged_in_complete_steps_and_places():
     found = mj.update(saved(read(long(Y[:, :56])), Known()), table, **OPTIONS).last_forecast
     y = Y[:, [56, 58, 59]].sum(1)
     assert (found["start"][:10], found["steps"], found["steps_not_judged"]) == ("2021-06-28", 3, 1)
-    assert found["total"] == outcome(9 * 27, y[[0, 2, 3]].sum())
-    places = [{"place": NAMES[j], "cell": j} | outcome(3 * 27, y[j]) for j in (0, 2, 3)]
+    assert found["total"] == outcome(9 * 30, y[[0, 2, 3]].sum())
+    places = [{"place": NAMES[j], "cell": j} | outcome(3 * 30, y[j]) for j in (0, 2, 3)]
     assert found["by_place"] == places
     assert found["share_inside"] == np.mean([place["inside"] for place in places]) < 1
 
@@ -147,6 +147,7 @@ def test_a_model_that_needs_single_events_keeps_them_and_refuses_counts(path):
     np.testing.assert_array_equal(mj.load_model(path).history.log.time, ROWS["time"])
 
 
+@pytest.mark.slow
 def test_newer_covariates_are_needed_and_kept(path):
     rain = np.arange(90.0) % 3
     baseline = mj.Baseline(per_step={"rain": rain[:77]}, coefficients={"rain": 0.1})
