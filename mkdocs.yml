@@ -24,6 +24,7 @@ nav:
   - Reference:
       - events.md
       - totals.md
+      - late-reports.md
       - roads.md
       - areas.md
       - model-file.md

@@ -2,6 +2,7 @@ from .data.binning import bin_events as bin_events
 from .data.counts import Counts as Counts
 from .data.events import Events as Events
 from .data.history import merge_history as merge_history
+from .data.nowcast import nowcast as nowcast
 from .data.scale import Scale as Scale
 from .data.scale import choose_scale as choose_scale
 from .data.time_axis import TimeAxis as TimeAxis

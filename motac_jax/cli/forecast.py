@@ -11,6 +11,7 @@ import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
 from motac_jax.cli.forecast_summary import span_in_words, summarise, summarise_districts
 from motac_jax.cli.loading import given, input_files, load_districts
+from motac_jax.cli.nowcast import report_nowcast
 from motac_jax.cli.options import (
     AsJson,
     Covariates,
@@ -170,6 +171,7 @@ def forecast(
                 draw(ahead, past, path, road_credit=road_credit)
             else:
                 mj.write_forecast(ahead, past, path, quantiles=levels)
+        report_nowcast(past, output)
         summarise(ahead, past, output)
         if districts:
             summarise_districts(ahead, past, districts, output)

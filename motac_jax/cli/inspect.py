@@ -11,13 +11,13 @@ def inspect(
 ) -> None:
     """Show how events are read: columns, dates, bounds, types, rows dropped, and the scale to use.
 
-    For named places, or with options for the cells, it also counts the events as a fit would.
+    With named places, dates of reports or options for the cells, it also counts as a fit would.
 
     Example: `motac-jax inspect crashes.csv`
     """
     with reporting(as_json) as output:
         events = mj.read_events(file, **given(reading)) if gridding == Gridding() else None
-        if events and events.area is None:
+        if events and events.area is None and not events.reports:
             output.values |= {"rows": events.rows, "events": events.n_events}
             output.say(f"{events.n_events:,} events from {events.rows:,} rows")
             _describe_extent(events, output)

@@ -7,6 +7,7 @@ from typing import Any
 
 import motac_jax as mj
 from motac_jax.cli.console import Output
+from motac_jax.cli.nowcast import report_nowcast
 from motac_jax.cli.options import Districting, Gridding, Reading
 from motac_jax.data.holidays import REGION
 from motac_jax.substrate.values import counted
@@ -214,6 +215,8 @@ def load_counts(
     if counts.types:
         list_events("type", {name: each.n_events for name, each in counts.types.items()}, output)
     output.account(counts.dropped, list(dict.fromkeys([*counts.notes, *substrate.notes])))
+    if not test_start:
+        report_nowcast(counts, output)
     return events, counts
 
 

@@ -67,6 +67,9 @@ class Reading:
     ] = None
     count: Annotated[str | None, _events("The number of events in each row.", "COLUMN")] = None
     magnitude: Annotated[str | None, _events("A mark, such as magnitude.", "COLUMN")] = None
+    reported: Annotated[
+        str | None, _events("Dates of reports, to allow for late ones; or none.", "COLUMN")
+    ] = None
     where: Annotated[
         list[str] | None,
         _events("Keep these rows: `type=theft`, `type!=fire*`, `'mag>=3'`; repeatable.", "TEST"),

@@ -9,6 +9,7 @@ import motac_jax as mj
 from motac_jax.cli.console import reporting
 from motac_jax.cli.fit import describe
 from motac_jax.cli.loading import given, input_files
+from motac_jax.cli.nowcast import report_nowcast
 from motac_jax.cli.options import AsJson, Covariates, Modelling, Reading, Seed, option
 from motac_jax.cli.update_summary import report_alerts, report_changes, report_last_forecast
 from motac_jax.support.files import check_output
@@ -63,6 +64,7 @@ def update(
             model, newer, out=out, key=jax.random.key(seed), **options, **given(reading)
         )
         report_changes(done.changes, done.history, output)
+        report_nowcast(done.history, output)
         report_last_forecast(done.last_forecast, done.history, output)
         report_alerts(done, output)
         if refit:

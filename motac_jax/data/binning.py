@@ -12,6 +12,7 @@ from motac_jax.data.counts import Counts, EventLog
 from motac_jax.data.coverage import Record
 from motac_jax.data.events import Events
 from motac_jax.data.joining import join_areas
+from motac_jax.data.late_reports import with_delays, with_late_reports
 from motac_jax.data.ledger import Ledger
 from motac_jax.data.time_axis import TimeAxis, parse_step
 from motac_jax.data.types import MOST_TYPES, choose_types
@@ -49,6 +50,7 @@ def bin_events(
     included. A first or last step keeps its events but is incomplete if a date range cuts it, or
     if the record starts or stops too far inside it for chance. So are last steps that are lower
     than the record's own variation can explain, and a silence that chance cannot is an outage.
+    With dates of reports, the last steps take their `completeness` from the delays instead.
 
     Events with an `area` are joined to the area of that name. Failing an exact match, case and
     spaces are forgiven, then leading zeros and a trailing `.0`, then accents and punctuation. A
@@ -81,8 +83,12 @@ def bin_events(
     if axis and steps_from is not None:
         raise InputError("axis= and steps_from= both say where steps begin; give one of them")
     advance("Binning events")
-    # A sequel is judged with the history that it is joined to.
-    judged = (lambda counts: counts) if complete or axis else marked_incomplete
+    is_judged = not (complete or axis)  # a sequel is judged with the history that it is joined to
+
+    def judged(counts: Counts) -> Counts:
+        counts = with_late_reports(with_delays(counts, events.reports))
+        return marked_incomplete(counts) if is_judged else counts
+
     ledger = Ledger(np.ones(len(events), dtype=bool), list(events.notes))
     if events.totals and events.area is not None:
         steps = steps_of_totals(events, step, steps_from, axis)
@@ -109,7 +115,7 @@ def bin_events(
     # Events off the grid still show when the record was running.
     ticks = events.time.view(np.int64)
     ticks, cell, count, *marks = _in_order(ticks, cell, events.count, events.magnitude, events.type)
-    record = Record(ticks.view("M8[us]"), events.resolution)
+    record = _record(events, ticks.view("M8[us]"))
     axis, share = _steps(record, events.period, step, steps_from, axis, ledger)
     axis = replace(axis, holidays=lattice.holidays)
     _note_unlisted_holidays(axis, len(share), ledger)
@@ -150,13 +156,22 @@ def bin_events(
 def steps_of(events: Events, step: str, steps_from: Any = None) -> tuple[TimeAxis, np.ndarray]:
     """The calendar that `bin_events` would use on any grid, and which steps were observed."""
     if events.totals:
-        axis, _, of_period = steps_of_totals(events, step, steps_from)
+        axis, _, of_period, _ = steps_of_totals(events, step, steps_from)
         return axis, np.ones(of_period[-1] + 1, bool)
     _check_step(events, TimeAxis.containing(events.start, step, steps_from))
-    record = Record(np.sort(events.time), events.resolution)
+    record = _record(events, np.sort(events.time))
     ledger = Ledger(np.ones(len(events), dtype=bool), [])
     axis, share = _steps(record, events.period, step, steps_from, None, ledger)
     return axis, share == 1
+
+
+def _record(events: Events, time: np.ndarray) -> Record:
+    """The record of these ascending times, which runs on as far as its reports do."""
+    record, reports, end = Record(time, events.resolution), events.reports, events.period[1]
+    if not (reports and reports.runs_on_from(record.last)):
+        return record
+    runs_to = reports.as_of if end is None else min(reports.as_of, end)
+    return replace(record, runs_to=max(runs_to, record.last))
 
 
 def _with_holidays(axis: TimeAxis, holidays: Any) -> TimeAxis:

@@ -29,11 +29,13 @@ class Steps(NamedTuple):
         axis: The steps.
         period: Each row's period.
         of_period: Each period's step; negative before the axis.
+        n_silent: The periods after the last row, of which nothing has been reported yet.
     """
 
     axis: TimeAxis
     period: np.ndarray
     of_period: np.ndarray
+    n_silent: int
 
 
 def steps_of_totals(
@@ -55,6 +57,11 @@ def steps_of_totals(
             f"{wanted.start[11:16]}; use whole days, and give {option_name('steps_from')} a date"
         )
     n, spare = int(period.max()) + 1, int(wanted.step_days / own.step_days) + 3
+    reports, n_silent = events.reports, 0
+    if reports and reports.runs_on_from(own.times(n).astype("M8[us]")[()]):
+        end = reports.as_of if events.period[1] is None else min(reports.as_of, events.period[1])
+        n_silent = max(int(own.index(end)) - n, 0)
+        n += n_silent
     check_limit("steps", n, "check the table's first and last dates")
     periods = np.arange(-spare, n + spare)
     if (size, unit) == (whole, wanted_unit):
@@ -63,7 +70,7 @@ def steps_of_totals(
         steps = wanted.index(own.dates(periods))
     used = (steps >= steps[spare]) & (steps <= steps[spare + n - 1])
     first = 0 if axis else int(steps[spare])
-    return Steps(wanted.shifted(first), period - periods[used][0], steps[used] - first)
+    return Steps(wanted.shifted(first), period - periods[used][0], steps[used] - first, n_silent)
 
 
 def _periods(events: Events, step: str | None) -> tuple[TimeAxis, np.ndarray]:
@@ -127,7 +134,7 @@ def count_totals(
         ledger: Receives the rows that are left out, and the rules that were used.
         is_sequel: Whether the table carries on a history, which may have places that it lacks.
     """
-    (axis, period, step), totals, count = steps, events.totals, events.count
+    (axis, period, step, n_silent), totals, count = steps, events.totals, events.count
     assert totals
     assert count is not None
     remedy = f"the steps start on {axis.start} and the last row is of {events.end}"
@@ -149,7 +156,7 @@ def count_totals(
 
     every = np.arange(len(cell))
     values, has_row = tally(every, count), np.isin(np.arange(shape[0]), cell[kept])
-    seen, span = np.zeros(shape, bool), slice(period.min(), period.max() + 1)
+    seen, span = np.zeros(shape, bool), slice(period.min(), period.max() + 1 + n_silent)
     listed = (tally(every, ~totals.nil) > 0)[has_row, span]
     seen[has_row, span] = observed_in(values[has_row, span], listed, totals.missing, ledger.notes)
     if not is_sequel or _leaves_out_zeros(totals, count):
@@ -169,7 +176,7 @@ def count_totals(
         by_step(values),
         substrate,
         axis,
-        span=_span(events, axis, int(step[-1]) + 1, is_cut=bool(cut)),
+        span=_span(events, axis, int(step[-1]) + 1, n_silent, is_cut=bool(cut)),
         stated=by_step(tally(every, ~totals.nil)) > 0,
         completeness=share[0] if (share == share[0]).all() else share,
         types={name: Counts(by_step(tally(own, count)), substrate) for name, own in types.items()},
@@ -177,10 +184,12 @@ def count_totals(
     )
 
 
-def _span(events: Events, axis: TimeAxis, n_steps: int, *, is_cut: bool) -> np.ndarray:
+def _span(
+    events: Events, axis: TimeAxis, n_steps: int, n_silent: int, *, is_cut: bool
+) -> np.ndarray:
     """From the start of the table's first period to the end of its last."""
     own, period = _periods(events, axis.step)
-    span = own.times([period.min(), period.max() + 1])
+    span = own.times([period.min(), period.max() + 1 + n_silent])
     whole = axis.times([_step_of(own.dates(period.min()), axis), n_steps])
     return np.clip(span if is_cut else whole, *axis.times([0, n_steps])).astype("M8[us]")
 

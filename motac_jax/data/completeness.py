@@ -22,13 +22,14 @@ _MOST_SHOWN = 7
 def marked_incomplete(counts: Counts, settled: int = 0) -> Counts:
     """`counts` with its outages unobserved and any late last steps incomplete, each with a note.
 
-    The first `settled` steps have been judged already, and are not again by themselves.
+    The first `settled` steps have been judged already, and are not again by themselves. Late
+    steps are not guessed at where report dates have shown them.
     """
     if (axis := counts.axis) is None or not counts.n_events:
         return counts
     share, notes = completeness_of(counts), list(counts.notes)
-    factor = _calendar_factor(axis, *_whole_area(counts.values, share))
-    totals, exposure = _whole_area(counts.values, share)
+    factor = calendar_factor(axis, *whole_area(counts.values, share))
+    totals, exposure = whole_area(counts.values, share)
     silences = outages(totals, exposure * factor * _is_ordinary(axis, counts.n_steps))
     if stretches := [(a, b) for a, b in silences if b > settled]:
         share = share * ~_within(stretches, counts.n_steps)
@@ -36,11 +37,12 @@ def marked_incomplete(counts: Counts, settled: int = 0) -> Counts:
     if len(counts.substrate.names) > 1:
         share = _with_local_outages(counts, share, factor, settled, notes)
 
-    totals, exposure = _whole_area(counts.values, share)
+    totals, exposure = whole_area(counts.values, share)
     steps = np.flatnonzero(exposure)
     longest = max(int(_LONGEST_DELAY_DAYS / axis.step_days), _LEAST_LATE_STEPS)
     longest = min(longest, int((steps >= settled).sum()))
-    if longest and len(steps) * axis.step_days >= 7 * _LEAST_WEEKS:
+    is_learnt = counts.delays and counts.delays.are_learnt
+    if longest and not is_learnt and len(steps) * axis.step_days >= 7 * _LEAST_WEEKS:
         late = low_end(totals[steps], (exposure * factor)[steps], longest)
         if len(late):
             share = share.copy()
@@ -51,7 +53,7 @@ def marked_incomplete(counts: Counts, settled: int = 0) -> Counts:
     return replace(counts, completeness=share[0] if len(share) == 1 else share, notes=tuple(notes))
 
 
-def _whole_area(values: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def whole_area(values: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each step's recorded events, and the share of the area's events that it would record."""
     if len(share) == 1:
         return values.sum(0, np.int64) * (share[0] > 0), share[0]
@@ -60,7 +62,7 @@ def _whole_area(values: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.n
     return known.sum(0, np.int64), rates @ share / (rates.sum() or 1)
 
 
-def _calendar_factor(axis: TimeAxis, totals: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+def calendar_factor(axis: TimeAxis, totals: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """Each step's length, times the weight of its place in the week over the last year."""
     steps, period = np.arange(len(totals)), 7 / axis.step_days
     if period < 2 or period % 1 > 1e-9 or len(totals) < 2 * period:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from motac_jax.data.coverage import Record
+from motac_jax.data.delays import Delays
 from motac_jax.data.population import check_population
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.substrate import Substrate
@@ -15,7 +16,7 @@ from motac_jax.support.errors import InputError
 from motac_jax.support.limits import check_limit, check_memory
 
 _SAME_PLACE_DEGREES = 1e-5  # about a metre
-_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population", "completeness", "span")
+_SHARED_BY_TYPES = ("substrate", "axis", "observed", "population", "completeness", "span", "delays")
 _TYPES_RULE = 'types must map names to Counts, as in {"theft": Counts(y, substrate)}'
 
 
@@ -96,6 +97,7 @@ class Counts:
         stated: The counts that their source gives outright, where a silence could otherwise be a
             gap: `(cells, steps)` for the rows of a table of totals, or `(steps,)` for a list of
             events with a given start. It is not saved.
+        delays: When the events of the last steps were reported, if that is known.
     """
 
     values: np.ndarray
@@ -111,6 +113,7 @@ class Counts:
     completeness: np.ndarray | None = None
     span: np.ndarray | None = None
     stated: np.ndarray | None = None
+    delays: Delays | None = None
 
     def __post_init__(self) -> None:
         values, n_cells = self.values, self.substrate.n_cells
@@ -225,6 +228,9 @@ class Counts:
             observed=None if self.observed is None else self.observed[..., start:stop].copy(),
             completeness=None if share is None else share[..., start:stop],
             log=log,
+            delays=self.delays
+            and self.axis
+            and self.delays.between(*self.axis.times([start, stop])),
             span=None if self.span is None or not self.axis else _clipped(self, start, stop),
             stated=None if self.stated is None else self.stated[..., start:stop].copy(),
             outside=None if self.outside is None else outside_of(self)[start:stop].copy(),

@@ -18,10 +18,14 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Record:
-    """The times of a table's rows, ascending, and whether they tell the month, day or time."""
+    """The times of a table's rows, ascending, and whether they tell the month, day or time.
+
+    It `runs_to` a later time than its last row, if the dates of its reports show that.
+    """
 
     time: np.ndarray
     resolution: Resolution = "time"
+    runs_to: np.datetime64 | None = None
 
     @classmethod
     def of(cls, time: np.ndarray) -> "Record":
@@ -36,7 +40,7 @@ class Record:
     @property
     def last(self) -> np.datetime64:
         """How long the record is known to have run: a bare date vouches for its whole day."""
-        return self._span(self.time[-1])[1]
+        return self._span(self.time[-1])[1] if self.runs_to is None else self.runs_to
 
     def _span(self, time: np.datetime64) -> tuple[np.datetime64, np.datetime64]:
         unit: Any = {"month": "M", "day": "D", "time": "us"}[self.resolution]

@@ -1,11 +1,12 @@
 """Events in space and time, with an account of the rows that were left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from motac_jax.data.reports import Reports
 from motac_jax.data.totals import Totals
 from motac_jax.substrate import earth
 from motac_jax.support.errors import InputError
@@ -33,6 +34,9 @@ class Events:
         type: `(n,)` types of event, as text; `None` if none was asked for.
         totals: For a table of totals, its period and which counts are unknown. Those are 0 in
             `count`. `None` for a list of events.
+        reports: When the events were reported, if the table tells.
+        with_lead_in: In an export that is cut by the date of the report, all events that have a
+            report, with those from before the first report, which are otherwise `dropped`.
     """
 
     time: np.ndarray
@@ -48,6 +52,8 @@ class Events:
     area: np.ndarray | None = None
     type: np.ndarray | None = None
     totals: Totals | None = None
+    reports: Reports | None = None
+    with_lead_in: "Events | None" = None
 
     def __post_init__(self) -> None:
         types = {"time": "M8[us]", "lon": "f8", "lat": "f8", "count": "i8", "magnitude": "f8"}
@@ -73,6 +79,15 @@ class Events:
         place = f"bbox ({box})" if self.area is None else "by area"
         dropped = f", {self.rows - len(self):,} rows dropped" if self.dropped else ""
         return f"Events({self.n_events:,} events, {start} to {end}, {place}{dropped})"
+
+    def only(self, rows: np.ndarray) -> "Events":
+        """The rows in the mask `rows`. The `reports` stay as they are."""
+
+        def cut(record: Any) -> Any:
+            columns = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
+            return replace(record, **{name: column[rows] for name, column in columns.items()})
+
+        return replace(cut(self), totals=self.totals and cut(self.totals))
 
     @property
     def rows(self) -> int:

@@ -17,6 +17,8 @@ from motac_jax.data.alignment import (
 from motac_jax.data.completeness import marked_incomplete, shown
 from motac_jax.data.counts import Counts, EventLog, completeness_of, span_of
 from motac_jax.data.coverage import Record
+from motac_jax.data.delays import Delays
+from motac_jax.data.late_reports import joined_delays, with_late_reports, without_late_reports
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.substrate.values import counted
 from motac_jax.support.choices import option_name
@@ -52,10 +54,12 @@ def merge_history(old: Counts, newer: Counts, *, complete: bool = False) -> Coun
 
 def finished(old: Counts, merged: Counts, n_given: int, *, complete: bool) -> Counts:
     """A merged history with its incomplete steps marked, and a note of how many events are new."""
+    merged = with_late_reports(merged)
     if not complete:
         merged = marked_incomplete(merged, _settled(old, merged))
         ours, theirs = ((x.values, span_of(x), completeness_of(x) > 0) for x in (old, merged))
-        if all(map(np.array_equal, ours, theirs)):  # nothing is new, so no verdict changes
+        is_guessed = not (merged.delays and merged.delays.are_learnt)
+        if is_guessed and all(map(np.array_equal, ours, theirs)):  # nothing new, so no new verdict
             merged = replace(merged, observed=old.observed, completeness=old.completeness)
     added = max(merged.n_events - old.n_events, 0)
     note = f"events added to the history: {added:,}; already in it: {n_given - added:,}"
@@ -92,7 +96,8 @@ class Join:
     @classmethod
     def of(cls, old: Counts, newer: Counts) -> "Join":
         """Align the two, and find what the export covers."""
-        own, (old, newer) = old.axis, aligned(old, newer)
+        own = old.axis
+        old, newer = aligned(without_late_reports(old), without_late_reports(newer))
         assert own
         assert old.axis
         notes = [n for n in newer.notes if not any(part in n for part in _OF_THE_EXPORT_ALONE)]
@@ -126,6 +131,16 @@ class Join:
             replaced[:, step] &= not self._beyond_export(step)
         return replaced
 
+    @cached_property
+    def _delays(self) -> Delays | None:
+        shared = [step for step in self.edges if self._beyond_export(step)]
+        return joined_delays(self.old, self.newer, np.flatnonzero(self.replaced.any(0)), shared)
+
+    def with_late_reports(self) -> "Join":
+        """The two with the shares that their delays show, which the joining itself leaves out."""
+        newer = with_late_reports(replace(self.newer, delays=self._delays))
+        return replace(self, old=with_late_reports(self.old), newer=newer) if self._delays else self
+
     def merged(self) -> Counts:
         """The joined record, from its first step with anything known to its last."""
         old, newer, notes = self.old, self.newer, list(self.newer.notes)
@@ -145,7 +160,7 @@ class Join:
         is_latest = newer.population is not None and e >= b
         merged = replace(merged, observed=None, completeness=by_step_if_alike(share), stated=None)
         first = min(self.first, int(self.axis.index(s)))
-        merged = replace(merged, span=np.array([min(a, s), max(b, e)]))
+        merged = replace(merged, span=np.array([min(a, s), max(b, e)]), delays=self._delays)
         merged = merged.window(first, merged.n_steps) if first else merged
         if (last := old.n_steps - 1) in self.edges and share[:, last].max() < 1:
             notes.append(f"the last step, from {shown(self.axis.times(last))}, is partly recorded")

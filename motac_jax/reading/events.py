@@ -1,6 +1,7 @@
 """Events from files and data frames."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from motac_jax.reading.place.false_hotspots import alert_false_hotspots
 from motac_jax.reading.place.points import POINT_ORDERS
 from motac_jax.reading.record.filters import Condition, Where, parse_where, select_rows
 from motac_jax.reading.record.repeats import alert_overlap, keep_one_row_each, note_repeats
+from motac_jax.reading.record.report_dates import Reported
+from motac_jax.reading.record.reports import drop_before_first_report, read_report_times, reports_in
 from motac_jax.reading.record.roles import ColumnOptions
 from motac_jax.reading.record.sections import (
     Section,
@@ -53,6 +56,7 @@ def read_events(
     type: str | None = None,
     count: str | None = None,
     magnitude: str | None = None,
+    reported: Reported = None,
     where: Where | None = None,
     unique: str | Sequence[str] | None = None,
     start: Any = None,
@@ -95,6 +99,9 @@ def read_events(
             type, and a blank is the type "unknown".
         count: A column with the number of events in each row.
         magnitude: A column of marks; by default one named `mag` or `magnitude`.
+        reported: The column of the dates of the reports, from which `bin_events` learns what is
+            still to come. By default, in a list of events, one that is plainly that; False or
+            "none" uses none. In a table of totals it dates reports or versions: see `repeats`.
         where: The rows to keep, as `{"type": ["theft", "robbery"]}` or `["type=theft", "mag>=3"]`,
             with `=`, `!=`, `<`, `<=`, `>` or `>=`. Case is ignored, and a trailing `*` stands for
             any ending. A row must meet one `=` in each column that has any, and all the rest.
@@ -136,6 +143,7 @@ def read_events(
         decimal=decimal,
         area=area,
         type=type,
+        reported=reported,
     )
     of_totals = TotalsOptions(per, dated, weeks, year, cumulative, missing, repeats, population)
     advance("Reading events")
@@ -164,11 +172,29 @@ def read_events(
     if unique:
         keys = [joined_column(sections, "unique", i) for i in range(len(sections[0].roles.unique))]
         keep_one_row_each(keys, times, ledger)
+    known = read_report_times(sections, times, readers, ledger, is_given=bool(reported))
+    cut = dated = whole = None
+    if known is not None and period[0] is None:
+        cut, dated = drop_before_first_report(times, known, counts, ledger)
+    period = period if cut is None else (cut, period[1])
     drop_outlying_dates(times, counts, period, ledger)
+    reports = None if known is None else reports_in(sections, times, known, counts, ledger)
     place = {"area": factorized(areas)[1]} if area else {"x": x, "y": y}
     _alert_misleading_rows(sections, times, place, ledger)
     types = _read_types(joined_column(sections, "type"), ledger) if type else None
 
+    if reports and known is not None and dated is not None:
+        own = None if counts is None else counts[dated]
+        whole = Events(
+            times[dated],
+            x[dated],
+            y[dated],
+            own,
+            None if marks is None else marks[dated],
+            area=areas[dated] if area else None,
+            type=labels_in(joined_column(sections, "type"))[dated] if type else None,
+            reports=replace(reports, time=times[dated], reported=known[dated], count=own),
+        )
     times = ledger.kept(times)
     resolution = resolution_of(times, readers)
     if resolution == "month":
@@ -186,6 +212,8 @@ def read_events(
         date_order=shared_order(readers),
         area=ledger.kept(areas) if area else None,
         type=types,
+        reports=reports,
+        with_lead_in=whole,
     )
 
 

@@ -80,6 +80,11 @@ FOLLOW_UP = keys(
     "target status resolved resolution completed completion cleared approved expiry expiration "
     "load loaded published export exported extract extracted"
 )
+REPORT = keys(
+    "report reported reporting rpt rptd reportdate reporteddate datereported reportdatetime "
+    "notification notified notificationdate notific notificação notificación notifica declaration "
+    "signalement denuncia segnalazione meldedatum meldung meldingsdatum anzeigedatum zgłoszenia"
+)
 PAPERWORK = FILING | FOLLOW_UP
 # Words of dates that come before an event and are not its own.
 BACKGROUND = keys("birth birthdate dob born nacimiento nascimento naissance geburtsdatum")
@@ -90,6 +95,14 @@ IDENTIFIER = keys(
 
 _LETTER = re.compile(r"[^\W\d_]")
 _KINDS = (LON | X, LAT | Y, DATE | CLOCK | WEEK | PARTS["year"] | PARTS["month"], CELL | PLACE)
+
+
+def is_timely(name: str) -> bool:
+    """Whether a name says anything of time."""
+    found, joined = set(words(name)), key(name)
+    known = DATE | CLOCK | PARTS["month"]
+    timely = joined in known or found & (known - {"t"} | {"at", "on", "week"})
+    return bool(timely or re.search("date|time|datum|zeit|yearmonth", joined))
 
 
 def header_score(row: Iterable[str | None], wanted: Iterable[str] = ()) -> int:

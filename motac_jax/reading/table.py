@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
@@ -73,6 +73,10 @@ class Table:
         raise InputError(
             f"there is no column {name!r}; give {option_name(option)} one of {listing(columns, 40)}"
         )
+
+    def without(self, columns: Collection[str]) -> "Table":
+        """The table with these columns out of the choice."""
+        return replace(self, sample=self.sample.drop(columns))
 
     def find_all(self, given: str | Sequence[str], option: str) -> list[str]:
         """The columns in a list of names, or in names joined by commas."""

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from motac_jax.data.counts import Counts
+from motac_jax.data.nowcast import nowcast
 from motac_jax.data.population import RATE_WORDS
 from motac_jax.data.time_axis import duration
 from motac_jax.evaluation.alerts.result import Alerts
@@ -21,6 +22,7 @@ from motac_jax.report.alerts import heading, listed
 from motac_jax.report.document import as_image, write_page
 from motac_jax.report.forecast_context import LEAST_EXTRA, LEAST_RISE, ForecastContext
 from motac_jax.report.forecast_views import Listing, listings, sheets
+from motac_jax.report.nowcast import HEADING, in_words
 from motac_jax.report.periods import beginnings, period, record_period
 from motac_jax.report.place_table import history_of, place_table
 from motac_jax.report.plots import plot_forecast_fan
@@ -101,6 +103,8 @@ def write_forecast_page(
         source=source,
         converged=converged,
         cautions=[*cautions, *unrecorded(past)],
+        nowcast=axis and in_words(nowcast(past)),
+        nowcast_heading=HEADING,
         alerts=alerts,
         alerts_heading=heading(alerts, past) if alerts is not None and alerts.steps else None,
         listed_alerts=shown,

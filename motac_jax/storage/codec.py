@@ -18,6 +18,7 @@ from motac_jax.support.errors import InputError
 # The module that defines each class today, and its name and keys in a file.
 _FORMAT = {
     "data.time_axis": {"TimeAxis": "start step holidays dated"},
+    "data.delays": {"Delays": "steps as_of share dispersion step reported count are_versions"},
     "data.holidays": {"Holidays": "region dates"},
     "substrate.substrate": {
         "Substrate": "indptr sources seconds cutoff_s lon lat grid cut_off road_points "
@@ -29,7 +30,7 @@ _FORMAT = {
     },
     "data.counts": {
         "Counts": "values substrate axis observed log dropped notes types population completeness "
-        "span",
+        "span delays",
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks"},

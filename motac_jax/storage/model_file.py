@@ -48,7 +48,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     4: {"Substrate": {"streets": {"tuple": []}, "areas": None}, "Counts": {"types": {"dict": {}}}},
     7: {
         "TimeAxis": {"holidays": None, "dated": None},
-        "Counts": {"population": None, "completeness": None, "span": None},
+        "Counts": {"population": None, "completeness": None, "span": None, "delays": None},
         "Substrate": {"names": {"tuple": []}, "unit": "s"},
         **{
             k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")

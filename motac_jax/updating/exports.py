@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 
 from motac_jax.data.binning import bin_events
 from motac_jax.data.counts import Counts, span_of
+from motac_jax.data.earlier_events import seam_of, unheard_of, with_earlier
 from motac_jax.data.events import Events
 from motac_jax.reading.events import read_events
+from motac_jax.reading.record.report_dates import NoReportColumnError
 from motac_jax.reading.time.dates import AmbiguousOrderError
 from motac_jax.storage.model_file import SavedModel
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import DataWarning, InputError
 
 _YEAR = np.timedelta64(366, "D")
 
@@ -24,6 +27,9 @@ _YEAR = np.timedelta64(366, "D")
 def how_read(options: Mapping[str, Any], events: Events) -> dict[str, Any]:
     """What a model file keeps, to read newer files alike. A short one settles little by itself."""
     how = {k: v for k, v in options.items() if k not in ("start", "end", "year")}
+    if reports := events.reports:
+        how["reported"] = reports.column
+        how |= {"repeats": "last" if reports.are_versions else "sum"} if events.totals else {}
     if totals := events.totals:
         found = {"per": totals.per, "dated": totals.dated, "cumulative": totals.cumulative}
         unknown = {"missing": "unknown"} if totals.missing == "unknown" else {}
@@ -48,7 +54,14 @@ def exports_in(newer: Any, saved: SavedModel, options: Mapping[str, Any]) -> lis
     # In a short table, an epidemic's rise would pass for running totals.
     is_table = saved.history and saved.history.axis and saved.history.axis.dated is not None
     how = ({"cumulative": False} if is_table else {}) | saved.metadata.get("reading", {})
-    read = partial(_read, how=how | dict(options), date_order=saved.metadata.get("date_order"))
+    as_told = partial(_read, date_order=saved.metadata.get("date_order"))
+
+    def read(source: Any) -> Events:
+        try:
+            return as_told(source, how | dict(options))
+        except NoReportColumnError:  # the history's delays then stand in
+            return as_told(source, how | {"reported": None} | dict(options))
+
     if len(sources) > 1 and (each := _successive(sources, read)):
         return [*each]
     return [read(sources)]
@@ -119,16 +132,21 @@ def counted_like(history: Counts, export: Events | Counts, snap_m: float | None)
     (start, end), joint = span_of(counts), span_of(history)[1]
     if export.totals and axis.times(0) < start < joint < min(axis.times(1), end):
         # Neither record has the whole step, and a history's step cannot be split, so the rows are.
-        return counted_like(history, _from(export, joint), snap_m)
+        return counted_like(history, export.only(export.time >= joint), snap_m)
     return counts
 
 
-def _from(table: Events, start: np.datetime64) -> Events:
-    """The rows of a table of totals from `start` on."""
-    rows = table.time >= start
-
-    def cut(record: Any) -> Any:
-        columns = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
-        return replace(record, **{name: column[rows] for name, column in columns.items()})
-
-    return replace(cut(table), totals=cut(table.totals))
+def with_lead_in(
+    history: Counts, export: Events | Counts, snap_m: float | None
+) -> tuple[Counts, Events | Counts]:
+    """For an export cut by report date: `history` with its late reports, and the export's rest."""
+    if isinstance(export, Counts) or (seam := seam_of(history, export)) is None:
+        return history, export
+    rest = replace(export.only(export.time >= seam), period=(seam, export.period[1]))
+    late, counts = unheard_of(history, export, seam), None
+    # They may all be outside the history's places, and are counted among the dropped rows already.
+    with suppress(InputError), warnings.catch_warnings(action="ignore", category=DataWarning):
+        counts = late and counted_like(history, replace(late, reports=None), snap_m)
+    if not (late and late.reports and counts):
+        return history, export
+    return with_earlier(history, counts, late.reports, seam), rest

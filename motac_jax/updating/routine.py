@@ -23,7 +23,7 @@ from motac_jax.support.progress import advance
 from motac_jax.updating.alerting import alerts_in, alerts_since
 from motac_jax.updating.changes import changes_between
 from motac_jax.updating.covariates import covariates_lacking, with_covariates
-from motac_jax.updating.exports import counted_like, exports_in
+from motac_jax.updating.exports import counted_like, exports_in, with_lead_in
 from motac_jax.updating.likeness import unlikeness
 from motac_jax.updating.review import last_forecast, review, steps_since
 
@@ -157,10 +157,11 @@ def newer_history(
     dropped: Counter[str] = Counter()
     notes: list[str] = []
     n_given = 0
-    for export in exports_in(newer, saved, reading):
+    for whole in exports_in(newer, saved, reading):
+        history, export = with_lead_in(history, whole, saved.metadata.get("snap_m"))
         counts = counted_like(history, export, saved.metadata.get("snap_m"))
         join = Join.of(history, counts)
-        if not force and (reason := unlikeness(join)):
+        if not force and (reason := unlikeness(join.with_late_reports())):
             raise InputError(
                 f"the newer export looks like other data, so the history is as it was: {reason}; "
                 "check the file and how it is read, or if it is right, give force=True (--force)"

@@ -10,6 +10,12 @@ from motac_jax.reading.column_choice import missing_column, named_column
 from motac_jax.reading.place.columns import place_columns
 from motac_jax.reading.record.filters import Condition
 from motac_jax.reading.record.repeats import id_candidates
+from motac_jax.reading.record.report_dates import (
+    Reported,
+    check_apart,
+    given_columns,
+    named_for_reports,
+)
 from motac_jax.reading.table import GEOMETRY, Table
 from motac_jax.reading.time.columns import time_columns
 from motac_jax.support.choices import option_name
@@ -36,6 +42,7 @@ class ColumnOptions:
     decimal: str | None
     area: str | None
     type: str | None
+    reported: Reported
 
     @property
     def names(self) -> list[str]:
@@ -62,13 +69,19 @@ class Roles:
     ids: list[str]
     area: list[str]
     type: list[str]
+    reported: list[str]
 
     @classmethod
     def of(cls, table: Table, options: ColumnOptions) -> "Roles":
         """The columns that `options` name, and for the other roles those that suit."""
-        if not (time := time_columns(table, options.time, options.date_order)):
+        reported = given_columns(table, options.reported)
+        rest = table if options.time else table.without(reported)
+        if not (time := time_columns(rest, options.time, options.date_order)):
             known = names.DATE | names.CLOCK
             raise missing_column(table, "column of dates", known, option_name("time"))
+        check_apart(time, reported)
+        if options.reported is None:
+            reported = named_for_reports(table, time)
         area = [table.find(options.area, "area")] if options.area else []
         place = [] if area else _place(table, options)
         kind = [table.find(options.type, "type")] if options.type else []
@@ -78,9 +91,9 @@ class Roles:
         magnitude = [table.find(mark, "magnitude")] if mark else []
         unique = table.find_all(options.unique, "unique") if options.unique else []
         where = [condition.column_in(table) for condition in options.where]
-        used = [*time, *place, *count, *magnitude, *area, *kind]
+        used = [*time, *place, *count, *magnitude, *area, *kind, *reported]
         ids = [] if unique else id_candidates(table.sample, used)
-        return cls(time, place, count, magnitude, unique, where, ids, area, kind)
+        return cls(time, place, count, magnitude, unique, where, ids, area, kind, reported)
 
     def __str__(self) -> str:
         roles = "time", "place", "area", "type", "count", "magnitude"
@@ -94,7 +107,7 @@ class Roles:
     def load(self, table: Table, decimal: str | None) -> pl.DataFrame:
         """All rows of these columns."""
         texts = [*self.time, *self.count, *self.unique, *self.where, *self.ids]
-        texts += [*self.area, *self.type]
+        texts += [*self.area, *self.type, *self.reported]
         numbers = [name for name in (*self.place, *self.magnitude) if name not in texts]
         return table.load(list(dict.fromkeys(texts + numbers)), [] if decimal == "," else numbers)
 

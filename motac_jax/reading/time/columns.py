@@ -36,7 +36,7 @@ def time_columns(
                 f"[,MINUTE[,SECOND]]]], not {listing(chosen)}"
             )
         return chosen
-    named = [name for name in sample.columns if _is_named_for_time(name)]
+    named = [name for name in sample.columns if names.is_timely(name)]
     detail = {name: found for name in named if (found := date_detail(sample[name]))}
     own = [name for name in detail if date_kind(name) >= DateKind.UNKNOWN]
     parts = _parts(sample)
@@ -57,14 +57,6 @@ def time_columns(
     if detail[date] != Detail.DAY:
         return [date]
     return [date, *_clock(sample, named, date, list(detail))]
-
-
-def _is_named_for_time(name: str) -> bool:
-    """Whether a name says anything of time."""
-    words, joined = set(names.words(name)), names.key(name)
-    known = names.DATE | names.CLOCK | names.PARTS["month"]
-    timely = joined in known or words & (known - {"t"} | {"at", "on", "week"})
-    return bool(timely or re.search("date|time|datum|zeit|yearmonth", joined))
 
 
 def _may_be_dates(name: str) -> bool:

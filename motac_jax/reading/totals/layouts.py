@@ -1,7 +1,7 @@
 """How a table of totals is laid out: long, or with its places or periods across the top."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from motac_jax.reading.formats.sources import FileGroup, naming_files
 from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.reading.place.columns import place_columns
 from motac_jax.reading.record.filters import Condition
+from motac_jax.reading.record.report_dates import check_apart, given_columns
 from motac_jax.reading.record.roles import ColumnOptions, Roles
 from motac_jax.reading.table import GEOMETRY, SAMPLE_ROWS, Table
 from motac_jax.reading.time.dates import possible_dates
@@ -42,12 +43,14 @@ class Layout:
         area: That of the place; `None` if the table is of one place.
         count: That of the counts.
         across: In a wide table, those that become `HEADING` and `VALUE`.
+        reported: That of the dates of reports or versions, if one was given.
     """
 
     time: list[str]
     area: str | None
     count: str
     across: list[str] = field(default_factory=list)
+    reported: str | None = None
 
     def __str__(self) -> str:
         roles = {"time": self.time, "area": filter(None, [self.area]), "count": [self.count]}
@@ -123,6 +126,16 @@ def layout_of(table: Table, options: ColumnOptions) -> Layout | None:
     """
     if options.lon or options.lat or options.unique or options.magnitude:
         return None
+    reported = given_columns(table, options.reported)[:1]
+    check_apart(table.find_all(options.time, "time") if options.time and reported else [], reported)
+    chosen = [column_tested(condition, table) for condition in options.where]
+    layout = _layout(table.without(reported), options, chosen, reported)
+    return layout and replace(layout, reported=next(iter(reported), None))
+
+
+def _layout(
+    table: Table, options: ColumnOptions, chosen: list[str], reported: list[str]
+) -> Layout | None:
     sample, periods = table.sample, [] if options.count else _periods_across(table.sample)
     has_places = not options.area and _has_coordinates(table, options)
     if has_places and not periods:
@@ -131,7 +144,6 @@ def layout_of(table: Table, options: ColumnOptions) -> Layout | None:
     count = table.find(options.count, "count") if options.count else None
     side = Table.of(sample.drop(name for name in (area, count) if name), crs=table.crs)
     time = period_columns(table if options.time else side, options.time, options.date_order)
-    chosen = [column_tested(condition, table) for condition in options.where]
     chosen += [table.find(options.type, "type")] if options.type else []
     if periods:
         years = [name for name in time if unit_named(name) == "year"]
@@ -145,11 +157,11 @@ def layout_of(table: Table, options: ColumnOptions) -> Layout | None:
     of_time = [*time, *(name for name in sample.columns if len(name) > 2 and unit_named(name))]
     rest_names = [name for name in sample.columns if name not in (*of_time, count, GEOMETRY)]
     if not area:  # a sample of every so many rows may be of one place alone
-        whole = table.load([*time, *rest_names], ())
-        if not count and (places := _places_across(whole, time, rest_names, chosen)):
+        whole = table.load([*time, *reported, *rest_names], ())
+        if not count and (places := _places_across(whole, [*time, *reported], rest_names, chosen)):
             return Layout(time, HEADING, VALUE, places)
         area = _area(whole.select(rest_names), chosen, surely=not count)
-    count = count or _count(table, time, area, [name for name in rest_names if name != area])
+    count = count or _count(table, [*time, *reported], area, [x for x in rest_names if x != area])
     return Layout(time, area, count) if count else None
 
 

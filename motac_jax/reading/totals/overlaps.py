@@ -64,7 +64,7 @@ class Overlaps:
 
     def series(self) -> np.ndarray:
         """A number for each row's place, type and part."""
-        return _combined([key.level for key in (*self.keys, *self.parts)])
+        return combined([key.level for key in (*self.keys, *self.parts)])
 
     def settle(self, others: pl.DataFrame, repeats: str | None) -> None:
         """Leave each event in one row. `others` are the columns with no role."""
@@ -88,7 +88,7 @@ class Overlaps:
     def _slots(self, keys: Sequence[Key]) -> tuple[np.ndarray, np.ndarray]:
         """The rows in use, and a number for each one's period and `keys`."""
         rows = np.flatnonzero(self.ledger.keep)
-        return rows, _combined([self.period[rows], *(key.level[rows] for key in keys)])
+        return rows, combined([self.period[rows], *(key.level[rows] for key in keys)])
 
     def _n_slots(self, keys: Sequence[Key]) -> int:
         return int(self._slots(keys)[1].max()) + 1
@@ -120,7 +120,7 @@ class Overlaps:
         row's own number, if every place and period has as many rows.
         """
         rows, slot = self._slots(self.keys)
-        sizes, n_series = np.bincount(slot), _combined([k.level[rows] for k in self.keys]).max() + 1
+        sizes, n_series = np.bincount(slot), combined([k.level[rows] for k in self.keys]).max() + 1
         is_full = len(sizes) >= 0.9 * n_series * len(np.unique(self.period[rows]))
         if len(sizes) == len(rows) or (is_full and np.mean(sizes > 1) < 0.2):
             return []
@@ -145,6 +145,8 @@ class Overlaps:
         a, b = int(rows[example]), int(rows[last[example]])
         differ = [c for c in others if clean_text(c[[a, b]]).n_unique() > 1]
         choose = "".join(f"choose with --where '{c.name}={c[b]}', or " for c in differ[:1])
+        for column in [c for c in differ if date_detail(c[[a, b]], named=False) >= Detail.DAY][:1]:
+            choose += f"give --reported '{column.name}' if that dates reports or versions, or "
         raise InputError(
             f"rows that repeat a place and period: {len(earlier):,}, as for "
             f"{self.keys[0].labels[self.keys[0].level[a]]!r} on {self.days[a]} with the counts "
@@ -158,7 +160,7 @@ class Overlaps:
         used, level = np.unique(key.level[rows], return_inverse=True)
         if not 1 < len(used) <= _MOST_LEVELS:
             return
-        labels, period = [key.labels[each] for each in used], _combined([self.period[rows]])
+        labels, period = [key.labels[each] for each in used], combined([self.period[rows]])
         y = np.zeros((len(used), period.max() + 1))
         np.add.at(y, (level, period), np.nan_to_num(self.counts[rows]))
         whole, others = find_subtotals(key.name, labels, y)
@@ -188,7 +190,7 @@ class Overlaps:
             )
 
 
-def _combined(columns: Sequence[np.ndarray]) -> np.ndarray:
+def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
     """A number from 0 for each distinct row of some columns of numbers."""
     rows = pl.DataFrame({str(i): column for i, column in enumerate(columns)}).to_struct()
     return rows.rank("dense").to_numpy().astype(np.int64) - 1

@@ -16,6 +16,7 @@ from motac_jax.reading import names
 from motac_jax.reading.column_choice import labels_in, named_column
 from motac_jax.reading.formats.sources import FileGroup, naming_files
 from motac_jax.reading.record.filters import select_rows
+from motac_jax.reading.record.report_dates import known_by
 from motac_jax.reading.record.roles import ColumnOptions
 from motac_jax.reading.table import FILE, MALFORMED
 from motac_jax.reading.time.period import Period, select_period
@@ -25,7 +26,8 @@ from motac_jax.reading.totals.dates import Dates, not_a_period, read_dates
 from motac_jax.reading.totals.labels import unit_named
 from motac_jax.reading.totals.layouts import ACROSS, HEADING, Layout, column_tested
 from motac_jax.reading.totals.options import TotalsOptions
-from motac_jax.reading.totals.overlaps import Key, Overlaps
+from motac_jax.reading.totals.overlaps import Key, Overlaps, combined
+from motac_jax.reading.totals.reports import settle_reports
 from motac_jax.reading.totals.subtotals import is_total
 from motac_jax.support.choices import option_name
 from motac_jax.support.errors import InputError
@@ -47,6 +49,8 @@ class _Rows(NamedTuple):
     blank: np.ndarray
     dash: np.ndarray
     population: np.ndarray
+    numbers: np.ndarray
+    reported: np.ndarray
 
 
 def read_totals(
@@ -82,12 +86,28 @@ def read_totals(
         ledger.notes.append(_period_note(axis, is_guess=not (options.dated or dates.dated)))
 
     keys = [place, *([_key(columns.type, rows.type)] if columns.type else [])]
-    overlaps = Overlaps(index, rows.days, rows.counts, keys, ledger)
+    column, reports = tables[-1][1].reported, None
+    version = combined([index, rows.reported.view(np.int64)]) if column else index
+    overlaps = Overlaps(version, rows.days, rows.counts, keys, ledger)
     overlaps.settle(others, options.repeats)
-    series, counts = overlaps.series(), np.where(ledger.keep, rows.counts, np.nan)
-    missing = options.missing or _missing_rule(
-        counts[ledger.keep], series[ledger.keep], index[ledger.keep]
-    )
+    series, missing = overlaps.series(), options.missing
+    if column:
+        if options.cumulative:
+            raise InputError(
+                f"delays cannot be learnt from running totals; drop {option_name('reported')}, and "
+                f"keep the latest version with {option_name('where')}"
+            )
+        start, empty = axis.times(index).astype("M8[us]"), rows.blank | rows.dash
+        slot = combined([series, index])
+        so_far, reports = settle_reports(
+            column, slot, start, rows.reported, rows.numbers, empty, options.repeats, ledger
+        )
+        rows = rows._replace(counts=so_far)
+        if not reports.are_versions:
+            missing = missing or "zero"
+            rows = rows._replace(blank=np.zeros_like(empty), dash=np.zeros_like(empty))
+    counts = np.where(ledger.keep, rows.counts, np.nan)
+    missing = missing or _missing_rule(counts[ledger.keep], series[ledger.keep], index[ledger.keep])
     if options.cumulative:
         counts, missing = values.differences(counts, series, index, ledger), "unknown"
         select_period(rows.days, period, ledger)
@@ -117,6 +137,7 @@ def read_totals(
         "resolution": "month" if (per or "").endswith("mo") else "day",
         "date_order": dates.order,
         "totals": totals,
+        "reports": reports,
     }, ledger
 
 
@@ -186,8 +207,15 @@ def _read_one(
     population = np.full(n, np.nan)
     if people in frame.columns:
         population = values.whole_numbers(frame[people], columns.decimal).to_numpy()
-    rows = _Rows(dates.days, area, labels_in(frame[kind]) if kind else area, *counts, population)
-    used = [*layout.time, layout.area, layout.count, kind, people, MALFORMED]
+    numbers, reported = counts.counts, np.full(n, np.datetime64("NaT", "us"))
+    if layout.reported:
+        numbers = values.whole_numbers(frame[layout.count], columns.decimal).to_numpy()
+        alike = TimeReader(reader.date_order or dates.order, reader.timezone)
+        days = read_dates([frame[layout.reported]], table.title, alike, options).days
+        reported = known_by(days, "day")
+    types = labels_in(frame[kind]) if kind else area
+    rows = _Rows(dates.days, area, types, *counts, population, numbers, reported)
+    used = [*layout.time, layout.reported, layout.area, layout.count, kind, people, MALFORMED]
     others = frame.drop(c for c in frame.columns if c in used or unit_named(c) == "year")
     return rows, dates, others.with_columns(pl.repeat(0, n).alias(FILE))
 
