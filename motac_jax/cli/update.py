@@ -65,7 +65,9 @@ def update(
         )
         report_changes(done.changes, done.history, output)
         report_nowcast(done.history, output)
-        report_last_forecast(done.last_forecast, done.history, output)
+        output.values["last_forecast"] = done.last_forecast
+        if done.changes["new_steps"]:
+            report_last_forecast(done.last_forecast, done.history, output)
         report_alerts(done, output)
         if refit:
             describe(done.saved.forecaster, output)

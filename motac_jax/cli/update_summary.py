@@ -53,7 +53,6 @@ def report_last_forecast(
     from motac_jax.substrate.substrate import noun_of
 
     assert history.axis
-    output.values["last_forecast"] = found
     if found is None:
         output.say("The last forecast has no complete step to be judged by.")
         return
