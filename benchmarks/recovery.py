@@ -10,12 +10,13 @@ from benchmarks.harness import Row
 _NOISE = {
     "no noise": {},
     "70% detected": {"detection_probability": 0.7},
+    "50% detected": {"detection_probability": 0.5},
     "0.05 false positives": {"false_positive_rate": 0.05},
 }
 
 
 def run() -> list[Row]:
-    """Only data without noise has targets: with noise the fitted model is the wrong one."""
+    """The fits are given the rates of the recording."""
     city, rows = workloads.city(10, 10, 1, mean_mu=0.1), []
     poisson, negbin = mj.Poisson(), mj.NegativeBinomial(2.0)
     for family, label in [*((poisson, label) for label in _NOISE), (negbin, "no noise")]:
@@ -24,7 +25,7 @@ def run() -> list[Row]:
         for name in "alpha", "beta":
             row = found.summary.filter(parameter=name).row(0, named=True)
             work = f"{type(family).__name__}, {label}: {name}"
-            bias, coverage = ((None, None),) * 2 if noise else ((-5, 5), (90, 99))
+            bias, coverage = ((-6, 6), (88, 99)) if noise else ((-5, 5), (90, 99))
             detail = f"{row['converged']} of 256 converged"
             rows.append(Row(f"{work}, median bias", 100 * row["median_relative_bias"], "%", *bias))
             rows.append(Row(f"{work}, coverage", 100 * row["coverage"], "%", *coverage, detail))

@@ -46,6 +46,7 @@ from .hawkes.parts.lags import Lags as Lags
 from .hawkes.parts.lags import PowerLawLags as PowerLawLags
 from .hawkes.parts.part import Domain as Domain
 from .hawkes.parts.part import Part as Part
+from .hawkes.parts.recording import Recording as Recording
 from .hawkes.reach import Reach as Reach
 from .inference.fitting import fit as fit
 from .inference.fitting import fit_many as fit_many

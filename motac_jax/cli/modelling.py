@@ -13,6 +13,7 @@ import motac_jax as mj
 from motac_jax.cli.loading import assignments, given, numbers
 from motac_jax.cli.options import Fitting, Modelling
 from motac_jax.data.population import as_exposure, in_exposure
+from motac_jax.hawkes.parts.recording import recording_of
 from motac_jax.hawkes.parts.tables import EXPOSURE
 from motac_jax.inference.results.naming import with_value
 from motac_jax.models.registry import forecaster_class, make_forecaster
@@ -36,6 +37,7 @@ def build_model(
         lags=_lags(options),
         family=family if options.family == "negbin" else None,
         baseline=_baseline(options, substrate, axis, population),
+        recording=recording_of(options.detection_probability, options.false_positive_rate),
     )
     return with_values(model, options.values)
 

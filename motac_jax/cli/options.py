@@ -190,6 +190,12 @@ class Modelling:
         ),
     ] = None
     covariates: Covariates = None
+    detection_probability: Annotated[
+        float | None, _model("The chance that an event is recorded (1).", "0..1")
+    ] = None
+    false_positive_rate: Annotated[
+        float | None, _model("False records per cell and step (0).", "RATE")
+    ] = None
     values: Annotated[
         list[str] | None,
         _model("Give a parameter, as beta=0.02 (per second); repeatable.", "NAME=VALUE", "--set"),

@@ -3,7 +3,7 @@
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -31,8 +31,6 @@ Truth = Annotated[
     ),
 ]
 Steps = Annotated[int, option("The length of a simulation.", "STEPS")]
-Detection = Annotated[float, option("The chance that an event is recorded.", "0..1")]
-FalsePositives = Annotated[float, option("Spurious records per cell and step.", "RATE")]
 
 
 def simulate(
@@ -41,8 +39,6 @@ def simulate(
     modelling: Modelling,
     file: Truth = None,
     steps: Steps = 365,
-    detection_probability: Detection = 1.0,
-    false_positive_rate: FalsePositives = 0.0,
     latent: Annotated[Path | None, option("Also write the events before noise.", "FILE")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -63,12 +59,7 @@ def simulate(
         for target in filter(None, (out, latent)):
             check_format(target, (".csv",))
         model, axis = _truth(file, gridding, modelling, seed)
-        drawn = model.simulate_observed(
-            steps,
-            key=jax.random.key(seed),
-            detection_probability=detection_probability,
-            false_positive_rate=false_positive_rate,
-        )
+        drawn = model.simulate_observed(steps, key=jax.random.key(seed))
         types = getattr(model, "types", ())
         for path, counts in (out, drawn.observed), (latent, drawn.latent):
             if path:
@@ -92,8 +83,6 @@ def recover(
     grid: Annotated[
         list[str] | None, option("True values to try; repeatable.", "NAME=VALUE,VALUE")
     ] = None,
-    detection_probability: Detection = 1.0,
-    false_positive_rate: FalsePositives = 0.0,
     out: Annotated[Path | None, option("Write every replicate (.csv, .parquet).", "FILE")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -124,8 +113,6 @@ def recover(
             key=jax.random.key(seed),
             replicates=replicates,
             grid=settings,
-            detection_probability=detection_probability,
-            false_positive_rate=false_positive_rate,
             **fit_keywords(fitting),
         )
         output.values |= {
@@ -149,6 +136,7 @@ def _truth(
     """The model to simulate from, and the calendar of its steps."""
     from motac_jax.cli.modelling import build_model, with_values
     from motac_jax.hawkes.multitype import each_type, models_of
+    from motac_jax.hawkes.parts.recording import recording_of
     from motac_jax.support.arrays import with_fields
     from motac_jax.synthetic.city import write_city_roads
 
@@ -163,7 +151,11 @@ def _truth(
             return build_model(modelling, build_substrate(gridding, scale), axis, seed), axis
     others = replace(gridding, cell_size=None, step=None, cutoff=None)
     usual = others == Gridding() and scale == scale_for(others)
-    if not usual or replace(modelling, values=None, drift=True, shocks=True) != Modelling():
+    rates = {"detection_probability": None, "false_positive_rate": None}
+    if (
+        not usual
+        or replace(modelling, values=None, drift=True, shocks=True, **rates) != Modelling()
+    ):
         raise InputError(
             "a model file settles the cells and the model; change its values with --set"
         )
@@ -173,7 +165,11 @@ def _truth(
     axis = models_of(saved.model)[0].baseline.axis or (saved.history and saved.history.axis) or axis
     if modelling.values and isinstance(saved.model, mj.MultitypeHawkes):
         raise InputError("--set is for a model of one type; change one of several from Python")
-    steady = {part: None for part in ("drift", "shocks") if not getattr(modelling, part)}
+    steady: dict[str, Any] = {
+        part: None for part in ("drift", "shocks") if not getattr(modelling, part)
+    }
+    if recording := recording_of(modelling.detection_probability, modelling.false_positive_rate):
+        steady |= {"recording": recording}
     return each_type(
         saved.model, lambda x: with_values(with_fields(x, **steady), modelling.values)
     ), axis

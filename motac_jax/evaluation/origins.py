@@ -7,7 +7,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, completeness_of, seen_in
 from motac_jax.data.late_starts import backcast_changes
 from motac_jax.evaluation.tally import Plan
 from motac_jax.models.forecaster import Step
@@ -53,8 +53,9 @@ def origins_of(plan: Plan, fold: int, key: jax.Array) -> Iterator[tuple[int, Ori
     """The origins of one fold, each with its index among all the backtest's origins."""
     indices = np.flatnonzero(plan.fold_of == fold)
     origins = plan.origins[indices]
-    # An unobserved step is filled differently once later steps follow it, so it ends a run.
+    # A step that is unobserved, or recorded in part, is not passed on, and so ends a run.
     follows = (np.diff(origins) == 1) & plan.mask[origins[:-1]] & plan.mask[origins[:-1] - 1]
+    follows &= ~(completeness_of(plan.counts) % 1).any(0)[origins[:-1]]
     start = plan.folds[fold].train_start
     follows &= ~backcast_changes(seen_in(plan.counts)[:, start:])[origins[:-1] - start]
     for run in np.split(indices, 1 + np.flatnonzero(~follows)):

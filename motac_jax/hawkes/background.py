@@ -17,16 +17,18 @@ class StepInputs(NamedTuple):
     Attributes:
         factor: `exposure · exp(x·γ)`, `(1 or cells,)`.
         recorded: 1 if the record has begun and some cell has exposure, and else 0.
-        counts: The events that are known to have happened, `(cells,)`; `None` in a forecast.
-        gaps: `(1 or cells,)`, true where the count was not fully observed; `None` with no gaps.
+        counts: The events that were recorded, `(cells,)`; `None` in a forecast.
+        missed: `(1 or cells,)`, the chance that an event was not recorded; `None` if none is.
         others: The counts of the other types, `(others, cells)`, if they are known.
+        false: `(1 or cells,)`, the rate of false records, if there are any.
     """
 
     factor: Array
     recorded: Array
     counts: Array | None = None
-    gaps: Array | None = None
+    missed: Array | None = None
     others: Array | None = None
+    false: Array | None = None
 
 
 class History(NamedTuple):

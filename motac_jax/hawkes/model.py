@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
 
+from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes import checks, simulation
 from motac_jax.hawkes.cross import alpha_of, drift_of
@@ -20,6 +21,7 @@ from motac_jax.hawkes.parts.baseline import Baseline, Design, Factors, dated, de
 from motac_jax.hawkes.parts.families import Family, Poisson, distribution_of
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import GeometricLags, Lags
+from motac_jax.hawkes.parts.recording import Recording, for_counts, ready_recording, recording_of
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
@@ -71,6 +73,8 @@ class RoadHawkes(eqx.Module):
             fit reports and a simulation starts from.
         shocks: `Shocks()`, for busy and quiet steps that all cells share. They are in forecasts and
             simulations, and not in the intensity or the likelihood.
+        recording: A `Recording`, if events are missed or records are false. λ and the parameters
+            are then those of the true events.
     """
 
     substrate: Substrate = eqx.field(static=True)
@@ -82,6 +86,7 @@ class RoadHawkes(eqx.Module):
     baseline: Baseline
     drift: Drift | None
     shocks: Shocks | None = None
+    recording: Recording | None = None
     _seconds: Array | None = None
 
     # A bound method hashes its object, and `jax.jit(model.log_likelihood)` hashes the method.
@@ -99,6 +104,7 @@ class RoadHawkes(eqx.Module):
         baseline: Baseline | None = None,
         drift: Drift | None = None,
         shocks: Shocks | None = None,
+        recording: Recording | None = None,
     ) -> None:
         if not isinstance(substrate, Substrate):
             raise InputError(
@@ -106,7 +112,7 @@ class RoadHawkes(eqx.Module):
                 "for a matrix use Substrate.from_travel_times(d)"
             )
         self.substrate, self.mu, self.drift, self.shocks = substrate, mu, drift, shocks
-        self._seconds = None
+        self.recording, self._seconds = recording, None
         self.alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
         near = reach_of(substrate).near
         self.kernel = kernels.ExponentialKernel(1 / near) if kernel is None else kernel
@@ -181,8 +187,8 @@ class RoadHawkes(eqx.Module):
         steps: int,
         *,
         key: jax.Array,
-        detection_probability: Any = 1.0,
-        false_positive_rate: Any = 0.0,
+        detection_probability: Any = None,
+        false_positive_rate: Any = None,
     ) -> Simulation:
         """Simulate, then record imperfectly. Only the latent events excite others.
 
@@ -190,9 +196,11 @@ class RoadHawkes(eqx.Module):
             steps: How many steps.
             key: The latent counts are those of `simulate` with the same key.
             detection_probability: The chance that an event is recorded.
-            false_positive_rate: The mean number of spurious records per cell and step.
+            false_positive_rate: The mean number of spurious records per cell and step. With
+                neither given, the rates are those of the model's `recording`.
         """
-        return observed_imperfectly(self, steps, key, detection_probability, false_positive_rate)
+        recording = recording_of(detection_probability, false_positive_rate) or self.recording
+        return observed_imperfectly(self, steps, key, recording)
 
 
 Model = TypeVar("Model", bound=RoadHawkes)
@@ -223,6 +231,7 @@ def _ready_fields(model: RoadHawkes, *, is_new: bool) -> dict[str, Any]:
         "baseline": checks.ready_baseline(model.baseline, substrate),
         "drift": checks.ready_drift(model.drift, substrate, is_new=is_new),
         "shocks": checks.ready_shocks(model.shocks),
+        "recording": ready_recording(model.recording, substrate.n_cells),
     }
 
 
@@ -244,7 +253,15 @@ def dated_counts(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
 def recorded_for(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
     """The counts as this model reads them."""
     counts = Recorded.of(y, model.substrate, observed)
-    return counts if model.drift is None else counts.backcast()
+    return (counts if model.drift is None else counts.backcast()).under(model.recording)
+
+
+def recording_counts(model: Model, recording: Recording | None, counts: Counts) -> Model:
+    """`model`, with this `recording` in place of any of its own, dated by these counts."""
+    if (recording := recording or model.recording) is None:
+        return model
+    recording = for_counts(recording, counts.shape, counts.axis)
+    return with_fields(model, recording=ready_recording(recording, counts.n_cells))
 
 
 def warn_if_undated(model: RoadHawkes, counts: Recorded) -> None:
@@ -335,21 +352,11 @@ def simulated(whole: Any, types: Sequence[RoadHawkes], steps: int, key: jax.Arra
 
 
 def observed_imperfectly(
-    model: Any,
-    steps: int,
-    key: jax.Array,
-    detection_probability: Any = 1.0,
-    false_positive_rate: Any = 0.0,
+    model: Any, steps: int, key: jax.Array, recording: Recording | None
 ) -> Simulation:
     """`simulate_observed`, for a model of one type or of several."""
-    noise = check_noise(detection_probability, false_positive_rate)
+    recording = ready_recording(recording, model.substrate.n_cells)
     latent = model.simulate(steps, key=key)
-    return Simulation(latent, observe(key, latent, *noise))
-
-
-def check_noise(detection_probability: Any, false_positive_rate: Any) -> tuple[Array, Array]:
-    """The two parameters of observation noise."""
-    detected = parameter("detection_probability", detection_probability, sign="non-negative")
-    if not is_traced(detected) and detected > 1:
-        raise InputError(f"detection_probability is at most 1, not {detected}; 80% is 0.8")
-    return detected, parameter("false_positive_rate", false_positive_rate, sign="non-negative")
+    if recording is None:
+        return Simulation(latent, latent)
+    return Simulation(latent, observe(key, latent, *recording.over(None, 0, steps)))

@@ -22,8 +22,10 @@ from motac_jax.hawkes.model import (
     intensity_of,
     log_likelihood_of,
     observed_imperfectly,
+    recorded_for,
     simulated,
 )
+from motac_jax.hawkes.parts.recording import Recording
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue
 from motac_jax.probability.forecast import Forecast, total_of
@@ -117,7 +119,8 @@ class MultitypeHawkes(eqx.Module):
 
     def simulate_observed(self, steps: int, *, key: jax.Array, **noise: Any) -> Simulation:
         """Simulate, then record imperfectly."""
-        return observed_imperfectly(self, steps, key, **noise)
+        recording = Recording(**noise) if noise else self._models[0].recording
+        return observed_imperfectly(self, steps, key, recording)
 
     def forecast(
         self,
@@ -128,12 +131,13 @@ class MultitypeHawkes(eqx.Module):
         n_paths: int = 200,
         future: Mapping[str, Any] | None = None,
         observed: Any = None,
+        of: str = "recorded",
     ) -> Forecast:
         """The distribution of all types' total in the next steps, with each type's in `types`.
 
         The arguments are those of `forecast_probabilistic_horizon`.
         """
-        found = sampled(self, with_types(self, y, observed), horizon, key, n_paths, future)
+        found = sampled(self, with_types(self, y, observed), horizon, key, n_paths, future, of)
         return together(self, found)
 
 
@@ -236,11 +240,9 @@ def with_types(
     return [(members[m], with_fields(y, others=others_of(seen, m))) for m, y in enumerate(own)]
 
 
-def among_others(
-    types: Sequence[str], y: Any, substrate: Substrate, observed: Any = None
-) -> dict[str, AmongOthers]:
+def among_others(model: MultitypeHawkes, own: Sequence[Counts]) -> dict[str, AmongOthers]:
     """Each type's counts, holding the other types' too, with running means in their gaps."""
-    own = [as_counts(each, substrate, observed) for each in by_type(types, y)]
-    seen = [Recorded.of(counts, substrate).with_running_means() for counts in own]
+    pairs = zip(models_of(model), own, strict=True)
+    seen = [recorded_for(each, counts).with_running_means() for each, counts in pairs]
     found = (recast(AmongOthers, counts, others=others_of(seen, m)) for m, counts in enumerate(own))
-    return dict(zip(types, found, strict=True))
+    return dict(zip(model.types, found, strict=True))

@@ -65,7 +65,7 @@ class Process(eqx.Module):
         self, neighbours: Neighbours, factors: Factors, y: Recorded, scored: Array
     ) -> jax.Array:
         """The complete log-likelihood of the counts where `scored` is true."""
-        rates = jnp.where(scored, self.intensity(neighbours, factors, y), 1)
+        rates = jnp.where(scored, y.mean_record(self.intensity(neighbours, factors, y)), 1)
         counts = jnp.where(scored, as_float(y.values), 0)
         return jnp.where(scored, along_cells(self.distribution, 2).log_prob(counts, rates), 0).sum()
 

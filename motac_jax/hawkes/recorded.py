@@ -1,4 +1,13 @@
-"""Counts as a model reads them: what was seen, and the gaps that it must fill in itself."""
+"""Counts as a model reads them: what was recorded, and the chance that an event was.
+
+With a chance `p` and a rate `c` of false records, a record `z` has the mean `p·λ + c`, and the
+history takes the events that are expected to have happened:
+
+    ŷ = z · p·λ / (p·λ + c) + (1 - p) · λ
+
+That is `z` for a perfect record and `λ` in a gap. It also covers a step that is cut off or whose
+reports are still coming in.
+"""
 
 from typing import Any
 
@@ -12,11 +21,12 @@ from motac_jax.data.counts import (
     check_mask_shape,
     check_observed,
     check_shape,
-    seen_in,
+    completeness_of,
 )
 from motac_jax.data.late_starts import backcast, before_first_reports
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.cross import AmongOthers
+from motac_jax.hawkes.parts.recording import Recording
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced, namespace, with_fields
 from motac_jax.support.choices import whole_number
@@ -24,51 +34,81 @@ from motac_jax.support.errors import InputError
 
 
 class Recorded(eqx.Module):
-    """Counts whose arrays may be traced. Masks are `(1 or cells, steps)`.
+    """Counts whose arrays may be traced. Masks and rates are `(1 or cells, steps)`.
 
     Attributes:
-        values: `(cells, steps)`. A gap holds the events that are known to have happened in it.
-        seen: True where the count was observed.
-        gaps: True where the history takes the expected count; `None` if it does so nowhere.
-        running: `(steps,)`, false before the record began.
+        values: The records `z`, `(cells, steps)`; 0 in a gap.
+        seen: True where the count is complete, and so can be scored.
+        missed: `1 - p`; `None` if the record is perfect.
+        running: `(steps,)`, false before the record's first whole step.
         axis: When the steps fall, if that is known.
-        others: The counts of the other types, `(others, cells, steps)`, with no gaps.
+        others: The counts of the other types, `(others, cells, steps)`, with none missed.
+        false: `c`; `None` if there are no false records.
     """
 
     values: Array
     seen: Array
-    gaps: Array | None
+    missed: Array | None
     running: Array
     axis: TimeAxis | None = eqx.field(static=True)
     others: Array | None = None
+    false: Array | None = None
 
     @classmethod
     def of(cls, y: Any, substrate: Substrate, observed: Any = None) -> "Recorded":
         """From an array or `Counts`, checked as far as tracing allows."""
         if not is_traced(y, observed):
             y, observed = as_counts(y, substrate, observed), None
-        seen: Array
+        share: Array
         if isinstance(y, Counts):
-            values, seen, axis = as_counts(y, substrate).values, seen_in(y), y.axis
+            values, share, axis = as_counts(y, substrate).values, completeness_of(y), y.axis
         else:
             shape = check_shape(jnp.shape(y), substrate.n_cells)
-            values, seen, axis = y, np.ones((1, shape[1]), dtype=bool), None
+            values, share, axis = y, np.ones((1, shape[1])), None
+        running = _since_first_whole_step(np.asarray(share))
         if is_traced(observed):
             check_mask_shape(jnp.shape(observed), values.shape)
-            seen = jnp.atleast_2d(observed).astype(bool) & seen
+            share = jnp.atleast_2d(observed).astype(bool) * share
         elif observed is not None:
-            seen = np.atleast_2d(check_observed(observed, values.shape)) & seen
-        running, xp = np.ones(values.shape[1], dtype=bool), namespace(values, seen)
-        others = y.others if isinstance(y, AmongOthers) else None
-        if not is_traced(seen) and seen.all():
-            return cls(values, seen, None, running, axis, others)
-        is_known = seen
-        if isinstance(y, Counts) and y.log is not None:
-            running, is_known = _with_ends(seen)
-        gaps = ~seen & running[None, :]
-        if not is_traced(gaps) and not gaps.any():
-            return cls(values, seen, None, running, axis, others)
-        return cls(xp.where(is_known, values, 0), seen, gaps, running, axis, others)
+            share = np.atleast_2d(check_observed(observed, values.shape)) * share
+        others, missed = (
+            y.others if isinstance(y, AmongOthers) else None,
+            (1 - share) * running[None],
+        )
+        if is_traced(share) or not share.all():
+            values = namespace(values, share).where(share > 0, values, 0)
+        return cls(values, share == 1, _unless_zero(missed), running, axis, others)
+
+    def under(self, recording: Recording | None) -> "Recorded":
+        """The same records, if they were made with these rates."""
+        if recording is None:
+            return self
+        (p, c), share = recording.over(self.axis, 0, self.n_steps), self.detected
+        return with_fields(
+            self,
+            values=namespace(self, p).where(p > 0, self.values, 0),
+            seen=self.seen & (p > 0),
+            missed=1 - p * share,
+            false=_unless_zero(c * share),
+        )
+
+    @property
+    def detected(self) -> Array:
+        """`p`."""
+        return np.ones((1, self.n_steps)) if self.missed is None else 1 - self.missed
+
+    @property
+    def gaps(self) -> Array | None:
+        """True where the history is not simply the records; `None` if it is so nowhere."""
+        if self.missed is None:
+            return None
+        return self.missed > 0 if self.false is None else self.missed + self.false > 0
+
+    def mean_record(self, rates: Array) -> Array:
+        """`p·λ + c`."""
+        if self.missed is None:
+            return rates
+        return self.detected * rates + (0 if self.false is None else self.false)
 
     @property
     def n_steps(self) -> int:
@@ -94,56 +134,63 @@ class Recorded(eqx.Module):
 
     def backcast(self) -> "Recorded":
         """With estimates in place of the gaps before each cell's first report, as drift needs."""
-        if self.gaps is None or len(self.seen) == 1:
+        if self.missed is None or len(self.seen) == 1:
             return self
-        before = before_first_reports(self.seen) & self.gaps
+        before = before_first_reports(self.seen) & (self.missed > 0)
         if not is_traced(before) and not before.any():
             return self
         xp, kind = namespace(self), self.values.dtype
         found = backcast(self.values, self.seen, before)
         found = xp.minimum(found, np.iinfo(kind).max) if kind.kind == "i" else found
-        gaps = self.gaps & ~before
         values = xp.where(before, found.astype(kind), self.values)
-        return with_fields(
-            self, values=values, gaps=gaps if is_traced(gaps) or gaps.any() else None
-        )
+        return with_fields(self, values=values, missed=_unless_zero(self.missed * ~before))
 
     def filled(self, means: Array) -> "Recorded":
-        """With no gaps left, given the expected counts."""
-        if self.gaps is None:
+        """With `ŷ` in place of the records, given the expected counts."""
+        if self.missed is None:
             return self
-        values = self.values + missing(self.values, self.gaps, means)
-        return with_fields(self, values=values, gaps=None)
+        values = self.values + unrecorded(self.values, self.missed, self.false, means)
+        return with_fields(self, values=values, missed=None, false=None)
+
+    def net(self) -> tuple[Array, Array]:
+        """For the mean rate: the complete records less the false ones to be expected, and `p`."""
+        true = self.values if self.false is None else self.values - self.false
+        return true * self.seen, self.detected * self.seen
 
     def with_cell_means(self) -> np.ndarray:
-        """The values with each cell's mean in its gaps, shrunk by one step of the overall mean."""
-        if self.gaps is None:
+        """`ŷ` at each cell's mean rate, which is shrunk by one step of the overall mean."""
+        if self.missed is None:
             return self.values
-        totals, steps = self.values.sum(1, where=self.seen), self.seen.sum(1)
-        overall = totals.mean() / max(steps.mean(), 1)
-        return self.filled(((totals + overall) / (steps + 1))[:, None]).values
+        events, steps = (each.sum(1, keepdims=True).clip(0) for each in self.net())
+        overall = events.mean() / max(steps.mean(), 1)
+        return self.filled((events + overall) / (steps + 1)).values
 
     def with_running_means(self) -> Array:
-        """The values with the cell's mean so far in each gap, which is how other types see them."""
-        if self.gaps is None:
+        """`ŷ` at each cell's mean rate so far, which is how other types see the counts."""
+        if self.missed is None:
             return self.values
-        xp = namespace(self)
-        means = xp.cumsum(self.values * self.seen, 1) / xp.maximum(xp.cumsum(self.seen, 1), 1)
-        return self.filled(means).values
+        return self.filled(mean_rate(*(each.cumsum(1) for each in self.net()))).values
 
 
-def missing(known: Array, gaps: Array, means: Array) -> Array:
-    """The events to add to the `known` ones: `max(means - known, 0)` in a gap, and else 0."""
-    return namespace(known, gaps, means).where(gaps & (means >= known), means - known, 0)
+def mean_rate(events: Array, steps: Array) -> Array:
+    """The rate of true events, from sums of `Recorded.net`."""
+    return events.clip(0) / steps.clip(1)
 
 
-def _with_ends(seen: Array) -> tuple[Array, Array]:
-    """For binned events: the steps since the record began, and the counts that are known.
+def unrecorded(records: Array, missed: Array, false: Array | None, means: Array) -> Array:
+    """`ŷ - z`: the events that were missed, less the records that are false."""
+    xp = namespace(records, missed, false, means)
+    more = missed * xp.where(missed > 0, means, 0)  # a rate may have run away where none is missed
+    if false is None:
+        return more
+    return more - records * false / xp.where(false > 0, (1 - missed) * means + false, 1)
 
-    A file may begin or end within a step. Before its first whole step there is no history to take
-    expected counts from, and the events of its last step are the freshest that a forecast has.
-    """
-    xp, some = namespace(seen), seen.any(0)
-    running = xp.cumsum(some) > 0
-    cut_short = (np.arange(len(some)) == len(some) - 1) & xp.roll(some, 1) & ~some
-    return running, seen | (~running | cut_short)[None, :]
+
+def _unless_zero(rates: Array) -> Array | None:
+    return rates if is_traced(rates) or rates.any() else None
+
+
+def _since_first_whole_step(share: np.ndarray) -> np.ndarray:
+    """A record that begins within a step has no history yet to fill that step in from."""
+    begun = np.cumsum((share == 1).any(0)) > 0
+    return begun if begun.any() and share[:, ~begun].any() else np.ones(len(begun), bool)

@@ -95,8 +95,9 @@ def observe(
     """Thin `latent` counts and add Poisson false positives. The marker -1 passes through."""
     # The first two children of a key belong to the simulation that was drawn with it.
     thin_key, false_key = jax.random.split(key, 4)[2:]
-    detected = jax.random.binomial(thin_key, jnp.maximum(latent, 0), detection_probability)
-    spurious = PoissonCounts().sample(false_key, jnp.full(latent.shape, false_positive_rate))
+    p, c = (jnp.broadcast_to(x, latent.shape) for x in (detection_probability, false_positive_rate))
+    detected = jax.random.binomial(thin_key, jnp.maximum(latent, 0), p)
+    spurious = PoissonCounts().sample(false_key, c)
     return jnp.where(latent < 0, latent, detected.astype(latent.dtype) + spurious)
 
 

@@ -21,7 +21,7 @@ from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift.sums import lag_weight_ahead
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
-from motac_jax.hawkes.recorded import Recorded, missing
+from motac_jax.hawkes.recorded import Recorded, unrecorded
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
@@ -133,7 +133,7 @@ def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
     h, now = jnp.pad(h, ((0, steps - len(h)), (0, 0))), StepInputs(factors.whole, factors.recorded)
     if known is not None:
         h += history(exciting(own.alpha, known.values, known.others), own.g).T
-        now = now._replace(counts=known.values, gaps=known.gaps, others=known.others)
+        now = StepInputs(*now[:2], known.values, known.missed, known.others, known.false)
     gain = own.background.gain(state.shared, factors, own.g)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), now), common(own.alpha) * gain, h
 
@@ -148,17 +148,17 @@ def _lagged(ring: jax.Array, g: jax.Array, t: jax.Array) -> jax.Array:
 def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[jax.Array, State]:
     """λ for recorded counts that come after `state`, `(cells, steps)`, and the state after them.
 
-    In a gap, the history takes the expected count.
+    Where the record is imperfect, the history takes the events that are expected to have happened.
     """
 
     def expected(
         _: int, __: jax.Array, now: StepInputs, rate: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        more = missing(now.counts, now.gaps, own.distribution.mean(rate))
+        more = unrecorded(now.counts, now.missed, now.false, own.distribution.mean(rate))
         return more, more
 
     stretch = Stretch(own, state, factors, y)
-    [(rates, more, background_state)] = scan([stretch], None if y.gaps is None else expected)
+    [(rates, more, background_state)] = scan([stretch], None if y.missed is None else expected)
     counts = exciting(own.alpha, y.values if more is None else y.values + more.T, y.others)
     recent, shared = jnp.hstack([state.recent, counts]), jnp.r_[state.shared, factors.shared]
     return rates.T, State(recent[:, -len(own.g) :], shared[-len(own.g) :], background_state)

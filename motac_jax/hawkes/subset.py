@@ -17,6 +17,7 @@ def model_on_cells(model: RoadHawkes, cells: np.ndarray) -> RoadHawkes:
         return values[cells] if np.shape(values)[:1] == (model.substrate.n_cells,) else values
 
     by_cell = {
-        name: jax.tree.map(rows, getattr(model, name)) for name in ("mu", "family", "baseline")
+        name: jax.tree.map(rows, getattr(model, name))
+        for name in ("mu", "family", "baseline", "recording")
     }
     return checked(with_fields(model, substrate=only_cells(model.substrate, cells), **by_cell))

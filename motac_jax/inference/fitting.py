@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from motac_jax.data.counts import Counts, as_counts, copied
-from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
 from motac_jax.hawkes.multitype import MultitypeHawkes
+from motac_jax.hawkes.parts.recording import recording_of
 from motac_jax.inference.batches import Batches
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
@@ -42,6 +43,8 @@ def fit(
     stability_mode: str = "warn",
     shrink_mu: bool = False,
     observed: Any = None,
+    detection_probability: Any = None,
+    false_positive_rate: Any = None,
     fixed: Collection[str] = (),
     free: Collection[str] = (),
     optimizer: "optax.GradientTransformation | None" = None,
@@ -69,6 +72,9 @@ def fit(
             cell is forecast at zero.
         observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded. Such a count
             is not scored, and enters the history as its expected value.
+        detection_probability: The chance that an event is recorded: one number, `(steps,)`,
+            `(cells, 1)` or `(cells, steps)`. The fitted model keeps it as its `Recording`.
+        false_positive_rate: The mean number of false records per cell and step, likewise.
         fixed: Parameters to hold at the model's values, such as "mu", "alpha", "beta",
             "dispersion", a covariate's name, or all of "kernel", "lags", "baseline" or "drift".
         free: Settings to fit too: "max_travel_time_s" and "speed_gate_smoothness_s".
@@ -77,7 +83,7 @@ def fit(
         max_iterations: The most L-BFGS-B steps; 0 leaves the optax result unpolished.
         path: How to compute the likelihood: "basis" (Poisson, mostly zeros, a smooth kernel),
             "sparse" (mostly zeros), "tiles" (anything), or "auto" for the quickest. With drift,
-            several types or gaps that differ by cell, "basis" is ignored.
+            several types, a recording or gaps that differ by cell, "basis" is ignored.
         precision: "float32" runs the large products in float32. The result is checked in float64.
         devices: Devices to split the cells over, such as `jax.devices()`.
         mu_neighbours: The pairs of `mu_laplacian`: "sides", for cells that share one, or
@@ -93,10 +99,12 @@ def fit(
     keywords = {name: value for name, value in locals().items() if name in Options.__annotations__}
     _refuse_traced(model, y, observed)
     options = Options(**keywords)
+    recording = recording_of(detection_probability, false_positive_rate)
     if isinstance(model, MultitypeHawkes):
-        return fit_types(model, y, lambda own, y, _: fit_counts(own, y, options), observed=observed)
-    model = checked(model)
-    return result_of(fit_counts(model, as_counts(y, model.substrate, observed), options))
+        given = {"observed": observed, "recording": recording}
+        return fit_types(model, y, lambda own, y, _: fit_counts(own, y, options), **given)
+    counts = as_counts(y, (model := checked(model)).substrate, observed)
+    return result_of(fit_counts(recording_counts(model, recording, counts), counts, options))
 
 
 @in_float64
@@ -155,7 +163,11 @@ def fit_many(
     for number, y in enumerate(ys):
         with _naming(number):
             sets.append(copied(as_counts(y, model.substrate, observed)))
-    return _fit_sets(model, sets, Options.of(options), chunk_size) if sets else []
+    rates = (options.pop(name, None) for name in ("detection_probability", "false_positive_rate"))
+    if not sets:
+        return []
+    model = recording_counts(model, recording_of(*rates), max(sets, key=lambda y: y.n_steps))
+    return _fit_sets(model, sets, Options.of(options), chunk_size)
 
 
 @in_float64

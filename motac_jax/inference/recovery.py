@@ -13,12 +13,12 @@ from motac_jax.data.counts import Counts
 from motac_jax.hawkes.layout import Tiles, tiles_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
-    check_noise,
     checked,
     factors_of,
     layout_of,
     process_of,
 )
+from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.simulation import observe, simulate
 from motac_jax.inference.batches import Batches
 from motac_jax.inference.options import Options
@@ -73,8 +73,8 @@ def recover(
     key: jax.Array,
     replicates: int = 100,
     grid: Mapping[str, Sequence[float]] | None = None,
-    detection_probability: float = 1.0,
-    false_positive_rate: float = 0.0,
+    detection_probability: Any = None,
+    false_positive_rate: Any = None,
     chunk_size: int | None = None,
     **options: Any,
 ) -> Recovery:
@@ -89,8 +89,9 @@ def recover(
         replicates: How many for each setting.
         grid: True values to try in every combination, such as `{"alpha": [0.02, 0.05]}`. The names
             are those of `FitResult.parameters`, "mu", and the two of observation noise.
-        detection_probability: The chance that an event is recorded.
-        false_positive_rate: The mean number of spurious records per cell and step.
+        detection_probability: The chance that an event is recorded, which the fits are given.
+        false_positive_rate: The mean number of spurious records per cell and step, likewise.
+            With neither, the rates are those of the model's `recording`.
         chunk_size: How many replicates a device runs under `vmap`; by default, what suits it.
         **options: Keywords of `fit`. Here `devices` splits the replicates.
 
@@ -99,19 +100,20 @@ def recover(
     """
     fitting, model = Options.of(options), with_fields(checked(model), drift=None, shocks=None)
     steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
-    noise = dict(zip(_NOISE, (detection_probability, false_positive_rate), strict=True))
+    recording = recording_of(detection_probability, false_positive_rate) or model.recording
+    noise = dict(zip(_NOISE, (recording or Recording()).rates, strict=True))
     grid = {name: np.atleast_1d(values).tolist() for name, values in (grid or {}).items()}
     if not all(grid.values()):
         raise InputError("every name in grid needs at least one value")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     settings = [_setting(model, noise | point) for point in points]
-    batches = Batches(model, len(points) * replicates, steps, fitting, chunk_size or None)
+    batches = Batches(settings[0], len(points) * replicates, steps, fitting, chunk_size or None)
 
     def searches() -> Iterator[Steps[list[_Row]]]:
-        for number, (truth, recording) in enumerate(settings):
+        for number, truth in enumerate(settings):
             for first in range(0, replicates, batches.size):
                 own = first + np.arange(batches.size)
-                ys = _simulated(truth, recording, steps, key, number * replicates + own)
+                ys = _simulated(truth, steps, key, number * replicates + own)
                 for replicate, y in zip(own[own < replicates].tolist(), ys, strict=False):
                     labels = {"setting": number} | points[number] | {"replicate": replicate}
                     yield _replicate(batches, truth, y, labels)
@@ -119,20 +121,18 @@ def recover(
     return _tables([row for rows in batches.run(searches()) for row in rows], list(grid))
 
 
-def _setting(model: RoadHawkes, values: Mapping[str, float]) -> tuple[RoadHawkes, Any]:
-    """The true model with these values, and its detection probability and false positive rate."""
+def _setting(model: RoadHawkes, values: Mapping[str, Any]) -> RoadHawkes:
+    """The true model with these values, among them the rates of its recording."""
     for name, value in values.items():
         if name not in _NOISE:
             model = with_value(model, name, value)
-    return model, check_noise(*(values[name] for name in _NOISE))
+    return checked(with_fields(model, recording=Recording(*(values[name] for name in _NOISE))))
 
 
-def _simulated(
-    truth: RoadHawkes, recording: Any, steps: int, key: jax.Array, numbers: np.ndarray
-) -> np.ndarray:
+def _simulated(truth: RoadHawkes, steps: int, key: jax.Array, numbers: np.ndarray) -> np.ndarray:
     """What `simulate_observed` would record for each of these replicates."""
     types = [(process_of(truth), factors_of(truth, None, 0, np.ones(steps, bool)))]
-    noise = None if recording == (1, 0) else recording
+    noise = truth.recording and truth.recording.over(None, 0, steps)
     return np.asarray(_simulate_each(types, layout_of(truth, tiles_of), noise, key, numbers))
 
 

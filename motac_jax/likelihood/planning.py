@@ -24,6 +24,7 @@ from motac_jax.likelihood.tiles.building import tile_path
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
 
+_OF_A_RECORDING = 12  # floats by cell and step: its rates, and the history while it is refilled
 _SMALLER = (
     "use larger cells (--cell-size), a longer step (--step), a shorter cutoff (--cutoff), "
     "a smaller area (--bbox) or more devices"
@@ -113,6 +114,7 @@ def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
         else:
             dense += 10 if by_cell else 5
         dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their history
+    dense += _OF_A_RECORDING * (model.recording is not None)
     return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
 
 
@@ -136,9 +138,9 @@ def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: i
     forced = work.path == "basis"
     if forced and not is_poisson(work.model.family):
         raise InputError("the basis path is for Poisson counts; use path='auto'")
-    # Drift, and a mask that differs by cell, need the excitation at every cell and step.
+    # Drift, a recording, and a mask that differs by cell need the excitation everywhere.
     data = work.partition.data
-    everywhere = work.model.drift is not None or len(data.mask) > 1
+    everywhere = work.model.drift is not None or data.is_scored_by_cell
     if everywhere or data.n_others or not (forced or _is_worth_arranging(work, costs)):
         return exact
     nodes = None

@@ -12,6 +12,7 @@ from motac_jax.hawkes.parts.baseline import Design, dated, design_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.spreading import nonzero_by_row, row_blocks
+from motac_jax.probability.distributions import Distribution
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.padding import next_power, padded
 
@@ -50,11 +51,28 @@ class ScoredCounts:
         return self.mask.any(0)
 
     @functools.cached_property
+    def detected(self) -> np.ndarray:
+        """`mask`, or under a recording, the chance of each scored event to be recorded."""
+        chance = self.recorded.detected
+        is_whole = self.recorded.false is None and ((chance == 1) | ~self.mask).all()
+        return self.mask if is_whole else np.broadcast_to(chance * self.mask, self.counts.shape)
+
+    @property
+    def is_scored_by_cell(self) -> bool:
+        """Whether each count needs its own entry of `detected`, and not only its step's."""
+        return len(self.detected) > 1 or self.detected.dtype != bool
+
+    @property
+    def n_false(self) -> float:
+        """The false records to be expected among the scored counts."""
+        false = self.recorded.false
+        return 0.0 if false is None else np.broadcast_to(false * self.mask, self.counts.shape).sum()
+
+    @functools.cached_property
     def gaps(self) -> np.ndarray | None:
         """The gaps before the last scored step, `(1 or cells, steps)`, if there are any."""
-        if self.recorded.gaps is None:
+        if (gaps := self.recorded.gaps) is None:
             return None
-        gaps = self.recorded.gaps.copy()
         gaps[:, np.flatnonzero(self.scored)[-1] :] = False
         return gaps if gaps.any() else None
 
@@ -130,11 +148,16 @@ class ScoredCounts:
         if_poisson = np.sum(n * (n - 1) / np.maximum(self.mask.sum(1), 1))
         return float(times @ (y * (y - 1)) / if_poisson - 1) if if_poisson else 0.0
 
+    def log_likelihood(self, family: Distribution, rates: np.ndarray) -> float:
+        """The complete log-likelihood of the scored records, given λ."""
+        logs = family.log_prob(self.recorded.values, self.recorded.mean_record(rates))
+        return float(logs.sum(where=self.mask))
+
     def sum_over_steps(self, table: Any) -> np.ndarray:
-        """Each cell's sum over the scored steps of a table that broadcasts to `(cells, steps)`."""
-        table = np.asarray(table)
+        """Each cell's sum of `detected` times a table that broadcasts to `(cells, steps)`."""
+        table, weights = np.asarray(table), self.detected
         if table.shape[1] == 1:
-            sums = table[:, 0] * self.mask.sum(1)
+            sums = table[:, 0] * weights.sum(1)
         else:
-            sums = table @ self.scored if len(self.mask) == 1 else (table * self.mask).sum(1)
+            sums = table @ weights[0] if len(weights) == 1 else (table * weights).sum(1)
         return np.broadcast_to(sums, (self.counts.n_cells,))

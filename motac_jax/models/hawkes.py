@@ -14,10 +14,11 @@ from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
-from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, together, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
 from motac_jax.hawkes.parts.families import Family, Poisson
+from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.subset import model_on_cells
@@ -73,6 +74,8 @@ class HawkesForecaster:
         auto: What each fit chooses from its counts: "family", for the negative binomial if they
             are overdispersed, and "annual", for that term if they show it. By default both, when
             there is drift and no `model`, and otherwise neither.
+        detection_probability: As for `fit`.
+        false_positive_rate: As for `fit`.
         **options: Keywords of `fit`. Here `shrink_mu` is on unless it is turned off.
 
     Attributes:
@@ -85,6 +88,7 @@ class HawkesForecaster:
     shocks: bool
     auto: tuple[str, ...]
     options: dict[str, Any]
+    recording: Recording | None
     _description: dict[str, Any] | None = field(metadata={"saved_as": "description"})
     _session_options: dict[str, Any] = field(default_factory=dict)
     _room: int = 0
@@ -100,6 +104,8 @@ class HawkesForecaster:
         drift: bool = True,
         shocks: bool = True,
         auto: Collection[str] | None = None,
+        detection_probability: Any = None,
+        false_positive_rate: Any = None,
         **options: Any,
     ) -> None:
         options = {"shrink_mu": True} | options
@@ -113,6 +119,7 @@ class HawkesForecaster:
         model = None if model is None else each_type(model, checked)
         vars(self).update(model=model, n_paths=whole_number("n_paths", n_paths), drift=bool(drift))
         vars(self).update(shocks=bool(shocks), auto=auto, options=options, _session_options=session)
+        vars(self).update(recording=recording_of(detection_probability, false_positive_rate))
         vars(self).update(_description=None, _room=0, result=None)
 
     def __repr__(self) -> str:
@@ -146,7 +153,8 @@ class HawkesForecaster:
     def on_cells(self, cells: np.ndarray) -> "HawkesForecaster":
         """The same forecaster for these cells of its model's grid."""
         model = self.model and each_type(self.model, lambda own: model_on_cells(own, cells))
-        return with_fields(self, model=model, result=None, _description=None)
+        own = jax.tree.map(lambda table: table[cells] if len(table) > 1 else table, self.recording)
+        return with_fields(self, model=model, recording=own, result=None, _description=None)
 
     def fit(self, past: Counts) -> "HawkesForecaster":
         """Return a copy fitted to `past`. A refit starts from the last fit."""
@@ -155,11 +163,11 @@ class HawkesForecaster:
             model, warm = MultitypeHawkes(dict.fromkeys(types, model)), None
         result: FitResult | MultitypeResult
         if isinstance(model, MultitypeHawkes):
-            result = fit_types(model, past, self._fit, warm=warm)
+            result = fit_types(model, past, self._fit, recording=self.recording, warm=warm)
         else:
-            result = result_of(
-                self._fit(model, as_counts(past, model.substrate), warm and record_of(warm))
-            )
+            past = as_counts(past, model.substrate)
+            model = recording_counts(model, self.recording, past)
+            result = result_of(self._fit(model, past, warm and record_of(warm)))
         return with_fields(self, model=result.model, result=result, _description=None)
 
     def _fit(self, model: RoadHawkes, past: Counts, warm: FitRecord | None) -> FitRecord:
@@ -197,35 +205,37 @@ class HawkesForecaster:
 
     @in_float64
     def forecast(
-        self, past: Counts, horizon: int, *, key: jax.Array, future: Mapping[str, Any] | None = None
+        self,
+        past: Counts,
+        horizon: int,
+        *,
+        key: jax.Array,
+        future: Mapping[str, Any] | None = None,
+        of: str = "recorded",
     ) -> Forecast:
         """The distribution of the next `horizon` steps, with sampled paths.
 
         `future` gives the coming values of covariates by name, where the model's own end too soon.
+        `of` is "recorded" or "true", which differ if a `detection_probability` or a
+        `false_positive_rate` was given.
         """
         types = _types(self, past)
-        each = sampled(self.model, types, horizon, key, self.n_paths, future)
+        each = sampled(self.model, types, horizon, key, self.n_paths, future, of)
         return to_host(together(self.model, each))
 
     def follow(self, past: Counts, steps: int, future: Mapping[str, Any] | None = None) -> Follower:
         """The forecast of each of the next `steps`, with no paths, as their counts come in."""
         with jax.enable_x64(True):
-            types = _types(self, past)
-            models = [OneStepForecasts(model, y, steps, future) for model, y in types]
-        totals = np.array([y.values.sum(1, float, where=y.seen) for _, y in types])
-        n_seen, names = types[0][1].seen.sum(1), getattr(self.model, "types", ())
+            models = [OneStepForecasts(model, y, steps, future) for model, y in _types(self, past)]
+        names = getattr(self.model, "types", ())
         while True:
             each = [in_float64(model.forecast)() for model in models]
-            means = np.array([forecast.mean for forecast in each])
-            refuse_runaway(self.model, means)
+            refuse_runaway(self.model, np.array([forecast.mean for forecast in each]))
             step = yield together(self.model, each)
-            y = np.array([step.types[name] for name in names] or [step.values])
-            totals, n_seen = totals + y * step.seen, n_seen + step.seen
-            # In a gap a type takes its own expected count, and the running means of the others.
-            own = np.where(step.seen, y, means[..., 0])
-            as_others_see = list(np.where(step.seen, y, totals / np.maximum(n_seen, 1)))
+            records = [step.types[name] for name in names] or [step.values]
+            read = [model.read(y, step.seen) for model, y in zip(models, records, strict=True)]
             for m, model in enumerate(models):
-                in_float64(model.add)(own[m], others_of(as_others_see, m))
+                in_float64(model.add)(read[m][0], others_of([seen for _, seen in read], m))
 
     def outline(self) -> dict[str, Any]:
         """What a backtest's verdict needs of `describe`, with no wait for standard errors."""
@@ -265,7 +275,7 @@ def _in_best_family(
         return in_family(Poisson()), _NO_ROOM
     if not scatter.matters(found.model.family):
         return in_family(Poisson()), _NOT_OVERDISPERSED
-    miss = sum(found.expected.values()) / found.data.n_events - 1
+    miss = (sum(found.expected.values()) + found.data.n_false) / found.data.n_events - 1
     if abs(miss) <= _LARGEST_MISS:
         return found, _OVERDISPERSED
     reason = f"{_OVERDISPERSED} {_POISSON_MEANS.format(abs(miss))}"

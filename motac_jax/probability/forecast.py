@@ -40,6 +40,7 @@ class Forecast(eqx.Module):
         chance: P(at least one event), `(cells, horizon)`, from a model that gives only that.
         types: For counts with types, the forecast of each. The rest is then of their total.
         family: In place of `dispersion`, a `Family` with its own `log_prob`.
+        of: Whether it is of the "recorded" events, or of the "true" ones behind a `Recording`.
     """
 
     mean: Array | None = None
@@ -49,6 +50,7 @@ class Forecast(eqx.Module):
     chance: Array | None = None
     types: "dict[str, Forecast]" = eqx.field(default_factory=dict)
     family: Any = None
+    of: str = eqx.field(default="recorded", static=True)
 
     @classmethod
     def from_mean(cls, mean: Array, dispersion: Array | None = None) -> "Forecast":
@@ -132,7 +134,7 @@ def total_of(types: Mapping[str, Forecast], shocks: Sequence[Shocks | None] = ()
     if all(each.chance is not None for each in every):
         chance = 1 - math.prod(1 - each.chance for each in every)
     samples = summed([each.samples for each in every])
-    return Forecast(mean, rates, kappa, samples, chance, dict(types))
+    return Forecast(mean, rates, kappa, samples, chance, dict(types), of=every[0].of)
 
 
 def _excess_variance(distribution: Distribution, forecast: Any) -> Array:

@@ -33,7 +33,10 @@ _FORMAT = {
         "span delays",
         "EventLog": "cell time magnitude",
     },
-    "hawkes.model": {"RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks"},
+    "hawkes.model": {
+        "RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks recording"
+    },
+    "hawkes.parts.recording": {"Recording": "detection_probability false_positive_rate axis"},
     "probability.shocks": {"Shocks": "passing lasting wander correlation"},
     "hawkes.multitype": {"MultitypeHawkes": "types models alpha borrowed"},
     "hawkes.drift.terms": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
@@ -51,7 +54,9 @@ _FORMAT = {
         "PowerLawLags": "exponent offset n_lags",
         "FreeLags": "logits",
     },
-    "models.hawkes": {"HawkesForecaster": "model n_paths drift shocks auto options description"},
+    "models.hawkes": {
+        "HawkesForecaster": "model n_paths drift shocks auto options recording description"
+    },
     "models.by_type": {"ByType": "template fitted"},
     "models.moving_average": {"MovingAverage": "calendar seasonal weights converged shocks"},
     "models.baselines": {

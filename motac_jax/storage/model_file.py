@@ -24,6 +24,7 @@ from motac_jax.hawkes.parts.baseline import Baseline
 from motac_jax.hawkes.parts.families import Family
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import Lags
+from motac_jax.hawkes.parts.recording import ready_recording
 from motac_jax.inference.results.multitype import MultitypeResult, records_of
 from motac_jax.inference.results.result import FitResult
 from motac_jax.models.forecaster import Forecaster, needs_events
@@ -50,10 +51,9 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
         "TimeAxis": {"holidays": None, "dated": None},
         "Counts": {"population": None, "completeness": None, "span": None, "delays": None},
         "Substrate": {"names": {"tuple": []}, "unit": "s"},
-        **{
-            k: {"shocks": None} for k in ("RoadHawkes", "CellMean", "SeasonalMean", "MovingAverage")
-        },
-        "HawkesForecaster": {"shocks": True},
+        **{k: {"shocks": None} for k in ("CellMean", "SeasonalMean", "MovingAverage")},
+        "RoadHawkes": {"shocks": None, "recording": None},
+        "HawkesForecaster": {"shocks": True, "recording": None},
     },
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
@@ -303,6 +303,7 @@ def _check_consistent(saved: SavedModel) -> None:
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         ready_shocks(model.shocks)
+        ready_recording(model.recording, model.substrate.n_cells)
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
             Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)

@@ -50,11 +50,15 @@ def test_a_files_cut_off_steps_keep_their_events():
     assert counts.mask.tolist() == [False, *[True] * 8, False]
     forecaster = mj.HawkesForecaster(mj.RoadHawkes(counts.substrate, mu=12, alpha=0.5, lags=[1]))
     means = [forecaster.forecast(counts.window(0, n), 1, key=KEY).mean.item() for n in (1, 10)]
-    assert means == [12 + 12 / 2, 12 + 51 / 2]
+    assert counts.completeness[[0, -1]] == pytest.approx([1 / 2, 2 / 24], abs=0.04)
+    rest = 1 - counts.completeness[-1]
+    assert means == pytest.approx([12 + (12 + 6) / 2, 12 + (51 + rest * 24) / 2], rel=1e-3)
     quiet = mj.bin_events(
         mj.Events(events.time[:-49], *np.zeros((2, len(times) - 49))), counts.substrate
     )
-    assert forecaster.forecast(quiet, 1, key=KEY).mean.item() == 12 + 24 / 2
+    assert forecaster.forecast(quiet, 1, key=KEY).mean.item() == pytest.approx(
+        12 + (2 + rest * 24) / 2, rel=1e-3
+    )
 
 
 @pytest.mark.slow

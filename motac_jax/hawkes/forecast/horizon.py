@@ -21,6 +21,7 @@ from motac_jax.hawkes.model import (
     with_counts,
 )
 from motac_jax.hawkes.parts.families import distribution_of
+from motac_jax.hawkes.parts.recording import check_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.step import Stretch
@@ -33,11 +34,13 @@ from motac_jax.probability.distributions import (
 from motac_jax.probability.forecast import Forecast, forecast_of
 from motac_jax.probability.general import FamilyByPath, GeneralCounts
 from motac_jax.probability.shocks import marginal
-from motac_jax.support.arrays import as_float, is_traced
+from motac_jax.support.arrays import Array, as_float, is_traced, with_fields
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
 from motac_jax.support.limits import check_limit
+
+_OF_RECORDS = 2**31 - 2  # folded into a key, and beyond the number of any step
 
 
 def forecast_mean(
@@ -47,6 +50,7 @@ def forecast_mean(
     *,
     future: Mapping[str, Any] | None = None,
     observed: Any = None,
+    of: str = "recorded",
 ) -> jax.Array:
     """The expected counts of the `horizon` steps after `y`, `(cells, horizon)`, with no sampling.
 
@@ -56,7 +60,10 @@ def forecast_mean(
     _check_size(model, horizon, 1)
     [mean] = simulation.expect([_stretch(model, y, layout_of(model), horizon, future)])
     refuse_runaway(model, mean)
-    return mean
+    if check_of(of) == "true" or model.recording is None:
+        return mean
+    p, c = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
+    return p * mean + c
 
 
 def forecast_probabilistic_horizon(
@@ -68,6 +75,7 @@ def forecast_probabilistic_horizon(
     n_paths: int = 200,
     future: Mapping[str, Any] | None = None,
     observed: Any = None,
+    of: str = "recorded",
 ) -> Forecast:
     """The distribution of the counts in the `horizon` steps after `y`.
 
@@ -84,12 +92,13 @@ def forecast_probabilistic_horizon(
             where the model's own arrays end too soon. Calendar terms continue by themselves.
         observed: `(steps,)` or `(cells, steps)`, false where `y` was not recorded. The history
             takes the expected counts there.
+        of: For a model with a `recording`: the "recorded" events, or the "true" ones.
 
     Raises:
         ExplosiveError: If the counts run away. Under `jit` or `vmap`, the mean is NaN there.
     """
     model, y = with_counts(model, y, observed)
-    return sampled(model, [(model, y)], horizon, key, n_paths, future)[0]
+    return sampled(model, [(model, y)], horizon, key, n_paths, future, of)[0]
 
 
 def sampled(
@@ -99,6 +108,7 @@ def sampled(
     key: jax.Array,
     n_paths: int,
     future: Mapping[str, Any] | None,
+    of: str,
 ) -> list[Forecast]:
     """A forecast for each type of event, from sampled paths on which they excite each other.
 
@@ -109,14 +119,30 @@ def sampled(
     tiles, forecasts = layout_of(first, tiles_of), []
     stretches = [_stretch(model, y, tiles, horizon, future) for model, y in types]
     found = simulation.sample_paths(stretches, n_paths, key)
-    for (model, _), drawn in zip(types, found, strict=True):
+    for number, ((model, y), drawn) in enumerate(zip(types, found, strict=True)):
         # On the host a transpose is a view, not a copy.
         rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
         refuse_runaway(whole, rates)
         distribution = marginal(model.shocks, distribution_of(model.family, 2), horizon)
         mean = as_float(distribution.mean(rates[-1]))
-        forecasts.append(forecast_of(distribution, mean, rates[:-1], samples))
+        forecast = forecast_of(distribution, mean, rates[:-1], samples)
+        if check_of(of) == "true":
+            forecast = with_fields(forecast, of=of)
+        elif model.recording is not None:
+            rates = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
+            forecast = as_recorded(forecast, *rates, jax.random.fold_in(key, _OF_RECORDS - number))
+        forecasts.append(forecast)
     return forecasts
+
+
+def as_recorded(true: Any, p: Array, c: Array, key: jax.Array | None = None) -> Forecast:
+    """The forecast of the records, from that of the `true` events. Its samples need a `key`."""
+    samples = true.samples
+    if samples is not None and key is not None:
+        samples = simulation.observe(key, samples, p, c)
+        samples = samples if is_traced(samples) else np.asarray(samples)
+    rates = (p[None] * true.rates + c[None]).astype(true.rates.dtype)
+    return with_fields(true, mean=p * true.mean + c, rates=rates, samples=samples)
 
 
 def forecast_mixture(
@@ -128,6 +154,7 @@ def forecast_mixture(
     paths_each: int = 1,
     future: Mapping[str, Any] | None = None,
     observed: Any = None,
+    of: str = "recorded",
 ) -> Forecast:
     """The equal mixture of several models' forecasts, such as a posterior's or a bootstrap's.
 
@@ -140,7 +167,7 @@ def forecast_mixture(
     first, paths_each = models[0], whole_number("paths_each", paths_each)
     _check_size(first, horizon, len(models) * paths_each)
     y = dated_counts(first, y, observed)
-    options: dict[str, Any] = {"n_paths": paths_each, "future": future}
+    options: dict[str, Any] = {"n_paths": paths_each, "future": future, "of": of}
     parts = []
     for model, own in zip(models, jax.random.split(key, len(models)), strict=True):
         check_cells(first.substrate, model.substrate)
@@ -150,7 +177,7 @@ def forecast_mixture(
     rates, samples = (
         xp.concatenate(x) for x in zip(*((p.rates, p.samples) for p in parts), strict=True)
     )
-    return forecast_of(_by_path(parts, paths_each), mean, rates, samples)
+    return with_fields(forecast_of(_by_path(parts, paths_each), mean, rates, samples), of=of)
 
 
 def _by_path(parts: Sequence[Forecast], paths_each: int) -> Distribution:

@@ -193,15 +193,22 @@ class DriftProfile(Profile):
         usual = exposure[last] / jnp.maximum(past.steps[-1][last], 1) + 1e-15
         at_rest = rate_of_each(self.drift, pooled[0][last], pooled[1], exposure[last], usual, total)
         totals = jnp.append(known[last].sum((0, 2)), (excited.unexcited[last] * at_rest).sum())
+        there, seen = Maps(known_there, own_there, excited.at_events), path.tiles.seen
+        if (spurious := path.tiles.spurious) is not None:  # like excitation, it has no weight
+            excitation += spurious.T
+            there = there._replace(excitation=there.excitation + at_events(spurious.T, path.events))
+        if seen is not None and seen.dtype != bool:
+            chance = at_events(seen.T, path.events)
+            there = Maps(there.known * chance[None], *(x * chance for x in there[1:]))
         weighted = WeightedTerms(
             events=path.events,
             distinct_counts=(path.distinct, path.count_index),
-            at_events=Maps(known_there, own_there, excited.at_events),
+            at_events=there,
             everywhere=Maps(known, own, excitation),
             levels=path.levels[..., None],
             gains=gains,
             live=path.live,
-            seen=None if path.tiles.seen is None else path.tiles.seen.T,
+            seen=None if seen is None else seen.T,
         )
         return weighted, totals
 
@@ -283,8 +290,8 @@ class DriftingRates(BackgroundFit):
         seen = data.recorded.seen & recorded
         known = seen.any(0)
         fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
-        totals = data.counts.values.sum(1, where=seen)
-        events, rate = gamma_prior(totals, np.maximum(seen.sum(1), 1))
+        totals, exposure = (each.sum(1, where=recorded) for each in data.recorded.net())
+        events, rate = gamma_prior(totals.clip(0), exposure.clip(1))
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
         drift = drift.on(model.substrate)
         n_terms = len(terms_among(data.n_others).terms)

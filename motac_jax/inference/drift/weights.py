@@ -56,7 +56,7 @@ class WeightedTerms(eqx.Module):
         gains: `exposure · exp(x·γ)` over its average in each window,
             `(WINDOWS, steps, 1 or slots)`.
         live: Which slots are not padding.
-        seen: `(steps, slots)`, true for a scored count, if that differs between cells.
+        seen: `(steps, slots)`, as in `TilePath`. `at_events` has it as a factor already.
     """
 
     events: Packs

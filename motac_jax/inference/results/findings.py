@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from motac_jax.data.counts import seen_in
 from motac_jax.data.late_starts import before_first_reports
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.model import RoadHawkes
@@ -173,10 +174,12 @@ def _cautions(fit: FitRecord) -> Iterator[str]:
             f"For {counted(late, noun_of(fit.model.substrate))} that began to report late, the "
             "counts before that are estimated from the first reports, and are not scored."
         )
-    if (gaps := fit.data.gaps) is not None:
+    if recording := fit.model.recording:
+        yield f"As given, {recording}. The estimates are of the true events."
+    if fit.data.gaps is not None and (gaps := ~seen_in(fit.data.counts)).any():
         yield (
-            f"{gaps.mean():.1%} of the counts were not recorded, and enter the history as their "
-            "expected values."
+            f"{gaps.mean():.1%} of the counts were not recorded, or only in part, and enter the "
+            "history as their expected values."
         )
     bounded, unknown = [], []
     # `_excitation` has already said why these have no standard error.

@@ -14,12 +14,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from motac_jax.data.counts import Counts
-from motac_jax.data.each_type import about_type
+from motac_jax.data.counts import Counts, as_counts
+from motac_jax.data.each_type import about_type, by_type
 from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.model import RoadHawkes
-from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, in_order, joined, members_of
+from motac_jax.hawkes.model import RoadHawkes, recording_counts
+from motac_jax.hawkes.multitype import (
+    MultitypeHawkes,
+    among_others,
+    each_type,
+    in_order,
+    joined,
+    members_of,
+)
 from motac_jax.hawkes.parts.kernels import host_weights
+from motac_jax.hawkes.parts.recording import Recording
 from motac_jax.inference.results import findings, summary
 from motac_jax.inference.results.concerns import instability
 from motac_jax.inference.results.record import FitRecord
@@ -187,10 +195,13 @@ def fit_types(
     fit: Callable[[RoadHawkes, Counts, FitRecord | None], FitRecord],
     *,
     observed: Any = None,
+    recording: Recording | None = None,
     warm: MultitypeResult | None = None,
 ) -> MultitypeResult:
     """`fit` each type, given its model, its counts, and its record in the fit `warm`."""
-    counts, records = among_others(model.types, y, model.substrate, observed), {}
+    each = [as_counts(own, model.substrate, observed) for own in by_type(model.types, y)]
+    model = each_type(model, lambda own: recording_counts(own, recording, each[0]))
+    counts, records = among_others(model, each), {}
     members = members_of(model, [own.n_events for own in counts.values()])
     for m, (name, own) in enumerate(counts.items()):
         with about_type(name):

@@ -25,13 +25,14 @@ def rate_errors(
     `shape` is that of the gamma prior on μ, or 0 with none. The result is NaN for a μ at 0, and
     infinite for one of which nothing is known.
     """
-    rates = intensity_of(model, data.recorded)
+    rates = data.recorded.mean_record(intensity_of(model, data.recorded))
     information = np.asarray(
         _information(distribution_of(model.family, 2), data.scored_counts, rates)
     )
     factor = data.design.factor(model.baseline.coefficients)
     exposure = data.sum_over_steps(factor)
     free = (model.mu * exposure > _AT_ZERO) | (exposure == 0)
+    information = information * data.detected
     curvature = np.maximum(data.sum_over_steps(information * factor**2), 0) + 2 * options.mu_ridge
     curvature += shape / np.where(model.mu > 0, model.mu, np.inf) ** 2
     errors = np.full(len(free), np.nan)

@@ -131,12 +131,11 @@ class FitRecord:
 
     def _with_gaps_filled(self) -> "FitRecord":
         """With the fitted model's expected counts in the gaps, and the likelihood with them."""
-        recorded, mask = self.data.recorded, self.data.mask
+        recorded = self.data.recorded
         rates = np.asarray(intensity_of(self.model, recorded))
         counts = to_host(distribution_of(self.model.family, 2))
         data = replace(self.data, expected=recorded.filled(counts.mean(rates)).values)
-        value = counts.log_prob(recorded.values, rates).sum(where=mask)
-        return replace(self, data=data, log_likelihood=float(value))
+        return replace(self, data=data, log_likelihood=data.log_likelihood(counts, rates))
 
     @property
     def aic(self) -> float:
@@ -189,7 +188,7 @@ class FitRecord:
         """`(source types, 2)`: the expected excited events, from the own cell and from others."""
         model, data, substrate = self.model, self.data, self.data.substrate
         # An event's total lag weight on later scored steps, for each distinct mask of those.
-        masks, mask_of = np.unique(data.mask, axis=0, return_inverse=True)
+        masks, mask_of = np.unique(data.detected, axis=0, return_inverse=True)
         mask_of = np.broadcast_to(mask_of.ravel(), substrate.n_cells)[substrate.receivers]
         ahead = [
             lag_weight_ahead(mask * self.background.gain, np.asarray(model.lags)) for mask in masks

@@ -18,7 +18,8 @@ def step_totals(
 ) -> StepTotals:
     """Those of the `fitted` steps: from the `sums` that a fit has found, or else by the scan."""
     if sums is None:
-        means = to_host(distribution_of(model.family, 2)).mean(_rates(model, data)) * data.mask
+        rates = data.recorded.mean_record(_rates(model, data))
+        means = to_host(distribution_of(model.family, 2)).mean(rates) * data.mask
         sums = StepSums(means.sum(0), (means**2).sum(0))
     every = data.scored_counts.sum(0, dtype=float), *sums
     return StepTotals(*(np.where(fitted, x[: len(fitted)], 0) for x in every))

@@ -15,12 +15,14 @@ from motac_jax.hawkes.model import (
     design_over,
     log_likelihood_of,
     process_of,
+    recording_counts,
     traced_seconds,
     warn_if_undated,
 )
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import Poisson
 from motac_jax.hawkes.parts.part import Domain
+from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
@@ -84,10 +86,13 @@ class Likelihood(eqx.Module):
         y: Counts, `(cells, steps)`: an array, a SciPy sparse array, or `Counts`.
         burn_in: How many first steps serve as history only.
         observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded.
+        detection_probability: As for `fit`. It takes the place of each model's own `recording`.
+        false_positive_rate: Likewise.
     """
 
     _counts: Recorded
     _scored: Array
+    _recording: Recording | None
     _arranged: _Arranged | None
     _substrate: Substrate = eqx.field(static=True)
     _precision: str = eqx.field(static=True)
@@ -95,7 +100,14 @@ class Likelihood(eqx.Module):
     __hash__ = object.__hash__  # for `jax.jit(likelihood)`
 
     def __init__(
-        self, model: RoadHawkes, y: Any, *, burn_in: int = 0, observed: Any = None
+        self,
+        model: RoadHawkes,
+        y: Any,
+        *,
+        burn_in: int = 0,
+        observed: Any = None,
+        detection_probability: Any = None,
+        false_positive_rate: Any = None,
     ) -> None:
         if is_tracing(model, y, observed):
             raise InputError(
@@ -103,17 +115,20 @@ class Likelihood(eqx.Module):
                 "counts that are traced, use model.log_likelihood"
             )
         model, precision = checked(model), jnp.result_type(float).name
-        data = ScoredCounts.of(model, copied(as_counts(y, model.substrate, observed)), burn_in)
+        counts = copied(as_counts(y, model.substrate, observed))
+        given = recording_of(detection_probability, false_positive_rate)
+        recording = recording_counts(model, given, counts).recording
+        data = ScoredCounts.of(with_fields(model, recording=None), counts, burn_in)
         warn_if_undated(model, data.recorded)
-        # Drift, and the expected counts in gaps, depend on the model at every step.
-        needs_scan = model.drift is not None or data.gaps is not None
+        # Drift, and the events that were not recorded, depend on the model at every step.
+        needs_scan = model.drift is not None or data.gaps is not None or recording is not None
         arranged = None if needs_scan else _arrange(model, data, precision)
 
         def placed(leaf: Any) -> jax.Array:
             return as_float(leaf) if eqx.is_inexact_array(leaf) else jnp.asarray(leaf)
 
-        parts = jax.tree.map(placed, (data.recorded, data.mask, arranged))
-        self._counts, self._scored, self._arranged = parts
+        parts = jax.tree.map(placed, (data.recorded, data.mask, given and recording, arranged))
+        self._counts, self._scored, self._recording, self._arranged = parts
         self._substrate, self._precision = model.substrate, precision
 
     def __repr__(self) -> str:
@@ -134,6 +149,9 @@ class Likelihood(eqx.Module):
             )
         model, counts, arranged = checked(model), self._counts, self._arranged
         check_cells(self._substrate, model.substrate)
+        if recording := self._recording or model.recording:
+            counts = counts.under(recording)
+            return log_likelihood_of(model, counts, self._scored & counts.seen)
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
         if (
             arranged is None

@@ -42,10 +42,10 @@ def tile_path(partition: Partition, dtype: str, *, per_cell_kappa: bool, sparse:
             counts=None if sparse else take_padded(partition.exciting, read, len(partition.scored)),
             y=y.reshape(len(index), len(own) // len(index), y.shape[1]),
             events=jax.tree.map(lambda part: part[device], events),
-            seen=_seen(partition, device),
             table=jax.tree.map(lambda part: take_rows(part, cells), table),
             hubs=hub_rows(partition, device, sparse=sparse),
             dtype=dtype,
+            **_recording(partition, device),
             **partition.common(device),
         )
 
@@ -63,11 +63,14 @@ def hub_rows(partition: Partition, device: int, *, sparse: bool) -> HubRows | No
     return HubRows(hubs.seconds, sources, hub[partition.cells[device]])
 
 
-def _seen(partition: Partition, device: int) -> np.ndarray | None:
-    """`(slots, steps)`, true for a scored count; `None` if all cells have the same steps."""
-    if len(mask := partition.data.mask) == 1:
-        return None
-    return take_padded(mask, partition.cells[device], len(partition.scored))
+def _recording(partition: Partition, device: int) -> dict[str, Any]:
+    """The fields `seen` and `spurious`."""
+    data, spurious = partition.data, None
+    if (false := data.recorded.false) is not None:
+        spurious = false * data.mask / np.where(data.mask, data.detected, 1)
+    tables = {"seen": data.detected if data.is_scored_by_cell else None, "spurious": spurious}
+    steps = len(partition.scored)
+    return jax.tree.map(lambda x: take_padded(x, partition.cells[device], steps), tables)
 
 
 def _event_lists(partition: Partition) -> EventList:

@@ -59,6 +59,7 @@ class _Chunk(eqx.Module):
     hub: Array | None
     live: Array
     seen: Array | None
+    spurious: Array | None
     table: CountTable | None
     cell_factor: Array
     exposure: Array
@@ -92,7 +93,7 @@ class _Chunk(eqx.Module):
     def observations(self, common: _Common) -> Observations:
         factor = _where_seen(self.cell_factor.T * common.terms.step_factor.T, self.seen)
         y, excitation = self.y.T.astype(float), self.excitation(common)
-        excitation = _where_seen(excitation, self.seen)
+        excitation = _where_seen(excitation, self.seen, self.spurious)
         found = y, excitation, factor, self.exposure, self.live
         return Observations(*found, table=self.table, events=self.events)
 
@@ -107,7 +108,9 @@ class TilePath(FastPath):
         y: The receivers' scored counts, `(chunks, cells in a chunk, steps)`. Drift scores them
             itself, so there this has no cells.
         events: On the sparse path, the scored counts above zero, `(chunks, events)`.
-        seen: `(slots, steps)`, true for a scored count, if that differs between cells.
+        seen: `(slots, steps)`, true for a scored count, if that differs between cells. Under a
+            recording it is `p`, the chance that an event is recorded.
+        spurious: `(slots, steps)`, `c / p`: what false records add to λ, if there are any.
         table: Each cell's counts, when κ is per cell.
         hubs: The cells with too many neighbours for a tile, if there are any.
         dtype: The type of the products.
@@ -121,6 +124,7 @@ class TilePath(FastPath):
     live: Array
     design: Design
     seen: Array | None
+    spurious: Array | None
     table: CountTable | None
     hubs: HubRows | None
     dtype: str = eqx.field(static=True)
@@ -149,7 +153,7 @@ class TilePath(FastPath):
         common, chunks = self._split(terms)
         stacked = lax.map(lambda chunk: chunk.excitation(common), chunks)
         excitation = _where_seen(
-            jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1), self.seen
+            jnp.moveaxis(stacked, 0, 1).reshape(len(terms.scored), -1), self.seen, self.spurious
         )
         y = self.y.reshape(-1, len(terms.scored)).T.astype(float)
         factor = _where_seen((terms.cell_factor * terms.step_factor).T, self.seen)
@@ -169,7 +173,15 @@ class TilePath(FastPath):
     def _split(self, terms: Terms) -> tuple[_Common, _Chunk]:
         """What every chunk reads, and the chunks, stacked."""
         hubs, hub = self.hubs, None if self.hubs is None else self.hubs.hub
-        own = hub, self.live, self.seen, self.table, terms.cell_factor, terms.exposure
+        own = (
+            hub,
+            self.live,
+            self.seen,
+            self.spurious,
+            self.table,
+            terms.cell_factor,
+            terms.exposure,
+        )
         shared = with_fields(terms, cell_factor=None, exposure=None)
         flat, shape = self.seconds.reshape(len(self.y), -1), self.seconds.shape[1:]
         chunks = _Chunk(shape, flat, self.sources, self.y, self.events, *self._chunked(own))
@@ -181,7 +193,8 @@ class TilePath(FastPath):
         return with_fields(common, at_hubs=at_hubs), chunks
 
 
-def _where_seen(by_step: jax.Array, seen: Array | None) -> jax.Array:
+def _where_seen(by_step: jax.Array, seen: Array | None, spurious: Array | None = None) -> jax.Array:
+    by_step = by_step if spurious is None else by_step + spurious.T
     return by_step if seen is None else by_step * seen.T
 
 
