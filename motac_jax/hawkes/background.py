@@ -21,6 +21,7 @@ class StepInputs(NamedTuple):
         missed: `(1 or cells,)`, the chance that an event was not recorded; `None` if none is.
         others: The counts of the other types, `(others, cells)`, if they are known.
         false: `(1 or cells,)`, the rate of false records, if there are any.
+        boost: As in `Recorded`.
     """
 
     factor: Array
@@ -29,6 +30,7 @@ class StepInputs(NamedTuple):
     missed: Array | None = None
     others: Array | None = None
     false: Array | None = None
+    boost: Array | None = None
 
 
 class History(NamedTuple):

@@ -253,7 +253,8 @@ def dated_counts(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
 def recorded_for(model: RoadHawkes, y: Any, observed: Any = None) -> Recorded:
     """The counts as this model reads them."""
     counts = Recorded.of(y, model.substrate, observed)
-    return (counts if model.drift is None else counts.backcast()).under(model.recording)
+    drifts = model.drift is not None
+    return (counts.backcast() if drifts else counts).under(model.recording, drifts=drifts)
 
 
 def recording_counts(model: Model, recording: Recording | None, counts: Counts) -> Model:

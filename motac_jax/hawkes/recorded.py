@@ -7,6 +7,9 @@ history takes the events that are expected to have happened:
 
 That is `z` for a perfect record and `λ` in a gap. It also covers a step that is cut off or whose
 reports are still coming in.
+
+Drift averages many steps, and averages of `ŷ` would mostly repeat its own guesses. So it learns
+from `λ + (ŷ - λ) / p`, with the cell's best `p`, which is `z / p` where nothing else is amiss.
 """
 
 from typing import Any
@@ -44,6 +47,7 @@ class Recorded(eqx.Module):
         axis: When the steps fall, if that is known.
         others: The counts of the other types, `(others, cells, steps)`, with none missed.
         false: `c`; `None` if there are no false records.
+        boost: For a model with drift and a recording, `1 / p - 1` at each cell's best `p`.
     """
 
     values: Array
@@ -53,6 +57,7 @@ class Recorded(eqx.Module):
     axis: TimeAxis | None = eqx.field(static=True)
     others: Array | None = None
     false: Array | None = None
+    boost: Array | None = None
 
     @classmethod
     def of(cls, y: Any, substrate: Substrate, observed: Any = None) -> "Recorded":
@@ -79,17 +84,20 @@ class Recorded(eqx.Module):
             values = namespace(values, share).where(share > 0, values, 0)
         return cls(values, share == 1, _unless_zero(missed), running, axis, others)
 
-    def under(self, recording: Recording | None) -> "Recorded":
-        """The same records, if they were made with these rates."""
+    def under(self, recording: Recording | None, *, drifts: bool, start: int = 0) -> "Recorded":
+        """The same records, if they were made with these rates, from step `start` of the axis."""
         if recording is None:
             return self
-        (p, c), share = recording.over(self.axis, 0, self.n_steps), self.detected
+        (p, c), share = recording.over(self.axis, start, start + self.n_steps), self.detected
+        best = recording.detection_probability.max(1, keepdims=True)
+        boost = (1 / (best + (best == 0)) - 1) * np.ones((1, self.n_steps))
         return with_fields(
             self,
             values=namespace(self, p).where(p > 0, self.values, 0),
             seen=self.seen & (p > 0),
             missed=1 - p * share,
             false=_unless_zero(c * share),
+            boost=_unless_zero(boost) if drifts else None,
         )
 
     @property
@@ -150,20 +158,24 @@ class Recorded(eqx.Module):
         if self.missed is None:
             return self
         values = self.values + unrecorded(self.values, self.missed, self.false, means)
-        return with_fields(self, values=values, missed=None, false=None)
+        return with_fields(self, values=values, missed=None, false=None, boost=None)
+
+    def histories(self, means: Array) -> Array:
+        """`ŷ`, and then what drift learns from if that differs: `(1 or 2, cells, steps)`."""
+        found = self.filled(means).values
+        learnt = [] if self.boost is None else [boosted(found, self.boost, means)]
+        return namespace(found).stack([found, *learnt])
 
     def net(self) -> tuple[Array, Array]:
         """For the mean rate: the complete records less the false ones to be expected, and `p`."""
         true = self.values if self.false is None else self.values - self.false
         return true * self.seen, self.detected * self.seen
 
-    def with_cell_means(self) -> np.ndarray:
-        """`ŷ` at each cell's mean rate, which is shrunk by one step of the overall mean."""
-        if self.missed is None:
-            return self.values
+    def cell_means(self) -> np.ndarray:
+        """Each cell's mean rate, `(cells, 1)`, shrunk by one step of the overall mean."""
         events, steps = (each.sum(1, keepdims=True).clip(0) for each in self.net())
         overall = events.mean() / max(steps.mean(), 1)
-        return self.filled((events + overall) / (steps + 1)).values
+        return (events + overall) / (steps + 1)
 
     def with_running_means(self) -> Array:
         """`ŷ` at each cell's mean rate so far, which is how other types see the counts."""
@@ -184,6 +196,11 @@ def unrecorded(records: Array, missed: Array, false: Array | None, means: Array)
     if false is None:
         return more
     return more - records * false / xp.where(false > 0, (1 - missed) * means + false, 1)
+
+
+def boosted(history: Array, boost: Array | None, means: Array) -> Array:
+    """What drift learns from, given `ŷ`."""
+    return history if boost is None else (history + boost * (history - means)).clip(0)
 
 
 def _unless_zero(rates: Array) -> Array | None:

@@ -21,7 +21,7 @@ from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift.sums import lag_weight_ahead
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
-from motac_jax.hawkes.recorded import Recorded, unrecorded
+from motac_jax.hawkes.recorded import Recorded, boosted, unrecorded
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
@@ -103,6 +103,8 @@ def scan(
             rate = excitation + (background.reshape(column) if background.ndim == 1 else background)
             more, wanted = (0, None) if unknown is None else unknown(m, t, now, rate)
             counts = as_float(more if now.counts is None else now.counts + more)
+            if now.boost is not None:
+                counts = boosted(counts, now.boost, own.distribution.mean(rate))
             states[m] = own.background.after(states[m], now, counts, excitation)
             outputs.append((rate, wanted))
             new.append(as_float(more))
@@ -133,7 +135,9 @@ def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
     h, now = jnp.pad(h, ((0, steps - len(h)), (0, 0))), StepInputs(factors.whole, factors.recorded)
     if known is not None:
         h += history(exciting(own.alpha, known.values, known.others), own.g).T
-        now = StepInputs(*now[:2], known.values, known.missed, known.others, known.false)
+        now = StepInputs(
+            *now[:2], known.values, known.missed, known.others, known.false, known.boost
+        )
     gain = own.background.gain(state.shared, factors, own.g)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), now), common(own.alpha) * gain, h
 

@@ -12,7 +12,6 @@ from motac_jax.hawkes.parts.baseline import Design, dated, design_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.observations import CountTable
 from motac_jax.likelihood.spreading import nonzero_by_row, row_blocks
-from motac_jax.probability.distributions import Distribution
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.padding import next_power, padded
 
@@ -27,7 +26,7 @@ class ScoredCounts:
         recorded: The same, with their gaps marked.
         mask: `(1 or cells, steps)`, true for a count in the likelihood.
         design: The covariates over all the steps.
-        expected: The counts with their gaps filled in, once a model has done so.
+        expected: `Recorded.histories`, once a model has filled in what was not recorded.
     """
 
     substrate: Substrate
@@ -77,11 +76,18 @@ class ScoredCounts:
         return gaps if gaps.any() else None
 
     @functools.cached_property
-    def history(self) -> np.ndarray:
-        """The counts as history. Until a model has filled the gaps, they hold each cell's mean."""
+    def filled(self) -> np.ndarray:
+        """`Recorded.histories`, at each cell's mean until a model has given its own rates."""
         if self.gaps is None:
-            return self.recorded.values
-        return self.recorded.with_cell_means() if self.expected is None else self.expected
+            return self.recorded.values[None]
+        if self.expected is None:
+            return self.recorded.histories(self.recorded.cell_means())
+        return self.expected
+
+    @property
+    def history(self) -> np.ndarray:
+        """The counts that excite."""
+        return self.filled[0]
 
     @property
     def n_others(self) -> int:
@@ -147,11 +153,6 @@ class ScoredCounts:
         (y, times), n = (self.table.values, self.table.times), self.totals.astype(float)
         if_poisson = np.sum(n * (n - 1) / np.maximum(self.mask.sum(1), 1))
         return float(times @ (y * (y - 1)) / if_poisson - 1) if if_poisson else 0.0
-
-    def log_likelihood(self, family: Distribution, rates: np.ndarray) -> float:
-        """The complete log-likelihood of the scored records, given λ."""
-        logs = family.log_prob(self.recorded.values, self.recorded.mean_record(rates))
-        return float(logs.sum(where=self.mask))
 
     def sum_over_steps(self, table: Any) -> np.ndarray:
         """Each cell's sum of `detected` times a table that broadcasts to `(cells, steps)`."""

@@ -47,7 +47,8 @@ def check_whole_steps(name: str, past: Counts) -> None:
 
 def history_of(past: Counts) -> np.ndarray:
     """The counts, with each cell's mean wherever they were not recorded."""
-    return Recorded.of(past, past.substrate).with_cell_means()
+    y = Recorded.of(past, past.substrate)
+    return y.values if y.missed is None else y.filled(y.cell_means()).values
 
 
 def not_fitted(name: str) -> InputError:

@@ -235,7 +235,7 @@ class HawkesForecaster:
             records = [step.types[name] for name in names] or [step.values]
             read = [model.read(y, step.seen) for model, y in zip(models, records, strict=True)]
             for m, model in enumerate(models):
-                in_float64(model.add)(read[m][0], others_of([seen for _, seen in read], m))
+                in_float64(model.add)(others_of(read, m))
 
     def outline(self) -> dict[str, Any]:
         """What a backtest's verdict needs of `describe`, with no wait for standard errors."""

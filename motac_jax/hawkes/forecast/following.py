@@ -11,12 +11,11 @@ from motac_jax.hawkes.forecast.origin import state_after
 from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of
 from motac_jax.hawkes.parts.families import distribution_of
-from motac_jax.hawkes.parts.recording import Recording
 from motac_jax.hawkes.recorded import Recorded, mean_rate
 from motac_jax.hawkes.step import State, follow
 from motac_jax.probability.forecast import Forecast, forecast_of
 from motac_jax.probability.shocks import marginal
-from motac_jax.support.arrays import to_host
+from motac_jax.support.arrays import to_host, with_fields
 
 
 class OneStepForecasts:
@@ -39,37 +38,38 @@ class OneStepForecasts:
             0,
         )
         self._n_cells, self._n_others = len(y.values), 0 if y.others is None else len(y.others)
-        self._recording = model.recording and model.recording.over(
-            y.axis, y.n_steps, y.n_steps + steps
-        )
+        self._model, self._axis, self._start = model, y.axis, y.n_steps
         self._events, self._steps = (each.sum(1, keepdims=True) for each in y.net())
 
     def forecast(self) -> Forecast:
         """The distribution of each of the next step's records, with no paths."""
         nothing = np.zeros((1 + self._n_others, self._n_cells, 1))
-        rate = np.asarray(self._scanned(nothing[0], nothing[1:] if self._n_others else None)[0])
-        self._mean = self._distribution.mean(rate)
-        found = forecast_of(self._distribution, self._mean, rate[None])
-        return as_recorded(found, *self._rates()) if self._recording else found
+        step = self._step(nothing[0], np.ones((1, 1), bool))
+        rate = np.asarray(self._scanned(step, nothing[1:] if self._n_others else None)[0])
+        found = forecast_of(self._distribution, self._distribution.mean(rate), rate[None])
+        if (recording := self._model.recording) is None:
+            return found
+        at = self._start + self._done
+        return as_recorded(found, *recording.over(self._axis, at, at + 1))
 
-    def read(self, counts: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The history that the step just forecast leaves: for this type, and as others see it."""
-        seen = seen[:, None]
-        step = Recorded(counts[:, None] * seen, seen, 1.0 - seen, np.ones(1, bool), None)
-        step = step.under(Recording(*self._rates()) if self._recording else None)
-        events, steps = step.net()
+    def read(self, records: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Take the next step's records, and give its counts as other types see them."""
+        self._read = self._step(records[:, None], seen[:, None])
+        events, steps = self._read.net()
         self._events, self._steps = self._events + events, self._steps + steps
-        rates = self._mean, mean_rate(self._events, self._steps)
-        return step.filled(rates[0]).values, step.filled(rates[1]).values
+        return self._read.filled(mean_rate(self._events, self._steps)).values
 
-    def add(self, counts: np.ndarray, others: np.ndarray | None) -> None:
-        """Go on by one step that had these counts, and the other types', as `read` gives them."""
-        self._state, self._done = self._scanned(counts, others)[1], self._done + 1
+    def add(self, others: np.ndarray | None) -> None:
+        """Go on by the step that was `read`, given the other types' counts."""
+        self._state, self._done = self._scanned(self._read, others)[1], self._done + 1
 
-    def _rates(self) -> list[np.ndarray]:
-        return [table[:, self._done, None] for table in self._recording or ()]
+    def _step(self, records: np.ndarray, seen: np.ndarray) -> Recorded:
+        """In one form for every step, so that one compiled program serves them all."""
+        seen, model = np.broadcast_to(seen, records.shape), self._model
+        step = Recorded(1.0 * records * seen, seen, 1.0 - seen, np.ones(1, bool), self._axis)
+        at = self._start + self._done
+        return step.under(model.recording, drifts=model.drift is not None, start=at).undated
 
-    def _scanned(self, counts: np.ndarray, others: np.ndarray | None) -> tuple[jax.Array, State]:
-        step = Recorded(counts, np.ones((1, 1), bool), None, np.ones(1, bool), None, others)
+    def _scanned(self, step: Recorded, others: np.ndarray | None) -> tuple[jax.Array, State]:
         factors = jax.tree.map(lambda x: x[..., self._done, None], self._factors)
-        return follow(self._dynamics, self._state, factors, step)
+        return follow(self._dynamics, self._state, factors, with_fields(step, others=others))

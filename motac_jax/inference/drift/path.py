@@ -184,7 +184,9 @@ def drift_path(
         events = jax.tree.map(lambda part: padded(part, room, -1), found[device])
         count_index = np.searchsorted(distinct[distinct > 0], events.value).astype(np.int32)
         cells = partition.cells[device].reshape(chunks, width)
-        so_far, *others = (_so_far(y, cells, recorded) for y in data.histories)
+        so_far, *others = (
+            _so_far(y, cells, recorded) for y in (data.filled[-1], *data.histories[1:])
+        )
         chunk, column = np.divmod(events.column, width)
         before = (chunk * np.intp(len(recorded)) + events.row - 1) * width + column
         earlier = so_far.take(before) * (events.row > 0)

@@ -289,9 +289,11 @@ class DriftingRates(BackgroundFit):
         recorded = data.design.recorded(data.recorded.running)
         seen = data.recorded.seen & recorded
         known = seen.any(0)
-        fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
+        self._fitted = fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
         totals, exposure = (each.sum(1, where=recorded) for each in data.recorded.net())
         events, rate = gamma_prior(totals.clip(0), exposure.clip(1))
+        if model.recording:  # each recorded event stands for several
+            events /= model.recording.detection_probability.max(1).mean()
         drift = Drift(prior_events=events, prior_rate=rate, period=period_of(data.counts.axis))
         drift = drift.on(model.substrate)
         n_terms = len(terms_among(data.n_others).terms)
@@ -362,7 +364,7 @@ class DriftingRates(BackgroundFit):
         mu, level = long_run_background(model, data.recorded)
         by_step = data.design.by_step().factor(model.baseline.coefficients, data.counts.n_steps)
         gain = excitation_gain(by_step[0], np.asarray(model.lags))
-        levels, fitted = levels_of(inner.shares[:-1]), self.profile.fitted[: len(gain)] > 0
+        levels = levels_of(inner.shares[:-1])
         growth = sum(weight for _, weight in levels) + float(inner.shares[-1])
         drift = DriftSummary(float(inner.drifted) / data.n_events, level, growth)
-        return BackgroundSummary(mu, float(inner.events), fitted, gain, drift, levels)
+        return BackgroundSummary(mu, float(inner.events), self._fitted, gain, drift, levels)

@@ -134,8 +134,9 @@ class FitRecord:
         recorded = self.data.recorded
         rates = np.asarray(intensity_of(self.model, recorded))
         counts = to_host(distribution_of(self.model.family, 2))
-        data = replace(self.data, expected=recorded.filled(counts.mean(rates)).values)
-        return replace(self, data=data, log_likelihood=data.log_likelihood(counts, rates))
+        data = replace(self.data, expected=recorded.histories(counts.mean(rates)))
+        value = counts.log_prob(recorded.values, recorded.mean_record(rates)).sum(where=data.mask)
+        return replace(self, data=data, log_likelihood=float(value))
 
     @property
     def aic(self) -> float:

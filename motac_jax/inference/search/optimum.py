@@ -27,8 +27,6 @@ _MOST_ESCAPES = 4
 _OUT_OF_SCALE = np.log(5)
 _MOST_REFILLS = 40
 _FILLED = 1e-5  # `Σ change² / count` over each 1,000 gaps, about the nats left to gain
-_MOST_SWINGS = 3
-_AS_LIKELY = 1.92  # nats, as within a 95% interval
 
 
 class SearchResult(NamedTuple):
@@ -141,34 +139,27 @@ def _with_gaps_filled(end: SearchResult) -> Steps[SearchResult]:
     """Fill in what was not recorded from the fitted model and fit again, until they agree.
 
     The first filling is from each cell's mean. Each fit takes its filling as data, so every path
-    serves. Where two models are about as likely, each one's filling may favour the other; the
-    likeliest of those that the fits swing between is then taken.
+    serves.
     """
     first, last_change, length = end.problem, None, 1.0
-    data, best, swings, likelihoods = first.data, end, 0, list[float]()
-    gaps = np.broadcast_to(data.gaps, data.counts.shape)  # type: ignore[arg-type]
+    data = first.data
+    gaps = np.broadcast_to(data.gaps, data.filled.shape)  # type: ignore[arg-type]
     # A model that is explosive on the way would fill a long gap with counts without bound.
     most = 10.0 * max(data.history.max(), 1)
     for _ in range(_MOST_REFILLS):
         problem, plan, solution, _ = end
         rates = np.asarray(intensity_of(model := end.model, data.recorded))
         family = to_host(distribution_of(model.family, 2))
-        history = problem.data.history.copy()
+        history = problem.data.filled.copy()
         old = history[gaps]
-        new = data.recorded.filled(family.mean(np.fmin(rates, most))).values[gaps]
+        new = data.recorded.histories(family.mean(np.fmin(rates, most)))[gaps]
         change = new - old
         if np.sum(2 * change**2 / (old + new + 1e-12)) <= _FILLED * max(len(old) / 1000, 1):
-            return end._replace(is_best=end.is_best and rates[gaps].max() < most)
+            return end._replace(is_best=end.is_best and rates[gaps[0]].max() < most)
         if last_change is not None:
             # Aitken's step length: where much is missing, whole steps would swing to and fro.
             turn = change - last_change
             length = float(np.clip(-length * (last_change @ turn) / (turn @ turn), 0.05, 2))
-            swings += change @ change > last_change @ last_change
-        if swings > 1:
-            likelihoods.append(data.log_likelihood(family, rates))
-            best = end if likelihoods[-1] >= max(likelihoods) else best
-            if swings > _MOST_SWINGS and np.ptp(likelihoods) < _AS_LIKELY:
-                return best
         history[gaps], last_change = np.maximum(old + length * change, old / 4), change
         problem.free_path()
         problem = first.again(expected=history)

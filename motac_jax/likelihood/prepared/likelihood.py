@@ -150,7 +150,7 @@ class Likelihood(eqx.Module):
         model, counts, arranged = checked(model), self._counts, self._arranged
         check_cells(self._substrate, model.substrate)
         if recording := self._recording or model.recording:
-            counts = counts.under(recording)
+            counts = counts.under(recording, drifts=model.drift is not None)
             return log_likelihood_of(model, counts, self._scored & counts.seen)
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
         if (
