@@ -26,6 +26,7 @@ from motac_jax.cli.update import Complete, Force
 from motac_jax.cli.update_summary import report_changes
 from motac_jax.storage.formats import FORECAST_FORMATS, HUB_FORMATS, check_format, check_rows
 from motac_jax.storage.quantiles import HUB_QUANTILES, QUANTILES, quantile_columns
+from motac_jax.support.choices import Of
 from motac_jax.support.credits import OSM_CREDIT
 from motac_jax.support.errors import InputError
 from motac_jax.support.files import atomic_path, check_output
@@ -33,6 +34,12 @@ from motac_jax.support.files import atomic_path, check_output
 _HORIZON = 7
 _PAGES = (".html", ".htm")
 _NOTHING_WRITTEN = "To keep it, add --out forecast.html, --out forecast.csv or --totals totals.csv."
+_OF = {
+    "recorded": "This forecast is of the events that will be recorded, given that {}. --of true "
+    "forecasts the true ones.",
+    "true": "This forecast is of true events, and any history beside it is scaled up to them, "
+    "given that {}. --of recorded forecasts the records.",
+}
 
 _hub = functools.partial(option, panel="Forecast hubs")
 
@@ -80,6 +87,9 @@ def forecast(
         str | None,
         option("The tables' quantiles: by default 0.05,0.5,0.95, and a hub's 23.", "LEVELS"),
     ] = None,
+    of: Annotated[
+        Of, option("Which events, for a fit with --detection-probability or false records.")
+    ] = "recorded",
     covariates: Covariates = None,
     road_credit: RoadCredit = OSM_CREDIT,
     paths: Paths = 200,
@@ -109,6 +119,7 @@ def forecast(
     with reporting(as_json) as output:
         import jax
 
+        from motac_jax.hawkes.parts.recording import scaled_up
         from motac_jax.models.by_type import with_n_paths
         from motac_jax.storage.hubverse import check_hubverse
         from motac_jax.support.choices import whole_number
@@ -123,7 +134,13 @@ def forecast(
             check_hubverse(past, hubverse, **hub)
         forecaster = with_n_paths(saved.forecaster, whole_number("--paths", paths))
         options: dict[str, Any] = {"key": jax.random.key(seed)}
+        recording = getattr(forecaster, "given_recording", None)
+        if of == "true" and recording is None:
+            raise InputError(
+                "--of true needs to know what is missed; fit with --detection-probability"
+            )
         if isinstance(forecaster, mj.HawkesForecaster):
+            options["of"] = of
             axis = past.axis and past.axis.shifted(past.n_steps)
             if covariates:
                 options["future"] = mj.read_covariates(
@@ -146,6 +163,11 @@ def forecast(
             warnings.warn(
                 "the fit behind this forecast did not converge", mj.ConvergenceWarning, stacklevel=1
             )
+        output.values["of"], shown = of, past
+        if recording:
+            output.say(_OF[of].format(recording))
+            cautions = [*cautions, _OF[of].format(recording).partition(" --of")[0]]
+            shown = scaled_up(past, recording) if of == "true" else past
         if hubverse:  # these two first, as some models have no quantiles or no totals
             mj.write_hubverse(ahead, past, hubverse, quantiles=hub_levels, **hub)
         if totals:
@@ -158,7 +180,7 @@ def forecast(
 
                 write_forecast_page(
                     ahead,
-                    past,
+                    shown,
                     path,
                     source=file.name,
                     converged=converged,

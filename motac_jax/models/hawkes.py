@@ -15,7 +15,7 @@ from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
 from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
-from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, together, with_types
+from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, models_of, together, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
 from motac_jax.hawkes.parts.families import Family, Poisson
 from motac_jax.hawkes.parts.recording import Recording, recording_of
@@ -129,6 +129,11 @@ class HawkesForecaster:
     def converged(self) -> bool | None:
         """Whether the last fit converged; `None` before one."""
         return self.result.converged if self.result else (self._description or {}).get("converged")
+
+    @property
+    def given_recording(self) -> Recording | None:
+        """The rates of missed events and false records that its forecasts allow for, if any."""
+        return self.recording if self.model is None else models_of(self.model)[0].recording
 
     def reserve(self, steps: int) -> "HawkesForecaster":
         """A copy whose fits compile once for all windows of up to `steps` steps."""

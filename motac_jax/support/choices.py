@@ -8,6 +8,7 @@ from motac_jax.support.errors import InputError
 StabilityMode = Literal["off", "warn", "penalty", "reject"]
 PathName = Literal["auto", "basis", "sparse", "tiles"]
 Precision = Literal["float64", "float32"]
+Of = Literal["recorded", "true"]
 Neighbourhood = Literal["sides", "travel-time"]
 
 

@@ -1,5 +1,7 @@
 """The commands, on tables of totals with no polygons."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -61,3 +63,13 @@ def test_blanks_leave_a_steady_forecast(run):
     assert run("fit t.csv --out m --json")["unobserved"] == 8
     run("forecast m --horizon 1 --out f.csv")
     assert pl.read_csv("f.csv")["mean"].to_list() == pytest.approx([20] * 4, rel=0.1)
+
+
+@pytest.mark.slow
+def test_true_and_recorded_events(run):
+    long(np.random.default_rng(0).poisson(10 + 1, (4, 60))).to_csv("t.csv", index=False)
+    run("fit t.csv --detection-probability 0.5 --false-positive-rate 1 --no-drift --out m")
+    for of, expected in ("recorded", 44), ("true", 80):
+        found = run(f"forecast m --horizon 1 --of {of} --out f.html --json")
+        assert (found["of"], found["expected_events"]) == (of, pytest.approx(expected, rel=0.1))
+        assert "50% of events are recorded" in Path("f.html").read_text(encoding="utf-8")

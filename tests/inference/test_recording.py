@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import motac_jax as mj
+from motac_jax.hawkes.parts.recording import scaled_up
 from motac_jax.inference.results.result import record_of
 from tests import reference
 from tests.reference import LAGS
@@ -71,6 +72,12 @@ def test_forecasts_of_true_and_of_recorded_events_after_late_reports(town, float
         assert found.of == of
         for paths in found.samples, found.rates:
             assert paths.sum((1, 2)).mean() == pytest.approx(expected.sum(), rel=0.03)
+
+
+def test_records_scaled_up_to_true_counts(town):
+    counts = mj.Counts(recorded(town.y, 0.7, 0.05), town.substrate)
+    found = scaled_up(counts, mj.Recording(0.7, 0.05)).values.sum(1)
+    np.testing.assert_allclose(found, (counts.values.sum(1) - 20) / 0.7, atol=2)
 
 
 @pytest.mark.parametrize(

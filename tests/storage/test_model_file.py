@@ -28,7 +28,9 @@ def test_a_released_file_still_gives_its_forecast(name, tmp_path):
     """Each format's first release wrote its files, from synthetic data. Never rewrite them."""
     saved, again = mj.load_model(RELEASED / name), tmp_path / "again.motac"
     mj.save_model(saved.forecaster, again, history=saved.history, metadata=saved.metadata)
-    assert saved.history.n_events == len(saved.history.log.time) > 0
+    assert saved.history.n_events > 0
+    if not name.startswith("format_7"):  # which keeps single events only if they are needed
+        assert saved.history.n_events == len(saved.history.log.time)
     for each in saved, mj.load_model(again):
         ahead = each.forecast(1, key=KEY)
         values = ahead.chance if ahead.mean is None else ahead.mean

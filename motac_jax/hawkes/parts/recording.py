@@ -1,15 +1,16 @@
 """How events are recorded: some are missed, and some records are false."""
 
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from motac_jax.data.counts import Counts, completeness_of
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.support.arrays import Array, is_traced, namespace, parameter
+from motac_jax.support.choices import Of
 from motac_jax.support.errors import InputError
-
-Of = Literal["recorded", "true"]
 
 
 class Recording(eqx.Module):
@@ -119,6 +120,17 @@ def for_counts(recording: Recording, shape: tuple[int, ...], axis: TimeAxis | No
             f"{n_steps:,}; give one for each step"
         )
     return Recording(*rates, axis=axis if by_step else None)
+
+
+def scaled_up(counts: Counts, recording: Recording) -> Counts:
+    """The true counts that the records stand for, `(z - c) / p`, rounded so as to keep each sum."""
+    if counts.types:
+        types = {name: scaled_up(own, recording) for name, own in counts.types.items()}
+        return replace(counts, values=Counts.of_types(types).values, types=types, log=None)
+    p, c = recording.over(counts.axis, 0, counts.n_steps)
+    true = (counts.values - c * completeness_of(counts)) * (p > 0) / (p + (p == 0))
+    so_far = np.maximum.accumulate(np.rint(true.cumsum(1)).clip(0), axis=1)
+    return replace(counts, values=np.diff(so_far, prepend=0), log=None)
 
 
 def check_of(of: Any) -> Of:
