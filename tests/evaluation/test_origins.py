@@ -8,7 +8,7 @@ import pytest
 
 import motac_jax as mj
 from motac_jax.data.counts import EventLog
-from motac_jax.evaluation import origins
+from motac_jax.evaluation import backtesting, origins
 
 STEPS, HOLDOUT = 70, 40
 RNG = np.random.default_rng(0)
@@ -103,7 +103,9 @@ def test_the_history_is_copied_only_for_sums_unless_a_subclass_asks_for_it(town,
     made, window = [], origins.shared_window
     monkeypatch.setattr(origins, "shared_window", lambda *x: made.append(x[2]) or window(*x))
     counts = mj.Counts(town.y[:, :STEPS], town.substrate, AXIS)
-    mj.backtest(mj.Counts(np.tile(counts.values, 5), town.substrate, AXIS), holdout=4 * STEPS)
+    backtesting.backtest(
+        mj.Counts(np.tile(counts.values, 5), town.substrate, AXIS), holdout=4 * STEPS
+    )
     assert (made[0], len(made)) == (STEPS, 60)
     scores = mj.backtest(counts, {"doubled": Doubled()}, holdout=HOLDOUT).scores
     expected = dict(scores.select("model", "expected").rows())
