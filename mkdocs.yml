@@ -17,6 +17,7 @@ nav:
       - model.md
       - drift.md
       - shocks.md
+      - incomplete.md
       - types.md
       - kernels.md
       - companions.md
