@@ -5,6 +5,7 @@ Each synthetic record is 200 days of events in five places, exported on a random
 
 import warnings
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -67,6 +68,23 @@ def _synthetic(name: str) -> Row:
     return Row(f"Synthetic, {name}", rows["held"].mean(), "held", 0.85, most, detail)
 
 
+def _forecasts() -> list[Row]:
+    """The default model, fitted to each version of a record: its next week's expected total."""
+    found = []
+    for seed, name in enumerate(list(_CASES)[:3] * 2):
+        table = record(seed, **_CASES[name])
+        known = table.filter(pl.col("date_reported") <= pl.col("date").max())
+        ignored = {"reported": "none", "area": "area"}
+        versions = counted(table, **ignored), counted(known, area="area"), counted(known, **ignored)
+        fits = ((mj.HawkesForecaster(n_paths=20).fit(each), each) for each in versions)
+        found.append([f.forecast(y, 7, key=jax.random.key(0)).mean.sum() for f, y in fits])
+    ratios = (np.array(found)[:, 1:] / np.array(found)[:, :1]).T
+    return [
+        Row(f"Forecast {name}", x.mean(), "× complete", detail=f"{x.min():.2f} to {x.max():.2f}")
+        for name, x in zip(("with report dates", "without them"), ratios, strict=True)
+    ]
+
+
 def _flusight() -> list[Row]:
     """From each version with five before it and four after; the last version is taken as final."""
     table = pl.read_csv(
@@ -96,4 +114,4 @@ def _flusight() -> list[Row]:
 
 def run() -> list[Row]:
     """The 90% intervals of the last five days, and of FluSight's last week."""
-    return [*map(_synthetic, _CASES), *_flusight()]
+    return [*map(_synthetic, _CASES), *_forecasts(), *_flusight()]

@@ -63,8 +63,8 @@ def nowcast(
 
     found = np.empty((len(share) - first, 3, len(y)))
     if len(found):
-        factor = calendar_factor(counts.axis.shifted(start), totals, share)
-        factor = factor / factor.mean()
+        factor = calendar_factor(counts.axis, *whole_area(counts.values, completeness_of(counts)))
+        factor = factor[start:] / factor[start:].mean()
         doubt = (rho * (1 - p) / p.clip(1e-3)).clip(0, 4)
         shape, rate = levels(y, p * factor, doubt)
         # Places are revised apart, so one has more of it, for its size, than their sum.
