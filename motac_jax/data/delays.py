@@ -1,6 +1,7 @@
 """What a record keeps of its report dates: how many events of each recent step came in when."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,7 @@ class Delays:
             undone = replace(earlier, reported=np.full_like(earlier.reported, opens))
             parts += [earlier, replace(undone, count=-earlier.count)]
         parts.append(self.only(~np.isin(self.steps, newer.steps), ~again))
-        both = {
+        both: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in (*_BY_STEP, *_BY_REPORT)
         }

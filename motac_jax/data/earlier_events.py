@@ -26,7 +26,7 @@ def seam_of(history: Counts, export: Events) -> np.datetime64 | None:
         return None
     if cut > delays.as_of[-1] + _LONGEST_QUIET:
         return None
-    edge = axis.times(axis.index(cut - _TICK) + 1).astype("M8[us]")[()]
+    edge = np.datetime64(str(axis.times(axis.index(cut - _TICK) + 1)), "us")
     return edge if edge <= export.end else cut
 
 

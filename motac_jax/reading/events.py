@@ -173,9 +173,9 @@ def read_events(
         keys = [joined_column(sections, "unique", i) for i in range(len(sections[0].roles.unique))]
         keep_one_row_each(keys, times, ledger)
     known = read_report_times(sections, times, readers, ledger, is_given=bool(reported))
-    cut = dated = whole = None
+    cut = heard = whole = None
     if known is not None and period[0] is None:
-        cut, dated = drop_before_first_report(times, known, counts, ledger)
+        cut, heard = drop_before_first_report(times, known, counts, ledger)
     period = period if cut is None else (cut, period[1])
     drop_outlying_dates(times, counts, period, ledger)
     reports = None if known is None else reports_in(sections, times, known, counts, ledger)
@@ -183,17 +183,17 @@ def read_events(
     _alert_misleading_rows(sections, times, place, ledger)
     types = _read_types(joined_column(sections, "type"), ledger) if type else None
 
-    if reports and known is not None and dated is not None:
-        own = None if counts is None else counts[dated]
+    if reports and known is not None and heard is not None:
+        own = None if counts is None else counts[heard]
         whole = Events(
-            times[dated],
-            x[dated],
-            y[dated],
+            times[heard],
+            x[heard],
+            y[heard],
             own,
-            None if marks is None else marks[dated],
-            area=areas[dated] if area else None,
-            type=labels_in(joined_column(sections, "type"))[dated] if type else None,
-            reports=replace(reports, time=times[dated], reported=known[dated], count=own),
+            None if marks is None else marks[heard],
+            area=areas[heard] if area else None,
+            type=labels_in(joined_column(sections, "type"))[heard] if type else None,
+            reports=replace(reports, time=times[heard], reported=known[heard], count=own),
         )
     times = ledger.kept(times)
     resolution = resolution_of(times, readers)
