@@ -197,7 +197,7 @@ def forecast(
         summarise(ahead, past, output)
         if districts:
             summarise_districts(ahead, past, districts, output)
-        of_sums, of_hub = (path and str(path) for path in (totals, hubverse))
+        of_sums, of_hub = (str(path) if path else None for path in (totals, hubverse))
         files = [*map(str, targets), *filter(None, [of_sums, of_hub])]
         output.values |= {"converged": converged, "out": str(out[-1]) if out else of_sums or of_hub}
         output.values |= {"totals": of_sums, "hubverse": of_hub, "files": files}

@@ -151,7 +151,7 @@ def _truth(
             return build_model(modelling, build_substrate(gridding, scale), axis, seed), axis
     others = replace(gridding, cell_size=None, step=None, cutoff=None)
     usual = others == Gridding() and scale == scale_for(others)
-    rates = {"detection_probability": None, "false_positive_rate": None}
+    rates: dict[str, Any] = {"detection_probability": None, "false_positive_rate": None}
     if (
         not usual
         or replace(modelling, values=None, drift=True, shocks=True, **rates) != Modelling()

@@ -58,8 +58,8 @@ def update(
         if kernel:
             model = mj.load_model(file, kernel=build_kernel(Modelling(kernel=kernel), seed))
             out = out or file
-        options = {"refit": refit, "force": force, "complete": complete, "covariates": covariates}
-        options["alert_level"] = alert_level
+        options: dict[str, Any] = {"refit": refit, "force": force, "complete": complete}
+        options |= {"covariates": covariates, "alert_level": alert_level}
         done = mj.update(
             model, newer, out=out, key=jax.random.key(seed), **options, **given(reading)
         )

@@ -95,8 +95,8 @@ def bin_events(
         steps = steps._replace(axis=_with_holidays(steps.axis, holidays))
         _note_unlisted_holidays(steps.axis, int(steps.of_period[-1]) + 1, ledger)
         cell = _join(events.area, substrate, ledger)
-        rows = EventLog(cell, events.time, type=events.type)
-        by_type = _rows_by_type(rows, events.count * ledger.keep, rank_types_before, ledger)
+        listed = EventLog(cell, events.time, type=events.type)
+        by_type = _rows_by_type(listed, events.count * ledger.keep, rank_types_before, ledger)
         counts = count_totals(events, substrate, cell, by_type, steps, ledger, is_sequel=bool(axis))
         counts = replace(counts, dropped=events.dropped | ledger.dropped, notes=ledger.close())
         return judged(counts)
@@ -337,7 +337,8 @@ def _steps(
         if index < 0 or share <= (0 if stated else _NEGLIGIBLE_SHARE):
             continue
         if stated or not record.could_be_quiet(gap_start, gap_stop):
-            covered[index] = record.share_covered(*axis.times([index, index + 1]), opens, closes)
+            begins, ends = axis.times([index, index + 1])
+            covered[index] = record.share_covered(begins, ends, opens, closes)
             use = "it counts as history but is not fitted or scored"
             if covered.max() < 1:
                 covered[index], use = 1, "it is the only one, so it is used as it is"

@@ -47,7 +47,7 @@ def marked_incomplete(counts: Counts, settled: int = 0) -> Counts:
         if len(late):
             share = share.copy()
             share[:, steps[-len(late) :]] *= late
-            notes.append(_late_note(axis, counts.n_steps - steps[-len(late)], late))
+            notes.append(_late_note(axis, counts.n_steps - int(steps[-len(late)]), late))
     if len(notes) == len(counts.notes):
         return counts
     return replace(counts, completeness=share[0] if len(share) == 1 else share, notes=tuple(notes))
@@ -111,7 +111,7 @@ def _spans(axis: TimeAxis, stretches: list[tuple[int, int]]) -> str:
     return f"from {start} until {stop}" + f" and in {counted(more, 'other stretch')}" * bool(more)
 
 
-def shown(time: np.datetime64) -> str:
+def shown(time: np.datetime64 | np.ndarray) -> str:
     """A date, with the time of day unless it is midnight."""
     return str(time.astype("M8[m]")).removesuffix("T00:00").replace("T", " ")
 

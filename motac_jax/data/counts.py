@@ -212,7 +212,7 @@ class Counts:
     @property
     def mask(self) -> np.ndarray:
         """`(steps,)`: true for the steps that were observed in every cell."""
-        return seen_in(self).all(0)
+        return np.asarray(seen_in(self).all(0))
 
     def window(self, start: int, stop: int) -> "Counts":
         """Steps `[start, stop)` as a copy, from which no other step can be reached."""
@@ -221,6 +221,9 @@ class Counts:
         log, share = None, self.completeness
         if self.log and self.axis:
             log = self.log.between(self.axis.times(start), self.axis.times(stop))
+        delays = None
+        if self.delays and self.axis:
+            delays = self.delays.between(*self.axis.times([start, stop]))
         return replace(
             self,
             values=self.values[:, start:stop].copy(),
@@ -228,9 +231,7 @@ class Counts:
             observed=None if self.observed is None else self.observed[..., start:stop].copy(),
             completeness=None if share is None else share[..., start:stop],
             log=log,
-            delays=self.delays
-            and self.axis
-            and self.delays.between(*self.axis.times([start, stop])),
+            delays=delays,
             span=None if self.span is None or not self.axis else _clipped(self, start, stop),
             stated=None if self.stated is None else self.stated[..., start:stop].copy(),
             outside=None if self.outside is None else outside_of(self)[start:stop].copy(),
@@ -274,6 +275,11 @@ def seen_in(counts: Counts) -> np.ndarray:
     return seen[:1] if (seen == seen[:1]).all() else seen
 
 
+def steps_seen(counts: Counts) -> np.ndarray:
+    """`(steps,)`, true for those that were observed in some cell."""
+    return np.asarray(seen_in(counts).any(0))
+
+
 def completeness_of(counts: Counts) -> np.ndarray:
     """The share of each count that is recorded, as `(cells, steps)` or `(1, steps)`."""
     if counts.completeness is None:
@@ -293,8 +299,9 @@ def span_of(counts: Counts) -> np.ndarray:
 def _clipped(counts: Counts, start: int, stop: int) -> np.ndarray:
     assert counts.axis
     edges = counts.axis.times([start, stop]).astype("M8[us]")
-    is_within = counts.span is not None and counts.span[0] < edges[1] and edges[0] < counts.span[1]
-    return np.clip(counts.span, *edges) if is_within else edges
+    if (span := counts.span) is not None and span[0] < edges[1] and edges[0] < span[1]:
+        return np.clip(span, *edges)
+    return edges
 
 
 def without_log(counts: Counts) -> Counts:

@@ -43,7 +43,7 @@ def start_after_lead_in(history: Counts, time: np.ndarray, span: np.ndarray) -> 
     if by_day:
         edges = np.arange(span[0].astype("M8[D]"), span[1] + _DAY, _DAY, dtype="M8[D]")
     else:
-        edges = axis.times(np.arange(axis.index(span[0]), axis.index(span[1]) + 2))
+        edges = axis.times(np.arange(int(axis.index(span[0])), int(axis.index(span[1])) + 2))
     edges = np.unique(np.clip(edges.astype("M8[us]"), *span))
     if len(edges) < 3:
         return span[0]

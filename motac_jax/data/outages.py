@@ -54,7 +54,7 @@ def outages(totals: np.ndarray, exposure: np.ndarray, among: int = 1) -> list[tu
     return [
         (int(steps[start[i]]), int(steps[stop[i] - 1]) + 1)
         for i in likely
-        if _log_chance(y[busy], x[busy], length[i], expected[i]) < least
+        if _log_chance(y[busy], x[busy], int(length[i]), expected[i]) < least
     ]
 
 

@@ -34,7 +34,7 @@ class Reports:
     as_of: np.datetime64
     are_versions: bool = False
 
-    def runs_on_from(self, end: np.datetime64) -> bool:
+    def runs_on_from(self, end: np.datetime64 | np.ndarray) -> bool:
         """Whether delays explain why no event from after `end` has been reported yet.
 
         If they do not, the export was cut by the date of the event.

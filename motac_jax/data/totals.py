@@ -56,7 +56,7 @@ def observed_in(
         return listed
     if missing == "by chance":
         seen = np.array([_quiet_in_place(*each) for each in zip(values, listed, strict=True)])
-        seen &= _quiet_everywhere(values.sum(0), listed.any(0))
+        seen &= _quiet_everywhere(values.sum(0), np.asarray(listed.any(0)))
     else:
         seen = listed | (missing == "zero")
     notes.append(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, steps_seen
 from motac_jax.evaluation.candidate import Candidate
 from motac_jax.evaluation.folds import Fold, Years, plan_folds
 from motac_jax.evaluation.known_cells import KnownCells
@@ -219,7 +219,7 @@ def _origins(
             f"a horizon of {horizon:,} steps reaches beyond the {longest:,} that are tested; "
             "shorten horizon= (--horizon) or lengthen the test period"
         )
-    mask = seen_in(counts).any(0)
+    mask = steps_seen(counts)
     pairs = [
         (origin, number)
         for number, fold in enumerate(folds)

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from scipy import sparse, special
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, steps_seen
 from motac_jax.evaluation import arithmetic, scores
 from motac_jax.evaluation.diagnostics import (
     PIT_BINS,
@@ -86,7 +86,7 @@ class Plan:
     @cached_property
     def mask(self) -> np.ndarray:
         """`(steps,)`, true for a step with any count that can be scored."""
-        return seen_in(self.counts).any(0)
+        return steps_seen(self.counts)
 
     @cached_property
     def y(self) -> np.ndarray:

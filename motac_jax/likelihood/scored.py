@@ -47,7 +47,7 @@ class ScoredCounts:
     @functools.cached_property
     def scored(self) -> np.ndarray:
         """`(steps,)`, true for a step with any count in the likelihood."""
-        return self.mask.any(0)
+        return np.asarray(self.mask.any(0))
 
     @functools.cached_property
     def detected(self) -> np.ndarray:

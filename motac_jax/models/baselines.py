@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from motac_jax.data.calendar import KNOWN_EFFECTS
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, steps_seen
 from motac_jax.models.common import check_counts_given, check_same_cells, not_fitted
 from motac_jax.models.forecaster import Follower
 from motac_jax.models.paths import WithPaths, from_errors
@@ -177,7 +177,7 @@ def area_totals(past: Counts) -> np.ndarray:
 
 
 def _observed(past: Counts) -> np.ndarray:
-    steps = np.flatnonzero(seen_in(past).any(0))
+    steps = np.flatnonzero(steps_seen(past))
     if not len(steps):
         raise InputError(
             f"none of the {past.n_steps:,} past steps was wholly observed; give a longer history"
@@ -202,7 +202,7 @@ def _covariates(
 
 def _shocks(past: Counts, factor: np.ndarray) -> dict[str, Any]:
     """From the errors that the average so far would have made, after the first third."""
-    seen = seen_in(past).any(0)
+    seen = steps_seen(past)
     totals, exposure = area_totals(past) * seen, factor * seen
     events, before = (np.cumsum(x, dtype=float) - x for x in (totals, exposure))
     late = seen & (np.cumsum(seen) > 1 + seen.sum() // 3)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy import special
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, steps_seen
 from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson, distribution_of
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.models.baselines import area_totals
@@ -119,7 +119,7 @@ def annual_pattern(past: Counts) -> tuple[bool, str]:
     axis = past.axis
     if axis is None or axis.step_days > 100:
         return False, ""
-    mask = seen_in(past).any(0)
+    mask = steps_seen(past)
     if mask.sum() * axis.step_days < _LEAST_YEARS * 365:
         return False, f"No annual pattern was fitted, as that takes {_LEAST_YEARS:g} years of data."
     size = max(round(_MONTH_DAYS / axis.step_days), 1)

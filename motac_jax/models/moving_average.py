@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from motac_jax.data.counts import Counts, seen_in
+from motac_jax.data.counts import Counts, seen_in, steps_seen
 from motac_jax.hawkes.drift.sums import discounts
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.models.baselines import SeasonalMean, calendar_factor
@@ -70,7 +70,7 @@ class MovingAverage(WithPaths):
         weights, converged = _likeliest(np.concatenate(counts), np.vstack(at_events), totals)
         converged = converged and seasonal.converged
         # By step of the record, with 0 for the warm-up and for those that were not observed
-        steps, series = np.flatnonzero(seen_in(past).any(0)), np.zeros((2, past.n_steps))
+        steps, series = np.flatnonzero(steps_seen(past)), np.zeros((2, past.n_steps))
         series[:, steps[-len(observed) :]] = observed[:, 0], averages @ weights
         factor = calendar_factor(seasonal, past, np.arange(past.n_steps))
         levels = zip(discounts(_MEMORIES), weights, strict=True)
@@ -108,7 +108,7 @@ def _sums_so_far(fitted: MovingAverage, past: Counts, steps: int) -> tuple[np.nd
     check_same_cells("this baseline", past, len(seasonal.level.rates))
     factor = calendar_factor(seasonal, past, np.arange(past.n_steps + steps))
     before, coming = np.split(factor, [past.n_steps])
-    recorded = seen_in(past).any(0)
+    recorded = steps_seen(past)
     age = recorded.sum() - recorded.cumsum()
     windows = np.exp(-age[None, :] / np.array(_MEMORIES)[:, None]) * recorded[None, :]
     windows[windows < 1e-30] = 0  # subnormal numbers are slow

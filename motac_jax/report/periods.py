@@ -5,7 +5,7 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
-from motac_jax.data.counts import Counts, seen_in, span_of
+from motac_jax.data.counts import Counts, span_of, steps_seen
 from motac_jax.data.time_axis import TimeAxis, duration, parse_step
 
 _DAYS_OF_52_WEEKS = 364
@@ -36,14 +36,14 @@ def record_period(counts: Counts) -> str | None:
     In a step that was only partly recorded, the record reaches as far as its `span`. If that
     is unknown, the words say that a part is missing.
     """
-    axis, seen = counts.axis, np.asarray(seen_in(counts).any(0))
+    axis, seen = counts.axis, steps_seen(counts)
     if not len(steps := np.flatnonzero(seen | counts.values.any(0))):
         return None
     first, last = int(steps[0]), int(steps[-1])
     if seen[first] and seen[last]:
         return period(axis, first, last + 1)
     edges = axis.times([first, last + 1]) if axis else None
-    if not axis or (seen[[first, last]] | (span_of(counts) != edges)).sum() < 2:
+    if not axis or edges is None or (seen[[first, last]] | (span_of(counts) != edges)).sum() < 2:
         ends = [word for word, step in (("first", first), ("last", last)) if not seen[step]]
         step = duration(axis, 1).removeprefix("1 ")
         return f"{period(axis, first, last + 1)}, but only part of the {' and '.join(ends)} {step}"

@@ -74,7 +74,7 @@ def formatted(values: np.ndarray, spec: str, unknown: str = _UNKNOWN) -> list[st
 def recorded(counts: Counts, steps: Any) -> list[str]:
     """Each place's total in these steps; "≥" marks one that was only partly recorded."""
     seen = np.broadcast_to(seen_in(counts)[:, steps], (values := counts.values[:, steps]).shape)
-    rows = zip(values.sum(1, np.int64).tolist(), seen.any(1), seen.all(1), strict=True)
+    rows = zip(values.sum(1, np.int64).tolist(), *np.array([seen.any(1), seen.all(1)]), strict=True)
     return [f"{'≥' * (not whole)}{n:,}" if n or some else _UNKNOWN for n, some, whole in rows]
 
 

@@ -72,7 +72,7 @@ def plot_risk_map(
         )
     if has_only_names(substrate):
         each = sparse.eye_array(substrate.n_cells)
-        ends = forecast and sum_quantiles(forecast, INTERVAL_90, each, [slice(None)])
+        ends = sum_quantiles(forecast, INTERVAL_90, each, [slice(None)]) if forecast else None
         return ranked_bars(
             axes(ax), substrate.names, values, None if ends is None else ends[..., 0], label
         )

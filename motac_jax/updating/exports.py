@@ -77,7 +77,8 @@ def _read(source: Any, how: dict[str, Any], date_order: str | None) -> Events:
             # A few days seldom settle the order, and the first file's stands in only then.
             if not date_order:
                 raise
-            events = read_events(source, **(how := how | {"date_order": date_order}))
+            how = {**how, "date_order": date_order}
+            events = read_events(source, **how)
     if "thin lead-in" not in events.dropped:
         _repeat(caught)
     else:

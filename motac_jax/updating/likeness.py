@@ -97,7 +97,7 @@ def _disagreement(join: Join, both: np.ndarray, added: np.ndarray) -> str | None
     revises_few = is_table and carries_on and len(steps) <= _CORRECTION
     if not (gained or (lost and not revises_few)):
         return None
-    n_old, n_new = old.sum(dtype=np.int64), new.sum(dtype=np.int64)
+    n_old, n_new = int(old.sum(dtype=np.int64)), int(new.sum(dtype=np.int64))
     cause = _FILTER
     if 0.8 < n_new / max(n_old, 1) < 1.25:
         cause = "but in other places or steps"

@@ -61,7 +61,7 @@ def review(forecast: Forecast, came: Counts) -> dict[str, Any] | None:
         {"place": names[cell], "cell": cell} | outcome
         for cell, outcome in zip(cells.tolist(), judged(forecast, came, each), strict=True)
     ]
-    inside = [place["inside"] for place in places]
+    inside: list[Any] = [place["inside"] for place in places]
     return {
         "start": str(came.axis.dates(steps[0])),
         "end": str(came.axis.dates(steps[-1])),

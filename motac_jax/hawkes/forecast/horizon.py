@@ -129,8 +129,8 @@ def sampled(
         if check_of(of) == "true":
             forecast = with_fields(forecast, of=of)
         elif model.recording is not None:
-            rates = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
-            forecast = as_recorded(forecast, *rates, jax.random.fold_in(key, _OF_RECORDS - number))
+            p, c = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
+            forecast = as_recorded(forecast, p, c, jax.random.fold_in(key, _OF_RECORDS - number))
         forecasts.append(forecast)
     return forecasts
 

@@ -171,7 +171,7 @@ def _unit_of(labels: list[Label], named: str | None, heading: str, options: Tota
     if unit := max(dict.fromkeys(stated), key=stated.count):
         return unit
     chosen = {step: unit for unit, step in _STEPS.items() if unit != "year"}.get(options.per or "")
-    if unit := chosen or (options.weeks and "week") or (named != "year" and named):
+    if unit := chosen or (options.weeks and "week") or (None if named == "year" else named):
         return unit
     most = max(label.number or 0 for label in labels)
     if most > 12:
@@ -217,7 +217,8 @@ def _weeks(
 
     def first_day(period: tuple[int, int | None] | None, system: str) -> date | None:
         try:
-            return period and Week(*period, "iso" if system == "iso" else "cdc").startdate()
+            rule = "iso" if system == "iso" else "cdc"
+            return Week(period[0], period[1] or 0, rule).startdate() if period else None
         except ValueError:
             return None
 

@@ -99,9 +99,9 @@ def tables_of_totals(
         _lists_events(g.table, options) for g in others if g.files not in unsure
     ):
         return []
-    for group, error in errors:
+    for group, why in errors:
         if group.named or not found:
-            raise error
+            raise why
     for group in others if found else ():
         if group.named:
             raise InputError(
@@ -282,4 +282,4 @@ def _is_regular(frame: pl.DataFrame, keys: list[list[str]]) -> bool:
     n, rows = len(frame), sizes([name for own in keys for name in own])
     clashes = n**2 / 2 * np.prod([((sizes(own) / n) ** 2).sum() for own in keys if own])
     irregular = len(rows) - np.bincount(rows).max()
-    return clashes >= _LEAST_CLASHES and irregular <= min(clashes, len(rows)) / 20
+    return bool(clashes >= _LEAST_CLASHES and irregular <= min(clashes, len(rows)) / 20)

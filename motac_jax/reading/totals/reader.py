@@ -247,7 +247,7 @@ def _spelled_alike(area: np.ndarray, days: np.ndarray, ledger: Ledger) -> np.nda
     """Names that differ in accents, punctuation or leading zeros are one, if no date has both."""
     labels, label = factorized(area)
     alike: dict[str, list[int]] = {}
-    for number in np.argsort(-np.bincount(label), kind="stable"):
+    for number in np.argsort(-np.bincount(label), kind="stable").tolist():
         alike.setdefault(bare(labels[number]), []).append(number)
     spelled = np.array(labels, dtype=object)
     for usual, *others in alike.values():

@@ -40,7 +40,7 @@ def transformed(points: np.ndarray, crs: Any, noun: str, option: str) -> np.ndar
         degrees = np.stack(transform(*points.T), axis=1)
         # A northing with a digit too many goes round the globe, and comes back as another.
         far = np.flatnonzero(np.abs(points[:, 1]) > _POLE_M)
-        _, back = transform(*degrees[far].T, direction="INVERSE")
+        _, back = transform(degrees[far, 0], degrees[far, 1], direction="INVERSE")
     degrees[far[~np.isclose(back, points[far, 1], rtol=0.01)]] = np.nan
     return degrees
 

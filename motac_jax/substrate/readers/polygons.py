@@ -58,7 +58,8 @@ def _repaired(
 ) -> tuple[Areas, list[str], list[str]]:
     """The areas, notes on them, and what the user should check."""
     id_option, crs_option = f"id= (--{noun}-id)", f"crs= (--{noun}s-crs)"
-    parts, row = repairs.polygons_in(np.where(has_finite_points(found.shapes), found.shapes, None))
+    sound = np.where(has_finite_points(found.shapes), found.shapes, np.array(None))
+    parts, row = repairs.polygons_in(sound)
     if not len(parts):
         raise InputError(
             "the areas hold no readable polygon; give their outlines, not points or lines"

@@ -51,7 +51,7 @@ def _wanted(names: Iterable[Any]) -> dict[Any, str]:
 def _lines(layer: Layer) -> Lines:
     import shapely
 
-    shapes = np.where(has_finite_points(layer.shapes), layer.shapes, None)
+    shapes = np.where(has_finite_points(layer.shapes), layer.shapes, np.array(None))
     columns = {key: layer.columns[name] for name, key in _wanted(layer.columns).items()}
     names = _row_names(columns, len(shapes))
     tags = _row_tags({k: v for k, v in columns.items() if k not in NAME_COLUMNS}, len(shapes))
