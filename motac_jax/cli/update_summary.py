@@ -66,7 +66,8 @@ def report_last_forecast(
         verdict = f", {side} the 90% interval of {_between(total)}."
     lines = [
         f"The last forecast, for {when}, expected {total['expected']:,.1f} "
-        f"{total.get('of', 'events')}. There were {total['observed']:,}{verdict}"
+        f"{total.get('of', 'events')}{' to be reported by now' * found['so_far']}. "
+        f"There were {total['observed']:,}{verdict}"
     ]
     if n_steps := found["steps_not_judged"]:
         lines.append(f"Left out as incomplete: {history.axis.in_words(n_steps)}.")

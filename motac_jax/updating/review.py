@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from motac_jax.data.counts import Counts, completeness_of
+from motac_jax.hawkes.forecast.horizon import as_recorded
 from motac_jax.models.forecaster import Forecaster
 from motac_jax.probability.forecast import Forecast
 from motac_jax.probability.sums import INTERVAL_90, Groups, sum_quantiles, summed
@@ -36,16 +37,20 @@ def last_forecast(forecaster: Forecaster, old: Counts, horizon: int, key: jax.Ar
         return forecaster.forecast(old, 1, key=key)
 
 
-def review(forecast: Forecast, came: Counts) -> dict[str, Any] | None:
+def review(forecast: Forecast, came: Counts, key: jax.Array) -> dict[str, Any] | None:
     """A forecast beside what `came`, which starts with it; `None` if none of that is complete.
 
     A step is judged if it is complete in half of the places that report, and a place if it is
-    complete in all of those steps. See `Update.last_forecast`.
+    complete in all of those steps. Where the delays of reports are known, what is in so far is
+    judged against that share of the forecast. See `Update.last_forecast`.
     """
     assert came.axis
     came = came.window(0, forecast.shape[1])
     assert came.axis
-    complete = np.broadcast_to(completeness_of(came) == 1, came.shape)
+    share = completeness_of(came)
+    so_far = bool(came.delays and forecast.rates is not None and (share % 1).any())
+    forecast = _thinned(forecast, share, key) if so_far else forecast
+    complete = np.broadcast_to(share > 0 if so_far else share == 1, came.shape)
     if not complete.any():
         return None
     steps = np.flatnonzero(complete[complete.any(1)].mean(0) >= 0.5)
@@ -67,6 +72,7 @@ def review(forecast: Forecast, came: Counts) -> dict[str, Any] | None:
         "end": str(came.axis.dates(steps[-1])),
         "steps": len(steps),
         "steps_not_judged": came.n_steps - len(steps),
+        "so_far": so_far,
         "total": judged(forecast, came, whole)[0],
         "share_inside": None if None in inside else float(np.mean(inside)),
         "by_type": {
@@ -74,6 +80,11 @@ def review(forecast: Forecast, came: Counts) -> dict[str, Any] | None:
         },
         "by_place": places,
     }
+
+
+def _thinned(forecast: Forecast, share: np.ndarray, key: jax.Array) -> Forecast:
+    types = {name: _thinned(own, share, key) for name, own in forecast.types.items()}
+    return replace(as_recorded(forecast, share, np.zeros((1, 1)), key), types=types)
 
 
 def _at(forecast: Forecast, steps: np.ndarray) -> Forecast:

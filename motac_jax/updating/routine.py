@@ -135,7 +135,7 @@ def update(
     earlier = alerts_in(saved.metadata.get(FINDINGS, {})) if is_changed else None
     found: dict[str, Any] = {
         "changes": changes,
-        "last_forecast": forecast and review(forecast, came),
+        "last_forecast": forecast and review(forecast, came, key),
         **alerts_since(forecaster, old, history, earlier, alert_level, key),
     }
     if refit:

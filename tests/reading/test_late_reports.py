@@ -173,6 +173,17 @@ def test_an_update_gives_what_the_whole_export_does(saved, cut, step):
         assert history.completeness == pytest.approx(whole.completeness, abs=0.005)
 
 
+def test_the_last_forecast_is_judged_by_the_share_that_is_in(tmp_path):
+    old = known(TABLE, 109)
+    mj.save_model(model := mj.CellMean().fit(old), tmp_path / "m", history=old)
+    done = mj.update(
+        tmp_path / "m", TABLE.filter(on(113) >= REPORTED), area="area", alert_level=0.5
+    )
+    found, due = done.last_forecast, model.rates.sum() * done.history.completeness[-4:].sum()
+    assert (found["so_far"], found["steps"], found["total"]["inside"]) == (True, 4, True)
+    assert found["total"]["expected"] == pytest.approx(due)
+
+
 def test_steps_that_an_update_does_not_reach_stay_incomplete(saved):
     old = known(TABLE, 109)
     newer = TABLE.filter(pl.col("date") > on(109), on(116) >= REPORTED)
