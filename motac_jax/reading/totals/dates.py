@@ -148,6 +148,9 @@ def _numbered(
 ) -> Dates:
     """The first day of each period. `labels` are distinct, and in the order of the table."""
     notes: list[str] = []
+    if _span_years(labels):
+        labels = [label and Label("year", label.year, None) for label in labels]
+        notes.append("years such as 2019/20 are dated by the 1 January of their first")
     unit = _unit_of([label for label in labels if label], named, heading, options)
     labels = [
         x if x and (x.unit or unit) == unit and (x.number is None) == (unit == "year") else None
@@ -163,6 +166,12 @@ def _numbered(
         months = [p and (p[0], 1 if p[1] is None else size * (p[1] - 1) + 1) for p in periods]
         days = [date(*month, 1) if month and 1 <= month[1] <= 12 else None for month in months]
     return Dates(np.array(days, "M8[D]"), _STEPS[unit], "start", notes=notes)
+
+
+def _span_years(labels: list[Label | None]) -> bool:
+    """Whether each number is the next year's last digits, as in "2019/20"."""
+    found = [label for label in labels if label and not label.unit]
+    return len(found) > 1 and all(x.year and x.number == (x.year + 1) % 100 for x in found)
 
 
 def _unit_of(labels: list[Label], named: str | None, heading: str, options: TotalsOptions) -> str:

@@ -18,6 +18,11 @@ _FILLERS = names.COUNT | names.keys(
     "reporting notification onset epidemiological epidemiologic epidemiologica epidemiologique"
 )
 _YEAR = re.compile(r"1[89]\d\d|20\d\d")
+_WORDED = re.compile(
+    r"(?:(?P<end>week ending|w/e)|week (?:of|starting|beginning|commencing)|w/c|x|cases)"
+    r"[ _:]*(?P<day>.*\d.*)",  # R puts an X before a header that starts with a digit
+    re.I,
+)
 _BETWEEN = re.compile(r"\s+(?:to|until|bis|au|al|a|até|-)\s+|\s*(?:[–—~]|\.\.)\s*|[-/_]", re.I)
 
 
@@ -74,7 +79,12 @@ def parse_label(text: str) -> Label | None:
 
 
 def split_range(text: str) -> tuple[str | None, str] | None:
-    """The first and last dates of a range. The first is `None` if cut short, as in "1-7 May"."""
+    """The first and last dates of a range. The first is `None` if cut short, as in "1-7 May".
+
+    "Week of" a date has only its first, and "week ending" only its last.
+    """
+    if (worded := _WORDED.fullmatch(text)) and _is_day(worded["day"]):
+        return None if worded["end"] else worded["day"], worded["day"]
     for between in _BETWEEN.finditer(text[:80]):
         first, last = text[: between.start()], text[between.end() :]
         if _is_day(last) and re.search(r"\d", first):

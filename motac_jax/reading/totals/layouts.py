@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from motac_jax.reading import names
-from motac_jax.reading.column_choice import ambiguous_column
+from motac_jax.reading.column_choice import ambiguous_column, labels_in
 from motac_jax.reading.formats.sources import FileGroup, naming_files
 from motac_jax.reading.numbers import clean_text, to_numbers
 from motac_jax.reading.place.columns import place_columns
@@ -28,6 +28,7 @@ HEADING, VALUE = " the header", " the table"
 ACROSS = "area"
 
 _MEASURES = names.COUNT | names.POPULATION | names.keys("deaths rate incidence admissions number")
+_MERGED = 0.4  # the share of blanks that shows a column of merged cells
 _UNNAMED = "column ", "Unnamed: "
 _NOT_PLACES = _MEASURES | names.PLACE
 _MOST_IN_A_PLACE = 50_000  # in every period; such numbers are likelier to be coordinates
@@ -69,6 +70,10 @@ class Layout:
     def long(self, table: Table) -> pl.DataFrame:
         """All of the table, with a row for each count."""
         frame = table.load([name for name in table.sample.columns if name != GEOMETRY], ())
+        for name in (name for name in frame.columns if name in (*self.time, self.area)):
+            if (blank := labels_in(frame[name]) == "").mean() > _MERGED and not blank[0]:
+                frame = frame.with_columns(pl.when(pl.Series(~blank)).then(name).forward_fill())
+                table.notes.append(f"blanks in {name!r} repeat the cell above, as merged cells do")
         if not self.across:
             return frame
         frame = frame.with_columns(frame[name].cast(pl.String) for name in self.across)
@@ -225,6 +230,7 @@ def _places_across(
     places = [
         name for name in rest if name not in (*keys, *texts) and not name.startswith(_UNNAMED)
     ]
+    places = [name for name in places if not _numbers_rows(whole[name])]
     if len(places) < 2 or not holds_counts(pl.concat(clean_text(sample[name]) for name in places)):
         return []
     if len(places) == 2 and (n_periods < 2 or _are_metres(sample[places[0]])):
@@ -232,6 +238,11 @@ def _places_across(
     measures = [words for name in places if (words := set(names.words(name)) & _NOT_PLACES)]
     share_a_word = len(measures) > 1 and set.intersection(*measures)  # as "District 9" does
     return places if share_a_word or len(places) > 4 * len(measures) else []
+
+
+def _numbers_rows(column: pl.Series) -> bool:
+    steps = to_numbers(column.head(SAMPLE_ROWS), ".").diff().drop_nulls()
+    return len(steps) > 4 and bool((steps == 1).all())
 
 
 def _are_metres(column: pl.Series) -> bool:

@@ -17,6 +17,9 @@ from motac_jax.support.labels import listing
 
 _MOST_CODES = 30  # a column of numbers with more values is a measure, unless it is named as a code
 _MOST_LEVELS = 10_000
+_KINDS_OF_FIGURE = names.keys(
+    "indicator measure metric variable statistic unit target signal version scenario indicador"
+)
 _BY_CHANCE = 0.01
 
 
@@ -77,13 +80,32 @@ class Overlaps:
                 self._keep_last(others, repeats)
         for key in self.parts:
             self._drop_subtotals(key, keeps_whole=True)
-        if summed := [repr(key.name) for key in self.parts if self._varies(key)]:
+        if summed := [key for key in self.parts if self._varies(key)]:
+            for key in summed:
+                self._check_is_a_part(key)
             self.ledger.alert(
-                f"rows that differ in {' and '.join(summed)} were added up; {option_name('where')} "
-                f"keeps some, and {option_name('type')} counts them apart"
+                f"rows that differ in {listing(key.name for key in summed)} were added up; "
+                f"{option_name('where')} keeps some, and {option_name('type')} keeps them apart"
             )
         for key in self.keys:
             self._drop_subtotals(key, keeps_whole=False)
+
+    def _check_is_a_part(self, key: Key) -> None:
+        """Refuse to add up different measures, or places that only share a name."""
+        words, rows = set(names.words(key.name)), self.ledger.keep
+        places = np.unique([self.keys[0].level[rows], key.level[rows]], axis=1)[0]
+        levels = np.unique(places, return_counts=True)[1]
+        if words & _KINDS_OF_FIGURE:
+            why = f"may be different measures, {listing(key.labels, 6)}"
+        elif words & names.PLACE and np.mean(levels > 1) < 0.5:
+            shared = self.keys[0].labels[np.unique(places)[levels.argmax()]]
+            why = f"may be different places called {shared!r}, which a column of codes tells apart"
+        else:
+            return
+        raise InputError(
+            f"rows that differ in {key.name!r} {why}; choose with --where "
+            f"'{key.name}={key.labels[-1]}', or add them up with {option_name('repeats')} sum"
+        )
 
     def _slots(self, keys: Sequence[Key]) -> tuple[np.ndarray, np.ndarray]:
         """The rows in use, and a number for each one's period and `keys`."""

@@ -128,6 +128,15 @@ def test_parts_are_added_up():
         assert_whole(read(by_age(("0-14", FEW), ("15+", Y))), Y + FEW)
 
 
+def test_measures_and_namesakes_are_not_added_up():
+    table = by_age(("cases", Y), ("deaths", FEW)).rename(columns={"age": "indicator"})
+    with pytest.raises(mj.InputError, match=r"different measures.*--where 'indicator="):
+        read(table)
+    table = long(names=["Lee", "Lee", "Cole", "Dun"]).assign(state=np.tile(list("ABAB"), 60))
+    with pytest.raises(mj.InputError, match="different places called 'Lee'"):
+        read(table)
+
+
 @pytest.mark.parametrize("name", ["all", "Total", "00+", "All ages", "zusammen", ""])
 def test_a_subtotal_stands_for_its_parts(name):
     groups = ("0-14", FEW), (name, Y + FEW + Y[::-1]), ("15-64", Y), ("65+", Y[::-1])

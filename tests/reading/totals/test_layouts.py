@@ -49,7 +49,13 @@ def test_places_across_the_top(tmp_path, name, time, places):
 
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
 @pytest.mark.parametrize(
-    "headings", [MONDAYS, MONDAYS.strftime("%-m/%-d/%y"), MONDAYS.strftime("%G-W%V")]
+    "headings",
+    [
+        MONDAYS,
+        MONDAYS.strftime("%-m/%-d/%y"),
+        MONDAYS.strftime("%G-W%V"),
+        MONDAYS.strftime("X%Y.%m.%d"),
+    ],
 )
 def test_periods_across_the_top(tmp_path, name, headings):
     y = np.r_[Y, [Y.sum(0)]]
@@ -93,6 +99,13 @@ def test_a_blank_in_a_wide_table_is_unobserved():
     table = pd.DataFrame(dict(zip(NAMES, Y, strict=True)), MONDAYS, dtype=float)
     table.iloc[:5, 1] = None
     assert unseen(counts_of(table)) == [(1, step) for step in range(5)]
+
+
+def test_merged_cells_and_row_numbers():
+    table = long()
+    assert_whole(read(table.assign(date=table["date"].where(table["district"] == "Ashby"))))
+    wide = pd.DataFrame({"t": range(1, 61), "date": MONDAYS} | dict(zip(NAMES, Y, strict=True)))
+    assert_whole(counts_of(wide))
 
 
 def test_a_condition_on_the_places_across_the_top():

@@ -105,6 +105,8 @@ def test_dates_with_no_one_period_are_refused():
         {"week": [f"{d:%d/%m/%Y}-{d + 6 * DAY:%d/%m/%Y}" for d in MONDAYS]},
         {"week": [f"{d:%Y-%m-%d}/{d + 6 * DAY:%Y-%m-%d}" for d in MONDAYS]},
         {"week": [f"{d:%d %b} – {d + 6 * DAY:%d %b %Y}" for d in MONDAYS]},
+        {"week": [f"Week ending {d + 6 * DAY:%d %B %Y}" for d in MONDAYS]},
+        {"week": [f"w/c {d:%d/%m/%Y}" for d in MONDAYS]},
         {"start_date": MONDAYS, "end_date": MONDAYS + 6 * DAY},
     ],
     ids=lambda columns: " ".join(f"{name}={next(iter(own))}" for name, own in columns.items()),
@@ -152,6 +154,8 @@ def test_quarters_and_years_by_number():
     ):
         assert_whole(read(long(**columns)), Y, "2005-04-01", "3mo")
     assert_whole(read(long(y, year=range(2001, 2021))), y, "2001-01-01", "12mo")
+    spans = [f"20{year:02}/{year + 1:02}" for year in range(1, 21)]
+    assert_whole(read(long(y, year=spans)), y, "2001-01-01", "12mo")
 
 
 def test_weeks_with_no_year():
