@@ -11,6 +11,7 @@ nav:
       - backtests.md
       - forecasts.md
       - updates.md
+      - alerts.md
       - skill.md
       - pitfalls.md
   - Models:

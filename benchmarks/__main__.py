@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.harness import Row, Skipped
 
-ON_REQUEST = ("event_types", "incomplete", "late_reports", "reading", "roads")
+ON_REQUEST = ("alerts", "event_types", "incomplete", "late_reports", "reading", "roads")
 """These run only when they are named. They reproduce figures in the docs."""
 
 

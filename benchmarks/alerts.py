@@ -16,11 +16,12 @@ from benchmarks.harness import Row, in_fresh_process, timed
 from benchmarks.panels import PANELS
 
 _SETS, _TRAINING_WEEKS, _TEST_WEEKS = 4, 104, 100
-_SIDES = 8, 5, 20  # of the synthetic grids; the targets are for the first
+_SIDES = 8, 5  # of the synthetic grids; the targets are for the first
 _PER_WEEK = 2.0  # events in the average cell
 _WANDER, _MEMORY_DAYS = 0.2, 180
 _SHOCKS = {"1d": 0.2, "1w": 0.15}
 _EXPECTED, _RISE = 10, 3
+_MOST_WEEKS = 26  # of a daily panel, whose scans take seconds each
 _TAINAN = 120.03, 22.89, 120.65, 23.41
 
 
@@ -64,12 +65,13 @@ def quiet_and_risen(side: int, step: str, n_sets: int) -> np.ndarray:
 
 
 def by_week(name: str) -> tuple[mj.Substrate, list[mj.Alerts]]:
-    """The alerts of each week of a panel's test period in which anything was recorded."""
+    """The alerts of weeks spread over a panel's test period, if anything was recorded in them."""
     panel = PANELS[name]
     counts, week = panel.counts(), 7 if panel.step == "1d" else 1
     start = counts.n_steps - panel.holdout
     fitted = mj.HawkesForecaster().fit(counts.window(0, start))
-    stops = range(start + week, counts.n_steps + 1, week)
+    stops = list(range(start + week, counts.n_steps + 1, week))
+    stops = stops if week == 1 else stops[:: -(-len(stops) // _MOST_WEEKS)]
     each = [mj.find_alerts(fitted, counts.window(0, n), week, key=jax.random.key(n)) for n in stops]
     return counts.substrate, [alerts for alerts in each if alerts.steps]
 
