@@ -183,9 +183,13 @@ class Join:
         (start, end), step = span_of(self.newer), self.axis.index(old.time)
         if len(old.time) and Record.of(old.time).resolution == "day":
             start = start.astype("M8[D]")
-        gone = np.broadcast_to(self.replaced, self.old.shape)[old.cell, step]
+        is_blank = (completeness_of(self.old) == 0) & (self.old.values == 0)
+        taken, new_step = self.replaced | is_blank, self.axis.index(newer.time)
+        gone = taken[old.cell, step]
         gone |= np.isin(step, shared) & (old.time >= start) & (old.time < end)
-        both = EventLog.end_to_end([old.only(np.flatnonzero(~gone)), newer])
+        come = taken[newer.cell, new_step] | np.isin(new_step, shared)
+        parts = [old.only(np.flatnonzero(~gone)), newer.only(np.flatnonzero(come))]
+        both = EventLog.end_to_end(parts)
         return both.only(np.argsort(both.time, kind="stable"))
 
     def _shared_step(self, step: int, notes: list[str]) -> np.ndarray:

@@ -13,7 +13,7 @@ def assert_equals_single_fit(found, model, number, replicates, noise=None, **opt
         y = model.simulate_observed(
             400, key=jax.random.fold_in(KEY, number), **noise or {}
         ).observed
-    single = mj.fit(model, y, **options)
+    single = mj.fit(model, y, **noise or {}, **options)
     rows = found.replicates.filter(setting=number // replicates, replicate=number % replicates)
     assert rows["log_likelihood"][0] == pytest.approx(single.log_likelihood, abs=1e-3)
     for row in rows.iter_rows(named=True):

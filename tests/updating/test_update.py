@@ -183,7 +183,7 @@ def test_every_released_file_can_be_updated(released, tmp_path):
     later = old.axis.times(0 if is_hawkes else half) - old.axis.times(0)
     last = old.window(half, old.n_steps)
     types = {name: mj.Counts(own.values, old.substrate) for name, own in last.types.items()}
-    log = replace(last.log, time=last.log.time + later)
+    log = last.log and replace(last.log, time=last.log.time + later)
     axis = last.axis.shifted(0 if is_hawkes else half)
     span = axis.times([0, last.n_steps])
     newer = replace(last, axis=axis, log=log, types=types, span=span)
