@@ -26,6 +26,7 @@ def compile_with(**variables):
     return *map(int, done.stdout.split()), done.stderr
 
 
+@pytest.mark.slow
 def test_programs_are_kept_under_a_cap_and_a_damaged_one_is_compiled_again(tmp_path):
     assert compile_with(XDG_CACHE_HOME=tmp_path) == (6, 256 * 2**20, "")
     (entry,) = (tmp_path / "motac-jax" / "compiled").glob("*lambda*-cache")

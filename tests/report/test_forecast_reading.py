@@ -147,6 +147,7 @@ def test_large_numbers_over_the_bars_do_not_collide_on_a_phone(shown):
     assert edges == sorted(edges)
 
 
+@pytest.mark.slow
 def test_a_tooltip_goes_with_its_place_and_comes_back(shown, areas):
     page = shown(np.ones(4), weekly(np.ones((4, 9)), areas))
     page.locator('#riskiest button[value="2"]').click()

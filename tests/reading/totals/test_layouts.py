@@ -19,11 +19,12 @@ from tests.reading.totals.tables import (
 ISO = MONDAYS.isocalendar()
 
 
-def saved(table, path, title="", footer="", **options):
+def saved(table, path, title="", footer="", row_end="\n", **options):
     if path.suffix == ".xlsx":
         table.to_excel(path, index=False, startrow=2)
     else:
-        path.write_text(title + table.to_csv(index=False, **options) + footer, encoding="utf-8")
+        rows = table.to_csv(index=False, lineterminator="\n", **options).replace("\n", row_end)
+        path.write_text(title + rows + footer, encoding="utf-8")
     return path
 
 
@@ -139,7 +140,7 @@ def test_a_row_with_the_words_of_a_header_is_data(tmp_path):
         {"date_format": "%b %d, %Y"},
         {"date_format": "%Y%m%d"},
         {"date_format": "%Y-%m-%dT00:00:00Z"},
-        {"lineterminator": "\r\n,,\r\n"},
+        {"row_end": "\r\n,,\r\n"},
         {"title": "Weekly cases by district,,\nAs of 3 August 2021,,\n,,\n"},
         {"footer": f"Total,,{Y.sum()}\n,,\nSource: synthetic,,\n"},
         {"header": ["DATE", "District", " CASES "]},
