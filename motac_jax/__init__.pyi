@@ -31,6 +31,8 @@ from .hawkes.forecast.horizon import (
     forecast_probabilistic_horizon as forecast_probabilistic_horizon,
 )
 from .hawkes.model import RoadHawkes as RoadHawkes
+from .hawkes.momentum.correction import GrowthNetwork as GrowthNetwork
+from .hawkes.momentum.correction import Momentum as Momentum
 from .hawkes.multitype import MultitypeHawkes as MultitypeHawkes
 from .hawkes.parts.baseline import Baseline as Baseline
 from .hawkes.parts.families import Family as Family

@@ -88,6 +88,7 @@ def build_forecaster(
         options["shocks"] = modelling.shocks
         usual = mj.HawkesForecaster(**options).auto
         left_open = {"family": modelling.family is None, "annual": modelling.calendar is None}
+        left_open["momentum"] = modelling.momentum
         auto = [choice for choice in usual if left_open[choice]]
         auto += ["family"] * (modelling.family == "auto")
         return make_forecaster(name, model=model, auto=auto, **options)

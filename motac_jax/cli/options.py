@@ -163,6 +163,7 @@ class Modelling:
 
     drift: Annotated[bool, _model("Follow changing levels of the area and of its cells.")] = True
     shocks: Annotated[bool, _model("Allow for busy and quiet times that places share.")] = True
+    momentum: Annotated[bool, _model("Try a learned correction for counts that speed up.")] = True
     family: Annotated[
         Literal["auto", "poisson", "negbin"] | None,
         _model("The count distribution. By default auto, or with --no-drift poisson."),

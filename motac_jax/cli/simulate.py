@@ -154,7 +154,8 @@ def _truth(
     rates: dict[str, Any] = {"detection_probability": None, "false_positive_rate": None}
     if (
         not usual
-        or replace(modelling, values=None, drift=True, shocks=True, **rates) != Modelling()
+        or replace(modelling, values=None, drift=True, shocks=True, momentum=True, **rates)
+        != Modelling()
     ):
         raise InputError(
             "a model file settles the cells and the model; change its values with --set"

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.drift.terms import Drift, check_terms
+from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.parts import kernels
 from motac_jax.hawkes.parts.baseline import Baseline, with_checked_tables
 from motac_jax.hawkes.parts.families import Family, is_general, small_masses
@@ -143,6 +144,30 @@ def ready_shocks(shocks: Any) -> Shocks | None:
     if not isinstance(shocks, Shocks):
         raise InputError(f"shocks is Shocks() or None, not {shocks!r}")
     return Shocks(shocks.passing, shocks.lasting, shocks.wander, correlation=shocks.correlation)
+
+
+def ready_momentum(momentum: Any, substrate: Substrate, *, is_new: bool) -> Momentum | None:
+    """The momentum, checked. A new one has its network tried, and its neighbourhoods set."""
+    if momentum is None:
+        return None
+    if not isinstance(momentum, Momentum):
+        raise InputError(f"momentum is Momentum() or None, not {momentum!r}")
+    if is_new or momentum.near is None:
+        check_network(momentum)
+        momentum = momentum.on(substrate)
+    return with_fields(momentum, weight=Momentum(momentum.network, weight=momentum.weight).weight)
+
+
+def check_network(momentum: Momentum) -> None:
+    """Refuse a network that does not turn momentum's features into one number."""
+    n = len(momentum.features)
+    try:
+        eqx.filter_eval_shape(Momentum.log_factor, momentum, np.zeros((2, n)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"momentum's network must turn {n} features into one number, as "
+            f"equinox.nn.MLP({n}, 'scalar', ...) does, but it failed with: {error}"
+        ) from error
 
 
 def _ready(part: Any, substrate: Substrate) -> Any:

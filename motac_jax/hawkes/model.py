@@ -16,6 +16,7 @@ from motac_jax.hawkes.cross import alpha_of, drift_of
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import most_neighbours, neighbours_of, retimed, with_seconds
 from motac_jax.hawkes.matrices import kernel_matrix
+from motac_jax.hawkes.momentum.correction import Momentum, acting_momentum
 from motac_jax.hawkes.parts import kernels
 from motac_jax.hawkes.parts.baseline import Baseline, Design, Factors, dated, design_of, is_dated
 from motac_jax.hawkes.parts.families import Family, Poisson, distribution_of
@@ -75,6 +76,8 @@ class RoadHawkes(eqx.Module):
             simulations, and not in the intensity or the likelihood.
         recording: A `Recording`, if events are missed or records are false. λ and the parameters
             are then those of the true events.
+        momentum: A `Momentum`: a learned factor on λ, which `HawkesForecaster` trains. `fit` is
+            of the model without it.
     """
 
     substrate: Substrate = eqx.field(static=True)
@@ -87,6 +90,7 @@ class RoadHawkes(eqx.Module):
     drift: Drift | None
     shocks: Shocks | None = None
     recording: Recording | None = None
+    momentum: Momentum | None = None
     _seconds: Array | None = None
 
     # A bound method hashes its object, and `jax.jit(model.log_likelihood)` hashes the method.
@@ -105,6 +109,7 @@ class RoadHawkes(eqx.Module):
         drift: Drift | None = None,
         shocks: Shocks | None = None,
         recording: Recording | None = None,
+        momentum: Momentum | None = None,
     ) -> None:
         if not isinstance(substrate, Substrate):
             raise InputError(
@@ -112,7 +117,7 @@ class RoadHawkes(eqx.Module):
                 "for a matrix use Substrate.from_travel_times(d)"
             )
         self.substrate, self.mu, self.drift, self.shocks = substrate, mu, drift, shocks
-        self.recording, self._seconds = recording, None
+        self.recording, self.momentum, self._seconds = recording, momentum, None
         self.alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
         near = reach_of(substrate).near
         self.kernel = kernels.ExponentialKernel(1 / near) if kernel is None else kernel
@@ -232,6 +237,7 @@ def _ready_fields(model: RoadHawkes, *, is_new: bool) -> dict[str, Any]:
         "drift": checks.ready_drift(model.drift, substrate, is_new=is_new),
         "shocks": checks.ready_shocks(model.shocks),
         "recording": ready_recording(model.recording, substrate.n_cells),
+        "momentum": checks.ready_momentum(model.momentum, substrate, is_new=is_new),
     }
 
 
@@ -301,7 +307,13 @@ def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Arra
 def process_of(model: RoadHawkes) -> Process:
     """The model's parameters without its substrate and covariates, for compiled code."""
     parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
-    return Process(model.mu, alpha_of(model), *parts, acting(model.shocks), factor_varies(model))
+    acts = acting(model.shocks), acting_momentum(model.momentum)
+    return Process(model.mu, alpha_of(model), *parts, *acts, factor_varies(model))
+
+
+def has_state(model: RoadHawkes) -> bool:
+    """Whether λ depends on more of the past than the lags reach, by drift or by momentum."""
+    return model.drift is not None or acting_momentum(model.momentum) is not None
 
 
 def factor_varies(model: RoadHawkes) -> bool:

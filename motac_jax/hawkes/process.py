@@ -9,12 +9,13 @@ from motac_jax.hawkes.drift.background import Drifting, Neighbourhoods
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on, row_sums
+from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.families import along_cells
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.hawkes.recorded import Recorded
-from motac_jax.hawkes.step import Dynamics, State, after_history, follow
+from motac_jax.hawkes.step import Dynamics, State, after_history, before_history, follow
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
@@ -22,7 +23,7 @@ from motac_jax.support.products import largest
 
 
 class Process(eqx.Module):
-    """The parameters of a `RoadHawkes`: μ, α, W, g, the count distribution, drift and shocks.
+    """The parameters of a `RoadHawkes`: μ, α, W, g, the count distribution and its other parts.
 
     Its methods take the travel times and the covariates as arguments, so that those never become
     constants of a compiled program.
@@ -35,6 +36,7 @@ class Process(eqx.Module):
     distribution: Distribution
     drift: Drift | None
     shocks: Shocks | None
+    momentum: Momentum | None
     factor_varies: bool = eqx.field(static=True)
 
     def on(self, layout: Neighbours | Tiles) -> Dynamics:
@@ -44,7 +46,9 @@ class Process(eqx.Module):
             around = Neighbourhoods(drift, layout, len(self.mu))
             background = Drifting(drift, around, self.factor_varies)
         matrix, g = matrix_on(layout, self.kernel, len(self.mu)), as_float(self.lags.weights)
-        return Dynamics(background, self.mu, self.alpha, matrix, g, self.distribution, self.shocks)
+        near = self.momentum and matrix_on(layout, self.momentum.near, len(self.mu))
+        parts = self.distribution, self.shocks, self.momentum, near
+        return Dynamics(background, self.mu, self.alpha, matrix, g, *parts)
 
     @compiled
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:
@@ -56,9 +60,8 @@ class Process(eqx.Module):
     def intensity(self, neighbours: Neighbours, factors: Factors, y: Recorded) -> jax.Array:
         """λ from no history on, `(cells, steps)`."""
         dynamics = self.on(neighbours)
-        background_state = dynamics.background.initial_state(History(y.values, y.others, factors))
-        state = State(jnp.zeros((len(self.mu), 0)), jnp.zeros(0), background_state)
-        return follow(dynamics, state, factors, y)[0]
+        state = before_history(dynamics, History(y.values, y.others, factors))
+        return follow(dynamics, state, factors, y).rates
 
     @compiled
     def log_likelihood(

@@ -33,7 +33,10 @@ _Feedback = Callable[[int, jax.Array, jax.Array], tuple[jax.Array, Any]]
 
 @compiled
 def expect(types: Sequence[Stretch]) -> list[jax.Array]:
-    """The expected counts, `(cells, steps)`. They are exact, as λ is linear in past counts."""
+    """The expected counts, `(cells, steps)`.
+
+    They are exact where λ is linear in past counts, which it is without momentum.
+    """
 
     def mean(m: int, _: jax.Array, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
         expected = types[m].dynamics.distribution.mean(rate)
@@ -71,7 +74,8 @@ def simulate(
 ) -> list[jax.Array]:
     """One path of counts from no history, `(cells, steps)`, with -1 from where it ran away.
 
-    It has only the passing shock, as the lasting one stands for a forecast's error.
+    It has only the passing shock, as the lasting one stands for a forecast's error, and no
+    momentum, which fades where nothing is recorded.
     """
     stretches = _from_rest([(process.on(layout), factors) for process, factors in types])
     shape = len(types[0][1].shared), len(types[0][0].mu)
@@ -125,7 +129,7 @@ def _run(
     ceilings = [jnp.minimum(_ceiling(own), largest) for own in types]
     found = scan(types, lambda m, t, _, rate: feedback(m, t, jnp.fmin(rate, ceilings[m])), paths)
     pairs = zip(found, ceilings, strict=True)
-    return [(jnp.where(rates < most, rates, jnp.nan), counts) for (rates, counts, _), most in pairs]
+    return [(jnp.where(x.rates < most, x.rates, jnp.nan), x.outputs) for x, most in pairs]
 
 
 def _ceiling(own: Stretch) -> jax.Array:
@@ -138,7 +142,10 @@ def _ceiling(own: Stretch) -> jax.Array:
 def _for_forecast(own: Stretch, paths: tuple[int, ...]) -> Stretch:
     background, background_state = own.dynamics.background.for_forecast(own.state.background, paths)
     dynamics = with_fields(own.dynamics, background=background)
-    return Stretch(dynamics, own.state._replace(background=background_state), own.factors)
+    trend = own.state.trend and own.state.trend.on_paths(paths)
+    return Stretch(
+        dynamics, own.state._replace(background=background_state, trend=trend), own.factors
+    )
 
 
 def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
@@ -162,7 +169,9 @@ def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
             own.mu, now, excitation(m, rates)
         )
         state = State(jnp.zeros((len(own.mu), 0)), jnp.zeros(0), background_state)
-        stretches.append(Stretch(with_fields(own, background=background), state, factors))
+        stretches.append(
+            Stretch(with_fields(own, background=background, momentum=None), state, factors)
+        )
     return stretches
 
 

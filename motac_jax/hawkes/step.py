@@ -2,8 +2,9 @@
 
     λ[j,t] = background[j,t] + gain[t] · α · Σ_k W[j,k] · h[k,t],    h[k,t] = Σ_l g[l] · y[k,t-l]
 
-The intensity, simulations, forecasts and backtests all run `scan`. They differ only in where a
-step's counts come from: the record, the model's own mean, or a draw.
+Any momentum then multiplies λ. The intensity, simulations, forecasts and backtests all run
+`scan`. They differ only in where a step's counts come from: the record, the model's own mean, or
+a draw.
 """
 
 import functools
@@ -19,6 +20,8 @@ from jax import lax
 from motac_jax.hawkes.background import Background, History, StepInputs
 from motac_jax.hawkes.cross import common, exciting, others_of
 from motac_jax.hawkes.drift.sums import lag_weight_ahead
+from motac_jax.hawkes.momentum.correction import Momentum
+from motac_jax.hawkes.momentum.trend import Trend
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.recorded import Recorded, boosted, unrecorded
@@ -38,6 +41,8 @@ class Dynamics(eqx.Module):
         g: The lag weights, lag 1 first.
         distribution: That of a count given its rate.
         shocks: Those that all cells share, if any. They act only where counts are drawn.
+        momentum: The learned factor on λ, if any.
+        near: With momentum, the matrix that sums over its neighbourhoods.
     """
 
     background: Background
@@ -47,6 +52,8 @@ class Dynamics(eqx.Module):
     g: Array
     distribution: Distribution
     shocks: Shocks | None
+    momentum: Momentum | None
+    near: Any
 
 
 class State(NamedTuple):
@@ -57,11 +64,13 @@ class State(NamedTuple):
             α.
         shared: The part of `exposure · exp(x·γ)` that all cells share, in the same steps.
         background: The background's own state; `None` without drift.
+        trend: What momentum reads; `None` without it.
     """
 
     recent: Array
     shared: Array
     background: Any
+    trend: Trend | None = None
 
 
 class Stretch(NamedTuple):
@@ -78,22 +87,35 @@ Unknown = Callable[[int, jax.Array, StepInputs, jax.Array], tuple[jax.Array, Any
 as a draw or the mean, and anything that the scan should stack over the steps."""
 
 
+class Scanned(NamedTuple):
+    """What a scan gives for one type.
+
+    Attributes:
+        rates: λ, `(steps, cells, *paths)`.
+        outputs: Those of `unknown`, stacked.
+        features: What any momentum read, `(steps, cells, *paths, features)`.
+        background: The last state of the background.
+        trend: The last trend.
+    """
+
+    rates: jax.Array
+    outputs: Any
+    features: Any
+    background: Any
+    trend: Trend | None
+
+
 def scan(
     types: Sequence[Stretch], unknown: Unknown | None = None, paths: tuple[int, ...] = ()
-) -> list[tuple[jax.Array, Any, Any]]:
-    """Run the types together through their steps, on an axis of `paths` if one is given.
-
-    Returns:
-        For each type: λ as `(steps, cells, *paths)`, the stacked outputs of `unknown`, and the
-        last state of its background.
-    """
+) -> list[Scanned]:
+    """Run the types together through their steps, on an axis of `paths` if one is given."""
     steps, n_cells = len(types[0].factors.shared), len(types[0].dynamics.mu)
     column = (n_cells,) + (1,) * len(paths)
 
     # Without the checkpoint, a gradient would keep an array of edges by steps.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: tuple[Any, Any], inputs: tuple[jax.Array, Any]) -> tuple[Any, Any]:
-        (rings, states), (t, given) = map(list, carry), inputs
+    def step(carry: tuple[Any, ...], inputs: tuple[jax.Array, Any]) -> tuple[Any, Any]:
+        (rings, states, trends), (t, given) = map(list, carry), inputs
         outputs, new = [], []
         for m, (own, *_) in enumerate(types):
             now, strength, h = given[m]
@@ -101,25 +123,32 @@ def scan(
             excitation = strength * (own.matrix @ h)
             background = own.background.rate(states[m], now)
             rate = excitation + (background.reshape(column) if background.ndim == 1 else background)
+            features = None
+            if own.momentum is not None:
+                features = trends[m].features(now, rate, own.near)
+                rate *= own.momentum.factor(features, trends[m].freshness)
             more, wanted = (0, None) if unknown is None else unknown(m, t, now, rate)
             counts = as_float(more if now.counts is None else now.counts + more)
             if now.boost is not None:
                 counts = boosted(counts, now.boost, own.distribution.mean(rate))
             states[m] = own.background.after(states[m], now, counts, excitation)
-            outputs.append((rate, wanted))
+            if own.momentum is not None:
+                trends[m] = trends[m].after(now, counts, own.near)
+            outputs.append((rate, wanted, features))
             new.append(as_float(more))
         for m, (own, *_) in enumerate(() if unknown is None else types):
             parents = exciting(own.alpha, new[m], others_of(new, m))
             rings[m] = rings[m].at[t % len(rings[m])].set(parents)
-        return (rings, states), outputs
+        return (rings, states, trends), outputs
 
     def ring(own: Dynamics) -> jax.Array | None:
         size = min(len(own.g), max(steps - 1, 1))
         return None if unknown is None else jnp.zeros((size, n_cells, *paths))
 
-    start = [ring(own.dynamics) for own in types], [own.state.background for own in types]
-    (_, states), outputs = lax.scan(step, start, (jnp.arange(steps), list(map(_given, types))))
-    return [(*output, state) for output, state in zip(outputs, states, strict=True)]
+    rings, states = [ring(own.dynamics) for own in types], [own.state for own in types]
+    start = rings, [own.background for own in states], [own.trend for own in states]
+    (_, *last), outputs = lax.scan(step, start, (jnp.arange(steps), list(map(_given, types))))
+    return [Scanned(*output, *own) for output, *own in zip(outputs, *last, strict=True)]
 
 
 def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
@@ -148,9 +177,17 @@ def _lagged(ring: jax.Array, g: jax.Array, t: jax.Array) -> jax.Array:
     return jnp.tensordot(weights, ring, 1, precision="highest")
 
 
+class Followed(NamedTuple):
+    """λ as `(cells, steps)`, the state after those steps, and `Scanned.features`."""
+
+    rates: jax.Array
+    state: State
+    features: Any
+
+
 @compiled
-def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[jax.Array, State]:
-    """λ for recorded counts that come after `state`, `(cells, steps)`, and the state after them.
+def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> Followed:
+    """Run through recorded counts that come after `state`.
 
     Where the record is imperfect, the history takes the events that are expected to have happened.
     """
@@ -162,10 +199,11 @@ def follow(own: Dynamics, state: State, factors: Factors, y: Recorded) -> tuple[
         return more, more
 
     stretch = Stretch(own, state, factors, y)
-    [(rates, more, background_state)] = scan([stretch], None if y.missed is None else expected)
+    [(rates, more, features, *learnt)] = scan([stretch], None if y.missed is None else expected)
     counts = exciting(own.alpha, y.values if more is None else y.values + more.T, y.others)
     recent, shared = jnp.hstack([state.recent, counts]), jnp.r_[state.shared, factors.shared]
-    return rates.T, State(recent[:, -len(own.g) :], shared[-len(own.g) :], background_state)
+    last = State(recent[:, -len(own.g) :], shared[-len(own.g) :], *learnt)
+    return Followed(rates.T, last, features)
 
 
 def after_history(own: Dynamics, past: History) -> State:
@@ -173,7 +211,14 @@ def after_history(own: Dynamics, past: History) -> State:
     counts, shared = exciting(own.alpha, past.counts, past.others), past.factors.shared
     ahead = lag_weight_ahead(own.background.gain(jnp.zeros(0), past.factors, own.g), own.g)
     excited = common(own.alpha) * (own.matrix @ (counts * ahead[None]).sum(1))
-    last = slice(-len(own.g), None)
+    last, background = slice(-len(own.g), None), own.background.after_history(past, excited)
+    trend = None if own.momentum is None else Trend.after_history(past, own.near)
+    return State(as_float(counts[:, last]), shared[last], background, trend)
+
+
+def before_history(own: Dynamics, past: History) -> State:
+    """The state before the first step of a history."""
+    trend = None if own.momentum is None else Trend.before(past)
     return State(
-        as_float(counts[:, last]), shared[last], own.background.after_history(past, excited)
+        jnp.zeros((len(own.mu), 0)), jnp.zeros(0), own.background.initial_state(past), trend
     )

@@ -98,7 +98,8 @@ def recover(
     Warns:
         ConvergenceWarning: If any replicate did not converge, or exploded.
     """
-    fitting, model = Options.of(options), with_fields(checked(model), drift=None, shocks=None)
+    fitting = Options.of(options)
+    model = with_fields(checked(model), drift=None, shocks=None, momentum=None)
     steps, replicates = whole_number("steps", steps), whole_number("replicates", replicates)
     recording = recording_of(detection_probability, false_positive_rate) or model.recording
     noise = dict(zip(_NOISE, (recording or Recording()).rates, strict=True))

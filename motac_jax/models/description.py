@@ -44,6 +44,8 @@ def _of_one(result: FitResult) -> dict[str, Any]:
         "drift": result.drift and result.drift._asdict(),
         "shocks": (shocks := result.model.shocks)
         and {k: float(x) for k, x in vars(shocks).items()},
+        "momentum": (learnt := record_of(result).learnt)
+        and {"weight": float(learnt.momentum.weight), "change": learnt.change},
         "family": distribution_of(result.model.family).code,
         "calendar": list(result.model.baseline.calendar),
         "path": result.path,

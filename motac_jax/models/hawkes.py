@@ -15,15 +15,17 @@ from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
 from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
+from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, models_of, together, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
-from motac_jax.hawkes.parts.families import Family, Poisson
+from motac_jax.hawkes.parts.families import Family, Poisson, is_poisson
 from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.subset import model_on_cells
 from motac_jax.inference.drift.profile import concerns_mu
 from motac_jax.inference.fitting import fit_counts
+from motac_jax.inference.momentum.learning import learn
 from motac_jax.inference.options import Options
 from motac_jax.inference.results.multitype import MultitypeResult, fit_types, records_of
 from motac_jax.inference.results.record import FitRecord
@@ -40,7 +42,7 @@ from motac_jax.support.arrays import in_float64, to_host, with_fields
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError, TooLargeError
 
-AUTOMATIC = ("family", "annual")
+AUTOMATIC = ("family", "annual", "momentum")
 
 _BOUND_TO_A_SESSION = ("devices", "optimizer")
 
@@ -72,8 +74,9 @@ class HawkesForecaster:
             `shrink_mu=False`, or holding "mu".
         shocks: Whether to look for shocks that all places share; see `Shocks`.
         auto: What each fit chooses from its counts: "family", for the negative binomial if they
-            are overdispersed, and "annual", for that term if they show it. By default both, when
-            there is drift and no `model`, and otherwise neither.
+            are overdispersed; "annual", for that term if they show it; and "momentum", to try a
+            `Momentum` on counts that are not Poisson. By default all, when there is drift and no
+            `model`, and otherwise none. A `model`'s own momentum is always trained.
         detection_probability: As for `fit`.
         false_positive_rate: As for `fit`.
         **options: Keywords of `fit`. Here `shrink_mu` is on unless it is turned off.
@@ -198,6 +201,12 @@ class HawkesForecaster:
             notes.append(reason)
         else:
             record = fit(model)
+        momentum = model.momentum
+        if momentum is None and "momentum" in self.auto and not is_poisson(record.model.family):
+            momentum = Momentum().on(model.substrate)
+        if momentum is not None:
+            fitted = record.background.fitted & (not cautions)
+            record = record.with_momentum(learn(momentum, record.model, record.data, fitted))
         return replace(record, notes=tuple(notes), cautions=cautions)
 
     def _model_for(self, counts: Counts) -> RoadHawkes | MultitypeHawkes:

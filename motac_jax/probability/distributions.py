@@ -83,7 +83,10 @@ class Distribution(eqx.Module):
         return self.log_prob(namespace(rate).zeros_like(rate), rate)
 
     def masses_after(self, counts: np.ndarray, mass: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        """`P(k + 1)` for each of some consecutive `counts` k, stacked; `mass` is the first's P."""
+        """`P(k + 1)` for each of some consecutive `counts` k, stacked; `mass` is the first's P.
+
+        The counts are `(k,)`, or `(k, n)` if they differ along the last axis of `rate`.
+        """
         return np.exp([self.log_prob(np.full_like(rate, k + 1), rate) for k in counts])
 
     def slopes(self, y: jax.Array, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -114,7 +117,7 @@ class _MixedPoisson(Distribution):
         return rate
 
     def masses_after(self, counts: np.ndarray, mass: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        ratios = self.ratio(counts[:, None, None], rate)
+        ratios = self.ratio(counts.reshape(len(counts), 1, -1), rate)
         ratios[0] *= mass
         return np.cumprod(ratios, axis=0, out=ratios) if len(counts) > 1 else ratios
 

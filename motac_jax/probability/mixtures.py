@@ -9,7 +9,7 @@ from scipy import special
 
 from motac_jax.probability.distributions import Distribution
 
-_RECURRENCE_UP_TO = 16
+_WINDOW = 16  # counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +55,11 @@ class Mixtures:
         return np.where(y < 0, 0, each.mean(0))
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """`(levels, n)`. A walk up the small counts settles most, and bisection the rest."""
+        """`(levels, n)`. A walk up the small counts settles most, and a search the rest."""
         n = self.rates.shape[1]
         found, left, total = np.zeros((len(levels), n), np.int64), np.arange(n), np.zeros(n)
         rest, mass = self, self.zeros
-        for count in np.arange(_RECURRENCE_UP_TO)[:, None]:
+        for count in np.arange(_WINDOW)[:, None]:
             total = total + mass.mean(0)
             found[:, left] += total < levels[:, None]
             keep = total < levels.max()
@@ -67,13 +67,44 @@ class Mixtures:
             if not len(left):
                 return found
             [mass] = rest.distribution.masses_after(count, mass[:, keep], rest.rates)
-        largest_mean = rest.distribution.mean(rest.rates).max(0)
-        for row, level in enumerate(levels):
-            low = np.full(len(left), -1)
-            high = np.ceil(largest_mean / (1 - level)).astype(np.int64)  # by Markov's inequality
-            while np.any(high - low > 1):
-                middle = (low + high) // 2
-                reached = rest.cdf(middle) >= level
-                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-            found[row, left] = high
+        found[:, left] = _searched(rest, levels)
         return found
+
+
+def _searched(mixtures: Mixtures, levels: np.ndarray) -> np.ndarray:
+    """Quantiles by Newton's method, with bisection where that leaves their bounds or stalls.
+
+    A distribution function costs as much as dozens of steps of the recurrence. So each is
+    carried over a window of counts, which mostly holds the quantile and points to the next.
+    """
+    order = np.argsort(levels)
+    levels, (_, n) = levels[order], mixtures.rates.shape
+    largest_mean = mixtures.distribution.mean(mixtures.rates).max(0)
+    high = np.ceil(largest_mean / (1 - levels[:, None])).astype(np.int64)  # Markov's inequality
+    low, (origin, slope, misses) = np.full_like(high, -1), np.zeros((3, n))
+    while len(left := np.flatnonzero((unsettled := high - low > 1).any(0))):
+        at = unsettled.argmax(0)[left], left
+        bounds = np.log(np.array([low[at], high[at]]) + 2)
+        guess = origin[left] + slope[left] * special.ndtri(levels[at[0]])
+        trusted = (bounds[0] < guess) & (guess < bounds[1]) & (misses[left] % 4 < 3)
+        middle = np.exp(np.where(trusted, guess, bounds.mean(0))).astype(np.int64) - 2
+        first = np.maximum(np.minimum(middle - _WINDOW // 2, high[at] - _WINDOW), low[at] + 1)
+        cdfs = _window(mixtures.only(left), first)
+        below = (cdfs < levels[:, None, None]).sum(1)
+        low[:, left] = np.maximum(low[:, left], np.where(below > 0, first + below - 1, -1))
+        reached = np.where(below < _WINDOW, first + below, high[:, left])
+        high[:, left] = np.minimum(high[:, left], reached)
+        misses[left] = (misses[left] + 1) * (high[at] - low[at] > 1)
+        with np.errstate(all="ignore"):  # the log of a count is nearly normal
+            x, z = np.log([first + 2, first + _WINDOW + 1]), special.ndtri(cdfs[[0, -1]])
+            rise = (x[1] - x[0]) / (z[1] - z[0])
+            origin[left], slope[left] = np.nan_to_num([x[0] - rise * z[0], rise], True, 0, 0, 0)
+    return high[np.argsort(order)]
+
+
+def _window(mixtures: Mixtures, first: np.ndarray) -> np.ndarray:
+    """`P(count ≤ k)` for `_WINDOW` counts k from `first` on, `(window, n)`."""
+    counts = 1.0 * first + np.arange(_WINDOW - 1)[:, None]
+    mass = np.exp(mixtures.distribution.log_prob(counts[0], mixtures.rates))
+    masses = mixtures.distribution.masses_after(counts, mass, mixtures.rates).mean(1)
+    return np.cumsum(np.vstack([mixtures.cdf(first), masses]), axis=0)

@@ -42,7 +42,7 @@ class StepTotals(NamedTuple):
         """Of each step's total, if counts follow `family` and share any `shocks`."""
         shared = 0 if shocks is None else shocks.variance()[0]
         given = family if shocks is None else shocks.given(family)
-        own = (1 + shared) * _overdispersion(given) * self.squares
+        own = (1 + shared) * overdispersion(given) * self.squares
         return self.expected + own + shared * self.expected**2
 
 
@@ -109,7 +109,7 @@ def fit_shocks(
         return Shocks(*np.sqrt(unit * np.expm1(x)))
 
     def loss(shocks: Shocks) -> float:
-        return -sums.log_likelihood(shocks, _overdispersion(shocks.given(family)))
+        return -sums.log_likelihood(shocks, overdispersion(shocks.given(family)))
 
     bounds = [(0, most) for most in np.log1p(_LARGEST[: len(unit)] / unit)]
     best = scipy.optimize.minimize(
@@ -131,7 +131,7 @@ def correlated(shocks: Sequence[Shocks], totals: Sequence[StepTotals]) -> list[S
     return [with_fields(own, correlation=np.array(share)) for own in shocks]
 
 
-def _overdispersion(family: Distribution) -> float:
+def overdispersion(family: Distribution) -> float:
     """`(variance - mean) / mean²` at a rate of 1, which for NB2 is `1 / κ` at every rate."""
     mean, variance = family.mean(np.ones(1)), family.variance(np.ones(1))
     return max(float(((variance - mean) / mean**2).item()), 0)

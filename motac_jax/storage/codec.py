@@ -34,7 +34,12 @@ _FORMAT = {
         "EventLog": "cell time magnitude",
     },
     "hawkes.model": {
-        "RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks recording"
+        "RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks recording "
+        "momentum"
+    },
+    "hawkes.momentum.correction": {
+        "Momentum": "network untrained weight centre spread near",
+        "GrowthNetwork": "inner biases outer linear offset",
     },
     "hawkes.parts.recording": {"Recording": "detection_probability false_positive_rate axis"},
     "probability.shocks": {"Shocks": "passing lasting wander correlation"},

@@ -16,9 +16,10 @@ from motac_jax import __version__
 from motac_jax.data.completeness import with_cut_ends
 from motac_jax.data.counts import Counts, without_log
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.checks import ready_shocks
+from motac_jax.hawkes.checks import ready_momentum, ready_shocks
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
 from motac_jax.hawkes.parts.baseline import Baseline
 from motac_jax.hawkes.parts.families import Family
@@ -52,7 +53,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
         "Counts": {"population": None, "completeness": None, "span": None, "delays": None},
         "Substrate": {"names": {"tuple": []}, "unit": "s"},
         **{k: {"shocks": None} for k in ("CellMean", "SeasonalMean", "MovingAverage")},
-        "RoadHawkes": {"shocks": None, "recording": None},
+        "RoadHawkes": {"shocks": None, "recording": None, "momentum": None},
         "HawkesForecaster": {"shocks": True, "recording": None},
     },
 }
@@ -169,6 +170,7 @@ def load_model(
     lags: Lags | None = None,
     family: Family | None = None,
     baseline: Baseline | None = None,
+    momentum: Momentum | None = None,
 ) -> SavedModel:
     """Read a model file.
 
@@ -179,6 +181,7 @@ def load_model(
         lags: The same, for a lag kernel of your own.
         family: The same, for a family. One with its own `log_prob` must be given.
         baseline: The same, for a baseline.
+        momentum: The same, for a `Momentum` with your own network, which must be given.
 
     Raises:
         ModelFileError: If the file is damaged, of another kind, or from a newer release.
@@ -197,7 +200,7 @@ def load_model(
             f"{path} is truncated or damaged ({error}); restore it from a copy, or fit again"
         ) from error
     templates = {"kernel": kernel, "lags": lags, "family": family, "baseline": baseline}
-    for slot, template in templates.items():
+    for slot, template in (templates | {"momentum": momentum}).items():
         arrays = content.get(f"{slot}_arrays")
         if template is None:
             saved.stand_ins.update({} if arrays is None else {slot: arrays})
@@ -207,11 +210,7 @@ def load_model(
         model = own_parts.restored(saved.model, slot, arrays, template)
         saved = replace(saved, forecaster=with_fields(saved.forecaster, model=model))
     for model in _hawkes_models(saved):
-        if name := own_parts.family_to_supply(model):
-            raise InputError(
-                f"{path} was saved with the family {name}, and a model file holds no code; "
-                f"pass any instance of it, as load_model(path, family={name}(...))"
-            )
+        own_parts.check_supplied(model, path)
     return saved
 
 
@@ -304,6 +303,8 @@ def _check_consistent(saved: SavedModel) -> None:
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
         ready_shocks(model.shocks)
         ready_recording(model.recording, model.substrate.n_cells)
+        if isinstance(model.momentum, Momentum):
+            ready_momentum(model.momentum, model.substrate, is_new=True)
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
             Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)

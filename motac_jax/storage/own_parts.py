@@ -2,7 +2,7 @@
 
 The file holds a built-in stand-in with the same values, which is all that a forecast needs, and
 the part's arrays, which can be put back into an instance that the user supplies. Nothing can stand
-in for a family with its own `log_prob`, so that must be supplied.
+in for a family with its own `log_prob` or for momentum's network, so those must be supplied.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.model import RoadHawkes, checked
+from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, with_models
 from motac_jax.hawkes.parts.baseline import Baseline
 from motac_jax.hawkes.parts.families import (
@@ -31,6 +32,7 @@ from motac_jax.probability.distributions import NegativeBinomialCounts
 from motac_jax.storage.codec import is_saveable
 from motac_jax.support.arrays import in_float64, with_fields
 from motac_jax.support.errors import InputError
+from motac_jax.support.files import PathLike
 
 Arrays = dict[str, np.ndarray]
 
@@ -57,10 +59,22 @@ def _family(model: RoadHawkes) -> Any:
     return Poisson()
 
 
-def family_to_supply(model: RoadHawkes) -> str | None:
-    """The name of the model's family, if a file could not hold it."""
-    family: Any = model.family
-    return family["name"] if isinstance(family, dict) else None
+def _momentum(model: RoadHawkes) -> Any:
+    """Only the name of its network, and some of its values to know it by."""
+    momentum: Any = model.momentum
+    features = np.sin(np.arange(8 * len(momentum.features))).reshape(8, -1)
+    name = type(momentum.network).__name__
+    return {"name": name, "values": np.asarray(momentum.log_factor(features))}
+
+
+def check_supplied(model: RoadHawkes, path: PathLike) -> None:
+    """Refuse a loaded model that lacks a part for which nothing can stand in."""
+    for slot, call in {"family": "{}(...)", "momentum": "Momentum({}(...))"}.items():
+        if isinstance(part := getattr(model, slot), dict):
+            raise InputError(
+                f"{path} was saved with the {slot} {part['name']}, and a model file holds no code; "
+                f"pass any instance of it, as load_model(path, {slot}={call.format(part['name'])})"
+            )
 
 
 def _baseline(model: RoadHawkes) -> Baseline:
@@ -76,7 +90,14 @@ _STAND_INS: dict[str, Callable[[RoadHawkes], Any]] = {
     "lags": lambda model: FixedLags(model.lags.weights),
     "family": _family,
     "baseline": _baseline,
+    "momentum": _momentum,
 }
+
+
+def _is_own(part: Any) -> bool:
+    if type(part) is Momentum:
+        return _is_own(part.network)
+    return part is not None and not is_saveable(part)
 
 
 def _arrays(part: Any) -> Arrays:
@@ -105,7 +126,7 @@ def with_stand_ins(model: Any) -> tuple[Any, dict[str, Any]]:
                 by_slot[slot][name] = arrays[slot]
         return with_models(model, models), by_slot
     model = checked(model)
-    own = [slot for slot in _STAND_INS if not is_saveable(getattr(model, slot))]
+    own = [slot for slot in _STAND_INS if _is_own(getattr(model, slot))]
     plain = with_fields(model, **{slot: _STAND_INS[slot](model) for slot in own})
     return plain, {slot: _arrays(getattr(model, slot)) for slot in own}
 

@@ -12,7 +12,7 @@ from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.recorded import Recorded, mean_rate
-from motac_jax.hawkes.step import State, follow
+from motac_jax.hawkes.step import Followed, follow
 from motac_jax.probability.forecast import Forecast, forecast_of
 from motac_jax.probability.shocks import marginal
 from motac_jax.support.arrays import to_host, with_fields
@@ -45,7 +45,7 @@ class OneStepForecasts:
         """The distribution of each of the next step's records, with no paths."""
         nothing = np.zeros((1 + self._n_others, self._n_cells, 1))
         step = self._step(nothing[0], np.ones((1, 1), bool))
-        rate = np.asarray(self._scanned(step, nothing[1:] if self._n_others else None)[0])
+        rate = np.asarray(self._scanned(step, nothing[1:] if self._n_others else None).rates)
         found = forecast_of(self._distribution, self._distribution.mean(rate), rate[None])
         if (recording := self._model.recording) is None:
             return found
@@ -61,7 +61,7 @@ class OneStepForecasts:
 
     def add(self, others: np.ndarray | None) -> None:
         """Go on by the step that was `read`, given the other types' counts."""
-        self._state, self._done = self._scanned(self._read, others)[1], self._done + 1
+        self._state, self._done = self._scanned(self._read, others).state, self._done + 1
 
     def _step(self, records: np.ndarray, seen: np.ndarray) -> Recorded:
         """In one form for every step, so that one compiled program serves them all."""
@@ -70,6 +70,6 @@ class OneStepForecasts:
         at = self._start + self._done
         return step.under(model.recording, drifts=model.drift is not None, start=at).undated
 
-    def _scanned(self, step: Recorded, others: np.ndarray | None) -> tuple[jax.Array, State]:
+    def _scanned(self, step: Recorded, others: np.ndarray | None) -> Followed:
         factors = jax.tree.map(lambda x: x[..., self._done, None], self._factors)
         return follow(self._dynamics, self._state, factors, with_fields(step, others=others))

@@ -20,6 +20,7 @@ from motac_jax.hawkes.model import (
     layout_of,
     with_counts,
 )
+from motac_jax.hawkes.momentum.correction import acting_momentum
 from motac_jax.hawkes.parts.families import distribution_of
 from motac_jax.hawkes.parts.recording import check_of
 from motac_jax.hawkes.recorded import Recorded
@@ -54,7 +55,8 @@ def forecast_mean(
 ) -> jax.Array:
     """The expected counts of the `horizon` steps after `y`, `(cells, horizon)`, with no sampling.
 
-    The arguments are those of `forecast_probabilistic_horizon`.
+    They are exact, but for the later steps of a model with momentum, where each step's mean stands
+    in for its counts. The arguments are those of `forecast_probabilistic_horizon`.
     """
     model, y = with_counts(model, y, observed)
     _check_size(model, horizon, 1)
@@ -80,7 +82,8 @@ def forecast_probabilistic_horizon(
     """The distribution of the counts in the `horizon` steps after `y`.
 
     Each path has its own shocks and feeds its own counts back, so intervals widen as they should.
-    The mean is exact, and each count of the first step has a closed form.
+    Each count of the first step has a closed form. The mean is exact, but for the later steps of
+    a model with momentum, where it is the average of the paths' rates.
 
     Args:
         model: The model.
@@ -119,12 +122,13 @@ def sampled(
     tiles, forecasts = layout_of(first, tiles_of), []
     stretches = [_stretch(model, y, tiles, horizon, future) for model, y in types]
     found = simulation.sample_paths(stretches, n_paths, key)
+    is_linear = all(own.dynamics.momentum is None for own in stretches)
     for number, ((model, y), drawn) in enumerate(zip(types, found, strict=True)):
         # On the host a transpose is a view, not a copy.
         rates, samples = (part.T if is_traced(part) else np.asarray(part).T for part in drawn)
         refuse_runaway(whole, rates)
         distribution = marginal(model.shocks, distribution_of(model.family, 2), horizon)
-        mean = as_float(distribution.mean(rates[-1]))
+        mean = as_float(distribution.mean(rates[-1] if is_linear else rates[:-1].mean(0)))
         forecast = forecast_of(distribution, mean, rates[:-1], samples)
         if check_of(of) == "true":
             forecast = with_fields(forecast, of=of)
@@ -206,9 +210,8 @@ def _stretch(
 def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1) -> None:
     horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
     check_limit("steps", horizon, "forecast fewer")
-    per_path = (
-        3 * horizon + min(n_lags, horizon) + (8 if model.drift is None else 32)
-    ) * jnp.result_type(float).itemsize
+    carried = 8 + 24 * (model.drift is not None) + 80 * bool(acting_momentum(model.momentum))
+    per_path = (3 * horizon + min(n_lags, horizon) + carried) * jnp.result_type(float).itemsize
     check_device_memory(
         f"a forecast of {n_paths:,} paths",
         per_path * n_paths * n_types * model.substrate.n_cells,

@@ -10,7 +10,7 @@ from motac_jax.hawkes.cross import drift_of
 from motac_jax.hawkes.drift.maps import columns
 from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles, tiles_of
-from motac_jax.hawkes.model import RoadHawkes, factors_of, layout_of, process_of
+from motac_jax.hawkes.model import RoadHawkes, factors_of, has_state, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.step import Dynamics, State, follow
@@ -43,7 +43,9 @@ def state_after(
     if starts:
         rest = _factors(model, y, stop, y.n_steps), _window(y.undated, stop, y.n_steps)
         for start in starts:
-            state = follow(dynamics, state, *_window(rest, start - stop, start - stop + block))[1]
+            state = follow(
+                dynamics, state, *_window(rest, start - stop, start - stop + block)
+            ).state
     return dynamics, state
 
 
@@ -66,8 +68,8 @@ def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, flo
 def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
     """As much as the model remembers of the steps before `stop`."""
     length = len(model.lags)
-    if model.drift is None:
-        factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # unused without drift
+    if not has_state(model):
+        factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # unused
     else:
         length = next_power(max(stop, length, _LEAST_HISTORY))
         factors = _factors(model, y, stop - length, stop)

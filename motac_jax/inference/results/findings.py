@@ -13,6 +13,7 @@ from motac_jax.hawkes.parts.kernels import host_weights
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.parameters.selection import LARGEST_BOUND
 from motac_jax.inference.results.calendar import calendar_findings
+from motac_jax.inference.results.growth import growth_findings
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.probability.shocks import acting
 from motac_jax.substrate.substrate import has_no_geography, noun_of
@@ -51,6 +52,7 @@ def describe(fit: FitRecord) -> tuple[str, ...]:
         *stalled,
         *fit.cautions,
         *_excitation(fit),
+        *growth_findings(fit),
         *_drift(fit),
         *_shocks(fit),
         *_background(fit),

@@ -5,14 +5,17 @@ import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.drift.sums import lag_weight_ahead
-from motac_jax.hawkes.model import RoadHawkes, intensity_of, log_likelihood_of
-from motac_jax.hawkes.parts.families import Family, distribution_of
+from motac_jax.hawkes.model import RoadHawkes, intensity_of
+from motac_jax.hawkes.parts.families import Family, NegativeBinomial, distribution_of
 from motac_jax.hawkes.parts.kernels import host_weights
+from motac_jax.hawkes.parts.part import named_leaves
+from motac_jax.inference.momentum.learning import Learnt
 from motac_jax.inference.options import Options
 from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.shared import Values
@@ -22,7 +25,7 @@ from motac_jax.inference.profile.cells import Unknowns
 from motac_jax.inference.profile.priors import gamma_shape
 from motac_jax.inference.results import naming
 from motac_jax.inference.results.rate_errors import rate_errors
-from motac_jax.inference.results.step_totals import shocked_scores, shocks_of, step_totals
+from motac_jax.inference.results.step_totals import rates_of, shocked_scores, shocks_of, step_totals
 from motac_jax.inference.results.uncertainty import Curvature, Estimate, curvature_at
 from motac_jax.inference.search.optimum import SearchResult
 from motac_jax.inference.solver.lbfgsb import Solution
@@ -56,6 +59,8 @@ class FitRecord:
         solution: Where the search ended, less the inner parameters, which are in `model`.
         unshrunk: Whether μ was fitted with no prior.
         totals: For a model with shocks, the one-step errors that they were estimated from.
+        learnt: What the training of any momentum found.
+        linear: If momentum acts, the record before it was added. The estimates are that one's.
         notes: What was chosen for the user, in words.
         cautions: What the readers of its forecasts should know too.
         log_likelihood: Complete, and without penalties.
@@ -81,6 +86,8 @@ class FitRecord:
     branching_bound: float
     n_parameters: int
     totals: StepTotals | None = None
+    learnt: Learnt | None = None
+    linear: "FitRecord | None" = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
 
@@ -111,14 +118,33 @@ class FitRecord:
         record = record if problem.data.gaps is None else record._with_gaps_filled()
         return record.with_shocks(problem.background.step_sums(end.aux.inner))
 
-    @in_float64
     def with_family(self, family: Family) -> "FitRecord":
         """The record with its rates unchanged, and a count family that was fitted separately."""
-        model = with_fields(self.model, family=family)
-        value = log_likelihood_of(model, self.data.recorded, self.data.mask)
-        n_parameters = self.n_parameters + sum(map(np.size, family.parameters().values()))
-        record = replace(self, model=model, log_likelihood=float(value), n_parameters=n_parameters)
-        return record.with_shocks(None)
+        return self._with_parts(family.parameters(), None, family=family)
+
+    def with_momentum(self, learnt: Learnt) -> "FitRecord":
+        """The record with this momentum, and the dispersion and shocks that it leaves."""
+        momentum, family = learnt.momentum, self.model.family
+        if not momentum.weight:
+            return replace(self, model=with_fields(self.model, momentum=momentum), learnt=learnt)
+        if isinstance(family, NegativeBinomial) and not {"family", "dispersion"} & {
+            *self.options.fixed
+        }:
+            family = with_fields(
+                family, dispersion=np.asarray(learnt.sharpening * family.dispersion)
+            )
+        added = named_leaves(momentum.network)
+        record = self._with_parts(added, learnt.sums, momentum=momentum, family=family)
+        return replace(record, learnt=learnt, linear=self)
+
+    @in_float64
+    def _with_parts(self, added: Values, sums: StepSums | None, **parts: Any) -> "FitRecord":
+        """With parts that were fitted after the search, and which `added` these parameters."""
+        model = with_fields(self.model, **parts)
+        value = _log_likelihood(model, self.data, rates_of(model, self.data))
+        n_parameters = self.n_parameters + sum(map(np.size, added.values()))
+        record = replace(self, model=model, log_likelihood=value, n_parameters=n_parameters)
+        return record.with_shocks(sums)
 
     def with_shocks(self, sums: StepSums | None) -> "FitRecord":
         """With the model's shocks, if it has that part, estimated from its errors."""
@@ -135,8 +161,7 @@ class FitRecord:
         rates = np.asarray(intensity_of(self.model, recorded))
         counts = to_host(distribution_of(self.model.family, 2))
         data = replace(self.data, expected=recorded.histories(counts.mean(rates)))
-        value = counts.log_prob(recorded.values, recorded.mean_record(rates)).sum(where=data.mask)
-        return replace(self, data=data, log_likelihood=float(value))
+        return replace(self, data=data, log_likelihood=_log_likelihood(self.model, data, rates))
 
     @property
     def aic(self) -> float:
@@ -157,6 +182,13 @@ class FitRecord:
     @functools.cached_property
     def estimates(self) -> dict[str, Estimate]:
         """Each scalar with its standard error and interval."""
+        if self.linear is not None:
+            found, now = self.linear.estimates, naming.scalar_values(self.model)
+            if (kappa := found.get("dispersion")) is None:
+                return found
+            return found | {
+                "dispersion": Estimate(*(x * now["dispersion"] / kappa.value for x in kappa))
+            }
         curvature, models = self.uncertainty
         alphas = [model.alpha for model in models]
         return naming.Estimator(self.model, self.coordinates)(curvature, alphas)
@@ -208,6 +240,8 @@ class FitRecord:
 
         The problem is set up again for it, on the fit's devices if they are here.
         """
+        if self.linear is not None:
+            return self.linear.uncertainty
         options = replace(self.options, devices=DeviceMesh.find(self.addresses))
         given = self.data.counts, options, copy.deepcopy(self.room), self.data.expected, self.about
         search = Problem(self.start, *given), self.plan, self.solution, self.model
@@ -226,6 +260,11 @@ class FitRecord:
                 stacklevel=2,
             )
         return curvature, models
+
+
+def _log_likelihood(model: RoadHawkes, data: ScoredCounts, rates: np.ndarray) -> float:
+    counts, y = to_host(distribution_of(model.family, 2)), data.recorded
+    return float(counts.log_prob(y.values, y.mean_record(rates)).sum(where=data.mask))
 
 
 def shares_of(records: Sequence[FitRecord]) -> dict[str, float]:

@@ -18,14 +18,14 @@ def step_totals(
 ) -> StepTotals:
     """Those of the `fitted` steps: from the `sums` that a fit has found, or else by the scan."""
     if sums is None:
-        rates = data.recorded.mean_record(_rates(model, data))
+        rates = data.recorded.mean_record(rates_of(model, data))
         means = to_host(distribution_of(model.family, 2)).mean(rates) * data.mask
         sums = StepSums(means.sum(0), (means**2).sum(0))
     every = data.scored_counts.sum(0, dtype=float), *sums
     return StepTotals(*(np.where(fitted, x[: len(fitted)], 0) for x in every))
 
 
-def _rates(model: RoadHawkes, data: ScoredCounts) -> np.ndarray:
+def rates_of(model: RoadHawkes, data: ScoredCounts) -> np.ndarray:
     """λ, from a scan of padded length, so that a refit to a longer record seldom compiles anew."""
     y = data.recorded
     given = factors_of(model, y.axis, 0, y.running), y.undated

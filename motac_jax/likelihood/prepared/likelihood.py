@@ -13,6 +13,7 @@ from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     design_over,
+    has_state,
     log_likelihood_of,
     process_of,
     recording_counts,
@@ -120,8 +121,8 @@ class Likelihood(eqx.Module):
         recording = recording_counts(model, given, counts).recording
         data = ScoredCounts.of(with_fields(model, recording=None), counts, burn_in)
         warn_if_undated(model, data.recorded)
-        # Drift, and the events that were not recorded, depend on the model at every step.
-        needs_scan = model.drift is not None or data.gaps is not None or recording is not None
+        # The events that were not recorded depend on the model at every step.
+        needs_scan = has_state(model) or data.gaps is not None or recording is not None
         arranged = None if needs_scan else _arrange(model, data, precision)
 
         def placed(leaf: Any) -> jax.Array:
@@ -155,7 +156,7 @@ class Likelihood(eqx.Module):
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
         if (
             arranged is None
-            or model.drift is not None
+            or has_state(model)
             or not same_roads
             or (model.family.cell_log_sd is not None and arranged.table.values.ndim == 1)
         ):

@@ -1,0 +1,1 @@
+"""A learned correction of the rate, for counts that speed up and turn."""
