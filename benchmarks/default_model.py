@@ -13,7 +13,7 @@ _CITY, _LARGE = (100, 100), (250, 400)
 def _fit_seconds(size: tuple[int, int], seed: int) -> float:
     city = workloads.city(*size, seed=seed)
     counts = mj.Counts(city.y, mj.Substrate.from_travel_times(city.d), mj.TimeAxis("2024-01-01"))
-    seconds, fitted = timed(lambda: mj.HawkesForecaster(auto=("family", "annual")).fit(counts))
+    seconds, fitted = timed(lambda: mj.HawkesForecaster().fit(counts))
     if not fitted.converged:
         raise RuntimeError(f"a benchmark's fit did not converge: {fitted!r}")
     return seconds

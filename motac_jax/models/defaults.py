@@ -25,6 +25,7 @@ _BINS = 1024
 _LEAST_YEARS = 1.5
 _MONTH_DAYS = 28
 _SIGNIFICANCE = 0.01
+_SIGNIFICANCE_UNDER_TWO_YEARS = 0.001  # some months were seen once, and one wave is no season
 
 
 class _Pairs(NamedTuple):
@@ -114,13 +115,14 @@ def annual_pattern(past: Counts) -> tuple[bool, str]:
     """Whether to fit the annual term, and a sentence that says why.
 
     The log of each four weeks' total is regressed on the one before and a trend, so that a
-    wandering level does not pass for a season. The sine and cosine must then pass an F-test.
+    wandering level does not pass for a season. The sine and cosine must then pass an F-test, and
+    a stricter one if the record is shorter than two years.
     """
     axis = past.axis
     if axis is None or axis.step_days > 100:
         return False, ""
     mask = steps_seen(past)
-    if mask.sum() * axis.step_days < _LEAST_YEARS * 365:
+    if (years := mask.sum() * axis.step_days / 365) < _LEAST_YEARS:
         return False, f"No annual pattern was fitted, as that takes {_LEAST_YEARS:g} years of data."
     size = max(round(_MONTH_DAYS / axis.step_days), 1)
     steps = np.arange(past.n_steps % size, past.n_steps).reshape(-1, size)
@@ -133,7 +135,8 @@ def annual_pattern(past: Counts) -> tuple[bool, str]:
     free = len(rows) - x.shape[1]
     if free > 0:
         without, within = (_squared_error(each, logs[rows]) for each in (x[:, :-2], x))
-        if special.fdtrc(2, free, (without - within) / 2 / (within / free)) < _SIGNIFICANCE:
+        chance = special.fdtrc(2, free, (without - within) / 2 / (within / free))
+        if chance < (_SIGNIFICANCE if years >= 2 else _SIGNIFICANCE_UNDER_TWO_YEARS):
             return True, "An annual pattern was fitted, as the totals show one."
     return False, "No annual pattern was fitted, as the totals show none clearly."
 

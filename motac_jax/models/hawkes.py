@@ -205,8 +205,7 @@ class HawkesForecaster:
         if momentum is None and "momentum" in self.auto and not is_poisson(record.model.family):
             momentum = Momentum().on(model.substrate)
         if momentum is not None:
-            fitted = record.background.fitted & (not cautions)
-            record = record.with_momentum(learn(momentum, record.model, record.data, fitted))
+            record = record.with_momentum(learn(momentum, record.model, record.data))
         return replace(record, notes=tuple(notes), cautions=cautions)
 
     def _model_for(self, counts: Counts) -> RoadHawkes | MultitypeHawkes:

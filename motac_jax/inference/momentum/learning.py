@@ -20,11 +20,13 @@ from motac_jax.probability.shock_fit import overdispersion
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.progress import advance
 
+_WARM_UP = 0.1  # of the steps, in which the rates and the trend have too little history
+_LEAST_COUNTS = 100  # above zero
 _SEGMENTS = 4 * FOLDS
 _WEIGHTS = np.linspace(0, 1, 21)
 _LEAST_CLEARNESS = 1.5  # a gain over its standard error
+_LEAST_CHANGE = 0.02  # of an expected count, to be worth slower forecasts and an inexact mean
 _STEPS_AHEAD, _PATHS, _ORIGINS = 4, 31, 48
-DEBUG = {}
 
 
 class Learnt(NamedTuple):
@@ -43,31 +45,25 @@ class Learnt(NamedTuple):
     change: float = 0.0
 
 
-def learn(momentum: Momentum, model: RoadHawkes, data: ScoredCounts, fitted: np.ndarray) -> Learnt:
-    """Train `momentum` for a fitted `model`, on the steps that the mask `fitted` picks."""
+def learn(momentum: Momentum, model: RoadHawkes, data: ScoredCounts) -> Learnt:
+    """Train `momentum` for a `model` that was fitted to `data`."""
     idle = with_fields(to_host(momentum), network=to_host(momentum.untrained), weight=np.zeros(()))
-    if np.count_nonzero(fitted & data.scored) < _SEGMENTS:
+    fitted = data.scored & (np.cumsum(data.scored) > _WARM_UP * data.scored.sum())
+    if fitted.sum() < _SEGMENTS or np.count_nonzero(data.scored_counts[:, fitted]) < _LEAST_COUNTS:
         return Learnt(idle)
     advance("Learning momentum")
     with jax.enable_x64(False):  # twice as quick, and a network needs no more digits
         study = _Study(idle, model, data, fitted)
         trained = train(idle, study.rows, study.weights)
         gains = study.gains(trained)
-        DEBUG["one"] = _earned(gains)
-        if _earned(gains):
-            ahead = study.gains_ahead(trained)
-            DEBUG["ahead"] = _earned(ahead), gains.sum(1)[[10, 20]], ahead.sum(1)[[10, 20]]
-            gains += ahead
-        if not (weight := _earned(gains)):
+        if study.change(trained, _earned(gains)) < _LEAST_CHANGE:
             return Learnt(idle)
-        weight = DEBUG.get("force", weight)
-        logs, rows = weight * trained.held_out, study.rows
-        return Learnt(
-            with_fields(trained.whole, weight=np.array(weight)),
-            _dispersion(rows, logs) / _dispersion(rows, 0 * logs),
-            study.sums(trained, weight),
-            float(np.average(np.abs(np.expm1(logs)), weights=rows.times * rows.means)),
-        )
+        weight = _earned(gains + study.gains_ahead(trained))
+        if (change := study.change(trained, weight)) < _LEAST_CHANGE:
+            return Learnt(idle)
+        before, after = (_dispersion(study.rows, w * trained.held_out) for w in (0, weight))
+        whole = with_fields(trained.whole, weight=np.array(weight))
+        return Learnt(whole, after / before, study.sums(trained, weight), change)
 
 
 def _earned(gains: np.ndarray) -> float:
@@ -118,6 +114,11 @@ class _Study:
             self.weights * gain(rows.counts, rows.means, w * trained.held_out) for w in _WEIGHTS
         )
         return np.array([np.bincount(rows.segments, own, _SEGMENTS) for own in each])
+
+    def change(self, trained: Trained, weight: float) -> float:
+        """The share by which this weight changes an expected count, on average."""
+        each = np.abs(np.expm1(weight * trained.held_out))
+        return float(np.average(each, weights=self.rows.times * self.rows.means))
 
     def gains_ahead(self, trained: Trained) -> np.ndarray:
         """The same for the later steps of forecasts from sampled paths, at some origins.

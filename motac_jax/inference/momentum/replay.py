@@ -28,14 +28,12 @@ class Block(NamedTuple):
     Attributes:
         start: The first step.
         before: The state before it.
-        after: The state after the last.
         rates: λ.
         features: What momentum read, on one more axis.
     """
 
     start: int
     before: State
-    after: State
     rates: np.ndarray
     features: np.ndarray
 
@@ -68,7 +66,7 @@ class Replay:
             rates, after, features = follow(self._with(momentum_at(start)), state, *given)
             own = slice(n_steps - start)
             found = np.asarray(rates)[:, own], np.asarray(features)[own].swapaxes(0, 1)
-            yield Block(start, state, after, *found)
+            yield Block(start, state, *found)
             state = after
 
     def stretch(self, block: Block, momentum: Momentum, steps: int) -> Stretch:
