@@ -53,7 +53,6 @@ PANELS = {
         "skill/san_jacinto_earthquakes.csv.gz", 730, _degrees(0.05, 3000)
     ),
 }
-CITIES = list(PANELS)[:5]
 
 
 def berlin(disease: str) -> mj.Counts:

@@ -3,7 +3,7 @@
 import motac_jax as mj
 from benchmarks.boosted import Boosted
 from benchmarks.harness import Row, in_fresh_process
-from benchmarks.panels import CITIES, PANELS, mean_gain
+from benchmarks.panels import PANELS, mean_gain
 
 _RIVALS = ("lightgbm", "moving-average", "no drift")
 _WEEK = 7
@@ -33,6 +33,7 @@ def compare(name: str) -> tuple[list[Row], bool]:
     detail += (
         f"; drift {fit['drift']['share']:.0%}, excitation {1 - fit['shares']['background']:.0%}"
     )
+    detail += f"; momentum {(fit['momentum'] or {}).get('weight', 0):.2f}"
 
     ahead = mj.backtest(
         counts, {"hawkes": result.fitted["hawkes"]}, holdout=holdout, horizon=_WEEK, stride=_WEEK
@@ -47,7 +48,7 @@ def compare(name: str) -> tuple[list[Row], bool]:
     week = f"{gain:.4f} ({low:.4f} to {high:.4f})"
     week += f"; at step 7 alone {last['hawkes'] - last['moving-average']:.4f}"
     checked, end = (gain, "") if name == _LEVEL_WITH_AVERAGE else (low, ", lower end")
-    bounds = (0.9, 1.1) if name in CITIES else (None, None)
+    bounds = (0.9, 1.1)
     least = _LEAST_GAIN[name] if fit["converged"] else float("inf")
     rows = [
         Row(f"{name}: gain", gains["hawkes"], "nats per event", least, detail=detail),
@@ -62,5 +63,5 @@ def compare(name: str) -> tuple[list[Row], bool]:
 def run() -> list[Row]:
     """Each panel has a process of its own, which returns its memory."""
     found = [in_fresh_process(compare, name)[0] for name in PANELS]
-    wins = Row("Panels on which hawkes beats LightGBM", sum(won for _, won in found), "of 8", 6)
+    wins = Row("Panels on which hawkes beats LightGBM", sum(won for _, won in found), "of 8", 7)
     return [*(row for rows, _ in found for row in rows), wins]

@@ -16,15 +16,18 @@ from motac_jax.evaluation.totals import default_districts, sum_scores
 from motac_jax.probability.sums import membership, summed
 
 _ORIGINS, _PATHS = 26, 100
+_LEVELS = np.array([0.05, *np.linspace(0.1, 0.9, 9), 0.95])
 _SUMS = [
     f"{place}, {span}"
     for place in ("whole area", "a district")
     for span in ("a week", "four weeks")
 ]
+_CHRONOS = 0.1064, 0.0606, 0.0368, 0.0795, 0.1380, 0.2017, 0.2880, 0.2776
+"""The loss of Chronos-2 (Ansari et al. 2025) on each panel, given up to 208 earlier sums."""
 
 
 def scores(counts: mj.Counts, holdout: int, spans: Sequence[int], origins: int) -> np.ndarray:
-    """`(2, 2, 2, spans)`: with shocks or not; coverage or relative WIS; area or districts."""
+    """`(2, 2, 2, spans)`: with shocks or not; coverage or quantile loss; area or districts."""
     start, steps = counts.n_steps - holdout, [slice(span) for span in spans]
     train, last = counts.window(0, start), np.flatnonzero(counts.mask)[-1] + 1 - spans[-1]
     district, found = default_districts(train), []
@@ -34,10 +37,12 @@ def scores(counts: mj.Counts, holdout: int, spans: Sequence[int], origins: int) 
             ahead = fitted.forecast(counts.window(0, origin), spans[-1], key=jax.random.key(origin))
             for groups in None, membership(district, district.max() + 1):
                 y = summed(counts.values[:, origin:], groups, steps)
-                own = sum_scores(summed(ahead.samples, groups, steps), y, 0.9)
-                each.append([own["coverage"].mean(0), own["wis"].sum(0), y.sum(0)])
-        coverage, wis, events = np.reshape(each, (-1, 2, 3, len(spans))).mean(0).swapaxes(0, 1)
-        found.append([coverage, wis / events])
+                draws = summed(ahead.samples, groups, steps)
+                error, levels = y - np.quantile(draws, _LEVELS, axis=0), _LEVELS[:, None, None]
+                loss = 2 * (error * (levels - (error < 0))).mean(0).sum(0)
+                each.append([sum_scores(draws, y, 0.9)["coverage"].mean(0), loss, y.sum(0)])
+        coverage, losses, events = np.reshape(each, (-1, 2, 3, len(spans))).mean(0).swapaxes(0, 1)
+        found.append([coverage, losses / events])
     return np.array(found)
 
 
@@ -74,18 +79,21 @@ def _steady() -> mj.Counts:
 def run() -> list[Row]:
     """Each panel has a process of its own, which returns its memory."""
     found = np.array([in_fresh_process(of_panel, name)[0] for name in PANELS])
-    coverage, wis = found.swapaxes(0, 2)  # each (with or without, panels, sums)
+    coverage, losses = found.swapaxes(0, 2)  # each (with or without, panels, sums)
     rows = [
         Row(f"{name}: {_SUMS[1]}", own[1], "held", detail=", ".join(f"{x:.2f}" for x in own))
         for name, own in zip(PANELS, coverage[0], strict=True)
     ]
+    for name, own, rival in zip(PANELS, np.exp(np.log(losses[0]).mean(1)), _CHRONOS, strict=True):
+        detail = f"{own:.4f} against {rival:.4f}"
+        rows += [Row(f"{name}: quantile loss", own / rival, "× Chronos-2's", None, 1.1, detail)]
     for name, own, without in zip(_SUMS, *coverage.mean(1), strict=True):
         rows += [Row(f"Mean: {name}", own, "held", 0.83, 0.96, f"{without:.2f} without shocks")]
     return [
         *rows,
         Row(
-            "Weighted interval score",
-            np.exp(np.log(wis[0] / wis[1]).mean()),
+            "Quantile loss",
+            np.exp(np.log(losses[0] / losses[1]).mean()),
             "× without",
             None,
             0.99,

@@ -46,3 +46,14 @@ def test_a_season_is_told_from_a_wandering_level(town):
     assert with_season >= 48
     assert without <= 5
     assert not annual_pattern(counts(town, rng, season[:500]))[0]
+
+
+def test_under_two_years_one_wave_is_seldom_taken_for_a_season(town):
+    rng, days, found = np.random.default_rng(0), DAYS[:680], []
+    for _ in range(60):
+        wave = 3 * np.exp(-(((days - rng.uniform(100, 580)) / 50) ** 2))
+        level = np.exp(wave + np.cumsum(rng.normal(0, 0.03, len(days))))
+        found.append(annual_pattern(counts(town, rng, level))[0])
+    assert sum(found) <= 1
+    steady = np.exp(0.5 * np.sin(2 * np.pi * days / 365.25))
+    assert annual_pattern(counts(town, rng, 10 * steady))[0]

@@ -90,3 +90,14 @@ def test_partial_forecasts_refuse_what_they_do_not_know():
 def test_a_percentage_is_not_a_level():
     with pytest.raises(InputError, match=r"95% is 0\.95"):
         Forecast.from_mean(np.ones(SHAPE)).quantile(95)
+
+
+@pytest.mark.parametrize("kappa", [0.3, 20.0])
+def test_quantiles_of_large_counts_on_scattered_paths_are_exact_in_any_order(kappa):
+    rng = np.random.default_rng(0)
+    rates = 10 ** rng.uniform(0, 5, (1, 30, 1)) * rng.lognormal(0, 1.5, (7, 30, 1))
+    levels, each = rng.uniform(size=12), stats.nbinom(kappa, kappa / (kappa + rates))
+    quantiles = Forecast(mean=rates.mean(0), rates=rates, dispersion=kappa).quantile(levels)
+    for level, found in zip(levels, quantiles, strict=True):
+        assert (each.cdf(found).mean(0) >= level).all()
+        assert (each.cdf(found - 1).mean(0) < level).all()

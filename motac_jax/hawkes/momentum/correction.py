@@ -37,7 +37,8 @@ class GrowthNetwork(eqx.Module):
     def __init__(self, width: int = 32) -> None:
         n, width = len(FEATURES), whole_number("width", width)
         self.inner = np.random.default_rng(0).normal(0, n**-0.5, (n, width))
-        self.biases, self.outer, self.linear, self.offset = map(np.zeros, (width, width, n, ()))
+        self.biases, self.outer = np.zeros(width), np.zeros(width)
+        self.linear, self.offset = np.zeros(n), np.zeros(())
 
     def __call__(self, x: Array) -> jax.Array:
         """The log of the factor, from one cell's features."""
