@@ -18,6 +18,7 @@ nav:
       - model.md
       - drift.md
       - shocks.md
+      - momentum.md
       - incomplete.md
       - types.md
       - kernels.md

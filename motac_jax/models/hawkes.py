@@ -25,7 +25,7 @@ from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.subset import model_on_cells
 from motac_jax.inference.drift.profile import concerns_mu
 from motac_jax.inference.fitting import fit_counts
-from motac_jax.inference.momentum.learning import learn
+from motac_jax.inference.momentum.learning import Learnt, learn
 from motac_jax.inference.options import Options
 from motac_jax.inference.results.multitype import MultitypeResult, fit_types, records_of
 from motac_jax.inference.results.record import FitRecord
@@ -205,7 +205,9 @@ class HawkesForecaster:
         if momentum is None and "momentum" in self.auto and not is_poisson(record.model.family):
             momentum = Momentum().on(model.substrate)
         if momentum is not None:
-            record = record.with_momentum(learn(momentum, record.model, record.data))
+            unused = Learnt(momentum.restarted())
+            learnt = unused if cautions else learn(momentum, record.model, record.data)
+            record = record.with_momentum(learnt)
         return replace(record, notes=tuple(notes), cautions=cautions)
 
     def _model_for(self, counts: Counts) -> RoadHawkes | MultitypeHawkes:

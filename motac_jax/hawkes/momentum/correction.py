@@ -88,6 +88,10 @@ class Momentum(Part):
         """With neighbourhoods of a width that suits these cells."""
         return with_fields(self, near=ExponentialKernel(1 / (_NEAR * reach_of(substrate).near)))
 
+    def restarted(self) -> Self:
+        """As it was before any training, and with no weight."""
+        return with_fields(self, network=self.untrained, weight=np.zeros(()))
+
     def log_factor(self, features: Array) -> jax.Array:
         """At full weight, for `features` on the last axis."""
         rows = (features.reshape(-1, len(FEATURES)) - self.centre[None]) / self.spread[None]

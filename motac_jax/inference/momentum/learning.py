@@ -47,7 +47,7 @@ class Learnt(NamedTuple):
 
 def learn(momentum: Momentum, model: RoadHawkes, data: ScoredCounts) -> Learnt:
     """Train `momentum` for a `model` that was fitted to `data`."""
-    idle = with_fields(to_host(momentum), network=to_host(momentum.untrained), weight=np.zeros(()))
+    idle = to_host(momentum.restarted())
     fitted = data.scored & (np.cumsum(data.scored) > _WARM_UP * data.scored.sum())
     if fitted.sum() < _SEGMENTS or np.count_nonzero(data.scored_counts[:, fitted]) < _LEAST_COUNTS:
         return Learnt(idle)

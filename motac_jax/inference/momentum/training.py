@@ -44,7 +44,7 @@ def fold_of(segment: Array) -> Array:
 
 
 def train(momentum: Momentum, rows: Rows, weights: np.ndarray) -> Trained:
-    """Maximise the rows' `gain` with these weights, and stop when held-out rows no longer gain."""
+    """From `momentum` on, raise the rows' weighted `gain` until held-out rows no longer gain."""
     best, most, waited = None, -np.inf, 0
     for trained in _stages(momentum, rows, weights):
         score = weights @ gain(rows.counts, rows.means, trained.held_out)
@@ -63,7 +63,7 @@ def _stages(momentum: Momentum, rows: Rows, weights: np.ndarray) -> Iterator[Tra
     chances = weights * size / (weights @ size)
     centre = chances @ rows.features
     spread = np.sqrt(chances @ (rows.features - centre) ** 2) + _LEAST_SPREAD
-    start = with_fields(momentum, network=momentum.untrained, centre=centre, spread=spread)
+    start = with_fields(momentum, centre=centre, spread=spread)
     scaled = rows._replace(means=rows.means / size, counts=rows.counts / size)
     table = jax.device_put(Rows(*(padded(column, SIZE) for column in scaled)))
     rng, done = np.random.default_rng(0), 0
