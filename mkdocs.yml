@@ -19,6 +19,7 @@ nav:
       - drift.md
       - shocks.md
       - momentum.md
+      - what-ifs.md
       - incomplete.md
       - types.md
       - kernels.md

@@ -54,6 +54,7 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fit_many as fit_many
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover
+from .inference.results.effect import Effect as Effect
 from .inference.results.multitype import MultitypeResult as MultitypeResult
 from .inference.results.result import FitResult as FitResult
 from .likelihood.prepared.likelihood import Likelihood as Likelihood
@@ -105,6 +106,7 @@ from .storage.tables import forecast_table as forecast_table
 from .storage.tables import write_forecast as write_forecast
 from .storage.totals import totals_table as totals_table
 from .storage.totals import write_totals as write_totals
+from .substrate.closures import close_road as close_road
 from .substrate.districts import Districts as Districts
 from .substrate.districts import read_districts as read_districts
 from .substrate.neighbours import Neighbours as Neighbours

@@ -28,6 +28,7 @@ from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.simulation import observe
 from motac_jax.hawkes.stability import host_matrix, largest_eigenvalue, runaway
+from motac_jax.hawkes.what_if import WhatIf, ready_what_if
 from motac_jax.probability.shocks import Shocks, acting
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
@@ -92,6 +93,7 @@ class RoadHawkes(eqx.Module):
     recording: Recording | None = None
     momentum: Momentum | None = None
     _seconds: Array | None = None
+    _what_if: WhatIf | None = eqx.field(default=None, metadata={"saved_as": "what_if"})
 
     # A bound method hashes its object, and `jax.jit(model.log_likelihood)` hashes the method.
     __hash__ = object.__hash__
@@ -117,7 +119,8 @@ class RoadHawkes(eqx.Module):
                 "for a matrix use Substrate.from_travel_times(d)"
             )
         self.substrate, self.mu, self.drift, self.shocks = substrate, mu, drift, shocks
-        self.recording, self.momentum, self._seconds = recording, momentum, None
+        self.recording, self.momentum = recording, momentum
+        self._seconds = self._what_if = None
         self.alpha = 0.5 / most_neighbours(substrate) if alpha is None else alpha
         near = reach_of(substrate).near
         self.kernel = kernels.ExponentialKernel(1 / near) if kernel is None else kernel
@@ -130,6 +133,8 @@ class RoadHawkes(eqx.Module):
     def with_travel_times(self, seconds: Any) -> Self:
         """The same model on slower or quicker roads. It can be differentiated in `seconds`.
 
+        Its forecasts read the past under the old travel times, as those of `what_if` do.
+
         Args:
             seconds: A time for each entry of `substrate.seconds`, or `inf` to close that route.
         """
@@ -138,7 +143,25 @@ class RoadHawkes(eqx.Module):
                 f"give one travel time for each of the {len(self.substrate.seconds):,} entries of "
                 f"substrate.seconds, not shape {np.shape(seconds)}"
             )
-        return checked(with_fields(self, _seconds=seconds))
+        return checked(with_fields(self, _seconds=seconds, _what_if=what_if_of(self)))
+
+    def what_if(
+        self, *, travel_times: Any = None, alpha: Any = None, background: Any = None
+    ) -> Self:
+        """The model with changes that act from a forecast's origin, and leave the past as it was.
+
+        Drift and momentum stay as they would have been with no change. Forecasts can be
+        differentiated in each argument.
+
+        Args:
+            travel_times: As for `with_travel_times`; `close_road` gives them.
+            alpha: Another α.
+            background: A factor on the background: one number, or one for each cell.
+        """
+        model = self if travel_times is None else self.with_travel_times(travel_times)
+        changes = {"alpha": alpha, "background": background}
+        given = {name: value for name, value in changes.items() if value is not None}
+        return checked(with_fields(model, _what_if=with_fields(what_if_of(model), **given)))
 
     def intensity(self, y: Any, *, observed: Any = None) -> jax.Array:
         """λ for the counts `y`, both `(cells, steps)`. History before the first step is zero.
@@ -237,6 +260,7 @@ def _ready_fields(model: RoadHawkes, *, is_new: bool) -> dict[str, Any]:
         "drift": checks.ready_drift(model.drift, substrate, is_new=is_new),
         "shocks": checks.ready_shocks(model.shocks),
         "recording": ready_recording(model.recording, substrate.n_cells),
+        "_what_if": ready_what_if(model._what_if, substrate.n_cells),  # noqa: SLF001
         "momentum": checks.ready_momentum(model.momentum, substrate, is_new=is_new),
     }
 
@@ -285,6 +309,19 @@ def warn_if_undated(model: RoadHawkes, counts: Recorded) -> None:
 def traced_seconds(model: RoadHawkes) -> Array | None:
     """The travel times that stand in for the substrate's own while they are being traced."""
     return model._seconds  # noqa: SLF001
+
+
+def what_if_of(model: RoadHawkes) -> WhatIf:
+    """The model's changes, which may be none."""
+    return model._what_if or WhatIf(model.substrate)  # noqa: SLF001
+
+
+def without_what_if(model: Model) -> Model:
+    """The model as it reads the past; itself, if it has no changes."""
+    if model._what_if is None:  # noqa: SLF001
+        return model
+    before = what_if_of(model).before
+    return checked(with_fields(model, substrate=before, _seconds=None, _what_if=None))
 
 
 def layout_of(model: RoadHawkes, arrange: Any = neighbours_of) -> Any:

@@ -84,6 +84,12 @@ class MultitypeHawkes(eqx.Module):
         """The cells and travel times of every type."""
         return self._models[0].substrate
 
+    def what_if(self, *, travel_times: Any = None, background: Any = None) -> "MultitypeHawkes":
+        """The model with these changes to every type, from a forecast's origin on."""
+        return each_type(
+            self, lambda x: x.what_if(travel_times=travel_times, background=background)
+        )
+
     def intensity(self, y: Any, *, observed: Any = None) -> jax.Array:
         """λ. Where counts were not `observed`, other types see the cell's mean so far."""
         return jnp.stack([intensity_of(*own) for own in with_types(self, y, observed)])

@@ -1,5 +1,7 @@
 """A model's parameters without its substrate: what compiled code receives."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -49,6 +51,11 @@ class Process(eqx.Module):
         near = self.momentum and matrix_on(layout, self.momentum.near, len(self.mu))
         parts = self.distribution, self.shocks, self.momentum, near
         return Dynamics(background, self.mu, self.alpha, matrix, g, *parts)
+
+    @compiled
+    def matrix(self, layout: Neighbours | Tiles) -> Any:
+        """`W[j, k]` on these travel times."""
+        return matrix_on(layout, self.kernel, len(self.mu))
 
     @compiled
     def after(self, layout: Neighbours | Tiles, past: History) -> tuple[Dynamics, State]:

@@ -25,6 +25,7 @@ from motac_jax.hawkes.momentum.trend import Trend
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.hawkes.parts.lags import history
 from motac_jax.hawkes.recorded import Recorded, boosted, unrecorded
+from motac_jax.hawkes.what_if import Changed, unchanged
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
@@ -43,6 +44,8 @@ class Dynamics(eqx.Module):
         shocks: Those that all cells share, if any. They act only where counts are drawn.
         momentum: The learned factor on λ, if any.
         near: With momentum, the matrix that sums over its neighbourhoods.
+        changed: For a what-if, the world whose rates the scan gives. The rest is then the
+            unchanged one, which drift and momentum follow.
     """
 
     background: Background
@@ -54,6 +57,7 @@ class Dynamics(eqx.Module):
     shocks: Shocks | None
     momentum: Momentum | None
     near: Any
+    changed: Changed | None = None
 
 
 class State(NamedTuple):
@@ -112,38 +116,49 @@ def scan(
     steps, n_cells = len(types[0].factors.shared), len(types[0].dynamics.mu)
     column = (n_cells,) + (1,) * len(paths)
 
+    def excitation_in(world: Any, ring: Any, g: Array, t: jax.Array, given: Any) -> jax.Array:
+        _, gain, h = given
+        h = h.reshape(column) + (0 if ring is None else _lagged(ring, g, t))
+        return common(world.alpha) * gain * (world.matrix @ h)
+
     # Without the checkpoint, a gradient would keep an array of edges by steps.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(carry: tuple[Any, ...], inputs: tuple[jax.Array, Any]) -> tuple[Any, Any]:
         (rings, states, trends), (t, given) = map(list, carry), inputs
         outputs, new = [], []
         for m, (own, *_) in enumerate(types):
-            now, strength, h = given[m]
-            h = h.reshape(column) + (0 if unknown is None else _lagged(rings[m], own.g, t))
-            excitation = strength * (own.matrix @ h)
+            now, features, factor = given[m][0], None, 1.0
+            excitation = excitation_in(own, rings[m][0], own.g, t, given[m])
             background = own.background.rate(states[m], now)
-            rate = excitation + (background.reshape(column) if background.ndim == 1 else background)
-            features = None
+            background = background.reshape(column) if background.ndim == 1 else background
             if own.momentum is not None:
-                features = trends[m].features(now, rate, own.near)
-                rate *= own.momentum.factor(features, trends[m].freshness)
+                features = trends[m].features(now, background + excitation, own.near)
+                factor = own.momentum.factor(features, trends[m].freshness)
+            rate = usual = factor * (background + excitation)
+            if own.changed is not None:
+                instead = excitation_in(own.changed, rings[m][1], own.g, t, given[m])
+                rate = factor * (own.changed.background.reshape(column) * background + instead)
             more, wanted = (0, None) if unknown is None else unknown(m, t, now, rate)
-            counts = as_float(more if now.counts is None else now.counts + more)
+            more = as_float(more)
+            new.append([more if own.changed is None else unchanged(more, rate, usual), more])
+            counts = new[m][0] if now.counts is None else now.counts + new[m][0]
             if now.boost is not None:
                 counts = boosted(counts, now.boost, own.distribution.mean(rate))
             states[m] = own.background.after(states[m], now, counts, excitation)
             if own.momentum is not None:
                 trends[m] = trends[m].after(now, counts, own.near)
             outputs.append((rate, wanted, features))
-            new.append(as_float(more))
         for m, (own, *_) in enumerate(() if unknown is None else types):
-            parents = exciting(own.alpha, new[m], others_of(new, m))
-            rings[m] = rings[m].at[t % len(rings[m])].set(parents)
+            by_world = zip(_worlds(own), rings[m], zip(*new, strict=True), strict=False)
+            rings[m] = [
+                ring.at[t % len(ring)].set(exciting(world.alpha, added[m], others_of(added, m)))
+                for world, ring, added in by_world
+            ]
         return (rings, states, trends), outputs
 
-    def ring(own: Dynamics) -> jax.Array | None:
-        size = min(len(own.g), max(steps - 1, 1))
-        return None if unknown is None else jnp.zeros((size, n_cells, *paths))
+    def ring(own: Dynamics) -> list[jax.Array | None]:
+        shape = min(len(own.g), max(steps - 1, 1)), n_cells, *paths
+        return [None if unknown is None else jnp.zeros(shape) for _ in _worlds(own)]
 
     rings, states = [ring(own.dynamics) for own in types], [own.state for own in types]
     start = rings, [own.background for own in states], [own.trend for own in states]
@@ -151,8 +166,12 @@ def scan(
     return [Scanned(*output, *own) for output, *own in zip(outputs, *last, strict=True)]
 
 
+def _worlds(own: Dynamics) -> list[Any]:
+    return [own] if own.changed is None else [own, own.changed]
+
+
 def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
-    """By step: its inputs, `gain · α`, and the part of `h` that comes from known counts.
+    """By step: its inputs, the gain, and the part of `h` that comes from known counts.
 
     That part is the same on every path, so the scan carries only the events that it adds itself.
     """
@@ -168,7 +187,7 @@ def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
             *now[:2], known.values, known.missed, known.others, known.false, known.boost
         )
     gain = own.background.gain(state.shared, factors, own.g)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), now), common(own.alpha) * gain, h
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), now), gain, h
 
 
 def _lagged(ring: jax.Array, g: jax.Array, t: jax.Array) -> jax.Array:

@@ -20,4 +20,6 @@ def model_on_cells(model: RoadHawkes, cells: np.ndarray) -> RoadHawkes:
         name: jax.tree.map(rows, getattr(model, name))
         for name in ("mu", "family", "baseline", "recording")
     }
-    return checked(with_fields(model, substrate=only_cells(model.substrate, cells), **by_cell))
+    return checked(
+        with_fields(model, substrate=only_cells(model.substrate, cells), _what_if=None, **by_cell)
+    )

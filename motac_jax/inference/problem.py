@@ -42,7 +42,7 @@ class Problem:
     """The pieces of one fit.
 
     Args:
-        model: What to fit, already checked. Any momentum is left out.
+        model: What to fit, already checked. Any momentum or what-if is left out.
         counts: What to fit it to.
         options: The keywords of `fit`.
         room: The sizes that its arrays are padded to.
@@ -62,7 +62,7 @@ class Problem:
         probes: list[Probe] | None = None,
     ) -> None:
         baseline = dated(model.baseline, counts.axis)[0]
-        model = _in_float64(with_fields(model, baseline=baseline, momentum=None))
+        model = _in_float64(with_fields(model, baseline=baseline, momentum=None, _what_if=None))
         held, per_cell = held_parameters(model, options), model.family.cell_log_sd is not None
         if "mu" not in held and model.baseline.covariates:
             model = centred(model, ScoredCounts.of(model, counts, options.burn_in))

@@ -35,12 +35,13 @@ _FORMAT = {
     },
     "hawkes.model": {
         "RoadHawkes": "substrate mu alpha kernel lags family baseline drift shocks recording "
-        "momentum"
+        "momentum what_if"
     },
     "hawkes.momentum.correction": {
         "Momentum": "network untrained weight centre spread near",
         "GrowthNetwork": "inner biases outer linear offset",
     },
+    "hawkes.what_if": {"WhatIf": "before alpha background"},
     "hawkes.parts.recording": {"Recording": "detection_probability false_positive_rate axis"},
     "probability.shocks": {"Shocks": "passing lasting wander correlation"},
     "hawkes.multitype": {"MultitypeHawkes": "types models alpha borrowed"},

@@ -18,7 +18,7 @@ from motac_jax.data.counts import Counts, without_log
 from motac_jax.data.time_axis import TimeAxis
 from motac_jax.hawkes.checks import ready_momentum, ready_shocks
 from motac_jax.hawkes.drift.terms import Drift
-from motac_jax.hawkes.model import RoadHawkes
+from motac_jax.hawkes.model import RoadHawkes, what_if_of
 from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, check_shapes, counts_for, models_of
 from motac_jax.hawkes.parts.baseline import Baseline
@@ -26,6 +26,7 @@ from motac_jax.hawkes.parts.families import Family
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import Lags
 from motac_jax.hawkes.parts.recording import ready_recording
+from motac_jax.hawkes.what_if import ready_what_if
 from motac_jax.inference.results.multitype import MultitypeResult, records_of
 from motac_jax.inference.results.result import FitResult
 from motac_jax.models.forecaster import Forecaster, needs_events
@@ -53,7 +54,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
         "Counts": {"population": None, "completeness": None, "span": None, "delays": None},
         "Substrate": {"names": {"tuple": []}, "unit": "s"},
         **{k: {"shocks": None} for k in ("CellMean", "SeasonalMean", "MovingAverage")},
-        "RoadHawkes": {"shocks": None, "recording": None, "momentum": None},
+        "RoadHawkes": dict.fromkeys(("shocks", "recording", "momentum", "what_if")),
         "HawkesForecaster": {"shocks": True, "recording": None},
     },
 }
@@ -301,6 +302,8 @@ def _check_consistent(saved: SavedModel) -> None:
     for model in _hawkes_models(saved):
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
+        _check_substrate(what_if_of(model).before)
+        ready_what_if(what_if_of(model), model.substrate.n_cells)
         ready_shocks(model.shocks)
         ready_recording(model.recording, model.substrate.n_cells)
         if isinstance(model.momentum, Momentum):

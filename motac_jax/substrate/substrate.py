@@ -171,16 +171,14 @@ class Substrate(ByContent):
         from motac_jax.substrate.network import road_network
         from motac_jax.substrate.readers.polygons import read_areas
         from motac_jax.substrate.readers.sources import read_lines
-        from motac_jax.substrate.tags import WALKING_KMH, check_profile
 
         cutoff_s = None if cutoff_s is None else _check_cutoff(cutoff_s)
         speed_kmh = None if speed_kmh is None else _check_speed(speed_kmh)
-        check_profile(profile)
+        usual_kmh = usual_speed_kmh(profile, speed_kmh)
         if roads is None and (roads_layer or roads_crs):
             raise InputError("roads_layer= and roads_crs= describe roads; give them with roads=")
         areas, notes = read_areas(source, id, layer=layer, crs=crs)
         lon, lat = areas.centres()
-        usual_kmh = speed_kmh or (WALKING_KMH if profile == "walk" else _DEFAULT_SPEED_KMH)
         if roads is None:
             limit_s = suitable_cutoff_s(lon, lat, usual_kmh) if cutoff_s is None else cutoff_s
             matrix = straight_line_matrix(lon, lat, cutoff_s=limit_s, speed_kmh=usual_kmh)
@@ -476,6 +474,16 @@ def _rows(matrix: sparse.csr_array) -> dict[str, Any]:
 
 def _check_cutoff(cutoff_s: Any) -> float:
     return check_number("cutoff_s= (--cutoff)", cutoff_s, at_least=0, finite=False)
+
+
+def usual_speed_kmh(profile: str, speed_kmh: float | None) -> float:
+    """The speed in a straight line: the one given, or the profile's own. Both are checked."""
+    from motac_jax.substrate.tags import WALKING_KMH, check_profile
+
+    check_profile(profile)
+    if speed_kmh is not None:
+        return _check_speed(speed_kmh)
+    return WALKING_KMH if profile == "walk" else _DEFAULT_SPEED_KMH
 
 
 def _check_speed(speed_kmh: Any) -> float:

@@ -10,15 +10,19 @@ import numpy as np
 
 from motac_jax.data.counts import check_cells
 from motac_jax.hawkes import simulation
+from motac_jax.hawkes.cross import cross_of
 from motac_jax.hawkes.forecast.origin import state_after
-from motac_jax.hawkes.layout import tiles_of
+from motac_jax.hawkes.layout import neighbours_of, tiles_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     dated_counts,
     factors_of,
     layout_of,
+    process_of,
+    what_if_of,
     with_counts,
+    without_what_if,
 )
 from motac_jax.hawkes.momentum.correction import acting_momentum
 from motac_jax.hawkes.parts.families import distribution_of
@@ -26,6 +30,7 @@ from motac_jax.hawkes.parts.recording import check_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.hawkes.stability import refuse_runaway
 from motac_jax.hawkes.step import Stretch
+from motac_jax.hawkes.what_if import Changed
 from motac_jax.probability.distributions import (
     NEARLY_POISSON,
     Distribution,
@@ -60,7 +65,7 @@ def forecast_mean(
     """
     model, y = with_counts(model, y, observed)
     _check_size(model, horizon, 1)
-    [mean] = simulation.expect([_stretch(model, y, layout_of(model), horizon, future)])
+    [mean] = simulation.expect([_stretch(model, y, neighbours_of, horizon, future)])
     refuse_runaway(model, mean)
     if check_of(of) == "true" or model.recording is None:
         return mean
@@ -119,9 +124,8 @@ def sampled(
     """
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
     _check_size(first, horizon, n_paths, len(types))
-    tiles, forecasts = layout_of(first, tiles_of), []
-    stretches = [_stretch(model, y, tiles, horizon, future) for model, y in types]
-    found = simulation.sample_paths(stretches, n_paths, key)
+    stretches = [_stretch(model, y, tiles_of, horizon, future) for model, y in types]
+    found, forecasts = simulation.sample_paths(stretches, n_paths, key), []
     is_linear = all(own.dynamics.momentum is None for own in stretches)
     for number, ((model, y), drawn) in enumerate(zip(types, found, strict=True)):
         # On the host a transpose is a view, not a copy.
@@ -162,7 +166,7 @@ def forecast_mixture(
 ) -> Forecast:
     """The equal mixture of several models' forecasts, such as a posterior's or a bootstrap's.
 
-    Its intervals allow for uncertain parameters, and its mean is exact. Each of the `models`
+    Its intervals allow for uncertain parameters, and its mean averages theirs. Each of the `models`
     samples `paths_each` paths. The other arguments are those of `forecast_probabilistic_horizon`.
     """
     models = [] if isinstance(models, RoadHawkes) else [checked(model) for model in models]
@@ -201,10 +205,19 @@ def _by_path(parts: Sequence[Forecast], paths_each: int) -> Distribution:
 
 
 def _stretch(
-    model: RoadHawkes, y: Recorded, layout: Any, horizon: int, future: Mapping[str, Any] | None
+    model: RoadHawkes, y: Recorded, arrange: Any, horizon: int, future: Mapping[str, Any] | None
 ) -> Stretch:
     factors = factors_of(model, y.axis, y.n_steps, np.ones(horizon, bool), future)
-    return Stretch(*state_after(model, y, layout), factors)
+    past, what_if = without_what_if(model), what_if_of(model)
+    dynamics, state = state_after(past, y, layout_of(past, arrange))
+    if past is not model:
+        if what_if.alpha is not None and cross_of(model) is not None:
+            raise InputError("another alpha is for one type; change the travel times instead")
+        alpha = dynamics.alpha if what_if.alpha is None else what_if.alpha
+        factor = np.ones(len(model.mu)) if what_if.background is None else what_if.background
+        matrix = process_of(model).matrix(layout_of(model, arrange))
+        dynamics = with_fields(dynamics, changed=Changed(alpha, matrix, factor))
+    return Stretch(dynamics, state, factors)
 
 
 def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1) -> None:

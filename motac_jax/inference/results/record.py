@@ -197,6 +197,8 @@ class FitRecord:
     @in_float64
     def mu_standard_errors(self) -> np.ndarray:
         """Each μ's own uncertainty, and what it inherits from the shared parameters."""
+        if self.linear is not None:
+            return self.linear.mu_standard_errors
         shape = gamma_shape(self.coordinates.values(self.solution.x))
         if not (self.unshrunk or shape):
             return np.full(len(self.model.mu), np.nan)

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from motac_jax.hawkes.parts.kernels import host_weights
 from motac_jax.hawkes.reach import reach_of
 from motac_jax.inference.profile.background import DriftSummary
 from motac_jax.inference.results import findings, naming, summary
+from motac_jax.inference.results.effect import Effect, effect_of
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.results.uncertainty import Estimate, interval
 from motac_jax.support.arrays import in_float64
@@ -103,6 +104,22 @@ class FitResult:
     def lag_curve(self) -> Curve:
         """The lags, and g with its 95% band: `(lag, g, low, high)`."""
         return np.arange(1, len(self.model.lags) + 1), *self._band(lambda model: model.lags)
+
+    def what_if(
+        self,
+        horizon: int,
+        *,
+        travel_times: Any = None,
+        alpha: Any = None,
+        background: Any = None,
+        future: Mapping[str, Any] | None = None,
+    ) -> Effect:
+        """What a change would do to the expected events of the next `horizon` steps.
+
+        The changes are those of `RoadHawkes.what_if`, and `future` is as for a forecast.
+        """
+        changes = {"travel_times": travel_times, "alpha": alpha, "background": background}
+        return effect_of(self._record, horizon, future, **changes)
 
     def summary(self) -> str:
         """The estimates and findings as text."""
