@@ -45,9 +45,8 @@ def run() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         jobs: dict[str, list[list[Any]]] = {
-            "`fit` then `forecast` on Porto Alegre with roads": [
-                ["fit", events, "--roads", roads, "--out", folder / "model.motac"],
-                ["forecast", folder / "model.motac", "--out", folder / "forecast.csv"],
+            "`fit --forecast` on Porto Alegre with roads": [
+                ["fit", events, "--roads", roads, "--forecast", folder / "forecast.csv"]
             ],
             "`backtest --holdout 365` on its events": [["backtest", events, "--holdout", 365]],
             "`demo`": [["demo", "--out", folder / "demo"]],

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import motac_jax as mj
 from motac_jax.cli.console import Output, reporting
-from motac_jax.cli.forecast import draw
+from motac_jax.cli.delivery import draw
 from motac_jax.cli.loading import load_counts
 from motac_jax.cli.options import AsJson, Gridding, Reading, Seed, option
 from motac_jax.support.errors import InputError

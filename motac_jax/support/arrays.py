@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.support.errors import InputError
+from motac_jax.support.errors import InputError, TooLargeError
 
 Array = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -62,7 +62,15 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         args, kwargs = jax.tree.map(_unshared, (args, kwargs))
         # Only the outermost program may have options.
         is_plain = is_tracing(args, kwargs) or jax.default_backend() != "cpu"
-        return (plain if is_plain else with_options)(*args, **kwargs)
+        try:
+            return (plain if is_plain else with_options)(*args, **kwargs)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise TooLargeError(
+                "the work ran out of memory; use larger cells, a longer step or a shorter cutoff, "
+                "or for a forecast fewer paths or a shorter horizon"
+            ) from error
 
     return call
 

@@ -59,13 +59,13 @@ def _slurm_limits() -> Iterator[int]:
 
 
 def _address_limit() -> int:
-    """The bytes of address space that `ulimit -v` allows."""
+    """The bytes of address space that `ulimit -v` still allows. JAX alone maps over a gigabyte."""
     if sys.platform == "win32":
         return sys.maxsize
     import resource
 
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return limit if limit > 0 else sys.maxsize
+    return max(limit - psutil.Process().memory_info().vms, 1) if limit > 0 else sys.maxsize
 
 
 def _text(path: Path) -> str:

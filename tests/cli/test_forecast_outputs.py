@@ -129,3 +129,25 @@ def test_bad_options_are_refused_before_the_forecast(run, halves, monkeypatch, o
     monkeypatch.delattr(mj.SeasonalMean, "forecast")
     monkeypatch.setattr(formats, "EXCEL_ROWS", 7)
     assert message in run(f"forecast m.motac --out f.csv {options}", fails=1)
+
+
+@pytest.mark.parametrize("model", ["hawkes", "seasonal-mean"])
+def test_a_fit_forecasts_as_its_saved_file_does(run, events, model):
+    line = f"fit $0 --model {model} --out m.motac --forecast now.csv --horizon 3 --json"
+    at_once = run(line, events)["forecast"]
+    later = run("forecast m.motac --out later.csv --horizon 3 --json")
+    assert Path("now.csv").read_bytes() == Path("later.csv").read_bytes()
+    assert at_once == later | {"out": "now.csv", "files": ["now.csv"]}
+
+
+def test_a_fit_needs_no_model_file_to_forecast_and_checks_its_files_first(run, events):
+    assert "Wrote a.html" in run("fit $0 --model cell-mean --forecast a.html", events)
+    assert [path.name for path in Path().iterdir()] == ["a.html"]
+    assert "--out MODEL" in run("fit $0", events, fails=2)
+    for options, message in {
+        "--forecast a.txt": "cannot tell a format",
+        "--forecast b.csv --out b.csv": "both name",
+        "--forecast b.csv --horizon 0": "horizon",
+        "--out b.motac --horizon 3": "add --forecast",
+    }.items():
+        assert message in run(f"fit $0 {options}", events, fails=1)

@@ -2,11 +2,14 @@ import sys
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import motac_jax as mj
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.support import hardware, limits
+from motac_jax.support.arrays import compiled
 
 GIB = 2**30
 V1, V2 = "sys/fs/cgroup/memory/{}/memory.limit_in_bytes", "sys/fs/cgroup/{}/memory.max"
@@ -64,7 +67,8 @@ def test_slurms_limit(monkeypatch, job, gib):
 
 def test_the_limit_on_address_space(monkeypatch):
     monkeypatch.setattr("resource.getrlimit", lambda _: (7 * GIB, -1))
-    assert limits.host_memory() == 7 * GIB
+    monkeypatch.setattr("psutil.Process.memory_info", lambda _: SimpleNamespace(vms=2 * GIB))
+    assert limits.host_memory() == 5 * GIB
 
 
 def gpu(n_bytes):
@@ -100,3 +104,8 @@ def test_a_default_device_may_be_a_platforms_name(monkeypatch):
     for named in "cpu", cpu:
         with jax.default_device(named):
             assert DeviceMesh.of(None).devices == (cpu,)
+
+
+def test_running_out_of_memory_in_a_program_gets_a_remedy():
+    with pytest.raises(mj.TooLargeError, match=r"ran out of memory.*fewer paths"):
+        compiled(lambda x: jnp.full(2**46, x))(np.float32(1))
