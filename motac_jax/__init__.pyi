@@ -25,11 +25,11 @@ from .evaluation.scores import interval_coverage as interval_coverage
 from .evaluation.scores import log_score as log_score
 from .evaluation.scores import poisson_deviance as poisson_deviance
 from .hawkes.drift.terms import Drift as Drift
-from .hawkes.forecast.horizon import forecast_mean as forecast_mean
 from .hawkes.forecast.horizon import forecast_mixture as forecast_mixture
 from .hawkes.forecast.horizon import (
     forecast_probabilistic_horizon as forecast_probabilistic_horizon,
 )
+from .hawkes.mean import forecast_mean as forecast_mean
 from .hawkes.model import RoadHawkes as RoadHawkes
 from .hawkes.momentum.correction import GrowthNetwork as GrowthNetwork
 from .hawkes.momentum.correction import Momentum as Momentum

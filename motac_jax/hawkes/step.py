@@ -127,7 +127,7 @@ def scan(
         (rings, states, trends), (t, given) = map(list, carry), inputs
         outputs, new = [], []
         for m, (own, *_) in enumerate(types):
-            now, features, factor = given[m][0], None, 1.0
+            now, features, factor = given[m][0], None, as_float(1)
             excitation = excitation_in(own, rings[m][0], own.g, t, given[m])
             background = own.background.rate(states[m], now)
             background = background.reshape(column) if background.ndim == 1 else background

@@ -5,7 +5,7 @@ import numpy as np
 
 from motac_jax.data.counts import Counts
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.forecast.horizon import forecast_mean
+from motac_jax.hawkes.mean import forecast_mean
 from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import Baseline
 from motac_jax.hawkes.parts.kernels import ExponentialKernel

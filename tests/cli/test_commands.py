@@ -175,9 +175,10 @@ def test_a_backtest_sums_over_the_districts_of_a_file(run, events):
 @pytest.mark.parametrize(
     ("options", "drift", "auto"),
     [
-        ({}, True, ("family", "annual")),
-        ({"family": "poisson"}, True, ("annual",)),
-        ({"calendar": "weekday"}, True, ("family",)),
+        ({}, True, ("family", "annual", "momentum")),
+        ({"momentum": False}, True, ("family", "annual")),
+        ({"family": "poisson"}, True, ("annual", "momentum")),
+        ({"calendar": "weekday"}, True, ("family", "momentum")),
         ({"drift": False}, False, ()),
         ({"drift": False, "family": "auto"}, False, ("family",)),
     ],

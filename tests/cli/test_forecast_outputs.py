@@ -137,7 +137,7 @@ def test_a_fit_forecasts_as_its_saved_file_does(run, events, model):
     at_once = run(line, events)["forecast"]
     later = run("forecast m.motac --out later.csv --horizon 3 --json")
     assert Path("now.csv").read_bytes() == Path("later.csv").read_bytes()
-    assert at_once == later | {"out": "now.csv", "files": ["now.csv"]}
+    assert at_once | {"warnings": []} == later | {"out": "now.csv", "files": ["now.csv"]}
 
 
 def test_a_fit_needs_no_model_file_to_forecast_and_checks_its_files_first(run, events):

@@ -163,3 +163,29 @@ def test_bad_input_is_explained(town, crimes):
         crimes.truth().intensity(town.y)
     with pytest.raises(mj.InputError, match="theft, battery, assault, but the counts have none"):
         crimes.truth().intensity(mj.Counts(town.y, town.substrate))
+
+
+def test_the_mean_ahead_of_each_type_matches_a_loop(crimes, float64):
+    y = np.pad(1.0 * crimes.y[..., :STEPS], ((0, 0), (0, 0), (0, 4)))
+    for t in range(STEPS, STEPS + 4):
+        y[..., t] = crimes.rates(y, t)
+    found = mj.forecast_mean(crimes.truth(), crimes.y[..., :STEPS], 4)
+    np.testing.assert_allclose(found, y[..., STEPS:], rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain", "negbin", "drift", "gaps"])
+def test_a_likelihood_of_types_has_the_scans_value_and_gradient(crimes, drifting, float64, case):
+    family = mj.NegativeBinomial(2.0) if case == "negbin" else None
+    model = drifting if case == "drift" else crimes.truth(family=family)
+    y, options = crimes.y[..., :STEPS], {"burn_in": 2}
+    options["observed"] = RECORDED if case == "gaps" else None
+    likelihood = mj.Likelihood(model, y, **options)
+    assert (likelihood.path == "scan") == (case in ("drift", "gaps"))
+    found, expected = (
+        eqx.filter_jit(eqx.filter_value_and_grad(each))(model)
+        for each in (likelihood, lambda model: model.log_likelihood(y, **options))
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), found, expected)
+    with pytest.raises(mj.InputError, match="prepared for the types"):
+        likelihood(model.models["theft"])

@@ -86,7 +86,7 @@ def test_a_kernel_that_turns_sharp_is_exact_in_value_and_slope_under_vmap(likeli
 def test_the_shortcut_is_taken_where_it_holds(likelihood, float64):
     def with_broken_exact_path(model):
         zeroed = eqx.tree_at(
-            lambda x: x._arranged.paths.exact.seconds, likelihood, replace_fn=jnp.zeros_like
+            lambda x: x._each[0].arranged.paths.exact.seconds, likelihood, replace_fn=jnp.zeros_like
         )
         return zeroed(model) == likelihood(model)
 

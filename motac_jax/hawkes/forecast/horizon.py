@@ -49,28 +49,25 @@ from motac_jax.support.limits import check_limit
 _OF_RECORDS = 2**31 - 2  # folded into a key, and beyond the number of any step
 
 
-def forecast_mean(
-    model: RoadHawkes,
-    y: Any,
+def expected(
+    whole: Any,
+    types: Sequence[tuple[RoadHawkes, Recorded]],
     horizon: int,
-    *,
-    future: Mapping[str, Any] | None = None,
-    observed: Any = None,
-    of: str = "recorded",
-) -> jax.Array:
-    """The expected counts of the `horizon` steps after `y`, `(cells, horizon)`, with no sampling.
-
-    They are exact, but for the later steps of a model with momentum, where each step's mean stands
-    in for its counts. The arguments are those of `forecast_probabilistic_horizon`.
-    """
-    model, y = with_counts(model, y, observed)
-    _check_size(model, horizon, 1)
-    [mean] = simulation.expect([_stretch(model, y, neighbours_of, horizon, future)])
-    refuse_runaway(model, mean)
-    if check_of(of) == "true" or model.recording is None:
-        return mean
-    p, c = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
-    return p * mean + c
+    future: Mapping[str, Any] | None,
+    of: str,
+) -> list[jax.Array]:
+    """Each type's expected counts, `(cells, horizon)`. The arguments are those of `sampled`."""
+    _check_size(types[0][0], horizon, 1, len(types))
+    stretches = [_stretch(model, y, neighbours_of, horizon, future) for model, y in types]
+    found = []
+    for (model, y), mean in zip(types, simulation.expect(stretches), strict=True):
+        refuse_runaway(whole, mean)
+        if check_of(of) == "true" or model.recording is None:
+            found.append(mean)
+        else:
+            p, c = model.recording.over(y.axis, y.n_steps, y.n_steps + horizon)
+            found.append(p * mean + c)
+    return found
 
 
 def forecast_probabilistic_horizon(

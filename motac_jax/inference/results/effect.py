@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from motac_jax.hawkes.forecast.horizon import forecast_mean
+from motac_jax.hawkes.mean import forecast_mean
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.results.uncertainty import Z95, Estimate
 from motac_jax.support.arrays import in_float64, with_fields

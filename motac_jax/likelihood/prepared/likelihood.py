@@ -1,7 +1,8 @@
 """`Likelihood`: the data prepared once, for a researcher's own loop."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from motac_jax.data.counts import as_counts, check_cells, copied
+from motac_jax.data.each_type import by_type
+from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
@@ -20,6 +23,7 @@ from motac_jax.hawkes.model import (
     traced_seconds,
     warn_if_undated,
 )
+from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, members_of
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.families import Poisson
 from motac_jax.hawkes.parts.part import Domain
@@ -75,6 +79,14 @@ class _Arranged(eqx.Module):
         return as_float(by_cell).at[self.cells].get(mode="fill", fill_value=fill)
 
 
+class _OfType(NamedTuple):
+    """One type's own counts, the mask of those that are scored, and any fast arrangement."""
+
+    counts: Recorded
+    scored: Array
+    arranged: _Arranged | None
+
+
 class Likelihood(eqx.Module):
     """Counts, prepared once so that their log-likelihood is fast under any model of their cells.
 
@@ -84,17 +96,17 @@ class Likelihood(eqx.Module):
 
     Args:
         model: One like those that will be scored. It settles only what is fast, not what is right.
-        y: Counts, `(cells, steps)`: an array, a SciPy sparse array, or `Counts`.
+        y: Counts, `(cells, steps)`: an array, a SciPy sparse array, or `Counts`. For several
+            types, `Counts` with those types or an array `(types, cells, steps)`.
         burn_in: How many first steps serve as history only.
         observed: `(steps,)` or `(cells, steps)`, false where nothing was recorded.
         detection_probability: As for `fit`. It takes the place of each model's own `recording`.
         false_positive_rate: Likewise.
     """
 
-    _counts: Recorded
-    _scored: Array
+    _each: tuple[_OfType, ...]
     _recording: Recording | None
-    _arranged: _Arranged | None
+    _types: tuple[str, ...] = eqx.field(static=True)
     _substrate: Substrate = eqx.field(static=True)
     _precision: str = eqx.field(static=True)
 
@@ -102,7 +114,7 @@ class Likelihood(eqx.Module):
 
     def __init__(
         self,
-        model: RoadHawkes,
+        model: RoadHawkes | MultitypeHawkes,
         y: Any,
         *,
         burn_in: int = 0,
@@ -115,54 +127,86 @@ class Likelihood(eqx.Module):
                 "a Likelihood is prepared outside jit, grad and vmap, and then passed in; for "
                 "counts that are traced, use model.log_likelihood"
             )
-        model, precision = checked(model), jnp.result_type(float).name
-        counts = copied(as_counts(y, model.substrate, observed))
+        members = _members(model)
+        self._types = getattr(model, "types", ())
+        self._substrate, self._precision = model.substrate, jnp.result_type(float).name
+        every = by_type(self._types, y) if self._types else [y]
+        counts = [copied(as_counts(own, model.substrate, observed)) for own in every]
+        if isinstance(model, MultitypeHawkes):
+            counts = list(among_others(model, counts).values())
         given = recording_of(detection_probability, false_positive_rate)
-        recording = recording_counts(model, given, counts).recording
-        data = ScoredCounts.of(with_fields(model, recording=None), counts, burn_in)
-        warn_if_undated(model, data.recorded)
+        recordings = [recording_counts(own, given, counts[0]).recording for own in members]
+        data = [
+            ScoredCounts.of(with_fields(own, recording=None), theirs, burn_in)
+            for own, theirs in zip(members, counts, strict=True)
+        ]
+        warn_if_undated(members[0], data[0].recorded)
         # The events that were not recorded depend on the model at every step.
-        needs_scan = has_state(model) or data.gaps is not None or recording is not None
-        arranged = None if needs_scan else _arrange(model, data, precision)
+        is_whole = not any(recordings) and all(own.gaps is None for own in data)
+        each = tuple(
+            _OfType(
+                with_fields(theirs.recorded, others=None),
+                theirs.mask,
+                _arrange(own, theirs, self._precision) if is_whole and not has_state(own) else None,
+            )
+            for own, theirs in zip(members, data, strict=True)
+        )
 
         def placed(leaf: Any) -> jax.Array:
             return as_float(leaf) if eqx.is_inexact_array(leaf) else jnp.asarray(leaf)
 
-        parts = jax.tree.map(placed, (data.recorded, data.mask, given and recording, arranged))
-        self._counts, self._scored, self._recording, self._arranged = parts
-        self._substrate, self._precision = model.substrate, precision
+        self._each, self._recording = jax.tree.map(placed, (each, given and recordings[0]))
 
     def __repr__(self) -> str:
-        n_cells, steps = self._counts.values.shape[-2:]
-        return f"Likelihood({n_cells:,} cells, {steps:,} steps, on the {self.path} path)"
+        n_cells, steps = self._each[0].counts.values.shape[-2:]
+        types = f"{len(self._types)} types, " * bool(self._types)
+        return f"Likelihood({types}{n_cells:,} cells, {steps:,} steps, on the {self.path} path)"
 
     @property
     def path(self) -> str:
         """How a model like the first is scored: "basis", "sparse", "tiles" or "scan"."""
-        return "scan" if self._arranged is None else self._arranged.paths.name
+        arranged = self._each[0].arranged
+        return "scan" if arranged is None else arranged.paths.name
 
-    def __call__(self, model: RoadHawkes) -> jax.Array:
+    def __call__(self, model: RoadHawkes | MultitypeHawkes) -> jax.Array:
         """The complete log-likelihood under `model`."""
         if (precision := jnp.result_type(float).name) != self._precision:
             raise InputError(
                 f"this Likelihood was prepared in {self._precision} but is called in {precision}; "
                 "set jax_enable_x64 first, and then prepare it"
             )
-        model, counts, arranged = checked(model), self._counts, self._arranged
+        members, counts = _members(model), []
+        if (types := getattr(model, "types", ())) != self._types:
+            raise InputError(
+                f"this Likelihood was prepared for the types {self._types} but the model has "
+                f"{types}; prepare one from this model"
+            )
         check_cells(self._substrate, model.substrate)
-        if recording := self._recording or model.recording:
-            counts = counts.under(recording, drifts=model.drift is not None)
-            return log_likelihood_of(model, counts, self._scored & counts.seen)
+        recordings = [self._recording or own.recording for own in members]
+        for own, part, recording in zip(members, self._each, recordings, strict=True):
+            drifts = own.drift is not None
+            counts.append(part.counts.under(recording, drifts=drifts) if recording else part.counts)
+
+        def of_type(m: int) -> jax.Array:
+            own, (_, scored, arranged) = members[m], self._each[m]
+            if arranged is not None and not any(recordings) and self._suits(own, arranged):
+                design, effects = design_over(own, counts[m].axis, 0, counts[m].n_steps)
+                return arranged.log_likelihood(process_of(own), design, effects)
+            others = others_of([each.with_running_means() for each in counts], m) if types else None
+            scored = scored & counts[m].seen if recordings[m] else scored
+            return log_likelihood_of(own, with_fields(counts[m], others=others), scored)
+
+        return jnp.stack([of_type(m) for m in range(len(members))]).sum()
+
+    def _suits(self, model: RoadHawkes, arranged: _Arranged) -> bool:
+        """Whether the fast paths can score this model."""
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
-        if (
-            arranged is None
-            or has_state(model)
-            or not same_roads
-            or (model.family.cell_log_sd is not None and arranged.table.values.ndim == 1)
-        ):
-            return log_likelihood_of(model, counts, self._scored)
-        design, effects = design_over(model, counts.axis, 0, counts.n_steps)
-        return arranged.log_likelihood(process_of(model), design, effects)
+        lacks_table = model.family.cell_log_sd is not None and arranged.table.values.ndim == 1
+        return same_roads and not has_state(model) and not lacks_table
+
+
+def _members(model: RoadHawkes | MultitypeHawkes) -> Sequence[RoadHawkes]:
+    return members_of(model) if isinstance(model, MultitypeHawkes) else [checked(model)]
 
 
 @in_float64
