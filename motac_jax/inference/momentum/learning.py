@@ -13,7 +13,6 @@ from motac_jax.hawkes.simulation import sample_paths
 from motac_jax.inference.momentum.replay import Block, Replay
 from motac_jax.inference.momentum.sample import Rows, emphasis, gain, sampled
 from motac_jax.inference.momentum.training import FOLDS, Trained, fold_of, train
-from motac_jax.inference.profile.background import StepSums
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.formulas import log_negbin
 from motac_jax.probability.shock_fit import overdispersion
@@ -35,13 +34,11 @@ class Learnt(NamedTuple):
     Attributes:
         momentum: With its weight, which is 0 if it earned none. The rest is then as by default.
         sharpening: The factor by which the negative binomial's κ rises.
-        sums: Those of the expected counts, by step.
         change: The share by which it changes an expected count, on average.
     """
 
     momentum: Momentum
     sharpening: float = 1.0
-    sums: StepSums | None = None
     change: float = 0.0
 
 
@@ -63,7 +60,7 @@ def learn(momentum: Momentum, model: RoadHawkes, data: ScoredCounts) -> Learnt:
             return Learnt(idle)
         before, after = (_dispersion(study.rows, w * trained.held_out) for w in (0, weight))
         whole = with_fields(trained.whole, weight=np.array(weight))
-        return Learnt(whole, after / before, study.sums(trained, weight), change)
+        return Learnt(whole, after / before, change)
 
 
 def _earned(gains: np.ndarray) -> float:
@@ -97,13 +94,13 @@ class _Study:
     def __init__(
         self, idle: Momentum, model: RoadHawkes, data: ScoredCounts, fitted: np.ndarray
     ) -> None:
-        self._idle, self._replay = idle, Replay(model, idle, data, fitted)
+        self._replay = Replay(model, idle, data, fitted)
         self._counts = to_host(distribution_of(model.family, 2))
         self._overdispersion = overdispersion(to_host(distribution_of(pooled(model.family))))
         starts = self._replay.starts
         used = [s for s in starts if self._replay.mask[:, s : s + starts.step].any()]
         self._segment_at = {s: n * _SEGMENTS // len(used) for n, s in enumerate(used)}
-        parts = map(self._rows_of, self._replay.blocks(lambda _: idle))
+        parts = map(self._rows_of, self._replay.blocks())
         self.rows = sampled(parts, self._overdispersion)
         self.weights = self.rows.times * emphasis(self.rows.means, self._overdispersion)
 
@@ -127,9 +124,9 @@ class _Study:
         """
         found, tried = np.zeros((3, _SEGMENTS)), np.linspace(0, 1, 3)
         origins = list(self._segment_at)[:: -(-len(self._segment_at) // _ORIGINS)]
-        for block in self._replay.blocks(lambda _: self._idle):
+        for block in self._replay.blocks():
             if block.start in origins:
-                own = self._unseen(trained, block.start)
+                own = trained.folds[fold_of(self._segment_at[block.start])]
                 means = np.array(
                     [self._ahead(block, with_fields(own, weight=np.array(w))) for w in tried]
                 )
@@ -139,26 +136,10 @@ class _Study:
                 found[:, self._segment_at[block.start]] += each[..., 1:].sum((1, 2))
         return np.vander(_WEIGHTS, 3) @ np.linalg.solve(np.vander(tried), found)
 
-    def sums(self, trained: Trained, weight: float) -> StepSums:
-        """Of the held-out forecasts of one step, at this weight."""
-
-        def momentum_at(start: int) -> Momentum:
-            return with_fields(self._unseen(trained, start), weight=np.array(weight))
-
-        each = (self._means(block) for block in self._replay.blocks(momentum_at))
-        return StepSums(*np.hstack([(means.sum(0), (means**2).sum(0)) for means in each]))
-
-    def _unseen(self, trained: Trained, start: int) -> Momentum:
-        return trained.folds[fold_of(self._segment_at.get(start, 0))]
-
-    def _means(self, block: Block) -> np.ndarray:
-        """The expected records, and 0 for those that are not learnt from."""
-        means = self._counts.mean(self._replay.mean_records(block.rates.astype(float), block.start))
-        return means * self._replay.scored(block.start, means.shape[1])[1]
-
     def _rows_of(self, block: Block) -> Rows:
-        means = self._means(block)
-        counts, used = self._replay.scored(block.start, means.shape[1])[0], means > 0
+        means = self._counts.mean(self._replay.mean_records(block.rates.astype(float), block.start))
+        counts, mask = self._replay.scored(block.start, means.shape[1])
+        used = mask & (means > 0)
         ones = np.ones(used.sum(), int)
         segments = self._segment_at.get(block.start, 0) * ones
         return Rows(block.features[used], means[used], 1.0 * counts[used], segments, ones)

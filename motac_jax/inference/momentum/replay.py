@@ -1,6 +1,6 @@
 """A fit's own record, run through again a block of steps at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 
 class Replay:
-    """Replays a record under a fitted model with different momenta, which all share one program.
+    """Replays a record under a fitted model and a momentum with no weight, to see what that reads.
 
     Attributes:
         mask: `(1 or cells, steps)`, true for the counts that are learnt from.
@@ -58,21 +58,21 @@ class Replay:
         first = _cut(History(y.values, y.others, self._factors), 0, 1)
         self._dynamics, self._state = _begun(process, layout_of(model, tiles_of), first)
 
-    def blocks(self, momentum_at: Callable[[int], Momentum]) -> Iterator[Block]:
-        """Each block in turn, under the momentum that `momentum_at` gives for its first step."""
+    def blocks(self) -> Iterator[Block]:
+        """Each block in turn."""
         state, n_steps = self._state, self._recorded.n_steps
         for start in self.starts:
             given = _cut((self._factors, self._recorded), start, self._length)
-            rates, after, features = follow(self._with(momentum_at(start)), state, *given)
+            rates, after, features = follow(self._dynamics, state, *given)
             own = slice(n_steps - start)
             found = np.asarray(rates)[:, own], np.asarray(features)[own].swapaxes(0, 1)
             yield Block(start, state, *found)
             state = after
 
     def stretch(self, block: Block, momentum: Momentum, steps: int) -> Stretch:
-        """A forecast's inputs, for so many steps from the start of a block."""
+        """A forecast's inputs under this momentum, for so many steps from the start of a block."""
         factors: Factors = _cut(self._factors, block.start, steps)
-        return Stretch(self._with(momentum), block.before, factors)
+        return Stretch(with_fields(self._dynamics, momentum=momentum), block.before, factors)
 
     def scored(self, start: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The records of so many steps from `start` on, and their `mask`."""
@@ -81,9 +81,6 @@ class Replay:
     def mean_records(self, rates: np.ndarray, start: int) -> np.ndarray:
         """The expected records at these rates, `(cells, steps)`, from step `start` on."""
         return _cut(self._recorded, start, rates.shape[1]).mean_record(rates)
-
-    def _with(self, momentum: Momentum) -> Dynamics:
-        return with_fields(self._dynamics, momentum=momentum)
 
 
 @compiled

@@ -118,12 +118,17 @@ class FitRecord:
         record = record if problem.data.gaps is None else record._with_gaps_filled()
         return record.with_shocks(problem.background.step_sums(end.aux.inner))
 
+    @in_float64
     def with_family(self, family: Family) -> "FitRecord":
         """The record with its rates unchanged, and a count family that was fitted separately."""
-        return self._with_parts(family.parameters(), None, family=family)
+        return self._with_parts(family.parameters(), family=family).with_shocks(None)
 
     def with_momentum(self, learnt: Learnt) -> "FitRecord":
-        """The record with this momentum, and the dispersion and shocks that it leaves."""
+        """The record with this momentum, and the dispersion that it leaves.
+
+        The shocks stay. Errors of one step would understate them, as momentum keeps up with the
+        record step by step, but fades within a forecast.
+        """
         momentum, family = learnt.momentum, self.model.family
         if not momentum.weight:
             return replace(self, model=with_fields(self.model, momentum=momentum), learnt=learnt)
@@ -134,17 +139,16 @@ class FitRecord:
                 family, dispersion=np.asarray(learnt.sharpening * family.dispersion)
             )
         added = named_leaves(momentum.network)
-        record = self._with_parts(added, learnt.sums, momentum=momentum, family=family)
+        record = self._with_parts(added, momentum=momentum, family=family)
         return replace(record, learnt=learnt, linear=self)
 
     @in_float64
-    def _with_parts(self, added: Values, sums: StepSums | None, **parts: Any) -> "FitRecord":
+    def _with_parts(self, added: Values, **parts: Any) -> "FitRecord":
         """With parts that were fitted after the search, and which `added` these parameters."""
         model = with_fields(self.model, **parts)
         value = _log_likelihood(model, self.data, rates_of(model, self.data))
         n_parameters = self.n_parameters + sum(map(np.size, added.values()))
-        record = replace(self, model=model, log_likelihood=value, n_parameters=n_parameters)
-        return record.with_shocks(sums)
+        return replace(self, model=model, log_likelihood=value, n_parameters=n_parameters)
 
     def with_shocks(self, sums: StepSums | None) -> "FitRecord":
         """With the model's shocks, if it has that part, estimated from its errors."""
