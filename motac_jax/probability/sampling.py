@@ -11,6 +11,7 @@ LARGEST_MEAN = 1e9
 
 _INVERT_BELOW = 12.0
 _NORMAL_FROM = 1e5  # JAX's Poisson sampler works in float32, and beyond this its variance is off
+_MOST_BATCHES, _LEAST_BATCH = 16, 1024
 _TERMS_PER_PASS = 8  # each pass rereads every array, and one is usually enough
 
 
@@ -24,18 +25,25 @@ def mixed_poisson(
 ) -> jax.Array:
     """Poisson or NB2 counts as int32: small ones by inverting `uniform`, large ones from `key`."""
     distribution, mean = lax.stop_gradient((distribution, mean))
+    shape, mean = mean.shape, mean.ravel()
     distribution = jax.tree.map(lambda x: jnp.asarray(x, mean.dtype), distribution)
+    distribution = distribution.rearranged(lambda x: jnp.broadcast_to(x, shape).ravel())
     is_large = distribution.spread(mean) > _INVERT_BELOW
-    small = _invert(distribution, uniform.astype(mean.dtype), jnp.where(is_large, 0, mean))
+    small = _invert(distribution, uniform.astype(mean.dtype).ravel(), jnp.where(is_large, 0, mean))
+    batch = max(-(-mean.size // _MOST_BATCHES), min(mean.size, _LEAST_BATCH))
 
     def with_large(state: Any) -> Any:
-        next_key, factor_key, poisson_key = jax.random.split(jax.random.fold_in(state[1], 1), 3)
-        large = _poisson(poisson_key, distribution.mixed(factor_key, jnp.where(is_large, mean, 0)))
-        return jnp.array(False), next_key, jnp.where(is_large, large, state[2])
+        """Those are slow to draw and often few, so they are gathered a batch at a time."""
+        left, key, counts = state
+        key, factor_key, poisson_key = jax.random.split(jax.random.fold_in(key, 1), 3)
+        [at] = jnp.nonzero(left, size=batch, fill_value=mean.size)
+        own = distribution.rearranged(lambda x: x.at[at].get(mode="clip"))
+        rate = own.mixed(factor_key, mean.at[at].get(mode="fill", fill_value=0))
+        counts = counts.at[at].set(_poisson(poisson_key, rate), mode="drop")
+        return left.at[at].set(False, mode="drop"), key, counts
 
-    # A loop of at most one pass: under vmap a `cond` would run its costly branch every time.
-    # The key changes in the loop, or XLA would hoist the draws out of it.
-    return lax.while_loop(lambda state: state[0], with_large, (is_large.any(), key, small))[2]
+    counts = lax.while_loop(lambda state: state[0].any(), with_large, (is_large, key, small))[2]
+    return counts.reshape(shape)
 
 
 def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
@@ -49,8 +57,6 @@ def _poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
 
 def _invert(distribution: Any, uniform: jax.Array, mean: jax.Array) -> jax.Array:
     """Count how many values of the distribution function lie at or below `uniform`."""
-    shape, uniform, mean = mean.shape, uniform.ravel(), mean.ravel()
-    distribution = distribution.rearranged(lambda x: jnp.broadcast_to(x, shape).ravel())
 
     def advance(state: Any) -> Any:
         k, mass, rest, counts = state
@@ -64,4 +70,4 @@ def _invert(distribution: Any, uniform: jax.Array, mean: jax.Array) -> jax.Array
     zero = jnp.exp(distribution.log_zero(mean))
     start = jnp.zeros((), mean.dtype), zero, uniform, jnp.zeros_like(mean)
     counts = lax.while_loop(lambda state: state[3].max() >= state[0], advance, start)[3]
-    return counts.astype(jnp.int32).reshape(shape)
+    return counts.astype(jnp.int32)
