@@ -191,7 +191,7 @@ class NegativeBinomialCounts(_MixedPoisson):
         return rate + rate**2 / self.kappa
 
     def ratio(self, k: Array, rate: Array) -> Array:
-        return rate * (self.kappa + k) / (self.kappa + rate) / (k + 1)
+        return rate / (self.kappa + rate) * ((self.kappa + k) / (k + 1))
 
     def spread(self, rate: Array) -> Array:
         return rate + rate / self.kappa
