@@ -23,7 +23,7 @@ _SUMS = [
     for span in ("a week", "four weeks")
 ]
 _CHRONOS = 0.1064, 0.0606, 0.0368, 0.0795, 0.1380, 0.2017, 0.2880, 0.2776
-"""The loss of Chronos-2 (Ansari et al. 2025) on each panel, given up to 208 earlier sums."""
+"""The loss of Chronos-2 (`amazon/chronos-2`) on each panel, given up to 208 earlier sums."""
 
 
 def scores(counts: mj.Counts, holdout: int, spans: Sequence[int], origins: int) -> np.ndarray:

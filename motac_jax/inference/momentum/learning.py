@@ -20,7 +20,7 @@ from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.progress import advance
 
 _WARM_UP = 0.1  # of the steps, in which the rates and the trend have too little history
-_LEAST_COUNTS = 100  # above zero
+_LEAST_COUNTS = 100  # above zero, after the warm-up
 _SEGMENTS = 4 * FOLDS
 _WEIGHTS = np.linspace(0, 1, 21)
 _LEAST_CLEARNESS = 1.5  # a gain over its standard error
