@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy import special
 
 from motac_jax.data.counts import Counts, seen_in, steps_seen
@@ -13,7 +12,8 @@ from motac_jax.hawkes.parts.families import Family, NegativeBinomial, Poisson, d
 from motac_jax.likelihood.spreading import nonzero
 from motac_jax.models.baselines import area_totals
 from motac_jax.models.moving_average import MovingAverage, one_step_means
-from motac_jax.probability.formulas import log_negbin, log_poisson
+from motac_jax.probability.dispersion import likeliest_dispersion
+from motac_jax.probability.formulas import log_poisson
 from motac_jax.probability.shrinkage import gamma_prior
 from motac_jax.support.arrays import to_host
 
@@ -94,13 +94,9 @@ class Scatter:
 
         Counts that are not overdispersed around this forecast will not be around a better one.
         """
-
-        def loss(log_kappa: float) -> float:
-            return -self.times @ log_negbin(self.y, self.mean, np.exp(log_kappa))
-
-        best = scipy.optimize.minimize_scalar(loss, bounds=(-7, 14))
-        gain = -best.fun - self.times @ log_poisson(self.y, self.mean)
-        return NegativeBinomial(np.exp(best.x)) if gain >= share * self._worthwhile else Poisson()
+        kappa, log_likelihood = likeliest_dispersion(self.y, self.mean, self.times)
+        gain = log_likelihood - self.times @ log_poisson(self.y, self.mean)
+        return NegativeBinomial(kappa) if gain >= share * self._worthwhile else Poisson()
 
     def matters(self, family: Family) -> bool:
         """Whether the family of a better model is still far enough from Poisson to keep."""

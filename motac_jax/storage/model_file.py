@@ -200,8 +200,14 @@ def load_model(
         raise ModelFileError(
             f"{path} is truncated or damaged ({error}); restore it from a copy, or fit again"
         ) from error
-    templates = {"kernel": kernel, "lags": lags, "family": family, "baseline": baseline}
-    for slot, template in (templates | {"momentum": momentum}).items():
+    templates = {
+        "kernel": kernel,
+        "lags": lags,
+        "family": family,
+        "baseline": baseline,
+        "momentum": momentum,
+    }
+    for slot, template in templates.items():
         arrays = content.get(f"{slot}_arrays")
         if template is None:
             saved.stand_ins.update({} if arrays is None else {slot: arrays})
@@ -302,8 +308,9 @@ def _check_consistent(saved: SavedModel) -> None:
     for model in _hawkes_models(saved):
         _check_substrate(model.substrate)
         RoadHawkes(model.substrate, mu=model.mu, alpha=model.alpha, baseline=model.baseline)
-        _check_substrate(what_if_of(model).before)
-        ready_what_if(what_if_of(model), model.substrate.n_cells)
+        if (what_if := what_if_of(model)).before is not model.substrate:
+            _check_substrate(what_if.before)
+        ready_what_if(what_if, model.substrate.n_cells)
         ready_shocks(model.shocks)
         ready_recording(model.recording, model.substrate.n_cells)
         if isinstance(model.momentum, Momentum):

@@ -14,7 +14,7 @@ from motac_jax.inference.momentum.replay import Block, Replay
 from motac_jax.inference.momentum.sample import Rows, emphasis, gain, sampled
 from motac_jax.inference.momentum.training import FOLDS, Trained, fold_of, train
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.probability.formulas import log_negbin
+from motac_jax.probability.dispersion import likeliest_dispersion
 from motac_jax.probability.shock_fit import overdispersion
 from motac_jax.support.arrays import to_host, with_fields
 from motac_jax.support.progress import advance
@@ -58,7 +58,7 @@ def learn(momentum: Momentum, model: RoadHawkes, data: ScoredCounts) -> Learnt:
         weight = _earned(gains + study.gains_ahead(trained))
         if (change := study.change(trained, weight)) < _LEAST_CHANGE:
             return Learnt(idle)
-        before, after = (_dispersion(study.rows, w * trained.held_out) for w in (0, weight))
+        before, after = (study.dispersion(trained, w) for w in (0, weight))
         whole = with_fields(trained.whole, weight=np.array(weight))
         return Learnt(whole, after / before, change)
 
@@ -71,16 +71,6 @@ def _earned(gains: np.ndarray) -> float:
     best = int(gains.sum(1).argmax())
     clearness = gains[best].mean() / (scipy.stats.sem(gains[best]) or np.inf)
     return float(_WEIGHTS[best] * (1 - clearness**-2)) if clearness > _LEAST_CLEARNESS else 0.0
-
-
-def _dispersion(rows: Rows, log_factor: np.ndarray) -> float:
-    """The likeliest κ around the corrected means."""
-    means = rows.means * np.exp(log_factor)
-
-    def loss(log_kappa: float) -> float:
-        return -rows.times @ log_negbin(rows.counts, means, np.exp(log_kappa))
-
-    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=(-7, 14)).x))
 
 
 class _Study:
@@ -117,8 +107,13 @@ class _Study:
         each = np.abs(np.expm1(weight * trained.held_out))
         return float(np.average(each, weights=self.rows.times * self.rows.means))
 
+    def dispersion(self, trained: Trained, weight: float) -> float:
+        """The likeliest κ around the held-out means at this weight."""
+        means = self.rows.means * np.exp(weight * trained.held_out)
+        return likeliest_dispersion(self.rows.counts, means, self.rows.times)[0]
+
     def gains_ahead(self, trained: Trained) -> np.ndarray:
-        """The same for the later steps of forecasts from sampled paths, at some origins.
+        """`gains` for the later steps of forecasts from sampled paths, at some origins.
 
         Three weights are tried, on the same random numbers, and a parabola gives the others.
         """

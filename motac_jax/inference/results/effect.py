@@ -7,7 +7,7 @@ import numpy as np
 
 from motac_jax.hawkes.mean import forecast_mean
 from motac_jax.inference.results.record import FitRecord
-from motac_jax.inference.results.uncertainty import Z95, Estimate
+from motac_jax.inference.results.uncertainty import Estimate, interval
 from motac_jax.support.arrays import in_float64, with_fields
 
 
@@ -45,4 +45,5 @@ def effect_of(fit: FitRecord, horizon: int, future: Any, **changes: Any) -> Effe
     )
     totals = (after - before).sum((1, 2))
     value, se = float(totals[0]), float(curvature.standard_error(totals))
-    return Effect(before[0], after[0], Estimate(value, se, value - Z95 * se, value + Z95 * se))
+    low, high = map(float, interval(value, se, positive=False))
+    return Effect(before[0], after[0], Estimate(value, se, low, high))

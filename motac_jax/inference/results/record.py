@@ -132,12 +132,10 @@ class FitRecord:
         momentum, family = learnt.momentum, self.model.family
         if not momentum.weight:
             return replace(self, model=with_fields(self.model, momentum=momentum), learnt=learnt)
-        if isinstance(family, NegativeBinomial) and not {"family", "dispersion"} & {
-            *self.options.fixed
-        }:
-            family = with_fields(
-                family, dispersion=np.asarray(learnt.sharpening * family.dispersion)
-            )
+        is_held = not {"family", "dispersion"}.isdisjoint(self.options.fixed)
+        if isinstance(family, NegativeBinomial) and not is_held:
+            kappa = np.asarray(learnt.sharpening * family.dispersion)
+            family = with_fields(family, dispersion=kappa)
         added = named_leaves(momentum.network)
         record = self._with_parts(added, momentum=momentum, family=family)
         return replace(record, learnt=learnt, linear=self)

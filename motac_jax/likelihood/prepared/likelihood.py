@@ -1,5 +1,6 @@
 """`Likelihood`: the data prepared once, for a researcher's own loop."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -187,12 +188,16 @@ class Likelihood(eqx.Module):
             drifts = own.drift is not None
             counts.append(part.counts.under(recording, drifts=drifts) if recording else part.counts)
 
+        @functools.cache
+        def as_others_see_them() -> list[Array]:
+            return [each.with_running_means() for each in counts]
+
         def of_type(m: int) -> jax.Array:
             own, (_, scored, arranged) = members[m], self._each[m]
             if arranged is not None and not any(recordings) and self._suits(own, arranged):
                 design, effects = design_over(own, counts[m].axis, 0, counts[m].n_steps)
                 return arranged.log_likelihood(process_of(own), design, effects)
-            others = others_of([each.with_running_means() for each in counts], m) if types else None
+            others = others_of(as_others_see_them(), m) if types else None
             scored = scored & counts[m].seen if recordings[m] else scored
             return log_likelihood_of(own, with_fields(counts[m], others=others), scored)
 
