@@ -136,7 +136,7 @@ PROGRAMS: dict[str, Callable[[int], int]] = {
     "the solver on the tile path": lambda size: _fit(size, _SOLVER, "tiles"),
     "the solver with drift": lambda size: _fit(size, _SOLVER, "auto", drift=mj.Drift()),
     "drift's maps": lambda size: _fit(
-        size, "inference.drift.path.drift_maps", "auto", drift=mj.Drift()
+        size, "inference.drift.profile.drift_maps", "auto", drift=mj.Drift()
     ),
     "a sweep's simulations": lambda size: _sweep(size, "inference.recovery._simulate_each"),
     "a sweep's fits": lambda size: _sweep(size, "inference.solver.programs.solve_many"),

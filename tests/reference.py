@@ -103,6 +103,9 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
     """
     drift, g, steps = model.drift, np.asarray(model.lags), y.shape[1]
     a, rate = float(drift.prior_events), float(drift.prior_rate)
+    mu, size = drift.start or (model.mu, model.baseline.exposure)
+    size = np.ones(len(y)) if size is None or np.shape(cell_factor) == y.shape else np.ravel(size)
+    start = mu * size / np.mean(mu * size)
     y, observed = y.astype(float), np.broadcast_to(observed, y.shape)
     c = np.broadcast_to(step_factor * cell_factor, y.shape)
     w, near, wide = (
@@ -121,19 +124,19 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
                 excitation[:, t] += alpha * step_factor[t] / usual * (w @ h)
         past = np.arange(t)
         events, age = y[:, past].sum(1), np.arange(len(past))[::-1]
-        cell = (a + events) / (a / rate + len(past))
+        cell = (a * start + events) / (a / rate + len(past))
         alike = y[:, past[(t - past) % drift.period == 0]].sum(1)
         due = near @ events * alike.sum() / max(events.sum(), 1)
         surplus, exposure = events - excitation[:, past].sum(1), c[:, past].sum(1)
         surplus = (surplus + np.hypot(surplus, 0.1)) / 2
-        pooled = (a + surplus.sum()) / (a / rate * c[:, t].mean() + exposure.sum())
+        pooled = (a + surplus.sum() * (t > 0)) / (a / rate * c[:, t].mean() + exposure.sum())
         cycle = 1 + drift.local_cycle * ((3 + near @ alike) / (3 + due) - 1)
         maps = {
             "cell": cell,
             "flat": np.sqrt(cell) * cell.sum() / np.sqrt(cell).sum(),
             "near": near @ cell,
-            "empty": rate * np.clip(1 - events, 0, None),
-            "unexcited": (a + surplus) / (a / pooled + exposure),
+            "empty": rate * start * np.clip(1 - events, 0, None),
+            "unexcited": (a * start * size.mean() / size + surplus) / (a / pooled + exposure),
         }
         maps["unexcited"] *= c[:, past].mean(1) if len(past) else c[:, t]
         terms = list(zip(drift.weights, drift.terms, strict=True))
@@ -148,7 +151,7 @@ def drifting_intensity(d, y, model, kernel, step_factor, cell_factor=1.0, observ
             fade, level = np.exp(-age / (memory or np.inf)), 1
             if scope:
                 imagined = np.exp(-len(past) / memory)
-                recent, span = y[:, past] @ fade + imagined * rate, fade.sum() + imagined
+                recent, span = y[:, past] @ fade + imagined * rate * start, fade.sum() + imagined
                 area = recent.sum() / span / cell.sum()
                 level = {
                     "area": area,

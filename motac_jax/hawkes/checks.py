@@ -28,8 +28,10 @@ from motac_jax.support.arrays import (
     Array,
     as_float,
     compiled,
+    for_each_cell,
     is_traced,
     is_tracing,
+    parameter,
     with_fields,
 )
 from motac_jax.support.errors import InputError
@@ -126,15 +128,24 @@ def ready_baseline(baseline: Any, substrate: Substrate) -> Baseline:
 
 
 def ready_drift(drift: Any, substrate: Substrate, *, is_new: bool) -> Drift | None:
-    """The drift, checked. A new one takes its neighbourhoods' widths from the substrate."""
+    """The drift, checked. A new one takes its neighbourhoods and its start from its model."""
     if drift is None:
         return None
     if not isinstance(drift, Drift):
         raise InputError(f"drift is Drift() or None, not {drift!r}")
     drift = _with_arrays(drift.on(substrate) if is_new or drift.near is None else drift)
+    if drift.start is not None:
+        drift = with_fields(drift, start=_ready_start(drift.start, substrate.n_cells))
     check_domains(drift, reach_of(substrate))
     check_terms(drift.weights)
     return drift
+
+
+def _ready_start(start: Any, n_cells: int) -> tuple[Array, ...]:
+    if not (isinstance(start, tuple) and len(start) == 2):
+        raise InputError("drift's start is None or a pair of μ and exposure, such as (mu, 1.0)")
+    each = (parameter("drift's start", x, sign="non-negative", scalar=False) for x in start)
+    return tuple(for_each_cell("drift's start", x, n_cells) for x in each)
 
 
 def ready_shocks(shocks: Any) -> Shocks | None:

@@ -71,8 +71,8 @@ class RoadHawkes(eqx.Module):
             By default, `GeometricLags()`.
         family: `Poisson()`, the default, or `NegativeBinomial()`.
         baseline: Covariates, calendar terms and exposure.
-        drift: A `Drift`, to follow changing levels. μ is then the long-run background, which a
-            fit reports and a simulation starts from.
+        drift: A `Drift`, to follow changing levels. μ then shapes the map that it starts from, and
+            after a fit the long-run background.
         shocks: `Shocks()`, for busy and quiet steps that all cells share. They are in forecasts and
             simulations, and not in the intensity or the likelihood.
         recording: A `Recording`, if events are missed or records are false. λ and the parameters
@@ -343,9 +343,23 @@ def log_likelihood_of(model: RoadHawkes, y: Recorded, scored: Array) -> jax.Arra
 
 def process_of(model: RoadHawkes) -> Process:
     """The model's parameters without its substrate and covariates, for compiled code."""
-    parts = model.kernel, model.lags, distribution_of(model.family), drift_of(model)
+    drift = drift_of(model)
+    parts = model.kernel, model.lags, distribution_of(model.family), drift and started(drift, model)
     acts = acting(model.shocks), acting_momentum(model.momentum)
     return Process(model.mu, alpha_of(model), *parts, *acts, factor_varies(model))
+
+
+def start_of(model: RoadHawkes, mu: Any) -> tuple[Array, Array]:
+    """A drift's `start`: this μ, and the model's exposure if that is constant in time."""
+    exposure, ones = model.baseline.exposure, np.ones(len(model.mu))
+    return mu * ones, ones if exposure is None or exposure.shape[1] > 1 else exposure[:, 0] * ones
+
+
+def started(drift: Drift, model: RoadHawkes) -> Drift:
+    """The drift with the μ and the exposure that it starts from in this model, each by cell."""
+    (mu, exposure), ones = drift.start or start_of(model, model.mu), np.ones(len(model.mu))
+    # Where the factor differs by cell and step, the gains tell the cells' exposures apart.
+    return with_fields(drift, start=(mu * ones, ones if factor_varies(model) else exposure * ones))
 
 
 def has_state(model: RoadHawkes) -> bool:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from motac_jax.hawkes.background import Background, History, PlainBackground
-from motac_jax.hawkes.drift.background import Drifting, Neighbourhoods
+from motac_jax.hawkes.drift.background import Drifting, neighbourhoods_on
+from motac_jax.hawkes.drift.prior import Prior
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on, row_sums
@@ -45,8 +46,8 @@ class Process(eqx.Module):
         """The parameters in the form that a step uses, with W as a matrix on `layout`."""
         background: Background = PlainBackground(self.mu)
         if (drift := self.drift) is not None:
-            around = Neighbourhoods(drift, layout, len(self.mu))
-            background = Drifting(drift, around, self.factor_varies)
+            around = neighbourhoods_on(layout, (drift.near, drift.wide), len(self.mu))
+            background = Drifting(drift, Prior.of(drift, around), around, self.factor_varies)
         matrix, g = matrix_on(layout, self.kernel, len(self.mu)), as_float(self.lags.weights)
         near = self.momentum and matrix_on(layout, self.momentum.near, len(self.mu))
         parts = self.distribution, self.shocks, self.momentum, near

@@ -28,7 +28,7 @@ class Scoring(eqx.Module):
 
     def of_cells(self, found: Observations, mu: jax.Array) -> jax.Array:
         """The log-likelihood of some cells at this μ, less the terms that `of_counts` gives."""
-        return self._by_column.log_prob(found.y, found.rate(mu)).sum()
+        return self.by_column.log_prob(found.y, found.rate(mu)).sum()
 
     def of_counts(self, table: CountTable) -> Array:
         """The terms of the log-likelihood that do not depend on the rates."""
@@ -41,7 +41,7 @@ class Scoring(eqx.Module):
         """
         rate = found.rate(mu)
         (slope, curvature), inverse = (
-            self._by_column.slopes(found.y, rate),
+            self.by_column.slopes(found.y, rate),
             1 / (rate + is_zero(found.y)),
         )
         cost = found.per_cell(found.factor * (found.y * inverse - slope))
@@ -50,7 +50,7 @@ class Scoring(eqx.Module):
 
     def of_zeros(self, rates: Array) -> jax.Array:
         """By row, the log-likelihood that `(rows, columns)` rates would have with no event."""
-        return self._by_column.log_zero(rates).sum(1)
+        return self.by_column.log_zero(rates).sum(1)
 
     def of_events(self, y: Array, rate: Array, distinct: Array, place: Array) -> jax.Array:
         """`log P(y) - log P(0) + log y!` for each count, where `y = distinct[place]` if above 0."""
@@ -78,7 +78,8 @@ class Scoring(eqx.Module):
         return type(self)(self.distribution.rearranged(lambda by_column: by_column[columns]))
 
     @property
-    def _by_column(self) -> Distribution:
+    def by_column(self) -> Distribution:
+        """The distribution, ready for rates that are `(rows, columns)`."""
         return self.distribution.rearranged(lambda by_column: by_column[None, :])
 
 

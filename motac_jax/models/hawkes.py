@@ -14,7 +14,7 @@ from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.forecast.following import OneStepForecasts
 from motac_jax.hawkes.forecast.horizon import sampled
-from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
+from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts, start_of
 from motac_jax.hawkes.momentum.correction import Momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, each_type, models_of, together, with_types
 from motac_jax.hawkes.parts.baseline import Baseline, with_term
@@ -183,7 +183,7 @@ class HawkesForecaster:
         instead = _instead_of_drift(options)
         if self.drift and instead:
             notes.append(f"Drift is off, as {instead} needs a fitted μ for each cell.")
-        drift = (model.drift or Drift().on(model.substrate)) if self.drift and not instead else None
+        drift = (model.drift or _level_drift(model)) if self.drift and not instead else None
         model = with_fields(model, drift=drift, shocks=Shocks() if self.shocks else None)
         cautions = too_little(past) if drift is not None and not options.fixed else ()
         if cautions:
@@ -267,6 +267,11 @@ def _types(fitted: HawkesForecaster, past: Counts) -> list[tuple[RoadHawkes, Rec
     if fitted.model is None:
         raise InputError("this forecaster is not fitted yet; use the copy that fit(past) returns")
     return with_types(fitted.model, past)
+
+
+def _level_drift(model: RoadHawkes) -> Drift:
+    """One that does not start from the model's μ, which may have been fitted to later counts."""
+    return with_fields(Drift().on(model.substrate), start=start_of(model, 1.0))
 
 
 def _instead_of_drift(options: Options) -> str | None:

@@ -10,16 +10,19 @@ CALENDAR_PRIOR_SD = 2.0
 _SHAPE_RANGE = (1e-2, 1e4)
 
 
-def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float, float]:
+def gamma_prior(
+    totals: np.ndarray, exposure: np.ndarray | float, shares: np.ndarray | float = 1.0
+) -> tuple[float, float]:
     """The shape and mean of the gamma distribution of rates that best explains `totals`.
 
     With `totals[j] ~ Poisson(rate[j] · exposure[j])` and gamma rates, the totals are negative
     binomial, and this maximises that likelihood. A cell's posterior mean rate is then
     `(shape + totals) / (shape / mean + exposure)`. With no event at all, half of one is assumed.
+    Each cell's shape and mean are those that are returned, times its entry of `shares`.
     """
     totals = np.asarray(totals, dtype=np.float64)
     exposure = np.broadcast_to(exposure, totals.shape)
-    pooled = max(totals.sum(), 0.5) / exposure.sum()
+    pooled = max(totals.sum(), 0.5) / (shares * exposure).sum()
     if not totals.any():
         return 1.0, float(pooled)
 
@@ -27,15 +30,15 @@ def gamma_prior(totals: np.ndarray, exposure: np.ndarray | float) -> tuple[float
         mean = pooled
         for _ in range(50 if np.ptp(exposure) else 0):
             weight = 1 / (shape + mean * exposure)
-            mean = (weight @ totals) / (weight @ exposure)
+            mean = (weight @ totals) / (weight @ (shares * exposure))
         return float(mean)
 
     def loss(log_shape: float) -> float:
         shape = np.exp(log_shape)
-        expected = best_mean(shape) * exposure
-        ways = special.gammaln(totals + shape) - special.gammaln(shape)
+        expected, own = best_mean(shape) * exposure, shape * shares
+        ways = special.gammaln(totals + own) - special.gammaln(own)
         odds = special.xlogy(totals, expected / (shape + expected))
-        return -np.sum(ways + odds - shape * np.log1p(expected / shape))
+        return -np.sum(ways + odds - own * np.log1p(expected / shape))
 
     best = scipy.optimize.minimize_scalar(
         loss, bounds=np.log(_SHAPE_RANGE), options={"xatol": 1e-8}

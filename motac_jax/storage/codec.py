@@ -45,7 +45,9 @@ _FORMAT = {
     "hawkes.parts.recording": {"Recording": "detection_probability false_positive_rate axis"},
     "probability.shocks": {"Shocks": "passing lasting wander correlation"},
     "hawkes.multitype": {"MultitypeHawkes": "types models alpha borrowed"},
-    "hawkes.drift.terms": {"Drift": "weights prior_events prior_rate local_cycle near wide period"},
+    "hawkes.drift.terms": {
+        "Drift": "weights prior_events prior_rate local_cycle near wide start period"
+    },
     "hawkes.parts.baseline": {"Baseline": "coefficients covariates exposure calendar axis centres"},
     "hawkes.parts.families": {"Poisson": "", "NegativeBinomial": "dispersion per_cell log_sd"},
     "hawkes.parts.kernels": {

@@ -16,7 +16,7 @@ from motac_jax import __version__
 from motac_jax.data.completeness import with_cut_ends
 from motac_jax.data.counts import Counts, without_log
 from motac_jax.data.time_axis import TimeAxis
-from motac_jax.hawkes.checks import ready_momentum, ready_shocks
+from motac_jax.hawkes.checks import ready_drift, ready_momentum, ready_shocks
 from motac_jax.hawkes.drift.terms import Drift
 from motac_jax.hawkes.model import RoadHawkes, what_if_of
 from motac_jax.hawkes.momentum.correction import Momentum
@@ -43,7 +43,7 @@ from motac_jax.support.limits import check_limit, check_memory
 from motac_jax.support.printing import printable
 
 FORMAT = "motac-jax model"
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
     2: {"RoadHawkes": {"drift": None}, "HawkesForecaster": {"drift": False, "auto": {"tuple": []}}},
@@ -57,6 +57,7 @@ _ADDED_IN: dict[int, dict[str, dict[str, Any]]] = {
         "RoadHawkes": dict.fromkeys(("shocks", "recording", "momentum", "what_if")),
         "HawkesForecaster": {"shocks": True, "recording": None},
     },
+    8: {"Drift": {"start": {"tuple": [1.0, 1.0]}}},
 }
 """By version and class: the keys that it added, with the values that older files stand for."""
 
@@ -318,6 +319,7 @@ def _check_consistent(saved: SavedModel) -> None:
         if (drift := model.drift) is not None:
             prior = {"prior_events": drift.prior_events, "prior_rate": drift.prior_rate}
             Drift(drift.weights, **prior, period=drift.period, local_cycle=drift.local_cycle)
+            ready_drift(drift, model.substrate, is_new=False)
             check_limit("steps", drift.period, "this is not a usable model file")
 
 

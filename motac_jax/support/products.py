@@ -29,8 +29,15 @@ def take(values: Any, index: Any) -> jax.Array:
 
 
 def written_out(x: jax.Array) -> jax.Array:
-    """`x`, forced into memory by a branch. Otherwise XLA recomputes it for each entry gathered."""
-    return lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x)
+    """`x`, forced into memory. Otherwise XLA recomputes it for each entry gathered.
+
+    A CPU drops the barrier that is meant for this, and needs a branch. An accelerator must not
+    have one, as it would wait for the host.
+    """
+    return by_platform(
+        lambda: lax.cond(jnp.isnan(x.ravel()[0]), lambda: jnp.full_like(x, jnp.nan), lambda: x),
+        lambda: lax.optimization_barrier(x),
+    )
 
 
 def largest(x: jax.Array) -> jax.Array:

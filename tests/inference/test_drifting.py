@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, sparse
 
 import motac_jax as mj
-from motac_jax.inference.drift.cycles import local_cycle
+from motac_jax.inference.drift.settings import local_cycle
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.search import starts

@@ -15,7 +15,7 @@ from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.likelihood import planning
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.prepared.routing import Paths, Point
+from motac_jax.likelihood.prepared.plain import Paths, Point
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.probability.distributions import PoissonCounts
 from tests import reference
@@ -87,7 +87,7 @@ def test_the_paths(path, lags):
             built.live[:, None] * 1.0,
             PoissonCounts(),
         )
-        value = Paths(built, None, ones[0], False, path).score(built, point)[0]
+        value = Paths(built, None, ones[0], False, path).score(built)[0]
         return value - data.log_factorials, built.row_sums(kernel)[0]
 
     (value, sums), slope = found(BETA, built)

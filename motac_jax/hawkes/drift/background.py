@@ -13,11 +13,12 @@ from motac_jax.hawkes.drift.gains import pooled_gains
 from motac_jax.hawkes.drift.maps import (
     Tracker,
     combined,
-    first_sums,
+    imagined_steps,
     over_cells,
     recent_after,
     unexcited,
 )
+from motac_jax.hawkes.drift.prior import Neighbourhoods, Prior
 from motac_jax.hawkes.drift.sums import (
     MEMORIES,
     WINDOWS,
@@ -28,7 +29,7 @@ from motac_jax.hawkes.drift.sums import (
     excitation_gain,
     sums_by_phase,
 )
-from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.hawkes.drift.terms import Drift, term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on
 from motac_jax.hawkes.parts.baseline import Factors
@@ -37,31 +38,9 @@ from motac_jax.support.arrays import Array, as_float, with_fields
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
 
-class Neighbourhoods(eqx.Module):
-    """Averages over each cell's near and wide neighbourhood.
-
-    Attributes:
-        matrices: The weights of the two, receivers by sources.
-        row_sums: `(cells,)` for each matrix. Dividing by them makes its product an average.
-    """
-
-    matrices: list[Any]
-    row_sums: list[Array]
-
-    def __init__(self, drift: Drift, layout: Neighbours | Tiles, n_cells: int) -> None:
-        self.matrices = [matrix_on(layout, kernel, n_cells) for kernel in (drift.near, drift.wide)]
-        self.row_sums = [each @ jnp.ones(n_cells) for each in self.matrices]
-
-    def __call__(self, counts: Array) -> jax.Array:
-        """`(3, cells, ...)`: the counts themselves, and the two averages."""
-        column = (-1,) + (1,) * (counts.ndim - 1)
-        pairs = zip(self.matrices, self.row_sums, strict=True)
-        averages = [matrix @ counts / sums.reshape(column) for matrix, sums in pairs]
-        return jnp.stack([counts, *averages])
-
-    def averages(self, x: Array) -> jax.Array:
-        """The two averages of `x`, which has cells on its last axis: `(2, ..., cells)`."""
-        return self(x.reshape(-1, x.shape[-1]).T)[1:].swapaxes(1, 2).reshape(2, *x.shape)
+def neighbourhoods_on(layout: Neighbours | Tiles, kernels: Any, n_cells: int) -> Neighbourhoods:
+    """Those of the near and the wide kernel, as matrices on these travel times."""
+    return Neighbourhoods([matrix_on(layout, each, n_cells) for each in kernels], jnp.ones(n_cells))
 
 
 class DriftState(NamedTuple):
@@ -86,23 +65,27 @@ class Drifting(Background):
     """A background whose maps and levels both follow the counts.
 
     Attributes:
-        drift: Its weights and its prior.
+        drift: Its weights and its cycle.
+        prior: What it starts from.
         around: The neighbourhoods that it averages over.
         factor_varies: Whether a covariate or the exposure differs by both cell and step.
     """
 
     drift: Drift
+    prior: Prior
     around: Neighbourhoods
     factor_varies: bool = eqx.field(static=True)
 
     def terms(self, state: DriftState, factor: Array) -> tuple[Any, ...]:
         """The next step's maps, levels, gains and unexcited map, as `columns` takes them."""
-        own = unexcited(self.drift, state.surplus, state.exposure, factor)
-        maps, levels = state.tracker.terms(self.drift, state.phase)
+        own = unexcited(self.prior, state.surplus, state.exposure, factor)
+        maps, levels = state.tracker.terms(self.prior, self.drift.local_cycle, state.phase)
         if not self.factor_varies:
             return maps, levels, state.factor.gains(factor), own
         given = state.factor, factor, maps[0], self.around.averages, over_cells
-        gains, corrections = pooled_gains(self.drift, *given)
+        gains, corrections = pooled_gains(
+            self.prior, *given, term_table(len(self.drift.weights)).n_others
+        )
         return list(jnp.stack(maps) * corrections), levels, gains, own
 
     def rate(self, state: DriftState, now: StepInputs) -> jax.Array:
@@ -125,24 +108,23 @@ class Drifting(Background):
         return gain[len(earlier) :] * factors.recorded
 
     def initial_state(self, history: History) -> DriftState:
-        own, steps = jnp.pad(first_sums(self.drift), ((0, self.drift.period), (0, 0))).T
+        steps = jnp.pad(imagined_steps(), (0, self.drift.period))
         cells, past = (
             jnp.zeros(len(history.counts)),
             jnp.zeros((len(WINDOWS), len(history.factors.whole))),
         )
         others = None if history.others is None else jnp.zeros(history.others.shape[:2])
-        # All cells start alike, so each neighbourhood's average is the cell's own value.
-        tracker = Tracker.of(
-            own[:, None] + cells[None], steps, lambda x: jnp.stack([x] * 3), others
-        )
+        own = jnp.outer(steps, self.prior.rate * self.prior.start[0])
+        tracker = Tracker.of(own, steps, self.around, others)
         return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
 
     def after_history(self, history: History, excited: Array) -> DriftState:
         drift, y, (factor, _, recorded) = self.drift, history.counts, history.factors
-        discounting, first = Discounting.of(recorded), first_sums(drift)
+        discounting = Discounting.of(recorded)
         # The steps themselves are summed as one cell more, which has an event in each.
         x = jnp.hstack([y.T, jnp.ones((len(recorded), 1), y.dtype)])
-        _, by_window = discounting.sums(first[:, np.r_[np.zeros(len(y), int), 1]], x)
+        first = jnp.outer(imagined_steps(), jnp.append(self.prior.rate * self.prior.start[0], 1))
+        _, by_window = discounting.sums(first, x)
         sums = jnp.vstack([by_window, sums_by_phase(x, recorded, drift.period)[1]])
         others = None if history.others is None else (history.others * recorded[None, None]).sum(2)
         past, phase = PastFactor.over(factor.T, discounting)[1], len(recorded) % drift.period

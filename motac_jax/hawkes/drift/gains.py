@@ -10,8 +10,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from motac_jax.hawkes.drift.maps import OverCells
+from motac_jax.hawkes.drift.prior import Prior
 from motac_jax.hawkes.drift.sums import PastFactor
-from motac_jax.hawkes.drift.terms import FIRST_LOCAL, Drift, term_table
+from motac_jax.hawkes.drift.terms import FIRST_LOCAL
 from motac_jax.support.arrays import Array
 
 Averages = Callable[[Array], Array]
@@ -19,7 +20,13 @@ Averages = Callable[[Array], Array]
 
 
 def pooled_gains(
-    drift: Drift, past: PastFactor, factor: Array, cell: Array, averages: Averages, total: OverCells
+    prior: Prior,
+    past: PastFactor,
+    factor: Array,
+    cell: Array,
+    averages: Averages,
+    total: OverCells,
+    n_others: int,
 ) -> tuple[Array, Array]:
     """The gains, and a correction to each map, by which every term follows the factor exactly.
 
@@ -27,18 +34,19 @@ def pooled_gains(
     fixed rates times the factor now. Arrays end in cells, and may have steps before them.
 
     Args:
-        drift: Gives the prior.
+        prior: Gives its weight in steps.
         past: The factor's discounted sums.
         factor: Its value now.
         cell: The map of each cell's long-run rate.
         averages: Over the neighbourhoods.
         total: Over all cells.
+        n_others: How many other types add their maps.
 
     Returns:
         The gains, `(WINDOWS, ..., cells)`, and what multiplies each of `Tracker.maps`.
     """
     usual, steps = 1 / past.gains(jnp.ones_like(factor)), past.steps
-    known, prior_steps = steps[-1:] > 0, drift.prior_events / drift.prior_rate
+    known, prior_steps = steps[-1:] > 0, prior.steps
     cell = cell[None] * known
     # The long-run factor against that of all cells, and the long-run rate with that taken out.
     relative = jnp.where(
@@ -61,7 +69,7 @@ def pooled_gains(
         of_cell * _ratio(wide[-1:], wide[:-2]),
     )
     of_local = (jnp.stack(levels, 1) * area[local, None]).reshape(-1, *factor.shape)
-    unchanged = jnp.ones((1 + term_table(len(drift.weights)).n_others, *factor.shape))
+    unchanged = jnp.ones((1 + n_others, *factor.shape))
     # The long-run terms have no level, and so no area's level to be divided out.
     gains = past.gains(factor)[-1:] / area.at[-1].set(1)
     return gains, jnp.concatenate([of_cell, of_flat, of_near, unchanged, of_local])

@@ -1,9 +1,10 @@
 """From drift's sums to its rates. A map is a rate for each cell, and a level scales a map.
 
 The background is `Σ_i weight[i] · map_i[j] · level_i · gain_i`. A map is a long-run rate in events
-per step, such as `(a + N[j]) / (a/r + n)` for a cell with `N` events in `n` steps, under a gamma
-prior of `a` events at the rate `r`. A level is a recent rate over the long-run one. A gain is
-`exposure · exp(x·γ)` now, over its average in the term's window. `docs/drift.md` lists them.
+per step, such as `(a·m[j] + N[j]) / (a/r + n)` for a cell with `N` events in `n` steps, under a
+gamma prior of `a·m[j]` events at the rate `r·m[j]`. A level is a recent rate over the long-run one.
+A gain is `exposure · exp(x·γ)` now, over its average in the term's window. `docs/drift.md` lists
+them.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from motac_jax.hawkes.drift.prior import Prior
 from motac_jax.hawkes.drift.sums import MEMORIES, N_LOCAL, WINDOWS, Sums, discounts
-from motac_jax.hawkes.drift.terms import FIRST_LOCAL, Drift, term_table, terms_among
+from motac_jax.hawkes.drift.terms import FIRST_LOCAL, term_table, terms_among
 from motac_jax.support.arrays import Array, as_float, namespace
 from motac_jax.support.products import square_root
 
@@ -43,10 +45,10 @@ class Totals(NamedTuple):
     other_types: Array
 
     @classmethod
-    def of(cls, drift: Drift, n_cells: int, past: Sums, roots: Array, others: Array) -> "Totals":
-        """From the `past`, the sum of `√(prior_events + own)`, and each other type's events."""
-        per_step = 1 / (drift.prior_events / drift.prior_rate + past.steps[0])
-        area = (n_cells * drift.prior_events + past.area[0]) * per_step
+    def of(cls, prior: Prior, n_cells: int, past: Sums, roots: Array, others: Array) -> "Totals":
+        """From the `past`, the sum of `√(a·m + N)`, and each other type's events."""
+        per_step = 1 / (prior.steps + past.steps[0])
+        area = (n_cells * prior.events + past.area[0]) * per_step
         return cls(area, roots * jnp.sqrt(per_step), n_cells * _OTHERS_PRIOR_EVENTS + others)
 
 
@@ -90,22 +92,24 @@ class Tracker(NamedTuple):
         others = None if others is None else self.others + recorded * others
         return Tracker(recent_after(self.recent, local, area, recorded), long_run, others)
 
-    def maps(self, drift: Drift, totals: Totals | None = None) -> tuple[list[Array], Array]:
+    def maps(self, prior: Prior, totals: Totals | None = None) -> tuple[list[Array], Array]:
         """The rates `(cells,)` that the terms share, and the area's levels `(WINDOWS, 1)`.
 
         A local level is in its map already. Every array may have an axis of steps before
         its cells, or before an axis of 1. A tracker of only some cells needs the `totals` of all.
         """
-        xp, recent, past = namespace(self, drift), self.recent, self.long_run
-        prior_steps = drift.prior_events / drift.prior_rate
-        per_step = 1 / (prior_steps + past.steps[0])
-        cell, near, wide = ((drift.prior_events + own) * per_step for own in past.local[:, 0])
+        xp, recent, past = namespace(self, prior), self.recent, self.long_run
+        start = prior.start.reshape(3, *[1] * (past.local.ndim - 3), -1)
+        per_step = 1 / (prior.steps + past.steps[0])
+        cell, near, wide = (
+            (prior.events * start[i] + past.local[i, 0]) * per_step for i in range(3)
+        )
         root = xp.sqrt(cell)
         others = None if self.others is None else _OTHERS_PRIOR_EVENTS + self.others
         area, roots, other_types = totals or jax.tree.map(over_cells, (cell, root, others))
         levels = (recent.area / recent.steps).reshape(-1, *area.shape) / area[None]
 
-        empty = drift.prior_rate * xp.maximum(1 - past.local[0, 0], 0)
+        empty = prior.rate * start[0] * xp.maximum(1 - past.local[0, 0], 0)
         maps = [cell, root * (area / roots), near, empty]
         if others is not None:
             maps += list(others * (area[None] / other_types))
@@ -116,21 +120,23 @@ class Tracker(NamedTuple):
             maps += [rate, around * (1 / steps), of_wide * beyond * (1 / steps)]
         return maps, xp.concatenate([levels, xp.ones_like(levels[:1])])
 
-    def terms(self, drift: Drift, phase: Array) -> tuple[list[Array], Array]:
+    def terms(self, prior: Prior, local_cycle: Array, phase: Array) -> tuple[list[Array], Array]:
         """`maps`, times each place's pattern at this phase of the cycle."""
-        (maps, levels), around, area = self.maps(drift), self.long_run.local[1], self.long_run.area
-        pattern = local_pattern(drift, around[1 + phase], around[0], area[1 + phase], area[0])
+        (maps, levels), around, area = self.maps(prior), self.long_run.local[1], self.long_run.area
+        pattern = local_pattern(local_cycle, around[1 + phase], around[0], area[1 + phase], area[0])
         return [each * pattern for each in maps], levels
 
 
-def local_pattern(drift: Drift, seen: Array, total: Array, area: Array, area_total: Array) -> Array:
+def local_pattern(
+    local_cycle: Array, seen: Array, total: Array, area: Array, area_total: Array
+) -> Array:
     """A place's own weekly or daily pattern: `1 + local_cycle · cycle_excess`.
 
     `seen` is the place's past events at this phase of the cycle, and `total` at all phases. `area`
     and `area_total` are those of all cells together.
     """
     share = area / namespace(area_total).maximum(area_total, 1)
-    return 1 + drift.local_cycle * cycle_excess(seen, total, share)
+    return 1 + local_cycle * cycle_excess(seen, total, share)
 
 
 def cycle_excess(seen: Array, total: Array, share: Array) -> Array:
@@ -147,47 +153,45 @@ def recent_after(recent: Sums, local: Array, area: Array, recorded: Array = 1.0)
     return recent.after(left, jnp.full_like(left, recorded), local, area)
 
 
-def unexcited(drift: Drift, surplus: Array, exposure: Array, factor: Array) -> Array:
+def unexcited(prior: Prior, surplus: Array, exposure: Array, factor: Array) -> Array:
     """Each cell's long-run rate, less what excitation explains: μ as it is known so far.
 
     The other maps count excited events too, so with them alone α would be biased low. This one is
-    a posterior mean under a gamma prior, whose own mean is the rate of all cells together.
+    a posterior mean under a gamma prior, whose own mean is the starting map at the rate of all
+    cells together.
 
     Args:
-        drift: Gives the prior.
+        prior: Gives that map and its weight.
         surplus: The cell's past events, less its past excitation.
         exposure: Its past sum of `factor`.
         factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
     """
-    events = unexcited_events(drift, surplus)
-    n_cells = events.shape[-1]
-    return events * rate_of_each(drift, over_cells(events), n_cells, exposure, factor, over_cells)
+    events = unexcited_events(surplus)
+    each = rate_of_each(prior, over_cells(events), len(events), exposure, factor, over_cells)
+    return (prior.events * prior.per_exposure + events) * each
 
 
-def unexcited_events(drift: Drift, surplus: Array) -> Array:
-    """`prior_events + max(surplus, 0)`, with the corner rounded so that it has a gradient.
+def unexcited_events(surplus: Array) -> Array:
+    """`max(surplus, 0)`, with the corner rounded so that it has a gradient.
 
-    `surplus` is a cell's past events less its past excitation. The result is the shape of the gamma
-    posterior of its background rate.
+    `surplus` is a cell's past events less its past excitation.
     """
-    root = np.sqrt if namespace(drift, surplus) is np else square_root
-    return drift.prior_events + (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
+    root = np.sqrt if namespace(surplus) is np else square_root
+    return (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
 
 
 def rate_of_each(
-    drift: Drift, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
+    prior: Prior, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
 ) -> Array:
     """The rate that each of a cell's `unexcited_events` adds: `factor / (a/r + exposure)`.
 
-    `a` is `prior_events`, and `r` the rate of all cells pooled, given the sum `events` of their
-    `unexcited_events`. `factor` is `exposure · exp(x·γ)` now, and `exposure` its past sum.
+    Here `r` is the rate of all cells pooled, given the sum `events` of their `unexcited_events`.
+    `factor` is `exposure · exp(x·γ)` now, and `exposure` its past sum.
     """
-    prior = drift.prior_events
     typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
-    spacing = (prior / drift.prior_rate * typical + usual * n_cells) / (
-        events - prior * (n_cells - 1)
-    )
-    return factor / (prior * spacing + exposure + 1e-15)
+    events = events * (usual > 0)  # with no past, they are only the rounded corner of every cell
+    spacing = (prior.steps * typical + usual * n_cells) / (prior.events + events)
+    return factor / (prior.events * spacing + exposure + 1e-15)
 
 
 def before_gain(unexcited_map: Array, gains: Array) -> Array:
@@ -228,7 +232,6 @@ def combined(
     return sum(coefficient * rates for coefficient, rates in each)
 
 
-def first_sums(drift: Drift) -> jax.Array:
-    """`(WINDOWS, 2)`: a cell's sums of counts, and the sums of steps, before the first step."""
-    imagined = as_float(np.isfinite(WINDOWS))[:, None]
-    return imagined * jnp.stack([as_float(drift.prior_rate), as_float(1)])[None]
+def imagined_steps() -> jax.Array:
+    """`(WINDOWS,)`: the steps at the prior's rates that each window begins with."""
+    return as_float(np.isfinite(WINDOWS))

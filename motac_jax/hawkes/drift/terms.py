@@ -94,20 +94,22 @@ _NEAR, _WIDE = 0.6, 2.0  # the kernels' scales, in times to the nearest neighbou
 class Drift(Part):
     """A background that follows the level of the area, of each neighbourhood and of each cell.
 
-    In a model it takes the place of μ, and the calendar then scales the whole rate. The background
-    is a weighted sum of terms, each a map of long-run rates times a recent level over its
-    long-run value. A fit sets every argument.
+    Its map starts as the model's μ times the exposure, and the calendar scales the whole rate. The
+    background is a weighted sum of terms, each a map of long-run rates times a recent level over
+    its long-run value. A fit sets every argument.
 
     Args:
         weights: One for each of `Drift.terms`; by default equal, and summing to 1.
-        prior_events: The weight, in events, of the rate that a cell has before any history.
-        prior_rate: That rate, in events per step.
+        prior_events: The weight, in an average cell's events, of the map that it starts from.
+        prior_rate: The mean that this map is scaled to, in events per step.
         period: The steps in a cycle whose pattern may differ by place: 7 for days.
         local_cycle: From 0 to 1, how far each place follows its own pattern over that cycle.
 
     Attributes:
         near: The kernel that averages over a cell's nearest neighbours.
         wide: The one that averages over its wider neighbourhood.
+        start: The μ and the exposure that a fit started from, as it then replaces the model's μ.
+            With `None`, and in any model that is newly built, they are the model's own.
     """
 
     weights: Array
@@ -116,6 +118,7 @@ class Drift(Part):
     local_cycle: Array
     near: Any
     wide: Any
+    start: tuple[Array, Array] | None
     period: int = eqx.field(static=True)
 
     terms = TERMS
@@ -138,7 +141,7 @@ class Drift(Part):
         self.local_cycle = parameter("local_cycle", local_cycle, sign="non-negative")
         if not is_traced(self.local_cycle) and self.local_cycle > 1:
             raise InputError(f"local_cycle is a share of at most 1, not {local_cycle}")
-        self.near = self.wide = None
+        self.near = self.wide = self.start = None
 
     def domains(self, reach: Reach) -> dict[str, Domain]:
         positive = Domain(0, search=(1e-300, np.inf))
@@ -147,7 +150,7 @@ class Drift(Part):
 
     def on(self, substrate: Substrate) -> Self:
         near, wide = (ExponentialKernel(1 / (k * reach_of(substrate).near)) for k in (_NEAR, _WIDE))
-        return with_fields(self, near=near, wide=wide)
+        return with_fields(self, near=near, wide=wide, start=None)
 
 
 def check_terms(weights: Array) -> None:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from motac_jax.hawkes.background import History
-from motac_jax.hawkes.cross import drift_of
 from motac_jax.hawkes.drift.maps import columns
 from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles, tiles_of
@@ -52,9 +51,9 @@ def state_after(
 def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, float]:
     """With drift: each cell's long-run μ after `y`, and the total background over its long run."""
     dynamics, state = state_after(model, y, layout_of(model, tiles_of))
-    drift, background_state = to_host((drift_of(model), state.background))
-    assert drift is not None
-    background: Any = with_fields(dynamics.background, drift=drift)
+    background: Any = dynamics.background
+    drift, prior, background_state = to_host((background.drift, background.prior, state.background))
+    background = with_fields(background, drift=drift, prior=prior)
     usual = background_state.factor.sums[-1] / np.maximum(background_state.factor.steps[-1], 1)
     by_phase = [
         columns(*background.terms(background_state._replace(phase=p), usual))

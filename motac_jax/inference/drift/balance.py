@@ -4,6 +4,7 @@ Fitted one step ahead, the weights need not add up. After a rise, long memories 
 get weights of more than 1 in all, and a forecast that is fed its own counts then compounds.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ from motac_jax.hawkes.cross import common, exciting
 from motac_jax.hawkes.drift.sums import MEMORIES, discounts
 from motac_jax.hawkes.drift.terms import term_table, terms_among
 from motac_jax.hawkes.parts.families import distribution_of
-from motac_jax.inference.drift.path import DriftPath
 from motac_jax.inference.parameters.shared import Shared
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drift.path import DriftPath
 from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.support.arrays import Array
@@ -44,16 +45,25 @@ class Balance(NamedTuple):
         return cls(stiffness, np.resize(np.flatnonzero(fitted)[-period:], period))
 
     def sizes(
-        self, totals: Array, path: DriftPath, terms: Terms, shared: Shared, mesh: DeviceMesh
+        self,
+        totals_at: Callable[[Array], Array],
+        path: DriftPath,
+        terms: Terms,
+        shared: Shared,
+        mesh: DeviceMesh,
     ) -> jax.Array:
         """Each term's long-run total over the area's, and then the branching ratio of an event.
 
-        `totals` are this device's sums of each map over the last steps, at their usual factor.
+        `totals_at` gives this device's sums of each map over some steps, at their usual factor.
         """
         table = terms_among(np.size(terms.alpha) - 1)
         events = (path.so_far[:, -1].ravel() + 1e-6) * path.live
         totals, reached, n_events = mesh.total(
-            (totals, path.row_sums(terms.kernel)[0] @ events, events.sum())
+            (
+                totals_at(self.last_steps),
+                path.tiles.row_sums(terms.kernel)[0] @ events,
+                events.sum(),
+            )
         )
         sizes = None if shared.cross is None else shared.cross.sizes
         strength = common(terms.alpha) * exciting(terms.alpha, 1.0, sizes) * terms.lags.sum()

@@ -1,133 +1,29 @@
 """The best weights for the terms of a drifting background, by Newton's method."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from motac_jax.hawkes.drift.maps import coefficients, scales
+from motac_jax.hawkes.drift.maps import scales
 from motac_jax.hawkes.drift.terms import term_table
 from motac_jax.inference.profile.cells import SETTLED
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drift.rates import WeightedTerms
 from motac_jax.likelihood.scoring import Scoring
-from motac_jax.likelihood.spreading import Packs
-from motac_jax.support.arrays import Array, with_fields
-from motac_jax.support.products import mix, over_few, scaled_rows, sum_over_columns, take
+from motac_jax.support.arrays import Array
+from motac_jax.support.products import sum_over_columns, take
 
 _FOLLOWS_THE_AREA = (("unexcited", "area", 16), ("unexcited", "area", 64))
 _MOST_STEPS = 100
 _SETTLED_IF_EXACT = 1e-6  # nats; standard errors are differences of gradients, and need as much
 # After a step that gains fewer nats per event, rates move about 0.3% and the Hessian is reused.
 _KEEPS_THE_CURVATURE = 1e-5
-_ROUNDING = 1e-12  # of the excitation, which is a difference of sums
 _LEAST_KEPT = 0.02  # one step leaves at least this share of each weight
-
-
-class Rates(NamedTuple):
-    """λ at the events, and by step at every slot or summed over them."""
-
-    at_events: Array
-    everywhere: Array
-
-
-class Maps(NamedTuple):
-    """The parts of λ: the maps `known` from the counts, the unexcited map, and the excitation."""
-
-    known: Array
-    unexcited: Array
-    excitation: Array
-
-
-class WeightedTerms(eqx.Module):
-    """One device's rates as a function of the weights: `λ = Σ_i w[i] · term_i + excitation`.
-
-    Attributes:
-        events: The counts above zero, as a matrix of steps by slots.
-        distinct_counts: The distinct counts, and each event's place among them.
-        at_events: The parts of λ at those counts.
-        everywhere: Its parts by step and slot, or summed over the slots.
-        levels: The whole area's recent rate over its long-run one, `(WINDOWS, steps, 1)`.
-        gains: `exposure · exp(x·γ)` over its average in each window,
-            `(WINDOWS, steps, 1 or slots)`.
-        live: Which slots are not padding.
-        seen: `(steps, slots)`, as in `TilePath`. `at_events` has it as a factor already.
-    """
-
-    events: Packs
-    distinct_counts: tuple[Array, Array]
-    at_events: Maps
-    everywhere: Maps
-    levels: Array
-    gains: Array
-    live: Array
-    seen: Array | None
-
-    def where_seen(self, rates: Array) -> Array:
-        """Rates by step and slot, with 0 where no count is scored."""
-        return rates if self.seen is None else rates * self.seen
-
-    def with_excitation_times(self, alpha_factor: Array) -> "WeightedTerms":
-        """The terms with the excitation multiplied, and the unexcited map left as it is."""
-        both = self.at_events, self.everywhere
-        there, rest = (maps._replace(excitation=alpha_factor * maps.excitation) for maps in both)
-        return with_fields(self, at_events=there, everywhere=rest)
-
-    def scaling_at_events(self, scaling: Callable[[Array, Array], Array]) -> Array:
-        """`scaling(levels, gains)` at the events; found once a step if the cells are alike."""
-        if self.gains.shape[-1] == 1:
-            return at_events(scaling(self.levels, self.gains), self.events)
-        return scaling(at_events(self.levels, self.events), at_events(self.gains, self.events))
-
-    def background_at_events(self, weights: Array) -> Array:
-        """The background at the events: λ less the excitation."""
-        each = self.scaling_at_events(partial(coefficients, weights))
-        known, unexcited, _ = self.at_events
-        return mix(each[:-1], known) + scaled_rows(each[-1], unexcited)
-
-    def rates(self, weights: Array) -> Rates:
-        """λ. At the padding of the events it is 1."""
-        background, excited = self.background_at_events(weights), self.at_events.excitation
-        there = jnp.where((background > 0) | (excited > _ROUNDING), background + excited, 0)
-        return Rates(jnp.where(self.events.value > 0, there, 1), self.by_step(weights))
-
-    def by_step(self, weights: Array) -> Array:
-        """λ as `(steps, slots)`, or as `(steps, 1)` if it is summed over the slots."""
-        maps = self.everywhere
-
-        def background(gains: Array) -> Array:
-            """`(steps, sets, slots)`, for some sets of gains `(WINDOWS, steps, sets)`."""
-            each = coefficients(weights, self.levels, gains)
-            known = jnp.einsum("mtw,tms->tws", each[:-1], maps.known, precision="highest")
-            return known + each[-1, ..., None] * maps.unexcited[:, None]
-
-        if self.gains.shape[-1] == 1:
-            return self.where_seen(background(self.gains)[:, 0] + maps.excitation)
-        # Window by window, since a coefficient for each map, step and slot would be too much.
-        parts = background(np.eye(len(self.gains))[:, None]).swapaxes(0, 1)
-        return self.where_seen((parts * self.gains).sum(0) + maps.excitation)
-
-    def log_likelihood(self, rates: Rates, scoring: Scoring) -> jax.Array:
-        """The log-likelihood of each step, `(steps,)`, without `-Σ log y!`."""
-        y, there = self.events.value.astype(float), scoring.at_columns(self.events.column)
-        logs, nothing = (
-            there.of_events(y, rates.at_events, *self.distinct_counts),
-            scoring.of_zeros(rates.everywhere),
-        )
-        return nothing + jax.ops.segment_sum(over_few(logs), self.events.row, len(nothing))
-
-
-def at_events(values: Array, events: Packs) -> Array:
-    """`(..., steps, 1 or slots)` at the events: `(..., 1 or width, packs)`."""
-    if values.shape[-1] == 1:
-        return take(values[..., 0], events.row)[..., None, :]
-    flat = values.reshape(*values.shape[:-2], -1)
-    return take(flat, events.row[None].astype(int) * values.shape[-1] + events.column)
 
 
 class WeightPrior(NamedTuple):
@@ -207,8 +103,7 @@ def best_weights(
         return logs.sum(), x @ slope, curvature
 
     def nothing(weights: jax.Array) -> jax.Array:
-        rates = weighted.with_excitation_times(weights[-1]).by_step(weights[:-1])
-        return scoring.of_zeros(rates) @ fitted
+        return weighted.of_zeros(weights, scoring, fitted)[0]
 
     def newton(weights: jax.Array, last: _Newton) -> _Newton:
         anew = ~(last.gain < negligible)

@@ -9,13 +9,13 @@ import numpy as np
 
 from motac_jax.hawkes.cross import alpha_of, common, exciting
 from motac_jax.hawkes.parts.baseline import Design
-from motac_jax.inference.drift.path import DriftPath
 from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.parameters.shared import Shared, parts_of
 from motac_jax.inference.profile.background import Inner, Profile
 from motac_jax.inference.profile.priors import StabilityBarrier
 from motac_jax.inference.solver.lbfgsb import Search, Solution, descend, minimize
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.drift.drifted import Drifted
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.probability.shrinkage import CALENDAR_PRIOR_SD
 from motac_jax.support.arrays import Array, as_float
@@ -24,7 +24,7 @@ from motac_jax.support.products import largest
 if TYPE_CHECKING:
     import optax
 
-AnyPath = FastPath | DriftPath
+AnyPath = FastPath | Drifted
 
 
 class Evaluation(eqx.Module):

@@ -17,67 +17,30 @@ from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     design_over,
-    has_state,
     log_likelihood_of,
     process_of,
     recording_counts,
     traced_seconds,
     warn_if_undated,
 )
+from motac_jax.hawkes.momentum.correction import acting_momentum
 from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, members_of
 from motac_jax.hawkes.parts.baseline import Design
-from motac_jax.hawkes.parts.families import Poisson
-from motac_jax.hawkes.parts.part import Domain
 from motac_jax.hawkes.parts.recording import Recording, recording_of
-from motac_jax.hawkes.process import Process
-from motac_jax.hawkes.reach import reach_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.observations import CountTable
-from motac_jax.likelihood.partition import Partition
-from motac_jax.likelihood.planning import Workload, exact_plan, refuse_if_too_large
-from motac_jax.likelihood.prepared.guard import Shortcut
-from motac_jax.likelihood.prepared.routing import Paths, Point, log_likelihood
+from motac_jax.likelihood.planning import refuse_if_too_large
+from motac_jax.likelihood.prepared.arranged import Arranged, loses_digits, placed
+from motac_jax.likelihood.prepared.drifting import drifting
+from motac_jax.likelihood.prepared.plain import plain
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import (
     Array,
-    as_float,
-    compiled,
-    in_float64,
     is_tracing,
     with_fields,
 )
 from motac_jax.support.errors import InputError
-
-_EVALUATIONS = 500
-
-
-class _Arranged(eqx.Module):
-    """The counts as the fast paths need them.
-
-    Attributes:
-        paths: The exact path, and any quicker one.
-        cells: The cell in each slot.
-        table: How often each count occurs, overall or in each cell.
-    """
-
-    paths: Paths
-    cells: Array
-    table: CountTable
-
-    @compiled
-    def log_likelihood(self, process: Process, design: Design, effects: Any) -> jax.Array:
-        g, n_cells = as_float(process.lags.weights), len(process.mu)
-        factors = design.by_step().factor(effects), design.by_cell(n_cells).factor(effects)
-        mu, cell_factor = self._by_slot(process.mu), self._by_slot(factors[1])
-        own = process.distribution.rearranged(lambda by_cell: self._by_slot(by_cell, 1))
-        point = Point(mu, process.alpha, process.kernel, g, factors[0], cell_factor, own)
-        rest = self.paths.scoring(process.distribution).of_counts(self.table)
-        return log_likelihood(point, self.paths) + (rest - self.table.log_factorials.sum())
-
-    def _by_slot(self, by_cell: Array, fill: float = 0) -> jax.Array:
-        return as_float(by_cell).at[self.cells].get(mode="fill", fill_value=fill)
 
 
 class _OfType(NamedTuple):
@@ -85,7 +48,7 @@ class _OfType(NamedTuple):
 
     counts: Recorded
     scored: Array
-    arranged: _Arranged | None
+    arranged: Arranged | None
 
 
 class Likelihood(eqx.Module):
@@ -148,15 +111,12 @@ class Likelihood(eqx.Module):
             _OfType(
                 with_fields(theirs.recorded, others=None),
                 theirs.mask,
-                _arrange(own, theirs, self._precision) if is_whole and not has_state(own) else None,
+                _arrange(own, theirs, self._precision) if is_whole else None,
             )
             for own, theirs in zip(members, data, strict=True)
         )
 
-        def placed(leaf: Any) -> jax.Array:
-            return as_float(leaf) if eqx.is_inexact_array(leaf) else jnp.asarray(leaf)
-
-        self._each, self._recording = jax.tree.map(placed, (each, given and recordings[0]))
+        self._each, self._recording = placed((each, given and recordings[0]))
 
     def __repr__(self) -> str:
         n_cells, steps = self._each[0].counts.values.shape[-2:]
@@ -167,7 +127,7 @@ class Likelihood(eqx.Module):
     def path(self) -> str:
         """How a model like the first is scored: "basis", "sparse", "tiles" or "scan"."""
         arranged = self._each[0].arranged
-        return "scan" if arranged is None else arranged.paths.name
+        return "scan" if arranged is None else arranged.name
 
     def __call__(self, model: RoadHawkes | MultitypeHawkes) -> jax.Array:
         """The complete log-likelihood under `model`."""
@@ -203,41 +163,21 @@ class Likelihood(eqx.Module):
 
         return jnp.stack([of_type(m) for m in range(len(members))]).sum()
 
-    def _suits(self, model: RoadHawkes, arranged: _Arranged) -> bool:
+    def _suits(self, model: RoadHawkes, arranged: Arranged) -> bool:
         """Whether the fast paths can score this model."""
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
-        lacks_table = model.family.cell_log_sd is not None and arranged.table.values.ndim == 1
-        return same_roads and not has_state(model) and not lacks_table
+        return same_roads and acting_momentum(model.momentum) is None and arranged.suits(model)
 
 
 def _members(model: RoadHawkes | MultitypeHawkes) -> Sequence[RoadHawkes]:
     return members_of(model) if isinstance(model, MultitypeHawkes) else [checked(model)]
 
 
-@in_float64
-def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> _Arranged:
-    mesh = DeviceMesh.of(None)
-    refuse_if_too_large(model, data.counts.n_steps, mesh, coupled=False)
-    # Covariates come with each model.
-    partition = Partition(replace(data, design=Design({}, np.ones((1, 1)))), mesh)
-    domains = model.lags.domains(reach_of(model.substrate))
-    moves = any(domains.get(name, Domain()).role != "data" for name in model.lags.parameters())
-    work = Workload(partition, model, moves, precision=precision, evaluations=_EVALUATIONS)
-
-    # With large counts, `y log λ` and `log y!` cancel beyond what float32 can hold.
-    events = int(np.count_nonzero(data.scored_counts))
-    is_complete = precision == "float32" and data.log_factorials > 2 * events
-    plan = exact_plan(work)
-    shortcut = None if is_complete else Shortcut.of(work)
-    # The terms in κ and the counts alone are added outside, so this path serves every family.
-    exact = plan.build(replace(work, model=with_fields(model, family=Poisson())))
-    paths = Paths(
-        exact=exact,
-        shortcut=shortcut,
-        scored=data.scored.astype(float),
-        is_complete=is_complete,
-        name=plan.name if shortcut is None else "basis",
-    )
-    per_cell = model.family.cell_log_sd is not None
-    table = data.table_per_cell() if per_cell else data.table
-    return _Arranged(paths, partition.cells[0], table)
+def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> Arranged | None:
+    if acting_momentum(model.momentum) is not None:
+        return None
+    refuse_if_too_large(model, data.counts.n_steps, DeviceMesh.of(None), coupled=False)
+    bare = replace(data, design=Design({}, np.ones((1, 1))))  # covariates come with each model
+    if model.drift is None:
+        return plain(model, bare, precision)
+    return None if loses_digits(data, precision) else drifting(model, bare, precision)

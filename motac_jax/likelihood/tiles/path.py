@@ -17,6 +17,7 @@ from motac_jax.hawkes.matrices import weigh_padded
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.lags import SHIFT_UP_TO, history, shifted_sum
+from motac_jax.likelihood.chunks import sum_over_chunks
 from motac_jax.likelihood.fast_path import FastPath, Score, Terms, exposure_of
 from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.observations import CountTable, EventList, Observations
@@ -164,7 +165,7 @@ class TilePath(FastPath):
             return shared[1](own[0].observations(shared[0]), own[1])
 
         common, chunks = self._split(terms)
-        value, found = _sum_over_chunks(((common, score), (chunks, self._chunked(by_cell))), one)
+        value, found = sum_over_chunks(((common, score), (chunks, self._chunked(by_cell))), one)
         return value, jax.tree.map(jnp.ravel, found)
 
     def _chunked(self, by_cell: Any) -> Any:
@@ -212,37 +213,3 @@ def _short_history_backward(saved: tuple[jax.Array, jax.Array], slope: jax.Array
 
 
 _short_history.defvjp(lambda x, g: (shifted_sum(x, g, 0), (x, g)), _short_history_backward)
-
-_ChunkScore = Callable[[Any, Any], tuple[jax.Array, Any]]
-
-
-@eqx.filter_custom_vjp
-def _sum_over_chunks(inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[jax.Array, Any]:
-    """`Σ score(common, chunk)`, and the scores' stacked by-products, which carry no gradient.
-
-    The gradient is taken inside the scan, while a chunk is in cache, so none is kept or redone.
-    """
-    common, chunks = inputs
-    values, extra = lax.map(lambda chunk: score(common, chunk), chunks)
-    return values.sum(), extra
-
-
-@_sum_over_chunks.def_fwd
-def _forward(perturbed: Any, inputs: tuple[Any, Any], score: _ChunkScore) -> tuple[Any, Any]:
-    (common, chunks), (held_common, held_chunks) = eqx.partition(inputs, perturbed)
-
-    def step(total: Any, chunk: tuple[Any, Any]) -> tuple[Any, Any]:
-        def moving(common: Any, own: Any) -> tuple[jax.Array, Any]:
-            return score(eqx.combine(common, held_common), eqx.combine(own, chunk[1]))
-
-        result, gradients = jax.value_and_grad(moving, (0, 1), has_aux=True)(common, chunk[0])
-        return jax.tree.map(jnp.add, total, gradients[0]), (result, gradients[1])
-
-    start = jax.tree.map(jnp.zeros_like, common)
-    total, ((values, extra), each) = lax.scan(step, start, (chunks, held_chunks))
-    return (values.sum(), extra), (total, each)
-
-
-@_sum_over_chunks.def_bwd
-def _backward(gradients: Any, cotangent: Any, *_: Any) -> Any:
-    return jax.tree.map(lambda g: (cotangent[0] * g).astype(g.dtype), gradients)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from motac_jax.inference.drift.cumulative import summed_history
+from motac_jax.likelihood.drift.cumulative import summed_history
 
 
 @pytest.mark.parametrize(
