@@ -51,7 +51,7 @@ from .hawkes.parts.part import Part as Part
 from .hawkes.parts.recording import Recording as Recording
 from .hawkes.reach import Reach as Reach
 from .inference.fitting import fit as fit
-from .inference.fitting import fit_many as fit_many
+from .inference.many import fit_many as fit_many
 from .inference.recovery import Recovery as Recovery
 from .inference.recovery import recover as recover
 from .inference.results.effect import Effect as Effect

@@ -103,10 +103,6 @@ def recover(
             check_format(out, TABLE_FORMATS)
         settings = assignments(grid, "--grid", "alpha=0.02,0.05")
         truth = _truth(file, gridding, modelling, seed)[0]
-        if isinstance(truth, mj.MultitypeHawkes):
-            raise InputError("recover takes a model of one type; fit one with --where, not --type")
-        if truth.drift is not None:
-            output.say("Drift is left out: the background stays at its long-run rates.")
         found = mj.recover(
             truth,
             steps=steps,
@@ -121,9 +117,8 @@ def recover(
             "summary": found.summary.to_dicts(),
         }
         output.say(f"{replicates} replicates of {steps:,} steps for each setting")
-        shown = found.summary.select(
-            *settings, "parameter", "true", "bias", "rmse", "coverage", "converged"
-        )
+        labels = [*settings, *["type"] * isinstance(truth, mj.MultitypeHawkes), "parameter"]
+        shown = found.summary.select(*labels, "true", "bias", "rmse", "coverage", "converged")
         output.table(shown.columns, shown.iter_rows())
         if out:
             write_table(found.replicates, out)

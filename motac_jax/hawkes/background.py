@@ -89,6 +89,13 @@ class Background(eqx.Module):
         """
         return self, None
 
+    def from_prior(self, usual: StepInputs, excitation: Array) -> "tuple[Background, Any]":
+        """The background and first state for a draw from the very law that a fit assumes.
+
+        It has seen no history, and is set to go on at about the level of steps like `usual`.
+        """
+        return self, None
+
 
 class PlainBackground(Background):
     """`μ[j] · exposure · exp(x·γ)`."""

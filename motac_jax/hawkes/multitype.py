@@ -185,6 +185,11 @@ def members_of(model: MultitypeHawkes, events: Sequence[float] | None = None) ->
     return members
 
 
+def checked_members(model: RoadHawkes | MultitypeHawkes) -> Sequence[RoadHawkes]:
+    """`members_of` a model of several types, or the one model itself, checked."""
+    return members_of(model) if isinstance(model, MultitypeHawkes) else [checked(model)]
+
+
 def joined(members: Mapping[str, Any]) -> MultitypeHawkes:
     """One `MultitypeHawkes` from each type's `Member`, by name."""
     alpha = [in_order(alpha_of(own), m) for m, own in enumerate(members.values())]
@@ -252,3 +257,13 @@ def among_others(model: MultitypeHawkes, own: Sequence[Counts]) -> dict[str, Amo
     seen = [recorded_for(each, counts).with_running_means() for each, counts in pairs]
     found = (recast(AmongOthers, counts, others=others_of(seen, m)) for m, counts in enumerate(own))
     return dict(zip(model.types, found, strict=True))
+
+
+def separately(
+    model: RoadHawkes | MultitypeHawkes, own: Sequence[Counts]
+) -> list[tuple[RoadHawkes, Counts]]:
+    """Each type's model and counts, as its own fit takes them, from each type's `own` counts."""
+    if isinstance(model, RoadHawkes):
+        return [(model, own[0])]
+    counts = among_others(model, own).values()
+    return list(zip(members_of(model, [each.n_events for each in counts]), counts, strict=True))

@@ -70,14 +70,20 @@ def sample_paths(
 
 @compiled
 def simulate(
-    types: Sequence[tuple[Process, Factors]], layout: Neighbours | Tiles, key: jax.Array
+    types: Sequence[tuple[Process, Factors]],
+    layout: Neighbours | Tiles,
+    key: jax.Array,
+    *,
+    from_prior: bool = False,
 ) -> list[jax.Array]:
     """One path of counts from no history, `(cells, steps)`, with -1 from where it ran away.
 
     It has only the passing shock, as the lasting one stands for a forecast's error, and no
-    momentum, which fades where nothing is recorded.
+    momentum, which fades where nothing is recorded. Drift wanders around μ, or `from_prior` learns
+    its maps from the path itself.
     """
-    stretches = _from_rest([(process.on(layout), factors) for process, factors in types])
+    dynamics = [(process.on(layout), factors) for process, factors in types]
+    stretches = _from_rest(dynamics, from_prior)
     shape = len(types[0][1].shared), len(types[0][0].mu)
     keys = _key_for_each(key, len(types))
     shocks = _shocks([own.dynamics for own in stretches], key, shape[0], 1)
@@ -148,7 +154,7 @@ def _for_forecast(own: Stretch, paths: tuple[int, ...]) -> Stretch:
     )
 
 
-def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
+def _from_rest(types: Sequence[tuple[Dynamics, Factors]], from_prior: bool) -> list[Stretch]:
     """Each type's start for a simulation: no recent events, and a stationary background."""
     usual = [x.whole.sum(1) / jnp.maximum((x.whole > 0).sum(1), 1) for _, x in types]
     bases = [own.mu * factor for (own, _), factor in zip(types, usual, strict=True)]
@@ -165,9 +171,11 @@ def _from_rest(types: Sequence[tuple[Dynamics, Factors]]) -> list[Stretch]:
     rates, stretches = [jnp.minimum(each, LARGEST_MEAN) for each in rates], []
     for m, (own, factors) in enumerate(types):
         now = StepInputs(usual[m], 1.0, rates[m], others=others_of(rates, m))
-        background, background_state = own.background.for_simulation(
-            own.mu, now, excitation(m, rates)
-        )
+        if from_prior:
+            background, background_state = own.background.from_prior(now, excitation(m, rates))
+        else:
+            given = own.mu, now, excitation(m, rates)
+            background, background_state = own.background.for_simulation(*given)
         state = State(jnp.zeros((len(own.mu), 0)), jnp.zeros(0), background_state)
         stretches.append(
             Stretch(with_fields(own, background=background, momentum=None), state, factors)

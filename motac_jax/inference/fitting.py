@@ -1,30 +1,25 @@
-"""`fit` and `fit_many`: what they take, and what they warn of."""
+"""`fit`: what it takes, and what it warns of."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 from motac_jax.data.counts import Counts, as_counts, copied
 from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
 from motac_jax.hawkes.multitype import MultitypeHawkes
 from motac_jax.hawkes.parts.recording import recording_of
-from motac_jax.inference.batches import Batches
 from motac_jax.inference.options import Options
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.results.concerns import concerns_of
 from motac_jax.inference.results.multitype import fit_types
 from motac_jax.inference.results.record import FitRecord
-from motac_jax.inference.results.result import FitResult, result_of
+from motac_jax.inference.results.result import result_of
 from motac_jax.inference.search import starts
 from motac_jax.inference.search.optimum import search
-from motac_jax.inference.solver.programs import Steps, run
+from motac_jax.inference.solver.programs import run
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.planning import refuse_if_too_large
-from motac_jax.support.arrays import in_float64, is_traced, to_host
+from motac_jax.support.arrays import in_float64, is_traced
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import Room
 from motac_jax.support.progress import advance
@@ -97,7 +92,7 @@ def fit(
         StabilityWarning: If the branching bound is 1 or more, unless `stability_mode` is "off".
     """
     keywords = {name: value for name, value in locals().items() if name in Options.__annotations__}
-    _refuse_traced(model, y, observed)
+    refuse_traced(model, y, observed)
     options = Options(**keywords)
     recording = recording_of(detection_probability, false_positive_rate)
     if isinstance(model, MultitypeHawkes):
@@ -134,75 +129,8 @@ def fit_counts(
     return record
 
 
-def fit_many(
-    model: RoadHawkes,
-    ys: Iterable[Any],
-    *,
-    observed: Any = None,
-    chunk_size: int | None = None,
-    **options: Any,
-) -> list[FitResult]:
-    """`[fit(model, y) for y in ys]`, run in step as one vmapped program.
-
-    Args:
-        model: What to fit.
-        ys: The data sets: an array `(sets, cells, steps)`, or several of what `fit` takes.
-        observed: As for `fit`, for all of them. Give a set its own as `Counts`.
-        chunk_size: How many a device runs at once; by default, what suits it.
-        **options: Keywords of `fit`. Here `devices` splits the data sets.
-
-    Warns:
-        ConvergenceWarning: Once, if any fit did not converge.
-        StabilityWarning: Once, if any has a branching bound of 1 or more.
-    """
-    if isinstance(ys, Counts) or getattr(ys, "ndim", 3) != 3:
-        raise InputError("ys must be several data sets, (sets, cells, steps); for one, use fit")
-    ys = ys if isinstance(ys, jax.core.Tracer) else list(to_host(ys))
-    _refuse_traced(model, ys, observed)
-    model, sets = checked(model), []
-    for number, y in enumerate(ys):
-        with _naming(number):
-            sets.append(copied(as_counts(y, model.substrate, observed)))
-    rates = (options.pop(name, None) for name in ("detection_probability", "false_positive_rate"))
-    if not sets:
-        return []
-    model = recording_counts(model, recording_of(*rates), max(sets, key=lambda y: y.n_steps))
-    return _fit_sets(model, sets, Options.of(options), chunk_size)
-
-
-@in_float64
-def _fit_sets(
-    model: RoadHawkes, sets: list[Counts], asked: Options, chunk_size: int | None
-) -> list[FitResult]:
-    batches = Batches(model, len(sets), max(counts.n_steps for counts in sets), asked, chunk_size)
-    concerns: dict[type[Warning], dict[int, str]] = defaultdict(dict)
-
-    def one(number: int) -> Steps[FitRecord]:
-        with _naming(number):
-            record = FitRecord.of((yield from search(batches.problem(model, sets[number]))))
-            for category, message in concerns_of(record).items():
-                concerns[category][number] = message
-            return record
-
-    # Arrays are padded to sizes that were used before, so the largest set goes first.
-    order = sorted(range(len(sets)), key=lambda i: -sets[i].n_events)
-    records = dict(zip(order, batches.run(map(one, order)), strict=True))
-    for category, messages in concerns.items():
-        first = min(messages)
-        summary = f"in {len(messages):,} of {len(sets):,} data sets, such as number {first}"
-        warnings.warn(f"{summary}, {messages[first]}", category, stacklevel=4)
-    return [result_of(records[number]) for number in range(len(sets))]
-
-
-@contextmanager
-def _naming(number: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"data set {number}: {error}") from None
-
-
-def _refuse_traced(*arguments: Any) -> None:
+def refuse_traced(*arguments: Any) -> None:
+    """A fit runs on the host, so its arguments need values."""
     if is_traced(arguments):
         raise InputError(
             "a fit cannot run under jit, grad or vmap; for many fits at once, use fit_many, and "

@@ -297,7 +297,7 @@ def plot_recovery(recovery: Any, parameter: str = "alpha", *, ax: Axes | None = 
     if rows.is_empty():
         known = ", ".join(table["parameter"].unique(maintain_order=True))
         raise InputError(f"no parameter {parameter!r} was recovered; choose from {known}")
-    rows = rows.sort("setting", "estimate", nulls_last=True)
+    rows = rows.sort("setting", "true", "estimate", nulls_last=True)
     true, estimate, low, high = rows.select("true", "estimate", "low", "high").to_numpy().T
     place, ax = np.arange(1, len(rows) + 1), axes(ax)
     covers, misses = (low <= true) & (true <= high), (true < low) | (high < true)

@@ -87,7 +87,7 @@ def test_the_paths(path, lags):
             built.live[:, None] * 1.0,
             PoissonCounts(),
         )
-        value = Paths(built, None, ones[0], False, path).score(built)[0]
+        value = Paths(built, None, ones[0], False).score(built, point)[0]
         return value - data.log_factorials, built.row_sums(kernel)[0]
 
     (value, sums), slope = found(BETA, built)

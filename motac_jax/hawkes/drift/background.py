@@ -29,7 +29,7 @@ from motac_jax.hawkes.drift.sums import (
     excitation_gain,
     sums_by_phase,
 )
-from motac_jax.hawkes.drift.terms import Drift, term_table
+from motac_jax.hawkes.drift.terms import TERMS, Drift, term_table
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on
 from motac_jax.hawkes.parts.baseline import Factors
@@ -108,12 +108,12 @@ class Drifting(Background):
         return gain[len(earlier) :] * factors.recorded
 
     def initial_state(self, history: History) -> DriftState:
-        steps = jnp.pad(imagined_steps(), (0, self.drift.period))
-        cells, past = (
-            jnp.zeros(len(history.counts)),
-            jnp.zeros((len(WINDOWS), len(history.factors.whole))),
-        )
         others = None if history.others is None else jnp.zeros(history.others.shape[:2])
+        return self._first_state(len(history.factors.whole), others)
+
+    def _first_state(self, n_factors: int, others: Array | None) -> DriftState:
+        steps = jnp.pad(imagined_steps(), (0, self.drift.period))
+        cells, past = jnp.zeros_like(self.prior.per_exposure), jnp.zeros((len(WINDOWS), n_factors))
         own = jnp.outer(steps, self.prior.rate * self.prior.start[0])
         tracker = Tracker.of(own, steps, self.around, others)
         return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
@@ -154,6 +154,17 @@ class Drifting(Background):
         (held, levels), unscaled = self.for_forecast(state, ()), self.rate(state, usual)
         scale = mu * usual.factor / jnp.where(unscaled > 0, unscaled, 1)
         return with_fields(held, scale=scale), levels
+
+    def from_prior(self, usual: StepInputs, excitation: Array) -> tuple[Background, Any]:
+        """The weights are scaled to keep the record level, and other types' maps are left out."""
+        level = as_float(usual.counts).mean()
+        share = jnp.maximum(1 - excitation.mean() / jnp.where(level > 0, level, 1), 0)
+        weights = self.drift.weights[term_table(len(self.drift.weights)).is_own]
+        sizes = jnp.array([{"unexcited": share, "empty": 0}.get(name, 1) for name, *_ in TERMS])
+        weights *= share / jnp.maximum((weights * sizes).sum(), 1e-9)
+        drift, prior = with_fields(self.drift, weights=weights), self.prior._replace(rate=level)
+        drifting = with_fields(self, drift=drift, prior=prior)
+        return drifting, drifting._first_state(len(usual.factor), None)  # noqa: SLF001
 
     def _state(
         self,

@@ -7,7 +7,7 @@ their separate fits are the joint one.
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,20 +20,20 @@ from motac_jax.hawkes.cross import alpha_of
 from motac_jax.hawkes.model import RoadHawkes, recording_counts
 from motac_jax.hawkes.multitype import (
     MultitypeHawkes,
-    among_others,
     each_type,
     in_order,
     joined,
-    members_of,
+    separately,
 )
 from motac_jax.hawkes.parts.kernels import host_weights
 from motac_jax.hawkes.parts.recording import Recording
+from motac_jax.inference.parameters.coordinates import Coordinates
 from motac_jax.inference.results import findings, summary
-from motac_jax.inference.results.concerns import instability
+from motac_jax.inference.results.concerns import Concerns, instability
 from motac_jax.inference.results.record import FitRecord
 from motac_jax.inference.results.result import FitResult, record_of
 from motac_jax.inference.results.summary import Section
-from motac_jax.inference.results.uncertainty import Estimate
+from motac_jax.inference.results.uncertainty import Curvature, Estimate
 from motac_jax.probability.shock_fit import correlated
 from motac_jax.substrate.substrate import noun_of
 from motac_jax.support.arrays import in_float64, with_fields
@@ -124,13 +124,7 @@ class MultitypeResult:
         types, matrix = self.model.types, {}
         for m, (name, record) in enumerate(self._records.items()):
             curvature, models = record.uncertainty
-            values, is_fitted = np.array(list(map(read, models))), record.coordinates.fits("alpha")
-            row = [
-                curvature.from_zero(list(values[:, n]), n)
-                if is_fitted
-                else curvature.estimate(list(values[:, n]), None, positive=True)
-                for n in in_order(np.arange(len(types)), m)
-            ]
+            row = by_source(curvature, list(map(read, models)), m, record.coordinates)
             matrix[name] = dict(zip(types, row, strict=True))
         return matrix
 
@@ -170,6 +164,22 @@ class MultitypeResult:
         return sections
 
 
+def by_source(
+    curvature: Curvature, values: Sequence[np.ndarray], m: int, coordinates: Coordinates
+) -> list[Estimate]:
+    """The estimates of a vector like type `m`'s α, in the order of the types.
+
+    `values` has the vector at the optimum and at each nudged point.
+    """
+    columns = np.array(values).T
+    return [
+        curvature.from_zero(list(columns[n]), n)
+        if coordinates.fits("alpha")
+        else curvature.estimate(list(columns[n]), None, positive=True)
+        for n in in_order(np.arange(len(columns)), m)
+    ]
+
+
 def _offspring(model: RoadHawkes) -> np.ndarray:
     reach = np.sum(host_weights(model.kernel, model.substrate.seconds)) / model.substrate.n_cells
     return alpha_of(model) * float(reach * np.sum(model.lags.weights))
@@ -200,24 +210,32 @@ def fit_types(
 ) -> MultitypeResult:
     """`fit` each type, given its model, its counts, and its record in the fit `warm`."""
     each = [as_counts(own, model.substrate, observed) for own in by_type(model.types, y)]
-    model = each_type(model, lambda own: recording_counts(own, recording, each[0]))
-    counts, records = among_others(model, each), {}
-    members = members_of(model, [own.n_events for own in counts.values()])
-    for m, (name, own) in enumerate(counts.items()):
+    model, records = each_type(model, lambda own: recording_counts(own, recording, each[0])), {}
+    for m, (name, own) in enumerate(zip(model.types, separately(model, each), strict=True)):
         with about_type(name):
-            records[name] = fit(members[m], own, records_of(warm)[m] if warm else None)
-    records |= _with_common_shocks(records)
+            records[name] = fit(*own, records_of(warm)[m] if warm else None)
+    result = joint_result(records)
+    for category, message in joint_concerns(result).items():
+        warnings.warn(message, category, stacklevel=4)
+    return result
+
+
+def joint_result(records: dict[str, FitRecord]) -> MultitypeResult:
+    """From each type's fit, by name."""
+    records = records | _with_common_shocks(records)
     model, every = joined({name: own.model for name, own in records.items()}), [*records.values()]
-    result = MultitypeResult(
+    return MultitypeResult(
         model,
         sum(record.log_likelihood for record in every),
         all(record.converged for record in every),
         float(model.branching_bound()),
         _records=records,
     )
-    for category, message in instability(result, every[0].options.stability_mode).items():
-        warnings.warn(message, category, stacklevel=4)
-    return result
+
+
+def joint_concerns(result: MultitypeResult) -> Concerns:
+    """What to warn of that no one type's fit shows."""
+    return instability(result, records_of(result)[0].options.stability_mode)
 
 
 def _with_common_shocks(records: dict[str, FitRecord]) -> dict[str, FitRecord]:

@@ -1,7 +1,6 @@
 """`Likelihood`: the data prepared once, for a researcher's own loop."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ from motac_jax.data.each_type import by_type
 from motac_jax.hawkes.cross import others_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
-    checked,
     design_over,
     log_likelihood_of,
     process_of,
@@ -24,7 +22,7 @@ from motac_jax.hawkes.model import (
     warn_if_undated,
 )
 from motac_jax.hawkes.momentum.correction import acting_momentum
-from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, members_of
+from motac_jax.hawkes.multitype import MultitypeHawkes, among_others, checked_members
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.recorded import Recorded
@@ -91,7 +89,7 @@ class Likelihood(eqx.Module):
                 "a Likelihood is prepared outside jit, grad and vmap, and then passed in; for "
                 "counts that are traced, use model.log_likelihood"
             )
-        members = _members(model)
+        members = checked_members(model)
         self._types = getattr(model, "types", ())
         self._substrate, self._precision = model.substrate, jnp.result_type(float).name
         every = by_type(self._types, y) if self._types else [y]
@@ -136,7 +134,7 @@ class Likelihood(eqx.Module):
                 f"this Likelihood was prepared in {self._precision} but is called in {precision}; "
                 "set jax_enable_x64 first, and then prepare it"
             )
-        members, counts = _members(model), []
+        members, counts = checked_members(model), []
         if (types := getattr(model, "types", ())) != self._types:
             raise InputError(
                 f"this Likelihood was prepared for the types {self._types} but the model has "
@@ -167,10 +165,6 @@ class Likelihood(eqx.Module):
         """Whether the fast paths can score this model."""
         same_roads = model.substrate == self._substrate and traced_seconds(model) is None
         return same_roads and acting_momentum(model.momentum) is None and arranged.suits(model)
-
-
-def _members(model: RoadHawkes | MultitypeHawkes) -> Sequence[RoadHawkes]:
-    return members_of(model) if isinstance(model, MultitypeHawkes) else [checked(model)]
 
 
 def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> Arranged | None:
