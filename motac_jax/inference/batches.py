@@ -40,7 +40,7 @@ class Batches:
         self.size = batch_size(total, model.substrate.n_cells * steps, self._mesh, chunk_size)
         coupled = bool(options.mu_laplacian)
         refuse_if_too_large(model, steps, self._mesh, coupled=coupled, at_once=self.size)
-        self._total, self._room = total, Room()
+        self._total, self._room = total, Room(spare=1.5)
         self._probed: tuple[RoadHawkes, list[Probe]] | None = None
 
     def problem(self, model: RoadHawkes, counts: Counts) -> Problem:

@@ -24,19 +24,21 @@ class Room:
     Attributes:
         steps: The number of steps to make room for, if the data is going to grow.
         sizes: The size that each kind of array has been given so far.
+        spare: For data sets of differing sizes, the factor to spare once a size is outgrown.
     """
 
     steps: int = 0
     sizes: dict[Hashable, int] = field(default_factory=dict)
+    spare: float = 1.0
 
     def size(self, kind: Hashable, needed: int, expected: float = 0) -> int:
         """A size of at least `needed`: that of this `kind` so far, unless it is much too large.
 
         A new size is the `bucket` of `needed`, or of `expected` if that is more.
         """
-        wanted = max(needed, expected)
-        if not needed <= self.sizes.get(kind, -1) <= 1.5 * wanted + 2:
-            self.sizes[kind] = bucket(wanted)
+        wanted, size = max(needed, expected), self.sizes.get(kind, math.inf)
+        if not needed <= size <= 1.5 * self.spare**2 * wanted + 2:
+            self.sizes[kind] = bucket(wanted * (self.spare if needed > size else 1))
         return self.sizes[kind]
 
 
