@@ -9,13 +9,13 @@ import pytest
 from jax import lax
 
 import motac_jax as mj
-from benchmarks.chains import PROGRAMS, sequential_steps
+from benchmarks.chains import CHUNKED, IN_FLOAT32, PROGRAMS, more_branches, tally
 from motac_jax.hawkes.layout import tiles_of
 from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.models import newton
-from motac_jax.support import loops
+from motac_jax.support import loops, products
 from tests import reference
-from tests.likelihood import test_paths
+from tests.likelihood import test_paths, test_with_drift
 from tests.reference import pairwise_step
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -86,7 +86,7 @@ def test_the_count_of_steps_multiplies_nested_loops_and_adds_the_rest():
         inner = jax.jit(lambda row: lax.fori_loop(0, 5, lambda _, row: jnp.sin(row), row))
         return lax.while_loop(lambda x: x.sum() < 9, jnp.exp, lax.map(inner, x))
 
-    assert sequential_steps(program, np.ones((7, 2))) == 7 * 5 + 1
+    assert tally(program, np.ones((7, 2))).steps == 7 * 5 + 1
 
 
 @pytest.mark.parametrize(
@@ -97,4 +97,33 @@ def test_the_count_of_steps_multiplies_nested_loops_and_adds_the_rest():
     ],
 )
 def test_no_chain_of_steps_grows_with_the_cells_or_events(name):
-    assert PROGRAMS[name](1000) <= PROGRAMS[name](200)
+    assert PROGRAMS[name](1000).steps <= PROGRAMS[name](200).steps
+
+
+def test_a_branch_is_counted_at_each_turn_and_a_rough_product_once():
+    def program(x):
+        rows = lax.map(lambda row: lax.cond(row[0] > 0, jnp.sin, jnp.cos, row), x)
+        return loops.by_platform(lambda: x.T @ x, lambda: rows.T @ x + products.dot(x.T, x))
+
+    assert tally(program, np.ones((7, 2), np.float32)) == (7, 7, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHUNKED)
+def test_no_chunk_waits_for_the_host(name):
+    assert more_branches(name, 200) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_FLOAT32)
+def test_products_in_float32_keep_their_digits(name):
+    with jax.enable_x64(False):
+        assert IN_FLOAT32[name](200).rough_products == 0
+
+
+@pytest.mark.slow
+def test_the_gradient_with_drift(accelerator):
+    model = test_with_drift.model_with(family=mj.NegativeBinomial(2.0))
+    found = jax.grad(mj.Likelihood(model, test_with_drift.Y))(model)
+    expected = jax.grad(lambda model: model.log_likelihood(test_with_drift.Y))(model)
+    test_with_drift.assert_same_slopes(found, expected, 1e-9)

@@ -231,3 +231,8 @@ def with_seconds(substrate: Substrate, seconds: np.ndarray) -> Substrate:
     kept = np.isfinite(seconds)
     indptr = np.r_[0, np.cumsum(kept)][substrate.indptr]
     return replace(substrate, indptr=indptr, sources=substrate.sources[kept], seconds=seconds[kept])
+
+
+def spreading_bytes(substrate: Substrate) -> float:
+    """About how many bytes the layouts take, with a kernel's weights on them."""
+    return 72.0 * substrate.n_cells * padded_neighbours(substrate)

@@ -12,6 +12,7 @@ from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.parts.kernels import Kernel, weigh
 from motac_jax.support.arrays import Array, as_float
 from motac_jax.support.loops import map_pieces
+from motac_jax.support.products import dot
 
 
 def weigh_padded(kernel: Kernel, seconds: Array) -> jax.Array:
@@ -65,14 +66,14 @@ class TiledMatrix(eqx.Module):
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def __matmul__(self, h: jax.Array) -> jax.Array:
         def product(tile: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return jnp.matmul(tile[0], h[tile[1]], precision="highest")
+            return dot(tile[0], h[tile[1]])
 
         gathered = self.sources.shape[1] * h.size // len(h)
         tiles = map_pieces(product, (self.blocks, self.sources), gathered)
         sums = tiles.reshape(-1, *h.shape[1:])[self.place]
         if self.hubs is None:
             return sums
-        return sums.at[self.hubs[0]].add(jnp.matmul(self.hubs[1], h, precision="highest"))
+        return sums.at[self.hubs[0]].add(dot(self.hubs[1], h))
 
 
 def matrix_on(layout: Neighbours | Tiles, kernel: Kernel, n_cells: int) -> BCOO | TiledMatrix:

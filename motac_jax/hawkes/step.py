@@ -29,6 +29,7 @@ from motac_jax.hawkes.what_if import Changed, unchanged
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
+from motac_jax.support.products import dot
 
 
 class Dynamics(eqx.Module):
@@ -179,7 +180,7 @@ def _given(stretch: Stretch) -> tuple[StepInputs, jax.Array, jax.Array]:
     n_recent = state.recent.shape[1]
     lags = np.arange(min(steps, len(own.g)))[:, None] + np.arange(n_recent)[None, ::-1]
     weights = own.g.at[lags].get(mode="fill", fill_value=0)
-    h = jnp.matmul(weights, state.recent.T, precision="highest")
+    h = dot(weights, state.recent.T)
     h, now = jnp.pad(h, ((0, steps - len(h)), (0, 0))), StepInputs(factors.whole, factors.recorded)
     if known is not None:
         h += history(exciting(own.alpha, known.values, known.others), own.g).T

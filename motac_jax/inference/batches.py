@@ -12,7 +12,7 @@ from motac_jax.inference.parameters.probing import Probe
 from motac_jax.inference.problem import Problem
 from motac_jax.inference.solver.programs import Steps, batch_size, run_together
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import refuse_if_too_large
+from motac_jax.likelihood.memory import refuse_if_too_large
 from motac_jax.support.padding import Room
 from motac_jax.support.progress import advance
 
@@ -26,6 +26,7 @@ class Batches:
         model: One of the same form as those that will be fitted.
         total: How many fits there will be.
         steps: The most steps that any of them has.
+        nonzero: About the most counts above zero that any has.
         options: The options of every fit. The `devices` split the fits, not each one's cells.
         chunk_size: How many a device runs at once; by default, what suits it.
 
@@ -34,12 +35,18 @@ class Batches:
     """
 
     def __init__(
-        self, model: RoadHawkes, total: int, steps: int, options: Options, chunk_size: int | None
+        self,
+        model: RoadHawkes,
+        total: int,
+        steps: int,
+        nonzero: float,
+        options: Options,
+        chunk_size: int | None,
     ) -> None:
         self._mesh, self._options = DeviceMesh.of(options.devices), replace(options, devices=None)
         self.size = batch_size(total, model.substrate.n_cells * steps, self._mesh, chunk_size)
         coupled = bool(options.mu_laplacian)
-        refuse_if_too_large(model, steps, self._mesh, coupled=coupled, at_once=self.size)
+        refuse_if_too_large(model, steps, nonzero, self._mesh, coupled=coupled, at_once=self.size)
         self._total, self._room = total, Room(spare=1.5)
         self._probed: tuple[RoadHawkes, list[Probe]] | None = None
 

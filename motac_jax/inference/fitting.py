@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from motac_jax.data.counts import Counts, as_counts, copied
 from motac_jax.hawkes.model import RoadHawkes, checked, recording_counts
 from motac_jax.hawkes.multitype import MultitypeHawkes
@@ -18,7 +20,7 @@ from motac_jax.inference.search import starts
 from motac_jax.inference.search.optimum import search
 from motac_jax.inference.solver.programs import run
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import refuse_if_too_large
+from motac_jax.likelihood.memory import refuse_if_too_large
 from motac_jax.support.arrays import in_float64, is_traced
 from motac_jax.support.errors import InputError
 from motac_jax.support.padding import Room
@@ -117,7 +119,8 @@ def fit_counts(
     start. Arrays are padded to `room` steps, so that refits on longer windows compile nothing.
     """
     mesh = DeviceMesh.of(options.devices)
-    refuse_if_too_large(model, counts.n_steps, mesh, coupled=bool(options.mu_laplacian))
+    size = counts.n_steps, int(np.count_nonzero(counts.values))
+    refuse_if_too_large(model, *size, mesh, coupled=bool(options.mu_laplacian))
     advance("Fitting")
     problem = Problem(
         model, copied(counts), options, Room(room, dict(warm.room.sizes if warm else {}))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 from motac_jax.data.counts import Counts, as_counts, copied
 from motac_jax.data.each_type import by_type
@@ -93,7 +94,8 @@ def _fit_type(
     problems: Sequence[tuple[RoadHawkes, Counts]], asked: Options, chunk_size: int | None
 ) -> list[FitRecord]:
     steps = max(counts.n_steps for _, counts in problems)
-    batches = Batches(problems[0][0], len(problems), steps, asked, chunk_size)
+    nonzero = max(int(np.count_nonzero(counts.values)) for _, counts in problems)
+    batches = Batches(problems[0][0], len(problems), steps, nonzero, asked, chunk_size)
 
     def one(number: int) -> Steps[FitRecord]:
         with _naming(number):

@@ -135,7 +135,8 @@ def recover(
                     yield _replicate(batches, truth, y, m, labels)
 
     for m, member in enumerate(checked_members(settings[0])):
-        batches = Batches(member, total, steps, fitting, chunk_size or None)
+        nonzero = steps * np.minimum(2 * member.mu, 1).sum()  # as if half were excited
+        batches = Batches(member, total, steps, nonzero, fitting, chunk_size or None)
         rows += [row for each in batches.run(searches(batches, m)) for row in each]
     rows.sort(key=lambda row: (row["setting"], row["replicate"]))
     return _tables(rows, [*grid, *["type"] * isinstance(model, MultitypeHawkes)])

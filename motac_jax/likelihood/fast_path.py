@@ -11,6 +11,7 @@ from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.likelihood.observations import Observations
 from motac_jax.support.arrays import Array
+from motac_jax.support.products import dot
 
 Score = Callable[[Observations, Any], tuple[jax.Array, Any]]
 """A pytree that scores some cells, given their entries of a pytree of arrays by cell.
@@ -53,7 +54,7 @@ class Terms(eqx.Module):
 def exposure_of(cell_factor: Array, step_factor: Array, seen: Array | None = None) -> jax.Array:
     """`Σ_t cell_factor[j,t] · step_factor[t]` for each cell, over `seen` counts if given."""
     by_cell = cell_factor if seen is None else cell_factor * seen
-    return by_cell @ (step_factor[0] if by_cell.shape[1] > 1 else step_factor.sum(1))
+    return dot(by_cell, step_factor[0] if by_cell.shape[1] > 1 else step_factor.sum(1))
 
 
 class FastPath(eqx.Module):

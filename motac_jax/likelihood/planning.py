@@ -1,34 +1,24 @@
-"""Which path a fit takes, and whether it fits in memory."""
+"""Which path a fit takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from motac_jax.hawkes.cross import alpha_of
-from motac_jax.hawkes.drift.terms import terms_among
-from motac_jax.hawkes.layout import most_neighbours, padded_neighbours
-from motac_jax.hawkes.model import RoadHawkes, factor_varies
+from motac_jax.hawkes.layout import padded_neighbours
+from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.families import is_poisson
 from motac_jax.hawkes.parts.kernels import Kernel
-from motac_jax.hawkes.parts.lags import SHIFT_UP_TO
 from motac_jax.hawkes.parts.part import as_part
 from motac_jax.likelihood.basis.building import basis_path, room_for_packs
 from motac_jax.likelihood.basis.interpolation import Nodes, choose_nodes
 from motac_jax.likelihood.basis.path import EVENT_WIDTH
-from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.spreading import STEP_WIDTH
 from motac_jax.likelihood.tiles.building import tile_path
 from motac_jax.support.errors import InputError
 from motac_jax.support.hardware import check_device_memory
-
-_OF_A_RECORDING = 12  # floats by cell and step: its rates, and the history while it is refilled
-_SMALLER = (
-    "use larger cells (--cell-size), a longer step (--step), a shorter cutoff (--cutoff), "
-    "a smaller area (--bbox) or more devices"
-)
 
 # Rough costs in nanoseconds on a CPU. Only their ratios matter, and only to a factor of two.
 _MULTIPLY_ADD, _SPARSE_MULTIPLY_ADD, _PACKING = 0.04, 0.2, 100.0
@@ -87,47 +77,6 @@ class PathPlan:
 
 EXACT = PathPlan("tiles")
 """The plan that checks an answer: exact, in float64, and the quickest to set up."""
-
-
-def arranged_bytes(model: RoadHawkes, steps: int) -> float:
-    """About how many bytes the host needs to arrange the tiles and the counts."""
-    return model.substrate.n_cells * (72 * padded_neighbours(model.substrate) + 8 * steps)
-
-
-def exact_path_bytes(model: RoadHawkes, steps: int, *, coupled: bool) -> float:
-    """About how many bytes the tile path needs. A fit on any path is checked on it.
-
-    Cells are `coupled` if they are solved together, which holds all their observations at once.
-    """
-    tables = sum(min(table.shape) > 1 for table in model.baseline.covariates.values())
-    n_others = np.size(alpha_of(model)) - 1
-    dense = 5 * coupled + 3 * tables + 3 * bool(tables) + n_others
-    dense += padded_neighbours(model.substrate) < most_neighbours(model.substrate)  # for hubs
-    if model.drift is not None:
-        given = [*model.baseline.covariates.values(), model.baseline.exposure]
-        by_cell = [table for table in given if table is not None and len(table) > 1]
-        n_maps = terms_among(n_others).n_maps + 1
-        if factor_varies(model):  # each window's gains and each map's correction differ by cell
-            dense += 140 + 3 * n_maps
-        elif not is_poisson(model.family):
-            dense += 13 + n_maps
-        else:
-            dense += 10 if by_cell else 5
-        dense += 2 * (len(model.lags) > SHIFT_UP_TO)  # for their history
-    dense += _OF_A_RECORDING * (model.recording is not None)
-    return arranged_bytes(model, steps) + 8 * dense * model.substrate.n_cells * steps
-
-
-def refuse_if_too_large(
-    model: RoadHawkes, steps: int, mesh: DeviceMesh, *, coupled: bool, at_once: int = 1
-) -> None:
-    """Stop before any work if even the leanest path cannot fit, for so many fits `at_once`."""
-    job = f"a fit of {model.substrate.n_cells:,} cells by {steps:,} steps"
-    size = at_once * exact_path_bytes(model, steps, coupled=coupled)
-    remedy = "drop mu_laplacian, " * coupled + "use --no-drift, " * (model.drift is not None)
-    remedy = "lower chunk_size, " * (at_once > 1) + remedy
-    on_host = at_once * arranged_bytes(model, steps)
-    check_device_memory(job, size, remedy + _SMALLER, devices=mesh.devices, on_host=on_host)
 
 
 def choose_plan(work: Workload, kernels: Sequence[Kernel], *, more_nodes_than: int = 0) -> PathPlan:

@@ -16,6 +16,7 @@ from motac_jax.likelihood.observations import CountTable, EventList, Observation
 from motac_jax.probability.distributions import Distribution, NegativeBinomialCounts, PoissonCounts
 from motac_jax.probability.formulas import log_rising_ratio
 from motac_jax.support.arrays import Array
+from motac_jax.support.products import dot
 
 
 class Scoring(eqx.Module):
@@ -95,7 +96,9 @@ class PoissonScoring(Scoring):
         else:
             y, rate = _at_events(found.events, found.rate(mu))
             logs = (y * jnp.log(rate + is_zero(y))).sum()
-        return logs - mu @ found.exposure - (found.excitation.sum() if found.cell is None else 0)
+        return (
+            logs - dot(mu, found.exposure) - (found.excitation.sum() if found.cell is None else 0)
+        )
 
     def of_counts(self, table: CountTable) -> Array:
         return 0.0

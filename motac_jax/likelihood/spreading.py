@@ -7,7 +7,7 @@ import numpy as np
 
 from motac_jax.hawkes.cross import common, exciting
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import written_out
+from motac_jax.support.products import dot, written_out
 
 STEP_WIDTH, SOURCE_WIDTH = 12, 16
 _BLOCK_ENTRIES = 2**21
@@ -119,7 +119,7 @@ def spread(
     rows = _rows(counts, sources).astype(block.dtype)
     if alpha.ndim:
         rows = exciting(alpha, rows[:, 0], rows.swapaxes(0, 1)[1:])
-    return jnp.matmul(block.T, rows, precision="highest").T
+    return dot(block.T, rows).T
 
 
 @eqx.filter_custom_vjp

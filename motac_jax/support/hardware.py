@@ -7,6 +7,8 @@ import jax
 
 from motac_jax.support.limits import check_memory, host_memory
 
+_COMPILING = 2e8  # bytes on the host
+
 
 def default_device() -> Any:
     """Where JAX puts new arrays. `jax.default_device` takes a device or a platform's name."""
@@ -36,8 +38,10 @@ def check_device_memory(
     Beside an accelerator, the host holds `on_host` bytes: by default, as many again.
     """
     devices = devices or [default_device()]
-    if devices[0].platform != "cpu":
-        check_memory(job, n_bytes if on_host is None else on_host, remedy)
+    if devices[0].platform == "cpu":
+        n_bytes += _COMPILING
+    else:
+        check_memory(job, _COMPILING + (n_bytes if on_host is None else on_host), remedy)
         job = f"on the {devices[0].platform.upper()}, {job}"
         remedy += "; or run on the CPU, with JAX_PLATFORMS=cpu"
     check_memory(job, n_bytes, remedy, capacity=device_memory(devices))

@@ -19,6 +19,11 @@ BLOCK = 256
 _CONVERTED_AT_ONCE = 2**16
 
 
+def dot(a: Any, b: Any) -> jax.Array:
+    """`a @ b` with every digit. By default, a GPU rounds float32 to 10 bits for a product."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def take(values: Any, index: Any) -> jax.Array:
     """`values[..., index]`, for an index that is known to be in bounds."""
     return (
@@ -57,7 +62,7 @@ square_root.defjvps(lambda change, root, _: change / (root + root))
 
 def row_totals(x: jax.Array) -> jax.Array:
     """`x.sum(-1)`, which for short rows XLA finds sooner as a product."""
-    return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
+    return dot(x, jnp.ones(x.shape[-1], x.dtype))
 
 
 def saved_for_gradient(x: jax.Array) -> jax.Array:
@@ -71,7 +76,7 @@ def rematerialised(work: Callable[..., T]) -> Callable[..., T]:
 
 
 def _product(vector: jax.Array, features: jax.Array, known: jax.Array | None) -> jax.Array:
-    return jnp.matmul(vector, features, precision="highest") if known is None else known
+    return dot(vector, features) if known is None else known
 
 
 combine = jax.custom_vjp(_product)
@@ -82,7 +87,7 @@ combine = jax.custom_vjp(_product)
 
 combine.defvjp(
     lambda vector, features, known: (_product(vector, features, known), features),
-    lambda features, slope: (jnp.matmul(features, slope, precision="highest"), None, None),
+    lambda features, slope: (dot(features, slope), None, None),
 )
 
 

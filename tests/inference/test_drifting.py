@@ -178,7 +178,8 @@ def test_the_gradient_is_that_of_the_objective(town, float64, parts):
     def at(x, inner):
         return answer(Call(evaluate_on_device, problem.objective, path, (x, inner)))
 
-    (_, found), gradient = at(x, inner)
+    found = at(x, inner)[0][1]
+    gradient = at(x, found.inner)[1]
     values = [
         [at(x + h, found.inner)[0][0] for h in side * np.eye(len(x))] for side in (1e-5, -1e-5)
     ]

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import motac_jax as mj
-from motac_jax.likelihood.planning import exact_path_bytes
+from motac_jax.likelihood.memory import exact_path_bytes
 from tests import reference
 from tests.reference import LAGS
 
@@ -217,7 +217,7 @@ def test_bad_options_are_named(town, options, message):
 def test_a_size_beyond_32_bits_is_estimated_in_full():
     cells = mj.Substrate.from_travel_times(sparse.eye_array(10_000, format="csr") * 0)
     model = mj.RoadHawkes(cells, drift=mj.Drift(), family=mj.NegativeBinomial())
-    short, long = (exact_path_bytes(model, steps, coupled=False) for steps in (36, 3600))
+    short, long = (exact_path_bytes(model, n, 5000 * n, coupled=False) for n in (36, 3600))
     assert long == pytest.approx(100 * short, rel=0.05)
     assert long > 2**32
 

@@ -14,6 +14,7 @@ from motac_jax.hawkes.layout import neighbours_of, retimed, tiles_of
 from motac_jax.hawkes.matrices import TiledMatrix
 from motac_jax.likelihood import planning
 from motac_jax.likelihood.devices import DeviceMesh
+from motac_jax.likelihood.memory import exact_path_bytes
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.prepared.plain import Paths, Point
 from motac_jax.likelihood.scored import ScoredCounts
@@ -102,7 +103,7 @@ def test_a_hub_adds_little_to_the_layouts_and_the_estimate(role):
         model = mj.RoadHawkes(mj.Substrate.from_travel_times(d))
         layouts = (arrange(model.substrate) for arrange in (neighbours_of, tiles_of))
         held = [sum(x.nbytes for x in jax.tree.leaves(layout)) for layout in layouts]
-        return np.array([*held, planning.exact_path_bytes(model, 100, coupled=False)])
+        return np.array([*held, exact_path_bytes(model, 100, 0, coupled=False)])
 
     rng, n = np.random.default_rng(0), 3000
     shuffled = rng.permutation(n)

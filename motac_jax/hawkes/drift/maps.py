@@ -18,7 +18,7 @@ from motac_jax.hawkes.drift.prior import Prior
 from motac_jax.hawkes.drift.sums import MEMORIES, N_LOCAL, WINDOWS, Sums, discounts
 from motac_jax.hawkes.drift.terms import FIRST_LOCAL, term_table, terms_among
 from motac_jax.support.arrays import Array, as_float, namespace
-from motac_jax.support.products import square_root
+from motac_jax.support.products import dot, square_root
 
 OverCells = Callable[[Array], Array]
 """Sums the last axis over all cells, keeping it. In a fit, that spans the devices."""
@@ -167,8 +167,8 @@ def unexcited(prior: Prior, surplus: Array, exposure: Array, factor: Array) -> A
         factor: `exposure · exp(x·γ)` now. All three have cells, or 1, on their last axis.
     """
     events = unexcited_events(surplus)
-    each = rate_of_each(prior, over_cells(events), len(events), exposure, factor, over_cells)
-    return (prior.events * prior.per_exposure + events) * each
+    of_prior = prior_exposure(prior, over_cells(events), len(events), exposure, factor, over_cells)
+    return (prior.events * prior.per_exposure + events) * rate_of_each(factor, exposure, of_prior)
 
 
 def unexcited_events(surplus: Array) -> Array:
@@ -180,18 +180,24 @@ def unexcited_events(surplus: Array) -> Array:
     return (surplus + root(surplus**2 + _ROUNDING_EVENTS**2)) / 2
 
 
-def rate_of_each(
+def prior_exposure(
     prior: Prior, events: Array, n_cells: Array, exposure: Array, factor: Array, total: OverCells
 ) -> Array:
-    """The rate that each of a cell's `unexcited_events` adds: `factor / (a/r + exposure)`.
+    """`a / r`, where `r` is the rate of all cells pooled, for each unit of `exposure · exp(x·γ)`.
 
-    Here `r` is the rate of all cells pooled, given the sum `events` of their `unexcited_events`.
-    `factor` is `exposure · exp(x·γ)` now, and `exposure` its past sum.
+    `events` is the sum of their `unexcited_events`. The rest is as for `unexcited`.
     """
     typical, usual = (x if x.shape[-1] == 1 else total(x) / n_cells for x in (factor, exposure))
     events = events * (usual > 0)  # with no past, they are only the rounded corner of every cell
-    spacing = (prior.steps * typical + usual * n_cells) / (prior.events + events)
-    return factor / (prior.events * spacing + exposure + 1e-15)
+    return prior.events * (prior.steps * typical + usual * n_cells) / (prior.events + events)
+
+
+def rate_of_each(factor: Array, exposure: Array, of_prior: Array, constant: Array = 1.0) -> Array:
+    """The rate that each of a cell's `unexcited_events` adds, given the `prior_exposure`.
+
+    `constant` is a part of the cell's factor that is left out of `factor` and `exposure`.
+    """
+    return factor * constant / (of_prior + exposure * constant + 1e-15)
 
 
 def before_gain(unexcited_map: Array, gains: Array) -> Array:
@@ -216,7 +222,7 @@ def coefficients(weights: Array, levels: Array, gains: Array) -> Array:
     """What multiplies each map in the weighted sum of the terms."""
     table = term_table(len(weights))
     of_map = np.eye(table.n_maps + 1)[:, table.map_of] * weights[None]
-    of_scale = jnp.matmul(of_map, np.eye(2 * len(WINDOWS))[table.scale_of], precision="highest")
+    of_scale = dot(of_map, np.eye(2 * len(WINDOWS))[table.scale_of])
     return jnp.tensordot(of_scale, scales(levels, gains), 1, precision="highest")
 
 

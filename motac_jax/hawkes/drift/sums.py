@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from motac_jax.support.arrays import Array, as_float, namespace
+from motac_jax.support.products import dot
 
 MEMORIES = (1, 4, 16, 64, 256)
 """In steps. The whole area is followed over all of them."""
@@ -89,7 +90,7 @@ class Discounting(NamedTuple):
 
         def advance(sums: jax.Array, block: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
             left, weights, x = block
-            return left * sums + jnp.matmul(weights, as_float(x), precision="highest"), sums
+            return left * sums + dot(weights, as_float(x)), sums
 
         (n_blocks, n_windows, *_), blocks = self.left.shape, x.reshape(-1, BLOCK_STEPS, x.shape[1])
         start = jnp.broadcast_to(as_float(start), (n_windows, x.shape[1]))
@@ -97,7 +98,7 @@ class Discounting(NamedTuple):
             advance, start, (self.left[:, :, -1], self.weights[:, :, -1], blocks)
         )
         weights = self.weights[:, :, :-1].reshape(n_blocks, -1, BLOCK_STEPS)
-        within = jnp.matmul(weights, as_float(blocks), precision="highest")
+        within = dot(weights, as_float(blocks))
         each = within.reshape(n_blocks, n_windows, BLOCK_STEPS, -1)
         each += self.left[:, :, :-1] * starts[:, :, None]
         return each.swapaxes(0, 1).reshape(n_windows, *x.shape), end
@@ -157,8 +158,7 @@ def excitation_gain(step_factor: Array, g: Array) -> Array:
     It multiplies the excitation, so that the calendar scales the whole rate.
     """
     xp = namespace(step_factor, g)
-    lagged = xp.concatenate([xp.zeros(1), g])
-    sums, steps = (xp.convolve(x, lagged)[: len(x)] for x in (step_factor, 1.0 * (step_factor > 0)))
+    sums, steps = (_lagged_sums(x, g) for x in (step_factor, 1.0 * (step_factor > 0)))
     known = steps > 1e-15
     return xp.where(known, step_factor * steps / xp.where(known, sums, 1), 1.0 * (step_factor > 0))
 
@@ -168,5 +168,11 @@ def lag_weight_ahead(gain: Array, g: Array) -> Array:
 
     The sum stops at the last step, so a late event has less.
     """
-    xp = namespace(gain, g)
-    return xp.convolve(gain[::-1], xp.concatenate([xp.zeros(1), g]))[: len(gain)][::-1]
+    return _lagged_sums(gain[::-1], g)[::-1]
+
+
+def _lagged_sums(x: Array, g: Array) -> Array:
+    """`Σ_l g[l] · x[t - l]` for each step `t`."""
+    xp = namespace(x, g)
+    exactly = {} if xp is np else {"precision": "highest"}
+    return xp.convolve(x, xp.concatenate([xp.zeros(1), g]), **exactly)[: len(x)]

@@ -11,12 +11,13 @@ import numpy as np
 from motac_jax.data.counts import check_cells
 from motac_jax.hawkes import simulation
 from motac_jax.hawkes.cross import cross_of
-from motac_jax.hawkes.forecast.origin import state_after
-from motac_jax.hawkes.layout import neighbours_of, tiles_of
+from motac_jax.hawkes.forecast.origin import remembered_steps, state_after
+from motac_jax.hawkes.layout import neighbours_of, spreading_bytes, tiles_of
 from motac_jax.hawkes.model import (
     RoadHawkes,
     checked,
     dated_counts,
+    factor_varies,
     factors_of,
     layout_of,
     process_of,
@@ -57,7 +58,7 @@ def expected(
     of: str,
 ) -> list[jax.Array]:
     """Each type's expected counts, `(cells, horizon)`. The arguments are those of `sampled`."""
-    _check_size(types[0][0], horizon, 1, len(types))
+    _check_size(types[0][0], types[0][1].n_steps, horizon, 1, len(types))
     stretches = [_stretch(model, y, neighbours_of, horizon, future) for model, y in types]
     found = []
     for (model, y), mean in zip(types, simulation.expect(stretches), strict=True):
@@ -120,7 +121,7 @@ def sampled(
     `types` holds each one's model and history. `whole` is the user's model, for error messages.
     """
     n_paths, first = whole_number("n_paths", n_paths), types[0][0]
-    _check_size(first, horizon, n_paths, len(types))
+    _check_size(first, types[0][1].n_steps, horizon, n_paths, len(types))
     stretches = [_stretch(model, y, tiles_of, horizon, future) for model, y in types]
     found, forecasts = simulation.sample_paths(stretches, n_paths, key), []
     is_linear = all(own.dynamics.momentum is None for own in stretches)
@@ -170,8 +171,8 @@ def forecast_mixture(
     if len({jax.tree.structure(distribution_of(model.family)) for model in models}) != 1:
         raise InputError("models is a list of one or more RoadHawkes, all of one family")
     first, paths_each = models[0], whole_number("paths_each", paths_each)
-    _check_size(first, horizon, len(models) * paths_each)
     y = dated_counts(first, y, observed)
+    _check_size(first, y.n_steps, horizon, len(models) * paths_each)
     options: dict[str, Any] = {"n_paths": paths_each, "future": future, "of": of}
     parts = []
     for model, own in zip(models, jax.random.split(key, len(models)), strict=True):
@@ -217,13 +218,22 @@ def _stretch(
     return Stretch(dynamics, state, factors)
 
 
-def _check_size(model: RoadHawkes, horizon: int, n_paths: int, n_types: int = 1) -> None:
-    horizon, n_lags = whole_number("horizon", horizon), len(model.lags)
+def _check_size(model: RoadHawkes, past: int, horizon: int, n_paths: int, n_types: int = 1) -> None:
+    """Refuse a forecast if reading `past` steps, or then sampling its paths, would not fit."""
+    horizon, n_lags, size = (
+        whole_number("horizon", horizon),
+        len(model.lags),
+        jnp.result_type(float).itemsize,
+    )
     check_limit("steps", horizon, "forecast fewer")
-    carried = 8 + 24 * (model.drift is not None) + 80 * bool(acting_momentum(model.momentum))
-    per_path = (3 * horizon + min(n_lags, horizon) + carried) * jnp.result_type(float).itemsize
+    n_cells, layout = model.substrate.n_cells, spreading_bytes(model.substrate)
+    read = n_cells * remembered_steps(model, past) * size * (8 if factor_varies(model) else 2.3)
+    job = f"a forecast from {n_cells:,} cells by {past:,} steps"
+    check_device_memory(job, layout + read, "pass a shorter history, or use larger cells")
+    carried = 8 + 17 * (model.drift is not None) + 74 * bool(acting_momentum(model.momentum))
+    per_path = (horizon + min(n_lags, horizon) + carried) * size + 4 * horizon
     check_device_memory(
         f"a forecast of {n_paths:,} paths",
-        per_path * n_paths * n_types * model.substrate.n_cells,
+        layout + per_path * n_paths * n_types * n_cells,
         "lower n_paths (--paths) or the horizon",
     )

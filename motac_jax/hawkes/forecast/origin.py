@@ -64,13 +64,18 @@ def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, flo
     return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))
 
 
+def remembered_steps(model: RoadHawkes, steps: int) -> int:
+    """The padded length in which the model reads a history of so many steps."""
+    n_lags = len(model.lags)
+    return next_power(max(steps, n_lags, _LEAST_HISTORY)) if has_state(model) else n_lags
+
+
 def _history(model: RoadHawkes, y: Recorded, stop: int) -> History:
     """As much as the model remembers of the steps before `stop`."""
-    length = len(model.lags)
+    length = remembered_steps(model, stop)
     if not has_state(model):
         factors = Factors(np.ones((1, length)), *np.ones((2, length)))  # unused
     else:
-        length = next_power(max(stop, length, _LEAST_HISTORY))
         factors = _factors(model, y, stop - length, stop)
     counts, others = _window((y.values, y.others), stop - length, stop)
     return History(counts, others, factors)

@@ -16,6 +16,7 @@ from motac_jax.substrate.substrate import Substrate
 from motac_jax.support.arrays import Array, is_traced, parameter, with_fields
 from motac_jax.support.choices import whole_number
 from motac_jax.support.errors import InputError
+from motac_jax.support.products import dot
 
 _BOUND = 3.0  # the log of the largest factor
 _NEAR = 0.6  # the neighbourhood's scale, in times to the nearest neighbour
@@ -42,7 +43,8 @@ class GrowthNetwork(eqx.Module):
 
     def __call__(self, x: Array) -> jax.Array:
         """The log of the factor, from one cell's features."""
-        return jnp.tanh(x @ self.inner + self.biases) @ self.outer + x @ self.linear + self.offset
+        hidden = jnp.tanh(dot(x, self.inner) + self.biases)
+        return dot(hidden, self.outer) + dot(x, self.linear) + self.offset
 
 
 class Momentum(Part):

@@ -18,7 +18,7 @@ from motac_jax.likelihood.fast_path import FastPath, Score, Terms
 from motac_jax.likelihood.observations import Observations
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.support.arrays import Array, compiled, with_fields
-from motac_jax.support.products import combine
+from motac_jax.support.products import combine, dot
 
 EVENT_WIDTH = 8
 
@@ -88,4 +88,4 @@ class BasisPath(FastPath):
 
     def log_likelihood(self, terms: Terms, score: Score, by_cell: Any) -> tuple[jax.Array, Any]:
         value, found = score(self.observations(terms), by_cell)
-        return value - self.totals @ self._vector(terms.alpha, terms.kernel, terms.lags), found
+        return value - dot(self.totals, self._vector(terms.alpha, terms.kernel, terms.lags)), found

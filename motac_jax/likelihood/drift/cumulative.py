@@ -12,7 +12,7 @@ from jax import lax
 from motac_jax.hawkes.drift.sums import BLOCK_STEPS
 from motac_jax.hawkes.parts.lags import toeplitz
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import saved_for_gradient, written_out
+from motac_jax.support.products import dot, saved_for_gradient, written_out
 
 _MOST_BLOCKS_BY_MATRIX = 256  # up to which that compiles and runs sooner than a cumulative sum
 
@@ -47,7 +47,7 @@ def _with_the_last(blocks: jax.Array) -> jax.Array:
 
 
 def _block_sums(transposed: jax.Array, matrices: jax.Array, x: jax.Array) -> jax.Array:
-    within = jnp.matmul(matrices, _with_the_last(x), precision="highest")
+    within = dot(matrices, _with_the_last(x))
     return within + written_out(_sums_from(within[:, -1], 1))[:, None]
 
 
@@ -55,8 +55,8 @@ def _block_sums_backward(saved: tuple[jax.Array, ...], slope: jax.Array) -> tupl
     """XLA would transpose the matrices for each chunk, and fuse the rest into slow products."""
     (transposed, x), slope, size = saved, written_out(slope), slope.shape[1]
     within = written_out(slope.at[:, -1].add(_sums_from(slope.sum(1), -1)))
-    of_matrices = jnp.matmul(_with_the_last(x), within.swapaxes(1, 2), precision="highest")
-    both = jnp.matmul(transposed, within, precision="highest")
+    of_matrices = dot(_with_the_last(x), within.swapaxes(1, 2))
+    both = dot(transposed, within)
     return of_matrices, None, both[:, size:] + jnp.pad(both[1:, :size], ((0, 1), (0, 0), (0, 0)))
 
 
@@ -68,7 +68,7 @@ def _sums_from(x: jax.Array, direction: int) -> jax.Array:
     """For each row, the sum of those before it for a `direction` of 1, and after it for -1."""
     if len(x) <= _MOST_BLOCKS_BY_MATRIX:
         before = np.tri(len(x), k=-1)
-        return jnp.matmul(before.T if direction < 0 else before, x, precision="highest")
+        return dot(before.T if direction < 0 else before, x)
     sums = lax.cumsum(x, reverse=direction < 0)
     return lax.pad(sums, 0.0, [(direction, -direction, 0), (0, 0, 0)])
 
@@ -91,7 +91,7 @@ def _by_fft(g: jax.Array, gain: Array) -> Summed:
 def _running(x: jax.Array, direction: int) -> jax.Array:
     """Running sums along the rows: forwards for a `direction` of 1, and backwards for -1."""
     within = np.tri(BLOCK_STEPS)[::-direction, ::-direction]
-    sums = jnp.matmul(x.reshape(-1, BLOCK_STEPS), within, precision="highest")
+    sums = dot(x.reshape(-1, BLOCK_STEPS), within)
     sums = sums.reshape(len(x), -1, BLOCK_STEPS)
     others = _sums_from(sums[..., -1 if direction > 0 else 0].T, direction).T
     return (sums + others[..., None]).reshape(x.shape)

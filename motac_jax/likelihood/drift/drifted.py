@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 
 from motac_jax.hawkes.drift.background import neighbourhoods_on
 from motac_jax.hawkes.drift.gains import pooled_gains
-from motac_jax.hawkes.drift.maps import OverCells, before_gain, rate_of_each
+from motac_jax.hawkes.drift.maps import OverCells, before_gain, prior_exposure, rate_of_each
 from motac_jax.hawkes.drift.sums import PastFactor, excitation_gain
 from motac_jax.hawkes.layout import Tiles
 from motac_jax.hawkes.parts.baseline import Design
@@ -25,7 +25,7 @@ from motac_jax.likelihood.drift.zeros import Block, Chunks, Excited
 from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import scaled_rows, take
+from motac_jax.support.products import dot, scaled_rows, take
 
 
 class Surroundings(NamedTuple):
@@ -94,12 +94,17 @@ class Drifted(NamedTuple):
         found = path.excitation(terms, excitation_gain(by_step, terms.lags) * setting.recorded)
         # A factor that is constant in time cancels from every gain.
         moving = by_step[:, None] * (1 if known.maps is None else by_cell)
-        constant = by_cell if known.maps is None and by_cell is not None else 1.0
+        constant = by_cell if known.maps is None and by_cell is not None else jnp.ones((1, 1))
         past = PastFactor.over(moving, setting.discounting)[0]
         pooled, n_cells = mesh.total((found.unexcited_total, path.live.sum()))
-        exposure, gains = past.sums[-1] * constant, past.gains(moving)
-        each = rate_of_each(prior, pooled, n_cells, exposure, moving * constant, total)
-        each, first = before_gain(each, gains), prior.events * prior.per_exposure
+        typical = constant if constant.shape[1] == 1 else total(constant) / n_cells
+
+        def of_prior(steps: Any, factor: Array) -> Array:
+            given = typical * past.sums[-1][steps], typical * factor
+            return prior_exposure(prior, pooled[steps], n_cells, *given, total)
+
+        gains, first = past.gains(moving), prior.events * prior.per_exposure
+        each = before_gain(moving, gains), past.sums[-1], of_prior(slice(None), moving), constant
         excited = Excited.of(path, found, first, each)
 
         there, sums = known.at_events, known.sums
@@ -108,8 +113,10 @@ class Drifted(NamedTuple):
             cells = Cells.of(path, setting, known.averages[0])
             everywhere = Chunks(known.averages[1], setting, cells, excited, path.seen_by_chunk)
         elif known.totals is not None:
-            unexcited, excitation = (first.sum() + found.unexcited_total) * each, found.total
-            if by_cell is not None or path.tiles.seen is not None:
+            if by_cell is None and path.tiles.seen is None:
+                unexcited = (first.sum() + found.unexcited_total) * rate_of_each(*each)
+                excitation = found.total
+            else:
                 unexcited, excitation = excited.totals(path.seen_by_chunk)
             everywhere = Block(known.totals, unexcited, excitation, None, np.zeros(1, int))
         else:
@@ -122,16 +129,15 @@ class Drifted(NamedTuple):
             everywhere = Block(sums, unexcited, excitation, seen, np.arange(len(first)), gains)
 
         def totals_at(steps: Array) -> Array:
-            usual = exposure[steps] / jnp.maximum(past.steps[-1][steps], 1) + 1e-15
-            at_rest = rate_of_each(prior, pooled[steps], n_cells, exposure[steps], usual, total)
-            if by_cell is None:
-                events = first.sum() + found.unexcited_total[steps]
-            else:
-                events = joined(jax.vmap(Excited.unexcited_events)(excited)[:, steps])
+            usual = past.sums[-1][steps] / jnp.maximum(past.steps[-1][steps], 1) + 1e-15
+            at_rest = rate_of_each(usual, past.sums[-1][steps], of_prior(steps, usual), constant)
+            summed = first.sum() + found.unexcited_total[steps]
+            events = summed if by_cell is None else excited.unexcited_at(steps)
             return jnp.append(sums[:, steps].sum((1, 2)), (events * at_rest).sum())
 
         own = found.unexcited_at_events + take(first, path.events.column)
-        parts = AtEvents(there, scaled_rows(at_events(each, path.events), own), found.at_events)
+        worth = rate_of_each(*(at_events(x, path.events) for x in each))
+        parts = AtEvents(there, scaled_rows(worth, own), found.at_events)
         held = (path.distinct, path.count_index), _as_recorded(parts, path), everywhere
         return WeightedTerms(path.events, *held, known.levels, gains), totals_at
 
@@ -151,7 +157,7 @@ def _over_devices(live: Array, mesh: DeviceMesh) -> OverCells:
     """Inside `mesh.run`: the sum over all cells that are not padding."""
 
     def total(values: Array) -> Array:
-        own = jnp.matmul(values, live.astype(values.dtype), precision="highest")
+        own = dot(values, live.astype(values.dtype))
         return mesh.total(own[..., None])
 
     return total

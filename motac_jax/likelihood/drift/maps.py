@@ -19,7 +19,7 @@ from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.tiles.path import TilePath
 from motac_jax.probability.distributions import Distribution, PoissonCounts
 from motac_jax.support.arrays import Array, as_float, compiled, with_fields
-from motac_jax.support.products import row_totals, take
+from motac_jax.support.products import dot, row_totals, take
 
 Kept = Literal["totals", "averages", "maps"]
 """What is kept for the counts of zero. The `KnownMaps` have a field for each."""
@@ -130,7 +130,7 @@ def _area(path: DriftPath, setting: Setting, mesh: DeviceMesh) -> Area:
     def chunk(own: tuple[Any, ...]) -> list[jax.Array]:
         live, first, *so_far = own
         each = jnp.sqrt(first[None] + before(so_far[0])), *map(as_float, so_far)
-        return [jnp.matmul(x, as_float(live), precision="highest") for x in each]
+        return [dot(x, as_float(live)) for x in each]
 
     prior, n_cells = setting.prior, mesh.total(path.live.sum())
     by_slot = (in_chunks(x, len(path.so_far)) for x in (path.live, prior.events * prior.start[0]))

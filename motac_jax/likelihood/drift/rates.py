@@ -85,7 +85,9 @@ class WeightedTerms(eqx.Module):
 
 
 def at_events(values: Array, events: Packs) -> Array:
-    """`(..., steps, 1 or slots)` at the events: `(..., 1 or width, packs)`."""
+    """`(..., 1 or steps, 1 or slots)` at the events: `(..., 1 or width, 1 or packs)`."""
+    if values.shape[-2] == 1:
+        return values if values.shape[-1] == 1 else take(values[..., 0, :], events.column)
     if values.shape[-1] == 1:
         return take(values[..., 0], events.row)[..., None, :]
     flat = values.reshape(*values.shape[:-2], -1)

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motac_jax.hawkes.drift.maps import unexcited_events
-from motac_jax.likelihood.chunks import in_chunks, sum_over_chunks
+from motac_jax.hawkes.drift.maps import rate_of_each, unexcited_events
+from motac_jax.likelihood.chunks import in_chunks, joined, sum_over_chunks
 from motac_jax.likelihood.drift.maps import Area, Cells
 from motac_jax.likelihood.drift.path import DriftPath, Excitation, before
 from motac_jax.likelihood.drift.setting import Setting
 from motac_jax.likelihood.scoring import Scoring
 from motac_jax.support.arrays import Array
-from motac_jax.support.products import row_totals
+from motac_jax.support.products import dot, row_totals
 
 
 class Question(NamedTuple):
@@ -82,7 +82,7 @@ class Block(NamedTuple):
         rates = background + seen * question.alpha_factor * self.excitation
         logs, means = scoring.of_zeros(rates), scoring.by_column.mean(rates)
         sums = ByStep(logs, *map(row_totals, (background, means, means**2)))
-        return jnp.vdot(logs, question.counted, precision="highest"), jax.lax.stop_gradient(sums)
+        return dot(logs, question.counted), jax.lax.stop_gradient(sums)
 
 
 class Excited(NamedTuple):
@@ -92,7 +92,7 @@ class Excited(NamedTuple):
         events: Each cell's events up to and with each step.
         excitation: Its excitation, likewise.
         prior: `(cells,)`, the prior's events.
-        each: The rate that each of the unexcited events adds.
+        each: The arguments of `rate_of_each`.
         live: `(cells,)`, false at padding.
         spurious: As in `TilePath`.
     """
@@ -100,12 +100,14 @@ class Excited(NamedTuple):
     events: Array
     excitation: Array
     prior: Array
-    each: Array
+    each: tuple[Array, ...]
     live: Array
     spurious: Array | None
 
     @classmethod
-    def of(cls, path: DriftPath, found: Excitation, prior: Array, each: Array) -> "Excited":
+    def of(
+        cls, path: DriftPath, found: Excitation, prior: Array, each: tuple[Array, ...]
+    ) -> "Excited":
         """Those of all chunks, stacked."""
         spurious = None if path.tiles.spurious is None else path.tiles.spurious.T
         by_slot = prior, each, path.live, spurious
@@ -114,19 +116,25 @@ class Excited(NamedTuple):
 
     def totals(self, seen: Array | None) -> list[jax.Array]:
         """Of stacked chunks: their `parts` summed over the counts that are seen, `(steps, 1)`."""
-        chance = 1 if seen is None else seen
-        return [(x * chance).sum((0, 2))[:, None] for x in jax.vmap(Excited.parts)(self)]
 
-    def unexcited_events(self) -> jax.Array:
-        """Those before each step, with the prior's."""
-        own = unexcited_events(before(self.events - self.excitation))
-        return (self.prior[None] + own) * self.live[None]
+        @jax.checkpoint
+        def chunk(own: tuple[Excited, Array]) -> list[jax.Array]:
+            return [row_totals(x if own[1] is None else x * own[1]) for x in own[0].parts()]
+
+        return [each.sum(0)[:, None] for each in jax.lax.map(chunk, (self, seen))]
+
+    def unexcited_at(self, steps: Array) -> jax.Array:
+        """Of stacked chunks: the unexcited events before these steps, `(steps, slots)`."""
+        surplus = joined(self.events[:, steps - 1] - self.excitation[:, steps - 1])
+        own = unexcited_events(surplus * (steps > 0)[:, None])
+        return (joined(self.prior)[None] + own) * joined(self.live)[None]
 
     def parts(self) -> tuple[jax.Array, jax.Array]:
         """The `unexcited` and `excitation` of a `Block`."""
         excitation = self.excitation - before(self.excitation)
         spurious = 0 if self.spurious is None else self.spurious
-        return self.unexcited_events() * self.each, excitation + spurious
+        events = self.prior[None] + unexcited_events(before(self.events - self.excitation))
+        return events * self.live[None] * rate_of_each(*self.each), excitation + spurious
 
 
 class Chunks(NamedTuple):

@@ -15,6 +15,7 @@ from motac_jax.hawkes.reach import reach_of
 from motac_jax.likelihood.basis.path import BasisPath
 from motac_jax.likelihood.planning import Workload, basis_is_worthwhile, choose_plan
 from motac_jax.support.arrays import Array, with_fields
+from motac_jax.support.products import dot
 
 _PROBES = 4096
 _NUDGE = 1e-3
@@ -106,7 +107,7 @@ class Shortcut(eqx.Module):
 
     def _error(self, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
         exact = weigh(kernel, self.probes)
-        near = jnp.matmul(self.basis, weigh(kernel, self.path.nodes), precision="highest")
+        near = dot(self.basis, weigh(kernel, self.path.nodes))
         return jnp.abs(near - exact).max(), exact.max()
 
 

@@ -27,7 +27,7 @@ from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.recording import Recording, recording_of
 from motac_jax.hawkes.recorded import Recorded
 from motac_jax.likelihood.devices import DeviceMesh
-from motac_jax.likelihood.planning import refuse_if_too_large
+from motac_jax.likelihood.memory import refuse_if_too_large
 from motac_jax.likelihood.prepared.arranged import Arranged, loses_digits, placed
 from motac_jax.likelihood.prepared.drifting import drifting
 from motac_jax.likelihood.prepared.plain import plain
@@ -170,7 +170,8 @@ class Likelihood(eqx.Module):
 def _arrange(model: RoadHawkes, data: ScoredCounts, precision: str) -> Arranged | None:
     if acting_momentum(model.momentum) is not None:
         return None
-    refuse_if_too_large(model, data.counts.n_steps, DeviceMesh.of(None), coupled=False)
+    size = data.counts.n_steps, int(data.n_nonzero.sum())
+    refuse_if_too_large(model, *size, DeviceMesh.of(None), coupled=False)
     bare = replace(data, design=Design({}, np.ones((1, 1))))  # covariates come with each model
     if model.drift is None:
         return plain(model, bare, precision)
