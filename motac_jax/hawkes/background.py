@@ -89,11 +89,8 @@ class Background(eqx.Module):
         """
         return self, None
 
-    def from_prior(self, usual: StepInputs, excitation: Array) -> "tuple[Background, Any]":
-        """The background and first state for a draw from the very law that a fit assumes.
-
-        It has seen no history, and is set to go on at about the level of steps like `usual`.
-        """
+    def from_prior(self, mu: Array, usual: StepInputs) -> "tuple[Background, Any]":
+        """Like `for_simulation`, for one that has seen no history, as a fit assumes."""
         return self, None
 
 

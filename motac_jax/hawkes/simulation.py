@@ -172,7 +172,7 @@ def _from_rest(types: Sequence[tuple[Dynamics, Factors]], from_prior: bool) -> l
     for m, (own, factors) in enumerate(types):
         now = StepInputs(usual[m], 1.0, rates[m], others=others_of(rates, m))
         if from_prior:
-            background, background_state = own.background.from_prior(now, excitation(m, rates))
+            background, background_state = own.background.from_prior(own.mu, now)
         else:
             given = own.mu, now, excitation(m, rates)
             background, background_state = own.background.for_simulation(*given)

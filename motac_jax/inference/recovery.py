@@ -91,8 +91,8 @@ def recover(
 ) -> Recovery:
     """Simulate from `model` many times, and fit it again, in batches as `fit_many` does.
 
-    Searches start from a neutral α and β, not from the truth. With drift, each replicate draws its
-    own map from the prior, as the likelihood has it, where `simulate` would keep to μ.
+    Searches start from a neutral α and β, not from the truth. With drift, each replicate learns its
+    maps from its own counts, as the likelihood has it, where `simulate` would keep them at μ.
 
     Args:
         model: The truth. Any shocks and momentum are left out.

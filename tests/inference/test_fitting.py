@@ -306,3 +306,18 @@ def test_a_result_prints_on_a_console_without_greek(town, result, monkeypatch):
     flat = mj.fit(town.model(), np.random.default_rng(0).poisson(0.2, town.y.shape))
     print(result, flat, flat.findings)
     assert b"alpha" in sys.stdout.buffer.getvalue()
+
+
+def test_the_estimate_grows_with_the_events_that_drift_holds(town, monkeypatch):
+    model, asked = town.model(drift=mj.Drift()), []
+
+    def refuse(job, n_bytes, *_, **__):
+        asked.append(n_bytes)
+        raise mj.TooLargeError(job)
+
+    monkeypatch.setattr("motac_jax.support.hardware.check_memory", refuse)
+    for y in 0 * town.y, 1 + town.y:
+        with pytest.raises(mj.TooLargeError):
+            mj.fit(model, y)
+    n_maps = 13
+    assert asked[1] - asked[0] > 8 * n_maps * town.y.size

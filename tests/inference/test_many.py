@@ -46,10 +46,32 @@ def test_a_few_data_sets_equal_their_fits(town):
         assert_same(result, mj.fit(town.model(), y))
 
 
-def test_a_bad_data_set_is_named(town):
+def test_a_bad_data_set_is_named(town, crimes):
     with pytest.raises(mj.InputError, match="data set 1: cell 0, step 0 holds -1"):
         mj.fit_many(town.model(), [town.y, np.full_like(town.y, -1)])
     with pytest.raises(mj.InputError, match="for one, use fit"):
         mj.fit_many(town.model(), town.y)
     with pytest.raises(mj.InputError, match="no option 'shrink'"):
         mj.fit_many(town.model(), [town.y], shrink=True)
+    with pytest.raises(mj.InputError, match=r"\(sets, types, cells, steps\); for one, use fit"):
+        mj.fit_many(crimes.model(), crimes.y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [None, mj.NegativeBinomial()])
+def test_with_drift(town, family):
+    model, ys = town.model(drift=mj.Drift(), family=family), [town.draw(i, kappa=2) for i in (0, 1)]
+    for result, y in zip(mj.fit_many(model, ys), ys, strict=True):
+        assert_same(result, mj.fit(model, y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [None, mj.Drift()])
+def test_with_several_types(crimes, drift):
+    model, ys = crimes.model(drift=drift), [crimes.y, crimes.counts(crimes.draw(1))]
+    for result, y in zip(mj.fit_many(model, ys), ys, strict=True):
+        single = mj.fit(model, y)
+        assert result.log_likelihood == pytest.approx(single.log_likelihood, abs=1e-4)
+        np.testing.assert_allclose(result.model.alpha, single.model.alpha, atol=1e-5)
+    with pytest.warns(mj.ConvergenceWarning, match=r"in 2 of 2 data sets.* 0, \w+: the fit did"):
+        mj.fit_many(model, ys, max_iterations=0)

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -93,3 +94,41 @@ def test_bad_sweeps_are_explained(town):
     ):
         with pytest.raises(mj.InputError, match=message):
             mj.recover(town.truth(), steps=400, key=KEY, **options)
+
+
+@pytest.mark.slow
+def test_several_types_equal_their_single_fit(crimes):
+    grid = {"alpha.battery": [0.04], "beta": [0.02]}
+    found = mj.recover(crimes.truth(), steps=400, key=KEY, replicates=2, grid=grid)
+    alpha = np.where([[0, 1, 0], [0, 0, 0], [0, 1, 0]], 0.04, crimes.alpha)
+    models = crimes.truth().models.items()
+    truth = mj.MultitypeHawkes(
+        {k: eqx.tree_at(lambda m: m.kernel.beta, own, 0.02) for k, own in models}, alpha
+    )
+    with jax.enable_x64(True):
+        y = truth.simulate(400, key=jax.random.fold_in(KEY, 1))
+    single = mj.fit(truth, y).alpha
+    assert found.summary.height == 3 * 4
+    for m, receiver in enumerate(crimes.types):
+        for n, source in enumerate(crimes.types):
+            name = "alpha" if m == n else f"alpha.{source}"
+            row = found.replicates.filter(replicate=1, type=receiver, parameter=name)
+            expected = alpha[m, n], *np.take(single[receiver][source], [0, 2, 3])
+            assert row.select("true", "estimate", "low", "high").row(0) == pytest.approx(
+                expected, abs=1e-3
+            )
+
+
+@pytest.mark.slow
+def test_a_drifting_sweep_draws_from_the_law_that_it_fits(town, optimised):
+    truth = town.truth(drift=mj.Drift())
+    with jax.enable_x64(True):
+        ys = recovery._simulated(truth, 400, KEY, np.arange(64))[:, 0]
+    level = np.linalg.solve(np.eye(24) - town.alpha * np.exp(-town.beta * town.d), town.mu).mean()
+    late = ys[..., 200:].mean((1, 2))
+    assert 0.7 < late.mean() / level < 1.3
+    assert late.std() > 5 * np.sqrt(level / (24 * 200))
+    found = mj.recover(truth, steps=400, key=KEY, replicates=64)
+    row = found.summary.filter(parameter="alpha").row(0, named=True)
+    assert row["converged"] == 64
+    assert row["coverage"] >= 0.88

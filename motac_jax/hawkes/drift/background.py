@@ -29,11 +29,11 @@ from motac_jax.hawkes.drift.sums import (
     excitation_gain,
     sums_by_phase,
 )
-from motac_jax.hawkes.drift.terms import TERMS, Drift, term_table
+from motac_jax.hawkes.drift.terms import Drift, term_table, without_levels
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on
 from motac_jax.hawkes.parts.baseline import Factors
-from motac_jax.support.arrays import Array, as_float, with_fields
+from motac_jax.support.arrays import Array, as_float, recast, with_fields
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
@@ -155,16 +155,13 @@ class Drifting(Background):
         scale = mu * usual.factor / jnp.where(unscaled > 0, unscaled, 1)
         return with_fields(held, scale=scale), levels
 
-    def from_prior(self, usual: StepInputs, excitation: Array) -> tuple[Background, Any]:
-        """The weights are scaled to keep the record level, and other types' maps are left out."""
-        level = as_float(usual.counts).mean()
-        share = jnp.maximum(1 - excitation.mean() / jnp.where(level > 0, level, 1), 0)
+    def from_prior(self, mu: Array, usual: StepInputs) -> tuple[Background, Any]:
+        """Other types' maps are left out."""
         weights = self.drift.weights[term_table(len(self.drift.weights)).is_own]
-        sizes = jnp.array([{"unexcited": share, "empty": 0}.get(name, 1) for name, *_ in TERMS])
-        weights *= share / jnp.maximum((weights * sizes).sum(), 1e-9)
-        drift, prior = with_fields(self.drift, weights=weights), self.prior._replace(rate=level)
-        drifting = with_fields(self, drift=drift, prior=prior)
-        return drifting, drifting._first_state(len(usual.factor), None)  # noqa: SLF001
+        drift = with_fields(self.drift, weights=weights)
+        prior = self.prior._replace(rate=as_float(usual.counts).mean())
+        held = recast(HeldTotal, self, drift=drift, prior=prior, mu=mu)
+        return held, held._first_state(len(usual.factor), None)  # noqa: SLF001
 
     def _state(
         self,
@@ -177,6 +174,21 @@ class Drifting(Background):
     ) -> DriftState:
         tracker, surplus = Tracker.of(own, steps, self.around, others), own[len(MEMORIES)] - excited
         return DriftState(tracker, surplus, past.sums[-1], past, jnp.array(phase, jnp.int32))
+
+
+class HeldTotal(Drifting):
+    """A drifting background that learns its maps, while its long-run total stays that of μ.
+
+    Fed its own counts with nothing to hold it, the total would grow or fade without bound.
+    """
+
+    mu: Array
+
+    def rate(self, state: DriftState, now: StepInputs) -> jax.Array:
+        terms, weights = self.terms(state, now.factor), self.drift.weights
+        at_rest = combined(without_levels(weights), *terms).sum()
+        scale = (self.mu * now.factor).sum() / jnp.where(at_rest > 0, at_rest, 1)
+        return scale * combined(weights, *terms)
 
 
 class _Levels(NamedTuple):

@@ -88,6 +88,11 @@ def term_table(n_weights: int) -> TermTable:
     return terms_among((n_weights - len(TERMS)) // len(BORROWED))
 
 
+def without_levels(weights: Array) -> Array:
+    """The weights that give the long-run background: each is moved to its map at rest."""
+    return (weights[:, None] * np.eye(len(weights))[term_table(len(weights)).at_rest]).sum(0)
+
+
 _NEAR, _WIDE = 0.6, 2.0  # the kernels' scales, in times to the nearest neighbour
 
 

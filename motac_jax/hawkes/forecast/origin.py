@@ -7,7 +7,7 @@ import numpy as np
 
 from motac_jax.hawkes.background import History
 from motac_jax.hawkes.drift.maps import columns
-from motac_jax.hawkes.drift.terms import term_table
+from motac_jax.hawkes.drift.terms import without_levels
 from motac_jax.hawkes.layout import Neighbours, Tiles, tiles_of
 from motac_jax.hawkes.model import RoadHawkes, factors_of, has_state, layout_of, process_of
 from motac_jax.hawkes.parts.baseline import Factors, dated, past_tables
@@ -60,7 +60,7 @@ def long_run_background(model: RoadHawkes, y: Recorded) -> tuple[np.ndarray, flo
         for p in range(drift.period)
     ]
     terms, weights = np.mean(by_phase, 0), drift.weights
-    now, at_rest = weights @ terms, weights @ terms[term_table(len(weights)).at_rest]
+    now, at_rest = weights @ terms, without_levels(weights) @ terms
     return at_rest / np.where(usual > 0, usual, 1), float(now.sum() / (at_rest.sum() or 1))
 
 

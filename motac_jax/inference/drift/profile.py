@@ -14,7 +14,7 @@ from motac_jax.hawkes.drift.sums import (
     BLOCK_STEPS,
     excitation_gain,
 )
-from motac_jax.hawkes.drift.terms import term_table
+from motac_jax.hawkes.drift.terms import without_levels
 from motac_jax.hawkes.forecast.origin import long_run_background
 from motac_jax.hawkes.model import RoadHawkes, factor_varies, started
 from motac_jax.hawkes.parts.baseline import Design
@@ -183,8 +183,7 @@ class DriftProfile(Profile):
 
 def _drifted_events(weighted: WeightedTerms, weights: Array) -> Array:
     """How many of the background's events drift accounts for, judged at the events."""
-    table = term_table(len(weights) - 1)
-    at_rest = weights @ np.eye(len(weights))[np.append(table.at_rest, -1)]
+    at_rest = jnp.append(without_levels(weights[:-1]), 0)
     now, rest = (weighted.background_at_events(each) for each in (weights, at_rest))
     y, excited = weighted.events.value, weights[-1] * weighted.at_events.excitation
     shares = now / (now + excited) * jnp.abs(now - rest) / jnp.maximum(now, rest)
