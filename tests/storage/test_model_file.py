@@ -29,7 +29,7 @@ def test_a_released_file_still_gives_its_forecast(name, tmp_path):
     saved, again = mj.load_model(RELEASED / name), tmp_path / "again.motac"
     mj.save_model(saved.forecaster, again, history=saved.history, metadata=saved.metadata)
     assert saved.history.n_events > 0
-    if not name.startswith("format_7"):  # which keeps single events only if they are needed
+    if name < "format_7":  # later ones keep single events only if they are needed
         assert saved.history.n_events == len(saved.history.log.time)
     for each in saved, mj.load_model(again):
         ahead = each.forecast(1, key=KEY)
