@@ -21,7 +21,7 @@ Beside the value it returns more arrays by cell, which carry no gradient.
 
 
 class Terms(eqx.Module):
-    """The model at one point, as one device needs it.
+    """The model at one point, as one device needs it. To spread counts, α and W are enough.
 
     Attributes:
         alpha: α: one number, or among other types a vector with the type's own first.
@@ -35,11 +35,11 @@ class Terms(eqx.Module):
 
     alpha: Array
     kernel: Kernel
-    lags: Array
-    step_factor: Array
-    cell_factor: Array
-    exposure: Array
-    scored: Array
+    lags: Array = None
+    step_factor: Array = None
+    cell_factor: Array = None
+    exposure: Array = None
+    scored: Array = None
 
     @classmethod
     def of(

@@ -171,13 +171,12 @@ def _maps(path: DriftPath, area: Area, setting: Setting, kept: Kept) -> KnownMap
     found = KnownMaps(path.at_events(at_entries), levels[0], sums)
     if kept == "maps":
         return found._replace(maps=joined(dense))
-    return (
-        found._replace(totals=totals) if dense is None else found._replace(averages=(dense, area))
-    )
+    if kept == "averages":
+        return found._replace(averages=(dense, area))
+    return found._replace(totals=totals)
 
 
 def _spreader(tiles: TilePath, kernel: Kernel, n_others: int) -> Callable[[jax.Array], jax.Array]:
     """Gives a chunk's `W y` at full precision, for the type's own counts alone."""
     alpha = jnp.eye(1 + n_others)[0] if n_others else jnp.ones(())
-    terms = Terms(alpha, kernel, None, None, None, None, None)
-    return with_fields(tiles, dtype=alpha.dtype.name).spreader(terms)
+    return with_fields(tiles, dtype=alpha.dtype.name).spreader(Terms(alpha, kernel))

@@ -58,7 +58,7 @@ class _Point(NamedTuple):
     distribution: Distribution
 
 
-class Drifting(Arranged, Router):
+class WithDrift(Arranged, Router):
     """The counts as the fast paths need them with drift.
 
     Attributes:
@@ -141,7 +141,7 @@ class Drifting(Arranged, Router):
 
     def _score(self, maps: tuple[Setting, KnownMaps], point: _Point) -> jax.Array:
         (setting, known), mesh = maps, DeviceMesh.of(None)
-        terms = Terms(point.alpha, point.kernel, point.g, None, None, None, self.scored)
+        terms = Terms(point.alpha, point.kernel, point.g)
         weighted, _ = Drifted(self.path, known).terms(
             terms, setting, point.factors, self.around, mesh
         )
@@ -149,7 +149,7 @@ class Drifting(Arranged, Router):
         return weighted.log_likelihood(weights, scoring, self.scored)
 
 
-def drifting(model: RoadHawkes, data: ScoredCounts, precision: str) -> Drifting:
+def drifting(model: RoadHawkes, data: ScoredCounts, precision: str) -> WithDrift:
     """Arrange counts that have no covariates, and find the maps of this model."""
     running = data.recorded.running
     with jax.enable_x64(True):
@@ -159,7 +159,7 @@ def drifting(model: RoadHawkes, data: ScoredCounts, precision: str) -> Drifting:
         path = drift_path(partition, cast(TilePath, plan.build(work)), recorded)
     arrays = path, Surroundings.of(partition), running, 1.0 * partition.scored, data.log_factorials
     has_burn_in = bool((data.recorded.seen & ~data.mask).any())
-    counts = Drifting(plan.name, *placed(arrays), has_burn_in)
+    counts = WithDrift(plan.name, *placed(arrays), has_burn_in)
     design = design_over(model, data.counts.axis, 0, data.counts.n_steps)
     given, maps = counts.maps_for(process_of(model), *design)
     return with_fields(counts, given=given, maps=maps)
