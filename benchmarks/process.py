@@ -13,7 +13,7 @@ from benchmarks.harness import ROUNDS, Row, data_file, python_process
 from benchmarks.panels import PANELS
 
 _PANEL = PANELS["Porto Alegre crashes"]
-_MOST_BACKTESTS = 2.2, 2.0, 3.8  # for each job in turn
+_MOST_BACKTESTS = 1.0, 2.0, 3.8  # for each job in turn
 
 
 def check_rival(report: dict[str, Any], y: np.ndarray) -> None:

@@ -29,7 +29,7 @@ from motac_jax.hawkes.what_if import Changed, unchanged
 from motac_jax.probability.distributions import Distribution
 from motac_jax.probability.shocks import Shocks
 from motac_jax.support.arrays import Array, as_float, compiled
-from motac_jax.support.products import dot
+from motac_jax.support.products import dot, sums_of_rows
 
 
 class Dynamics(eqx.Module):
@@ -230,7 +230,7 @@ def after_history(own: Dynamics, past: History) -> State:
     """The state after a history with no gaps, in one batched pass with no scan."""
     counts, shared = exciting(own.alpha, past.counts, past.others), past.factors.shared
     ahead = lag_weight_ahead(own.background.gain(jnp.zeros(0), past.factors, own.g), own.g)
-    excited = common(own.alpha) * (own.matrix @ (counts * ahead[None]).sum(1))
+    excited = common(own.alpha) * (own.matrix @ sums_of_rows(ahead[None], counts)[0])
     last, background = slice(-len(own.g), None), own.background.after_history(past, excited)
     trend = None if own.momentum is None else Trend.after_history(past, own.near)
     return State(as_float(counts[:, last]), shared[last], background, trend)

@@ -10,13 +10,15 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from scipy.linalg import lapack
 
-from motac_jax.support.loops import by_platform
+from motac_jax.support.arrays import as_float
+from motac_jax.support.loops import by_platform, map_pieces
 
 T = TypeVar("T")
 
 BLOCK = 256
 
 _CONVERTED_AT_ONCE = 2**16
+_ROWS = 64
 
 
 def dot(a: Any, b: Any) -> jax.Array:
@@ -152,8 +154,13 @@ def sum_over_columns(work: Callable[[Any], T], arrays: Any, wanted: jax.Array) -
     return by_platform(in_blocks, lambda: work(arrays))
 
 
+def sums_of_rows(weights: Any, y: Any) -> jax.Array:
+    """`weights @ y.T`, without a floating-point copy of all the counts `y`."""
+    return map_pieces(lambda row: dot(weights, as_float(row)), y, y.shape[1], on_cpu=_ROWS).T
+
+
 def weighted_sums(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """`weights @ y.T` on the host, without a floating-point copy of all the counts `y`."""
+    """`sums_of_rows`, on the host."""
     rows = max(1, _CONVERTED_AT_ONCE // max(y.shape[1], 1))
     return np.hstack([weights @ y[i : i + rows].T.astype(float) for i in range(0, len(y), rows)])
 

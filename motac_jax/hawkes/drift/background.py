@@ -22,18 +22,18 @@ from motac_jax.hawkes.drift.prior import Neighbourhoods, Prior
 from motac_jax.hawkes.drift.sums import (
     MEMORIES,
     WINDOWS,
-    Discounting,
     PastFactor,
     Sums,
     discounts,
     excitation_gain,
-    sums_by_phase,
+    weights_at_end,
 )
 from motac_jax.hawkes.drift.terms import Drift, term_table, without_levels
 from motac_jax.hawkes.layout import Neighbours, Tiles
 from motac_jax.hawkes.matrices import matrix_on
 from motac_jax.hawkes.parts.baseline import Factors
 from motac_jax.support.arrays import Array, as_float, recast, with_fields
+from motac_jax.support.products import sums_of_rows
 
 _AGES = 1e6  # steps of imagined history, beside which the prior is nothing
 
@@ -119,16 +119,16 @@ class Drifting(Background):
         return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
 
     def after_history(self, history: History, excited: Array) -> DriftState:
-        drift, y, (factor, _, recorded) = self.drift, history.counts, history.factors
-        discounting = Discounting.of(recorded)
-        # The steps themselves are summed as one cell more, which has an event in each.
-        x = jnp.hstack([y.T, jnp.ones((len(recorded), 1), y.dtype)])
-        first = jnp.outer(imagined_steps(), jnp.append(self.prior.rate * self.prior.start[0], 1))
-        _, by_window = discounting.sums(first, x)
-        sums = jnp.vstack([by_window, sums_by_phase(x, recorded, drift.period)[1]])
+        period, (factor, _, recorded) = self.drift.period, history.factors
+        left, by_window = jnp.split(weights_at_end(recorded), [1], 1)
+        at_phase = np.arange(len(recorded))[None] % period == np.arange(period)[:, None]
+        weights = jnp.vstack([by_window, at_phase * recorded[None]])
+        imagined = jnp.pad(imagined_steps() * left[:, 0], (0, period))
+        first = jnp.outer(imagined, self.prior.rate * self.prior.start[0])
+        own, steps = first + sums_of_rows(weights, history.counts), imagined + weights.sum(1)
         others = None if history.others is None else (history.others * recorded[None, None]).sum(2)
-        past, phase = PastFactor.over(factor.T, discounting)[1], len(recorded) % drift.period
-        return self._state(sums[:, :-1], sums[:, -1], others, excited, past, phase)
+        past = PastFactor(*(sums_of_rows(by_window, x) for x in (factor, factor > 0)))
+        return self._state(own, steps, others, excited, past, len(recorded) % period)
 
     def for_forecast(self, state: DriftState, paths: tuple[int, ...]) -> tuple[Background, Any]:
         def for_each_path(x: jax.Array) -> jax.Array:

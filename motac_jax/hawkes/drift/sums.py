@@ -81,12 +81,8 @@ class Discounting(NamedTuple):
         is_earlier = np.tri(BLOCK_STEPS + 1, BLOCK_STEPS, -1)[None, None] * recorded
         return cls(xp.exp(-rates * age), xp.exp(-rates * xp.maximum(age - passed, 0)) * is_earlier)
 
-    def sums(self, start: Array, x: Array) -> tuple[jax.Array, jax.Array]:
-        """The sums of `x`, which is `(steps, columns)`, from `start` on.
-
-        Returns:
-            Those before each step, `(windows, steps, columns)`, and those after the last.
-        """
+    def sums(self, start: Array, x: Array) -> jax.Array:
+        """From `start` on, those of `(steps, columns)` before each step, for each window."""
 
         def advance(sums: jax.Array, block: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
             left, weights, x = block
@@ -94,22 +90,16 @@ class Discounting(NamedTuple):
 
         (n_blocks, n_windows, *_), blocks = self.left.shape, x.reshape(-1, BLOCK_STEPS, x.shape[1])
         start = jnp.broadcast_to(as_float(start), (n_windows, x.shape[1]))
-        end, starts = lax.scan(
-            advance, start, (self.left[:, :, -1], self.weights[:, :, -1], blocks)
-        )
+        _, starts = lax.scan(advance, start, (self.left[:, :, -1], self.weights[:, :, -1], blocks))
         weights = self.weights[:, :, :-1].reshape(n_blocks, -1, BLOCK_STEPS)
         within = dot(weights, as_float(blocks))
         each = within.reshape(n_blocks, n_windows, BLOCK_STEPS, -1)
         each += self.left[:, :, :-1] * starts[:, :, None]
-        return each.swapaxes(0, 1).reshape(n_windows, *x.shape), end
+        return each.swapaxes(0, 1).reshape(n_windows, *x.shape)
 
 
-def sums_by_phase(x: Array, recorded: Array, period: int) -> tuple[jax.Array, jax.Array]:
-    """The sums of `x`, `(steps, columns)`, over recorded steps a whole number of periods apart.
-
-    Returns:
-        Those before each step, and the total of each phase, `(period, columns)`.
-    """
+def sums_by_phase(x: Array, recorded: Array, period: int) -> jax.Array:
+    """For `(steps, columns)`, the sums over earlier recorded steps at the same phase of a cycle."""
 
     def by_cycle(x: Array) -> jax.Array:
         return jnp.pad(x, ((0, -len(x) % period), (0, 0))).reshape(-1, period, x.shape[1])
@@ -118,8 +108,15 @@ def sums_by_phase(x: Array, recorded: Array, period: int) -> tuple[jax.Array, ja
         return sums + as_float(cycle[0]) * cycle[1], sums
 
     cycles = by_cycle(x), by_cycle(as_float(recorded)[:, None])
-    totals, each = lax.scan(advance, jnp.zeros((period, x.shape[1])), cycles)
-    return each.reshape(-1, x.shape[1])[: len(x)], totals
+    _, each = lax.scan(advance, jnp.zeros((period, x.shape[1])), cycles)
+    return each.reshape(-1, x.shape[1])[: len(x)]
+
+
+def weights_at_end(recorded: Array, memories: Sequence[float] = WINDOWS) -> jax.Array:
+    """`(windows, 1 + steps)`: what is left after the last step of the first sums, and each step."""
+    counted = jnp.append(1, as_float(recorded))
+    age = counted.sum() - jnp.cumsum(counted)
+    return jnp.exp(-age[None] / np.array(memories)[:, None]) * counted[None]
 
 
 class PastFactor(NamedTuple):
@@ -134,11 +131,9 @@ class PastFactor(NamedTuple):
     steps: Array
 
     @classmethod
-    def over(cls, factor: Array, discounting: Discounting) -> tuple[Self, Self]:
-        """For `factor`, `(steps, 1 or cells)`: before each step, and after the last."""
-        found = discounting.sums(0, jnp.hstack([factor, factor > 0]))
-        each, end = (cls(*jnp.split(both, 2, -1)) for both in found)
-        return each, end
+    def over(cls, factor: Array, discounting: Discounting) -> Self:
+        """Before each step, for `factor`, which is `(steps, 1 or cells)`."""
+        return cls(*jnp.split(discounting.sums(0, jnp.hstack([factor, factor > 0])), 2, -1))
 
     def gains(self, factor: Array) -> Array:
         """`factor` over its average in each window; 1 where there is no past to compare with."""

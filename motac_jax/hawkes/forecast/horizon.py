@@ -220,18 +220,14 @@ def _stretch(
 
 def _check_size(model: RoadHawkes, past: int, horizon: int, n_paths: int, n_types: int = 1) -> None:
     """Refuse a forecast if reading `past` steps, or then sampling its paths, would not fit."""
-    horizon, n_lags, size = (
-        whole_number("horizon", horizon),
-        len(model.lags),
-        jnp.result_type(float).itemsize,
-    )
+    horizon, size = whole_number("horizon", horizon), jnp.result_type(float).itemsize
     check_limit("steps", horizon, "forecast fewer")
     n_cells, layout = model.substrate.n_cells, spreading_bytes(model.substrate)
-    read = n_cells * remembered_steps(model, past) * size * (8 if factor_varies(model) else 2.3)
+    read = n_cells * remembered_steps(model, past) * (6 + 4 * size * factor_varies(model))
     job = f"a forecast from {n_cells:,} cells by {past:,} steps"
     check_device_memory(job, layout + read, "pass a shorter history, or use larger cells")
     carried = 8 + 17 * (model.drift is not None) + 74 * bool(acting_momentum(model.momentum))
-    per_path = (horizon + min(n_lags, horizon) + carried) * size + 4 * horizon
+    per_path = (horizon + min(len(model.lags), horizon) + carried) * size + 4 * horizon
     check_device_memory(
         f"a forecast of {n_paths:,} paths",
         layout + per_path * n_paths * n_types * n_cells,

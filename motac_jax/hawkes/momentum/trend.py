@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from motac_jax.hawkes.background import History, StepInputs
-from motac_jax.hawkes.drift.sums import Discounting, discounts
+from motac_jax.hawkes.drift.sums import discounts, weights_at_end
 from motac_jax.support.arrays import Array, as_float
+from motac_jax.support.products import sums_of_rows
 
 MEMORIES = (0.1, 1, 4, 16, 64, 256)
 """In steps. The first holds the last step alone."""
@@ -63,9 +64,9 @@ class Trend(NamedTuple):
     def after_history(cls, history: History, near: Any) -> Self:
         """After a whole history, in one batched pass. `near` sums over a neighbourhood."""
         factor, _, recorded = history.factors
-        discounting = Discounting.of(recorded, MEMORIES)
+        weights = weights_at_end(recorded, MEMORIES)[:, 1:]
         every = history.counts, _activity(history.counts), factor
-        own, activity, factor = (discounting.sums(0, x.T)[1] for x in every)
+        own, activity, factor = (sums_of_rows(weights, x) for x in every)
         counts = own, activity, (near @ own.T).T, own.sum(1, keepdims=True)
         return cls(counts, factor, jnp.full(own.shape[1], as_float(recorded.any())))
 

@@ -14,6 +14,7 @@ from motac_jax.likelihood.hubs import HubRows, at_slots
 from motac_jax.likelihood.spreading import Packs
 from motac_jax.support.arrays import Array
 from motac_jax.support.loops import by_platform, map_pieces, pieces_at_once
+from motac_jax.support.products import sums_of_rows
 
 PACKS_PER_CHUNK = 128
 
@@ -60,7 +61,7 @@ class Unprojected(eqx.Module):
             jnp.arange(len(g), 0, -1)[:, None] + jnp.arange(len(scored))[None, :]
         ]
         by_channel = lagged if by_lag else g[None, ::-1] @ lagged
-        summed = map_pieces(lambda row: by_channel @ row.astype(float), self.counts, len(scored))
+        summed = sums_of_rows(by_channel, self.counts).T
 
         def cells(row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             basis = nodes.basis(row[1])

@@ -95,7 +95,7 @@ class Drifted(NamedTuple):
         # A factor that is constant in time cancels from every gain.
         moving = by_step[:, None] * (1 if known.maps is None else by_cell)
         constant = by_cell if known.maps is None and by_cell is not None else jnp.ones((1, 1))
-        past = PastFactor.over(moving, setting.discounting)[0]
+        past = PastFactor.over(moving, setting.discounting)
         pooled, n_cells = mesh.total((found.unexcited_total, path.live.sum()))
         typical = constant if constant.shape[1] == 1 else total(constant) / n_cells
 

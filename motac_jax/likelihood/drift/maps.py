@@ -79,7 +79,7 @@ class Cells(NamedTuple):
         prior, (steps, width) = setting.prior._replace(start=self.start), self.so_far.shape
         windows = jax.tree.map(lambda x: x[:, FIRST_LOCAL:], setting.discounting)
         counts = jnp.stack([as_float(self.so_far - before(self.so_far)), *self.averages], 1)
-        sums = windows.sums(0, counts.reshape(steps, -1))[0]
+        sums = windows.sums(0, counts.reshape(steps, -1))
         local = jnp.moveaxis(sums.reshape(-1, steps, 3, width), 2, 0)
         first = area.imagined[None, FIRST_LOCAL:-1] * (prior.rate * self.start)[:, None, None]
         recent = Sums(local[:, :-1] + first, area.events[:-1], area.steps[:-1])
@@ -88,7 +88,7 @@ class Cells(NamedTuple):
         maps, levels = Tracker(recent, long_run, others).maps(prior, area.totals)
         seen = total = local[1, -1]
         if setting.period > 1:
-            seen = sums_by_phase(self.averages[0], setting.recorded, setting.period)[0]
+            seen = sums_by_phase(self.averages[0], setting.recorded, setting.period)
         given = seen, total, area.at_phase, area.events[-1]
         pattern = local_pattern(setting.local_cycle, *given) * self.exposed[None]
         return jnp.stack(maps) * pattern[None], levels
@@ -139,12 +139,12 @@ def _area(path: DriftPath, setting: Setting, mesh: DeviceMesh) -> Area:
     counts = jnp.diff(so_far, prepend=0)[:, None]
     start = jnp.outer(imagined_steps(), jnp.array([0, 1, 1]))
     added = jnp.hstack([counts, jnp.ones_like(counts), jnp.zeros_like(counts)])
-    events, steps, imagined = jnp.split(setting.discounting.sums(start, added)[0], 3, -1)
+    events, steps, imagined = jnp.split(setting.discounting.sums(start, added), 3, -1)
     events += imagined * (n_cells * prior.rate)
     other_types = before(jnp.array(others).reshape(len(others), len(counts), 1))
     past = Sums(None, events[-1:], steps[-1:])
     totals = Totals.of(prior, n_cells, past, roots[:, None], other_types)
-    at_phase = sums_by_phase(counts, setting.recorded, setting.period)[0]
+    at_phase = sums_by_phase(counts, setting.recorded, setting.period)
     return Area(events, steps, imagined, at_phase, totals)
 
 
