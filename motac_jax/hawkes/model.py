@@ -72,7 +72,7 @@ class RoadHawkes(eqx.Module):
         family: `Poisson()`, the default, or `NegativeBinomial()`.
         baseline: Covariates, calendar terms and exposure.
         drift: A `Drift`, to follow changing levels. μ then shapes the map that it starts from, and
-            after a fit the long-run background.
+            after a fit it is the long-run background.
         shocks: `Shocks()`, for busy and quiet steps that all cells share. They are in forecasts and
             simulations, and not in the intensity or the likelihood.
         recording: A `Recording`, if events are missed or records are false. λ and the parameters

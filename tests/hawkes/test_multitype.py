@@ -181,7 +181,7 @@ def test_a_likelihood_of_types_has_the_scans_value_and_gradient(crimes, drifting
     y, options = crimes.y[..., :STEPS], {"burn_in": 2}
     options["observed"] = RECORDED if case == "gaps" else None
     likelihood = mj.Likelihood(model, y, **options)
-    assert (likelihood.path == "scan") == (case in ("drift", "gaps"))
+    assert (likelihood.path == "scan") == (case == "gaps")
     found, expected = (
         eqx.filter_jit(eqx.filter_value_and_grad(each))(model)
         for each in (likelihood, lambda model: model.log_likelihood(y, **options))

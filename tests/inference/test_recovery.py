@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import motac_jax as mj
 from motac_jax.inference import recovery
@@ -123,11 +124,13 @@ def test_several_types_equal_their_single_fit(crimes):
 def test_a_drifting_sweep_draws_from_the_law_that_it_fits(town, optimised):
     truth = town.truth(drift=mj.Drift())
     with jax.enable_x64(True):
-        ys = recovery._simulated(truth, 400, KEY, np.arange(64))[:, 0]
+        late, steady = (
+            recovery._simulated(own, 400, KEY, np.arange(64))[..., 200:].mean((1, 2, 3))
+            for own in (truth, town.truth())
+        )
     level = np.linalg.solve(np.eye(24) - town.alpha * np.exp(-town.beta * town.d), town.mu).mean()
-    late = ys[..., 200:].mean((1, 2))
     assert 0.7 < late.mean() / level < 1.3
-    assert late.std() > 5 * np.sqrt(level / (24 * 200))
+    assert late.var() / steady.var() > stats.f.ppf(0.999, 63, 63)
     found = mj.recover(truth, steps=400, key=KEY, replicates=64)
     row = found.summary.filter(parameter="alpha").row(0, named=True)
     assert row["converged"] == 64

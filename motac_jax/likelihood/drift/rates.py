@@ -66,6 +66,7 @@ class WeightedTerms(eqx.Module):
         """By step, what the events add to the log-likelihood of zeros, without `-Σ log y!`."""
         background, excited = self.background_at_events(weights), self.at_events.excitation
         rates = background + weights[-1] * excited
+        # Rounding can leave a hair of excitation, above or below 0, where there is none.
         rates = jnp.where(excited > _ROUNDING, rates, jnp.where(background > 0, jnp.abs(rates), 0))
         y, there = self.events.value.astype(float), scoring.at_columns(self.events.column)
         logs = there.of_events(y, jnp.where(y > 0, rates, 1), *self.distinct_counts)
