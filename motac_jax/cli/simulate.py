@@ -117,9 +117,13 @@ def recover(
             "summary": found.summary.to_dicts(),
         }
         output.say(f"{replicates} replicates of {steps:,} steps for each setting")
-        labels = [*settings, *["type"] * isinstance(truth, mj.MultitypeHawkes), "parameter"]
-        shown = found.summary.select(*labels, "true", "bias", "rmse", "coverage", "converged")
-        output.table(shown.columns, shown.iter_rows())
+        figures = ["true", "bias", "rmse", "coverage", "converged"]
+        for name in getattr(truth, "types", [None]):
+            own = found.summary if name is None else found.summary.filter(type=name)
+            rows = own.select(*settings, "parameter", *figures).with_columns(
+                own[column].round_sig_figs(2) for column in ("bias", "rmse")
+            )
+            output.table([*settings, name or "parameter", *figures], rows.iter_rows())
         if out:
             write_table(found.replicates, out)
             output.say(f"Wrote {out}")

@@ -306,3 +306,12 @@ def test_the_earthquake_comparison(run, shared_data):
     assert found["models"]["nb-glm"]["mpd"] == pytest.approx(0.549, abs=5e-4)
     assert found["models"]["earthquake-net"]["mpd"] <= 0.502
     assert found["models"]["hawkes"]["mpd"] <= 0.493
+
+
+@pytest.mark.slow
+def test_recover_prints_a_table_for_each_type(run, crimes, tmp_path):
+    mj.save_model(crimes.truth(), file := tmp_path / "types.motac")
+    text = run("recover $0 --replicates 2 --steps 400 --grid alpha.theft=0.03", file)
+    rows = [line.split() for line in text.splitlines()]
+    assert [row[1] for row in rows if row[-1:] == ["converged"]] == list(crimes.types)
+    assert sum(row[1:3] == ["alpha.theft", "0.03"] for row in rows) == 2
