@@ -6,11 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from motac_jax.support.arrays import Array
+from motac_jax.support.arrays import Array, as_float, namespace
+from motac_jax.support.padding import take_rows
 
 _ChunkScore = Callable[[Any, Any], tuple[jax.Array, Any]]
+
+
+def by_slot(by_cell: Array, cells: Array, fill: float = 0) -> Array:
+    """An array's rows for the cell in each slot, with `fill` at the padding."""
+    if namespace(by_cell, cells) is np:
+        return take_rows(by_cell, cells, fill)
+    return as_float(by_cell).at[cells].get(mode="fill", fill_value=fill)
 
 
 def in_chunks(x: Array, n_chunks: int) -> jax.Array:

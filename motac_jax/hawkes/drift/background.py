@@ -113,10 +113,9 @@ class Drifting(Background):
 
     def _first_state(self, n_factors: int, others: Array | None) -> DriftState:
         steps = jnp.pad(imagined_steps(), (0, self.drift.period))
-        cells, past = jnp.zeros_like(self.prior.per_exposure), jnp.zeros((len(WINDOWS), n_factors))
         own = jnp.outer(steps, self.prior.rate * self.prior.start[0])
-        tracker = Tracker.of(own, steps, self.around, others)
-        return DriftState(tracker, cells, past[-1], PastFactor(past, past), jnp.array(0, jnp.int32))
+        past = jnp.zeros((len(WINDOWS), n_factors))
+        return self._state(own, steps, others, 0, PastFactor(past, past))
 
     def after_history(self, history: History, excited: Array) -> DriftState:
         period, (factor, _, recorded) = self.drift.period, history.factors

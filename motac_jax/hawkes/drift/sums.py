@@ -73,10 +73,10 @@ class Discounting(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, recorded: Array, memories: Sequence[float] = WINDOWS) -> Self:
+    def of(cls, recorded: Array) -> Self:
         """From `recorded`, `(steps,)`, which is 1 for a step that counts and else 0."""
         xp, recorded = namespace(recorded), recorded.reshape(-1, 1, 1, BLOCK_STEPS)
-        passed, rates = xp.cumsum(recorded, 3), 1 / np.array(memories)[None, :, None, None]
+        passed, rates = xp.cumsum(recorded, 3), 1 / np.array(WINDOWS)[None, :, None, None]
         age = xp.pad(passed, ((0, 0), (0, 0), (0, 0), (1, 0))).swapaxes(2, 3)
         is_earlier = np.tri(BLOCK_STEPS + 1, BLOCK_STEPS, -1)[None, None] * recorded
         return cls(xp.exp(-rates * age), xp.exp(-rates * xp.maximum(age - passed, 0)) * is_earlier)

@@ -70,6 +70,11 @@ class Design(NamedTuple):
         """The covariates and exposure that differ between cells."""
         return self._where(lambda table: len(table) > 1, n_cells)
 
+    @property
+    def cells_alike(self) -> bool:
+        """Whether no covariate or exposure differs by cell."""
+        return all(len(table) == 1 for table in (*self.columns.values(), self.exposure))
+
     def _where(self, wanted: Callable[[Array], bool], rows: int) -> "Design":
         columns = {name: column for name, column in self.columns.items() if wanted(column)}
         return Design(columns, self.exposure if wanted(self.exposure) else np.ones((rows, 1)))

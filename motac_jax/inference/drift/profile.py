@@ -220,10 +220,9 @@ class DriftingRates(BackgroundFit):
         self._fitted = fitted = data.scored & (np.cumsum(known) > int(WARM_UP * known.sum()))
         self._drift = drift = drift_for(model, data, recorded, known)
         self.n_parameters = len(drift.weights) * (Unknowns.MU in unknowns)
-        self._recorded = padded(1.0 * recorded, steps)
         matrices = [host_matrix(kernel, data.substrate) for kernel in (drift.near, drift.wide)]
         around = Neighbourhoods(matrices, np.ones(len(model.mu)))
-        masks = partition.exposed, self._recorded
+        masks = partition.exposed, padded(1.0 * recorded, steps)
         setting = Setting.of(started(drift, model), around, *masks, partition.cells.ravel())
         is_explosive = "alpha" in held and bool(np.any(alpha_of(model)))
         is_explosive = is_explosive and np.sum(model.branching_bound()) >= 1
@@ -232,7 +231,7 @@ class DriftingRates(BackgroundFit):
             partition.step_design,
             padded(1.0 * fitted, steps),
             unknowns,
-            all(len(table) == 1 for table in jax.tree.leaves(data.design)),
+            data.design.cells_alike,
             Surroundings.of(partition) if factor_varies(model) else None,
             Balance.of(data, fitted, drift.period, is_free=is_explosive or keeps_rising(data)),
         )
@@ -241,7 +240,7 @@ class DriftingRates(BackgroundFit):
         kept = kept_for(
             distribution_of(self._model.family), factor_varies=factor_varies(self._model)
         )
-        counts = drift_path(self._partition, path, self._recorded)
+        counts = drift_path(self._partition, path, self.profile.setting.recorded)
         return Drifted(counts, drift_maps(self._partition.mesh, counts, self.profile.setting, kept))
 
     def inner_of(self, model: RoadHawkes) -> DriftParameters:
@@ -249,7 +248,7 @@ class DriftingRates(BackgroundFit):
         found: tuple[Any, ...] = (
             *np.zeros(5),
             np.zeros(len(weights) + 1),
-            StepSums(*np.zeros((2, len(self._recorded)))),
+            StepSums(*np.zeros((2, len(self._partition.scored)))),
         )
         return DriftParameters(weights, log_kappa_by_slot(model, self._partition), *found)
 

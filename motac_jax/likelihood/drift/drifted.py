@@ -105,7 +105,7 @@ class Drifted(NamedTuple):
 
         gains, first = past.gains(moving), prior.events * prior.per_exposure
         each = before_gain(moving, gains), past.sums[-1], of_prior(slice(None), moving), constant
-        excited = Excited.of(path, found, first, each)
+        excited, summed = Excited.of(path, found, first, each), first.sum() + found.unexcited_total
 
         there, sums = known.at_events, known.sums
         everywhere: Block | Chunks
@@ -114,8 +114,7 @@ class Drifted(NamedTuple):
             everywhere = Chunks(known.averages[1], setting, cells, excited, path.seen_by_chunk)
         elif known.totals is not None:
             if by_cell is None and path.tiles.seen is None:
-                unexcited = (first.sum() + found.unexcited_total) * rate_of_each(*each)
-                excitation = found.total
+                unexcited, excitation = summed * rate_of_each(*each), found.total
             else:
                 unexcited, excitation = excited.totals(path.seen_by_chunk)
             everywhere = Block(known.totals, unexcited, excitation, None, np.zeros(1, int))
@@ -131,8 +130,7 @@ class Drifted(NamedTuple):
         def totals_at(steps: Array) -> Array:
             usual = past.sums[-1][steps] / jnp.maximum(past.steps[-1][steps], 1) + 1e-15
             at_rest = rate_of_each(usual, past.sums[-1][steps], of_prior(steps, usual), constant)
-            summed = first.sum() + found.unexcited_total[steps]
-            events = summed if by_cell is None else excited.unexcited_at(steps)
+            events = summed[steps] if by_cell is None else excited.unexcited_at(steps)
             return jnp.append(sums[:, steps].sum((1, 2)), (events * at_rest).sum())
 
         own = found.unexcited_at_events + take(first, path.events.column)

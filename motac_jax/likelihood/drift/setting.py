@@ -7,6 +7,7 @@ import equinox as eqx
 from motac_jax.hawkes.drift.prior import Neighbourhoods, Prior
 from motac_jax.hawkes.drift.sums import Discounting
 from motac_jax.hawkes.drift.terms import Drift
+from motac_jax.likelihood.chunks import by_slot
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.support.arrays import Array, namespace, with_fields
 
@@ -38,24 +39,23 @@ class Setting(eqx.Module):
     ) -> Self:
         """From arrays by cell. `cells` has the cell in each slot, and their number for padding."""
         xp, prior = namespace(around.row_sums), Prior.of(drift, around)
-
-        def by_slot(x: Array, fill: float = 1) -> Array:
-            return xp.concatenate([x, xp.full_like(x[..., :1], fill)], -1)[..., cells]
-
+        start, row_sums = (
+            by_slot(x.T, cells, 1).T for x in (prior.start, xp.stack(around.row_sums))
+        )
         return cls(
-            prior._replace(start=by_slot(prior.start), per_exposure=by_slot(prior.per_exposure, 0)),
+            prior._replace(start=start, per_exposure=by_slot(prior.per_exposure, cells)),
             (drift.near, drift.wide),
             drift.local_cycle,
             drift.period,
-            by_slot(xp.stack(around.row_sums)),
-            by_slot(exposed, 0),
+            row_sums,
+            by_slot(exposed, cells),
             recorded,
             Discounting.of(recorded),
         )
 
     def own(self, mesh: DeviceMesh) -> Self:
         """Inside `mesh.run`: that of this device's slots."""
-        by_slot = *self.prior[2:], self.row_sums, self.exposed
-        start, per_exposure, row_sums, exposed = (mesh.own(x.T).T for x in by_slot)
+        every = *self.prior[2:], self.row_sums, self.exposed
+        start, per_exposure, row_sums, exposed = (mesh.own(x.T).T for x in every)
         prior = self.prior._replace(start=start, per_exposure=per_exposure)
         return with_fields(self, prior=prior, row_sums=row_sums, exposed=exposed)

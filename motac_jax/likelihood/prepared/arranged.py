@@ -11,7 +11,7 @@ from motac_jax.hawkes.model import RoadHawkes
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.process import Process
 from motac_jax.likelihood.scored import ScoredCounts
-from motac_jax.support.arrays import Array, as_float
+from motac_jax.support.arrays import as_float
 
 T = TypeVar("T")
 
@@ -45,8 +45,3 @@ def loses_digits(data: ScoredCounts, precision: str) -> bool:
 def placed(tree: T) -> T:
     """A pytree on the default device, with its floats in the session's type."""
     return jax.tree.map(lambda x: as_float(x) if eqx.is_inexact_array(x) else jnp.asarray(x), tree)
-
-
-def by_slot(by_cell: Array, cells: Array, fill: float = 0) -> jax.Array:
-    """An array's rows for the cell in each slot, with `fill` at the padding."""
-    return as_float(by_cell).at[cells].get(mode="fill", fill_value=fill)

@@ -19,6 +19,7 @@ from motac_jax.hawkes.model import RoadHawkes, design_over, process_of
 from motac_jax.hawkes.parts.baseline import Design
 from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.process import Process
+from motac_jax.likelihood.chunks import by_slot
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.drift.drifted import Drifted, Surroundings
 from motac_jax.likelihood.drift.maps import Kept, KnownMaps, drift_maps, kept_for
@@ -27,7 +28,7 @@ from motac_jax.likelihood.drift.setting import Setting
 from motac_jax.likelihood.fast_path import Terms
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import Workload, exact_plan
-from motac_jax.likelihood.prepared.arranged import EVALUATIONS, Arranged, by_slot, placed
+from motac_jax.likelihood.prepared.arranged import EVALUATIONS, Arranged, placed
 from motac_jax.likelihood.prepared.routing import Router, Scorer, log_likelihood
 from motac_jax.likelihood.scored import ScoredCounts
 from motac_jax.likelihood.scoring import scoring_of
@@ -118,7 +119,7 @@ class WithDrift(Arranged, Router):
         drift, cells, n_cells = placed(process.drift), self.around.cells, len(process.mu)
         shared, by_cell = design.by_step(), design.by_cell(n_cells)
         by_step, own = lengthened(shared.factor(effects, len(self.running))[0], "edge"), None
-        if any(len(table) > 1 for table in jax.tree.leaves(design)):
+        if not design.cells_alike:
             own = by_slot(by_cell.factor(effects), cells)
             own = (lengthened(own, "edge") if process.factor_varies else own).T
         given = _Given(

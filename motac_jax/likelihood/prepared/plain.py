@@ -19,12 +19,13 @@ from motac_jax.hawkes.parts.kernels import Kernel
 from motac_jax.hawkes.parts.part import Domain
 from motac_jax.hawkes.process import Process
 from motac_jax.hawkes.reach import reach_of
+from motac_jax.likelihood.chunks import by_slot
 from motac_jax.likelihood.devices import DeviceMesh
 from motac_jax.likelihood.fast_path import FastPath, Terms
 from motac_jax.likelihood.observations import CountTable, Observations
 from motac_jax.likelihood.partition import Partition
 from motac_jax.likelihood.planning import Workload, exact_plan
-from motac_jax.likelihood.prepared.arranged import EVALUATIONS, Arranged, by_slot, loses_digits
+from motac_jax.likelihood.prepared.arranged import EVALUATIONS, Arranged, loses_digits
 from motac_jax.likelihood.prepared.guard import Shortcut
 from motac_jax.likelihood.prepared.routing import Router, Scorer, log_likelihood
 from motac_jax.likelihood.scored import ScoredCounts
